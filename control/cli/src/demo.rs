@@ -1,0 +1,130 @@
+//! `roamcast demo`.
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Result, ensure};
+use clap::builder::PossibleValuesParser;
+use roamcast_lab::demo::{self, GROUP, NodeResult, Options, RATE, Totals};
+use roamcast_protocol::config::Strategy;
+use serde_json::{Value, json};
+
+use crate::table;
+
+const ALL: &str = "all";
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The agents' strategy; several, or `all`, are compared on the same moves
+    #[arg(long, value_name = "NAME", value_delimiter = ',', default_value = "mom", ignore_case = true)]
+    #[arg(value_parser = PossibleValuesParser::new(names().chain([ALL])))]
+    strategy: Vec<String>,
+    /// The IP version
+    #[arg(long, value_parser = ["4"], default_value = "4")]
+    family: String,
+    /// Use the TC programs only, and no XDP
+    #[arg(long)]
+    tc: bool,
+    /// Save every frame of the run as a pcap file
+    #[arg(long, value_name = "FILE")]
+    capture: Option<PathBuf>,
+    /// Print a JSON array with an object for each strategy and node
+    #[arg(long)]
+    json: bool,
+}
+
+struct Run {
+    strategy: &'static str,
+    nodes: Vec<NodeResult>,
+    totals: Totals,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let is_chosen = |name: &&str| {
+        arguments.strategy.iter().any(|chosen| [*name, ALL].iter().any(|name| chosen.eq_ignore_ascii_case(name)))
+    };
+    let strategies: Vec<&'static str> = names().filter(is_chosen).collect();
+    ensure!(strategies.len() == 1 || arguments.capture.is_none(), "--capture saves one run; choose one strategy");
+    roamcast_lab::wait::catch_interrupts()?;
+    let binary = std::env::current_exe()?;
+
+    let mut runs = Vec::new();
+    for strategy in strategies {
+        let mode = if arguments.tc { "tc" } else { "auto" };
+        let mut heading = Some(format!("{strategy}: 5 agents, 5 nodes, {RATE} datagrams a second to {GROUP}\n"));
+        let narrate = |step: &str| _ = writeln!(io::stderr(), "{}{step}", heading.take().unwrap_or_default());
+        let (nodes, totals) =
+            demo::run(&Options { binary: &binary, strategy, mode, capture: arguments.capture.as_deref() }, narrate)?;
+        let run = Run { strategy, nodes, totals };
+        if !arguments.json {
+            writeln!(out, "\n{}\n", run.describe())?;
+        }
+        runs.push(run);
+    }
+    if arguments.json {
+        let rows: Vec<Value> = runs.iter().flat_map(Run::rows).collect();
+        writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?;
+    } else if runs.len() > 1 {
+        let header = ["strategy", "lost", "lost at rest", "got twice", "worst wait, ms", "tunnel copies"];
+        writeln!(out, "{}", table::render(header, &runs.iter().map(Run::summary).collect::<Vec<Vec<Value>>>()))?;
+    }
+    Ok(())
+}
+
+fn names() -> impl Iterator<Item = &'static str> {
+    Strategy::NAMES.iter().map(|(name, _)| *name)
+}
+
+impl Run {
+    fn rows(&self) -> impl Iterator<Item = Value> {
+        self.nodes.iter().map(|node| {
+            let parts = [json!({ "strategy": self.strategy }), json!(node), json!(self.totals)];
+            parts.iter().filter_map(Value::as_object).flat_map(Clone::clone).collect()
+        })
+    }
+
+    fn describe(&self) -> String {
+        let header = [
+            "node",
+            "moves",
+            "sent",
+            "received",
+            "lost",
+            "lost at rest",
+            "got twice",
+            "median wait, ms",
+            "worst wait, ms",
+        ];
+        let row = |node: &NodeResult| {
+            let counts = [node.handoffs, node.sent, node.received, node.lost, node.lost_at_rest, node.duplicates]
+                .map(Value::from);
+            [json!(node.node)]
+                .into_iter()
+                .chain(counts)
+                .chain([node.median_resume_ms, node.worst_resume_ms].map(Value::from))
+                .collect()
+        };
+        let Totals { tunnel_copies, received_away, forwarded_by_xdp, forwarded_by_tc, through_userspace } = self.totals;
+        let saved = received_away.saturating_sub(tunnel_copies);
+        let share = |part: u64, whole: u64| 100.0 * part as f64 / whole.max(1) as f64;
+        format!(
+            "{}\n\nEach node is an ordinary UDP socket. A wait runs from link up to the next datagram.\n\
+             Tunnel copies: {tunnel_copies}. One for each node would be {received_away}, so {saved} were saved ({:.0}%).\n\
+             Native XDP forwarded {forwarded_by_xdp} datagrams ({:.1}%), TC {forwarded_by_tc}, and userspace {through_userspace}.",
+            table::render(header, &self.nodes.iter().map(row).collect::<Vec<Vec<Value>>>()),
+            share(saved, received_away),
+            share(forwarded_by_xdp, forwarded_by_xdp + forwarded_by_tc),
+        )
+    }
+
+    fn summary(&self) -> Vec<Value> {
+        let total = |count: fn(&NodeResult) -> u32| json!(self.nodes.iter().map(count).sum::<u32>());
+        let worst = self.nodes.iter().map(|node| node.worst_resume_ms).fold(0.0, f64::max);
+        let counts = [total(|node| node.lost), total(|node| node.lost_at_rest), total(|node| node.duplicates)];
+        [json!(self.strategy)]
+            .into_iter()
+            .chain(counts)
+            .chain([json!(worst), json!(self.totals.tunnel_copies)])
+            .collect()
+    }
+}

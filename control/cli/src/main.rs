@@ -1,0 +1,66 @@
+//! The `roamcast` command.
+#![forbid(unsafe_code)]
+
+mod demo;
+mod show;
+mod table;
+
+use std::io::{self, Write};
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use anyhow::Result;
+use clap::Parser;
+use roamcast_daemon::config::{self, Config};
+
+/// Keeps IP multicast flowing to and from hosts that roam between subnets
+#[derive(Parser)]
+#[command(name = "roamcast", version)]
+enum Command {
+    /// Run an agent or a node in the foreground, until SIGTERM or Ctrl-C
+    ///
+    /// It logs to standard error; RUST_LOG=debug says more.
+    Run {
+        /// The configuration file
+        #[arg(short, long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Validate a configuration; needs neither root nor the interfaces
+    Check {
+        /// The configuration file
+        #[arg(short, long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Show the state of a running daemon
+    Show(show::Arguments),
+    /// Print a new random key for the configuration
+    Keygen,
+    /// Watch nodes roam under a live stream, with real daemons in network namespaces; needs root
+    Demo(demo::Arguments),
+}
+
+fn main() -> ExitCode {
+    let Err(error) = run(Command::parse(), &mut io::stdout()) else { return ExitCode::SUCCESS };
+    // As when the output goes to `head`.
+    if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
+        return ExitCode::SUCCESS;
+    }
+    let _ = writeln!(io::stderr(), "roamcast: {error:#}");
+    if roamcast_lab::wait::is_interrupted() { ExitCode::from(130) } else { ExitCode::FAILURE }
+}
+
+fn run(command: Command, out: &mut impl Write) -> Result<()> {
+    match command {
+        Command::Run { config } => {
+            let filter = env_logger::Env::default().default_filter_or("info,aya=error,netlink_packet_route=error");
+            env_logger::Builder::from_env(filter).format_timestamp_millis().format_target(false).init();
+            roamcast_daemon::run(Config::load(&config)?)
+        }
+        Command::Check { config } => {
+            Ok(writeln!(out, "{}: valid: {}", config.display(), Config::load(&config)?.summary())?)
+        }
+        Command::Show(arguments) => show::run(&arguments, out),
+        Command::Keygen => Ok(writeln!(out, "{}", config::generate_key()?)?),
+        Command::Demo(arguments) => demo::run(&arguments, out),
+    }
+}

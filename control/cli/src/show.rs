@@ -1,0 +1,51 @@
+//! `roamcast show`.
+
+use std::io::Write;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use clap::builder::PossibleValuesParser;
+use roamcast_daemon::config::{Config, DEFAULT_RUN_DIR};
+use roamcast_daemon::observe::{self, Topic};
+use serde_json::Value;
+
+use crate::table;
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    #[arg(value_parser = PossibleValuesParser::new(Topic::NAMES.map(|(name, _)| name)), default_value = "status")]
+    topic: String,
+    /// The daemon's configuration file, if its run-dir is not the default or several daemons share it
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+    /// Print a JSON array of objects
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    let topic = Topic::named(&arguments.topic).context("unknown topic")?;
+    let config = arguments.config.as_deref().map(Config::load).transpose()?;
+    let run_dir = config.as_ref().map_or(Path::new(DEFAULT_RUN_DIR), |config| &config.run_dir);
+    let mut rows = observe::ask(run_dir, config.as_ref().map(Config::address), topic)?;
+    if arguments.json {
+        return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?);
+    }
+    // Most are zero, and would hide the few that say something.
+    if topic == Topic::Counters {
+        rows.retain(|row| row["value"].as_f64() != Some(0.0));
+    }
+    let text = match rows.first() {
+        None => format!("no {}", topic.name()),
+        Some(status) if topic == Topic::Status => {
+            let lines: Vec<Vec<Value>> =
+                status.iter().map(|(name, value)| vec![name.as_str().into(), value.clone()]).collect();
+            table::render([], &lines)
+        }
+        Some(first) => {
+            let cells: Vec<Vec<Value>> = rows.iter().map(|row| row.values().cloned().collect()).collect();
+            table::render(first.keys().map(String::as_str), &cells)
+        }
+    };
+    Ok(writeln!(out, "{text}")?)
+}

@@ -1,0 +1,259 @@
+//! From the file's tables to a configuration: defaults, ranges, and what must not contradict itself.
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+use std::net::Ipv4Addr;
+use std::ops::RangeInclusive;
+use std::path::Path;
+use std::time::Duration;
+
+use humantime::format_duration;
+use roamcast_protocol::config::{AgentConfig, Limits, LinkRoles, MembershipConfig, MomConfig, NodeConfig, Redundancy};
+use roamcast_wire::auth::Security;
+use roamcast_wire::membership::Version;
+use toml::Spanned;
+
+use super::file::{self, File, Keyed, Number, Value};
+use super::values::{InterfaceName, LinkRole};
+use super::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Fault, Role, keys};
+
+/// Half of the dataplane's interface table, which keeps its probes short.
+const MAX_INTERFACES: usize = 512;
+const MAX_SCOPES: usize = 32;
+const MAX_ENTRIES: u32 = 1 << 22;
+/// A lifetime on the wire, in which one more second would mean for ever.
+const LIFETIMES: RangeInclusive<Duration> = seconds(1)..=seconds(65_534);
+
+pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
+    let max_skew = duration(&file.dataplane.max_skew, Duration::from_millis(250), millis(10)..=seconds(10))?;
+    let (role, interfaces) = match (&file.agent, &file.node) {
+        (Some(table), None) => {
+            let names = [&table.uplink].into_iter().chain(table.link.iter().map(|link| &link.interface));
+            (Role::Agent(agent(table, &file.limits, max_skew, dir)?), interface_names(names)?)
+        }
+        (None, Some(table)) => (Role::Node(node(table, dir)?), interface_names(table.interfaces.get_ref().iter())?),
+        (Some(_), Some(node)) => {
+            return Err(fault(&node.home_address, "a daemon is an [agent] or a [node]; remove one of the two tables"));
+        }
+        (None, None) => {
+            return Err(Fault(Some(0..0), "the file sets up nothing; add an [agent] or a [node] table".to_owned()));
+        }
+    };
+    Ok(Config {
+        dataplane: dataplane(&file, &role, max_skew)?,
+        run_dir: dir.join(file.run_dir.unwrap_or(DEFAULT_RUN_DIR.into())),
+        state_dir: dir.join(file.state_dir.unwrap_or("/var/lib/roamcast".into())),
+        metrics: file.metrics.listen.map_or(Some((Ipv4Addr::LOCALHOST, 9434).into()), |listen| listen.0),
+        interfaces,
+        role,
+    })
+}
+
+fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &Path) -> Result<AgentConfig, Fault> {
+    let mut agent = AgentConfig::new(table.address.get_ref().0);
+    if let Some(own) = table.node.iter().find(|node| node.home_address.get_ref().0 == agent.address) {
+        return Err(fault(&own.home_address, "this is the agent's own address; give the node one on its home link"));
+    }
+    agent.strategy = table.strategy.map_or(agent.strategy, |strategy| strategy.0);
+    let has = |link: &file::Link, role: LinkRole| link.roles.iter().any(|listed| listed.0 == role);
+    agent.links = table
+        .link
+        .iter()
+        .map(|link| LinkRoles { home: has(link, LinkRole::Home), foreign: has(link, LinkRole::Foreign) })
+        .collect();
+    agent.nodes = keyring(&table.node, |node| &node.home_address, dir)?;
+    agent.visitors = keyring(&table.visitor, |visitor| &visitor.home_address, dir)?;
+    agent.peers = keyring(&table.peer, |peer| &peer.address, dir)?;
+    for (count, range) in table.scoped_groups.iter().enumerate() {
+        let net = range.get_ref().0;
+        if !net.network().is_multicast() || !net.broadcast().is_multicast() {
+            return Err(fault(range, format!("{net} is not a range of groups; use one such as \"239.255.0.0/16\"")));
+        } else if count == MAX_SCOPES {
+            return Err(fault(range, format!("there are more than {MAX_SCOPES} scoped ranges; merge some")));
+        }
+        agent.scoped.push(net);
+    }
+    agent.advertisement_interval =
+        duration(&table.advertisement_interval, agent.advertisement_interval, millis(20)..=seconds(1800))?;
+    agent.max_lifetime = lifetime(&table.max_lifetime, agent.max_lifetime)?;
+    agent.nat_keepalive = lifetime(&table.nat_keepalive, agent.nat_keepalive)?;
+    // Peers are remembered for 30 s, which must outlast any message that could be replayed.
+    agent.replay_window = duration(&table.replay_window, agent.replay_window, seconds(3)..=seconds(15))?;
+    agent.mom = mom(&table.mom)?;
+    agent.igmp = igmp(&table.igmp)?;
+    let limit =
+        |value: &Number, default: usize| number(value, default as u32, 1..=MAX_ENTRIES).map(|limit| limit as usize);
+    agent.limits = Limits {
+        groups: limit(&limits.groups, agent.limits.groups)?,
+        visitors: limit(&limits.visitors, agent.limits.visitors)?,
+        pending: limit(&limits.pending, agent.limits.pending)?,
+        peers: limit(&limits.peers, agent.limits.peers)?,
+    };
+    agent.max_skew = max_skew;
+    Ok(agent)
+}
+
+fn mom(table: &file::Mom) -> Result<MomConfig, Fault> {
+    let default = MomConfig::default();
+    let redundancy = table.redundancy.map_or(default.redundancy, |choice| choice.0);
+    let most = if redundancy == Redundancy::Standby { 2 } else { 3 };
+    Ok(MomConfig {
+        providers: number(&table.providers, default.providers as u32, 1..=most)? as usize,
+        redundancy,
+        selection: table.selection.map_or(default.selection, |choice| choice.0),
+        native_timeout: duration(&table.native_timeout, default.native_timeout, millis(100)..=seconds(3600))?,
+    })
+}
+
+fn igmp(table: &file::Igmp) -> Result<MembershipConfig, Fault> {
+    let default = MembershipConfig::default();
+    let query_interval = duration(&table.query_interval, default.query_interval, seconds(1)..=seconds(31_744))?;
+    let response = default.query_response_interval.min(query_interval / 2);
+    Ok(MembershipConfig {
+        version: match number(&table.version, 3, 1..=3)? {
+            1 => Version::V1,
+            2 => Version::V2,
+            _ => Version::V3,
+        },
+        robustness: number(&table.robustness, default.robustness.into(), 1..=7)? as u8,
+        query_interval,
+        query_response_interval: duration(
+            &table.query_response_interval,
+            response,
+            millis(100)..=query_interval - millis(100),
+        )?,
+        last_member_interval: duration(
+            &table.last_member_interval,
+            default.last_member_interval,
+            millis(100)..=seconds(25),
+        )?,
+    })
+}
+
+fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
+    let mut node = NodeConfig::new(table.home_address.get_ref().0, table.home_agent.get_ref().0, security(table, dir)?);
+    node.interfaces = table.interfaces.get_ref().len();
+    if node.interfaces == 0 {
+        return Err(fault(&table.interfaces, "a node needs an interface to roam with; list one, such as [\"wlan0\"]"));
+    } else if node.home_agent == node.home_address.addr() {
+        return Err(fault(&table.home_agent, "this is the node's own address; use the home agent's agent.address"));
+    }
+    node.foreign_agents = keyring(&table.foreign_agent, |agent| &agent.address, dir)?;
+    node.lifetime = lifetime(&table.lifetime, node.lifetime)?;
+    node.reverse_tunnel = table.reverse_tunnel.unwrap_or(node.reverse_tunnel);
+    node.home_scope = table.home_scope.unwrap_or(node.home_scope);
+    node.simultaneous_bindings = table.simultaneous_bindings.unwrap_or(node.simultaneous_bindings);
+    node.force_udp = table.force_udp.unwrap_or(node.force_udp);
+    Ok(node)
+}
+
+fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneConfig, Fault> {
+    let (groups, hosts, hops) = match role {
+        Role::Agent(AgentConfig { limits, nodes, links, .. }) => {
+            // A binding may have a tunnel of its own, and a visitor a scope beside its address.
+            let hosts = nodes.len() + limits.visitors;
+            (limits.groups as u32, hosts, 2 * hosts + limits.peers + links.len())
+        }
+        Role::Node(node) => (number(&file.limits.groups, 512, 1..=MAX_ENTRIES)?, 1, 4 * node.interfaces),
+    };
+    let mom = file.agent.as_ref().map(|agent| &agent.mom);
+    Ok(DataplaneConfig {
+        mode: file.dataplane.mode.map(|mode| mode.0).unwrap_or_default(),
+        max_skew,
+        standby_timeout: duration(mom.map_or(&None, |mom| &mom.standby_timeout), millis(50), millis(1)..=seconds(10))?,
+        standby_cache: number(mom.map_or(&None, |mom| &mom.standby_cache), 64, 0..=1024)?,
+        groups,
+        flows: number(&file.limits.flows, (8 * groups).max(1024), 16..=8 * MAX_ENTRIES)?,
+        outputs: number(&file.limits.outputs, (16 * groups).max(1024), 16..=16 * MAX_ENTRIES)?,
+        sightings: number(&file.limits.sightings, 160_000, 1..=16 * MAX_ENTRIES)?,
+        hosts: hosts as u32,
+        hops: hops as u32 + 16,
+    })
+}
+
+fn interface_names<'a>(values: impl Iterator<Item = &'a Value<InterfaceName>>) -> Result<Vec<String>, Fault> {
+    let mut names: Vec<String> = Vec::new();
+    for value in values {
+        let name = &value.get_ref().0.0;
+        if names.contains(name) {
+            return Err(fault(
+                value,
+                format!("interface {name} is used twice; list each once, and the uplink as no link"),
+            ));
+        } else if names.len() == MAX_INTERFACES {
+            return Err(fault(
+                value,
+                format!("there are more than {MAX_INTERFACES} interfaces; share them among several agents"),
+            ));
+        }
+        names.push(name.clone());
+    }
+    Ok(names)
+}
+
+fn keyring<T: Keyed, K: Copy + Ord + Display>(
+    entries: &[T],
+    name: impl Fn(&T) -> &Value<K>,
+    dir: &Path,
+) -> Result<BTreeMap<K, Security>, Fault> {
+    let mut keyring = BTreeMap::new();
+    for entry in entries {
+        let address = name(entry).get_ref().0;
+        if keyring.insert(address, security(entry, dir)?).is_some() {
+            return Err(fault(name(entry), format!("{address} is listed twice; remove one of the entries")));
+        }
+    }
+    Ok(keyring)
+}
+
+fn security(table: &impl Keyed, dir: &Path) -> Result<Security, Fault> {
+    let keying = table.keying();
+    let spi = *keying.spi.get_ref();
+    if spi < 256 {
+        return Err(fault(keying.spi, format!("SPI {spi} is reserved by the standard; use 256 or more")));
+    }
+    Ok(Security { spi, algorithm: keying.algorithm, key: keys::resolve(keying.key, keying.key_file, dir, keying.spi)? })
+}
+
+fn number(value: &Number, default: u32, range: RangeInclusive<u32>) -> Result<u32, Fault> {
+    match value {
+        Some(value) if !range.contains(value.get_ref()) => {
+            Err(out_of_range(value, value.get_ref(), range.start(), range.end()))
+        }
+        _ => Ok(value.as_ref().map_or(default, |value| *value.get_ref())),
+    }
+}
+
+fn duration(
+    value: &Option<Value<Duration>>,
+    default: Duration,
+    range: RangeInclusive<Duration>,
+) -> Result<Duration, Fault> {
+    let Some(value) = value else { return Ok(default) };
+    let [given, least, most] = [value.get_ref().0, *range.start(), *range.end()].map(format_duration);
+    if range.contains(&value.get_ref().0) {
+        Ok(value.get_ref().0)
+    } else {
+        Err(out_of_range(value, given, least, most))
+    }
+}
+
+fn lifetime(value: &Option<Value<Duration>>, default: u16) -> Result<u16, Fault> {
+    Ok(duration(value, seconds(default.into()), LIFETIMES)?.as_secs() as u16)
+}
+
+fn out_of_range<T>(value: &Spanned<T>, given: impl Display, least: impl Display, most: impl Display) -> Fault {
+    fault(value, format!("{given} is out of range; use a value from {least} to {most}"))
+}
+
+fn fault<T>(value: &Spanned<T>, message: impl Into<String>) -> Fault {
+    Fault(Some(value.span()), message.into())
+}
+
+const fn seconds(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+const fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}

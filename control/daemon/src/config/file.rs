@@ -1,0 +1,162 @@
+//! The file's tables and keys. `docs/configuration.md` describes each.
+
+use std::net::{Ipv4Addr, SocketAddr};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use ipnet::{IpNet, Ipv4Net};
+use roamcast_protocol::config::{Redundancy, Selection, Strategy};
+use roamcast_wire::auth::Algorithm;
+use serde::Deserialize;
+use toml::Spanned;
+
+use super::Mode;
+use super::values::{InterfaceName, LinkRole, Secret, Text};
+
+pub(super) type Value<T> = Spanned<Text<T>>;
+pub(super) type Number = Option<Spanned<u32>>;
+
+macro_rules! table {
+    ($(#[$meta:meta])* $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty,)* }) => {
+        #[derive(Deserialize)]
+        $(#[$meta])*
+        #[serde(rename_all = "kebab-case", deny_unknown_fields, expecting = "a table")]
+        pub(super) struct $name {
+            $($(#[$field_meta])* pub $field: $type,)*
+        }
+    };
+    // A table that also holds a security association.
+    (keyed $name:ident { $($fields:tt)* }) => {
+        table!($name {
+            $($fields)*
+            spi: Spanned<u32>,
+            algorithm: Option<Text<Algorithm>>,
+            key: Option<Spanned<Secret>>,
+            key_file: Option<Spanned<String>>,
+        });
+
+        impl Keyed for $name {
+            fn keying(&self) -> Keying<'_> {
+                let algorithm = self.algorithm.map(|algorithm| algorithm.0).unwrap_or_default();
+                Keying { spi: &self.spi, algorithm, key: self.key.as_ref(), key_file: self.key_file.as_ref() }
+            }
+        }
+    };
+}
+
+pub(super) struct Keying<'a> {
+    pub spi: &'a Spanned<u32>,
+    pub algorithm: Algorithm,
+    pub key: Option<&'a Spanned<Secret>>,
+    pub key_file: Option<&'a Spanned<String>>,
+}
+
+pub(super) trait Keyed {
+    fn keying(&self) -> Keying<'_>;
+}
+
+table!(File {
+    run_dir: Option<PathBuf>,
+    state_dir: Option<PathBuf>,
+    #[serde(default)]
+    metrics: Metrics,
+    #[serde(default)]
+    dataplane: Dataplane,
+    #[serde(default)]
+    limits: Limits,
+    agent: Option<Agent>,
+    node: Option<Node>,
+});
+
+table!(#[derive(Default)] Metrics {
+    listen: Option<Text<Option<SocketAddr>>>,
+});
+
+table!(#[derive(Default)] Dataplane {
+    mode: Option<Text<Mode>>,
+    max_skew: Option<Value<Duration>>,
+});
+
+table!(
+    #[derive(Default)]
+    Limits {
+        groups: Number,
+        visitors: Number,
+        pending: Number,
+        peers: Number,
+        flows: Number,
+        outputs: Number,
+        sightings: Number,
+    }
+);
+
+table!(Agent {
+    address: Value<Ipv4Addr>,
+    uplink: Value<InterfaceName>,
+    strategy: Option<Text<Strategy>>,
+    advertisement_interval: Option<Value<Duration>>,
+    max_lifetime: Option<Value<Duration>>,
+    replay_window: Option<Value<Duration>>,
+    nat_keepalive: Option<Value<Duration>>,
+    #[serde(default)]
+    scoped_groups: Vec<Value<IpNet>>,
+    #[serde(default)]
+    mom: Mom,
+    #[serde(default)]
+    igmp: Igmp,
+    #[serde(default)]
+    link: Vec<Link>,
+    #[serde(default)]
+    node: Vec<Host>,
+    #[serde(default)]
+    visitor: Vec<Host>,
+    #[serde(default)]
+    peer: Vec<Peer>,
+});
+
+table!(#[derive(Default)] Mom {
+    providers: Number,
+    redundancy: Option<Text<Redundancy>>,
+    selection: Option<Text<Selection>>,
+    standby_timeout: Option<Value<Duration>>,
+    standby_cache: Number,
+    native_timeout: Option<Value<Duration>>,
+});
+
+table!(#[derive(Default)] Igmp {
+    version: Number,
+    robustness: Number,
+    query_interval: Option<Value<Duration>>,
+    query_response_interval: Option<Value<Duration>>,
+    last_member_interval: Option<Value<Duration>>,
+});
+
+table!(Link {
+    interface: Value<InterfaceName>,
+    roles: Vec<Text<LinkRole>>,
+});
+
+table!(keyed Host {
+    home_address: Value<Ipv4Addr>,
+});
+
+table!(keyed Peer {
+    address: Value<IpNet>,
+});
+
+table!(keyed Node {
+    interfaces: Spanned<Vec<Value<InterfaceName>>>,
+    home_address: Value<Ipv4Net>,
+    home_agent: Value<Ipv4Addr>,
+    lifetime: Option<Value<Duration>>,
+    reverse_tunnel: Option<bool>,
+    home_scope: Option<bool>,
+    simultaneous_bindings: Option<bool>,
+    force_udp: Option<bool>,
+    #[serde(default)]
+    foreign_agent: Vec<ForeignAgent>,
+});
+
+table!(keyed ForeignAgent {
+    address: Value<Ipv4Addr>,
+});

@@ -1,0 +1,67 @@
+//! Keys: how they are written, made, and kept out of messages.
+
+use std::path::Path;
+
+use roamcast_wire::auth::Key;
+use toml::Spanned;
+
+use super::values::Secret;
+use super::{Fault, text};
+
+const PREFIX: &str = "hex:";
+/// RFC 5944 §5.1 asks for 128 bits.
+const MIN_BYTES: usize = 16;
+/// Shorter runs of hex digits are ordinary numbers and words.
+const REDACTED_RUN: usize = 12;
+
+/// A new 256-bit key, as the configuration takes it.
+pub fn generate_key() -> std::io::Result<String> {
+    let mut bytes = [0; 32];
+    getrandom::fill(&mut bytes).map_err(|error| std::io::Error::other(error.to_string()))?;
+    Ok(format!("{PREFIX}{}", hex::encode(bytes)))
+}
+
+/// `dir` is where a relative `key-file` is looked for; `entry` is a line of the table, for when both are missing.
+pub(super) fn resolve<T>(
+    key: Option<&Spanned<Secret>>,
+    file: Option<&Spanned<String>>,
+    dir: &Path,
+    entry: &Spanned<T>,
+) -> Result<Key, Fault> {
+    match (key, file) {
+        (Some(key), None) => parse(&key.get_ref().0).map_err(|message| Fault(Some(key.span()), message)),
+        (None, Some(file)) => {
+            let path = dir.join(file.get_ref());
+            let key = text::read(&path).map_err(|problem| problem.message).and_then(|text| parse(&text));
+            key.map_err(|message| Fault(Some(file.span()), format!("key-file {}: {message}", path.display())))
+        }
+        (Some(_), Some(file)) => {
+            Err(Fault(Some(file.span()), "both `key` and `key-file` are set; remove one".to_owned()))
+        }
+        (None, None) => Err(Fault(
+            Some(entry.span()),
+            "this entry has no key; add `key` or `key-file`, from `roamcast keygen`".to_owned(),
+        )),
+    }
+}
+
+/// Hides what may be a key that was put in the wrong place, and that a message therefore quotes.
+pub(super) fn redact(message: &str) -> String {
+    let pieces = message.split_inclusive(|c: char| !c.is_ascii_hexdigit()).map(|piece| {
+        let rest = piece.trim_start_matches(|c: char| c.is_ascii_hexdigit());
+        if piece.len() - rest.len() >= REDACTED_RUN { format!("<hidden>{rest}") } else { piece.to_owned() }
+    });
+    pieces.collect()
+}
+
+fn parse(text: &str) -> Result<Key, String> {
+    let remedy = "`roamcast keygen` makes one";
+    let text = text.trim().to_ascii_lowercase();
+    let digits = text.strip_prefix(PREFIX).ok_or(format!("a key starts with \"{PREFIX}\"; {remedy}"))?;
+    let bytes = hex::decode(digits.trim())
+        .map_err(|_| format!("a key has an even number of hex digits after \"{PREFIX}\"; {remedy}"))?;
+    if bytes.len() < MIN_BYTES {
+        return Err(format!("the key has {} bytes and needs at least {MIN_BYTES}; {remedy}", bytes.len()));
+    }
+    Ok(bytes.into())
+}

@@ -1,0 +1,95 @@
+use std::fs;
+
+use roamcast_protocol::config::Strategy;
+use roamcast_wire::auth::{Algorithm, Between};
+
+use super::*;
+
+const AGENT: &str = include_str!("../../../../deploy/examples/agent.toml");
+const NODE: &str = include_str!("../../../../deploy/examples/node.toml");
+const KEY: &str = "00112233445566778899aabbccddeeff";
+
+fn load(bytes: impl AsRef<[u8]>) -> Result<Config, Error> {
+    let dir = tempfile::tempdir().unwrap();
+    fs::write(dir.path().join("node.key"), format!("HEX:{}\r\n", KEY.to_uppercase())).unwrap();
+    fs::write(dir.path().join("roamcast.toml"), bytes).unwrap();
+    Config::load(&dir.path().join("roamcast.toml"))
+}
+
+fn signature(config: Config) -> Vec<u8> {
+    let Role::Node(node) = config.role else { panic!("not a node") };
+    let mut message = Vec::new();
+    node.security.sign(Between::MobileHome, &mut message);
+    message
+}
+
+#[test]
+fn the_examples_load() {
+    let config = load(AGENT).unwrap();
+    let Role::Agent(agent) = &config.role else { panic!("not an agent") };
+    assert_eq!(config.interfaces, ["eth0", "eth1"]);
+    assert_eq!((agent.strategy, agent.mom.providers), (Strategy::Mom, 2));
+    assert_eq!(agent.nodes[&"198.18.1.10".parse().unwrap()].algorithm, Algorithm::HmacMd5);
+    assert_eq!(agent.peer("198.18.0.77".parse().unwrap()).unwrap().algorithm, Algorithm::HmacSha256);
+    assert!(agent.peer("198.18.1.1".parse().unwrap()).is_none());
+    assert_eq!(load(NODE).unwrap().summary(), "node 198.18.1.10/24 on wlan0; home agent 198.18.0.1");
+    assert!(!format!("{config:?}").contains(KEY));
+}
+
+#[test]
+fn a_file_means_the_same_however_it_was_saved() {
+    let utf16 = |unit: fn(u16) -> [u8; 2], mark: &str| {
+        format!("{mark}{NODE}").encode_utf16().flat_map(unit).collect::<Vec<u8>>()
+    };
+    for bytes in [
+        format!("\u{feff}{NODE}").into_bytes(),
+        NODE.replace('\n', "\r\n").into_bytes(),
+        NODE.replace("hmac-md5", " HMAC-MD5").into_bytes(),
+        NODE.replace(&format!("key = \"hex:{KEY}\""), "key-file = \"node.key\"").into_bytes(),
+        utf16(u16::to_le_bytes, "\u{feff}"),
+        utf16(u16::to_be_bytes, "\u{feff}"),
+        utf16(u16::to_le_bytes, ""),
+    ] {
+        assert_eq!(signature(load(bytes).unwrap()), signature(load(NODE).unwrap()));
+    }
+}
+
+#[test]
+fn each_mistake_names_its_line_and_remedy_and_never_a_key() {
+    let quoted = format!("\"hex:{KEY}\"");
+    let second_node =
+        format!("[[agent.node]]\nhome-address = \"198.18.1.10\" # again\nspi = 257\nkey = {quoted}\n[[agent.peer]]");
+    for (from, to, line, remedy) in [
+        ("strategy =", "stratagy =", "stratagy", "expected one of `address`"),
+        ("\"mom\"", "\"dad\"", "dad", "use one of \"mom\""),
+        ("spi = 256", "spi = 5", "spi = 5", "256 or more"),
+        ("spi = 256", &format!("spi = {quoted}"), "spi = \"", "whole number"),
+        (&quoted, "\"hex:001122\"", "001122", "roamcast keygen"),
+        (&quoted, &quoted[..quoted.len() - 1], KEY, "string"),
+        (&quoted, &quoted.replace('"', ""), KEY, "quoted"),
+        (&format!("key = {quoted}"), "key-file = \"absent\"", "absent", "cannot read"),
+        ("[[agent.peer]]", &second_node, "again", "listed twice"),
+        ("\"eth1\"", "\"eth0\" # again", "again", "used twice"),
+        ("198.18.0.0/24", "198.18.0.9/24", "0.9/24", "write \"198.18.0.0/24\""),
+        ("\"198.18.0.1\"", "\"2001:db8::1\"", "2001", "IPv4 address"),
+        ("mode = \"auto\"", "max-skew = 50", "max-skew", "such as \"50ms\""),
+        ("mode = \"auto\"", "max-skew = \"1h\"", "max-skew", "from 10ms to 10s"),
+        ("uplink = \"eth0\"", "", "[agent]", "lacks the key `uplink`"),
+    ] {
+        let text = AGENT.replace(from, to);
+        let error = load(&text).unwrap_err().to_string();
+        let line = 1 + text.lines().position(|text| text.contains(line)).unwrap();
+        assert!(
+            error.contains(&format!("roamcast.toml:{line}: ")) && error.contains(remedy),
+            "{to}: line {line}: {error}"
+        );
+        assert!(!error.contains(&KEY[..12]), "{error}");
+    }
+}
+
+#[test]
+fn a_generated_key_loads_and_is_new() {
+    let [first, second] =
+        [(); 2].map(|()| signature(load(NODE.replace(&format!("hex:{KEY}"), &generate_key().unwrap())).unwrap()));
+    assert_ne!(first, second);
+}

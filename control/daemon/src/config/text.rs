@@ -1,0 +1,42 @@
+//! Text files as editors save them.
+
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+/// Room for a million nodes, and an end to reading `/dev/zero`.
+const MAX_BYTES: u64 = 256 << 20;
+
+pub(super) struct Problem {
+    pub line: Option<usize>,
+    pub message: String,
+}
+
+/// Reads UTF-8 or UTF-16, with or without a byte-order mark, and with any line ending.
+pub(super) fn read(path: &Path) -> Result<String, Problem> {
+    let problem = |message: String| Problem { line: None, message };
+    let mut bytes = Vec::new();
+    let read = File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes));
+    if read.map_err(|error| problem(format!("cannot read the file: {error}")))? as u64 == MAX_BYTES {
+        return Err(problem(format!("the file is larger than {} MiB", MAX_BYTES >> 20)));
+    }
+    let utf16 = |unit: fn([u8; 2]) -> u16| {
+        let (units, odd) = bytes.as_chunks();
+        let text =
+            String::from_utf16(&units.iter().copied().map(unit).collect::<Vec<u16>>()).ok().filter(|_| odd.is_empty());
+        text.ok_or(problem("the file is damaged UTF-16; save it as UTF-8".to_owned()))
+    };
+    let text = match bytes.as_slice() {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes).map_err(|error| Problem {
+            line: Some(line_at(error.as_bytes(), error.utf8_error().valid_up_to())),
+            message: "this line is not UTF-8; save the file as UTF-8".to_owned(),
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n"))
+}
+
+pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
+    1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
+}

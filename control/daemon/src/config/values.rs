@@ -1,0 +1,173 @@
+//! The kinds of value in the file, each with the message for getting it wrong.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::time::Duration;
+
+use ipnet::{IpNet, Ipv4Net};
+use roamcast_protocol::config::{Redundancy, Selection, Strategy};
+use roamcast_wire::auth::Algorithm;
+use serde::de::{Deserialize, Deserializer, Error, Visitor};
+
+use super::Mode;
+
+/// A value that is written as a string.
+pub(super) trait Parse: Sized {
+    const EXPECTED: &str;
+
+    fn parse(text: &str) -> Result<Self, String>;
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Text<T>(pub T);
+
+pub(super) struct Secret(pub String);
+
+#[derive(Clone)]
+pub(super) struct InterfaceName(pub String);
+
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum LinkRole {
+    Home,
+    Foreign,
+}
+
+impl<'de, T: Parse> Deserialize<'de> for Text<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Expect<T>(std::marker::PhantomData<T>);
+
+        impl<T: Parse> Visitor<'_> for Expect<T> {
+            type Value = Text<T>;
+
+            fn expecting(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+                f.write_str(T::EXPECTED)
+            }
+
+            fn visit_str<E: Error>(self, text: &str) -> Result<Text<T>, E> {
+                T::parse(text.trim()).map(Text).map_err(E::custom)
+            }
+        }
+
+        deserializer.deserialize_str(Expect(std::marker::PhantomData))
+    }
+}
+
+impl<'de> Deserialize<'de> for Secret {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        // The usual message would quote the value.
+        String::deserialize(deserializer)
+            .map(Self)
+            .map_err(|_| D::Error::custom("a key is a string such as \"hex:...\""))
+    }
+}
+
+fn not<T: Parse>(text: &str) -> String {
+    format!("{text:?} is not {}", T::EXPECTED)
+}
+
+impl Parse for Ipv4Addr {
+    const EXPECTED: &str = "a host's IPv4 address, such as \"198.18.0.1\"";
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_host = |address: &Self| {
+            !(address.is_unspecified() || address.is_multicast() || address.is_broadcast() || address.is_loopback())
+        };
+        text.parse().ok().filter(is_host).ok_or_else(|| not::<Self>(text))
+    }
+}
+
+impl Parse for Ipv4Net {
+    const EXPECTED: &str = "a host's IPv4 address with the length of its prefix, such as \"198.18.1.10/24\"";
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_host = |net: &Self| {
+            let is_reserved = net.prefix_len() < 31 && [net.network(), net.broadcast()].contains(&net.addr());
+            !is_reserved && <Ipv4Addr as Parse>::parse(&net.addr().to_string()).is_ok()
+        };
+        text.parse().ok().filter(is_host).ok_or_else(|| not::<Self>(text))
+    }
+}
+
+impl Parse for IpNet {
+    const EXPECTED: &str = "an IPv4 address or prefix, such as \"198.18.0.0/24\"";
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let net =
+            text.parse().or_else(|_| text.parse::<IpAddr>().map(Self::from)).ok().filter(|net| net.addr().is_ipv4());
+        match net.ok_or_else(|| not::<Self>(text))? {
+            net if net == net.trunc() => Ok(net),
+            net => Err(format!(
+                "{net} has host bits set; write \"{}\" for the prefix or \"{}\" for the host",
+                net.trunc(),
+                net.addr()
+            )),
+        }
+    }
+}
+
+impl Parse for Option<SocketAddr> {
+    const EXPECTED: &str = "an address and port, such as \"127.0.0.1:9434\", or \"off\"";
+
+    fn parse(text: &str) -> Result<Self, String> {
+        if text.eq_ignore_ascii_case("off") { Ok(None) } else { text.parse().map(Some).map_err(|_| not::<Self>(text)) }
+    }
+}
+
+impl Parse for Duration {
+    const EXPECTED: &str = "a duration with its unit, such as \"50ms\" or \"2s\"";
+
+    fn parse(text: &str) -> Result<Self, String> {
+        humantime::parse_duration(&text.to_ascii_lowercase()).map_err(|_| not::<Self>(text))
+    }
+}
+
+impl Parse for InterfaceName {
+    const EXPECTED: &str = "an interface's name, of 1 to 15 characters, such as \"eth0\"";
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_name = (1..16).contains(&text.len())
+            && !text.contains(|c: char| c.is_whitespace() || c.is_control() || "/:".contains(c));
+        if is_name { Ok(Self(text.to_owned())) } else { Err(not::<Self>(text)) }
+    }
+}
+
+macro_rules! choices {
+    ($($name:ty = $what:literal $names:expr;)*) => {$(
+        impl Parse for $name {
+            const EXPECTED: &str = $what;
+
+            fn parse(text: &str) -> Result<Self, String> {
+                let found = $names.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
+                found.map(|(_, value)| *value).ok_or_else(|| {
+                    let names: Vec<String> = $names.iter().map(|(name, _)| format!("{name:?}")).collect();
+                    format!("{}; use one of {}", not::<Self>(text), names.join(", "))
+                })
+            }
+        }
+    )*};
+}
+
+choices! {
+    Algorithm = "an algorithm" [("hmac-sha256", Algorithm::HmacSha256), ("hmac-md5", Algorithm::HmacMd5)];
+    LinkRole = "a role" [("home", LinkRole::Home), ("foreign", LinkRole::Foreign)];
+    Mode = "a dataplane mode" Mode::NAMES;
+    Redundancy = "a kind of redundancy" Redundancy::NAMES;
+    Selection = "a way of selection" Selection::NAMES;
+    Strategy = "a strategy" Strategy::NAMES;
+}
+
+/// Puts the parser's message in the file's terms.
+pub(super) fn explain(message: &str) -> String {
+    let message = message.trim().replace('\n', "; ");
+    if let Some(key) = message.strip_prefix("missing field ") {
+        return format!("this table lacks the key {key}; add it");
+    }
+    let replacements = [
+        ("unknown field", "unknown key"),
+        ("expected u32", "expected a whole number"),
+        (
+            "expected a sequence",
+            "expected a list: [\"a\", \"b\"] for values, or a [[double-bracketed]] header for tables",
+        ),
+    ];
+    replacements.iter().fold(message, |message, (from, to)| message.replace(from, to))
+}

@@ -1,0 +1,107 @@
+//! The devmaps that XDP broadcasts to, one for each shape of fan-out.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::thread;
+
+use anyhow::{Context, Result, anyhow, bail};
+use aya::maps::{DevMap, Map, MapData};
+use aya::programs::ProgramFd;
+use aya_obj::generated::{bpf_devmap_val, bpf_map_type};
+use roamcast_linux::bpf;
+
+use super::pool::Pool;
+use super::programs::Programs;
+
+pub(super) const CAPACITY: u32 = 4096;
+/// Shapes that are kept though unused, since fan-outs go back and forth.
+const SPARE: usize = 64;
+
+/// How many copies go to each device, by its index.
+pub(super) type Shape = Vec<(u32, u32)>;
+
+pub(super) struct Fanouts {
+    /// Each shape's index and number of users.
+    shapes: BTreeMap<Shape, (u32, usize)>,
+    unused: usize,
+    pool: Pool,
+    outer: Arc<OwnedFd>,
+    program: Option<ProgramFd>,
+}
+
+impl Fanouts {
+    pub fn new(programs: &mut Programs) -> Result<Self> {
+        let Map::ArrayOfMaps(outer) = programs.take_map("FANOUTS")? else { bail!("FANOUTS is no array of maps") };
+        let outer = Arc::new(outer.fd().as_fd().try_clone_to_owned()?);
+        Ok(Self {
+            shapes: BTreeMap::new(),
+            unused: 0,
+            pool: Pool::new("fan-outs", 0..CAPACITY),
+            outer,
+            program: programs.copy_program(),
+        })
+    }
+
+    pub fn acquire(&mut self, shape: &Shape) -> Result<u32> {
+        if let Some((index, users)) = self.shapes.get_mut(shape) {
+            self.unused -= usize::from(*users == 0);
+            *users += 1;
+            return Ok(*index);
+        }
+        let devmap = self.create(shape)?;
+        let index = self.pool.take(1)?;
+        self.publish(index, devmap).inspect_err(|_| self.pool.retire(index, 1))?;
+        self.shapes.insert(shape.clone(), (index, 1));
+        Ok(index)
+    }
+
+    pub fn release(&mut self, shape: &Shape) {
+        if let Some((_, users)) = self.shapes.get_mut(shape) {
+            *users -= 1;
+            self.unused += usize::from(*users == 0);
+        }
+        if self.unused > SPARE {
+            self.forget_unused();
+        }
+    }
+
+    /// The kernel empties a devmap's entries when their device goes, even if it then comes back.
+    pub fn forget_unused(&mut self) {
+        for (_, (index, _)) in self.shapes.extract_if(.., |_, (_, users)| *users == 0) {
+            self.pool.retire(index, 1);
+        }
+        self.unused = 0;
+    }
+
+    fn create(&self, shape: &Shape) -> Result<MapData> {
+        let copies: u32 = shape.iter().map(|(_, copies)| copies).sum();
+        let (kind, value_size) = (bpf_map_type::BPF_MAP_TYPE_DEVMAP as u32, size_of::<bpf_devmap_val>() as u32);
+        let mut map = Map::DevMap(MapData::create(
+            aya_obj::Map::new_from_params(kind, 4, value_size, copies, 0),
+            "FANOUT",
+            None,
+        )?);
+        let mut devmap = DevMap::try_from(&mut map)?;
+        let devices = shape.iter().flat_map(|(ifindex, copies)| std::iter::repeat_n(*ifindex, *copies as usize));
+        (0..).zip(devices).try_for_each(|(entry, ifindex)| devmap.set(entry, ifindex, self.program.as_ref(), 0))?;
+        let Map::DevMap(map) = map else { bail!("the devmap has changed its kind") };
+        Ok(map)
+    }
+
+    /// The update takes effect at once but then waits out an RCU grace period, which is longer than a
+    /// handoff may take. So another thread does the waiting.
+    fn publish(&self, index: u32, devmap: MapData) -> Result<()> {
+        let (id, outer) = (devmap.info()?.id(), Arc::clone(&self.outer));
+        let update = move || -> io::Result<()> { bpf::set_inner_map(outer.as_fd(), index, devmap.fd().as_fd()) };
+        let update = thread::Builder::new().stack_size(64 << 10).spawn(update)?;
+        while bpf::inner_map_id(self.outer.as_fd(), index) != Some(id) {
+            if update.is_finished() {
+                return update.join().map_err(|_| anyhow!("the update panicked"))?.context("cannot add a devmap");
+            }
+            thread::yield_now();
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,320 @@
+//! Compiles each group's route into plans, and swaps them in without a moment in which none holds.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::rc::Rc;
+
+use anyhow::{Context, Result, ensure};
+use aya::maps::{Array, HashMap, MapData, PerCpuArray};
+use roamcast_abi::{self as abi, Address, FlowKey, GroupCounters, GroupState, Plan};
+use roamcast_protocol::forwarding::{Branch, Duty, Feed, GroupRoute, Hop, LANES, Outputs, Ttl};
+use roamcast_protocol::view::Table;
+use roamcast_wire::SourceFilter;
+
+use super::counters::{self, GroupTraffic, History};
+use super::hops::Hops;
+use super::lists::{List, Lists};
+use super::pool::Pool;
+use super::ports::Ports;
+use super::programs::Programs;
+use super::standby::Standby;
+use crate::config::{Config, DataplaneConfig};
+use crate::network::Network;
+
+pub(crate) struct Groups {
+    groups: BTreeMap<Option<IpAddr>, Group>,
+    /// Groups whose plans are not what their route says.
+    outdated: BTreeSet<Option<IpAddr>>,
+    lists: Lists,
+    slots: Pool,
+    plan_indices: Pool,
+    flow_count: usize,
+    flow_limit: usize,
+    flows: HashMap<MapData, FlowKey, u32>,
+    plans: Array<MapData, Plan>,
+    states: Array<MapData, GroupState>,
+    counters: PerCpuArray<MapData, GroupCounters>,
+    /// The traffic of groups that are gone.
+    history: History<IpAddr, GroupTraffic>,
+}
+
+struct Group {
+    slot: u32,
+    route: GroupRoute,
+    /// The index and content of each plan in force.
+    plans: BTreeMap<FlowKey, (u32, Plan)>,
+    held: Held,
+}
+
+/// What a group's plans refer to.
+#[derive(Default)]
+struct Held {
+    hops: BTreeMap<Hop, u32>,
+    lists: Vec<Rc<List>>,
+}
+
+/// With room for old plans to rest before they are reused.
+pub(super) fn plan_capacity(limits: &DataplaneConfig) -> u32 {
+    limits.flows + limits.flows / 4
+}
+
+pub(super) fn slot_capacity(limits: &DataplaneConfig) -> u32 {
+    limits.groups + limits.groups / 4 + 2
+}
+
+impl Groups {
+    pub(super) fn new(config: &Config, programs: &mut Programs) -> Result<Self> {
+        let limits = &config.dataplane;
+        Ok(Self {
+            groups: BTreeMap::new(),
+            outdated: BTreeSet::new(),
+            lists: Lists::new(limits.outputs, programs)?,
+            slots: Pool::new("groups", 0..slot_capacity(limits)),
+            plan_indices: Pool::new("flows", 0..plan_capacity(limits)),
+            flow_count: 0,
+            flow_limit: limits.flows as usize,
+            flows: programs.take("FLOWS")?,
+            plans: programs.take("PLANS")?,
+            states: programs.take("GROUP_STATES")?,
+            counters: programs.take("GROUP_COUNTERS")?,
+            history: History::default(),
+        })
+    }
+
+    pub fn route(&self, group: IpAddr) -> &[Branch] {
+        self.groups.get(&Some(group)).map(|group| group.route.as_slice()).unwrap_or_default()
+    }
+
+    /// How many datagrams each lane has brought.
+    pub fn lane_counts(&self, group: IpAddr) -> [u64; LANES] {
+        let received = self.groups.get(&Some(group)).map(|group| counters::read(&self.counters, group.slot).received);
+        std::array::from_fn(|lane| received.map_or(0, |received| received[lane].packets))
+    }
+
+    pub fn traffic(&self) -> BTreeMap<IpAddr, GroupTraffic> {
+        let mut traffic = self.history.totals();
+        for (address, group) in self.groups.iter().filter_map(|(address, group)| Some(((*address)?, group))) {
+            *traffic.entry(address).or_default() += counters::read(&self.counters, group.slot).into();
+        }
+        traffic
+    }
+
+    /// On failure the old plans stay in force, and [`Groups::retry`] tries again.
+    pub(super) fn set(
+        &mut self,
+        address: Option<IpAddr>,
+        route: GroupRoute,
+        hops: &mut Hops,
+        ports: &Ports,
+        network: &mut Network,
+    ) -> Result<()> {
+        let mut group = match self.groups.remove(&address) {
+            Some(group) => group,
+            None => self.open()?,
+        };
+        group.route = route;
+        let mut held = Held::default();
+        let outcome = self
+            .compile(address, &group, &mut held, hops, ports, network)
+            .and_then(|plans| self.install(&mut group, plans));
+        if outcome.is_ok() {
+            std::mem::swap(&mut held, &mut group.held);
+            self.outdated.remove(&address);
+        } else {
+            self.outdated.insert(address);
+        }
+        held.lists.iter().for_each(|list| self.lists.release(list));
+        held.hops.into_values().for_each(|hop| hops.release(hop));
+
+        if group.route.is_empty() && group.plans.is_empty() {
+            address.inspect(|address| self.history.add(*address, counters::read(&self.counters, group.slot).into()));
+            self.slots.retire(group.slot, 1);
+        } else {
+            self.groups.insert(address, group);
+        }
+        outcome
+    }
+
+    pub(super) fn mark_users(&mut self, moved: &BTreeSet<u32>) {
+        let users = self.groups.iter().filter(|(_, group)| group.held.hops.values().any(|hop| moved.contains(hop)));
+        self.outdated.extend(users.map(|(address, _)| address));
+    }
+
+    pub(super) fn retry(&mut self, hops: &mut Hops, ports: &Ports, network: &mut Network) {
+        for address in std::mem::take(&mut self.outdated) {
+            let Some(route) = self.groups.get(&address).map(|group| group.route.clone()) else { continue };
+            self.set(address, route, hops, ports, network)
+                .unwrap_or_else(|error| log::debug!("{address:?} is still outdated: {error:#}"));
+        }
+    }
+
+    pub(super) fn forget_unused_fanouts(&mut self) {
+        self.lists.fanouts.forget_unused();
+    }
+
+    pub(super) fn standby(&self, address: IpAddr, term: u32) -> Option<Standby> {
+        let group = self.groups.get(&Some(address))?;
+        let Feed::Tunnel(tunnel) = group.route.iter().find(|branch| branch.duty == Duty::Standby(term))?.feed else {
+            return None;
+        };
+        Some(Standby {
+            slot: group.slot,
+            term,
+            tunnel,
+            primary_heard: self.states.get(&group.slot, 0).ok()?.primary_heard,
+        })
+    }
+
+    /// The group's slot, if it has a standby feed and `route` has none.
+    pub(super) fn ends_standby(&self, address: Option<IpAddr>, route: &GroupRoute) -> Option<u32> {
+        let has_standby = |route: &GroupRoute| route.iter().any(|branch| matches!(branch.duty, Duty::Standby(_)));
+        self.groups
+            .get(&address)
+            .filter(|group| has_standby(&group.route) && !has_standby(route))
+            .map(|group| group.slot)
+    }
+
+    pub(super) fn tables(&self) -> [Table; 2] {
+        [Table { name: "flows", entries: self.flow_count, limit: self.flow_limit }, self.lists.table()]
+    }
+
+    fn open(&mut self) -> Result<Group> {
+        let slot = self.slots.take(1)?;
+        let cleared = counters::reset(&mut self.counters, slot)
+            .and_then(|()| Ok(self.states.set(slot, GroupState::default(), 0)?));
+        cleared.inspect_err(|_| self.slots.retire(slot, 1))?;
+        Ok(Group { slot, route: GroupRoute::new(), plans: BTreeMap::new(), held: Held::default() })
+    }
+
+    /// One plan for each feed, and one more for each source that some output of that feed names.
+    fn compile(
+        &mut self,
+        address: Option<IpAddr>,
+        group: &Group,
+        held: &mut Held,
+        hops: &mut Hops,
+        ports: &Ports,
+        network: &mut Network,
+    ) -> Result<BTreeMap<FlowKey, Plan>> {
+        let mut plans = BTreeMap::new();
+        for branch in &group.route {
+            let feed_hop = if let Feed::Tunnel(tunnel) = branch.feed { Some(Hop::Tunnel(tunnel)) } else { None };
+            for hop in branch.outputs.iter().map(|(target, _)| target.hop).chain(feed_hop) {
+                if let std::collections::btree_map::Entry::Vacant(entry) = held.hops.entry(hop) {
+                    entry.insert(hops.acquire(hop, ports, network)?);
+                }
+            }
+            let feed = feed(branch.feed, &held.hops)?;
+            let sources: BTreeSet<IpAddr> =
+                branch.outputs.iter().flat_map(|(_, filter)| filter.sources()).copied().collect();
+            for source in sources.iter().copied().map(Some).chain([None]) {
+                let admits = |filter: &SourceFilter| source.map_or(filter.is_exclude(), |source| filter.admits(source));
+                let mut list = |outputs: &Outputs| {
+                    let targets = outputs.iter().filter(|(_, filter)| admits(filter)).map(|(target, _)| target);
+                    let (list, outputs) = self.lists.acquire(List::of(targets, hops))?;
+                    held.lists.push(list);
+                    anyhow::Ok(outputs)
+                };
+                let key = FlowKey {
+                    group: address.map_or(Address::NONE, Into::into),
+                    source: source.map_or(Address::NONE, Into::into),
+                    feed,
+                };
+                let mut plan = Plan {
+                    key,
+                    slot: group.slot,
+                    outputs: list(&branch.outputs)?,
+                    exclusive: list(&branch.exclusive)?,
+                    ..policy(branch)
+                };
+                // XDP commits to a datagram before it knows which of the two lists it takes.
+                if plan.exclusive.devmap == abi::Hop::NO_XDP {
+                    plan.outputs.devmap = abi::Hop::NO_XDP;
+                }
+                plan.flags |= if source.is_none() && !sources.is_empty() { Plan::HAS_SOURCES } else { 0 };
+                plans.insert(key, plan);
+            }
+        }
+        Ok(plans)
+    }
+
+    fn install(&mut self, group: &mut Group, plans: BTreeMap<FlowKey, Plan>) -> Result<()> {
+        let added = plans.keys().filter(|key| !group.plans.contains_key(key)).count();
+        ensure!(self.flow_count + added <= self.flow_limit, "the table of flows is full; see [limits]");
+        let mut changed: Vec<&Plan> =
+            plans.values().filter(|plan| group.plans.get(&plan.key).is_none_or(|(_, old)| old != *plan)).collect();
+        // The feeds in force must know of a new one before it delivers, and a source must have its plan
+        // before the plan for all others stops serving it.
+        changed.sort_by_key(|plan| {
+            (!group.plans.contains_key(&FlowKey { source: Address::NONE, ..plan.key }), plan.key.source.is_none())
+        });
+
+        let mut written = Vec::new();
+        let prepared = changed.into_iter().try_for_each(|plan| {
+            let index = self.plan_indices.take(1)?;
+            written.push((index, *plan));
+            anyhow::Ok(self.plans.set(index, plan, 0)?)
+        });
+        prepared.inspect_err(|_| written.iter().for_each(|(index, _)| self.plan_indices.retire(*index, 1)))?;
+
+        for (index, plan) in written {
+            // Only a kernel that is out of memory refuses this. No plan is then safer than one whose outputs are gone.
+            let inserted = self.flows.insert(plan.key, index, 0);
+            self.flow_count += 1;
+            if let Some((old, _)) = group.plans.insert(plan.key, (index, plan)) {
+                self.forget(old);
+            }
+            if let Err(error) = inserted {
+                self.remove_plans(group, |_| true);
+                return Err(error.into());
+            }
+        }
+        self.remove_plans(group, |key| !plans.contains_key(key));
+        Ok(())
+    }
+
+    fn remove_plans(&mut self, group: &mut Group, obsolete: impl Fn(&FlowKey) -> bool) {
+        for (key, (index, _)) in group.plans.extract_if(.., |key, _| obsolete(key)) {
+            self.flows.remove(&key).unwrap_or_else(|error| log::error!("cannot remove a flow: {error}"));
+            self.forget(index);
+        }
+    }
+
+    fn forget(&mut self, plan: u32) {
+        self.plan_indices.retire(plan, 1);
+        self.flow_count -= 1;
+    }
+}
+
+fn feed(feed: Feed, hops: &BTreeMap<Hop, u32>) -> Result<abi::Feed> {
+    Ok(match feed {
+        Feed::Tree => abi::Feed::TREE,
+        Feed::Local => abi::Feed::LOCAL,
+        Feed::Visitor => abi::Feed::VISITOR,
+        Feed::Tunnel(tunnel) => abi::Feed::tunnel(*hops.get(&Hop::Tunnel(tunnel)).context("a feed has no tunnel")?),
+        Feed::Attachment { index, home_side: false } => abi::Feed::attachment(index.into()),
+        Feed::Attachment { index, home_side: true } => abi::Feed::attachment(index.into()).home_side(),
+    })
+}
+
+/// The part of a plan that is the same for every source.
+fn policy(branch: &Branch) -> Plan {
+    let flags = [
+        (Plan::KEEP, branch.keep),
+        (Plan::ORIGIN, matches!(branch.feed, Feed::Local | Feed::Visitor)),
+        (Plan::PRIMARY, branch.duty == Duty::Primary),
+    ];
+    Plan {
+        standby_term: if let Duty::Standby(term) = branch.duty { term } else { 0 },
+        lane: branch.lane.unwrap_or(Plan::NO_LANE),
+        rivals: branch.rivals,
+        expected: branch.expected,
+        ttl: match branch.ttl {
+            Ttl::Decrement => abi::Ttl::DECREMENT,
+            Ttl::One => abi::Ttl::ONE,
+            Ttl::Keep => abi::Ttl::KEEP,
+        },
+        flags: flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum(),
+        ..Plan::default()
+    }
+}

@@ -1,0 +1,222 @@
+//! The table of hops: one entry for each way out, shared by all groups and hosts that use it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use anyhow::Result;
+use aya::maps::{Array, HashMap, MapData, PerCpuArray};
+use roamcast_abi::{self as abi, Endpoint, HopCounters};
+use roamcast_protocol::forwarding::{Hop, Tunnel};
+use roamcast_protocol::view::Table;
+use roamcast_wire::Mac;
+
+use super::counters::{self, History};
+use super::pool::Pool;
+use super::ports::{DeviceState, Ports};
+use super::programs::Programs;
+use crate::config::Config;
+use crate::network::{Network, NextHop};
+
+pub(crate) struct Hops {
+    own_address: IpAddr,
+    own_port: u16,
+    indices: BTreeMap<Hop, u32>,
+    entries: BTreeMap<u32, Entry>,
+    pool: Pool,
+    hops: Array<MapData, abi::Hop>,
+    tunnels: HashMap<MapData, Endpoint, u32>,
+    counters: PerCpuArray<MapData, HopCounters>,
+    /// The traffic of tunnels that have been closed.
+    history: History<IpAddr, HopCounters>,
+}
+
+pub(crate) struct Entry {
+    pub hop: Hop,
+    pub next_hop: Option<NextHop>,
+    pub value: abi::Hop,
+    users: usize,
+}
+
+impl Entry {
+    pub fn is_unresolved_tunnel(&self) -> bool {
+        matches!(self.hop, Hop::Tunnel(_)) && self.value.ifindex == 0
+    }
+}
+
+impl Hops {
+    pub(super) fn new(config: &Config, own_port: u16, programs: &mut Programs) -> Result<Self> {
+        Ok(Self {
+            own_address: config.address().into(),
+            own_port,
+            indices: BTreeMap::new(),
+            entries: BTreeMap::new(),
+            pool: Pool::new("hops", abi::Hop::STACK..config.dataplane.hops),
+            hops: programs.take("HOPS")?,
+            tunnels: programs.take("TUNNELS")?,
+            counters: programs.take("HOP_COUNTERS")?,
+            history: History::default(),
+        })
+    }
+
+    pub fn get(&self, hop: &Hop) -> Option<(u32, &Entry)> {
+        let index = *self.indices.get(hop)?;
+        Some((index, self.entries.get(&index)?))
+    }
+
+    pub(super) fn hop(&self, index: u32) -> Option<Hop> {
+        self.entries.get(&index).map(|entry| entry.hop)
+    }
+
+    /// The tunnels to one address.
+    pub fn tunnels_to(&self, remote: IpAddr) -> impl Iterator<Item = (&Tunnel, u32, &Entry)> {
+        let first = Hop::Tunnel(Tunnel::between(std::net::Ipv4Addr::UNSPECIFIED, remote));
+        self.indices.range(first..).map_while(move |(hop, index)| match hop {
+            Hop::Tunnel(tunnel) if tunnel.remote == remote => Some((tunnel, *index, self.entries.get(index)?)),
+            _ => None,
+        })
+    }
+
+    /// Tunnel traffic by the far end's address.
+    pub fn traffic(&self) -> BTreeMap<IpAddr, HopCounters> {
+        let mut traffic = self.history.totals();
+        for (index, entry) in &self.entries {
+            if let Hop::Tunnel(tunnel) = entry.hop {
+                *traffic.entry(tunnel.remote).or_default() += counters::read(&self.counters, *index);
+            }
+        }
+        traffic
+    }
+
+    /// Each call is paired with a [`Hops::release`]. A tunnel is open, in both directions, in between.
+    pub(super) fn acquire(&mut self, hop: Hop, ports: &Ports, network: &mut Network) -> Result<u32> {
+        if let Some(index) = self.indices.get(&hop) {
+            self.entries.entry(*index).and_modify(|entry| entry.users += 1);
+            return Ok(*index);
+        }
+        let index = self.pool.take(1)?;
+        let (value, next_hop) = self.resolve(hop, ports, network);
+        self.indices.insert(hop, index);
+        self.entries.insert(index, Entry { hop, next_hop, value, users: 1 });
+        self.install(index, hop, value).inspect_err(|_| self.release(index))?;
+        Ok(index)
+    }
+
+    pub(super) fn release(&mut self, index: u32) {
+        let Some(entry) = self.entries.get_mut(&index) else { return };
+        entry.users -= 1;
+        if entry.users > 0 {
+            return;
+        }
+        let hop = entry.hop;
+        self.entries.remove(&index);
+        self.indices.remove(&hop);
+        self.pool.retire(index, 1);
+        if let Hop::Tunnel(tunnel) = hop {
+            // A node has a tunnel from the same home agent on each interface.
+            let twin =
+                self.tunnels_to(tunnel.remote).find(|(other, ..)| other.port == tunnel.port).map(|(_, index, _)| index);
+            let outcome = match twin {
+                Some(twin) => self.tunnels.insert(endpoint(&tunnel), twin, 0),
+                None => self.tunnels.remove(&endpoint(&tunnel)),
+            };
+            outcome.unwrap_or_else(|error| log::error!("cannot close the tunnel from {}: {error}", tunnel.remote));
+            self.history.add(tunnel.remote, counters::read(&self.counters, index));
+        }
+    }
+
+    /// Returns the hops whose device or MTU has changed, which lists of outputs depend on.
+    pub(super) fn refresh(
+        &mut self,
+        ports: &Ports,
+        network: &mut Network,
+        concerned: impl Fn(&Entry) -> bool,
+    ) -> BTreeSet<u32> {
+        let stale: Vec<(u32, Hop)> = self
+            .entries
+            .iter()
+            .filter(|(_, entry)| concerned(entry))
+            .map(|(index, entry)| (*index, entry.hop))
+            .collect();
+        let mut moved = BTreeSet::new();
+        for (index, hop) in stale {
+            let (value, next_hop) = self.resolve(hop, ports, network);
+            let Some(entry) = self.entries.get_mut(&index) else { continue };
+            let old = std::mem::replace(&mut entry.value, value);
+            entry.next_hop = next_hop;
+            if old != value {
+                self.hops.set(index, value, 0).unwrap_or_else(|error| log::error!("cannot update {hop:?}: {error}"));
+            }
+            if (old.ifindex, old.port, old.mtu) != (value.ifindex, value.port, value.mtu) {
+                moved.insert(index);
+            }
+        }
+        moved
+    }
+
+    pub(super) fn table(&self) -> Table {
+        self.pool.table()
+    }
+
+    fn install(&mut self, index: u32, hop: Hop, value: abi::Hop) -> Result<()> {
+        counters::reset(&mut self.counters, index)?;
+        self.hops.set(index, value, 0)?;
+        if let Hop::Tunnel(tunnel) = hop {
+            self.tunnels.insert(endpoint(&tunnel), index, 0)?;
+        }
+        Ok(())
+    }
+
+    fn resolve(&self, hop: Hop, ports: &Ports, network: &mut Network) -> (abi::Hop, Option<NextHop>) {
+        let nowhere = abi::Hop { port: abi::Hop::NO_XDP, ..abi::Hop::default() };
+        let onto = |ifindex: u32, mtu: u32, (destination, source): (Mac, Mac)| abi::Hop {
+            ifindex,
+            port: ports.xdp_port(ifindex).unwrap_or(abi::Hop::NO_XDP),
+            mtu,
+            destination_mac: destination.0,
+            source_mac: source.0,
+            ..nowhere
+        };
+        let state = |id| ports.device(id).map(|device| &device.state);
+        let on_link = |id, to: Mac| {
+            state(id).filter(|state| state.running).map(|state| onto(state.ifindex, state.mtu, (to, state.mac)))
+        };
+        let inward = |state: &DeviceState| abi::Hop {
+            inward: 1,
+            port: nowhere.port,
+            ..onto(state.ifindex, u32::MAX, (state.mac, ports.tap().mac))
+        };
+        let tunnel = match hop {
+            Hop::Link(id) => return (on_link(id, Mac::default()).unwrap_or(nowhere), None),
+            Hop::Station(id, mac) => return (on_link(id, mac).unwrap_or(nowhere), None),
+            Hop::Stack(id) => return (id.map_or(Some(ports.tap()), state).map_or(nowhere, inward), None),
+            Hop::Tunnel(tunnel) => tunnel,
+        };
+
+        let via = match tunnel.via {
+            // A node only receives at its home address, and looking for a next hop would make it send ARP.
+            Some(_) if tunnel.local == self.own_address => None,
+            Some(id) => state(id).map(|state| state.ifindex),
+            None => Some(0),
+        };
+        // A route into the tap would lead the tunnel into a tunnel.
+        let next_hop = via
+            .and_then(|via| network.next_hop(tunnel.local, tunnel.remote, via))
+            .filter(|next| next.ifindex != ports.tap().ifindex);
+        let way = next_hop.map_or(nowhere, |next| {
+            next.macs.map_or(abi::Hop { mtu: next.mtu, ..nowhere }, |macs| onto(next.ifindex, next.mtu, macs))
+        });
+        let value = abi::Hop {
+            source: tunnel.local.into(),
+            destination: tunnel.remote.into(),
+            source_port: self.own_port,
+            destination_port: tunnel.port.unwrap_or_default(),
+            overhead: if tunnel.port.is_some() { abi::Hop::IP_IN_UDP } else { abi::Hop::IP_IN_IP },
+            ..way
+        };
+        (value, next_hop)
+    }
+}
+
+fn endpoint(tunnel: &Tunnel) -> Endpoint {
+    Endpoint { address: tunnel.remote.into(), port: tunnel.port.unwrap_or_default().into() }
+}

@@ -1,0 +1,95 @@
+//! The table of mobile nodes, for their unicast.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use anyhow::{Context, Result};
+use aya::maps::{HashMap, MapData};
+use roamcast_abi::{self as abi, Address, Feed, Host};
+use roamcast_linux::netlink::Route;
+use roamcast_protocol::forwarding::{Hop, HostRoute};
+
+use super::hops::Hops;
+use super::ports::Ports;
+use super::programs::Programs;
+use crate::network::Network;
+
+pub(super) struct Hosts {
+    hosts: BTreeMap<IpAddr, Installed>,
+    map: HashMap<MapData, Address, Host>,
+}
+
+#[derive(Default)]
+struct Installed {
+    value: Host,
+    /// The hops that it holds.
+    hops: Vec<u32>,
+}
+
+impl Hosts {
+    pub fn new(programs: &mut Programs) -> Result<Self> {
+        Ok(Self { hosts: BTreeMap::new(), map: programs.take("HOSTS")? })
+    }
+
+    pub fn set(
+        &mut self,
+        address: IpAddr,
+        route: &HostRoute,
+        hops: &mut Hops,
+        ports: &Ports,
+        network: &mut Network,
+    ) -> Result<()> {
+        let mut new = Installed::default();
+        let mut acquire = |hop: Option<Hop>| {
+            hop.map_or(Ok(abi::Hop::NONE), |hop| {
+                hops.acquire(hop, ports, network).inspect(|index| new.hops.push(*index))
+            })
+        };
+        let written = value(route, &mut acquire).and_then(|value| self.write(address, value).map(|()| value));
+        let Ok(value) = written else {
+            new.hops.into_iter().for_each(|hop| hops.release(hop));
+            return written.map(drop);
+        };
+        new.value = value;
+        let old = if value == Host::default() { self.hosts.remove(&address) } else { self.hosts.insert(address, new) };
+        let old = old.unwrap_or_default();
+        old.hops.into_iter().for_each(|hop| hops.release(hop));
+
+        // For what the dataplane does not see arrive: the router's own packets, and those from its other interfaces.
+        let to_tap = Route::own(address.into(), ports.tap().ifindex);
+        match (old.value.is_away(), value.is_away()) {
+            (false, true) => network.netlink.add_route(&to_tap).context("cannot add its route"),
+            (true, false) => network.netlink.delete_route(&to_tap).context("cannot delete its route"),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn visit(&self, address: IpAddr) -> Option<u32> {
+        self.hosts.get(&address).map(|host| host.value.visit)
+    }
+
+    fn write(&mut self, address: IpAddr, value: Host) -> Result<()> {
+        match self.hosts.get(&address).map(|old| old.value) {
+            old if old.unwrap_or_default() == value => {}
+            _ if value == Host::default() => self.map.remove(&address.into())?,
+            _ => self.map.insert(Address::from(address), value, 0)?,
+        }
+        Ok(())
+    }
+}
+
+fn value(route: &HostRoute, acquire: &mut impl FnMut(Option<Hop>) -> Result<u32>) -> Result<Host> {
+    for tunnel in &route.other_tunnels {
+        acquire(Some(Hop::Tunnel(*tunnel)))?;
+    }
+    let both_attachments = [0, 1].map(|index| 1 << Feed::attachment(index).attachment_lane()).iter().sum();
+    Ok(Host {
+        bindings: [acquire(route.bindings.first().copied())?, acquire(route.bindings.get(1).copied())?],
+        home_link: acquire(route.home_link.map(Hop::Link))?,
+        visit: acquire(route.visit)?,
+        home_agent: acquire(route.home_agent.map(Hop::Tunnel))?,
+        flags: if route.reverse_tunnel { Host::REVERSE_TUNNEL } else { 0 },
+        lanes: if route.merged { both_attachments } else { 0 },
+        padding: [0; 2],
+    })
+}

@@ -1,0 +1,155 @@
+//! Keeps the BPF maps in step with the machine's forwarding and with the kernel's links and routes.
+
+mod counters;
+mod fanouts;
+mod groups;
+mod hops;
+mod hosts;
+mod lists;
+mod pool;
+mod ports;
+mod programs;
+mod standby;
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use anyhow::Result;
+use aya::maps::{MapData, RingBuf};
+use aya_log::EbpfLogger;
+use roamcast_abi::{Notice, Reason};
+use roamcast_linux::netlink::Link;
+use roamcast_protocol::InterfaceId;
+use roamcast_protocol::forwarding::{GroupRoute, Hop, HostRoute};
+use roamcast_protocol::view::Table;
+
+use self::counters::Counters;
+use self::groups::Groups;
+use self::hops::Hops;
+use self::hosts::Hosts;
+pub(crate) use self::ports::Ports;
+use self::programs::Programs;
+use self::standby::Cache;
+use crate::config::Config;
+use crate::network::Network;
+
+pub(crate) struct Dataplane {
+    // First, so that the programs are detached before anything that they use is closed.
+    pub ports: Ports,
+    pub hops: Hops,
+    pub groups: Groups,
+    pub counters: Counters,
+    hosts: Hosts,
+    cache: Cache,
+    notices: RingBuf<MapData>,
+    logger: EbpfLogger<&'static dyn log::Log>,
+    programs: Programs,
+    /// Changes that a table refused.
+    pub refusals: u64,
+}
+
+impl Dataplane {
+    /// Loads the programs, and attaches them to the tap. `port` is the machine's own UDP port.
+    pub fn load(config: &Config, tap: &Link, port: u16, network: &mut Network) -> Result<Self> {
+        let mut programs = Programs::load(config, tap)?;
+        let mut ports = Ports::new(config, tap, &mut programs)?;
+        let mut hops = Hops::new(config, port, &mut programs)?;
+        hops.acquire(Hop::Stack(None), &ports, network)?;
+        for id in (0..config.interfaces.len()).map(InterfaceId) {
+            let hop = hops.acquire(Hop::Link(id), &ports, network)?;
+            ports.set_hop(id, hop);
+        }
+        Ok(Self {
+            groups: Groups::new(config, &mut programs)?,
+            counters: Counters::new(&mut programs)?,
+            hosts: Hosts::new(&mut programs)?,
+            cache: Cache::new(config, &mut programs)?,
+            notices: programs.take("NOTICES")?,
+            logger: programs.logger()?,
+            ports,
+            hops,
+            programs,
+            refusals: 0,
+        })
+    }
+
+    /// Attaches to the interfaces that have appeared, and follows those that have changed.
+    pub fn follow_links(&mut self, network: &mut Network) -> Result<()> {
+        let outcome = self.ports.follow(&mut self.programs, network);
+        if self.ports.take_changed() {
+            self.follow_routes(network, |_| true);
+            self.groups.forget_unused_fanouts();
+        }
+        outcome
+    }
+
+    /// Asks the kernel again about the hops that `concerned` picks.
+    pub fn follow_routes(&mut self, network: &mut Network, concerned: impl Fn(&hops::Entry) -> bool) {
+        let moved: BTreeSet<u32> = self.hops.refresh(&self.ports, network, concerned);
+        if !moved.is_empty() {
+            self.groups.mark_users(&moved);
+            self.retry(network);
+        }
+    }
+
+    pub fn set_group(&mut self, group: Option<IpAddr>, route: GroupRoute, network: &mut Network) {
+        if let Some(slot) = self.groups.ends_standby(group, &route) {
+            self.cache.clear(slot);
+        }
+        if let Err(error) = self.groups.set(group, route, &mut self.hops, &self.ports, network) {
+            self.refusals += 1;
+            log::error!(
+                "the forwarding of {} stays as it was: {error:#}",
+                group.map_or("other groups".to_owned(), |group| group.to_string())
+            );
+        }
+    }
+
+    pub fn set_host(&mut self, address: IpAddr, route: &HostRoute, network: &mut Network) {
+        if let Err(error) = self.hosts.set(address, route, &mut self.hops, &self.ports, network) {
+            self.refusals += 1;
+            log::error!("the forwarding of {address} stays as it was: {error:#}");
+        }
+    }
+
+    /// Rewrites the groups whose hops have moved, and those that a full table refused.
+    pub fn retry(&mut self, network: &mut Network) {
+        self.groups.retry(&mut self.hops, &self.ports, network);
+    }
+
+    /// Where a visitor is, if it is one.
+    pub fn visit(&self, address: IpAddr) -> Option<Hop> {
+        self.hops.hop(self.hosts.visit(address)?).filter(|hop| matches!(hop, Hop::Station(..)))
+    }
+
+    /// The tunnel packets that a standby feed brought and the primary may not have, oldest first.
+    pub fn release_cache(&mut self, group: IpAddr, term: u32) -> Vec<Vec<u8>> {
+        self.groups.standby(group, term).map(|standby| self.cache.release(&standby)).unwrap_or_default()
+    }
+
+    pub fn notices(&mut self) -> Vec<Notice> {
+        let mut notices = Vec::new();
+        while let Some(bytes) = self.notices.next() {
+            notices.extend(Notice::read(&bytes));
+        }
+        notices
+    }
+
+    pub fn flush_log(&mut self) {
+        self.logger.flush();
+    }
+
+    /// What to wait on for [`Dataplane::notices`] and [`Dataplane::flush_log`].
+    pub fn rings(&self) -> [BorrowedFd<'_>; 2] {
+        [self.notices.as_fd(), self.logger.as_fd()]
+    }
+
+    pub fn count_drop(&mut self, reason: Reason, bytes: usize) {
+        self.counters.count_drop(reason, bytes);
+    }
+
+    pub fn tables(&self) -> Vec<Table> {
+        self.groups.tables().into_iter().chain([self.hops.table()]).collect()
+    }
+}

@@ -1,0 +1,306 @@
+//! The configured interfaces: which programs each carries, and what the maps say of it.
+
+use std::collections::BTreeSet;
+use std::error::Error;
+use std::io;
+
+use anyhow::{Context, Result, bail};
+use aya::maps::lpm_trie::Key;
+use aya::maps::{Array, DevMap, LpmTrie, MapData};
+use aya::programs::tc::SchedClassifierLink;
+use aya::programs::xdp::XdpLink;
+use aya::programs::{ProgramError, ProgramFd};
+use ipnet::IpNet;
+use nix::errno::Errno;
+use roamcast_abi::{self as abi, Feed, Interface, LinkPrefix};
+use roamcast_linux::netlink::{Link, XdpProbe};
+use roamcast_protocol::InterfaceId;
+use roamcast_protocol::forwarding::{NodeRoutes, WayOut};
+use roamcast_wire::Mac;
+
+use super::programs::{Programs, uses_xdp};
+use crate::config::{Config, Mode, Role};
+use crate::network::Network;
+
+/// Devices whose frames come from another network stack, which may have left the checksum to them.
+const VIRTUAL_KINDS: [&str; 3] = ["veth", "tun", "netkit"];
+
+pub(crate) struct Ports {
+    ports: Vec<Port>,
+    tap: Device,
+    /// Why XDP is not tried at all, if it is not.
+    no_xdp: Option<&'static str>,
+    insists_on_xdp: bool,
+    probe: XdpProbe,
+    copy_program: Option<ProgramFd>,
+    interfaces: Array<MapData, Interface>,
+    devmap: DevMap<MapData>,
+    prefixes: LpmTrie<MapData, LinkPrefix, u8>,
+    changed: bool,
+}
+
+pub(crate) struct Port {
+    pub name: String,
+    /// `None` while no such interface exists.
+    pub device: Option<Device>,
+    /// What the programs are to know of it, but for what depends on the device.
+    entry: Interface,
+}
+
+pub(crate) struct Device {
+    pub state: DeviceState,
+    /// Why its arrivals are not handled in XDP, if they are not.
+    pub no_xdp_in: Option<String>,
+    slot: u32,
+    xdp: Option<XdpLink>,
+    _tc: Vec<SchedClassifierLink>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub(crate) struct DeviceState {
+    pub ifindex: u32,
+    pub mac: Mac,
+    pub mtu: u32,
+    pub running: bool,
+    pub addresses: Vec<IpNet>,
+    /// Why XDP does not send to it, if it does not.
+    pub no_xdp_out: Option<String>,
+    is_virtual: bool,
+}
+
+impl Ports {
+    pub(super) fn new(config: &Config, tap: &Link, programs: &mut Programs) -> Result<Self> {
+        let port = |(index, name): (usize, &String)| {
+            let (role, feed, flags) = match config.role {
+                Role::Node(_) => (abi::Role::ROAMING, Feed::default(), Interface::MUTE_ARP),
+                Role::Agent(_) if index == 0 => (abi::Role::UPLINK, Feed::TREE, 0),
+                Role::Agent(_) => (abi::Role::LINK, Feed::LOCAL, 0),
+            };
+            Port { name: name.clone(), device: None, entry: Interface { role, feed, flags, ..Interface::default() } }
+        };
+        let is_realtime =
+            nix::sys::utsname::uname().is_ok_and(|name| name.version().to_string_lossy().contains("PREEMPT_RT"));
+        let no_xdp = match config.role {
+            Role::Node(_) => Some("a node's datagrams are for its own stack"),
+            _ if !uses_xdp(config) => Some("dataplane.mode is tc"),
+            _ => is_realtime.then_some("a real-time kernel may preempt a fan-out halfway"),
+        };
+        let state = DeviceState {
+            ifindex: tap.ifindex,
+            mac: tap.mac.unwrap_or_default(),
+            mtu: u32::MAX,
+            running: true,
+            ..Default::default()
+        };
+        let slot = Interface::slot(tap.ifindex, 0);
+        let mut ports = Self {
+            ports: config.interfaces.iter().enumerate().map(port).collect(),
+            tap: Device { state, no_xdp_in: None, slot, xdp: None, _tc: programs.attach_tc(&tap.name)? },
+            no_xdp,
+            insists_on_xdp: config.dataplane.mode == Mode::Xdp && uses_xdp(config),
+            probe: XdpProbe::open()?,
+            copy_program: programs.copy_program(),
+            interfaces: programs.take("INTERFACES")?,
+            devmap: programs.take("PORTS")?,
+            prefixes: programs.take("PREFIXES")?,
+            changed: false,
+        };
+        ports.interfaces.set(slot, ports.tap.entry(Interface { role: abi::Role::TAP, ..Interface::default() }), 0)?;
+        if let Role::Agent(agent) = &config.role {
+            agent
+                .scoped
+                .iter()
+                .try_for_each(|range| ports.prefixes.insert(&prefix_key(LinkPrefix::SCOPED, range), 0, 0))?;
+        }
+        Ok(ports)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (InterfaceId, &Port)> {
+        (0..).map(InterfaceId).zip(&self.ports)
+    }
+
+    pub fn name(&self, id: InterfaceId) -> &str {
+        self.ports.get(id.0).map_or("?", |port| &port.name)
+    }
+
+    pub fn device(&self, id: InterfaceId) -> Option<&Device> {
+        self.ports.get(id.0)?.device.as_ref()
+    }
+
+    pub fn tap(&self) -> &DeviceState {
+        &self.tap.state
+    }
+
+    pub fn find(&self, ifindex: u32) -> Option<(InterfaceId, &Device)> {
+        self.iter()
+            .find_map(|(id, port)| Some((id, port.device.as_ref().filter(|device| device.state.ifindex == ifindex)?)))
+    }
+
+    /// The device's slot in the devmap, if XDP can send to it.
+    pub fn xdp_port(&self, ifindex: u32) -> Option<u32> {
+        self.find(ifindex).filter(|(_, device)| device.state.no_xdp_out.is_none()).map(|(_, device)| device.slot)
+    }
+
+    /// Tells the programs which attachment each of a node's interfaces is, and where it answers ARP.
+    pub fn set_attachments(&mut self, routes: &NodeRoutes) -> Result<()> {
+        for (id, port) in (0..).map(InterfaceId).zip(&mut self.ports) {
+            let index = routes.attachments.iter().position(|interface| *interface == Some(id));
+            let at_home = matches!(routes.way_out, Some(WayOut::Home { interface, .. }) if interface == id);
+            port.entry.feed = index.map_or(Feed::default(), |index| Feed::attachment(index as u32));
+            port.entry.flags = if at_home { 0 } else { Interface::MUTE_ARP };
+            if let Some(device) = &port.device {
+                self.interfaces.set(device.slot, device.entry(port.entry), 0)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn set_hop(&mut self, id: InterfaceId, hop: u32) {
+        self.ports[id.0].entry.hop = hop;
+    }
+
+    /// Whether anything has changed since the last call.
+    pub(super) fn take_changed(&mut self) -> bool {
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Deals with every interface, and returns the first failure.
+    pub(super) fn follow(&mut self, programs: &mut Programs, network: &Network) -> Result<()> {
+        let outcomes = (0..self.ports.len()).map(|index| {
+            self.follow_one(index, programs, network).with_context(|| format!("interface {}", self.ports[index].name))
+        });
+        outcomes.collect::<Vec<Result<()>>>().into_iter().collect()
+    }
+
+    fn follow_one(&mut self, index: usize, programs: &mut Programs, network: &Network) -> Result<()> {
+        let link = network.link(&self.ports[index].name);
+        let is_gone = |device: &mut Device| link.is_none_or(|link| link.ifindex != device.state.ifindex);
+        if let Some(device) = self.ports[index].device.take_if(is_gone) {
+            log::warn!("interface {} is gone; waiting for it to return", self.ports[index].name);
+            self.changed = true;
+            self.set_prefixes(&device.state, &DeviceState::default())?;
+            self.interfaces.set(device.slot, Interface::default(), 0)?;
+        }
+        let Some(link) = link else { return Ok(()) };
+        let (mut device, is_new) = match self.ports[index].device.take() {
+            Some(device) => (device, false),
+            None => (self.attach(link, programs)?, true),
+        };
+        let outcome = self.update(&mut device, self.ports[index].entry, link, network);
+        let refusal = device.no_xdp_in.clone().filter(|_| is_new && self.insists_on_xdp);
+        self.ports[index].device = Some(device);
+        if let Some(why) = refusal {
+            bail!("dataplane.mode is xdp, but {why}; use mode = \"auto\" to serve it with TC");
+        }
+        outcome
+    }
+
+    fn attach(&mut self, link: &Link, programs: &mut Programs) -> Result<Device> {
+        link.mac.context("it is not Ethernet, and roamcast needs that")?;
+        let devices = self.ports.iter().filter_map(|port| port.device.as_ref()).chain([&self.tap]);
+        let taken: BTreeSet<u32> = devices.map(|device| device.slot).collect();
+        let mut slots = (0..Interface::PROBES).map(|probe| Interface::slot(link.ifindex, probe));
+        let slot =
+            slots.find(|slot| !taken.contains(slot)).context("the table of interfaces has no slot for its index")?;
+        let tc = programs.attach_tc(&link.name).context("cannot attach the TC programs")?;
+
+        let xdp = match self.no_xdp {
+            Some(why) => Err(why.to_owned()),
+            None => programs.attach_xdp(link.ifindex).map_err(|error| explain(&error, link)),
+        };
+        let redirects = |xdp: XdpLink| match self.probe.features(link.ifindex) {
+            Some(features) if !features.redirect && link.running => {
+                Err("its driver cannot redirect from XDP".to_owned())
+            }
+            _ => Ok(xdp),
+        };
+        let (xdp, no_xdp_in) = xdp.and_then(redirects).map_or_else(|why| (None, Some(why)), |xdp| (Some(xdp), None));
+        log::info!(
+            "attached to {} {}",
+            link.name,
+            no_xdp_in.as_ref().map_or("with native XDP".to_owned(), |why| format!("with TC: {why}"))
+        );
+        Ok(Device { state: DeviceState::default(), no_xdp_in, slot, xdp, _tc: tc })
+    }
+
+    fn update(&mut self, device: &mut Device, entry: Interface, link: &Link, network: &Network) -> Result<()> {
+        // The NIC may strip the tags, and XDP would then take one VLAN's frames for another's.
+        if network.links.values().any(|other| other.kind == "vlan" && other.parent == Some(link.ifindex))
+            && device.xdp.take().is_some()
+        {
+            log::info!("{} carries VLANs, and is served with TC from now on", link.name);
+            device.no_xdp_in = Some("it carries VLANs, whose tags XDP may not see".to_owned());
+        }
+        let transmits = self
+            .probe
+            .features(link.ifindex)
+            .map_or(link.kind != "veth" || self.insists_on_xdp, |features| features.transmit);
+        let cannot_transmit = match link.kind.as_str() {
+            "veth" => "its far end has neither GRO nor XDP (`ethtool -K PEER gro on`)",
+            _ => "its driver cannot transmit from XDP",
+        };
+        let state = DeviceState {
+            ifindex: link.ifindex,
+            mac: link.mac.unwrap_or_default(),
+            mtu: link.mtu,
+            running: link.running,
+            addresses: network.addresses(link.ifindex),
+            no_xdp_out: device.no_xdp_in.clone().or((!transmits).then(|| cannot_transmit.to_owned())),
+            is_virtual: VIRTUAL_KINDS.contains(&link.kind.as_str()),
+        };
+        if state == device.state {
+            return Ok(());
+        }
+        self.changed = true;
+        self.set_prefixes(&device.state, &state)?;
+        if state.no_xdp_out.is_none() {
+            self.devmap.set(device.slot, state.ifindex, self.copy_program.as_ref(), 0)?;
+        }
+        device.state = state;
+        Ok(self.interfaces.set(device.slot, device.entry(entry), 0)?)
+    }
+
+    fn set_prefixes(&mut self, old: &DeviceState, new: &DeviceState) -> Result<()> {
+        let prefixes = |state: &DeviceState| state.addresses.iter().map(IpNet::trunc).collect::<BTreeSet<IpNet>>();
+        prefixes(new).iter().try_for_each(|prefix| self.prefixes.insert(&prefix_key(new.ifindex, prefix), 0, 0))?;
+        prefixes(old)
+            .difference(&prefixes(new))
+            .try_for_each(|prefix| self.prefixes.remove(&prefix_key(old.ifindex, prefix)))?;
+        Ok(())
+    }
+}
+
+impl Device {
+    fn entry(&self, entry: Interface) -> Interface {
+        Interface {
+            ifindex: self.state.ifindex,
+            slot: self.slot,
+            address: self.state.addresses.first().map_or(abi::Address::NONE, |own| own.addr().into()),
+            mac: self.state.mac.0,
+            flags: entry.flags | if self.state.is_virtual { Interface::VIRTUAL } else { 0 },
+            ..entry
+        }
+    }
+}
+
+fn prefix_key(ifindex: u32, prefix: &IpNet) -> Key<LinkPrefix> {
+    let host_bits = u32::from(prefix.max_prefix_len() - prefix.prefix_len());
+    Key::new(LinkPrefix::BITS - host_bits, LinkPrefix { ifindex, address: prefix.network().into() })
+}
+
+/// Drivers refuse XDP with a bare error number.
+fn explain(error: &ProgramError, link: &Link) -> String {
+    let mut causes = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
+    let errno = causes.find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error()).map(Errno::from_raw);
+    match errno {
+        Some(Errno::EBUSY | Errno::EEXIST) => "another XDP program is attached to it".to_owned(),
+        Some(Errno::EOPNOTSUPP) if link.mtu <= 1500 || link.kind != "veth" && !link.kind.is_empty() => {
+            "its driver has no native XDP".to_owned()
+        }
+        _ if link.mtu > 1500 => format!("its driver refuses native XDP at an MTU of {}", link.mtu),
+        _ => format!(
+            "its driver refuses native XDP ({})",
+            errno.map_or(error.to_string(), |errno| errno.desc().to_owned())
+        ),
+    }
+}

@@ -1,0 +1,61 @@
+//! Carries out the machine's actions.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+
+use nix::errno::Errno;
+use roamcast_protocol::forwarding::NodeRoutes;
+use roamcast_protocol::{Action, Event, InterfaceId};
+
+use super::Driver;
+use super::inputs::unreachable_code;
+
+impl Driver {
+    /// Returns the answer, if the action has one.
+    pub(super) fn perform(&mut self, action: Action) -> Option<Event> {
+        match action {
+            Action::Group(group, route) => self.dataplane.set_group(group, route, &mut self.network),
+            Action::Host(address, route) => self.dataplane.set_host(address, &route, &mut self.network),
+            Action::Routes(routes) => {
+                self.set_routes(&routes).unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"))
+            }
+            Action::Frame(interface, frame) => {
+                let sent = self.sockets.frames.send(self.ifindex(interface)?, &frame.emit());
+                sent.unwrap_or_else(|error| {
+                    log::debug!("cannot send on {}: {error}", self.dataplane.ports.name(interface))
+                });
+            }
+            Action::Udp { from, via, to, data } => {
+                let error = self.send_udp(from, via, to, &data).err()?;
+                log::debug!("cannot send to {to}: {error}");
+                return Some(Event::Unreachable(to.ip(), unreachable_code(Errno::from_raw(error.raw_os_error()?))));
+            }
+            Action::Packet(hop, packet) => self.send_packet(hop, &packet),
+            Action::Measure(group) => return Some(Event::Traffic(group, self.dataplane.groups.lane_counts(group))),
+            Action::Handoff(took) => self.handoffs.observe(took),
+        }
+        None
+    }
+
+    pub(super) fn ifindex(&self, interface: InterfaceId) -> Option<u32> {
+        self.dataplane.ports.device(interface).map(|device| device.state.ifindex)
+    }
+
+    pub(super) fn send_udp(
+        &self,
+        from: IpAddr,
+        via: Option<InterfaceId>,
+        to: SocketAddr,
+        data: &[u8],
+    ) -> io::Result<()> {
+        let (IpAddr::V4(from), SocketAddr::V4(to)) = (from, to) else { return Err(io::ErrorKind::Unsupported.into()) };
+        self.sockets.udp.send(from, via.and_then(|via| self.ifindex(via)).unwrap_or(0), to, data)
+    }
+
+    fn set_routes(&mut self, routes: &NodeRoutes) -> anyhow::Result<()> {
+        self.dataplane.ports.set_attachments(routes)?;
+        let ports = &self.dataplane.ports;
+        let ifindex = |interface| ports.device(interface).map(|device| device.state.ifindex);
+        Ok(self.home.as_mut().map_or(Ok(()), |home| home.set(routes.way_out, ifindex, &mut self.network.netlink))?)
+    }
+}

@@ -1,0 +1,209 @@
+//! From descriptors that are ready to the machine's events.
+
+use std::io::{self, Read};
+use std::net::IpAddr;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use nix::errno::Errno;
+use roamcast_abi::Notice;
+use roamcast_linux::ip_socket::IpSocket;
+use roamcast_linux::packet_socket::PacketSocket;
+use roamcast_protocol::forwarding::Hop;
+use roamcast_protocol::{Event, InterfaceId};
+use roamcast_wire::link::{Content, Frame, Packet, Payload};
+use roamcast_wire::registration::{Code, kind};
+use roamcast_wire::{Mac, ipv4};
+
+use super::Driver;
+
+/// Packets read from one source before the others, and the machine, have their turn.
+const BATCH: usize = 64;
+const ETHERNET_HEADER: usize = 14;
+
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Input {
+    Netlink,
+    Notices,
+    Frames,
+    Udp,
+    Arp,
+    Tunnels,
+    Tap,
+    Log,
+}
+
+impl Input {
+    pub const ALL: [Self; 8] =
+        [Self::Netlink, Self::Notices, Self::Frames, Self::Udp, Self::Arp, Self::Tunnels, Self::Tap, Self::Log];
+}
+
+impl Driver {
+    pub(super) fn descriptor(&self, input: Input) -> BorrowedFd<'_> {
+        let [notices, log] = self.dataplane.rings();
+        match input {
+            Input::Netlink => self.sockets.monitor.as_fd(),
+            Input::Notices => notices,
+            Input::Frames => self.sockets.frames.as_fd(),
+            Input::Udp => self.sockets.udp.as_fd(),
+            Input::Arp => self.sockets.arp.as_fd(),
+            Input::Tunnels => self.sockets.tunnels.as_fd(),
+            Input::Tap => self.sockets.tap.as_fd(),
+            Input::Log => log,
+        }
+    }
+
+    pub(super) fn read(&mut self, input: Input, buffer: &mut [u8]) {
+        match input {
+            Input::Netlink => {
+                let changes =
+                    std::iter::from_fn(|| self.sockets.monitor.receive().ok()).take(16 * BATCH).flatten().collect();
+                self.follow_changes(changes);
+            }
+            Input::Notices => self.dataplane.notices().into_iter().for_each(|notice| self.take_notice(notice)),
+            Input::Frames => self.drain(input, |driver| driver.read_frame(|driver| &driver.sockets.frames, buffer)),
+            Input::Arp => self.drain(input, |driver| driver.read_frame(|driver| &driver.sockets.arp, buffer)),
+            Input::Udp => {
+                self.read_bounces(|driver| &driver.sockets.udp);
+                self.drain(input, |driver| driver.read_datagram(buffer));
+            }
+            Input::Tunnels => {
+                self.read_bounces(|driver| &driver.sockets.tunnels);
+                self.drain(input, |driver| driver.read_tunnel_packet(buffer));
+            }
+            Input::Tap => self.drain(input, |driver| driver.read_tap(buffer)),
+            Input::Log => self.dataplane.flush_log(),
+        }
+    }
+
+    fn drain(&mut self, input: Input, mut read: impl FnMut(&mut Self) -> io::Result<()>) {
+        for _ in 0..BATCH {
+            match read(self) {
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return,
+                Err(error) => log::debug!("reading {input:?}: {error}"),
+                Ok(()) => {}
+            }
+        }
+    }
+
+    fn read_frame(&mut self, socket: impl Fn(&Self) -> &PacketSocket, buffer: &mut [u8]) -> io::Result<()> {
+        let received = socket(self).receive(buffer)?;
+        let bytes = &buffer[..received.len];
+        if let Some(sequence) = bytes.get(ETHERNET_HEADER..).and_then(ipv4::keepalive_answer) {
+            self.handle(Event::KeepaliveAnswered(sequence));
+        } else if let Some((interface, _)) = self.dataplane.ports.find(received.ifindex).filter(|_| !received.overheard)
+        {
+            match Frame::parse(bytes) {
+                Ok(Some(frame)) => self.handle(Event::Frame(interface, frame)),
+                Ok(None) => {}
+                Err(error) => self.handle(Event::Malformed(error)),
+            }
+        }
+        Ok(())
+    }
+
+    fn read_datagram(&mut self, buffer: &mut [u8]) -> io::Result<()> {
+        let received = self.sockets.udp.receive(buffer)?;
+        let data = &buffer[..received.len];
+        let on_link =
+            self.dataplane.ports.find(received.ifindex).is_some_and(|(interface, _)| interface != InterfaceId::UPLINK);
+        if let Some(inner) = ipv4::in_tunnel_data(data) {
+            let packet = Packet::udp(
+                received.from,
+                std::net::SocketAddrV4::new(received.to, self.sockets.udp.port()?),
+                data.to_vec(),
+            );
+            self.receive_tunnelled(&packet.emit(), inner, received);
+        } else if self.home.is_none() && !(on_link && data.first() == Some(&kind::REQUEST)) {
+            // The others are read as frames, for their link-level address.
+            self.handle(Event::Udp { from: received.from.into(), data: data.to_vec() });
+        }
+        Ok(())
+    }
+
+    fn read_tunnel_packet(&mut self, buffer: &mut [u8]) -> io::Result<()> {
+        let received = self.sockets.tunnels.receive(buffer)?;
+        if let Ok(outer) = ipv4::parse(&buffer[..received.len]) {
+            // Without its options, which the dataplane does not read.
+            let header = etherparse::Ipv4Header { options: Default::default(), ..outer.header().to_header() };
+            self.receive_tunnelled(&ipv4::assemble(header, outer.payload().payload), outer.payload().payload, received);
+        }
+        Ok(())
+    }
+
+    /// A tunnel packet that reached the stack: it came in fragments or by another interface, or holds IGMP.
+    fn receive_tunnelled(&mut self, packet: &[u8], inner: &[u8], received: roamcast_linux::ip_socket::Received) {
+        if self.home.is_none() && received.to != self.config.address() {
+            return;
+        }
+        match Packet::parse(inner) {
+            Ok(Some(Packet { source, payload: Payload::Membership(message), .. })) => {
+                self.handle(Event::Tunnelled { from: (*received.from.ip()).into(), node: source, message });
+            }
+            // What comes by the tap has been through the dataplane already.
+            _ if received.ifindex == self.dataplane.ports.tap().ifindex => {}
+            _ => self.inject(packet, received.ifindex),
+        }
+    }
+
+    fn read_bounces(&mut self, socket: impl Fn(&Self) -> &IpSocket) {
+        for _ in 0..BATCH {
+            let Ok(bounce) = socket(self).receive_bounce() else { return };
+            let to = IpAddr::from(bounce.to);
+            if bounce.error == Errno::EMSGSIZE {
+                // The kernel has learned a smaller path MTU.
+                self.dataplane.follow_routes(
+                    &mut self.network,
+                    |entry| matches!(entry.hop, Hop::Tunnel(tunnel) if tunnel.remote == to),
+                );
+            } else {
+                self.handle(Event::Unreachable(to, unreachable_code(bounce.error)));
+            }
+        }
+    }
+
+    fn read_tap(&mut self, buffer: &mut [u8]) -> io::Result<()> {
+        let len = self.sockets.tap.read(buffer)?;
+        if !self.take_slow_path(&buffer[..len])
+            && let Ok(Some(Frame { content: Content::Ip(Packet { payload: Payload::Membership(report), .. }), .. })) =
+                Frame::parse(&buffer[..len])
+        {
+            self.listeners.note_report(&report);
+            self.follow_listeners();
+        }
+        Ok(())
+    }
+
+    fn take_notice(&mut self, notice: Notice) {
+        let group = IpAddr::from(notice.group);
+        match notice.kind {
+            Notice::FAILOVER => {
+                log::warn!("the primary provider of {group} fell silent; its standby has taken over");
+                for packet in self.dataplane.release_cache(group, notice.subject) {
+                    self.inject(&packet, 0);
+                }
+                self.handle(Event::Failover { group, term: notice.subject });
+            }
+            Notice::OTHER_FORWARDER => {
+                if let Some((link, _)) = self.dataplane.ports.find(notice.subject) {
+                    self.handle(Event::OtherForwarder {
+                        group,
+                        source: notice.source.into(),
+                        link,
+                        mac: Mac(notice.mac),
+                    });
+                }
+            }
+            _ => {}
+        }
+    }
+}
+
+/// RFC 5944 §3.7.3.
+pub(super) fn unreachable_code(error: Errno) -> Code {
+    match error {
+        Errno::ENETUNREACH => Code::FA_NETWORK_UNREACHABLE,
+        Errno::EHOSTUNREACH => Code::FA_HOST_UNREACHABLE,
+        Errno::ECONNREFUSED => Code::FA_PORT_UNREACHABLE,
+        _ => Code::FA_UNREACHABLE,
+    }
+}

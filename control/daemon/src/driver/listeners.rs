@@ -1,0 +1,131 @@
+//! The groups that this machine's own sockets have joined, from the kernel's tables.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+use std::net::{IpAddr, Ipv4Addr};
+
+use roamcast_protocol::Listeners;
+use roamcast_wire::SourceFilter;
+use roamcast_wire::membership::{Message, RecordKind};
+
+use crate::dataplane::Ports;
+
+#[derive(Default)]
+pub(super) struct ListenerWatch {
+    current: Listeners,
+    /// The groups that the kernel has reported in exclude mode on the tap. Its tables leave the mode out.
+    excluding: BTreeSet<IpAddr>,
+}
+
+/// A group on an interface.
+#[derive(Debug, Default, PartialEq)]
+struct Joined {
+    sockets: u64,
+    /// For each source, how many sockets include it and how many exclude it.
+    sources: BTreeMap<IpAddr, (u64, u64)>,
+}
+
+impl ListenerWatch {
+    pub fn note_report(&mut self, report: &Message) {
+        match report {
+            Message::Join(_, group) => _ = self.excluding.insert(*group),
+            Message::Leave(group) => _ = self.excluding.remove(group),
+            Message::Report(records) => records.iter().for_each(|record| match record.kind {
+                RecordKind::IsExclude | RecordKind::ToExclude => _ = self.excluding.insert(record.group),
+                RecordKind::IsInclude | RecordKind::ToInclude => _ = self.excluding.remove(&record.group),
+                RecordKind::Allow | RecordKind::Block => {}
+            }),
+            Message::Query(_) => {}
+        }
+    }
+
+    /// The memberships, if they are not what they last were.
+    pub fn changed(&mut self, ports: &Ports) -> Option<Listeners> {
+        // The second file is absent from a kernel without multicast, and the first then too.
+        let [groups, filters] = ["igmp", "mcfilter"]
+            .map(|name| fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default());
+        let mut listeners = Listeners::new();
+        for ((ifindex, group), joined) in parse(&groups, &filters) {
+            if ifindex == ports.tap().ifindex {
+                listeners.entry(None).or_default().insert(group, joined.filter(Some(self.excluding.contains(&group))));
+            } else if let Some((interface, _)) = ports.find(ifindex) {
+                // Nobody can ask for all sources in 232.0.0.0/8.
+                let is_specific = matches!(group, IpAddr::V4(group) if group.octets()[0] == 232);
+                listeners
+                    .entry(Some(interface))
+                    .or_default()
+                    .insert(group, joined.filter(is_specific.then_some(false)));
+            }
+        }
+        (listeners != self.current).then(|| {
+            self.current.clone_from(&listeners);
+            listeners
+        })
+    }
+
+    pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
+        self.current.values().flat_map(|groups| groups.keys().copied())
+    }
+}
+
+impl Joined {
+    /// Where the mode is unknown and the counts allow either, the wider one: the kernel filters again anyway.
+    fn filter(&self, is_excluding: Option<bool>) -> SourceFilter {
+        let listed = |is: &dyn Fn(u64, u64) -> bool| {
+            self.sources.iter().filter(|(_, counts)| is(counts.0, counts.1)).map(|(source, _)| *source).collect()
+        };
+        let included: BTreeSet<IpAddr> = listed(&|including, _| including > 0);
+        let all_include = self.sources.values().any(|(including, _)| *including == self.sockets);
+        if !included.is_empty() && (all_include || is_excluding == Some(false)) {
+            SourceFilter::Include(included)
+        } else {
+            SourceFilter::Exclude(listed(&|including, excluding| including == 0 && excluding == self.sockets))
+        }
+    }
+}
+
+/// Reads `/proc/net/igmp` and `/proc/net/mcfilter`.
+fn parse(groups: &str, filters: &str) -> BTreeMap<(u32, IpAddr), Joined> {
+    let hex = |text: &str| u32::from_str_radix(text.trim_start_matches("0x"), 16).ok();
+    let mut joined: BTreeMap<(u32, IpAddr), Joined> = BTreeMap::new();
+    let mut ifindex = 0;
+    for line in groups.lines().skip(1) {
+        let mut words = line.split_whitespace();
+        if !line.starts_with('\t') {
+            ifindex = words.next().and_then(|word| word.parse().ok()).unwrap_or(0);
+        } else if let (Some(group), Some(Ok(sockets))) = (words.next().and_then(hex), words.next().map(str::parse)) {
+            joined.insert((ifindex, group.to_ne_bytes().into()), Joined { sockets, sources: BTreeMap::new() });
+        }
+    }
+    let address = |text: &str| hex(text).map(|bits| IpAddr::from(Ipv4Addr::from_bits(bits)));
+    for line in filters.lines().skip(1) {
+        if let [ifindex, _, group, source, including, excluding] = line.split_whitespace().collect::<Vec<&str>>()[..]
+            && let (Ok(ifindex), Some(group), Some(source)) = (ifindex.parse(), address(group), address(source))
+            && let (Some(joined), Ok(including), Ok(excluding)) =
+                (joined.get_mut(&(ifindex, group)), including.parse(), excluding.parse())
+        {
+            joined.sources.insert(source, (including, excluding));
+        }
+    }
+    joined
+}
+
+#[cfg(all(test, target_endian = "little"))]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_kernels_tables_give_filters_that_lose_nothing() {
+        let groups = "Idx\tDevice    : Count Querier\tGroup    Users Timer\tReporter\n\
+            7\troamcast0 :     4      V3\n\
+            \t\t\t\t010101EF     1 0:00000000\t\t0\n\t\t\t\t020101EF     1 0:00000000\t\t0\n\
+            \t\t\t\t030101EF     2 0:00000000\t\t0\n\t\t\t\t040101EF     1 0:00000000\t\t0\n";
+        let filters = "Idx Device        MCA        SRC    INC    EXC\n  \
+            7 roamca 0xef010102 0x0a000001      1      0\n  7 roamca 0xef010103 0x0a000001      1      0\n  \
+            7 roamca 0xef010103 0x0a000002      1      0\n  7 roamca 0xef010104 0x0a000001      0      1\n";
+        let joined = parse(groups, filters);
+        let filter = |n: u8, mode| joined[&(7, IpAddr::from([239, 1, 1, n]))].filter(mode).to_string();
+        assert_eq!([1, 2, 3, 4].map(|n| filter(n, None)), ["any", "only 10.0.0.1", "any", "except 10.0.0.1"]);
+        assert_eq!(filter(3, Some(false)), "only 10.0.0.1 10.0.0.2");
+    }
+}

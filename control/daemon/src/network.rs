@@ -1,0 +1,89 @@
+//! What the kernel knows of links, addresses and next hops, kept current by its announcements.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use roamcast_linux::netlink::{Link, Neighbour, Netlink};
+use roamcast_wire::Mac;
+
+pub(crate) struct Network {
+    pub netlink: Netlink,
+    pub links: BTreeMap<u32, Link>,
+    addresses: Vec<(u32, IpNet)>,
+}
+
+/// The first step towards a tunnel's far end.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct NextHop {
+    pub ifindex: u32,
+    pub address: IpAddr,
+    pub mtu: u32,
+    /// The destination and source of its frames; `None` while the neighbour is unresolved.
+    pub macs: Option<(Mac, Mac)>,
+}
+
+impl Network {
+    pub fn open() -> io::Result<Self> {
+        let mut network = Self { netlink: Netlink::open()?, links: BTreeMap::new(), addresses: Vec::new() };
+        network.reload_links()?;
+        network.reload_addresses()?;
+        Ok(network)
+    }
+
+    pub fn reload_links(&mut self) -> io::Result<()> {
+        self.links = self.netlink.links()?.into_iter().map(|link| (link.ifindex, link)).collect();
+        Ok(())
+    }
+
+    pub fn reload_addresses(&mut self) -> io::Result<()> {
+        self.addresses = self.netlink.addresses()?;
+        Ok(())
+    }
+
+    pub fn link(&self, name: &str) -> Option<&Link> {
+        self.links.values().find(|link| link.name == name)
+    }
+
+    /// Its IPv4 addresses.
+    pub fn addresses(&self, ifindex: u32) -> Vec<IpNet> {
+        self.addresses.iter().filter(|(on, net)| *on == ifindex && net.addr().is_ipv4()).map(|(_, net)| *net).collect()
+    }
+
+    pub fn has_address(&self, address: IpAddr) -> bool {
+        self.addresses.iter().any(|(_, net)| net.addr() == address)
+    }
+
+    /// Whether someone else has given the interface a default route.
+    pub fn has_gateway(&mut self, ifindex: u32) -> bool {
+        let routes = self.netlink.ipv4_routes().unwrap_or_default();
+        routes.iter().any(|route| route.ifindex == ifindex && !route.own && route.destination.prefix_len() == 0)
+    }
+
+    /// Asks the kernel, through the interface `via` unless that is zero. `None` if it has no route.
+    pub fn next_hop(&mut self, from: IpAddr, to: IpAddr, via: u32) -> Option<NextHop> {
+        let route = self.netlink.route(from, to, via).ok()??;
+        let link = self.links.get(&route.ifindex)?;
+        let (address, mtu) = (route.gateway.unwrap_or(to), route.mtu.unwrap_or(link.mtu).min(link.mtu));
+        let macs = match link.mac {
+            Some(own) => {
+                let neighbour = self.netlink.neighbour(route.ifindex, address);
+                self.confirm(&neighbour);
+                neighbour.mac.map(|mac| (mac, own))
+            }
+            // The kernel strips the Ethernet header for such a device.
+            None => Some((Mac::BROADCAST, Mac::default())),
+        };
+        Some(NextHop { ifindex: route.ifindex, address, mtu, macs })
+    }
+
+    /// The dataplane sends past the kernel, which would otherwise never check on the neighbour.
+    fn confirm(&mut self, neighbour: &Neighbour) {
+        if neighbour.unconfirmed
+            && let Err(error) = self.netlink.probe_neighbour(neighbour.ifindex, neighbour.address)
+        {
+            log::debug!("cannot probe neighbour {}: {error}", neighbour.address);
+        }
+    }
+}

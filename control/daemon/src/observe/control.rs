@@ -1,0 +1,116 @@
+//! The control socket, at both ends: a topic's name in, a JSON array out.
+//!
+//! Daemons in different network namespaces may share a `run-dir`, so each socket is named after its
+//! daemon's address and namespace.
+
+use std::fs::{self, Permissions};
+use std::io::{self, Read, Write};
+use std::net::Ipv4Addr;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use roamcast_linux::namespace;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::mpsc;
+
+use super::{Request, TIMEOUT, Topic, serve_each};
+use crate::config::Config;
+
+pub type Row = serde_json::Map<String, serde_json::Value>;
+
+const MAX_REQUEST_BYTES: u64 = 64;
+
+struct SocketFile(PathBuf);
+
+impl Drop for SocketFile {
+    fn drop(&mut self) {
+        let _ = fs::remove_file(&self.0);
+    }
+}
+
+pub(super) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<impl Sized + use<>> {
+    let path = config.run_dir.join(format!("{}{}", prefix(config.address()), suffix()?));
+    let listen = || -> io::Result<UnixListener> {
+        fs::create_dir_all(&config.run_dir)?;
+        // Only one daemon runs in a namespace, so a socket with this one's name is a dead daemon's.
+        for stale in sockets(&config.run_dir)
+            .iter()
+            .filter(|other| has_name(other, |name| suffix().is_ok_and(|own| name.ends_with(&own))))
+        {
+            fs::remove_file(stale)?;
+        }
+        let listener = UnixListener::bind(&path)?;
+        fs::set_permissions(&path, Permissions::from_mode(0o660))?;
+        Ok(listener)
+    };
+    let listener =
+        listen().with_context(|| format!("cannot create the control socket {}; check run-dir", path.display()))?;
+    tokio::spawn(serve_each(
+        async move || listener.accept().await,
+        move |(stream, _)| answer(stream, requests.clone()),
+    ));
+    Ok(SocketFile(path))
+}
+
+async fn answer(mut stream: UnixStream, requests: mpsc::Sender<Request>) -> Result<()> {
+    let mut line = String::new();
+    BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line).await?;
+    let topic = Topic::named(line.trim()).context("unknown topic")?;
+    Ok(stream.write_all(&Request::make(&requests, Some(topic)).await?).await?)
+}
+
+/// Asks the daemon with this address, or any; of several, the one in the caller's network namespace.
+pub fn ask(run_dir: &Path, address: Option<Ipv4Addr>, topic: Topic) -> Result<Vec<Row>> {
+    let (wanted, own) = (address.map(prefix).unwrap_or_default(), suffix()?);
+    let mut live = Vec::new();
+    for path in sockets(run_dir).into_iter().filter(|path| has_name(path, |name| name.starts_with(&wanted))) {
+        match std::os::unix::net::UnixStream::connect(&path) {
+            Ok(stream) => live.push((path, stream)),
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                bail!("cannot open {}: {error}; run this as root", path.display())
+            }
+            Err(_) => {}
+        }
+    }
+    if live.iter().any(|(path, _)| has_name(path, |name| name.ends_with(&own))) {
+        live.retain(|(path, _)| has_name(path, |name| name.ends_with(&own)));
+    }
+    let stream = match live.as_mut_slice() {
+        [(_, stream)] => stream,
+        [] => bail!(
+            "no such roamcast is running with run-dir {}; start it, or name its configuration with -c",
+            run_dir.display()
+        ),
+        _ => bail!(
+            "{} daemons share {}; choose one with -c, or run this in its network namespace",
+            live.len(),
+            run_dir.display()
+        ),
+    };
+    let mut answer = Vec::new();
+    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream
+        .write_all(format!("{}\n", topic.name()).as_bytes())
+        .and_then(|()| stream.read_to_end(&mut answer))
+        .context("the daemon does not answer")?;
+    serde_json::from_slice(&answer).context("the daemon's answer is cut short")
+}
+
+fn prefix(address: Ipv4Addr) -> String {
+    format!("{address}-")
+}
+
+fn suffix() -> io::Result<String> {
+    Ok(format!("-{}.sock", namespace::current_id()?))
+}
+
+fn sockets(run_dir: &Path) -> Vec<PathBuf> {
+    let entries = fs::read_dir(run_dir).into_iter().flatten().flatten();
+    entries.map(|entry| entry.path()).filter(|path| has_name(path, |name| name.ends_with(".sock"))).collect()
+}
+
+fn has_name(path: &Path, is: impl Fn(&str) -> bool) -> bool {
+    path.file_name().and_then(|name| name.to_str()).is_some_and(is)
+}

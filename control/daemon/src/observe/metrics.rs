@@ -1,0 +1,168 @@
+//! The metrics. They are read afresh for each scrape, and `roamcast show counters` lists the same.
+
+use std::time::Duration;
+
+use anyhow::Result;
+use prometheus::proto::MetricFamily;
+use prometheus::{Encoder, Histogram, HistogramOpts, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+use roamcast_abi::{Counter, Reason};
+use roamcast_protocol::Rejection;
+
+use super::Subject;
+
+pub(crate) struct Handoffs(Histogram);
+
+impl Handoffs {
+    pub fn new() -> Result<Self> {
+        let help = "Handoff time: on a node from link up, and on a foreign agent from the request, to the accepted registration";
+        let buckets = vec![0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0];
+        Ok(Self(Histogram::with_opts(HistogramOpts::new("roamcast_handoff_seconds", help).buckets(buckets))?))
+    }
+
+    pub fn observe(&self, took: Duration) {
+        self.0.observe(took.as_secs_f64());
+    }
+}
+
+pub(super) fn text(subject: &Subject<'_>) -> Result<Vec<u8>> {
+    let mut text = Vec::new();
+    TextEncoder::new().encode(&gather(subject)?, &mut text)?;
+    Ok(text)
+}
+
+pub(super) fn gather(subject: &Subject<'_>) -> Result<Vec<MetricFamily>> {
+    let metrics = Metrics(Registry::new());
+    metrics.dataplane(subject)?;
+    metrics.control(subject)?;
+    metrics.0.register(Box::new(subject.handoffs.0.clone()))?;
+    Ok(metrics.0.gather())
+}
+
+struct Metrics(Registry);
+
+impl Metrics {
+    fn dataplane(&self, Subject { dataplane, slow_path, links, .. }: &Subject<'_>) -> Result<()> {
+        let totals = dataplane.counters.totals();
+        self.traffic(
+            "forwarded",
+            "Datagrams forwarded, each counted once however many copies it made",
+            ["path"],
+            [(["xdp"], totals.xdp), (["tc"], totals.tc)],
+        )?;
+        let drops = Reason::ALL.iter().map(|reason| ([reason.name()], dataplane.counters.drops(*reason)));
+        self.traffic("dropped", "Datagrams that were not forwarded", ["reason"], drops)?;
+        let slow = [(["out"], slow_path.sent), (["in"], slow_path.received)];
+        self.traffic("slow_path", "Packets that passed through the controller", ["direction"], slow)?;
+
+        let groups = dataplane.groups.traffic();
+        let received = groups.iter().map(|(group, traffic)| ([group.to_string()], traffic.received));
+        self.traffic("group_received", "A group's datagrams from all feeds, duplicates included", ["group"], received)?;
+        let forwarded = groups.iter().flat_map(|(group, traffic)| {
+            [("xdp", traffic.xdp), ("tc", traffic.tc)]
+                .map(|(path, counter)| ([group.to_string(), path.to_owned()], counter))
+        });
+        self.traffic("group_forwarded", "A group's datagrams that were forwarded", ["group", "path"], forwarded)?;
+        let peers = dataplane.hops.traffic();
+        self.traffic(
+            "peer_sent",
+            "Tunnel packets sent",
+            ["peer"],
+            peers.iter().map(|(peer, traffic)| ([peer.to_string()], traffic.sent)),
+        )?;
+        self.traffic(
+            "peer_received",
+            "Tunnel packets received",
+            ["peer"],
+            peers.iter().map(|(peer, traffic)| ([peer.to_string()], traffic.received)),
+        )?;
+
+        let help = "Sightings pushed out early, which may let a duplicate through; raise limits.sightings";
+        self.counter("sightings_evicted", help, [], [([""; 0], totals.evicted_sightings)])?;
+        self.counter("table_refusals", "Changes that a full BPF table refused", [], [([""; 0], dataplane.refusals)])?;
+        let is_ours =
+            |ifindex: u32| dataplane.ports.find(ifindex).is_some() || ifindex == dataplane.ports.tap().ifindex;
+        let drops = links.iter().filter(|link| is_ours(link.ifindex)).map(|link| ([&link.name], link.transmit_drops));
+        self.counter(
+            "interface_transmit_drops",
+            "Frames that the device itself dropped, as for a full transmit ring",
+            ["interface"],
+            drops,
+        )?;
+        let xdp = dataplane.ports.iter().map(|(_, port)| {
+            ([&port.name], port.device.as_ref().is_some_and(|device| device.no_xdp_in.is_none()).into())
+        });
+        self.gauge("interface_xdp", "Whether native XDP is attached", ["interface"], xdp)
+    }
+
+    fn control(&self, Subject { view, dataplane, .. }: &Subject<'_>) -> Result<()> {
+        let stats = view.stats();
+        let rejected = Rejection::ALL.iter().map(|why| ([why.name()], stats.rejected.get(why).copied().unwrap_or(0)));
+        self.counter("rejected_messages", "Control messages that changed nothing", ["reason"], rejected)?;
+        let replies =
+            stats.registrations.iter().map(|((role, code), count)| ([(*role).to_owned(), code.0.to_string()], *count));
+        self.counter(
+            "registrations",
+            "Registration replies by their code; 0 is acceptance",
+            ["role", "code"],
+            replies,
+        )?;
+        self.counter("failovers", "Standby providers that took over", [], [([""; 0], stats.failovers)])?;
+        let tables = [view.tables(), dataplane.tables()].concat();
+        self.gauge(
+            "table_entries",
+            "Entries in use",
+            ["table"],
+            tables.iter().map(|table| ([table.name], table.entries)),
+        )?;
+        self.gauge(
+            "table_limit",
+            "The most entries allowed",
+            ["table"],
+            tables.iter().map(|table| ([table.name], table.limit)),
+        )
+    }
+
+    fn traffic<L: AsRef<str> + std::fmt::Debug, const N: usize>(
+        &self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        samples: impl IntoIterator<Item = ([L; N], Counter)>,
+    ) -> Result<()> {
+        let samples: Vec<([L; N], Counter)> = samples.into_iter().collect();
+        let column = |value: fn(&Counter) -> u64| {
+            samples.iter().map(move |(labels, counter)| (labels.each_ref(), value(counter)))
+        };
+        self.counter(&format!("{name}_packets"), help, labels, column(|counter| counter.packets))?;
+        self.counter(
+            &format!("{name}_bytes"),
+            &format!("{help}, in bytes from the IP header on"),
+            labels,
+            column(|counter| counter.bytes),
+        )
+    }
+
+    fn counter<L: AsRef<str> + std::fmt::Debug, const N: usize>(
+        &self,
+        name: &str,
+        help: &str,
+        labels: [&str; N],
+        samples: impl IntoIterator<Item = ([L; N], u64)>,
+    ) -> Result<()> {
+        let family = IntCounterVec::new(Opts::new(format!("roamcast_{name}_total"), help), &labels)?;
+        samples.into_iter().for_each(|(labels, value)| family.with_label_values(&labels).inc_by(value));
+        Ok(self.0.register(Box::new(family))?)
+    }
+
+    fn gauge<L: AsRef<str> + std::fmt::Debug>(
+        &self,
+        name: &str,
+        help: &str,
+        labels: [&str; 1],
+        samples: impl Iterator<Item = ([L; 1], usize)>,
+    ) -> Result<()> {
+        let family = IntGaugeVec::new(Opts::new(format!("roamcast_{name}"), help), &labels)?;
+        samples.for_each(|(labels, value)| family.with_label_values(&labels).set(value as i64));
+        Ok(self.0.register(Box::new(family))?)
+    }
+}

@@ -1,0 +1,179 @@
+//! The rows of `roamcast show`: the machine's view, with the dataplane's names and counters.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use anyhow::Result;
+use prometheus::proto::MetricType;
+use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, Target};
+use roamcast_protocol::{InterfaceId, view};
+use serde_json::{Value, json};
+
+use super::{Subject, Topic, metrics};
+use crate::config::Role;
+use crate::dataplane::Dataplane;
+
+pub(super) fn of(subject: &Subject<'_>, topic: Topic) -> Result<Vec<Value>> {
+    Ok(match topic {
+        Topic::Status => vec![status(subject)],
+        Topic::Bindings => subject.view.bindings().iter().map(|binding| json!(binding)).collect(),
+        Topic::Visitors => {
+            let row = |visitor: view::Visitor| {
+                let mut row = json!(visitor);
+                row["interface"] = subject.dataplane.ports.name(visitor.interface).into();
+                row
+            };
+            subject.view.visitors().into_iter().map(row).collect()
+        }
+        Topic::Groups => groups(subject),
+        Topic::Peers => peers(subject),
+        Topic::Counters => counters(subject)?,
+    })
+}
+
+fn status(Subject { config, uptime, view, dataplane, .. }: &Subject<'_>) -> Value {
+    let mut status = json!({
+        "role": config.role_name(),
+        "address": config.address(),
+        "version": env!("CARGO_PKG_VERSION"),
+        "pid": std::process::id(),
+        "uptime_s": uptime.as_secs(),
+    });
+    match &config.role {
+        Role::Agent(agent) => status["strategy"] = agent.strategy.name().into(),
+        Role::Node(node) => {
+            status["home_agent"] = json!(node.home_agent);
+            status["location"] = json!(view.location());
+            status["care_of"] = view.bindings().iter().map(|binding| json!(binding.care_of)).collect();
+        }
+    }
+    for table in view.tables() {
+        status[table.name] = table.entries.into();
+    }
+    let interfaces = dataplane.ports.iter().map(|(_, port)| {
+        let device = port.device.as_ref();
+        let state = device.map_or("missing", |device| if device.state.running { "up" } else { "down" });
+        let reason = device.and_then(|device| device.state.no_xdp_out.as_deref());
+        let path = device.map(|device| if device.no_xdp_in.is_none() { "xdp" } else { "tc" });
+        json!({ "name": port.name, "state": state, "path": path, "reason": reason })
+    });
+    status["interfaces"] = interfaces.collect();
+    status
+}
+
+fn groups(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
+    let traffic = dataplane.groups.traffic();
+    let row = |group: view::Group| {
+        let route = dataplane.groups.route(group.group);
+        // Local sources are a feed of every group, and worth naming only where there is no other.
+        let is_remote = |branch: &&Branch| !matches!(branch.feed, Feed::Local | Feed::Visitor);
+        let branches: Vec<&Branch> =
+            route.iter().filter(|branch| is_remote(branch) || !route.iter().any(|other| is_remote(&other))).collect();
+        let feeds: BTreeSet<String> = branches.iter().map(|branch| feed_name(branch, &group.resigning)).collect();
+        let targets: BTreeSet<&Target> =
+            branches.iter().flat_map(|branch| &branch.outputs).map(|(target, _)| target).collect();
+        let reason = branches.iter().find_map(|branch| why_tc(dataplane, branch));
+        let traffic = traffic.get(&group.group).copied().unwrap_or_default();
+        json!({
+            "group": group.group,
+            "sources": group.sources,
+            "feeds": feeds,
+            "outputs": targets.into_iter().map(|target| target_name(dataplane, target)).collect::<Vec<String>>(),
+            "providers": group.providers,
+            "ready": group.ready,
+            "path": if reason.is_some() { "tc" } else { "xdp" },
+            "reason": reason,
+            "received": traffic.received.packets,
+            "forwarded": traffic.xdp.packets + traffic.tc.packets,
+        })
+    };
+    view.groups().into_iter().map(row).collect()
+}
+
+fn feed_name(branch: &Branch, resigning: &[IpAddr]) -> String {
+    match branch.feed {
+        Feed::Tree => "tree".to_owned(),
+        Feed::Local | Feed::Visitor => "local".to_owned(),
+        Feed::Attachment { .. } => "link".to_owned(),
+        Feed::Tunnel(tunnel) if resigning.contains(&tunnel.remote) => format!("{} (resigning)", tunnel.remote),
+        Feed::Tunnel(tunnel) if matches!(branch.duty, Duty::Standby(_)) => format!("{} (standby)", tunnel.remote),
+        Feed::Tunnel(tunnel) if branch.lane.is_none() => format!("{} (scoped)", tunnel.remote),
+        Feed::Tunnel(tunnel) => tunnel.remote.to_string(),
+    }
+}
+
+fn target_name(dataplane: &Dataplane, target: &Target) -> String {
+    let hop = match target.hop {
+        Hop::Link(link) => dataplane.ports.name(link).to_owned(),
+        Hop::Station(link, mac) => format!("{mac} on {}", dataplane.ports.name(link)),
+        Hop::Tunnel(tunnel) => tunnel.remote.to_string(),
+        Hop::Stack(_) => "sockets".to_owned(),
+    };
+    target.node.map_or(hop.clone(), |node| format!("{node} via {hop}"))
+}
+
+/// Why XDP does not carry a feed, if it does not.
+fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<String> {
+    let interface = |hop: Hop| match hop {
+        Hop::Link(link) | Hop::Station(link, _) => Ok(link),
+        Hop::Stack(_) => Err("it is delivered to this machine's own sockets".to_owned()),
+        Hop::Tunnel(tunnel) => match hops.get(&hop).map_or(0, |(_, entry)| entry.value.ifindex) {
+            0 => Err(format!("the next hop towards {} is unresolved", tunnel.remote)),
+            ifindex => ports
+                .find(ifindex)
+                .map(|(id, _)| id)
+                .ok_or(format!("{} is reached by an interface that is not configured", tunnel.remote)),
+        },
+    };
+    let arrival = match branch.feed {
+        Feed::Tunnel(tunnel) => interface(Hop::Tunnel(tunnel)).unwrap_or(InterfaceId::UPLINK),
+        _ => InterfaceId::UPLINK,
+    };
+    let blame = |id: InterfaceId, why: &Option<String>| why.as_ref().map(|why| format!("{}: {why}", ports.name(id)));
+    let inward = ports.device(arrival).and_then(|device| blame(arrival, &device.no_xdp_in));
+    let mut outward = branch.outputs.iter().filter_map(|(target, _)| {
+        interface(target.hop).map_or_else(Some, |id| blame(id, &ports.device(id)?.state.no_xdp_out))
+    });
+    inward.or(branch.keep.then(|| "the router's own stack needs it too".to_owned())).or_else(|| outward.next())
+}
+
+/// The agents that this one talks to, and any other end of a tunnel.
+fn peers(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
+    let (traffic, peers) = (dataplane.hops.traffic(), view.peers());
+    let peers: BTreeMap<IpAddr, &view::Peer> = peers.iter().map(|peer| (peer.address, peer)).collect();
+    let has_tunnel = |address: &&IpAddr| dataplane.hops.tunnels_to(**address).next().is_some();
+    let row = |address: &IpAddr| {
+        let (peer, traffic) = (peers.get(address), traffic.get(address).copied().unwrap_or_default());
+        json!({
+            "address": address,
+            "reachable": peer.map(|peer| peer.reachable),
+            "rtt_ms": peer.and_then(|peer| peer.rtt_ms),
+            "subscribed": peer.map_or(0, |peer| peer.subscribed),
+            "serving": peer.map_or(0, |peer| peer.serving),
+            "sent": traffic.sent.packets,
+            "received": traffic.received.packets,
+        })
+    };
+    peers.keys().chain(traffic.keys().filter(has_tunnel)).collect::<BTreeSet<&IpAddr>>().into_iter().map(row).collect()
+}
+
+fn counters(subject: &Subject<'_>) -> Result<Vec<Value>> {
+    let mut rows = Vec::new();
+    for family in metrics::gather(subject)? {
+        for metric in family.get_metric() {
+            let labels: Value = metric.get_label().iter().map(|label| (label.name(), label.value())).collect();
+            let mut push = |suffix: &str, value: Value| {
+                rows.push(json!({ "name": format!("{}{suffix}", family.name()), "labels": labels, "value": value }))
+            };
+            match family.get_field_type() {
+                MetricType::COUNTER => push("", json!(metric.get_counter().get_value() as u64)),
+                MetricType::HISTOGRAM => {
+                    push("_count", metric.get_histogram().get_sample_count().into());
+                    push("_sum", metric.get_histogram().get_sample_sum().into());
+                }
+                _ => push("", json!(metric.get_gauge().get_value() as u64)),
+            }
+        }
+    }
+    Ok(rows)
+}

@@ -1,0 +1,164 @@
+//! `roamcast demo`: five nodes roam among five agents under a live stream.
+
+mod itinerary;
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::path::Path;
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use self::itinerary::{AGENTS, NODES, STEPS, Step};
+use crate::capture::Capture;
+use crate::site::{Agent, Node, Site};
+use crate::traffic::{Receiver, Stream};
+
+pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5001);
+pub const RATE: u32 = 1000;
+
+pub struct Options<'a> {
+    pub binary: &'a Path,
+    pub strategy: &'a str,
+    /// The agents' `dataplane.mode`.
+    pub mode: &'static str,
+    /// Where to save every frame of the run.
+    pub capture: Option<&'a Path>,
+}
+
+/// What one node's socket saw.
+#[derive(Clone, Debug, Serialize)]
+pub struct NodeResult {
+    pub node: String,
+    pub home_address: Ipv4Addr,
+    pub sent: u32,
+    pub received: u32,
+    pub lost: u32,
+    /// Of those, the ones that it lost while it was not moving.
+    pub lost_at_rest: u32,
+    pub duplicates: u32,
+    pub handoffs: u32,
+    /// From link up to the first datagram.
+    pub worst_resume_ms: f64,
+    pub median_resume_ms: f64,
+}
+
+/// What the agents did.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Totals {
+    pub tunnel_copies: u64,
+    /// The datagrams that nodes received away from home, each of which takes a copy under plain Mobile IP.
+    pub received_away: u64,
+    pub forwarded_by_xdp: u64,
+    pub forwarded_by_tc: u64,
+    pub through_userspace: u64,
+}
+
+struct Traveller {
+    node: Node,
+    receiver: Receiver,
+    home: usize,
+    moves: Vec<Move>,
+}
+
+struct Move {
+    /// The first datagram that the move may have cost.
+    first: u32,
+    link_up: Instant,
+    to: usize,
+}
+
+/// Runs the itinerary, telling `narrate` of each step.
+pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<NodeResult>, Totals)> {
+    let site = Site::new(options.binary, options.mode)?;
+    let strategy = format!("strategy = \"{}\"", options.strategy);
+    let agents: Vec<Agent> =
+        (1..).take(AGENTS.len()).map(|number| site.agent(number, &strategy)).collect::<Result<_>>()?;
+    let nodes = (10..)
+        .zip(NODES)
+        .map(|(number, (_, home))| site.node(agents[home].router.number, number, 1, ""))
+        .collect::<Result<Vec<Node>>>()?;
+    let capture = options.capture.map(|_| Capture::start(&site.lab, None)).transpose()?;
+    let mut travellers = Vec::new();
+    for (node, (_, home)) in nodes.into_iter().zip(NODES) {
+        node.move_to(&agents[home])?;
+        travellers.push(Traveller { receiver: Receiver::open(&node.host, GROUP)?, node, home, moves: Vec::new() });
+    }
+    let stream = Stream::start(&site.source, GROUP, RATE)?;
+    travellers.iter().try_for_each(|traveller| traveller.receiver.follow(&stream).map(drop))?;
+
+    let first = stream.sent();
+    for (step, pause_ms, remark) in STEPS {
+        narrate(&format!("{:5.1} s  {step}{remark}", f64::from(stream.sent() - first) / f64::from(RATE)));
+        match step {
+            Step::Move(node, to) => {
+                let (first, traveller) = (stream.sent(), &mut travellers[node]);
+                let link_up = traveller.node.ports[0].plug(&agents[to].router.link)?;
+                traveller.moves.push(Move { first, link_up, to });
+            }
+            Step::Cut(agent) => agents[agent].router.uplink.divert(None)?,
+            Step::Mend(agent) => agents[agent].router.uplink.divert(Some(&site.backbone))?,
+        }
+        stream.run_for(pause_ms * RATE / 1000)?;
+    }
+    let last = stream.sent();
+    travellers.iter().try_for_each(|traveller| traveller.receiver.follow(&stream).map(drop))?;
+    stream.stop();
+
+    if let Some((capture, path)) = capture.zip(options.capture) {
+        capture.save(path)?;
+    }
+    let results = travellers.iter().zip(NODES).map(|(traveller, (name, _))| traveller.result(name, first..last));
+    Ok((results.collect::<Result<_>>()?, totals(&agents, &travellers)?))
+}
+
+impl Traveller {
+    fn result(&self, name: &str, numbers: std::ops::Range<u32>) -> Result<NodeResult> {
+        let reception = self.receiver.reception(numbers.clone());
+        let (mut resumes, mut gaps) = (Vec::new(), Vec::new());
+        for Move { first, link_up, .. } in &self.moves {
+            // A datagram from the old link may be read after the new one is up, but was sent before.
+            let arrivals = self.receiver.arrivals();
+            let resumed = arrivals
+                .iter()
+                .find(|arrival| arrival.at > *link_up && arrival.sent().is_some_and(|sent| sent > *link_up));
+            let resumed = resumed.with_context(|| format!("{name} never got the stream back"))?;
+            resumes.push((resumed.at - *link_up).as_micros() as f64 / 1000.0);
+            gaps.push(first.saturating_sub(1)..resumed.number().unwrap_or(*first));
+        }
+        resumes.sort_by(f64::total_cmp);
+        let (sent, lost) = (numbers.len() as u32, reception.lost.len() as u32);
+        Ok(NodeResult {
+            node: name.to_owned(),
+            home_address: self.node.address,
+            sent,
+            received: sent - lost,
+            lost,
+            lost_at_rest: reception.lost.iter().filter(|number| !gaps.iter().any(|gap| gap.contains(number))).count()
+                as u32,
+            duplicates: reception.duplicates as u32,
+            handoffs: self.moves.len() as u32,
+            worst_resume_ms: resumes.last().copied().unwrap_or_default(),
+            median_resume_ms: resumes.get(resumes.len() / 2).copied().unwrap_or_default(),
+        })
+    }
+
+    fn received_away(&self) -> u64 {
+        let is_away =
+            |at: Instant| self.moves.iter().rfind(|step| step.link_up < at).is_some_and(|step| step.to != self.home);
+        self.receiver.arrivals().iter().filter(|arrival| is_away(arrival.at)).count() as u64
+    }
+}
+
+fn totals(agents: &[Agent], travellers: &[Traveller]) -> Result<Totals> {
+    let sum = |name: &str, labels: &[&str]| {
+        agents.iter().map(|agent| agent.daemon.counter(name, labels)).sum::<Result<u64>>()
+    };
+    Ok(Totals {
+        tunnel_copies: sum("peer_sent_packets_total", &[])?,
+        received_away: travellers.iter().map(Traveller::received_away).sum(),
+        forwarded_by_xdp: sum("forwarded_packets_total", &["xdp"])?,
+        forwarded_by_tc: sum("forwarded_packets_total", &["tc"])?,
+        through_userspace: sum("slow_path_packets_total", &[])?,
+    })
+}

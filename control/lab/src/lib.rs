@@ -1,0 +1,14 @@
+//! Real daemons and real packets in network namespaces.
+//!
+//! The namespaces have no names and no link to the machine's own network. They end with the process
+//! that made them, however it ends, and so do the daemons.
+
+pub mod capture;
+pub mod demo;
+pub mod process;
+pub mod site;
+pub mod topology;
+pub mod traffic;
+pub mod wait;
+pub mod wire;
+mod worker;

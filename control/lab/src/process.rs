@@ -1,0 +1,113 @@
+//! Programs that run inside hosts, and roamcast's daemon among them.
+
+use std::fs::{self, File};
+use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
+use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result, bail};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use crate::topology::{Host, Lab};
+use crate::wait::wait_for;
+
+/// It is killed when dropped.
+pub struct Process {
+    name: String,
+    child: Mutex<Child>,
+    log: PathBuf,
+}
+
+pub struct Daemon {
+    pub process: Process,
+    pub config: PathBuf,
+    binary: PathBuf,
+}
+
+impl Process {
+    pub fn spawn(lab: &Lab, name: &str, command: &mut Command) -> Result<Self> {
+        let log = lab.dir().join(format!("{name}.log"));
+        let file = File::create(&log)?;
+        // In a group of its own, so that Ctrl-C reaches the lab alone, which then stops things in order.
+        command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).process_group(0);
+        let child = command.spawn().with_context(|| format!("cannot start {}", command.get_program().display()))?;
+        Ok(Self { name: name.to_owned(), child: Mutex::new(child), log })
+    }
+
+    /// All that it has printed.
+    pub fn output(&self) -> String {
+        fs::read_to_string(&self.log).unwrap_or_default()
+    }
+
+    pub fn signal(&self, signal: Signal) -> Result<()> {
+        let mut child = self.child();
+        // The id of one that has been waited for may be another's by now.
+        if child.try_wait()?.is_none() {
+            kill(Pid::from_raw(child.id().cast_signed()), signal)?;
+        }
+        Ok(())
+    }
+
+    pub fn wait(&self) -> Result<ExitStatus> {
+        wait_for(&format!("{} ends", self.name), || Ok(self.child().try_wait()?))
+    }
+
+    fn child(&self) -> MutexGuard<'_, Child> {
+        self.child.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+impl Drop for Process {
+    fn drop(&mut self) {
+        let mut child = self.child();
+        let _ = child.kill().and_then(|()| child.wait());
+    }
+}
+
+impl Daemon {
+    /// Starts `roamcast run` with the given file, plus the lab's `run-dir`. It does not wait for it.
+    pub fn start(lab: &Lab, host: &Host, config: &str) -> Result<Self> {
+        let path = lab.dir().join(format!("{}.toml", host.name));
+        fs::write(&path, format!("run-dir = \"run\"\nstate-dir = \"state\"\n{config}"))?;
+        let process = Process::spawn(lab, &host.name, host.command(&lab.binary)?.args(["run", "-c"]).arg(&path))?;
+        Ok(Self { process, config: path, binary: lab.binary.clone() })
+    }
+
+    /// The rows of `roamcast show TOPIC --json`, as soon as the daemon answers.
+    pub fn show(&self, topic: &str) -> Result<Vec<Value>> {
+        wait_for(&format!("{} answers", self.process.name), || {
+            if let Some(status) = self.process.child().try_wait()? {
+                bail!("{} has ended ({status}):\n{}", self.process.name, self.process.output());
+            }
+            let output = Command::new(&self.binary)
+                .args(["show", topic, "--json", "-c"])
+                .arg(&self.config)
+                .process_group(0)
+                .output()?;
+            Ok(output.status.success().then(|| serde_json::from_slice(&output.stdout)).transpose()?)
+        })
+    }
+
+    pub fn status(&self) -> Result<Value> {
+        self.show("status")?.pop().context("no status")
+    }
+
+    /// The sum of a metric, named without `roamcast_`, over the series that have all these label values.
+    pub fn counter(&self, name: &str, labels: &[&str]) -> Result<u64> {
+        let has = |row: &Value, wanted: &str| {
+            row["labels"].as_object().is_some_and(|labels| labels.values().any(|value| value == wanted))
+        };
+        let (rows, name) = (self.show("counters")?, format!("roamcast_{name}"));
+        let matching =
+            rows.iter().filter(|row| row["name"] == name.as_str() && labels.iter().all(|label| has(row, label)));
+        Ok(matching.filter_map(|row| row["value"].as_u64()).sum())
+    }
+
+    pub fn stop(&self) -> Result<ExitStatus> {
+        self.process.signal(Signal::SIGTERM)?;
+        self.process.wait()
+    }
+}

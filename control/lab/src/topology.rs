@@ -1,0 +1,218 @@
+//! Hosts, switches and the cables between them.
+
+use std::ffi::OsStr;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use nix::mount::{MsFlags, mount};
+use nix::sched::{CloneFlags, unshare};
+use roamcast_linux::device::{self, Offload};
+use roamcast_linux::namespace::Namespace;
+use roamcast_linux::netlink::{Link, LinkChange, Netlink, NewLink, Route};
+use roamcast_linux::privileges::{self, NET_ADMIN, NET_RAW, SYS_ADMIN};
+use tempfile::TempDir;
+
+pub struct Lab {
+    /// The `roamcast` binary.
+    pub binary: PathBuf,
+    /// The namespace of all bridges.
+    pub switches: Host,
+    /// Indices are unique across the lab: the kernel delays news of a veth whose two ends have the same.
+    next_index: AtomicU32,
+    dir: TempDir,
+}
+
+#[derive(Clone)]
+pub struct Host {
+    pub name: String,
+    namespace: Arc<Namespace>,
+    netlink: Arc<Mutex<Netlink>>,
+}
+
+/// A switch.
+#[derive(Clone, Debug)]
+pub struct Segment {
+    pub name: String,
+    pub ifindex: u32,
+}
+
+/// The switch's end of a cable.
+pub struct Port {
+    pub name: String,
+    pub ifindex: u32,
+    switches: Host,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Switch {
+    /// Floods all multicast.
+    Plain,
+    Snooping,
+    /// Snoops and queries, and so stands in for the multicast tree.
+    Tree,
+}
+
+impl Lab {
+    pub fn new(binary: &Path) -> Result<Self> {
+        let missing = privileges::missing(&[SYS_ADMIN, NET_ADMIN, NET_RAW]);
+        ensure!(
+            missing.is_empty(),
+            "this makes network namespaces and loads BPF programs: run it as root, or with {}",
+            missing.join(", ")
+        );
+        let dir = tempfile::Builder::new().prefix("roamcast-").tempdir().context("cannot make a temporary folder")?;
+        Ok(Self { binary: binary.to_owned(), switches: Host::new("switches")?, next_index: AtomicU32::new(100), dir })
+    }
+
+    /// For configurations, logs and sockets. It is removed with the lab.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
+    }
+
+    pub fn segment(&self, name: &str, kind: Switch) -> Result<Segment> {
+        let (ifindex, mut netlink) = (self.index(), self.switches.netlink());
+        netlink.add_link(
+            name,
+            ifindex,
+            NewLink::Bridge { snooping: kind != Switch::Plain, querier: kind == Switch::Tree },
+        )?;
+        netlink.change_link(name, &[LinkChange::Up(true)])?;
+        Ok(Segment { name: name.to_owned(), ifindex })
+    }
+
+    /// Gives a host an interface that behaves like a NIC: it sends complete checksums, and takes
+    /// frames from XDP. It has no carrier until its port is plugged in.
+    pub fn cable(&self, host: &Host, interface: &str) -> Result<Port> {
+        let (ifindex, far_index) = (self.index(), self.index());
+        let name = format!("port{ifindex}");
+        self.switches
+            .netlink()
+            .add_link(&name, ifindex, NewLink::Veth(interface, far_index, &host.namespace))
+            .context("cannot make a veth")?;
+        self.switches.enter(|| Ok(device::set_offload(&name, Offload::GenericReceive, true)?))?;
+        host.enter(|| Ok(device::set_offload(interface, Offload::TransmitChecksum, false)?))?;
+        host.change(interface, LinkChange::Up(true))?;
+        Ok(Port { name, ifindex, switches: self.switches.clone() })
+    }
+
+    /// A cable that is plugged in, to an interface with an address such as `198.18.0.1/24`.
+    pub fn connect(&self, host: &Host, interface: &str, address: &str, segment: &Segment) -> Result<Port> {
+        let port = self.cable(host, interface)?;
+        port.plug(segment)?;
+        host.add_address(interface, address)?;
+        Ok(port)
+    }
+
+    /// An interface that, unlike a veth, drops multicast for addresses that nobody has asked it for.
+    pub fn connect_filtering(&self, host: &Host, interface: &str, segment: &Segment) -> Result<()> {
+        let (name, mut netlink) = (format!("filter{}", self.index()), self.switches.netlink());
+        netlink.add_link(&name, self.index(), NewLink::Macvlan(segment.ifindex))?;
+        netlink.change_link(&name, &[LinkChange::Namespace(&host.namespace)])?;
+        host.change(&name, LinkChange::Name(interface))?;
+        host.change(interface, LinkChange::Up(true))
+    }
+
+    /// Gives an interface's NAPI a thread of its own, so that frames queue up and are polled in batches.
+    pub fn thread_napi(&self, host: &Host, interface: &str) -> Result<()> {
+        let sysfs = tempfile::tempdir_in(self.dir())?;
+        host.enter(|| {
+            // A sysfs shows the namespace that mounted it. This one ends with the thread.
+            unshare(CloneFlags::CLONE_NEWNS)?;
+            mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
+            mount(Some("sysfs"), sysfs.path(), Some("sysfs"), MsFlags::empty(), None::<&str>)?;
+            Ok(fs::write(sysfs.path().join(format!("class/net/{interface}/threaded")), "1")?)
+        })
+    }
+
+    fn index(&self) -> u32 {
+        self.next_index.fetch_add(1, Ordering::Relaxed)
+    }
+}
+
+impl Host {
+    pub fn new(name: &str) -> Result<Self> {
+        let namespace = Namespace::new().context("cannot make a network namespace")?;
+        let netlink = namespace.enter(Netlink::open)?;
+        let host =
+            Self { name: name.to_owned(), namespace: Arc::new(namespace), netlink: Arc::new(Mutex::new(netlink)) };
+        // A new namespace inherits the machine's IPv4 settings.
+        for setting in ["ipv4/ip_forward", "ipv4/conf/all/rp_filter", "ipv4/conf/default/rp_filter"] {
+            host.sysctl(setting, "0")?;
+        }
+        // Quieter captures, where the kernel has IPv6 at all.
+        let _ = host.sysctl("ipv6/conf/default/disable_ipv6", "1");
+        host.change("lo", LinkChange::Up(true))?;
+        Ok(host)
+    }
+
+    /// Runs `task` inside the host. The sockets that it opens stay there.
+    pub fn enter<T: Send>(&self, task: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+        self.namespace.enter(task)
+    }
+
+    pub fn command(&self, program: impl AsRef<OsStr>) -> Result<Command> {
+        let mut command = Command::new(program);
+        self.namespace.confine(&mut command)?;
+        Ok(command)
+    }
+
+    pub fn netlink(&self) -> MutexGuard<'_, Netlink> {
+        self.netlink.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn link(&self, interface: &str) -> Result<Link> {
+        self.netlink().link(interface).with_context(|| format!("{} has no {interface}", self.name))
+    }
+
+    pub fn change(&self, interface: &str, change: LinkChange<'_>) -> Result<()> {
+        self.netlink()
+            .change_link(interface, &[change])
+            .with_context(|| format!("cannot change {interface} of {}", self.name))
+    }
+
+    pub fn add_address(&self, interface: &str, address: &str) -> Result<()> {
+        let ifindex = self.link(interface)?.ifindex;
+        Ok(self.netlink().add_address(ifindex, address.parse()?)?)
+    }
+
+    /// Without a gateway, the destination is on the link.
+    pub fn add_route(&self, destination: &str, interface: &str, gateway: Option<&str>) -> Result<()> {
+        let (ifindex, gateway) = (self.link(interface)?.ifindex, gateway.map(str::parse).transpose()?);
+        Ok(self.netlink().add_route(&Route {
+            destination: destination.parse()?,
+            ifindex,
+            gateway,
+            ..Route::default()
+        })?)
+    }
+
+    /// `path` is below `/proc/sys/net`.
+    pub fn sysctl(&self, path: &str, value: &str) -> Result<()> {
+        self.enter(|| device::set_sysctl(path, value).with_context(|| format!("cannot set {path} in {}", self.name)))
+    }
+}
+
+impl Port {
+    /// Moves the cable to a switch. Returns the moment just before its carrier came up.
+    pub fn plug(&self, segment: &Segment) -> Result<Instant> {
+        self.unplug()?;
+        self.switches.change(&self.name, LinkChange::Bridge(segment.ifindex))?;
+        let up = Instant::now();
+        self.switches.change(&self.name, LinkChange::Up(true))?;
+        Ok(up)
+    }
+
+    pub fn unplug(&self) -> Result<()> {
+        self.switches.change(&self.name, LinkChange::Up(false))
+    }
+
+    /// Moves the cable without its carrier dropping, as when a switch further on changes. With `None` it leads nowhere.
+    pub fn divert(&self, segment: Option<&Segment>) -> Result<()> {
+        self.switches.change(&self.name, LinkChange::Bridge(segment.map_or(0, |segment| segment.ifindex)))
+    }
+}

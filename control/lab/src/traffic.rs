@@ -1,0 +1,162 @@
+//! Numbered datagrams, sent and received through ordinary UDP sockets.
+
+use std::collections::BTreeSet;
+use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::ops::Range;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use roamcast_linux::packet_socket::enlarge_receive_buffer;
+use socket2::{Domain, Socket, Type};
+
+use crate::topology::Host;
+use crate::wait::{wait_for, wait_until};
+use crate::worker::{POLL, Worker};
+
+/// No stream outlives this, whatever becomes of its owner.
+const MAX_DURATION: Duration = Duration::from_secs(120);
+const PAYLOAD: usize = 200;
+
+static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+
+/// Datagrams at a steady rate, each starting with its number and the time of its sending.
+pub struct Stream {
+    sent: Arc<AtomicU32>,
+    worker: Worker,
+}
+
+pub struct Receiver {
+    pub socket: UdpSocket,
+    arrivals: Arc<Mutex<Vec<Arrival>>>,
+    _worker: Worker,
+}
+
+#[derive(Clone, Debug)]
+pub struct Arrival {
+    pub at: Instant,
+    pub from: SocketAddr,
+    pub payload: Vec<u8>,
+}
+
+/// What became of a range of a stream's datagrams.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Reception {
+    pub lost: Vec<u32>,
+    pub duplicates: usize,
+}
+
+/// A socket for sending, whose multicast can cross routers and is not looped back.
+pub fn sender(host: &Host) -> Result<UdpSocket> {
+    let socket = host.enter(|| Ok(UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?))?;
+    socket.set_multicast_ttl_v4(16)?;
+    socket.set_multicast_loop_v4(false)?;
+    socket.set_broadcast(true)?;
+    Ok(socket)
+}
+
+impl Stream {
+    pub fn start(host: &Host, to: SocketAddrV4, per_second: u32) -> Result<Self> {
+        Ok(Self::from_socket(sender(host)?, to, per_second, None))
+    }
+
+    pub fn from_socket(socket: UdpSocket, to: SocketAddrV4, per_second: u32, cpu: Option<usize>) -> Self {
+        let (sent, started) = (Arc::new(AtomicU32::new(0)), Instant::now());
+        let (count, interval) = (Arc::clone(&sent), Duration::from_secs(1) / per_second);
+        let mut due = started;
+        let worker = Worker::spawn(cpu, move || {
+            std::thread::sleep(due.saturating_duration_since(Instant::now()));
+            // After a stall it catches up only a little, so that the stall does not become a burst.
+            due = due.max(Instant::now() - Duration::from_millis(2)) + interval;
+            let mut payload = [0; PAYLOAD];
+            payload[..4].copy_from_slice(&count.load(Ordering::Relaxed).to_be_bytes());
+            payload[4..12].copy_from_slice(&(EPOCH.elapsed().as_nanos() as u64).to_be_bytes());
+            // A datagram that the host cannot send is one that the receivers lose.
+            let _ = socket.send_to(&payload, to);
+            count.fetch_add(1, Ordering::Relaxed);
+            started.elapsed() < MAX_DURATION
+        });
+        Self { sent, worker }
+    }
+
+    /// The number of the next datagram.
+    pub fn sent(&self) -> u32 {
+        self.sent.load(Ordering::Relaxed)
+    }
+
+    /// Lets this many more datagrams go out, and returns the number of the next.
+    pub fn run_for(&self, datagrams: u32) -> Result<u32> {
+        let until = self.sent() + datagrams;
+        wait_until("the stream has run on", || Ok(self.sent() >= until))?;
+        Ok(self.sent())
+    }
+
+    pub fn stop(mut self) -> u32 {
+        self.worker.stop();
+        self.sent()
+    }
+}
+
+impl Receiver {
+    /// Joins the address if it is a group, on whichever interface the routes choose.
+    pub fn open(host: &Host, address: SocketAddrV4) -> Result<Self> {
+        let receiver = Self::bind(host, address)?;
+        if address.ip().is_multicast() {
+            receiver.socket.join_multicast_v4(address.ip(), &Ipv4Addr::UNSPECIFIED)?;
+        }
+        Ok(receiver)
+    }
+
+    /// Joins nothing.
+    pub fn bind(host: &Host, address: SocketAddrV4) -> Result<Self> {
+        let socket = host.enter(|| Ok(Socket::new(Domain::IPV4, Type::DGRAM, None)?))?;
+        socket.set_reuse_address(true)?;
+        socket.bind(&address.into())?;
+        socket.set_read_timeout(Some(POLL))?;
+        enlarge_receive_buffer(&socket, 64 << 20)?;
+        let socket = UdpSocket::from(socket);
+        let arrivals = Arc::<Mutex<Vec<Arrival>>>::default();
+        let (reader, log, mut buffer) = (socket.try_clone()?, Arc::clone(&arrivals), vec![0; 1 << 16]);
+        let worker = Worker::spawn(None, move || {
+            if let Ok((len, from)) = reader.recv_from(&mut buffer) {
+                let arrival = Arrival { at: Instant::now(), from, payload: buffer[..len].to_vec() };
+                log.lock().unwrap_or_else(PoisonError::into_inner).push(arrival);
+            }
+            true
+        });
+        Ok(Self { socket, arrivals, _worker: worker })
+    }
+
+    pub fn arrivals(&self) -> MutexGuard<'_, Vec<Arrival>> {
+        self.arrivals.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Waits for a datagram that the stream has yet to send, and returns the number of the first such.
+    pub fn follow(&self, stream: &Stream) -> Result<u32> {
+        let (next, seen) = (stream.sent(), self.arrivals().len());
+        wait_for("the stream arrives", || {
+            Ok(self.arrivals()[seen..].iter().filter_map(Arrival::number).find(|number| *number >= next))
+        })
+    }
+
+    /// Losses count within `numbers`, and duplicates anywhere.
+    pub fn reception(&self, numbers: Range<u32>) -> Reception {
+        let arrived: Vec<u32> = self.arrivals().iter().filter_map(Arrival::number).collect();
+        let distinct: BTreeSet<u32> = arrived.iter().copied().collect();
+        Reception {
+            lost: numbers.filter(|number| !distinct.contains(number)).collect(),
+            duplicates: arrived.len() - distinct.len(),
+        }
+    }
+}
+
+impl Arrival {
+    pub fn number(&self) -> Option<u32> {
+        self.payload.first_chunk().copied().map(u32::from_be_bytes)
+    }
+
+    pub fn sent(&self) -> Option<Instant> {
+        EPOCH.checked_add(Duration::from_nanos(u64::from_be_bytes(*self.payload.get(4..)?.first_chunk()?)))
+    }
+}

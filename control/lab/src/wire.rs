@@ -1,0 +1,64 @@
+//! A long or lossy cable, for kernels without netem.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+
+use crate::capture::listen;
+use crate::topology::{Host, Lab, Port, Segment, Switch};
+use crate::worker::{POLL, Worker};
+
+pub struct Wire {
+    _directions: [Worker; 2],
+}
+
+/// What happens to a frame: `None` loses it, and a duration delays it.
+pub type Fate = Box<dyn FnMut(&[u8]) -> Option<Duration> + Send>;
+
+impl Wire {
+    /// Puts a wire between a port and the segment that it is to be on. The frames are carried on `cpu`,
+    /// where the kernel then also does all that they cause.
+    pub fn insert(
+        lab: &Lab,
+        port: &Port,
+        segment: &Segment,
+        cpu: Option<usize>,
+        to_host: Fate,
+        from_host: Fate,
+    ) -> Result<Self> {
+        let (host, stub) = (Host::new("wire")?, lab.segment(&format!("to-{}", port.name), Switch::Plain)?);
+        lab.cable(&host, "near")?.plug(segment)?;
+        lab.cable(&host, "far")?.plug(&stub)?;
+        port.divert(Some(&stub))?;
+        Ok(Self {
+            _directions: [carry(&host, "near", "far", cpu, to_host)?, carry(&host, "far", "near", cpu, from_host)?],
+        })
+    }
+}
+
+fn carry(host: &Host, from: &str, to: &str, cpu: Option<usize>, mut fate: Fate) -> Result<Worker> {
+    let (socket, to) = (listen(host, host.link(from)?.ifindex)?, host.link(to)?.ifindex);
+    let (mut delayed, mut buffer) = (VecDeque::<(Instant, Vec<u8>)>::new(), vec![0; 1 << 16]);
+    socket.socket().set_nonblocking(true)?;
+    Ok(Worker::spawn(cpu, move || {
+        while let Some((_, frame)) = delayed.pop_front_if(|(due, _)| *due <= Instant::now()) {
+            let _ = socket.send(to, &frame);
+        }
+        match socket.receive(&mut buffer) {
+            Ok(frame) if frame.outgoing => {}
+            Ok(frame) => match fate(&buffer[..frame.len]) {
+                Some(Duration::ZERO) => _ = socket.send(to, &buffer[..frame.len]),
+                delay => delayed.extend(delay.map(|delay| (Instant::now() + delay, buffer[..frame.len].to_vec()))),
+            },
+            Err(_) => {
+                let patience =
+                    delayed.front().map_or(POLL, |(due, _)| due.saturating_duration_since(Instant::now()).min(POLL));
+                let mut readable =
+                    [nix::poll::PollFd::new(std::os::fd::AsFd::as_fd(&socket), nix::poll::PollFlags::POLLIN)];
+                let _ = nix::poll::ppoll(&mut readable, Some(patience.into()), None);
+            }
+        }
+        true
+    }))
+}

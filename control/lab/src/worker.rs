@@ -1,0 +1,41 @@
+//! A thread that runs until it is dropped.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+/// How long a worker may block before it looks whether to stop.
+pub(crate) const POLL: Duration = Duration::from_millis(20);
+
+pub(crate) struct Worker {
+    stop: Arc<AtomicBool>,
+    thread: Option<JoinHandle<()>>,
+}
+
+impl Worker {
+    /// Calls `step` for as long as it returns true, on the given CPU if there is one of that number.
+    pub fn spawn(cpu: Option<usize>, mut step: impl FnMut() -> bool + Send + 'static) -> Self {
+        let stop = Arc::new(AtomicBool::new(false));
+        let stopped = Arc::clone(&stop);
+        let thread = thread::spawn(move || {
+            let mut cpus = nix::sched::CpuSet::new();
+            if cpu.is_some_and(|cpu| cpus.set(cpu).is_ok()) {
+                let _ = nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus);
+            }
+            while !stopped.load(Ordering::Relaxed) && step() {}
+        });
+        Self { stop, thread: Some(thread) }
+    }
+
+    pub fn stop(&mut self) {
+        self.stop.store(true, Ordering::Relaxed);
+        self.thread.take().map(JoinHandle::join);
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.stop();
+    }
+}

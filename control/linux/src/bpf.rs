@@ -1,0 +1,43 @@
+//! The two map operations that aya offers only with exclusive access, or with more privilege than they need.
+#![expect(unsafe_code, reason = "the bpf system call")]
+
+use std::io;
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+use nix::libc;
+
+const MAP_LOOKUP_ELEM: libc::c_int = 1;
+const MAP_UPDATE_ELEM: libc::c_int = 2;
+
+#[repr(C)]
+struct ElementAttributes {
+    map: u32,
+    padding: u32,
+    key: u64,
+    value: u64,
+    flags: u64,
+}
+
+/// Puts `inner` into the array of maps `outer`. It is visible at once, but the call returns only
+/// after an RCU grace period.
+pub fn set_inner_map(outer: BorrowedFd<'_>, index: u32, inner: BorrowedFd<'_>) -> io::Result<()> {
+    element(MAP_UPDATE_ELEM, outer, index, inner.as_raw_fd().cast_unsigned()).map(drop)
+}
+
+/// The id of the map at `index` of the array of maps `outer`.
+pub fn inner_map_id(outer: BorrowedFd<'_>, index: u32) -> Option<u32> {
+    element(MAP_LOOKUP_ELEM, outer, index, 0).ok()
+}
+
+fn element(command: libc::c_int, map: BorrowedFd<'_>, key: u32, mut value: u32) -> io::Result<u32> {
+    let attributes = ElementAttributes {
+        map: map.as_raw_fd().cast_unsigned(),
+        padding: 0,
+        key: (&raw const key).expose_provenance() as u64,
+        value: (&raw mut value).expose_provenance() as u64,
+        flags: 0,
+    };
+    // SAFETY: an array of maps has four-byte keys and values, and both outlive the call.
+    crate::check(unsafe { libc::syscall(libc::SYS_bpf, command, &raw const attributes, size_of_val(&attributes)) })?;
+    Ok(value)
+}

@@ -1,0 +1,54 @@
+//! What netlink does not do for devices: making a tap, and offloads.
+#![expect(unsafe_code, reason = "ioctls")]
+
+use std::fs::{self, File};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::OpenOptionsExt;
+
+use nix::libc;
+use socket2::{Domain, Socket, Type};
+
+/// By the number of the ethtool command that reads it; the next number sets it.
+#[derive(Clone, Copy, Debug)]
+pub enum Offload {
+    TransmitChecksum = 0x16,
+    GenericReceive = 0x2b,
+}
+
+/// A non-blocking tap, which vanishes with its addresses and routes when the file is closed.
+pub fn create_tap(name: &str) -> io::Result<File> {
+    let file = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
+    let mut request = request_for(name);
+    request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_TUN_EXCL) as libc::c_short;
+    // SAFETY: the ioctl reads and writes one `ifreq`.
+    crate::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
+    Ok(file)
+}
+
+pub fn set_offload(name: &str, offload: Offload, on: bool) -> io::Result<()> {
+    let mut value: [u32; 2] = [offload as u32 + 1, on.into()];
+    let mut request = request_for(name);
+    request.ifr_ifru.ifru_data = value.as_mut_ptr().cast();
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    // SAFETY: the ioctl reads one `ifreq` and the `ethtool_value` that it points to.
+    crate::check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) }).map(drop)
+}
+
+/// Sets a value under `/proc/sys/net`, which shows the calling thread's namespace.
+pub fn set_sysctl(path: &str, value: &str) -> io::Result<()> {
+    fs::write(format!("/proc/sys/net/{path}"), value)
+}
+
+pub fn sysctl(path: &str) -> Option<String> {
+    Some(fs::read_to_string(format!("/proc/sys/net/{path}")).ok()?.trim().to_owned())
+}
+
+fn request_for(name: &str) -> libc::ifreq {
+    // SAFETY: all zeroes is a valid `ifreq`.
+    let mut request: libc::ifreq = unsafe { std::mem::zeroed() };
+    for (slot, byte) in request.ifr_name.iter_mut().zip(name.bytes().take(libc::IFNAMSIZ - 1)) {
+        *slot = byte as libc::c_char;
+    }
+    request
+}

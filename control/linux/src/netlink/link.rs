@@ -1,0 +1,192 @@
+//! Links and their addresses.
+
+use std::io;
+use std::os::fd::{AsFd, AsRawFd};
+
+use ipnet::IpNet;
+use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL};
+use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::link::{
+    InfoBridge, InfoData, InfoKind, InfoMacVlan, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
+    LinkMessage, MacVlanMode,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use roamcast_wire::Mac;
+
+use super::Netlink;
+use crate::namespace::Namespace;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Link {
+    pub ifindex: u32,
+    pub name: String,
+    /// `None` unless it frames as Ethernet does.
+    pub mac: Option<Mac>,
+    pub mtu: u32,
+    /// Up, with a carrier, and not waiting for a supplicant.
+    pub running: bool,
+    /// How often the carrier has come up, which shows a bounce too short to be reported.
+    pub carrier_ups: u32,
+    /// Such as `veth` or `bridge`; empty for hardware.
+    pub kind: String,
+    /// The device that a VLAN or the like sits on.
+    pub parent: Option<u32>,
+    pub received_packets: u64,
+    pub transmit_drops: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum NewLink<'a> {
+    /// With the far end's name, index and namespace.
+    Veth(&'a str, u32, &'a Namespace),
+    /// One that snoops may also query, in IGMPv3, and then forwards a group only to where it was joined.
+    Bridge { snooping: bool, querier: bool },
+    /// With its parent's index.
+    Macvlan(u32),
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum LinkChange<'a> {
+    Up(bool),
+    NoArp,
+    Mtu(u32),
+    Mac(Mac),
+    /// With zero, it leaves its bridge.
+    Bridge(u32),
+    Namespace(&'a Namespace),
+    Name(&'a str),
+}
+
+impl Link {
+    pub(super) fn from_message(message: LinkMessage) -> Self {
+        let header = message.header;
+        let running = header.flags.contains(LinkFlags::Up | LinkFlags::Running | LinkFlags::LowerUp);
+        let mut link = Self { ifindex: header.index, running, ..Self::default() };
+        for attribute in message.attributes {
+            match attribute {
+                LinkAttribute::IfName(name) => link.name = name,
+                LinkAttribute::Mtu(mtu) => link.mtu = mtu,
+                LinkAttribute::CarrierUpCount(count) => link.carrier_ups = count,
+                LinkAttribute::Link(parent) => link.parent = Some(parent),
+                LinkAttribute::Stats64(stats) => {
+                    (link.received_packets, link.transmit_drops) = (stats.rx_packets, stats.tx_dropped)
+                }
+                LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
+                    link.mac = mac.try_into().ok().map(Mac)
+                }
+                LinkAttribute::LinkInfo(infos) => {
+                    let mut kinds =
+                        infos.iter().filter_map(|info| if let LinkInfo::Kind(kind) = info { Some(kind) } else { None });
+                    link.kind = kinds.next().map(InfoKind::to_string).unwrap_or_default();
+                }
+                _ => {}
+            }
+        }
+        link
+    }
+}
+
+impl Netlink {
+    pub fn links(&mut self) -> io::Result<Vec<Link>> {
+        Ok(self.dump(Message::GetLink(LinkMessage::default()))?.into_iter().filter_map(as_link).collect())
+    }
+
+    pub fn link(&mut self, name: &str) -> io::Result<Link> {
+        self.request(Message::GetLink(named(name, 0)))?.and_then(as_link).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    pub fn add_link(&mut self, name: &str, ifindex: u32, kind: NewLink<'_>) -> io::Result<()> {
+        let mut message = named(name, ifindex);
+        let (kind, data) = match kind {
+            NewLink::Veth(name, ifindex, namespace) => {
+                let mut peer = named(name, ifindex);
+                peer.attributes.push(LinkAttribute::NetNsFd(namespace.as_fd().as_raw_fd()));
+                (InfoKind::Veth, InfoData::Veth(InfoVeth::Peer(peer)))
+            }
+            NewLink::Bridge { snooping, querier } => {
+                // Snooping takes hold once a querier has been heard for this long, in hundredths of a second.
+                let options = vec![
+                    InfoBridge::MulticastSnooping(snooping),
+                    InfoBridge::MulticastQuerier(querier),
+                    InfoBridge::MulticastIgmpVersion(3),
+                    InfoBridge::MulticastQueryResponseInterval(10),
+                ];
+                (InfoKind::Bridge, InfoData::Bridge(options))
+            }
+            NewLink::Macvlan(parent) => {
+                message.attributes.push(LinkAttribute::Link(parent));
+                (InfoKind::MacVlan, InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Bridge)]))
+            }
+        };
+        message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind), LinkInfo::Data(data)]));
+        self.exchange(Message::NewLink(message), NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL).map(drop)
+    }
+
+    pub fn delete_link(&mut self, name: &str) -> io::Result<()> {
+        self.request(Message::DelLink(named(name, 0))).map(drop)
+    }
+
+    pub fn change_link(&mut self, name: &str, changes: &[LinkChange<'_>]) -> io::Result<()> {
+        let mut message = named(name, 0);
+        for change in changes {
+            let mut flag = |flag: LinkFlags, on: bool| {
+                message.header.change_mask |= flag;
+                message.header.flags.set(flag, on);
+            };
+            match *change {
+                LinkChange::Up(up) => flag(LinkFlags::Up, up),
+                LinkChange::NoArp => flag(LinkFlags::Noarp, true),
+                LinkChange::Name(new) => {
+                    message.header.index = self.link(name)?.ifindex;
+                    message.attributes[0] = LinkAttribute::IfName(new.to_owned());
+                }
+                LinkChange::Mtu(mtu) => message.attributes.push(LinkAttribute::Mtu(mtu)),
+                LinkChange::Mac(mac) => message.attributes.push(LinkAttribute::Address(mac.0.into())),
+                LinkChange::Bridge(bridge) => message.attributes.push(LinkAttribute::Controller(bridge)),
+                LinkChange::Namespace(to) => message.attributes.push(LinkAttribute::NetNsFd(to.as_fd().as_raw_fd())),
+            }
+        }
+        self.request(Message::SetLink(message)).map(drop)
+    }
+
+    /// Every address with its interface, primary ones first.
+    pub fn addresses(&mut self) -> io::Result<Vec<(u32, IpNet)>> {
+        let addresses = self.dump(Message::GetAddress(AddressMessage::default()))?.into_iter().filter_map(|message| {
+            let Message::NewAddress(AddressMessage { header, attributes, .. }) = message else { return None };
+            // On a point-to-point link `Address` is the far end, and `Local` follows it.
+            let address = attributes.into_iter().rev().find_map(|attribute| match attribute {
+                AddressAttribute::Local(address) | AddressAttribute::Address(address) => Some(address),
+                _ => None,
+            })?;
+            Some((header.index, IpNet::new(address, header.prefix_len).ok()?))
+        });
+        Ok(addresses.collect())
+    }
+
+    pub fn add_address(&mut self, ifindex: u32, address: IpNet) -> io::Result<()> {
+        self.create(Message::NewAddress(address_message(ifindex, address)))
+    }
+
+    pub fn delete_address(&mut self, ifindex: u32, address: IpNet) -> io::Result<()> {
+        self.request(Message::DelAddress(address_message(ifindex, address))).map(drop)
+    }
+}
+
+fn as_link(message: Message) -> Option<Link> {
+    if let Message::NewLink(message) = message { Some(Link::from_message(message)) } else { None }
+}
+
+fn named(name: &str, ifindex: u32) -> LinkMessage {
+    let mut message = LinkMessage::default();
+    message.header.index = ifindex;
+    message.attributes.push(LinkAttribute::IfName(name.to_owned()));
+    message
+}
+
+fn address_message(ifindex: u32, address: IpNet) -> AddressMessage {
+    let mut message = AddressMessage::default();
+    message.header.family = if address.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
+    (message.header.index, message.header.prefix_len) = (ifindex, address.prefix_len());
+    message.attributes = vec![AddressAttribute::Local(address.addr()), AddressAttribute::Address(address.addr())];
+    message
+}

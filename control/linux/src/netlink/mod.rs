@@ -1,0 +1,84 @@
+//! Links, addresses, routes and neighbours. Requests block, since the kernel answers them at once.
+
+mod link;
+mod monitor;
+mod route;
+mod xdp;
+
+use std::io;
+
+pub use link::{Link, LinkChange, NewLink};
+pub use monitor::{Change, Monitor};
+use netlink_packet_core::{
+    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload,
+};
+use netlink_packet_route::RouteNetlinkMessage;
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_ROUTE;
+pub use route::{Neighbour, Route};
+pub use xdp::{XdpFeatures, XdpProbe};
+
+/// Marks roamcast's routes and neighbours, as `proto 114` in `ip route`.
+const PROTOCOL: u8 = 114;
+const BUFFER: usize = 64 << 10;
+const HEADER: usize = 16;
+
+#[derive(Debug)]
+pub struct Netlink {
+    socket: Socket,
+    sequence: u32,
+    buffer: Vec<u8>,
+}
+
+impl Netlink {
+    pub fn open() -> io::Result<Self> {
+        Ok(Self { socket: Socket::new(NETLINK_ROUTE)?, sequence: 0, buffer: Vec::with_capacity(BUFFER) })
+    }
+
+    fn dump(&mut self, request: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.exchange(request, NLM_F_DUMP)
+    }
+
+    fn request(&mut self, request: RouteNetlinkMessage) -> io::Result<Option<RouteNetlinkMessage>> {
+        Ok(self.exchange(request, NLM_F_ACK)?.pop())
+    }
+
+    fn create(&mut self, request: RouteNetlinkMessage) -> io::Result<()> {
+        self.exchange(request, NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE).map(drop)
+    }
+
+    fn exchange(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<RouteNetlinkMessage>> {
+        self.sequence = self.sequence.wrapping_add(1);
+        let mut message = NetlinkMessage::new(NetlinkHeader::default(), request.into());
+        (message.header.flags, message.header.sequence_number) = (NLM_F_REQUEST | flags, self.sequence);
+        message.finalize();
+        let mut bytes = vec![0; message.buffer_len()];
+        message.serialize(&mut bytes);
+        self.socket.send(&bytes, 0)?;
+
+        let mut answers = Vec::new();
+        loop {
+            self.buffer.clear();
+            self.socket.recv(&mut self.buffer, 0)?;
+            // One odd device or route that the parser does not know must not hide the others.
+            let parsed = messages(&self.buffer).filter_map(|bytes| NetlinkMessage::deserialize(bytes).ok());
+            for answer in parsed.filter(|answer| answer.header.sequence_number == self.sequence) {
+                match answer.payload {
+                    NetlinkPayload::InnerMessage(answer) => answers.push(answer),
+                    NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
+                    _ => return Ok(answers),
+                }
+            }
+        }
+    }
+}
+
+/// The messages of one datagram.
+fn messages(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let len = u32::from_ne_bytes(*bytes.first_chunk()?) as usize;
+        let message = bytes.get(..len).filter(|_| len >= HEADER)?;
+        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some(message)
+    })
+}

@@ -1,0 +1,99 @@
+//! The kernel's announcements of changes.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use netlink_sys::Socket;
+use netlink_sys::protocols::NETLINK_ROUTE;
+use nix::libc;
+
+use super::{BUFFER, HEADER, Link, Neighbour, PROTOCOL, messages};
+
+/// Since Linux 6.13.
+const RTNLGRP_IPV4_MCADDR: u32 = 37;
+const RTM_NEWMULTICAST: u16 = 56;
+const RTM_DELMULTICAST: u16 = 57;
+
+#[derive(Clone, Debug)]
+pub enum Change {
+    Link(Link),
+    LinkGone(u32),
+    Addresses,
+    /// Routes other than roamcast's own.
+    Routes,
+    Neighbour(Neighbour),
+    /// The groups that sockets have joined.
+    Memberships,
+    /// Announcements were lost, so anything may have changed.
+    Unknown,
+}
+
+#[derive(Debug)]
+pub struct Monitor(Socket);
+
+impl Monitor {
+    pub fn open() -> io::Result<Self> {
+        let mut socket = Socket::new(NETLINK_ROUTE)?;
+        socket.bind_auto()?;
+        socket.set_non_blocking(true)?;
+        for group in [
+            libc::RTNLGRP_LINK,
+            libc::RTNLGRP_NEIGH,
+            libc::RTNLGRP_IPV4_IFADDR,
+            libc::RTNLGRP_IPV4_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+        ] {
+            socket.add_membership(group)?;
+        }
+        // Without it, callers still find a new membership at their next look.
+        let _ = socket.add_membership(RTNLGRP_IPV4_MCADDR);
+        Ok(Self(socket))
+    }
+
+    pub fn receive(&self) -> io::Result<Vec<Change>> {
+        let mut buffer = Vec::with_capacity(BUFFER);
+        match self.0.recv(&mut buffer, 0) {
+            Ok(_) => Ok(messages(&buffer).filter_map(change).collect()),
+            Err(error) if error.raw_os_error() == Some(libc::ENOBUFS) => Ok(vec![Change::Unknown]),
+            Err(error) => Err(error),
+        }
+    }
+}
+
+impl AsFd for Monitor {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+fn change(bytes: &[u8]) -> Option<Change> {
+    const ROUTE_PROTOCOL: usize = HEADER + 5;
+    // A router may learn thousands of routes a second, so those are not parsed.
+    match u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?) {
+        libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
+            return (bytes.get(ROUTE_PROTOCOL) != Some(&PROTOCOL)).then_some(Change::Routes);
+        }
+        libc::RTM_NEWRULE | libc::RTM_DELRULE => return Some(Change::Routes),
+        libc::RTM_NEWADDR | libc::RTM_DELADDR => return Some(Change::Addresses),
+        RTM_NEWMULTICAST | RTM_DELMULTICAST => return Some(Change::Memberships),
+        _ => {}
+    }
+    let Ok(NetlinkMessage { payload: NetlinkPayload::InnerMessage(message), .. }) = NetlinkMessage::deserialize(bytes)
+    else {
+        return Some(Change::Unknown);
+    };
+    match message {
+        // A bridge speaks of its ports in the same messages, under its own family.
+        Message::NewLink(link) | Message::DelLink(link) if link.header.interface_family != AddressFamily::Unspec => {
+            None
+        }
+        // A wireless event has only the name.
+        Message::NewLink(link) => Some(Link::from_message(link)).filter(|link| link.mtu != 0).map(Change::Link),
+        Message::DelLink(link) => Some(Change::LinkGone(link.header.index)),
+        Message::NewNeighbour(neighbour) => Neighbour::from_message(neighbour, false).map(Change::Neighbour),
+        Message::DelNeighbour(neighbour) => Neighbour::from_message(neighbour, true).map(Change::Neighbour),
+        _ => None,
+    }
+}

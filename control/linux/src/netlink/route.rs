@@ -1,0 +1,209 @@
+//! Routes and neighbours.
+
+use std::io;
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use netlink_packet_route::neighbour::{
+    NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
+};
+use netlink_packet_route::route::{
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteProtocol, RouteScope,
+    RouteType, RouteVia,
+};
+use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
+use roamcast_wire::Mac;
+
+use super::{Netlink, PROTOCOL};
+
+const LOCAL_TABLE: u8 = 255;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Route {
+    pub destination: IpNet,
+    pub ifindex: u32,
+    /// Taken to be on the link, whatever its addresses are.
+    pub gateway: Option<IpAddr>,
+    pub source: Option<IpAddr>,
+    pub metric: u32,
+    pub mtu: Option<u32>,
+    /// The destination is a subnet's broadcast address.
+    pub broadcast: bool,
+    /// It bears roamcast's protocol number.
+    pub own: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Neighbour {
+    pub ifindex: u32,
+    pub address: IpAddr,
+    /// `None` while unresolved.
+    pub mac: Option<Mac>,
+    /// The kernel would check it before relying on it for long.
+    pub unconfirmed: bool,
+}
+
+impl Route {
+    pub fn own(destination: IpNet, ifindex: u32) -> Self {
+        Self { destination, ifindex, own: true, ..Self::default() }
+    }
+
+    fn message(&self) -> RouteMessage {
+        let mut message = RouteMessage::default();
+        let header = &mut message.header;
+        (header.address_family, header.destination_prefix_length) =
+            (family(self.destination.addr()), self.destination.prefix_len());
+        (header.table, header.kind) = match self.broadcast {
+            true => (LOCAL_TABLE, RouteType::Broadcast),
+            false => (RouteHeader::RT_TABLE_MAIN, RouteType::Unicast),
+        };
+        header.protocol = if self.own { RouteProtocol::from(PROTOCOL) } else { RouteProtocol::Static };
+        header.scope = if self.gateway.is_some() { RouteScope::Universe } else { RouteScope::Link };
+        header.flags.set(RouteFlags::Onlink, self.gateway.is_some());
+        let attributes = [
+            Some(RouteAttribute::Destination(self.destination.network().into())),
+            Some(RouteAttribute::Oif(self.ifindex)),
+            Some(RouteAttribute::Priority(self.metric)),
+            self.gateway.map(|gateway| RouteAttribute::Gateway(gateway.into())),
+            self.source.map(|source| RouteAttribute::PrefSource(source.into())),
+            self.mtu.map(|mtu| RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu)])),
+        ];
+        message.attributes = attributes.into_iter().flatten().collect();
+        message
+    }
+
+    /// `None` for a route that does not lead out of an interface.
+    fn from_message(message: Message) -> Option<Self> {
+        let Message::NewRoute(RouteMessage { header, attributes, .. }) = message else { return None };
+        let mut route = Self { own: u8::from(header.protocol) == PROTOCOL, ..Self::default() };
+        for attribute in attributes {
+            match attribute {
+                RouteAttribute::Destination(address) => {
+                    route.destination = IpNet::new(ip(address)?, header.destination_prefix_length).ok()?
+                }
+                RouteAttribute::Oif(ifindex) => route.ifindex = ifindex,
+                RouteAttribute::Gateway(address) => route.gateway = ip(address),
+                RouteAttribute::Via(RouteVia::Inet6(address)) => route.gateway = Some(address.into()),
+                RouteAttribute::Priority(metric) => route.metric = metric,
+                RouteAttribute::Metrics(metrics) => {
+                    route.mtu = metrics
+                        .iter()
+                        .find_map(|metric| if let RouteMetric::Mtu(mtu) = metric { Some(*mtu) } else { None });
+                }
+                _ => {}
+            }
+        }
+        (header.kind == RouteType::Unicast).then_some(route)
+    }
+}
+
+impl Neighbour {
+    pub(super) fn from_message(message: NeighbourMessage, deleted: bool) -> Option<Self> {
+        let (mut address, mut mac) = (None, None);
+        for attribute in message.attributes {
+            match attribute {
+                NeighbourAttribute::Destination(NeighbourAddress::Inet(own)) => address = Some(own.into()),
+                NeighbourAttribute::Destination(NeighbourAddress::Inet6(own)) => address = Some(own.into()),
+                NeighbourAttribute::LinkLayerAddress(bytes) if !deleted => mac = bytes.try_into().ok().map(Mac),
+                _ => {}
+            }
+        }
+        let unconfirmed = deleted
+            || matches!(message.header.state, NeighbourState::Stale | NeighbourState::Failed | NeighbourState::None);
+        Some(Self { ifindex: message.header.ifindex, address: address?, mac, unconfirmed })
+    }
+}
+
+impl Netlink {
+    /// How the kernel would send from one address to another, through `ifindex` unless that is zero.
+    pub fn route(&mut self, from: IpAddr, to: IpAddr, ifindex: u32) -> io::Result<Option<Route>> {
+        let mut message = RouteMessage::default();
+        let len = IpNet::from(to).prefix_len();
+        let header = &mut message.header;
+        (header.address_family, header.destination_prefix_length, header.source_prefix_length) = (family(to), len, len);
+        message.attributes = vec![
+            RouteAttribute::Destination(to.into()),
+            RouteAttribute::Source(from.into()),
+            RouteAttribute::Oif(ifindex),
+        ];
+        Ok(self.request(Message::GetRoute(message))?.and_then(Route::from_message))
+    }
+
+    pub fn ipv4_routes(&mut self) -> io::Result<Vec<Route>> {
+        let mut message = RouteMessage::default();
+        message.header.address_family = AddressFamily::Inet;
+        Ok(self.dump(Message::GetRoute(message))?.into_iter().filter_map(Route::from_message).collect())
+    }
+
+    /// Replaces any route with the same destination and metric.
+    pub fn add_route(&mut self, route: &Route) -> io::Result<()> {
+        self.create(Message::NewRoute(route.message()))
+    }
+
+    pub fn delete_route(&mut self, route: &Route) -> io::Result<()> {
+        self.request(Message::DelRoute(route.message())).map(drop)
+    }
+
+    pub fn neighbour(&mut self, ifindex: u32, address: IpAddr) -> Neighbour {
+        let known = match self.request(Message::GetNeighbour(neighbour_message(ifindex, address))) {
+            Ok(Some(Message::NewNeighbour(message))) => Neighbour::from_message(message, false),
+            _ => None,
+        };
+        known.unwrap_or(Neighbour { ifindex, address, mac: None, unconfirmed: true })
+    }
+
+    /// Makes the kernel resolve or confirm a neighbour, as if it had a packet for it. A permanent one would cease to be so.
+    pub fn probe_neighbour(&mut self, ifindex: u32, address: IpAddr) -> io::Result<()> {
+        let mut message = neighbour_message(ifindex, address);
+        message.header.flags = NeighbourFlags::Use;
+        self.create(Message::NewNeighbour(message))
+    }
+
+    pub fn add_permanent_neighbour(&mut self, ifindex: u32, address: IpAddr, mac: Mac) -> io::Result<()> {
+        let mut message = neighbour_message(ifindex, address);
+        message.header.state = NeighbourState::Permanent;
+        message.attributes.push(NeighbourAttribute::LinkLayerAddress(mac.0.into()));
+        message.attributes.push(NeighbourAttribute::Protocol(PROTOCOL.into()));
+        self.create(Message::NewNeighbour(message))
+    }
+
+    pub fn delete_neighbour(&mut self, ifindex: u32, address: IpAddr) -> io::Result<()> {
+        self.request(Message::DelNeighbour(neighbour_message(ifindex, address))).map(drop)
+    }
+
+    /// The permanent neighbours that roamcast has added.
+    pub fn own_neighbours(&mut self) -> io::Result<Vec<Neighbour>> {
+        let is_own =
+            |message: &NeighbourMessage| message.attributes.contains(&NeighbourAttribute::Protocol(PROTOCOL.into()));
+        let neighbours =
+            self.dump(Message::GetNeighbour(NeighbourMessage::default()))?.into_iter().filter_map(|message| {
+                match message {
+                    Message::NewNeighbour(message) if is_own(&message) => Neighbour::from_message(message, false),
+                    _ => None,
+                }
+            });
+        Ok(neighbours.collect())
+    }
+}
+
+fn neighbour_message(ifindex: u32, address: IpAddr) -> NeighbourMessage {
+    let mut message = NeighbourMessage::default();
+    (message.header.family, message.header.ifindex) = (family(address), ifindex);
+    message.attributes.push(NeighbourAttribute::Destination(match address {
+        IpAddr::V4(address) => NeighbourAddress::Inet(address),
+        IpAddr::V6(address) => NeighbourAddress::Inet6(address),
+    }));
+    message
+}
+
+fn family(address: IpAddr) -> AddressFamily {
+    if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+fn ip(address: RouteAddress) -> Option<IpAddr> {
+    match address {
+        RouteAddress::Inet(address) => Some(address.into()),
+        RouteAddress::Inet6(address) => Some(address.into()),
+        _ => None,
+    }
+}

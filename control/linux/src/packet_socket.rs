@@ -1,0 +1,101 @@
+//! Whole Ethernet frames, on any interface of the namespace.
+#![expect(unsafe_code, reason = "socket addresses and options that no crate wraps")]
+
+use std::io::{self, IoSliceMut};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+
+use nix::libc;
+use nix::sys::socket::{self, LinkAddr, MsgFlags, SockaddrLike};
+use roamcast_wire::Mac;
+use socket2::{Domain, SockFilter, Socket, Type};
+
+pub const IPV4: u16 = libc::ETH_P_IP as u16;
+pub const ARP: u16 = libc::ETH_P_ARP as u16;
+/// Every frame in both directions, before TC sees it.
+pub const ALL: u16 = libc::ETH_P_ALL as u16;
+/// Receive nothing.
+pub const NONE: u16 = 0;
+
+#[derive(Debug)]
+pub struct PacketSocket(Socket);
+
+#[derive(Clone, Copy, Debug)]
+pub struct Received {
+    pub len: usize,
+    pub ifindex: u32,
+    /// It is for another station, or for a VLAN that has no device here.
+    pub overheard: bool,
+    pub outgoing: bool,
+}
+
+impl PacketSocket {
+    /// Receives one EtherType on the interface `ifindex`, or with zero on all.
+    pub fn open(ether_type: u16, ifindex: u32, filter: &[SockFilter]) -> io::Result<Self> {
+        let socket = Socket::new(Domain::PACKET, Type::RAW, None)?;
+        if !filter.is_empty() {
+            socket.attach_filter(filter)?;
+        }
+        socket::bind(socket.as_raw_fd(), &address(ether_type, ifindex)?)?;
+        Ok(Self(socket))
+    }
+
+    pub fn socket(&self) -> &Socket {
+        &self.0
+    }
+
+    pub fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
+        let mut buffers = [IoSliceMut::new(buffer)];
+        let message = socket::recvmsg::<LinkAddr>(self.0.as_raw_fd(), &mut buffers, None, MsgFlags::empty())?;
+        let from = message.address.ok_or(io::ErrorKind::InvalidData)?;
+        let (overheard, outgoing) = (from.pkttype() == libc::PACKET_OTHERHOST, from.pkttype() == libc::PACKET_OUTGOING);
+        Ok(Received { len: message.bytes, ifindex: from.ifindex() as u32, overheard, outgoing })
+    }
+
+    pub fn send(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {
+        let ether_type = frame.get(12..).and_then(<[u8]>::first_chunk).map_or(0, |bytes| u16::from_be_bytes(*bytes));
+        socket::sendto(self.0.as_raw_fd(), frame, &address(ether_type, ifindex)?, MsgFlags::empty())?;
+        Ok(())
+    }
+
+    /// Opens or closes a device's filter for one group address, or with `None` for all. The kernel
+    /// closes it again when the socket is.
+    pub fn set_multicast(&self, ifindex: u32, group: Option<Mac>, open: bool) -> io::Result<()> {
+        let [a, b, c, d, e, f] = group.unwrap_or_default().0;
+        let request = libc::packet_mreq {
+            mr_ifindex: ifindex.cast_signed(),
+            mr_type: if group.is_some() { libc::PACKET_MR_MULTICAST } else { libc::PACKET_MR_ALLMULTI } as u16,
+            mr_alen: if group.is_some() { 6 } else { 0 },
+            mr_address: [a, b, c, d, e, f, 0, 0],
+        };
+        let option = if open { libc::PACKET_ADD_MEMBERSHIP } else { libc::PACKET_DROP_MEMBERSHIP };
+        let (value, len) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
+        // SAFETY: the option takes one `packet_mreq`.
+        crate::check(unsafe { libc::setsockopt(self.0.as_raw_fd(), libc::SOL_PACKET, option, value, len) }).map(drop)
+    }
+}
+
+impl AsFd for PacketSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// Sets a receive buffer beyond `net.core.rmem_max` if privileged, and up to it if not.
+pub fn enlarge_receive_buffer(socket: &impl AsFd, bytes: usize) -> io::Result<()> {
+    let forced = socket::setsockopt(socket, socket::sockopt::RcvBufForce, &bytes);
+    Ok(forced.or_else(|_| socket::setsockopt(socket, socket::sockopt::RcvBuf, &bytes))?)
+}
+
+fn address(ether_type: u16, ifindex: u32) -> io::Result<LinkAddr> {
+    let address = libc::sockaddr_ll {
+        sll_family: libc::AF_PACKET as u16,
+        sll_protocol: ether_type.to_be(),
+        sll_ifindex: ifindex.cast_signed(),
+        sll_hatype: 0,
+        sll_pkttype: 0,
+        sll_halen: 0,
+        sll_addr: [0; 8],
+    };
+    // SAFETY: the pointer is to a whole `sockaddr_ll`.
+    unsafe { LinkAddr::from_raw((&raw const address).cast(), None) }.ok_or(io::ErrorKind::InvalidInput.into())
+}

@@ -1,0 +1,312 @@
+//! The home agent's nodes that are away: their bindings, and what follows from them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use ipnet::IpNet;
+use roamcast_wire::extension::{Extensions, Service};
+use roamcast_wire::link::{Frame, Packet};
+use roamcast_wire::membership::{Message, Query};
+use roamcast_wire::registration::{Flags, Request};
+use roamcast_wire::{Mac, Memberships, Timestamp, ipv4};
+
+use super::Shared;
+use super::groups::{Interest, Interests};
+use crate::forwarding::{Hop, HostRoute, Target};
+use crate::membership::{ByScope, Querier};
+use crate::time::{Timers, earliest};
+use crate::{Action, InterfaceId, Rejection, Time, view};
+
+/// Simultaneous bindings of one node. A third replaces the oldest, since the node has left it.
+const MAX_BINDINGS: usize = 2;
+const ANNOUNCEMENTS: u8 = 3;
+const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
+/// How long a standard node has to report its groups before it is asked.
+const FIRST_QUERY_DELAY: Duration = Duration::from_secs(5);
+
+#[derive(Default)]
+pub(super) struct Bindings {
+    nodes: BTreeMap<Ipv4Addr, Away>,
+    /// Gratuitous ARPs still to send: the link, the address's owner, and how many.
+    announcements: BTreeMap<Ipv4Addr, (InterfaceId, Option<Mac>, u8)>,
+    timers: Timers<Timer>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Expiry(Ipv4Addr),
+    Announcement(Ipv4Addr),
+    Query(Ipv4Addr),
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Binding {
+    pub care_of: Ipv4Addr,
+    pub hop: Hop,
+    pub flags: Flags,
+    /// `None` if the node gets a copy of its own.
+    pub service: Option<Service>,
+    pub through_peer: bool,
+    pub expires: Time,
+}
+
+#[derive(Default)]
+struct Away {
+    /// Oldest first.
+    bindings: Vec<Binding>,
+    home_link: Option<InterfaceId>,
+    /// It is at home too, and its unicast is left alone.
+    at_home: bool,
+    /// From its registration; `None` for a standard node.
+    groups: Option<Memberships>,
+    /// For a standard node that has tunnelled a report.
+    querier: Option<Box<Querier>>,
+    interests: Interests,
+}
+
+impl Bindings {
+    /// False, with nothing changed, if there is no room for the node's groups.
+    pub fn register(&mut self, shared: &mut Shared, request: &Request, binding: Binding, asked: Extensions) -> bool {
+        let node = request.home_address;
+        let old = self.nodes.get(&node).map(|away| away.bindings.as_slice()).unwrap_or_default();
+        let mut bindings: Vec<Binding> = old.iter().copied().filter(|old| old.care_of != binding.care_of).collect();
+        let kept = if request.flags.contains(Flags::SIMULTANEOUS) { MAX_BINDINGS - 1 } else { 0 };
+        let left: Vec<Binding> = bindings.drain(..bindings.len().saturating_sub(kept)).collect();
+        bindings.reserve_exact(1);
+        bindings.push(binding);
+
+        let home_link = shared.links.find(node).map(|(link, _)| link);
+        let mut new = Away { bindings, home_link, at_home: asked.at_home, groups: asked.groups, ..Away::default() };
+        if !shared.groups.has_room(&shared.config, &new.interests(shared, node)) {
+            return false;
+        }
+        let old = self.nodes.remove(&node);
+        if old.is_none() && new.groups.is_none() {
+            self.timers.set(Timer::Query(node), shared.cx.after(FIRST_QUERY_DELAY));
+        }
+        if let Some(link) = home_link.filter(|_| !new.at_home && old.as_ref().is_none_or(|old| old.at_home)) {
+            self.announce(shared, node, link, None);
+            for group in new.groups.iter().flat_map(Memberships::keys).filter(|group| !shared.config.is_scoped(**group))
+            {
+                shared.links.verify(shared.cx.time(), link, *group);
+            }
+        } else if new.at_home {
+            self.announcements.remove(&node);
+        }
+        if let Some(old) = old {
+            (new.interests, new.querier) = (old.interests, old.querier.filter(|_| new.groups.is_none()));
+        }
+        self.nodes.insert(node, new);
+        self.settle(shared, node);
+        tell_of_move(shared, node, request.id, &left);
+        true
+    }
+
+    /// `station` is the link-level sender of a request that came straight from the node.
+    pub fn deregister(&mut self, shared: &mut Shared, request: &Request, station: Option<Mac>) {
+        let (node, all) = (request.home_address, request.care_of == request.home_address);
+        let Some(away) = self.nodes.get_mut(&node) else { return };
+        let left: Vec<Binding> =
+            away.bindings.extract_if(.., |binding| all || binding.care_of == request.care_of).collect();
+        let home_link = away.home_link;
+        self.settle(shared, node);
+        tell_of_move(shared, node, request.id, &left);
+        if let (true, Some(link), Some(_)) = (all, home_link, station) {
+            self.announce(shared, node, link, station);
+        }
+    }
+
+    /// A standard node's IGMP, tunnelled from its home or its care-of address (RFC 5944 §4.4).
+    pub fn receive_membership(&mut self, shared: &mut Shared, from: IpAddr, node: Ipv4Addr, message: Message) {
+        let Shared { cx, config, groups, .. } = shared;
+        let is_its_tunnel = |binding: &Binding| matches!(binding.hop, Hop::Tunnel(tunnel) if tunnel.remote == from);
+        let Some(away) = self
+            .nodes
+            .get_mut(&node)
+            .filter(|away| away.groups.is_none() && (from == node || away.bindings.iter().any(is_its_tunnel)))
+        else {
+            return cx.reject(Rejection::UnknownNode, format_args!("IGMP from {node} in a tunnel that is not its own"));
+        };
+        if matches!(message, Message::Query(_)) {
+            return;
+        }
+        let querier = away.querier.get_or_insert_with(|| {
+            let mut querier = Box::new(Querier::new(config.igmp));
+            querier.start(cx.time());
+            querier
+        });
+        if querier
+            .receive(cx.time(), config.address.into(), node.into(), message, |group| groups.reserve(config, group))
+            > 0
+        {
+            cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
+        }
+        self.timers.set(Timer::Query(node), cx.time());
+    }
+
+    pub fn poll(&mut self, shared: &mut Shared) {
+        let now = shared.cx.time();
+        while let Some(timer) = self.timers.pop_due(now) {
+            match timer {
+                Timer::Expiry(node) => {
+                    log::info!("a binding of {node} has expired");
+                    self.nodes.entry(node).and_modify(|away| away.bindings.retain(|binding| binding.expires > now));
+                    self.settle(shared, node);
+                }
+                Timer::Announcement(node) => {
+                    let Some((link, owner, left)) = self.announcements.remove(&node) else { continue };
+                    if let Some(own) = shared.links.mac(link) {
+                        shared.cx.send_frame(link, Frame::announcement(own, owner.unwrap_or(own), node));
+                    }
+                    if left > 1 {
+                        self.announcements.insert(node, (link, owner, left - 1));
+                        self.timers.set(timer, now + ANNOUNCEMENT_INTERVAL);
+                    }
+                }
+                Timer::Query(node) => self.query(shared, node),
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.timers.next()
+    }
+
+    pub fn intercepts(&self, node: Ipv4Addr, link: InterfaceId) -> bool {
+        self.nodes.get(&node).is_some_and(|away| !away.at_home && away.home_link == Some(link))
+    }
+
+    pub fn route(&self, node: Ipv4Addr, route: &mut HostRoute) {
+        let Some(away) = self.nodes.get(&node).filter(|away| !away.at_home) else { return };
+        route.bindings = away.bindings.iter().map(|binding| binding.hop).collect();
+        route.home_link = away.home_link;
+        // Keepalives come back through a UDP tunnel in any case.
+        route.reverse_tunnel = away
+            .bindings
+            .iter()
+            .any(|binding| binding.flags.contains(Flags::REVERSE_TUNNEL) || binding.kind() == "udp");
+    }
+
+    pub fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    pub fn view(&self, now: Time) -> Vec<view::Binding> {
+        let bindings =
+            self.nodes.iter().flat_map(|(node, away)| away.bindings.iter().map(move |binding| (node, away, binding)));
+        bindings
+            .map(|(node, away, binding)| view::Binding {
+                home_address: (*node).into(),
+                care_of: binding.care_of.into(),
+                tunnel: binding.kind(),
+                reverse_tunnel: binding.flags.contains(Flags::REVERSE_TUNNEL),
+                expires_in_s: (binding.expires - now).as_secs(),
+                groups: away.memberships().into_keys().collect(),
+            })
+            .collect()
+    }
+
+    /// Brings timers, groups and forwarding in line with a node's bindings.
+    fn settle(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+        let Some(away) = self.nodes.get_mut(&node) else { return };
+        let interests = away.interests(shared, node);
+        shared.groups.replace(&mut away.interests, interests);
+        shared.changed_hosts.insert(node);
+        if let Some(expiry) = earliest(away.bindings.iter().map(|binding| Some(binding.expires))) {
+            self.timers.set(Timer::Expiry(node), expiry);
+        } else {
+            self.nodes.remove(&node);
+            self.announcements.remove(&node);
+            self.timers.cancel(Timer::Expiry(node));
+            self.timers.cancel(Timer::Query(node));
+        }
+    }
+
+    /// Tells the home link that the address is at `owner`, or with `None` at this agent.
+    fn announce(&mut self, shared: &Shared, node: Ipv4Addr, link: InterfaceId, owner: Option<Mac>) {
+        self.announcements.insert(node, (link, owner, ANNOUNCEMENTS));
+        self.timers.set(Timer::Announcement(node), shared.cx.time());
+    }
+
+    fn query(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+        let Some(away) = self.nodes.get_mut(&node).filter(|away| away.groups.is_none()) else { return };
+        let (own, igmp) = (shared.config.address, shared.config.igmp);
+        let general = Query { version: igmp.version, max_response: igmp.query_response_interval, ..Query::default() };
+        let queries = away.querier.as_mut().map_or_else(|| vec![general], |querier| querier.poll(shared.cx.time()));
+        for query in queries {
+            let packet = Packet::membership(own, Message::Query(query)).emit();
+            for binding in &away.bindings {
+                let nested = !binding.flags.contains(Flags::DECAPSULATES);
+                let packet = if nested { ipv4::encapsulate(own, node, &packet) } else { packet.clone() };
+                shared.cx.act(Action::Packet(binding.hop, packet));
+            }
+        }
+        let next = away.querier.as_ref().and_then(|querier| querier.deadline());
+        self.timers.set(Timer::Query(node), next.unwrap_or(shared.cx.after(igmp.query_interval)));
+        if away.querier.as_mut().is_some_and(|querier| !querier.changes().is_empty()) {
+            self.settle(shared, node);
+        }
+    }
+}
+
+impl Binding {
+    fn kind(&self) -> &'static str {
+        match self.hop {
+            Hop::Tunnel(tunnel) if tunnel.port.is_some() => "udp",
+            Hop::Tunnel(_) if self.flags.contains(Flags::DECAPSULATES) => "co-located",
+            Hop::Tunnel(_) => "foreign-agent",
+            _ => "local",
+        }
+    }
+}
+
+impl Away {
+    fn memberships(&self) -> Memberships {
+        self.groups.clone().or_else(|| self.querier.as_ref().map(|querier| querier.memberships())).unwrap_or_default()
+    }
+
+    fn interests(&self, shared: &Shared, node: Ipv4Addr) -> Interests {
+        let (groups, scope) = (self.memberships(), scope(shared, node));
+        let mut interests = Interests::new();
+        for binding in &self.bindings {
+            let ByScope { global, scoped } = ByScope::of(&groups, &scope, binding.flags.contains(Flags::BROADCAST));
+            let nested = !binding.flags.contains(Flags::DECAPSULATES);
+            let own_copy = Target { hop: binding.hop, node: nested.then_some(node.into()), only_from: None };
+            let (for_global, for_scoped) = match (binding.service, binding.hop) {
+                (None, _) => (Some(Interest::Copy(own_copy)), own_copy),
+                // The foreign role of this very agent sees to the rest.
+                (_, Hop::Station(link, _)) => (None, Hop::Station(link, Mac::of_scope(shared.config.address)).into()),
+                (Some(Service::Shared), hop) => (Some(Interest::Away(binding.care_of.into())), hop.into()),
+                (Some(Service::Local), hop) => (None, hop.into()),
+            };
+            if let Some(interest) = for_global {
+                interests.extend(global.into_iter().map(|(group, filter)| (group, interest, filter)));
+            }
+            if self.home_link.is_some() {
+                let interest = Interest::Copy(Target { only_from: self.home_link, ..for_scoped });
+                interests.extend(scoped.into_iter().map(|(group, filter)| (group, interest, filter)));
+            }
+        }
+        interests.shrink_to_fit();
+        interests
+    }
+}
+
+/// The destinations that have meaning only on a node's home link.
+pub(super) fn scope(shared: &Shared, node: Ipv4Addr) -> Vec<IpNet> {
+    let subnet = shared.links.find(node).map(|(_, prefix)| prefix.broadcast());
+    let broadcasts = subnet.into_iter().chain([Ipv4Addr::BROADCAST]).map(|address| IpNet::V4(address.into()));
+    shared.config.scoped.iter().copied().chain(broadcasts).collect()
+}
+
+/// Mobile IP would leave the previous foreign agent to find out by timeout.
+fn tell_of_move(shared: &mut Shared, node: Ipv4Addr, id: Timestamp, left: &[Binding]) {
+    for binding in left {
+        if binding.through_peer {
+            shared.peers.tell_of_move(&shared.config, binding.care_of.into(), node.into(), id);
+        } else if matches!(binding.hop, Hop::Station(..)) {
+            shared.departures.push((node, id));
+        }
+    }
+}

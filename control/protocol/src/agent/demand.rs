@@ -1,0 +1,140 @@
+//! What a group's interests add up to, and the forwarding that serves them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+
+use roamcast_wire::{Mac, SourceFilter};
+
+use super::feeds::{Feeds, Source};
+use super::group::{Group, Surroundings};
+use super::groups::Interest;
+use crate::InterfaceId;
+use crate::config::AgentConfig;
+use crate::forwarding::{Branch, Duty, Feed, GroupRoute, Hop, Outputs, Target, Ttl, Tunnel};
+
+#[derive(Default)]
+pub(super) struct Demand {
+    /// What is wanted of the tree, whatever the visitors want.
+    pub tree: SourceFilter,
+    /// What the visitors want that no other router gives them.
+    pub visitors: SourceFilter,
+    pub visitors_in_all: SourceFilter,
+    /// The home agents that could provide it, and how many members each has here.
+    pub providers: BTreeMap<IpAddr, usize>,
+    /// It has meaning on one link alone.
+    scoped: bool,
+    links: BTreeMap<InterfaceId, SourceFilter>,
+    /// Copies for other agents and for single nodes.
+    copies: BTreeMap<Target, SourceFilter>,
+    /// The outputs for each home agent's own scope.
+    home_scopes: BTreeMap<Ipv4Addr, Outputs>,
+}
+
+impl Demand {
+    pub fn of(group: &Group, config: &AgentConfig, address: IpAddr) -> Self {
+        let mut demand = Self { scoped: !address.is_multicast() || config.is_scoped(address), ..Self::default() };
+        let unserved = |link: InterfaceId, mut filter: SourceFilter| {
+            group.yields.keys().filter(|(on, _)| *on == link).for_each(|(_, source)| filter.block(*source));
+            filter
+        };
+        for (interest, tally) in &group.interests {
+            let filter = tally.filter();
+            match *interest {
+                Interest::Member(_) | Interest::Away(_) if demand.scoped => {}
+                Interest::Member(link) => {
+                    demand.tree.merge(&filter);
+                    demand.links.entry(link).or_default().merge(&unserved(link, filter));
+                }
+                Interest::Visitor { home_agent, link } => {
+                    *demand.providers.entry(home_agent).or_default() += tally.members();
+                    demand.visitors_in_all.merge(&filter);
+                    let filter = unserved(link, filter);
+                    demand.visitors.merge(&filter);
+                    demand.links.entry(link).or_default().merge(&filter);
+                }
+                Interest::ScopedVisitor { home_agent, link } => {
+                    let target = Hop::Station(link, Mac::of_scope(home_agent)).into();
+                    demand.home_scopes.entry(home_agent).or_default().push((target, filter));
+                }
+                Interest::Away(_) => demand.tree.merge(&filter),
+                Interest::Copy(target) => {
+                    if !demand.scoped {
+                        demand.tree.merge(&filter);
+                    }
+                    demand.copies.insert(target, filter);
+                }
+            }
+        }
+        for (peer, subscriber) in group.subscribers.iter().filter(|_| !demand.scoped) {
+            demand.tree.merge(&subscriber.filter);
+            if subscriber.forward {
+                let target = Hop::Tunnel(Tunnel::between(config.address, *peer)).into();
+                demand.copies.entry(target).or_default().merge(&subscriber.filter);
+            }
+        }
+        demand
+    }
+
+    /// `standby` is the provider that only stands by, and its term.
+    ///
+    /// What a tunnel brings goes to the links and never into another tunnel or the tree, so feeds cannot form a loop.
+    pub fn route(self, around: &Surroundings<'_>, feeds: &Feeds, standby: Option<(IpAddr, u32)>) -> GroupRoute {
+        let own = around.config.address;
+        let links: Outputs = self.links.into_iter().map(|(link, filter)| (Hop::Link(link).into(), filter)).collect();
+        let copies: Outputs = self.copies.into_iter().collect();
+        let all = [links.as_slice(), &copies].concat();
+        let has_listeners = |on_uplink: bool| {
+            let mut interfaces = around
+                .listeners
+                .iter()
+                .filter(|(interface, _)| (**interface == Some(InterfaceId::UPLINK)) == on_uplink);
+            interfaces.any(|(_, groups)| groups.contains_key(&around.address))
+        };
+
+        let mut route = GroupRoute::new();
+        for (source, lane) in feeds.lanes() {
+            let rivals = feeds.mask() & !(1 << lane);
+            let mut branch = match source {
+                Source::Tree => Branch {
+                    exclusive: if rivals == 0 { Outputs::new() } else { copies.clone() },
+                    keep: has_listeners(true),
+                    ..Branch::new(Feed::Tree, Ttl::Decrement, all.clone())
+                },
+                Source::Peer(peer) => Branch::new(Feed::Tunnel(Tunnel::between(own, peer)), Ttl::One, links.clone()),
+            };
+            (branch.lane, branch.rivals) = (Some(lane), rivals);
+            branch.duty = match standby {
+                Some((peer, term)) if source == Source::Peer(peer) => Duty::Standby(term),
+                Some(_) => Duty::Primary,
+                None => Duty::Deliver,
+            };
+            route.push(branch);
+        }
+        for (home_agent, outputs) in self.home_scopes {
+            route.push(Branch::new(Feed::Tunnel(Tunnel::between(own, home_agent)), Ttl::One, outputs));
+        }
+
+        if self.scoped {
+            route.extend(
+                (!copies.is_empty()).then(|| Branch { keep: true, ..Branch::new(Feed::Local, Ttl::Keep, copies) }),
+            );
+        } else if feeds.mask() != 0 || !links.is_empty() {
+            let keep = has_listeners(false);
+            // A visitor's datagrams enter the tree at its home agent, and so can return by any feed.
+            if around.config.links.iter().any(|roles| roles.foreign) {
+                route.push(Branch {
+                    rivals: feeds.mask(),
+                    keep,
+                    ..Branch::new(Feed::Visitor, Ttl::Decrement, all.clone())
+                });
+            }
+            let outputs = all.into_iter().chain([(Hop::Link(InterfaceId::UPLINK).into(), SourceFilter::ANY)]).collect();
+            route.push(Branch {
+                rivals: feeds.tunnel_mask(),
+                keep,
+                ..Branch::new(Feed::Local, Ttl::Decrement, outputs)
+            });
+        }
+        route
+    }
+}

@@ -1,0 +1,221 @@
+//! A group's feeds, and the overlap by which one replaces another without loss.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::Time;
+use crate::forwarding::LANES;
+
+const TREE_LANE: u8 = 0;
+/// A feed that is no longer wanted and has been silent this long is not waited for.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
+/// A provider that brings nothing for this long, while another does, is taken to be broken.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Source {
+    Tree,
+    Peer(IpAddr),
+}
+
+/// What the strategy asks for.
+pub(super) struct Wanted<'a> {
+    pub tree: bool,
+    /// The primary first.
+    pub providers: &'a [IpAddr],
+    /// Only the first provider delivers.
+    pub standby: bool,
+    /// The tree serves the visitors.
+    pub native: bool,
+    pub has_visitors: bool,
+}
+
+#[derive(Default)]
+pub(super) struct Feeds {
+    lanes: [Lane; LANES],
+    /// The tunnel lane that was given up last.
+    latest: u8,
+}
+
+#[derive(Default)]
+enum Lane {
+    #[default]
+    Free,
+    Active(Active),
+    /// Until then, the other feeds may still bring what this lane's feed delivered.
+    Fading(Time),
+}
+
+struct Active {
+    source: Source,
+    since: Time,
+    /// Since when it is only kept until its successor delivers.
+    retiring: Option<Time>,
+    traffic: Option<Traffic>,
+}
+
+/// What is known of a feed since measuring began.
+#[derive(Clone, Copy)]
+struct Traffic {
+    count: u64,
+    /// When the count last grew, or else when measuring began.
+    heard: Time,
+    flowing_since: Option<Time>,
+}
+
+impl Feeds {
+    pub fn update(&mut self, now: Time, skew: Duration, wanted: &Wanted<'_>, is_reachable: impl Fn(IpAddr) -> bool) {
+        let is_wanted = |source: Source| match source {
+            Source::Tree => wanted.tree,
+            Source::Peer(peer) => wanted.providers.contains(&peer),
+        };
+        for lane in &mut self.lanes {
+            match lane {
+                Lane::Active(feed) => feed.retiring = (!is_wanted(feed.source)).then(|| feed.retiring.unwrap_or(now)),
+                Lane::Fading(until) if *until <= now => *lane = Lane::Free,
+                _ => {}
+            }
+        }
+
+        let released: Vec<u8> = (self.active())
+            .filter(|(_, feed)| {
+                let is_dead = matches!(feed.source, Source::Peer(peer) if !is_reachable(peer));
+                feed.retiring.is_some_and(|since| {
+                    !wanted.has_visitors || is_dead || self.is_replaced(feed, since, now, skew, wanted)
+                })
+            })
+            .map(|(lane, _)| lane)
+            .collect();
+        for lane in released {
+            self.lanes[usize::from(lane)] = if wanted.has_visitors { Lane::Fading(now + skew) } else { Lane::Free };
+            self.latest = if lane == TREE_LANE { self.latest } else { lane };
+        }
+
+        let tree = wanted.tree.then_some(Source::Tree);
+        for source in tree.into_iter().chain(wanted.providers.iter().copied().map(Source::Peer)) {
+            if !self.has(source)
+                && let Some(lane) = self.lane_for(source, wanted)
+            {
+                self.lanes[usize::from(lane)] =
+                    Lane::Active(Active { source, since: now, retiring: None, traffic: None });
+            }
+        }
+    }
+
+    /// A feed that brings nothing for `timeout` has stopped flowing.
+    pub fn measured(&mut self, now: Time, timeout: Duration, counts: [u64; LANES]) {
+        for (lane, count) in self.lanes.iter_mut().zip(counts) {
+            let Lane::Active(feed) = lane else { continue };
+            let traffic = feed.traffic.get_or_insert(Traffic { count, heard: now, flowing_since: None });
+            if count != traffic.count {
+                *traffic = Traffic { count, heard: now, flowing_since: traffic.flowing_since.or(Some(now)) };
+            } else if now - traffic.heard >= timeout {
+                traffic.flowing_since = None;
+            }
+        }
+    }
+
+    pub fn forget_measurements(&mut self) {
+        for lane in &mut self.lanes {
+            if let Lane::Active(feed) = lane {
+                feed.traffic = None;
+            }
+        }
+    }
+
+    pub fn has(&self, source: Source) -> bool {
+        self.active().any(|(_, feed)| feed.source == source)
+    }
+
+    pub fn is_flowing(&self, source: Source) -> bool {
+        self.active().any(|(_, feed)| feed.source == source && feed.flowing_since().is_some())
+    }
+
+    /// A provider that has long brought nothing while another feed has kept flowing.
+    pub fn silent_among_flowing(&self, now: Time) -> Option<IpAddr> {
+        let long = |since: Time| now - since >= SILENCE_TIMEOUT;
+        self.active().find(|(_, feed)| feed.flowing_since().is_some_and(long))?;
+        self.active().find_map(|(_, feed)| match feed.source {
+            Source::Peer(peer)
+                if feed.retiring.is_none() && feed.traffic.is_some_and(|traffic| long(traffic.heard)) =>
+            {
+                Some(peer)
+            }
+            _ => None,
+        })
+    }
+
+    pub fn handing_over_since(&self) -> Option<Time> {
+        self.active().filter_map(|(_, feed)| feed.retiring).max()
+    }
+
+    pub fn lanes(&self) -> impl Iterator<Item = (Source, u8)> {
+        self.active().map(|(lane, feed)| (feed.source, lane))
+    }
+
+    /// Each peer that forwards, and whether it is retiring.
+    pub fn tunnels(&self) -> impl Iterator<Item = (IpAddr, bool)> {
+        self.active().filter_map(|(_, feed)| match feed.source {
+            Source::Peer(peer) => Some((peer, feed.retiring.is_some())),
+            Source::Tree => None,
+        })
+    }
+
+    /// The lanes that take part in duplicate suppression.
+    pub fn mask(&self) -> u8 {
+        (0..).zip(&self.lanes).filter(|(_, lane)| !matches!(lane, Lane::Free)).map(|(index, _)| 1 << index).sum()
+    }
+
+    pub fn tunnel_mask(&self) -> u8 {
+        self.mask() & !(1 << TREE_LANE)
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.lanes.iter().filter_map(|lane| if let Lane::Fading(until) = lane { Some(*until) } else { None }).min()
+    }
+
+    fn active(&self) -> impl Iterator<Item = (u8, &Active)> {
+        (0..)
+            .zip(&self.lanes)
+            .filter_map(|(index, lane)| if let Lane::Active(feed) = lane { Some((index, feed)) } else { None })
+    }
+
+    /// A successor warms up for one skew, and may run one skew ahead: only then has the old feed
+    /// brought everything that the successor never will.
+    fn is_replaced(&self, old: &Active, retiring_since: Time, now: Time, skew: Duration, wanted: &Wanted<'_>) -> bool {
+        let mut successors = self.active().map(|(_, feed)| feed).filter(|feed| match feed.source {
+            Source::Tree => wanted.native,
+            Source::Peer(peer) if wanted.standby => wanted.providers.first() == Some(&peer),
+            Source::Peer(peer) => wanted.providers.contains(&peer),
+        });
+        let delivers = |feed: &Active| {
+            feed.traffic.is_some_and(|traffic| traffic.heard >= retiring_since)
+                && feed.flowing_since().is_some_and(|flowing| now >= flowing.max(feed.since + skew) + skew)
+        };
+        let heard = old.traffic.map_or(retiring_since, |traffic| traffic.heard.max(retiring_since));
+        now - heard >= HANDOVER_TIMEOUT || successors.any(delivers)
+    }
+
+    /// `None` while the lanes are taken by feeds on their way out and another wanted one has its place.
+    fn lane_for(&self, source: Source, wanted: &Wanted<'_>) -> Option<u8> {
+        if source == Source::Tree {
+            return Some(TREE_LANE);
+        }
+        let lanes = || (0..).zip(&self.lanes).filter(|(index, _)| *index != TREE_LANE);
+        // The dataplane makes a lane warm up if another has just delivered, which the latest is spared.
+        let free =
+            lanes().filter(|(_, lane)| matches!(lane, Lane::Free)).max_by_key(|(index, _)| *index == self.latest);
+        if let Some((index, _)) = free {
+            return Some(index);
+        }
+        let stranded = !wanted.providers.iter().any(|peer| self.has(Source::Peer(*peer)));
+        let oldest = lanes().min_by_key(|(_, lane)| if let Lane::Active(feed) = lane { feed.retiring } else { None });
+        oldest.filter(|_| stranded).map(|(index, _)| index)
+    }
+}
+
+impl Active {
+    fn flowing_since(&self) -> Option<Time> {
+        self.traffic?.flowing_since
+    }
+}

@@ -1,0 +1,278 @@
+//! The foreign agent's side of a registration (RFC 5944 §3.7, RFC 3024 §4.2).
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
+
+use roamcast_wire::auth::Between;
+use roamcast_wire::extension::{Extensions, Service, Trailer};
+use roamcast_wire::link::{Frame, Packet};
+use roamcast_wire::registration::{Code, Flags, Reply, Request};
+use roamcast_wire::{Error, Mac, Memberships, PORT, Timestamp};
+
+use super::Shared;
+use super::visitors::Visitors;
+use crate::config::Strategy;
+use crate::time::{Timers, earliest};
+use crate::{Action, InterfaceId, Rejection, Time};
+
+/// RFC 5944 §3.7.1.
+const PENDING_TIMEOUT: Duration = Duration::from_secs(7);
+/// RFC 5944 §3.7.2.
+const DENIAL_INTERVAL: Duration = Duration::from_secs(1);
+
+#[derive(Default)]
+pub(super) struct Foreign {
+    pub visitors: Visitors,
+    pending: BTreeMap<PendingKey, Pending>,
+    timers: Timers<Timer>,
+}
+
+/// With the identification's lower half, so that a forged request cannot displace a true one.
+type PendingKey = (Ipv4Addr, u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Pending(PendingKey),
+    /// Runs while the same denial may not be sent to the node again.
+    Denied(Ipv4Addr, Code),
+}
+
+/// A request that is not authenticated yet, and so has no effect but this entry.
+pub(super) struct Pending {
+    pub request: Request,
+    pub sender: Sender,
+    /// `None` if the home agent is to tunnel the node its own copies.
+    pub groups: Option<Memberships>,
+    since: Time,
+    /// The node has been told that it failed. A true reply may still come.
+    denied: bool,
+}
+
+/// How a request arrived on a link.
+#[derive(Clone, Copy)]
+pub(super) struct Sender {
+    pub link: InterfaceId,
+    pub mac: Mac,
+    pub from: SocketAddrV4,
+    pub to: Ipv4Addr,
+    pub ttl: u8,
+}
+
+struct Denial(Rejection, Code, &'static str);
+
+impl Foreign {
+    /// Relays a request, or returns it if this agent is its home agent.
+    pub fn receive_request(&mut self, shared: &mut Shared, sender: Sender, message: &[u8]) -> Option<Vec<u8>> {
+        let (request, trailer) = match Request::parse(message) {
+            Err(error) | Ok((_, Err(error @ Error::UnknownExtension(_)))) => {
+                shared
+                    .cx
+                    .reject(Rejection::Malformed, format_args!("registration request from {}: {error}", sender.mac));
+                return None;
+            }
+            Ok(parsed) => parsed,
+        };
+        let (trailer, covered) = match self.check(shared, &sender, &request, trailer) {
+            Ok(checked) => checked,
+            Err(Denial(why, code, what)) => {
+                shared.cx.reject(why, format_args!("registration of {}: {what}", request.home_address));
+                self.deny(shared, &sender, &request, code);
+                return None;
+            }
+        };
+
+        let mut relayed = message.get(..covered)?.to_vec();
+        let service = match shared.config.strategy {
+            Strategy::Mom => Some(Service::Shared),
+            Strategy::Remote => Some(Service::Local),
+            Strategy::Bidirectional => None,
+        };
+        let groups = service.and(trailer.extensions.groups);
+        if let (Some(service), Some(_), 1..) = (service, &groups, request.lifetime) {
+            service.emit(&mut relayed);
+        }
+        let key = (request.home_address, request.id.fraction());
+        self.pending.entry(key).or_insert(Pending { request, sender, groups, since: shared.cx.time(), denied: false });
+        self.timers.advance(Timer::Pending(key), shared.cx.after(PENDING_TIMEOUT));
+        if request.home_agent == shared.config.address {
+            return Some(relayed);
+        }
+        if request.lifetime != 0 {
+            shared.config.peer(request.home_agent.into())?.sign(Between::ForeignHome, &mut relayed);
+        }
+        shared.cx.send_udp(shared.config.address, (request.home_agent, PORT), relayed);
+        None
+    }
+
+    /// `from` is `None` for this agent's own home role.
+    pub fn receive_reply(&mut self, shared: &mut Shared, from: Option<Ipv4Addr>, message: &[u8]) {
+        let (reply, trailer) = match Reply::parse(message) {
+            Ok(parsed) => parsed,
+            Err(error) => return shared.cx.reject(Rejection::Malformed, format_args!("registration reply: {error}")),
+        };
+        let (node, key) = (reply.home_address, (reply.home_address, reply.id.fraction()));
+        let home_agent = from.unwrap_or(shared.config.address);
+        let Some(pending) = self.pending.get(&key).filter(|pending| pending.request.home_agent == home_agent) else {
+            return shared
+                .cx
+                .reject(Rejection::Unsolicited, format_args!("{home_agent} answers no open request of {node}"));
+        };
+        let Ok((Some(signature), trailer)) = trailer.map(|trailer| (trailer.mobile_home, trailer)) else {
+            shared.cx.reject(Rejection::Malformed, format_args!("{home_agent}'s reply to {node} is poorly formed"));
+            return self.deny_pending(shared, key, Code::FA_POORLY_FORMED_REPLY);
+        };
+        if from.is_some()
+            && pending.request.lifetime != 0
+            && !shared.config.peer(home_agent.into()).is_some_and(|peer| peer.verifies(trailer.foreign_home.as_ref()))
+        {
+            let what = format_args!("{home_agent}'s reply to {node}: its key, SPI or algorithm is not the one here");
+            shared.cx.reject(Rejection::Authentication, what);
+            return self.deny_pending(shared, key, Code::FA_HOME_AGENT_FAILED_AUTHENTICATION);
+        }
+
+        let Some(pending) = self.pending.remove(&key) else { return };
+        self.timers.cancel(Timer::Pending(key));
+        if reply.code.is_accepted() && (reply.lifetime == 0 || pending.request.lifetime == 0) {
+            self.visitors.deregister(shared, &pending);
+        } else if reply.code.is_accepted() {
+            let arrives = !self.visitors.is_at(node, pending.sender.link);
+            let lifetime = reply.lifetime.min(pending.request.lifetime);
+            if !self.visitors.register(shared, &pending, lifetime, &trailer.extensions.scope) {
+                shared.cx.reject(Rejection::TableFull, format_args!("{node} exceeds limits.visitors or limits.groups"));
+                return self.deny(shared, &pending.sender, &pending.request, Code::FA_NO_RESOURCES);
+            }
+            if arrives {
+                shared.cx.act(Action::Handoff(shared.cx.time() - pending.since));
+            }
+        }
+        send_reply(shared, &pending.sender, &reply, message.get(..signature.end()).unwrap_or(message).to_vec());
+    }
+
+    /// A home agent says that its node has registered elsewhere, with the identification `id`.
+    pub fn moved(&mut self, shared: &mut Shared, home_agent: IpAddr, node: Ipv4Addr, id: Timestamp) {
+        // The reply to an earlier request may be on its way still.
+        let overtaken = |_: &PendingKey, pending: &mut Pending| {
+            pending.request.home_agent == home_agent && id.is_after(pending.request.id)
+        };
+        for (key, _) in self.pending.extract_if((node, 0)..=(node, u32::MAX), overtaken) {
+            self.timers.cancel(Timer::Pending(key));
+        }
+        self.visitors.moved(shared, home_agent, node, id);
+    }
+
+    pub fn unreachable(&mut self, shared: &mut Shared, home_agent: IpAddr, code: Code) {
+        let waiting = self.pending.iter().filter(|(_, pending)| pending.request.home_agent == home_agent);
+        for key in waiting.map(|(key, _)| *key).collect::<Vec<_>>() {
+            self.deny_pending(shared, key, code);
+        }
+    }
+
+    pub fn poll(&mut self, shared: &mut Shared) {
+        while let Some(timer) = self.timers.pop_due(shared.cx.time()) {
+            if let Timer::Pending(key) = timer {
+                self.deny_pending(shared, key, Code::FA_TIMEOUT);
+                self.pending.remove(&key);
+            }
+        }
+        self.visitors.poll(shared);
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.timers.next(), self.visitors.deadline()])
+    }
+
+    pub fn pending(&self) -> usize {
+        self.pending.len()
+    }
+
+    /// Also returns how much of the message the node's authenticator for its home agent spans.
+    fn check<'a>(
+        &self,
+        shared: &Shared,
+        sender: &Sender,
+        request: &Request,
+        trailer: Result<Trailer<'a>, Error>,
+    ) -> Result<(Trailer<'a>, usize), Denial> {
+        let (config, node, flags) = (&shared.config, request.home_address, request.flags);
+        let malformed = |what: &'static str| Denial(Rejection::Malformed, Code::FA_POORLY_FORMED_REQUEST, what);
+        let trailer = trailer.map_err(|_| malformed("an extension is poorly formed"))?;
+        if config.visitors.get(&node).is_some_and(|security| !security.verifies(trailer.mobile_foreign.as_ref())) {
+            let what = "its key, SPI or algorithm is not that of its agent.visitor";
+            return Err(Denial(Rejection::Authentication, Code::FA_NODE_FAILED_AUTHENTICATION, what));
+        }
+        let covered = trailer.mobile_home.ok_or(malformed("it has no Mobile-Home authentication"))?.end();
+        if node.is_unspecified() || node.is_multicast() || node.is_broadcast() || sender.mac.is_group() {
+            return Err(malformed("its address is not a host's"));
+        }
+
+        let refuse = |code: Code, what: &'static str| Err(Denial(Rejection::Refused, code, what));
+        let own = request.home_agent == config.address;
+        if flags.contains(Flags::DECAPSULATES) {
+            refuse(Code::FA_PROHIBITED, "a co-located address registers straight with its home agent")
+        } else if request.lifetime != 0 && request.care_of != config.address {
+            refuse(Code::FA_INVALID_CARE_OF_ADDRESS, "its care-of address is not agent.address")
+        } else if request.lifetime > config.max_lifetime {
+            refuse(Code::FA_LIFETIME_TOO_LONG, "its lifetime exceeds agent.max-lifetime")
+        } else if flags.intersects(Flags::GRE | Flags::MINIMAL_ENCAPSULATION) {
+            refuse(Code::FA_ENCAPSULATION_UNAVAILABLE, "only IP-in-IP is offered")
+        } else if flags.contains(Flags::REVERSE_TUNNEL) && sender.ttl != u8::MAX {
+            refuse(Code::FA_TOO_DISTANT, "a request for a reverse tunnel must have TTL 255")
+        } else if own && !config.nodes.contains_key(&node) {
+            Err(Denial(Rejection::UnknownNode, Code::FA_INVALID_HOME_AGENT, "it is no agent.node here"))
+        } else if !own && config.peer(request.home_agent.into()).is_none() {
+            // Anyone can run a home agent, so an unknown one vouches for nothing.
+            Err(Denial(Rejection::UnknownPeer, Code::FA_PROHIBITED, "its home agent is no agent.peer here"))
+        } else if !own && (config.nodes.contains_key(&node) || shared.links.find(node).is_some()) {
+            refuse(Code::FA_PROHIBITED, "its address belongs to this agent, but its home agent is another")
+        } else if self.pending.len() >= config.limits.pending || !self.visitors.has_room(shared, request) {
+            Err(Denial(
+                Rejection::TableFull,
+                Code::FA_NO_RESOURCES,
+                "limits.pending, limits.visitors or limits.peers is reached",
+            ))
+        } else {
+            Ok((trailer, covered))
+        }
+    }
+
+    fn deny_pending(&mut self, shared: &mut Shared, key: PendingKey, code: Code) {
+        if let Some(pending) = self.pending.get_mut(&key).filter(|pending| !pending.denied) {
+            pending.denied = true;
+            let (sender, request) = (pending.sender, pending.request);
+            self.deny(shared, &sender, &request, code);
+        }
+    }
+
+    fn deny(&mut self, shared: &mut Shared, sender: &Sender, request: &Request, code: Code) {
+        let quiet = Timer::Denied(request.home_address, code);
+        if self.timers.get(quiet).is_some() || !shared.cx.may_deny() {
+            return;
+        }
+        self.timers.set(quiet, shared.cx.after(DENIAL_INTERVAL));
+        let mut reply = request.reply(code);
+        if code == Code::FA_LIFETIME_TOO_LONG {
+            reply.lifetime = shared.config.max_lifetime;
+        }
+        send_reply(shared, sender, &reply, reply.emit(&Extensions::default()));
+    }
+}
+
+impl Sender {
+    /// Replies on the link, since neither routes nor ARP lead to a node there.
+    pub fn answer(&self, shared: &mut Shared, to: Ipv4Addr, message: Vec<u8>) {
+        let (Some(link), Some(mac)) = (shared.links.get(self.link), shared.links.mac(self.link)) else { return };
+        let asked = Some(self.to).filter(|to| !to.is_multicast() && !link.is_broadcast(*to));
+        let from = SocketAddrV4::new(asked.or(link.address()).unwrap_or(shared.config.address), PORT);
+        let to = SocketAddrV4::new(if to.is_unspecified() { Ipv4Addr::BROADCAST } else { to }, self.from.port());
+        shared.cx.send_frame(self.link, Frame::unicast(mac, self.mac, Packet::udp(from, to, message)));
+    }
+}
+
+fn send_reply(shared: &mut Shared, sender: &Sender, reply: &Reply, mut message: Vec<u8>) {
+    if let Some(security) = shared.config.visitors.get(&reply.home_address) {
+        security.sign(Between::MobileForeign, &mut message);
+    }
+    shared.cx.count_reply("foreign", reply.code);
+    sender.answer(shared, reply.home_address, message);
+}

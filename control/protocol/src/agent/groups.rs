@@ -1,0 +1,183 @@
+//! The agent's table of groups: who is interested in each, and which have changed.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::{IpAddr, Ipv4Addr};
+
+use roamcast_wire::SourceFilter;
+use roamcast_wire::peer::Record;
+
+use super::group::{Group, Surroundings};
+use super::peers::Peers;
+use crate::config::AgentConfig;
+use crate::context::Context;
+use crate::forwarding::{Branch, Feed, Hop, Target, Ttl};
+use crate::membership::Reporter;
+use crate::time::{Timers, earliest, seconds};
+use crate::{Action, InterfaceId, Listeners, Rejection, Time};
+
+/// A reason to want a group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Interest {
+    /// A member on a link, served from the tree.
+    Member(InterfaceId),
+    /// A visitor, whose home agent could provide the group.
+    Visitor { home_agent: IpAddr, link: InterfaceId },
+    /// A visitor that wants the group as it is on its own home link.
+    ScopedVisitor { home_agent: Ipv4Addr, link: InterfaceId },
+    /// A node of this agent's at a foreign agent that may subscribe.
+    Away(IpAddr),
+    /// A copy that is owed without any subscription.
+    Copy(Target),
+}
+
+/// All that one node wants.
+pub(super) type Interests = Vec<(IpAddr, Interest, SourceFilter)>;
+
+#[derive(Default)]
+pub(super) struct Groups {
+    groups: BTreeMap<IpAddr, Group>,
+    changed: BTreeSet<IpAddr>,
+    timers: Timers<IpAddr>,
+    /// What IGMP says of each link.
+    members: BTreeMap<(IpAddr, InterfaceId), SourceFilter>,
+    /// When each subscription here runs out, by peer and group.
+    subscriptions: Timers<(IpAddr, IpAddr)>,
+    listeners: Listeners,
+    has_default_route: bool,
+    pub upstream: Reporter,
+}
+
+impl Groups {
+    pub fn has_room(&self, config: &AgentConfig, interests: &Interests) -> bool {
+        let new: BTreeSet<IpAddr> =
+            interests.iter().map(|(group, ..)| *group).filter(|group| !self.groups.contains_key(group)).collect();
+        new.is_empty() || self.groups.len() + new.len() <= config.limits.groups
+    }
+
+    /// Keeps a place for a group until the next poll.
+    pub fn reserve(&mut self, config: &AgentConfig, group: IpAddr) -> bool {
+        let has_room = self.groups.len() < config.limits.groups || self.groups.contains_key(&group);
+        if has_room {
+            self.groups.entry(group).or_default();
+            self.changed.insert(group);
+        }
+        has_room
+    }
+
+    /// Replaces one node's interests. The cost does not depend on how many others share them.
+    pub fn replace(&mut self, held: &mut Interests, new: Interests) {
+        for (group, interest, filter) in &new {
+            if self.groups.entry(*group).or_default().add(*interest, filter) {
+                self.changed.insert(*group);
+            }
+        }
+        for (group, interest, filter) in std::mem::replace(held, new) {
+            self.update(group, |group| group.remove(interest, &filter));
+        }
+    }
+
+    pub fn set_members(&mut self, link: InterfaceId, group: IpAddr, filter: SourceFilter) {
+        let interest = |filter: SourceFilter| (group, Interest::Member(link), filter);
+        let mut held: Interests = self.members.remove(&(group, link)).map(interest).into_iter().collect();
+        if filter.is_none() {
+            return self.replace(&mut held, Interests::new());
+        }
+        self.members.insert((group, link), filter.clone());
+        self.replace(&mut held, vec![interest(filter)]);
+    }
+
+    pub fn set_listeners(&mut self, listeners: Listeners) {
+        for listeners in [&self.listeners, &listeners] {
+            let groups = listeners.values().flat_map(|groups| groups.keys());
+            self.changed.extend(groups.filter(|group| self.groups.contains_key(group)));
+        }
+        self.listeners = listeners;
+    }
+
+    /// Changes a group that exists; `change` says whether that may matter.
+    pub fn update(&mut self, address: IpAddr, change: impl FnOnce(&mut Group) -> bool) {
+        if self.groups.get_mut(&address).is_some_and(change) {
+            self.changed.insert(address);
+        }
+    }
+
+    /// Acts on a peer's record.
+    pub fn receive(&mut self, cx: &mut Context, config: &AgentConfig, peer: IpAddr, record: Record) {
+        match record {
+            Record::Subscribe { group, .. } if !self.groups.contains_key(&group) && !self.reserve(config, group) => {
+                cx.reject(Rejection::TableFull, format_args!("{peer} subscribes to {group}, beyond limits.groups"));
+            }
+            Record::Subscribe { group, filter, forward, lifetime } => {
+                self.subscriptions.set((peer, group), cx.after(seconds(lifetime)));
+                self.update(group, |group| group.subscribe(peer, filter, forward));
+            }
+            Record::Unsubscribe { group } => self.unsubscribe(peer, group),
+            Record::Resign { group } => self.update(group, |group| group.mom.resign(peer)),
+            Record::Moved { .. } => {}
+        }
+    }
+
+    /// Ends the subscriptions of a peer that has restarted, and so no longer knows of them.
+    pub fn forget(&mut self, peer: IpAddr) {
+        for group in self.subscribed_by(peer).collect::<Vec<_>>() {
+            self.unsubscribe(peer, group);
+        }
+    }
+
+    pub fn clear(&mut self) {
+        self.groups.values_mut().for_each(Group::abandon);
+        self.changed.extend(self.groups.keys());
+    }
+
+    /// Works out the groups that have changed, and returns their new forwarding.
+    pub fn poll(&mut self, cx: &mut Context, config: &AgentConfig, peers: &mut Peers) -> Vec<Action> {
+        let mut changes = Vec::new();
+        if !std::mem::replace(&mut self.has_default_route, true) {
+            // RFC 4605 §4.2: a source on a link reaches the tree whether or not anyone here listens.
+            let uplink = vec![(Hop::Link(InterfaceId::UPLINK).into(), SourceFilter::ANY)];
+            changes.push(Action::Group(
+                None,
+                vec![Branch { keep: true, ..Branch::new(Feed::Local, Ttl::Decrement, uplink) }],
+            ));
+        }
+        while let Some((peer, group)) = self.subscriptions.pop_due(cx.time()) {
+            self.unsubscribe(peer, group);
+        }
+        self.changed.extend(std::iter::from_fn(|| self.timers.pop_due(cx.time())));
+        self.changed.append(&mut peers.affected_groups);
+
+        while let Some(address) = self.changed.pop_first() {
+            let Some(group) = self.groups.get_mut(&address) else { continue };
+            let mut surroundings = Surroundings { address, cx, config, peers, listeners: &self.listeners };
+            changes.extend(group.review(&mut surroundings).map(|route| Action::Group(Some(address), route)));
+            self.upstream.set(cx.time(), address, group.upstream().clone());
+            match group.deadline() {
+                Some(deadline) => self.timers.set(address, deadline),
+                None => self.timers.cancel(address),
+            }
+            if group.is_idle() {
+                self.timers.cancel(address);
+                self.groups.remove(&address);
+            }
+        }
+        changes
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.timers.next(), self.subscriptions.next(), self.upstream.deadline()])
+    }
+
+    pub fn iter(&self) -> impl ExactSizeIterator<Item = (&IpAddr, &Group)> {
+        self.groups.iter()
+    }
+
+    pub fn subscribed_by(&self, peer: IpAddr) -> impl Iterator<Item = IpAddr> {
+        let first = (peer, Ipv4Addr::UNSPECIFIED.into());
+        self.subscriptions.keys_from(first).take_while(move |(other, _)| *other == peer).map(|(_, group)| group)
+    }
+
+    fn unsubscribe(&mut self, peer: IpAddr, group: IpAddr) {
+        self.subscriptions.cancel((peer, group));
+        self.update(group, |group| group.unsubscribe(peer));
+    }
+}

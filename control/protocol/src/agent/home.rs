@@ -1,0 +1,197 @@
+//! The home agent's side of a registration (RFC 5944 §3.8, RFC 3024 §4.3, RFC 3519 §4.6).
+
+use std::collections::BTreeMap;
+use std::net::{Ipv4Addr, SocketAddrV4};
+
+use roamcast_wire::auth::{Between, Security};
+use roamcast_wire::extension::{Extensions, Trailer, UdpTunnelReply};
+use roamcast_wire::registration::{Code, Flags, Reply, Request};
+use roamcast_wire::{Error, Mac, Timestamp};
+
+use super::Shared;
+use super::bindings::{Binding, Bindings, scope};
+use crate::forwarding::{Hop, Tunnel};
+use crate::time::seconds;
+use crate::{InterfaceId, Rejection};
+
+#[derive(Default)]
+pub(super) struct Home {
+    pub bindings: Bindings,
+    /// The latest identification accepted from each node.
+    accepted: BTreeMap<Ipv4Addr, Timestamp>,
+}
+
+/// Where a request came from.
+#[derive(Clone, Copy)]
+pub(super) enum Origin {
+    /// With the link-level sender, if it came over one of the links.
+    Network { from: SocketAddrV4, station: Option<Mac> },
+    /// This agent is the foreign agent too.
+    OwnLink(InterfaceId, Mac),
+}
+
+/// Why a request fails, and the code that says so, if it gets a reply at all.
+struct Denial(Rejection, Option<Code>, &'static str);
+
+impl Home {
+    /// Returns the reply to send back.
+    pub fn receive_request(&mut self, shared: &mut Shared, origin: Origin, message: &[u8]) -> Option<Vec<u8>> {
+        let (request, trailer) = Request::parse(message)
+            .inspect_err(|error| shared.cx.reject(Rejection::Malformed, format_args!("registration request: {error}")))
+            .ok()?;
+        let node = request.home_address;
+        let Some(security) = shared.config.nodes.get(&node).cloned() else {
+            shared
+                .cx
+                .reject(Rejection::UnknownNode, format_args!("{node} tries to register, and is no agent.node here"));
+            return None;
+        };
+        // By the care-of address, which unlike the packet's source is under the node's authenticator.
+        let relayed = matches!(origin, Origin::Network { .. })
+            && request.lifetime != 0
+            && !request.flags.contains(Flags::DECAPSULATES);
+        let peer = shared.config.peer(request.care_of.into()).filter(|_| relayed).cloned();
+
+        let outcome = self
+            .authenticate(shared, &request, trailer, &security, peer.as_ref())
+            .and_then(|trailer| self.register(shared, origin, &request, trailer, peer.is_some()));
+        let (reply, extensions) = match outcome {
+            Ok(accepted) => accepted,
+            Err(Denial(why, code, what)) => {
+                shared.cx.reject(why, format_args!("registration of {node} through {}: {what}", request.care_of));
+                let mut reply = request.reply(code.filter(|_| shared.cx.may_deny())?);
+                reply.home_agent = shared.config.address;
+                if reply.code == Code::HA_IDENTIFICATION_MISMATCH {
+                    reply.id = request.id.with_seconds_of(shared.cx.now.wall);
+                }
+                (reply, Extensions::default())
+            }
+        };
+        shared.cx.count_reply("home", reply.code);
+        let mut message = reply.emit(&extensions);
+        security.sign(Between::MobileHome, &mut message);
+        peer.inspect(|peer| peer.sign(Between::ForeignHome, &mut message));
+        Some(message)
+    }
+
+    /// RFC 5944 §3.8.2.1.
+    fn authenticate<'a>(
+        &self,
+        shared: &Shared,
+        request: &Request,
+        trailer: Result<Trailer<'a>, Error>,
+        security: &Security,
+        peer: Option<&Security>,
+    ) -> Result<Trailer<'a>, Denial> {
+        let trailer = trailer.map_err(|error| match error {
+            Error::UnknownExtension(_) => Denial(Rejection::Malformed, None, "it has an unknown extension"),
+            _ => Denial(Rejection::Malformed, Some(Code::HA_POORLY_FORMED_REQUEST), "an extension is poorly formed"),
+        })?;
+        if !security.verifies(trailer.mobile_home.as_ref()) {
+            let code = trailer.mobile_home.map(|_| Code::HA_NODE_FAILED_AUTHENTICATION);
+            return Err(Denial(
+                Rejection::Authentication,
+                code,
+                "the node's key, SPI or algorithm is not the one here",
+            ));
+        }
+        if !request.id.is_within(shared.config.replay_window, shared.cx.now.wall)
+            || self.accepted.get(&request.home_address).is_some_and(|last| !request.id.is_after(*last))
+        {
+            let code = Some(Code::HA_IDENTIFICATION_MISMATCH);
+            return Err(Denial(Rejection::Replay, code, "its timestamp is used, or the clocks differ"));
+        }
+        match peer {
+            Some(peer) if !peer.verifies(trailer.foreign_home.as_ref()) => {
+                let code = Some(Code::HA_FOREIGN_AGENT_FAILED_AUTHENTICATION);
+                Err(Denial(
+                    Rejection::Authentication,
+                    code,
+                    "the foreign agent's key, SPI or algorithm is not the one here",
+                ))
+            }
+            None if trailer.foreign_home.is_some() && request.lifetime != 0 => {
+                Err(Denial(Rejection::UnknownPeer, None, "the foreign agent is no agent.peer here"))
+            }
+            _ => Ok(trailer),
+        }
+    }
+
+    /// RFC 5944 §3.8.2.2.
+    fn register(
+        &mut self,
+        shared: &mut Shared,
+        origin: Origin,
+        request: &Request,
+        trailer: Trailer<'_>,
+        through_peer: bool,
+    ) -> Result<(Reply, Extensions), Denial> {
+        let refuse = |code: Code, what: &'static str| Denial(Rejection::Refused, Some(code), what);
+        if request.home_agent != shared.config.address {
+            return Err(refuse(Code::HA_UNKNOWN_ADDRESS, "its home agent is not agent.address"));
+        }
+        let mut reply = request.reply(Code::ACCEPTED);
+        let mut extensions = Extensions::default();
+        if request.lifetime == 0 {
+            let station = if let Origin::Network { station, .. } = origin { station } else { None };
+            self.bindings.deregister(shared, request, station);
+        } else {
+            if request.flags.intersects(Flags::GRE | Flags::MINIMAL_ENCAPSULATION) {
+                return Err(refuse(Code::HA_ENCAPSULATION_UNAVAILABLE, "only IP-in-IP is offered"));
+            }
+            reply.lifetime = request.lifetime.min(shared.config.max_lifetime);
+            let hop = way_to_node(shared, origin, request, &trailer.extensions, &mut extensions)
+                .map_err(|(code, what)| refuse(code, what))?;
+            let trusted = through_peer || matches!(origin, Origin::OwnLink(..));
+            let binding = Binding {
+                care_of: request.care_of,
+                hop,
+                flags: request.flags,
+                service: trailer.service.filter(|_| trusted && trailer.extensions.groups.is_some()),
+                through_peer,
+                expires: shared.cx.after(seconds(reply.lifetime)),
+            };
+            if trailer.extensions.groups.is_some() {
+                extensions.scope = scope(shared, request.home_address);
+            }
+            if !self.bindings.register(shared, request, binding, trailer.extensions) {
+                return Err(Denial(
+                    Rejection::TableFull,
+                    Some(Code::HA_NO_RESOURCES),
+                    "its groups exceed limits.groups",
+                ));
+            }
+        }
+        self.accepted.insert(request.home_address, request.id);
+        Ok((reply, extensions))
+    }
+}
+
+/// The hop of a new binding. Notes in `answer` if it is a UDP tunnel.
+fn way_to_node(
+    shared: &Shared,
+    origin: Origin,
+    request: &Request,
+    asked: &Extensions,
+    answer: &mut Extensions,
+) -> Result<Hop, (Code, &'static str)> {
+    let (own, care_of) = (shared.config.address, request.care_of);
+    let from = match origin {
+        Origin::OwnLink(link, mac) => return Ok(Hop::Station(link, mac)),
+        Origin::Network { from, .. } => from,
+    };
+    let special = care_of.is_unspecified() || care_of.is_multicast() || care_of.is_broadcast() || care_of.is_loopback();
+    if special || care_of == own || care_of == request.home_address {
+        return Err((Code::HA_PROHIBITED, "no tunnel can end at that care-of address"));
+    }
+    let (colocated, behind_nat) = (request.flags.contains(Flags::DECAPSULATES), *from.ip() != care_of);
+    match asked.udp_tunnel_request {
+        Some(_) if !colocated => Err((Code::HA_POORLY_FORMED_REQUEST, "a UDP tunnel needs a co-located address")),
+        Some(force) if force || behind_nat => {
+            answer.udp_tunnel_reply =
+                Some(UdpTunnelReply { forced: !behind_nat, keepalive: shared.config.nat_keepalive });
+            Ok(Hop::Tunnel(Tunnel { port: Some(from.port()), ..Tunnel::between(own, *from.ip()) }))
+        }
+        _ => Ok(Hop::Tunnel(Tunnel::between(own, care_of))),
+    }
+}

@@ -1,0 +1,45 @@
+//! An agent as operators see it.
+
+use super::Agent;
+use crate::Stats;
+use crate::view::{Binding, Group, Peer, Table, View, Visitor};
+
+impl View for Agent {
+    fn stats(&self) -> &Stats {
+        &self.shared.cx.stats
+    }
+
+    fn tables(&self) -> Vec<Table> {
+        let config = &self.shared.config;
+        vec![
+            Table { name: "bindings", entries: self.home.bindings.len(), limit: config.nodes.len() },
+            Table { name: "visitors", entries: self.foreign.visitors.len(), limit: config.limits.visitors },
+            Table { name: "pending", entries: self.foreign.pending(), limit: config.limits.pending },
+            Table { name: "groups", entries: self.shared.groups.iter().len(), limit: config.limits.groups },
+            Table { name: "peers", entries: self.shared.peers.iter().len(), limit: config.limits.peers },
+        ]
+    }
+
+    fn bindings(&self) -> Vec<Binding> {
+        self.home.bindings.view(self.shared.cx.time())
+    }
+
+    fn visitors(&self) -> Vec<Visitor> {
+        self.foreign.visitors.view(self.shared.cx.time())
+    }
+
+    fn groups(&self) -> Vec<Group> {
+        self.shared.groups.iter().map(|(address, group)| group.view(*address)).collect()
+    }
+
+    fn peers(&self) -> Vec<Peer> {
+        let peers = self.shared.peers.iter().map(|(address, peer)| Peer {
+            address: *address,
+            reachable: !peer.unreachable,
+            rtt_ms: peer.rtt.map(|rtt| rtt.as_micros() as f64 / 1000.0),
+            subscribed: peer.subscriptions().count(),
+            serving: self.shared.groups.subscribed_by(*address).count(),
+        });
+        peers.collect()
+    }
+}

@@ -1,0 +1,228 @@
+//! What a machine is told at its start. The defaults here are the product's.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use ipnet::{IpNet, Ipv4Net};
+use roamcast_wire::auth::Security;
+use roamcast_wire::membership::Version;
+
+/// Defines an enum whose variants have names in the configuration.
+macro_rules! choice {
+    ($(#[$doc:meta])* $name:ident { $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)* }) => {
+        $(#[$doc])*
+        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+        pub enum $name {
+            $($(#[$variant_meta])* $variant,)*
+        }
+
+        impl $name {
+            pub const NAMES: &[(&str, Self)] = &[$(($text, Self::$variant),)*];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $text,)*
+                }
+            }
+        }
+    };
+}
+
+choice! {
+    /// Where a visitor's groups come from.
+    Strategy {
+        /// From designated home agents, in one copy for all visitors.
+        #[default]
+        Mom = "mom",
+        /// From the multicast tree, joined on arrival.
+        Remote = "remote",
+        /// From each node's home agent, in a copy for that node (RFC 5944 §4.4).
+        Bidirectional = "bidirectional",
+    }
+}
+
+choice! {
+    /// What is done with a second provider's datagrams.
+    Redundancy {
+        /// The first copy from any provider is delivered.
+        #[default]
+        Merge = "merge",
+        /// They are cached, and delivered only once the primary falls silent.
+        Standby = "standby",
+    }
+}
+
+choice! {
+    /// Which home agents are designated.
+    Selection {
+        /// Those that have had members here longest.
+        #[default]
+        Age = "age",
+        /// Those with the most members here.
+        Visitors = "visitors",
+        /// Those with the shortest round trip.
+        RoundTrip = "rtt",
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct AgentConfig {
+    pub address: Ipv4Addr,
+    pub strategy: Strategy,
+    /// Link `n` here is interface `n + 1`; interface 0 is the uplink.
+    pub links: Vec<LinkRoles>,
+    /// The nodes whose home is here, by home address.
+    pub nodes: BTreeMap<Ipv4Addr, Security>,
+    /// The visitors that share a key with this agent, by home address.
+    pub visitors: BTreeMap<Ipv4Addr, Security>,
+    pub peers: BTreeMap<IpNet, Security>,
+    /// Groups that have meaning on one link alone.
+    pub scoped: Vec<IpNet>,
+    pub advertisement_interval: Duration,
+    /// The longest registration, in seconds.
+    pub max_lifetime: u16,
+    /// How far a message's timestamp may be from this agent's clock.
+    pub replay_window: Duration,
+    /// Seconds between the keepalives of a node behind a NAT.
+    pub nat_keepalive: u16,
+    pub mom: MomConfig,
+    pub igmp: MembershipConfig,
+    pub limits: Limits,
+    /// The longest that one feed may lag another.
+    pub max_skew: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct LinkRoles {
+    pub home: bool,
+    pub foreign: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct MomConfig {
+    /// How many home agents forward each group.
+    pub providers: usize,
+    pub redundancy: Redundancy,
+    pub selection: Selection,
+    /// How long the tree or another router may be silent before tunnels resume.
+    pub native_timeout: Duration,
+}
+
+/// The timers of RFC 9776 §8.
+#[derive(Clone, Copy, Debug)]
+pub struct MembershipConfig {
+    pub version: Version,
+    pub robustness: u8,
+    pub query_interval: Duration,
+    pub query_response_interval: Duration,
+    pub last_member_interval: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub groups: usize,
+    pub visitors: usize,
+    /// Registrations that await their home agent's reply.
+    pub pending: usize,
+    pub peers: usize,
+}
+
+#[derive(Clone, Debug)]
+pub struct NodeConfig {
+    pub interfaces: usize,
+    pub home_address: Ipv4Net,
+    pub home_agent: Ipv4Addr,
+    pub security: Security,
+    /// The foreign agents that share a key with this node, by care-of address.
+    pub foreign_agents: BTreeMap<Ipv4Addr, Security>,
+    /// The registration lifetime to ask for, in seconds.
+    pub lifetime: u16,
+    pub reverse_tunnel: bool,
+    /// Ask for the home link's scoped groups and broadcasts.
+    pub home_scope: bool,
+    /// Hold a binding on each of two interfaces.
+    pub simultaneous_bindings: bool,
+    /// Tunnel in UDP from a co-located address even where no NAT is seen.
+    pub force_udp: bool,
+}
+
+/// RFC 5771 §4: never routed, and so scoped whatever is configured.
+pub const LINK_LOCAL: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 24));
+
+impl AgentConfig {
+    pub fn new(address: Ipv4Addr) -> Self {
+        Self {
+            address,
+            strategy: Strategy::default(),
+            links: Vec::new(),
+            nodes: BTreeMap::new(),
+            visitors: BTreeMap::new(),
+            peers: BTreeMap::new(),
+            scoped: vec![LINK_LOCAL],
+            advertisement_interval: Duration::from_secs(1),
+            max_lifetime: 300,
+            replay_window: Duration::from_secs(7),
+            nat_keepalive: 20,
+            mom: MomConfig::default(),
+            igmp: MembershipConfig::default(),
+            limits: Limits::default(),
+            max_skew: Duration::from_millis(250),
+        }
+    }
+
+    /// The association of the longest prefix that holds `address`.
+    pub fn peer(&self, address: IpAddr) -> Option<&Security> {
+        std::iter::successors(Some(IpNet::from(address)), IpNet::supernet).find_map(|prefix| self.peers.get(&prefix))
+    }
+
+    pub fn is_scoped(&self, group: IpAddr) -> bool {
+        is_within(&self.scoped, group)
+    }
+}
+
+impl NodeConfig {
+    pub fn new(home_address: Ipv4Net, home_agent: Ipv4Addr, security: Security) -> Self {
+        Self {
+            interfaces: 1,
+            home_address,
+            home_agent,
+            security,
+            foreign_agents: BTreeMap::new(),
+            lifetime: 60,
+            reverse_tunnel: true,
+            home_scope: false,
+            simultaneous_bindings: true,
+            force_udp: false,
+        }
+    }
+}
+
+impl Default for MomConfig {
+    fn default() -> Self {
+        let (redundancy, selection) = Default::default();
+        Self { providers: 2, redundancy, selection, native_timeout: Duration::from_secs(1) }
+    }
+}
+
+impl Default for MembershipConfig {
+    fn default() -> Self {
+        Self {
+            version: Version::V3,
+            robustness: 2,
+            query_interval: Duration::from_secs(125),
+            query_response_interval: Duration::from_secs(10),
+            last_member_interval: Duration::from_secs(1),
+        }
+    }
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self { groups: 4096, visitors: 4096, pending: 1024, peers: 2048 }
+    }
+}
+
+pub(crate) fn is_within(ranges: &[IpNet], group: IpAddr) -> bool {
+    ranges.iter().any(|range| range.contains(&group))
+}

@@ -1,0 +1,135 @@
+//! What every part of a machine has at hand: the time, chance, the outbox and the counters.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use roamcast_wire::link::Frame;
+use roamcast_wire::registration::Code;
+
+use crate::{Action, InterfaceId, Now, RateLimit, Time};
+
+macro_rules! rejections {
+    ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
+        /// Why a control message changed nothing.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+        pub enum Rejection {
+            $($(#[$doc])* $variant,)*
+        }
+
+        impl Rejection {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+        }
+    };
+}
+
+rejections! {
+    /// Truncated, or with a field or checksum that cannot be.
+    Malformed = "malformed",
+    /// Its authenticator is missing or wrong.
+    Authentication = "authentication",
+    /// Its timestamp is used, or too far from this clock.
+    Replay = "replay",
+    /// For a home address that has no key here.
+    UnknownNode = "unknown_node",
+    /// From or through an agent that has no key here.
+    UnknownPeer = "unknown_peer",
+    /// A reply to no request that is still open.
+    Unsolicited = "unsolicited",
+    /// It asks for what is not offered.
+    Refused = "refused",
+    /// A table is at its limit.
+    TableFull = "table_full",
+    /// Answering would exceed a rate limit.
+    RateLimited = "rate_limited",
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Stats {
+    pub rejected: BTreeMap<Rejection, u64>,
+    /// Registration replies by role (`home`, `foreign`, `node`) and code.
+    pub registrations: BTreeMap<(&'static str, Code), u64>,
+    /// Standby feeds that took over.
+    pub failovers: u64,
+}
+
+pub(crate) struct Context {
+    pub now: Now,
+    pub stats: Stats,
+    rng: fastrand::Rng,
+    outbox: Vec<Action>,
+    complaints: RateLimit,
+    denials: RateLimit,
+}
+
+impl Context {
+    pub fn new(now: Now, seed: u64) -> Self {
+        Self {
+            now,
+            stats: Stats::default(),
+            rng: fastrand::Rng::with_seed(seed),
+            outbox: Vec::new(),
+            complaints: RateLimit::new(Duration::from_secs(1), 20),
+            denials: RateLimit::new(Duration::from_millis(10), 100),
+        }
+    }
+
+    pub fn time(&self) -> Time {
+        self.now.time
+    }
+
+    pub fn after(&self, delay: Duration) -> Time {
+        self.now.time + delay
+    }
+
+    /// A time between `low` and `high` times `delay` from now.
+    pub fn after_about(&mut self, delay: Duration, low: f64, high: f64) -> Time {
+        self.now.time + delay.mul_f64(low + (high - low) * self.rng.f64())
+    }
+
+    pub fn act(&mut self, action: Action) {
+        self.outbox.push(action);
+    }
+
+    pub fn send_frame(&mut self, interface: InterfaceId, frame: Frame) {
+        self.act(Action::Frame(interface, frame));
+    }
+
+    pub fn send_udp(&mut self, from: impl Into<IpAddr>, to: impl Into<SocketAddr>, data: Vec<u8>) {
+        self.act(Action::Udp { from: from.into(), via: None, to: to.into(), data });
+    }
+
+    /// The forwarding changes, and then the messages that were waiting for them.
+    pub fn drain_after(&mut self, mut changes: Vec<Action>) -> Vec<Action> {
+        changes.append(&mut self.outbox);
+        changes
+    }
+
+    /// Counts a message that changed nothing, and logs it unless the log is being flooded.
+    pub fn reject(&mut self, why: Rejection, what: fmt::Arguments<'_>) {
+        *self.stats.rejected.entry(why).or_default() += 1;
+        let notable = !matches!(why, Rejection::Unsolicited | Rejection::RateLimited);
+        let level = if notable && self.complaints.allow(self.now.time) { log::Level::Warn } else { log::Level::Debug };
+        log::log!(level, "{}: {what}", why.name());
+    }
+
+    /// Whether something that may be forged can be answered now.
+    pub fn may_deny(&mut self) -> bool {
+        let allowed = self.denials.allow(self.now.time);
+        if !allowed {
+            self.reject(Rejection::RateLimited, format_args!("a denial is not sent"));
+        }
+        allowed
+    }
+
+    pub fn count_reply(&mut self, role: &'static str, code: Code) {
+        *self.stats.registrations.entry((role, code)).or_default() += 1;
+    }
+}

@@ -1,0 +1,163 @@
+//! Forwarding as every strategy sees it: for each group, feeds and their outputs.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use roamcast_wire::{Mac, SourceFilter};
+
+use crate::InterfaceId;
+
+/// How many feeds of a group can be merged.
+pub const LANES: usize = 4;
+
+/// Where datagrams come from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Feed {
+    /// The multicast tree, through the uplink.
+    Tree,
+    /// Sources at home here: hosts on the links, nodes through their reverse tunnels, this machine.
+    Local,
+    /// Sources that visit the links.
+    Visitor,
+    Tunnel(Tunnel),
+    /// One of a node's two attachments: its link, or what the home agent sends through it.
+    Attachment {
+        index: u8,
+        home_side: bool,
+    },
+}
+
+/// A way out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Hop {
+    /// Link-level multicast.
+    Link(InterfaceId),
+    /// One link-level address: a visitor's, or that of a home agent's scoped groups.
+    Station(InterfaceId, Mac),
+    Tunnel(Tunnel),
+    /// This machine's own sockets, through an interface or, with `None`, a node's home interface.
+    Stack(Option<InterfaceId>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Tunnel {
+    pub remote: IpAddr,
+    /// The far end's port, if the tunnel runs in UDP.
+    pub port: Option<u16>,
+    pub local: IpAddr,
+    /// The interface that it must leave by, whatever the routes say.
+    pub via: Option<InterfaceId>,
+}
+
+impl Tunnel {
+    pub fn between(local: impl Into<IpAddr>, remote: impl Into<IpAddr>) -> Self {
+        Self { remote: remote.into(), port: None, local: local.into(), via: None }
+    }
+}
+
+/// Who gets a copy.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Target {
+    pub hop: Hop,
+    /// The copy is first wrapped in a packet to this home address (RFC 5944 §4.4).
+    pub node: Option<IpAddr>,
+    /// Only datagrams of this link's scope.
+    pub only_from: Option<InterfaceId>,
+}
+
+impl From<Hop> for Target {
+    fn from(hop: Hop) -> Self {
+        Self { hop, node: None, only_from: None }
+    }
+}
+
+pub type Outputs = Vec<(Target, SourceFilter)>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ttl {
+    Decrement,
+    /// The datagram goes no further than the link.
+    One,
+    Keep,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Duty {
+    /// Every datagram that no other feed brought first is delivered.
+    #[default]
+    Deliver,
+    /// The same, watched by a standby.
+    Primary,
+    /// Datagrams are only cached. The number tells this term of duty from earlier ones.
+    Standby(u32),
+}
+
+/// A feed and what becomes of its datagrams. None goes back the way it came.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Branch {
+    pub feed: Feed,
+    pub outputs: Outputs,
+    /// The outputs that no other feed serves, which therefore get this feed's duplicates too.
+    pub exclusive: Outputs,
+    pub ttl: Ttl,
+    /// The feed's place in duplicate suppression.
+    pub lane: Option<u8>,
+    /// The other lanes that bring the same datagrams, as a mask.
+    pub rivals: u8,
+    /// The lanes that may begin to, as a mask.
+    pub expected: u8,
+    pub duty: Duty,
+    /// This machine's own sockets want the datagrams too.
+    pub keep: bool,
+}
+
+impl Branch {
+    pub fn new(feed: Feed, ttl: Ttl, outputs: Outputs) -> Self {
+        let exclusive = Outputs::new();
+        Self { feed, outputs, exclusive, ttl, lane: None, rivals: 0, expected: 0, duty: Duty::Deliver, keep: false }
+    }
+}
+
+/// Empty for a group that is not forwarded.
+pub type GroupRoute = Vec<Branch>;
+
+/// How a node's unicast is carried. The default is not at all.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct HostRoute {
+    /// At its home agent: where its datagrams go.
+    pub bindings: Vec<Hop>,
+    /// At its home agent.
+    pub home_link: Option<InterfaceId>,
+    /// Where it visits: the way to it.
+    pub visit: Option<Hop>,
+    /// Where it visits, unless that is also its home agent.
+    pub home_agent: Option<Tunnel>,
+    pub reverse_tunnel: bool,
+    /// On the node itself: its other tunnels from the home agent.
+    pub other_tunnels: Vec<Tunnel>,
+    /// On the node itself: both attachments bring its unicast.
+    pub merged: bool,
+}
+
+/// How a node's own stack is to reach the network.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct NodeRoutes {
+    /// The interface of each attachment.
+    pub attachments: [Option<InterfaceId>; 2],
+    pub way_out: Option<WayOut>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WayOut {
+    /// As any host on its home link, and the only state in which it answers ARP.
+    Home {
+        interface: InterfaceId,
+        router: Ipv4Addr,
+    },
+    ForeignAgent {
+        interface: InterfaceId,
+        address: Ipv4Addr,
+        mac: Mac,
+    },
+    /// Through its own tunnel.
+    Tunnel,
+}

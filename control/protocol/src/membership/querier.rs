@@ -1,0 +1,237 @@
+//! The router's side of one link: queries, their election, and who listens to what (RFC 9776 §6).
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
+use roamcast_wire::{Memberships, SourceFilter};
+
+use super::is_source_specific;
+use super::listeners::{Doubts, Listeners};
+use crate::Time;
+use crate::config::MembershipConfig;
+use crate::time::Timers;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    GeneralQuery,
+    OtherQuerier,
+    Expiry(IpAddr),
+    SpecificQuery(IpAddr),
+}
+
+#[derive(Debug)]
+pub(crate) struct Querier {
+    configured: MembershipConfig,
+    /// The same, or what the elected querier announces.
+    config: MembershipConfig,
+    groups: BTreeMap<IpAddr, Listeners>,
+    /// Specific queries still to send, and how many times.
+    doubts: BTreeMap<IpAddr, (Doubts, u8)>,
+    startup_queries: u8,
+    timers: Timers<Timer>,
+    changed: BTreeSet<IpAddr>,
+}
+
+impl Querier {
+    pub fn new(config: MembershipConfig) -> Self {
+        let (groups, doubts, timers, changed) = Default::default();
+        Self { configured: config, config, groups, doubts, startup_queries: 0, timers, changed }
+    }
+
+    /// Begins to query, as after a link has come up.
+    pub fn start(&mut self, now: Time) {
+        self.startup_queries = self.configured.robustness;
+        self.take_over(now);
+    }
+
+    pub fn is_elected(&self) -> bool {
+        self.timers.get(Timer::OtherQuerier).is_none()
+    }
+
+    /// Takes in a message. Returns how many of its records were refused, for want of room or by `has_room`.
+    pub fn receive(
+        &mut self,
+        now: Time,
+        own: IpAddr,
+        from: IpAddr,
+        message: Message,
+        mut has_room: impl FnMut(IpAddr) -> bool,
+    ) -> usize {
+        let old = |kind: RecordKind, group: IpAddr| vec![Record { kind, group, sources: BTreeSet::new() }];
+        let (version, records) = match message {
+            Message::Query(query) => {
+                self.receive_query(now, own, from, query);
+                return 0;
+            }
+            Message::Report(records) => (Version::V3, records),
+            Message::Join(version, group) => (version, old(RecordKind::IsExclude, group)),
+            Message::Leave(group) => (Version::V3, old(RecordKind::ToInclude, group)),
+        };
+        let mut refused = 0;
+        for Record { kind, group, sources } in records {
+            let excludes = matches!(kind, RecordKind::IsExclude | RecordKind::ToExclude);
+            let joins = excludes || kind != RecordKind::Block && !sources.is_empty();
+            let known = self.groups.get(&group);
+            if excludes && is_source_specific(group) || known.is_none() && !joins {
+                continue;
+            }
+            let mut listeners = known.cloned().unwrap_or_default();
+            let renewed = now + self.membership_interval();
+            listeners.note_older_host(version, renewed);
+            let doubts = listeners.apply(kind, sources, now, renewed);
+            if listeners.sources.len() > SourceFilter::MAX_SOURCES || known.is_none() && !has_room(group) {
+                refused += 1;
+                continue;
+            }
+            self.groups.insert(group, listeners);
+            self.doubt(now, group, doubts);
+            self.refresh(now, group);
+        }
+        refused
+    }
+
+    /// Asks whether anyone still listens, as when a member has gone without a word.
+    pub fn verify(&mut self, now: Time, group: IpAddr) {
+        let sources = self.groups.get(&group).map(Listeners::filter).filter(|filter| !filter.is_exclude());
+        let sources = sources.map(|filter| filter.sources().clone()).unwrap_or_default();
+        self.doubt(now, group, Doubts { group: sources.is_empty(), sources });
+        self.refresh(now, group);
+    }
+
+    /// Runs the timers and returns the queries to send.
+    pub fn poll(&mut self, now: Time) -> Vec<Query> {
+        let mut queries = Vec::new();
+        while let Some(timer) = self.timers.pop_due(now) {
+            match timer {
+                Timer::GeneralQuery => {
+                    self.startup_queries = self.startup_queries.saturating_sub(1);
+                    let interval = self.config.query_interval / if self.startup_queries > 0 { 4 } else { 1 };
+                    self.timers.set(Timer::GeneralQuery, now + interval);
+                    queries.push(self.query(None, self.config.query_response_interval));
+                }
+                Timer::OtherQuerier => self.take_over(now),
+                Timer::Expiry(group) => self.refresh(now, group),
+                Timer::SpecificQuery(group) => queries.extend(self.specific_queries(now, group)),
+            }
+        }
+        queries
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.timers.next()
+    }
+
+    /// The groups whose filter may have changed since the last call, with what to forward of each.
+    /// That is nothing where another router is the querier (RFC 4605 §3).
+    pub fn changes(&mut self) -> Vec<(IpAddr, SourceFilter)> {
+        let changed = std::mem::take(&mut self.changed);
+        let filter = |group: IpAddr| self.groups.get(&group).filter(|_| self.is_elected()).map(Listeners::filter);
+        changed.into_iter().map(|group| (group, filter(group).unwrap_or_default())).collect()
+    }
+
+    pub fn memberships(&self) -> Memberships {
+        self.groups.iter().map(|(group, listeners)| (*group, listeners.filter())).collect()
+    }
+
+    pub fn len(&self) -> usize {
+        self.groups.len()
+    }
+
+    fn take_over(&mut self, now: Time) {
+        self.config = self.configured;
+        self.timers.cancel(Timer::OtherQuerier);
+        self.timers.set(Timer::GeneralQuery, now);
+        self.changed.extend(self.groups.keys());
+    }
+
+    fn receive_query(&mut self, now: Time, own: IpAddr, from: IpAddr, query: Query) {
+        // A snooping switch without an address queries from none, and does not stand for election (RFC 4541 §2.1.1).
+        if from.is_unspecified() || from >= own {
+            return;
+        }
+        if self.is_elected() {
+            self.changed.extend(self.groups.keys());
+            self.timers.cancel(Timer::GeneralQuery);
+        }
+        if query.robustness != 0 {
+            self.config.robustness = query.robustness;
+        }
+        if !query.interval.is_zero() {
+            self.config.query_interval = query.interval;
+        }
+        let silence =
+            self.config.query_interval * self.config.robustness.into() + self.config.query_response_interval / 2;
+        self.timers.set(Timer::OtherQuerier, now + silence);
+        if let Some(group) = query.group.filter(|_| !query.suppress)
+            && let Some(listeners) = self.groups.get_mut(&group)
+        {
+            let doubts = Doubts { group: query.sources.is_empty(), sources: query.sources };
+            listeners.hasten(&doubts, now + query.max_response * self.config.robustness.into());
+            self.refresh(now, group);
+        }
+    }
+
+    fn doubt(&mut self, now: Time, group: IpAddr, doubts: Doubts) {
+        if !self.is_elected() || self.config.version == Version::V1 || !doubts.group && doubts.sources.is_empty() {
+            return;
+        }
+        let deadline = now + self.last_member_time();
+        if let Some(listeners) = self.groups.get_mut(&group) {
+            listeners.hasten(&doubts, deadline);
+        }
+        let (pending, left) = self.doubts.entry(group).or_default();
+        pending.group |= doubts.group;
+        pending.sources.extend(doubts.sources);
+        *left = self.config.robustness;
+        // A series that is under way goes on at its pace, however many leaves arrive.
+        if self.timers.get(Timer::SpecificQuery(group)).is_none() {
+            self.timers.set(Timer::SpecificQuery(group), now);
+        }
+    }
+
+    /// RFC 9776 §6.6.3. What a report has renewed since is no longer asked for.
+    fn specific_queries(&mut self, now: Time, group: IpAddr) -> Vec<Query> {
+        let Some((mut doubts, left)) = self.doubts.remove(&group) else { return Vec::new() };
+        let (deadline, listeners) = (now + self.last_member_time(), self.groups.get(&group));
+        let unanswered = |timer: Option<Time>| timer.is_some_and(|until| until <= deadline);
+        doubts.group &= listeners.and_then(|listeners| listeners.excluding_until).is_none_or(|until| until <= deadline);
+        doubts.sources.retain(|source| unanswered(listeners.and_then(|listeners| *listeners.sources.get(source)?)));
+
+        let query = self.query(Some(group), self.config.last_member_interval);
+        let by_source =
+            (!doubts.sources.is_empty()).then(|| Query { sources: doubts.sources.clone(), ..query.clone() });
+        let queries = by_source.into_iter().chain(doubts.group.then_some(query)).collect();
+        if left > 1 {
+            self.doubts.insert(group, (doubts, left - 1));
+            self.timers.set(Timer::SpecificQuery(group), now + self.config.last_member_interval);
+        }
+        queries
+    }
+
+    fn refresh(&mut self, now: Time, group: IpAddr) {
+        let Some(listeners) = self.groups.get_mut(&group) else { return };
+        listeners.expire(now);
+        self.changed.insert(group);
+        if let Some(deadline) = listeners.deadline() {
+            self.timers.set(Timer::Expiry(group), deadline);
+        } else {
+            self.timers.cancel(Timer::Expiry(group));
+            self.groups.remove(&group);
+        }
+    }
+
+    fn query(&self, group: Option<IpAddr>, max_response: Duration) -> Query {
+        let MembershipConfig { version, robustness, query_interval: interval, .. } = self.config;
+        Query { version, group, max_response, robustness, interval, ..Query::default() }
+    }
+
+    fn membership_interval(&self) -> Duration {
+        self.config.query_interval * self.config.robustness.into() + 2 * self.config.query_response_interval
+    }
+
+    fn last_member_time(&self) -> Duration {
+        self.config.last_member_interval * self.config.robustness.into()
+    }
+}

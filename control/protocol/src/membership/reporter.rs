@@ -1,0 +1,160 @@
+//! The host's side of one link: reports of changes, and answers to queries (RFC 9776 §5 and §7.2).
+//!
+//! The kernel could do this, but only for twenty groups a socket and a timer tick late.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+use std::time::Duration;
+
+use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
+use roamcast_wire::{Memberships, SourceFilter};
+
+use super::SOURCES_PER_MESSAGE;
+use crate::Time;
+use crate::context::Context;
+use crate::time::Timers;
+
+const ROBUSTNESS: u8 = 2;
+const UNSOLICITED_REPORT_INTERVAL: Duration = Duration::from_secs(1);
+/// RFC 9776 §8.12, with the default timers that an older querier cannot announce.
+const OLDER_QUERIER_TIMEOUT: Duration = Duration::from_secs(260);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Change(IpAddr),
+    /// The answer to a query for one group, or to a general one.
+    Answer(Option<IpAddr>),
+}
+
+/// A change that is still to be reported.
+#[derive(Debug)]
+struct Change {
+    /// What the router is known to hold. `None` if that is uncertain and the whole state must be sent.
+    from: Option<SourceFilter>,
+    left: u8,
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Reporter {
+    groups: Memberships,
+    changes: BTreeMap<IpAddr, Change>,
+    v1_querier_until: Time,
+    v2_querier_until: Time,
+    timers: Timers<Timer>,
+}
+
+impl Reporter {
+    pub fn set(&mut self, now: Time, group: IpAddr, filter: SourceFilter) {
+        let old = self.groups.get(&group).cloned().unwrap_or_default();
+        if old == filter {
+            return;
+        }
+        if filter.is_none() {
+            self.groups.remove(&group);
+        } else {
+            self.groups.insert(group, filter);
+        }
+        let from = (!self.changes.contains_key(&group)).then_some(old);
+        self.changes.insert(group, Change { from, left: ROBUSTNESS });
+        self.timers.set(Timer::Change(group), now);
+    }
+
+    pub fn set_all(&mut self, now: Time, groups: &Memberships) {
+        for group in self.groups.keys().chain(groups.keys()).copied().collect::<BTreeSet<_>>() {
+            self.set(now, group, groups.get(&group).cloned().unwrap_or_default());
+        }
+    }
+
+    /// Reports everything anew, as on a link whose router knows nothing of it.
+    pub fn restart(&mut self, now: Time) {
+        let groups = std::mem::take(self).groups;
+        self.set_all(now, &groups);
+    }
+
+    pub fn receive(&mut self, cx: &mut Context, query: &Query) {
+        match query.version {
+            Version::V1 => self.v1_querier_until = cx.after(OLDER_QUERIER_TIMEOUT),
+            Version::V2 if query.group.is_none() => self.v2_querier_until = cx.after(OLDER_QUERIER_TIMEOUT),
+            _ => {}
+        }
+        if query.group.is_none_or(|group| self.groups.contains_key(&group)) {
+            self.timers.advance(Timer::Answer(query.group), cx.after_about(query.max_response, 0.0, 0.9));
+        }
+    }
+
+    pub fn poll(&mut self, cx: &mut Context) -> Vec<Message> {
+        let mut records = Vec::new();
+        while let Some(timer) = self.timers.pop_due(cx.time()) {
+            match timer {
+                Timer::Answer(None) => records.extend(self.groups.iter().map(current)),
+                // The whole state also answers a query for some sources.
+                Timer::Answer(Some(group)) => records.extend(self.groups.get_key_value(&group).map(current)),
+                Timer::Change(group) => {
+                    let Some(Change { from, left }) = self.changes.remove(&group) else { continue };
+                    records.extend(change(
+                        group,
+                        from.as_ref(),
+                        self.groups.get(&group).unwrap_or(&SourceFilter::NONE),
+                    ));
+                    if left > 1 {
+                        self.changes.insert(group, Change { from, left: left - 1 });
+                        self.timers.set(timer, cx.after_about(UNSOLICITED_REPORT_INTERVAL, 0.1, 1.0));
+                    }
+                }
+            }
+        }
+        match (cx.time() < self.v1_querier_until, cx.time() < self.v2_querier_until) {
+            (true, _) => self.older(Version::V1, &records),
+            (_, true) => self.older(Version::V2, &records),
+            _ => pack(records),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.timers.next()
+    }
+
+    fn older(&self, version: Version, records: &[Record]) -> Vec<Message> {
+        let groups: BTreeSet<IpAddr> = records.iter().map(|record| record.group).collect();
+        let message = |group: IpAddr| match self.groups.contains_key(&group) {
+            true => Some(Message::Join(version, group)),
+            false => (version == Version::V2).then_some(Message::Leave(group)),
+        };
+        groups.into_iter().filter_map(message).collect()
+    }
+}
+
+fn current((group, filter): (&IpAddr, &SourceFilter)) -> Record {
+    let kind = if filter.is_exclude() { RecordKind::IsExclude } else { RecordKind::IsInclude };
+    Record { kind, group: *group, sources: filter.sources().clone() }
+}
+
+/// RFC 9776 §5.1.
+fn change(group: IpAddr, from: Option<&SourceFilter>, to: &SourceFilter) -> Vec<Record> {
+    let Some(from) = from.filter(|from| from.is_exclude() == to.is_exclude()) else {
+        let kind = if to.is_exclude() { RecordKind::ToExclude } else { RecordKind::ToInclude };
+        return vec![Record { kind, group, sources: to.sources().clone() }];
+    };
+    let (added, removed) = (to.sources() - from.sources(), from.sources() - to.sources());
+    let (allowed, blocked) = if to.is_exclude() { (removed, added) } else { (added, removed) };
+    let records = [(RecordKind::Allow, allowed), (RecordKind::Block, blocked)].into_iter();
+    records.filter(|(_, sources)| !sources.is_empty()).map(|(kind, sources)| Record { kind, group, sources }).collect()
+}
+
+fn pack(records: Vec<Record>) -> Vec<Message> {
+    let mut reports: Vec<Vec<Record>> = Vec::new();
+    let mut room = 0;
+    for record in records {
+        // A record's own header takes the room of two sources.
+        let size = 2 + record.sources.len();
+        match reports.last_mut() {
+            Some(report) if size <= room => report.push(record),
+            _ => {
+                reports.push(vec![record]);
+                room = SOURCES_PER_MESSAGE;
+            }
+        }
+        room = room.saturating_sub(size);
+    }
+    reports.into_iter().map(Message::Report).collect()
+}

@@ -1,0 +1,53 @@
+//! The merged source filter of many members, kept without visiting them all.
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::net::IpAddr;
+
+use roamcast_wire::SourceFilter;
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Tally {
+    members: usize,
+    /// Members in exclude mode.
+    excluding: usize,
+    /// For each source, how many members list it, in include and in exclude mode.
+    listed: BTreeMap<IpAddr, [usize; 2]>,
+}
+
+impl Tally {
+    pub fn members(&self) -> usize {
+        self.members
+    }
+
+    pub fn add(&mut self, filter: &SourceFilter) {
+        self.members += 1;
+        self.excluding += usize::from(filter.is_exclude());
+        for source in filter.sources() {
+            self.listed.entry(*source).or_default()[usize::from(filter.is_exclude())] += 1;
+        }
+    }
+
+    /// Takes back an earlier [`Tally::add`].
+    pub fn remove(&mut self, filter: &SourceFilter) {
+        self.members = self.members.saturating_sub(1);
+        self.excluding = self.excluding.saturating_sub(filter.is_exclude().into());
+        for source in filter.sources() {
+            if let Entry::Occupied(mut entry) = self.listed.entry(*source) {
+                let count = &mut entry.get_mut()[usize::from(filter.is_exclude())];
+                *count = count.saturating_sub(1);
+                if *entry.get() == [0, 0] {
+                    entry.remove();
+                }
+            }
+        }
+    }
+
+    pub fn filter(&self) -> SourceFilter {
+        if self.excluding == 0 {
+            return SourceFilter::Include(self.listed.keys().copied().collect()).bounded();
+        }
+        let unwanted = self.listed.iter().filter(|(_, counts)| **counts == [0, self.excluding]);
+        SourceFilter::Exclude(unwanted.map(|(source, _)| *source).collect())
+    }
+}

@@ -1,0 +1,238 @@
+//! A mobile node.
+//!
+//! Each interface's [`discovery`] finds a point of attachment. The best two become attachments,
+//! each with its own [`registration`], and [`routes`] says what that means for forwarding.
+
+mod attachment;
+mod discovery;
+mod keepalive;
+mod registration;
+mod routes;
+mod view;
+
+use std::time::Duration;
+
+use ipnet::IpNet;
+use roamcast_wire::discovery::{ALL_SYSTEMS, Discovery};
+use roamcast_wire::link::{Content, Frame, Payload};
+use roamcast_wire::membership::Message;
+use roamcast_wire::{Memberships, PORT};
+
+use self::attachment::Attachment;
+use self::discovery::{Point, Seeker};
+use self::routes::Installed;
+use crate::config::{LINK_LOCAL, NodeConfig};
+use crate::context::Context;
+use crate::time::{Identifications, earliest};
+use crate::view::View;
+use crate::{Action, Event, InterfaceId, Listeners, Machine, Now, RateLimit, Rejection, Time};
+
+/// Bytes of group records in a registration, so that it fits one frame.
+const MAX_GROUP_BYTES: usize = 1200;
+
+pub struct Node {
+    cx: Context,
+    config: NodeConfig,
+    /// The UDP port that it registers from.
+    port: u16,
+    seekers: Vec<Seeker>,
+    /// The preferred one first.
+    attachments: Vec<Attachment>,
+    /// The index of the attachment that ended last.
+    last_index: u8,
+    listeners: Listeners,
+    /// The groups that registrations carry.
+    groups: Memberships,
+    /// What the home agent says has meaning only on the home link.
+    scope: Vec<IpNet>,
+    ids: Identifications,
+    /// RFC 5944 §3.6.3: one request a second on average.
+    requests: RateLimit,
+    installed: Installed,
+}
+
+impl Node {
+    pub fn new(config: NodeConfig, port: u16, now: Now, seed: u64) -> Self {
+        Self {
+            cx: Context::new(now, seed),
+            port,
+            seekers: (0..config.interfaces).map(|index| Seeker::new(InterfaceId(index))).collect(),
+            attachments: Vec::new(),
+            last_index: 1,
+            listeners: Listeners::new(),
+            groups: Memberships::new(),
+            scope: Vec::new(),
+            ids: Identifications::default(),
+            requests: RateLimit::new(Duration::from_secs(1), 60),
+            installed: Installed::default(),
+            config,
+        }
+    }
+
+    fn receive_frame(&mut self, interface: InterfaceId, frame: Frame) {
+        let (Content::Ip(packet), Some(seeker)) = (frame.content, self.seekers.get_mut(interface.0)) else { return };
+        let attachment = self.attachments.iter_mut().find(|attachment| attachment.interface == interface);
+        match (packet.payload, attachment) {
+            (Payload::Discovery(Discovery::Advertisement(heard)), attachment) => {
+                if seeker.hear(&mut self.cx, &self.config, packet.source, frame.source, heard) {
+                    attachment.into_iter().for_each(|attachment| attachment.register_again(self.cx.time()));
+                }
+            }
+            (Payload::Membership(Message::Query(query)), Some(attachment)) => {
+                attachment.reporter.receive(&mut self.cx, &query)
+            }
+            (Payload::Udp { source_port: PORT, destination_port, data }, _) if destination_port == self.port => {
+                self.receive_reply(interface, &data);
+            }
+            _ => {}
+        }
+    }
+
+    fn set_listeners(&mut self, mut listeners: Listeners) {
+        listeners.values_mut().for_each(|groups| _ = groups.remove(&ALL_SYSTEMS.into()));
+        self.listeners = listeners;
+        let joined = self.joined();
+        for attachment in &mut self.attachments {
+            attachment.report(self.cx.time(), &joined);
+        }
+
+        // Where not all fit, those that are registered already keep their place.
+        let wanted = joined.into_iter().filter(|(group, _)| self.config.home_scope || !LINK_LOCAL.contains(group));
+        let (old, new): (Vec<_>, Vec<_>) = wanted.partition(|(group, _)| self.groups.contains_key(group));
+        let (mut groups, mut bytes) = (Memberships::new(), 0);
+        for (group, filter) in old.into_iter().chain(new) {
+            let filter = filter.bounded();
+            bytes += 6 + 4 * filter.sources().len();
+            if bytes > MAX_GROUP_BYTES {
+                self.cx.reject(
+                    Rejection::TableFull,
+                    format_args!("{group} and any later groups do not fit the registration"),
+                );
+                break;
+            }
+            groups.insert(group, filter);
+        }
+        if groups != self.groups {
+            self.groups = groups;
+            let away = self.attachments.iter_mut().filter(|attachment| !attachment.is_home());
+            away.for_each(|attachment| attachment.register_again(self.cx.time()));
+        }
+    }
+
+    /// What sockets have joined, on whichever interface.
+    fn joined(&self) -> Memberships {
+        let mut joined = Memberships::new();
+        for (group, filter) in self.listeners.values().flatten() {
+            joined.entry(*group).or_default().merge(filter);
+        }
+        joined
+    }
+
+    /// Brings the attachments in line with what the interfaces have found.
+    fn attach(&mut self) {
+        let mut points: Vec<(InterfaceId, Point)> = Vec::new();
+        for seeker in &self.seekers {
+            // The home agent tells bindings apart by their care-of address.
+            let point =
+                seeker.point().filter(|point| points.iter().all(|(_, other)| other.care_of() != point.care_of()));
+            points.extend(point.map(|point| (seeker.interface, point)));
+        }
+        points.truncate(if self.config.simultaneous_bindings { 2 } else { 1 });
+        if self.attachments.iter().map(|attachment| (attachment.interface, attachment.point)).eq(points.iter().copied())
+        {
+            return;
+        }
+
+        let (now, was_at_home) = (self.cx.time(), self.is_at_home());
+        let ended: Vec<Attachment> =
+            self.attachments.extract_if(.., |old| !points.contains(&(old.interface, old.point))).collect();
+        self.last_index = ended.last().map_or(self.last_index, |old| old.index);
+        let lost_binding = ended.iter().any(|old| !old.is_home());
+        for kept in self.attachments.iter_mut().filter(|_| lost_binding) {
+            kept.register_alone(now);
+        }
+        for (interface, point) in points {
+            let Some(seeker) = self.seekers.get_mut(interface.0) else { continue };
+            if self.attachments.iter().all(|attachment| attachment.interface != interface) {
+                // The dataplane expects the other index to bring what this node has just received.
+                let index = 1 - self.attachments.first().map_or(self.last_index, |other| other.index);
+                let mut attachment =
+                    Attachment::new(index, interface, point, seeker.mac(), seeker.searching_since(now), now);
+                attachment.report(now, &self.joined());
+                log::info!("interface {} is {point}", interface.0 + 1);
+                self.attachments.push(attachment);
+            }
+        }
+        self.attachments.sort_by_key(|attachment| attachment.interface);
+        if self.is_at_home() != was_at_home {
+            self.attachments.iter_mut().for_each(|attachment| attachment.register_again(now));
+        }
+    }
+
+    fn is_at_home(&self) -> bool {
+        self.attachments.first().is_some_and(Attachment::is_home)
+    }
+}
+
+impl Machine for Node {
+    fn handle(&mut self, now: Now, event: Event) {
+        self.cx.now = now;
+        match event {
+            Event::Interface(interface, state) => {
+                if let Some(seeker) = self.seekers.get_mut(interface.0) {
+                    seeker.set_state(&self.cx, &self.config, state);
+                }
+            }
+            Event::Frame(interface, frame) => self.receive_frame(interface, frame),
+            Event::Malformed(error) => self.cx.reject(Rejection::Malformed, format_args!("{error}")),
+            Event::KeepaliveAnswered(sequence) => {
+                let keepalives = self.attachments.iter_mut().filter_map(|attachment| attachment.keepalive.as_mut());
+                keepalives.for_each(|keepalive| keepalive.receive(&self.cx, sequence));
+            }
+            Event::Listeners(listeners) => self.set_listeners(listeners),
+            _ => {}
+        }
+        // Here and not only at the next poll, so that a link which goes down and up between two counts as a move.
+        self.attach();
+    }
+
+    fn poll(&mut self, now: Now) -> Vec<Action> {
+        self.cx.now = now;
+        for seeker in &mut self.seekers {
+            seeker.poll(&mut self.cx, &self.config);
+        }
+        self.attach();
+        let at_home = self.is_at_home();
+        for attachment in &mut self.attachments {
+            attachment.poll(&mut self.cx, &self.config, at_home);
+        }
+        self.send_requests();
+        let changes = self.forwarding_changes();
+        self.cx.drain_after(changes)
+    }
+
+    fn deadline(&self) -> Option<Time> {
+        let request = earliest(self.attachments.iter().map(|attachment| attachment.next_request));
+        let request = request.map(|due| due.max(self.requests.next_allowed()));
+        earliest(
+            self.seekers
+                .iter()
+                .map(Seeker::deadline)
+                .chain(self.attachments.iter().map(Attachment::deadline))
+                .chain([request]),
+        )
+    }
+
+    fn shut_down(&mut self, now: Now) {
+        self.cx.now = now;
+        self.deregister();
+        for attachment in &mut self.attachments {
+            attachment.report(now.time, &Memberships::new());
+            attachment.next_request = None;
+        }
+    }
+
+    fn view(&self) -> &dyn View {
+        self
+    }
+}

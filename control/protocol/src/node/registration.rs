@@ -1,0 +1,193 @@
+//! The node's side of a registration (RFC 5944 §3.6).
+
+use std::net::SocketAddrV4;
+use std::time::Duration;
+
+use roamcast_wire::PORT;
+use roamcast_wire::auth::{Between, Security};
+use roamcast_wire::extension::{Extensions, Trailer};
+use roamcast_wire::link::{Frame, Packet};
+use roamcast_wire::registration::{Code, Flags, Reply, Request};
+
+use super::Node;
+use super::discovery::Point;
+use super::keepalive::Keepalive;
+use crate::time::seconds;
+use crate::{Action, InterfaceId, Rejection, Time};
+
+/// RFC 5944 §3.6.3.
+const FIRST_RETRANSMISSION: Duration = Duration::from_secs(1);
+const MAX_RETRANSMISSION: Duration = Duration::from_secs(8);
+/// A home agent whose clock is this close refused an identification for its order, not for its time.
+const CLOCKS_AGREE: Duration = Duration::from_secs(2);
+
+impl Node {
+    pub(super) fn send_requests(&mut self) {
+        let now = self.cx.time();
+        // A request that ends the other bindings goes first, lest it end one that was just made.
+        let mut order: Vec<usize> = (0..self.attachments.len()).collect();
+        order.sort_by_key(|position| !self.attachments[*position].alone);
+        for position in order {
+            let others_away = self
+                .attachments
+                .iter()
+                .enumerate()
+                .any(|(other, attachment)| other != position && !attachment.is_home());
+            let attachment = &mut self.attachments[position];
+            if attachment.next_request.is_none_or(|due| due > now) {
+                continue;
+            }
+            if attachment.is_home() && others_away {
+                // Deregistering would end the other's binding, whose request says that the node is at home too.
+                (attachment.next_request, attachment.handoff_since) = (None, None);
+            } else if self.requests.allow(now) {
+                let backoff = (FIRST_RETRANSMISSION * (1 << attachment.attempts.min(8))).min(MAX_RETRANSMISSION);
+                attachment.attempts += 1;
+                attachment.next_request = Some(self.cx.after_about(backoff, 1.0, 1.2));
+                let limit = self.seekers.get(attachment.interface.0).map_or(u16::MAX, |seeker| seeker.max_lifetime());
+                let lifetime =
+                    if attachment.is_home() { 0 } else { self.config.lifetime.min(limit).min(attachment.max_lifetime) };
+                let simultaneous = others_away && !attachment.alone;
+                self.send_request(position, lifetime, simultaneous);
+            }
+        }
+    }
+
+    /// Ends every binding, without waiting to hear that it has.
+    pub(super) fn deregister(&mut self) {
+        for position in 0..self.attachments.len() {
+            if self.attachments[position].is_bound() {
+                self.send_request(position, 0, false);
+            }
+        }
+    }
+
+    pub(super) fn receive_reply(&mut self, interface: InterfaceId, message: &[u8]) {
+        let (reply, trailer) = match Reply::parse(message) {
+            Ok((reply, Ok(trailer))) => (reply, trailer),
+            Ok((_, Err(error))) | Err(error) => {
+                return self.cx.reject(Rejection::Malformed, format_args!("registration reply: {error}"));
+            }
+        };
+        let open = self.attachments.iter().enumerate().find_map(|(position, attachment)| {
+            let (request, sent) = attachment.outstanding.filter(|_| attachment.interface == interface)?;
+            (request.id.fraction() == reply.id.fraction() && request.home_address == reply.home_address)
+                .then_some((position, request, sent))
+        });
+        let Some((position, request, sent)) = open else {
+            return self.cx.reject(Rejection::Unsolicited, format_args!("a reply answers no open request"));
+        };
+        let foreign = self.foreign_security(self.attachments[position].point);
+        if foreign.is_some_and(|security| !security.verifies(trailer.mobile_foreign.as_ref()))
+            || !reply.code.is_from_foreign_agent() && !self.config.security.verifies(trailer.mobile_home.as_ref())
+        {
+            let what = format_args!("a reply with {} has another key, SPI or algorithm than this node", reply.code);
+            return self.cx.reject(Rejection::Authentication, what);
+        }
+        self.cx.count_reply("node", reply.code);
+        if reply.code.is_accepted() {
+            self.accepted(position, &request, sent, reply.lifetime, trailer);
+        } else {
+            self.denied(position, &request, &reply);
+        }
+    }
+
+    fn send_request(&mut self, position: usize, lifetime: u16, simultaneous: bool) {
+        let (config, point) = (&self.config, self.attachments[position].point);
+        let (home_address, colocated) = (config.home_address.addr(), matches!(point, Point::Colocated { .. }));
+        let mut flags = Flags::empty();
+        let mut extensions = Extensions::default();
+        flags.set(Flags::DECAPSULATES, colocated);
+        if lifetime != 0 {
+            flags.set(Flags::SIMULTANEOUS, simultaneous);
+            flags.set(Flags::BROADCAST, config.home_scope);
+            // The home address would be foreign to the routers of a co-located one.
+            flags.set(Flags::REVERSE_TUNNEL, config.reverse_tunnel || colocated);
+            extensions.groups = Some(self.groups.clone());
+            extensions.at_home = self.is_at_home();
+            extensions.udp_tunnel_request = colocated.then_some(config.force_udp);
+        }
+        let (care_of, id) = (point.care_of().unwrap_or(home_address), self.ids.next(self.cx.now.wall));
+        let request = Request { flags, lifetime, home_address, home_agent: config.home_agent, care_of, id };
+        let mut data = request.emit(&extensions);
+        config.security.sign(Between::MobileHome, &mut data);
+        self.foreign_security(point).inspect(|security| security.sign(Between::MobileForeign, &mut data));
+
+        let attachment = &mut self.attachments[position];
+        (attachment.outstanding, attachment.last_id) = (Some((request, self.cx.time())), Some(id));
+        let (agent, mac) = match point {
+            Point::Home { mac, .. } => (config.home_agent, mac),
+            Point::Foreign { agent, mac, .. } => (agent, mac),
+            Point::Colocated { care_of } => {
+                let (via, to) = (Some(attachment.interface), (config.home_agent, PORT).into());
+                return self.cx.act(Action::Udp { from: care_of.into(), via, to, data });
+            }
+        };
+        let packet = Packet::udp(SocketAddrV4::new(home_address, self.port), SocketAddrV4::new(agent, PORT), data);
+        self.cx.send_frame(attachment.interface, Frame::unicast(attachment.mac, mac, packet));
+    }
+
+    fn accepted(&mut self, position: usize, request: &Request, sent: Time, granted: u16, trailer: Trailer<'_>) {
+        let now = self.cx.time();
+        let attachment = &mut self.attachments[position];
+        // What changed while the request was under way calls for another at once.
+        let outdated = attachment.attempts == 0;
+        attachment.outstanding = None;
+        if let Some(since) = attachment.handoff_since.take() {
+            self.cx.act(Action::Handoff(now - since));
+        }
+        let lifetime = seconds(granted.min(request.lifetime));
+        attachment.expires = (request.lifetime != 0).then(|| sent + lifetime);
+        attachment.keepalive =
+            trailer.extensions.udp_tunnel_reply.map(|reply| Keepalive::new(now, reply.keepalive, attachment.index));
+        if !outdated {
+            // Halfway leaves time for retransmissions.
+            attachment.next_request = attachment.expires.map(|_| sent + (lifetime / 2).max(FIRST_RETRANSMISSION / 2));
+            (attachment.attempts, attachment.alone) = (0, false);
+        }
+        if request.lifetime != 0 {
+            self.scope = trailer.extensions.scope;
+        }
+        if !request.flags.contains(Flags::SIMULTANEOUS) {
+            let ended = self
+                .attachments
+                .iter_mut()
+                .filter(|other| !other.is_home() && other.last_id.is_some_and(|id| request.id.is_after(id)));
+            ended.for_each(|other| other.register_again(now));
+        }
+    }
+
+    /// The request stays open: anyone on the link could have sent a foreign agent's denial.
+    fn denied(&mut self, position: usize, request: &Request, reply: &Reply) {
+        let (now, attachment) = (self.cx.now, &mut self.attachments[position]);
+        log::warn!("registration {} denied with {}", attachment.point, reply.code);
+        match reply.code {
+            Code::HA_IDENTIFICATION_MISMATCH => {
+                attachment.outstanding = None;
+                if !reply.id.is_within(CLOCKS_AGREE, request.id) {
+                    self.ids.resynchronise(now.wall, reply.id);
+                }
+            }
+            Code::FA_LIFETIME_TOO_LONG if (1..request.lifetime).contains(&reply.lifetime) => {
+                attachment.max_lifetime = reply.lifetime
+            }
+            code => {
+                if let Some(seeker) =
+                    self.seekers.get_mut(attachment.interface.0).filter(|_| code.is_from_foreign_agent())
+                {
+                    seeker.shun(now.time);
+                }
+                return;
+            }
+        }
+        // The fault is mended, so the next try need not wait, unless the last one did not help.
+        if attachment.attempts <= 2 {
+            attachment.next_request = Some(now.time);
+        }
+    }
+
+    fn foreign_security(&self, point: Point) -> Option<&Security> {
+        let Point::Foreign { care_of, .. } = point else { return None };
+        self.config.foreign_agents.get(&care_of)
+    }
+}

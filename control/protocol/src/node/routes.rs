@@ -1,0 +1,119 @@
+//! What a node's attachments and sockets mean for its routes and its dataplane.
+
+use std::collections::BTreeMap;
+use std::net::IpAddr;
+
+use roamcast_wire::{Memberships, SourceFilter};
+
+use super::Node;
+use super::attachment::Attachment;
+use super::discovery::Point;
+use crate::Action;
+use crate::forwarding::{Branch, Feed, GroupRoute, Hop, HostRoute, NodeRoutes, Outputs, Ttl, WayOut};
+use crate::membership::ByScope;
+
+/// The forwarding that the driver has been told of.
+#[derive(Default)]
+pub(super) struct Installed {
+    routes: NodeRoutes,
+    host: HostRoute,
+    groups: BTreeMap<Option<IpAddr>, GroupRoute>,
+}
+
+impl Node {
+    pub(super) fn forwarding_changes(&mut self) -> Vec<Action> {
+        let new = Installed { routes: self.routes(), host: self.host_route(), groups: self.group_routes() };
+        let old = std::mem::replace(&mut self.installed, new);
+        let new = &self.installed;
+        let changed = new.groups.iter().filter(|(group, route)| old.groups.get(group) != Some(route));
+        let mut changes: Vec<Action> = changed.map(|(group, route)| Action::Group(*group, route.clone())).collect();
+        changes.extend(
+            old.groups
+                .keys()
+                .filter(|group| !new.groups.contains_key(group))
+                .map(|group| Action::Group(*group, Vec::new())),
+        );
+        changes.extend(
+            (new.host != old.host).then(|| Action::Host(self.config.home_address.addr().into(), new.host.clone())),
+        );
+        changes.extend((new.routes != old.routes).then(|| Action::Routes(new.routes.clone())));
+        changes
+    }
+
+    /// The attachment that the node sends by. Until one is registered, its packets would have a foreign source.
+    pub(super) fn primary(&self) -> Option<&Attachment> {
+        let home = self.attachments.first().filter(|first| first.is_home());
+        home.or_else(|| self.attachments.iter().find(|attachment| attachment.is_bound()))
+    }
+
+    fn routes(&self) -> NodeRoutes {
+        let interface = |index: u8| {
+            self.attachments.iter().find(|attachment| attachment.index == index).map(|found| found.interface)
+        };
+        let way_out = self.primary().map(|&Attachment { interface, point, .. }| match point {
+            Point::Home { router, .. } => WayOut::Home { interface, router },
+            Point::Foreign { agent, mac, .. } => WayOut::ForeignAgent { interface, address: agent, mac },
+            Point::Colocated { .. } => WayOut::Tunnel,
+        });
+        NodeRoutes { attachments: [0, 1].map(interface), way_out }
+    }
+
+    fn host_route(&self) -> HostRoute {
+        let away = || self.attachments.iter().filter(|attachment| !attachment.is_home());
+        let own_tunnel = self.primary().filter(|primary| matches!(primary.point, Point::Colocated { .. }));
+        HostRoute {
+            visit: Some(Hop::Stack(None)),
+            home_agent: own_tunnel.map(|primary| primary.tunnel(&self.config)),
+            reverse_tunnel: own_tunnel.is_some(),
+            other_tunnels: away().map(|attachment| attachment.tunnel(&self.config)).collect(),
+            merged: away().count() > 1,
+            ..HostRoute::default()
+        }
+    }
+
+    fn group_routes(&self) -> BTreeMap<Option<IpAddr>, GroupRoute> {
+        let mut joined: Memberships = self.joined();
+        let ByScope { scoped, .. } = ByScope::of(&joined, &self.scope, self.config.home_scope);
+        let implied: Vec<IpAddr> = scoped.keys().copied().filter(|group| !joined.contains_key(group)).collect();
+        joined.extend(scoped.clone());
+
+        let mut routes = BTreeMap::new();
+        for group in joined.into_keys() {
+            // One copy serves all sockets, since Linux by default delivers whatever any of them has joined.
+            let interface = self.listeners.iter().rev().find(|(_, groups)| groups.contains_key(&group));
+            let stack: Outputs =
+                vec![(Hop::Stack(interface.and_then(|(interface, _)| *interface)).into(), SourceFilter::ANY)];
+            let mut route = GroupRoute::new();
+            for (index, home_side) in [(0, false), (0, true), (1, false), (1, true)] {
+                let is_foreign_link =
+                    !home_side && self.attachments.iter().any(|other| other.index == index && !other.is_home());
+                if !is_foreign_link || !scoped.contains_key(&group) {
+                    route.push(self.branch(index, home_side, stack.clone()));
+                } else if !implied.contains(&group) {
+                    // The visited link's group of that address is another group. Its broadcasts are still needed.
+                    route.push(self.branch(index, home_side, Outputs::new()));
+                }
+            }
+            routes.insert(Some(group), route);
+        }
+        if let Some(primary) = self.primary() {
+            let way_out = vec![(primary.way_out(&self.config).into(), SourceFilter::ANY)];
+            routes.insert(None, vec![Branch::new(Feed::Local, Ttl::Keep, way_out)]);
+        }
+        routes
+    }
+
+    /// Each attachment has two lanes. With one attachment the next is expected, so that a move to an agent
+    /// whose feed lags brings no datagram a second time.
+    fn branch(&self, index: u8, home_side: bool, outputs: Outputs) -> Branch {
+        let lane = 2 * index + u8::from(home_side);
+        let (pair, others) = (1 << (lane ^ 1), 0b11 << (2 * (1 - index)));
+        let (rivals, expected) = if self.attachments.len() > 1 { (pair | others, 0) } else { (pair, others) };
+        Branch {
+            lane: Some(lane),
+            rivals,
+            expected,
+            ..Branch::new(Feed::Attachment { index, home_side }, Ttl::Keep, outputs)
+        }
+    }
+}

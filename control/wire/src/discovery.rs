@@ -1,0 +1,116 @@
+//! Agent advertisements and solicitations (RFC 5944 §2, on RFC 1256).
+
+use std::net::Ipv4Addr;
+
+use crate::extension::EXPERIMENTAL;
+use crate::reader::{Error, Reader, checksum, with_checksum};
+
+pub const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
+pub const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
+pub const MOBILITY_AGENTS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 11);
+
+const ADVERTISEMENT: u8 = 9;
+const SOLICITATION: u8 = 10;
+const PADDING: u8 = 0;
+const MOBILITY_AGENT: u8 = 16;
+const PREFIX_LENGTHS: u8 = 19;
+/// The data of the experimental extension that marks a roamcast agent.
+const SIGNATURE: [u8; 2] = *b"rc";
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+    pub struct Offers: u16 {
+        const BUSY = 0x4000;
+        const HOME_AGENT = 0x2000;
+        const FOREIGN_AGENT = 0x1000;
+        const REVERSE_TUNNEL = 0x0100;
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Discovery {
+    Solicitation,
+    Advertisement(Advertisement),
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Advertisement {
+    /// Seconds for which the advertisement holds.
+    pub lifetime: u16,
+    /// The first router address.
+    pub router: Option<Ipv4Addr>,
+    /// The length of its prefix.
+    pub prefix_len: Option<u8>,
+    pub sequence: u16,
+    /// The longest registration that the agent accepts, in seconds.
+    pub registration_lifetime: u16,
+    pub offers: Offers,
+    /// The first care-of address.
+    pub care_of: Option<Ipv4Addr>,
+    /// The agent yields a group to another that forwards it to the same link.
+    pub yields: bool,
+}
+
+impl Discovery {
+    /// `None` for other ICMP messages, and for the advertisement of a router that is no agent.
+    pub fn parse(icmp: &[u8]) -> Result<Option<Self>, Error> {
+        let mut reader = Reader::new(icmp);
+        let [kind @ (ADVERTISEMENT | SOLICITATION), ..] = reader.array::<4>("ICMP header")? else { return Ok(None) };
+        if checksum(icmp) != [0, 0] {
+            return Err(Error::Checksum("ICMP"));
+        }
+        let [routers, words] = reader.array("address count")?;
+        let lifetime = reader.u16("lifetime")?;
+        if kind == SOLICITATION {
+            return Ok(Some(Self::Solicitation));
+        }
+        let entries = reader.take(usize::from(routers) * usize::from(words) * 4, "router addresses")?;
+        let mut advertisement =
+            Advertisement { lifetime, router: Reader::new(entries).ipv4("router").ok(), ..Advertisement::default() };
+        let mut is_agent = false;
+        while !reader.is_empty() {
+            let kind = reader.u8("extension")?;
+            if kind == PADDING {
+                continue;
+            }
+            let len = reader.u8("extension length")?;
+            let mut data = Reader::new(reader.take(len.into(), "extension")?);
+            match kind {
+                MOBILITY_AGENT => {
+                    is_agent = true;
+                    advertisement.sequence = data.u16("sequence number")?;
+                    advertisement.registration_lifetime = data.u16("registration lifetime")?;
+                    advertisement.offers = Offers::from_bits_truncate(data.u16("agent flags")?);
+                    advertisement.care_of = data.ipv4("care-of address").ok();
+                }
+                PREFIX_LENGTHS => advertisement.prefix_len = data.u8("prefix length").ok(),
+                EXPERIMENTAL => advertisement.yields |= data.rest().starts_with(&SIGNATURE),
+                ..128 => return Err(Error::UnknownExtension(kind)),
+                _ => {}
+            }
+        }
+        Ok(is_agent.then_some(Self::Advertisement(advertisement)))
+    }
+
+    pub fn emit(&self) -> Vec<u8> {
+        let Self::Advertisement(advertisement) = self else {
+            return with_checksum(vec![SOLICITATION, 0, 0, 0, 0, 0, 0, 0]);
+        };
+        let mut out = vec![ADVERTISEMENT, 0, 0, 0, advertisement.router.is_some().into(), 2];
+        out.extend(advertisement.lifetime.to_be_bytes());
+        // Each address is followed by its preference.
+        out.extend(advertisement.router.iter().flat_map(|router| [router.octets(), [0; 4]]).flatten());
+        out.extend([MOBILITY_AGENT, if advertisement.care_of.is_some() { 10 } else { 6 }]);
+        let fields = [advertisement.sequence, advertisement.registration_lifetime, advertisement.offers.bits()];
+        out.extend(fields.iter().flat_map(|field| field.to_be_bytes()));
+        out.extend(advertisement.care_of.iter().flat_map(Ipv4Addr::octets));
+        if advertisement.yields {
+            out.extend([EXPERIMENTAL, SIGNATURE.len() as u8]);
+            out.extend(SIGNATURE);
+        }
+        if let Some(len) = advertisement.prefix_len {
+            out.extend([PREFIX_LENGTHS, 1, len, PADDING]);
+        }
+        with_checksum(out)
+    }
+}

@@ -1,0 +1,188 @@
+//! The extensions of registration messages: the standard's, RFC 3519's and roamcast's own.
+
+use ipnet::IpNet;
+
+use crate::auth::{Between, Signature};
+use crate::filter::{self, MAX_RECORD, Memberships};
+use crate::reader::{Error, Reader, put_tagged_ip};
+
+/// RFC 4064 §4.3: an experimental extension that others skip.
+pub(crate) const EXPERIMENTAL: u8 = 255;
+const UDP_TUNNEL_REQUEST: u8 = 144;
+const UDP_TUNNEL_REPLY: u8 = 44;
+const FIRST_SKIPPABLE: u8 = 128;
+
+mod subtype {
+    pub const GROUPS: u8 = 1;
+    pub const SERVICE: u8 = 2;
+    pub const SCOPE: u8 = 3;
+    pub const AT_HOME: u8 = 4;
+}
+
+/// What the node and its home agent tell each other, under the Mobile-Home authenticator.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Extensions {
+    /// The node's groups. `None` from a node that does not know the extension.
+    pub groups: Option<Memberships>,
+    /// The node is also at home on another interface, and wants only multicast by this binding.
+    pub at_home: bool,
+    /// From the home agent: the destinations that have meaning on the home link alone.
+    pub scope: Vec<IpNet>,
+    /// The node can tunnel in UDP, and with `true` insists on it (RFC 3519 §3.1).
+    pub udp_tunnel_request: Option<bool>,
+    pub udp_tunnel_reply: Option<UdpTunnelReply>,
+}
+
+/// The home agent will tunnel in UDP (RFC 3519 §3.2).
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct UdpTunnelReply {
+    /// Only because the node insisted.
+    pub forced: bool,
+    /// Seconds between keepalives; zero leaves it to the node.
+    pub keepalive: u16,
+}
+
+/// How a foreign agent gets a visitor's groups. Without this, the home agent tunnels them to the node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Service {
+    /// It may subscribe at the home agent, which is to stand ready.
+    Shared = 1,
+    /// By its own means.
+    Local = 2,
+}
+
+/// Everything that follows the fixed part of a registration message.
+#[derive(Clone, Debug, Default)]
+pub struct Trailer<'a> {
+    pub extensions: Extensions,
+    /// Under the Foreign-Home authenticator only.
+    pub service: Option<Service>,
+    pub mobile_home: Option<Signature<'a>>,
+    pub mobile_foreign: Option<Signature<'a>>,
+    pub foreign_home: Option<Signature<'a>>,
+}
+
+impl Extensions {
+    pub(crate) fn emit(&self, out: &mut Vec<u8>) {
+        if let Some(groups) = &self.groups {
+            let records = groups.iter().flat_map(|(group, filter)| filter::records(*group, filter));
+            put_records(out, subtype::GROUPS, records);
+        }
+        if self.at_home {
+            put_experimental(out, subtype::AT_HOME, &[]);
+        }
+        if !self.scope.is_empty() {
+            let records = self.scope.iter().map(|range| {
+                let mut record = vec![range.prefix_len()];
+                put_tagged_ip(&mut record, range.addr());
+                record
+            });
+            put_records(out, subtype::SCOPE, records);
+        }
+        if let Some(force) = self.udp_tunnel_request {
+            out.extend([UDP_TUNNEL_REQUEST, 6, 0, 0, u8::from(force) << 7, 4, 0, 0]);
+        }
+        if let Some(UdpTunnelReply { forced, keepalive }) = self.udp_tunnel_reply {
+            out.extend([UDP_TUNNEL_REPLY, 6, 0, 0, u8::from(forced) << 7, 0]);
+            out.extend(keepalive.to_be_bytes());
+        }
+    }
+
+    fn read(&mut self, kind: u8, data: &[u8]) -> Result<(), Error> {
+        match (kind, data) {
+            (EXPERIMENTAL, [subtype::GROUPS, records @ ..]) => {
+                filter::parse_records(records, self.groups.get_or_insert_default())?;
+            }
+            (EXPERIMENTAL, [subtype::AT_HOME, ..]) => self.at_home = true,
+            (EXPERIMENTAL, [subtype::SCOPE, records @ ..]) => {
+                let mut reader = Reader::new(records);
+                while !reader.is_empty() {
+                    let len = reader.u8("scope")?;
+                    let range = IpNet::new(reader.tagged_ip("scope")?, len);
+                    self.scope.push(range.map_err(|_| Error::Invalid("scope's prefix length"))?);
+                }
+            }
+            // Encapsulation 0 is what the request's flags say, and 4 is IP-in-IP.
+            (UDP_TUNNEL_REQUEST, [0, _, flags, 0 | 4, 0, 0]) => self.udp_tunnel_request = Some(flags >> 7 == 1),
+            (UDP_TUNNEL_REPLY, [0, code, flags, _, high, low]) => {
+                let reply = UdpTunnelReply { forced: flags >> 7 == 1, keepalive: u16::from_be_bytes([*high, *low]) };
+                self.udp_tunnel_reply = (*code < 64).then_some(reply);
+            }
+            (UDP_TUNNEL_REPLY, _) => return Err(Error::Invalid("UDP tunnel reply")),
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+impl Service {
+    pub fn emit(self, out: &mut Vec<u8>) {
+        put_experimental(out, subtype::SERVICE, &[self as u8]);
+    }
+}
+
+impl<'a> Trailer<'a> {
+    /// Reads the extensions from `start` on. One counts only where the right authenticator covers it.
+    pub(crate) fn parse(message: &'a [u8], start: usize) -> Result<Self, Error> {
+        const MOBILE_HOME: u8 = Between::MobileHome as u8;
+        const MOBILE_FOREIGN: u8 = Between::MobileForeign as u8;
+        const FOREIGN_HOME: u8 = Between::ForeignHome as u8;
+
+        let mut trailer = Self::default();
+        let mut reader = Reader::new(message);
+        reader.take(start, "fixed part")?;
+        while !reader.is_empty() {
+            let kind = reader.u8("extension")?;
+            if kind < FIRST_SKIPPABLE && !matches!(kind, MOBILE_HOME..=FOREIGN_HOME | UDP_TUNNEL_REPLY) {
+                return Err(Error::UnknownExtension(kind));
+            }
+            let len = usize::from(reader.u8("extension length")?);
+            let data = reader.take(len, "extension")?;
+            let signature = match kind {
+                MOBILE_HOME => &mut trailer.mobile_home,
+                MOBILE_FOREIGN => &mut trailer.mobile_foreign,
+                FOREIGN_HOME => &mut trailer.foreign_home,
+                _ if trailer.mobile_home.is_none() => {
+                    trailer.extensions.read(kind, data)?;
+                    continue;
+                }
+                _ => {
+                    trailer.read_from_foreign_agent(kind, data);
+                    continue;
+                }
+            };
+            let (through, _) = message.split_at(message.len() - reader.rest().len());
+            if signature.replace(Signature::parse(through, len)?).is_some() {
+                return Err(Error::Invalid("number of authentication extensions"));
+            }
+        }
+        Ok(trailer)
+    }
+
+    fn read_from_foreign_agent(&mut self, kind: u8, data: &[u8]) {
+        match (kind, data) {
+            _ if self.foreign_home.is_some() => {}
+            (EXPERIMENTAL, [subtype::SERVICE, 1, ..]) => self.service = Some(Service::Shared),
+            (EXPERIMENTAL, [subtype::SERVICE, 2, ..]) => self.service = Some(Service::Local),
+            _ => {}
+        }
+    }
+}
+
+/// Packs whole records into as many extensions as they need, and at least one.
+fn put_records(out: &mut Vec<u8>, subtype: u8, records: impl Iterator<Item = Vec<u8>>) {
+    let mut data = Vec::new();
+    for record in records {
+        if data.len() + record.len() > MAX_RECORD {
+            put_experimental(out, subtype, &data);
+            data.clear();
+        }
+        data.extend(record);
+    }
+    put_experimental(out, subtype, &data);
+}
+
+fn put_experimental(out: &mut Vec<u8>, subtype: u8, data: &[u8]) {
+    out.extend([EXPERIMENTAL, 1 + data.len() as u8, subtype]);
+    out.extend(data);
+}

@@ -1,0 +1,132 @@
+//! IPv4 packets on the slow path: tunnel headers, fragments and ICMP.
+
+use std::net::Ipv4Addr;
+
+use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv4Slice};
+
+use crate::reader::{Error, checksum, with_checksum};
+use crate::registration::kind::TUNNEL_DATA;
+
+const DEFAULT_TTL: u8 = 64;
+const UDP_HEADER: usize = 8;
+/// RFC 3519 §3.3, for IP-in-IP.
+const TUNNEL_DATA_HEADER: [u8; 4] = [TUNNEL_DATA, 4, 0, 0];
+
+pub fn parse(bytes: &[u8]) -> Result<Ipv4Slice<'_>, Error> {
+    let packet = Ipv4Slice::from_slice(bytes).map_err(|_| Error::Invalid("IP header"))?;
+    if checksum(packet.header().slice()) != [0, 0] {
+        return Err(Error::Checksum("IP header"));
+    }
+    Ok(packet)
+}
+
+/// Completes `header` with its length and checksum.
+pub fn assemble(mut header: Ipv4Header, payload: &[u8]) -> Vec<u8> {
+    header.total_len = u16::try_from(header.header_len() + payload.len()).unwrap_or(u16::MAX);
+    header.header_checksum = header.calc_header_checksum();
+    [header.to_bytes().as_slice(), payload].concat()
+}
+
+pub fn packet(source: Ipv4Addr, destination: Ipv4Addr, protocol: IpNumber, payload: &[u8]) -> Vec<u8> {
+    let (source, destination) = (source.octets(), destination.octets());
+    assemble(Ipv4Header { source, destination, protocol, time_to_live: DEFAULT_TTL, ..Ipv4Header::default() }, payload)
+}
+
+/// RFC 2003.
+pub fn encapsulate(source: Ipv4Addr, destination: Ipv4Addr, inner: &[u8]) -> Vec<u8> {
+    packet(source, destination, IpNumber::IPV4, inner)
+}
+
+/// The payload of a UDP datagram that tunnels `inner`.
+pub fn tunnel_data(inner: &[u8]) -> Vec<u8> {
+    [&TUNNEL_DATA_HEADER, inner].concat()
+}
+
+/// The packet inside such a payload.
+pub fn in_tunnel_data(payload: &[u8]) -> Option<&[u8]> {
+    match payload {
+        [TUNNEL_DATA, 4, _, _, inner @ ..] => Some(inner),
+        _ => None,
+    }
+}
+
+/// The packet inside an IP-in-IP or UDP tunnel packet.
+pub fn decapsulate<'a>(outer: &Ipv4Slice<'a>) -> Option<&'a [u8]> {
+    match outer.payload().ip_number {
+        IpNumber::IPV4 => Some(outer.payload().payload),
+        IpNumber::UDP => in_tunnel_data(outer.payload().payload.get(UDP_HEADER..)?),
+        _ => None,
+    }
+}
+
+/// Splits a packet, which may be a fragment itself, into pieces of at most `mtu` bytes (RFC 791 §3.2).
+pub fn fragment(bytes: &[u8], mtu: usize) -> Result<Vec<Vec<u8>>, Error> {
+    let mut header = parse(bytes)?.header().to_header();
+    let whole = bytes.get(..usize::from(header.total_len)).unwrap_or(bytes);
+    if whole.len() <= mtu {
+        return Ok(vec![whole.to_vec()]);
+    }
+    let (mut offset, continues) = (header.fragment_offset.value(), header.more_fragments);
+    let mut rest = whole.get(header.header_len()..).unwrap_or_default();
+    let mut pieces = Vec::new();
+    while !rest.is_empty() {
+        let room = mtu.saturating_sub(header.header_len());
+        let (piece, later) = rest.split_at(if rest.len() <= room { rest.len() } else { room & !7 });
+        if piece.is_empty() {
+            return Err(Error::Invalid("MTU"));
+        }
+        header.fragment_offset = IpFragOffset::try_new(offset).map_err(|_| Error::Invalid("fragment offset"))?;
+        header.more_fragments = continues || !later.is_empty();
+        pieces.push(assemble(header.clone(), piece));
+        header.options = copied_options(&header.options).as_slice().try_into().unwrap_or_default();
+        offset += (piece.len() / 8) as u16;
+        rest = later;
+    }
+    Ok(pieces)
+}
+
+/// The options that belong in every fragment, padded.
+fn copied_options(mut options: &[u8]) -> Vec<u8> {
+    let mut copied = Vec::new();
+    loop {
+        let len = match options {
+            [1, ..] => 1,
+            [2..=u8::MAX, len @ 2..=u8::MAX, ..] => usize::from(*len),
+            _ => break,
+        };
+        let Some(option) = options.split_off(..len) else { break };
+        if option.first().is_some_and(|kind| kind & 0x80 != 0) {
+            copied.extend(option);
+        }
+    }
+    copied.resize(copied.len().next_multiple_of(4), 0);
+    copied
+}
+
+/// "Fragmentation needed" for the sender of `original` (RFC 1191 §4). `None` where RFC 1812 §4.3.2.7 forbids an error.
+pub fn too_big(from: Ipv4Addr, original: &[u8], mtu: u16) -> Option<Vec<u8>> {
+    const QUOTED: usize = 548;
+    let ip = parse(original).ok()?;
+    let (header, sender) = (ip.header(), ip.header().source_addr());
+    let is_error = header.protocol() == IpNumber::ICMP && matches!(ip.payload().payload, [3..=5 | 11 | 12, ..]);
+    let odd_sender = sender.is_multicast() || sender.is_broadcast() || sender.is_unspecified() || sender.is_loopback();
+    if is_error || odd_sender || header.destination_addr().is_multicast() || header.fragments_offset().value() != 0 {
+        return None;
+    }
+    let [high, low] = mtu.to_be_bytes();
+    let icmp = [3, 4, 0, 0, 0, 0, high, low].iter().chain(original.iter().take(QUOTED)).copied().collect();
+    Some(packet(from, sender, IpNumber::ICMP, &with_checksum(icmp)))
+}
+
+/// The echo request that keeps a NAT's mapping open (RFC 3519 §4.9).
+pub fn keepalive(home_address: Ipv4Addr, home_agent: Ipv4Addr, sequence: u16) -> Vec<u8> {
+    let [high, low] = sequence.to_be_bytes();
+    packet(home_address, home_agent, IpNumber::ICMP, &with_checksum(vec![8, 0, 0, 0, b'r', b'c', high, low]))
+}
+
+/// The sequence number of the [`keepalive`] that the packet answers, if it does.
+pub fn keepalive_answer(bytes: &[u8]) -> Option<u16> {
+    let ip = parse(bytes).ok().filter(|ip| ip.header().protocol() == IpNumber::ICMP)?;
+    let [0, 0, _, _, b'r', b'c', high, low] = *ip.payload().payload else { return None };
+    Some(u16::from_be_bytes([high, low]))
+}

@@ -1,0 +1,110 @@
+//! The machine that the programs run on: its settings, its interfaces and its slow path.
+
+use crate::{Address, Feed, Mac};
+
+/// The one entry of the `SETTINGS` map.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Settings {
+    /// Where tunnels end: the agent's address, or a node's home address.
+    pub address: Address,
+    /// Keys the fingerprints, so that a sender cannot craft a collision.
+    pub seed: u64,
+    /// The longest that one feed may lag another.
+    pub max_skew_ms: u32,
+    /// The number of sighting buckets, less one.
+    pub bucket_mask: u32,
+    /// How long a primary feed may be silent while its standby is not.
+    pub standby_timeout_us: u32,
+    /// Datagrams cached for each standby feed.
+    pub standby_cache: u32,
+    /// The daemon's tap device, which leads to the controller and to the host's stack.
+    pub tap: u32,
+    pub tap_mac: Mac,
+    /// On a node, the link-level address of its own home's scoped groups.
+    pub scope_mac: Mac,
+}
+
+/// What an interface is to roamcast.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Role(u8);
+
+impl Role {
+    pub const UPLINK: Self = Self(1);
+    pub const LINK: Self = Self(2);
+    /// An interface with which a node roams.
+    pub const ROAMING: Self = Self(3);
+    pub const TAP: Self = Self(4);
+}
+
+/// An interface that the programs are attached to.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Interface {
+    pub ifindex: u32,
+    /// Its index in `INTERFACES`, `PORTS` and `CURSORS`.
+    pub slot: u32,
+    /// The feed that multicast arriving here belongs to.
+    pub feed: Feed,
+    /// The hop that multicasts onto this interface.
+    pub hop: u32,
+    /// The interface's own address.
+    pub address: Address,
+    pub mac: Mac,
+    pub role: Role,
+    pub flags: u8,
+}
+
+impl Interface {
+    /// Frames may arrive with their checksum still to be filled in, which XDP would forget.
+    pub const VIRTUAL: u8 = 1;
+    /// The node is away from home here and must not answer ARP (RFC 5944 §4.6).
+    pub const MUTE_ARP: u8 = 2;
+
+    /// Entries in the `INTERFACES` table, which is open-addressed to spare a hash per packet.
+    pub const SLOTS: u32 = 1024;
+    /// How many slots an interface may be found in.
+    pub const PROBES: u32 = 8;
+
+    #[inline(always)]
+    pub const fn slot(ifindex: u32, probe: u32) -> u32 {
+        ifindex.wrapping_add(probe * 127) % Self::SLOTS
+    }
+}
+
+/// The data of a key in the `PREFIXES` trie: an address on a link.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LinkPrefix {
+    pub ifindex: u32,
+    pub address: Address,
+}
+
+impl LinkPrefix {
+    /// In place of an interface: the prefix is a range of scoped groups.
+    pub const SCOPED: u32 = 0;
+    pub const BITS: u32 = 8 * size_of::<Self>() as u32;
+}
+
+/// The Ethernet source address of a frame on the tap, which names an interface.
+///
+/// Towards the controller it is the interface that the frame was too big for, or zero for a tunnel
+/// packet that the kernel is to route. From the controller it is where the packet first arrived.
+pub struct SlowPath;
+
+impl SlowPath {
+    const TAG: [u8; 2] = [0x02, 0x73];
+
+    #[inline(always)]
+    pub const fn label(ifindex: u32) -> Mac {
+        let [a, b, c, d] = ifindex.to_be_bytes();
+        [Self::TAG[0], Self::TAG[1], a, b, c, d]
+    }
+
+    #[inline(always)]
+    pub const fn interface(label: Mac) -> Option<u32> {
+        let [x, y, a, b, c, d] = label;
+        if x == Self::TAG[0] && y == Self::TAG[1] { Some(u32::from_be_bytes([a, b, c, d])) } else { None }
+    }
+}

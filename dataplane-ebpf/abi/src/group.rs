@@ -1,0 +1,225 @@
+//! The group table: for each feed of a group, a plan that lists its outputs.
+
+use crate::{Address, Counter, Mac};
+
+/// How many feeds of one group can be merged. Each takes a lane in the group's sightings.
+pub const LANES: usize = 4;
+
+/// Where a datagram came from.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Feed(u32);
+
+impl Feed {
+    /// The multicast tree, through the uplink.
+    pub const TREE: Self = Self(1);
+    /// A source at home here: a host on a link, a node through its reverse tunnel, or this machine.
+    pub const LOCAL: Self = Self(2);
+    /// A source that visits one of the links.
+    pub const VISITOR: Self = Self(3);
+
+    /// The link of one of a node's two attachments.
+    #[inline(always)]
+    pub const fn attachment(index: u32) -> Self {
+        Self(4 + 2 * (index & 1))
+    }
+
+    /// What the home agent sends through this attachment: tunnelled, or to its scoped address.
+    #[inline(always)]
+    pub const fn home_side(self) -> Self {
+        Self(self.0 | 1)
+    }
+
+    /// The lane of an attachment's feed.
+    #[inline(always)]
+    pub const fn attachment_lane(self) -> u8 {
+        (self.0 & 3) as u8
+    }
+
+    #[inline(always)]
+    pub const fn tunnel(hop: u32) -> Self {
+        Self(hop.wrapping_add(16))
+    }
+}
+
+/// The key of `FLOWS`, whose value is the index of a [`Plan`].
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct FlowKey {
+    /// [`Address::NONE`] for every group that has no entry of its own.
+    pub group: Address,
+    /// [`Address::NONE`] for every source that has no entry of its own.
+    pub source: Address,
+    pub feed: Feed,
+}
+
+/// What forwarding does to the time to live.
+#[repr(transparent)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Ttl(u8);
+
+impl Ttl {
+    pub const DECREMENT: Self = Self(0);
+    /// The datagram goes no further than the link, so that tunnels cannot feed the tree.
+    pub const ONE: Self = Self(1);
+    pub const KEEP: Self = Self(2);
+}
+
+/// What to do with the datagrams of one [`FlowKey`]. A plan never changes while it is reachable.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Plan {
+    /// The plan's own key. A hash map reuses a replaced value's memory at once, so a reader checks
+    /// that the index it read leads to the plan that it asked for.
+    pub key: FlowKey,
+    /// The group's index in `GROUP_STATES` and `GROUP_COUNTERS`.
+    pub slot: u32,
+    pub outputs: Outputs,
+    /// The outputs that no other feed serves, which a duplicate must still reach.
+    pub exclusive: Outputs,
+    /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
+    pub standby_term: u32,
+    /// This feed's lane, or [`Plan::NO_LANE`].
+    pub lane: u8,
+    /// The other lanes that bring the same datagrams, as a mask.
+    pub rivals: u8,
+    /// Lanes that may begin to, as a mask.
+    pub expected: u8,
+    pub ttl: Ttl,
+    pub flags: u32,
+    pub padding: u32,
+}
+
+impl Plan {
+    pub const NO_LANE: u8 = LANES as u8;
+
+    /// Some sources have plans of their own.
+    pub const HAS_SOURCES: u32 = 1;
+    /// The host's own stack gets the datagram too.
+    pub const KEEP: u32 = 2;
+    /// The datagram starts here, so that its return by another feed is an echo.
+    pub const ORIGIN: u32 = 4;
+    /// A standby feed watches this one.
+    pub const PRIMARY: u32 = 8;
+
+    #[inline(always)]
+    pub const fn has(&self, flag: u32) -> bool {
+        self.flags & flag != 0
+    }
+}
+
+/// A run of the `OUTPUTS` array, sorted by device. It never changes while a plan names it.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Outputs {
+    pub first: u32,
+    /// For one output its port, for several an index in `FANOUTS`; `Hop::NO_XDP` if TC must send.
+    pub devmap: u32,
+    pub count: u16,
+    /// The largest datagram that fits every output.
+    pub mtu: u16,
+}
+
+impl Outputs {
+    /// Devices that one XDP broadcast may cover.
+    pub const MAX_DEVICES: usize = 64;
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Output {
+    /// The hop's device when the list was made.
+    pub ifindex: u32,
+    pub hop: u32,
+    /// If not zero, only datagrams from this link's hop take the output.
+    pub only_from: u32,
+    /// How many outputs from this one on share its device.
+    pub run: u32,
+    /// If set, the copy is first wrapped in a packet to this home address (RFC 5944 §4.4).
+    pub node: Address,
+}
+
+/// What the programs remember about a group. Times are on the monotonic clock.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct GroupState {
+    /// Until when, in milliseconds, each lane may bring datagrams that were delivered unrecorded.
+    pub blind_until: [u64; LANES],
+    /// Until when, in milliseconds, datagrams that started here may return.
+    pub echoes_until: u64,
+    /// Until when, in milliseconds, another forwarder goes unreported, by a hash of the source.
+    pub quiet_until: [u64; 8],
+    /// When, in nanoseconds, the primary last brought a datagram.
+    pub primary_heard: u64,
+    /// Since when, in nanoseconds, the standby has brought what the primary has not.
+    pub standby_ahead: u64,
+    /// How many datagrams have been cached.
+    pub cached: u32,
+    /// The term of the standby feed that took over.
+    pub promoted: u32,
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct GroupCounters {
+    /// Arrivals by lane, duplicates included; the last is for feeds without a lane.
+    pub received: [Counter; LANES + 1],
+    pub xdp: Counter,
+    pub tc: Counter,
+}
+
+impl core::ops::AddAssign for GroupCounters {
+    fn add_assign(&mut self, other: Self) {
+        self.received.iter_mut().zip(other.received).for_each(|(own, other)| *own += other);
+        self.xdp += other.xdp;
+        self.tc += other.tc;
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct CacheKey {
+    pub slot: u32,
+    pub position: u32,
+}
+
+/// A standby feed's datagram, kept in case the primary never brings it.
+#[repr(C)]
+#[derive(Clone, Copy, Debug)]
+pub struct Cached {
+    /// When it arrived, in nanoseconds.
+    pub at: u64,
+    pub term: u32,
+    pub len: u32,
+    pub datagram: [u8; Cached::CAPACITY],
+}
+
+impl Cached {
+    pub const CAPACITY: usize = 2048;
+}
+
+/// Something the controller should know at once; an entry of the `NOTICES` ring.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Notice {
+    pub group: Address,
+    /// The source that the other forwarder carries.
+    pub source: Address,
+    /// For [`Notice::OTHER_FORWARDER`] the link; for [`Notice::FAILOVER`] the standby's term.
+    pub subject: u32,
+    pub kind: u32,
+    /// The other forwarder's address.
+    pub mac: Mac,
+    pub padding: [u8; 2],
+}
+
+impl Notice {
+    pub const FAILOVER: u32 = 1;
+    pub const OTHER_FORWARDER: u32 = 2;
+
+    /// An entry of the ring, as the controller finds it.
+    pub fn read(bytes: &[u8]) -> Option<Self> {
+        // SAFETY: there are enough bytes, and any are a valid notice.
+        (bytes.len() >= size_of::<Self>()).then(|| unsafe { bytes.as_ptr().cast::<Self>().read_unaligned() })
+    }
+}

@@ -1,0 +1,103 @@
+//! Where a copy goes, and which hosts have their unicast carried.
+
+use crate::{Address, Counter, Mac};
+
+/// One way out: a link, a visitor, a tunnel, or the host's own stack.
+///
+/// Hops live in an array and are named by index, so a new next hop is one write however many
+/// groups and bindings use it. Index zero is no hop.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Hop {
+    /// The tunnel's near end.
+    pub source: Address,
+    /// The tunnel's far end.
+    pub destination: Address,
+    /// The device to send on; zero while the next hop is unresolved.
+    pub ifindex: u32,
+    /// The device's slot in the `PORTS` devmap, or [`Hop::NO_XDP`].
+    pub port: u32,
+    /// The largest IP packet that fits, with its tunnel headers; zero if there is no way at all.
+    pub mtu: u32,
+    /// All zeroes for the address that the datagram's group maps to.
+    pub destination_mac: Mac,
+    pub source_mac: Mac,
+    pub source_port: u16,
+    pub destination_port: u16,
+    /// Bytes of tunnel header: zero, [`Hop::IP_IN_IP`] or [`Hop::IP_IN_UDP`].
+    pub overhead: u16,
+    /// Non-zero to deliver into the device, as if the copy had arrived there.
+    pub inward: u16,
+}
+
+impl Hop {
+    pub const NONE: u32 = 0;
+    /// Into the tap, where the kernel routes and filters what arrives.
+    pub const STACK: u32 = 1;
+    pub const NO_XDP: u32 = u32::MAX;
+    /// RFC 2003.
+    pub const IP_IN_IP: u16 = 20;
+    /// RFC 3519: IP, UDP and the tunnel data header.
+    pub const IP_IN_UDP: u16 = 32;
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct HopCounters {
+    pub sent: Counter,
+    pub received: Counter,
+}
+
+impl core::ops::AddAssign for HopCounters {
+    fn add_assign(&mut self, other: Self) {
+        self.sent += other.sent;
+        self.received += other.received;
+    }
+}
+
+/// The far end of a tunnel, as its packets show it; the key of `TUNNELS`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Endpoint {
+    pub address: Address,
+    /// Zero for IP-in-IP.
+    pub port: u32,
+}
+
+/// A mobile node, by its home address; the value of `HOSTS`. Its fields name hops.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Host {
+    /// At its home agent: where its datagrams go, and where its own may come from.
+    pub bindings: [u32; 2],
+    /// At its home agent: its home link.
+    pub home_link: u32,
+    /// Where it visits: the hop that reaches it.
+    pub visit: u32,
+    /// Where it visits: the tunnel to its home agent.
+    pub home_agent: u32,
+    pub flags: u8,
+    /// On the node itself: the lanes of the interfaces whose unicast is merged.
+    pub lanes: u8,
+    pub padding: [u8; 2],
+}
+
+impl Host {
+    /// It was granted a reverse tunnel (RFC 3024).
+    pub const REVERSE_TUNNEL: u8 = 1;
+
+    #[inline(always)]
+    pub const fn is_bound_to(&self, hop: u32) -> bool {
+        self.bindings[0] == hop || self.bindings[1] == hop
+    }
+
+    #[inline(always)]
+    pub const fn is_away(&self) -> bool {
+        self.bindings[0] != Hop::NONE
+    }
+
+    #[inline(always)]
+    pub const fn has_reverse_tunnel(&self) -> bool {
+        self.flags & Self::REVERSE_TUNNEL != 0
+    }
+}

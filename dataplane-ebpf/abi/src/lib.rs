@@ -1,0 +1,101 @@
+//! What the BPF programs and the controller agree on: map keys, map values and drop reasons.
+//!
+//! Every structure is `repr(C)` and spells out its padding, so that any bytes are a valid value
+//! and a key hashes the same on both sides.
+#![no_std]
+
+mod address;
+mod device;
+mod group;
+mod hop;
+mod reason;
+
+pub use address::{Address, Mac};
+pub use device::{Interface, LinkPrefix, Role, Settings, SlowPath};
+pub use group::{
+    CacheKey, Cached, Feed, FlowKey, GroupCounters, GroupState, LANES, Notice, Output, Outputs, Plan, Ttl,
+};
+pub use hop::{Endpoint, Hop, HopCounters, Host};
+pub use reason::Reason;
+
+/// The UDP port of Mobile IPv4, which also carries UDP tunnels (RFC 3519).
+pub const MOBILE_IP_PORT: u16 = 434;
+
+/// The socket mark of frames that roamcast itself sends, which its egress program leaves alone.
+pub const OWN_MARK: u32 = 0x726d_6373;
+
+/// Packets and their bytes, from the IP header on.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Counter {
+    pub packets: u64,
+    pub bytes: u64,
+}
+
+impl Counter {
+    #[inline(always)]
+    pub fn add(&mut self, bytes: u32) {
+        self.packets = self.packets.wrapping_add(1);
+        self.bytes = self.bytes.wrapping_add(u64::from(bytes));
+    }
+}
+
+/// Adds two CPUs' shares of a counter.
+impl core::ops::AddAssign for Counter {
+    fn add_assign(&mut self, other: Self) {
+        self.packets = self.packets.wrapping_add(other.packets);
+        self.bytes = self.bytes.wrapping_add(other.bytes);
+    }
+}
+
+/// Totals that belong to no group and no hop.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Totals {
+    /// Datagrams forwarded by the XDP program.
+    pub xdp: Counter,
+    /// Datagrams forwarded by the TC programs.
+    pub tc: Counter,
+    /// Sightings pushed out of a full bucket before their time.
+    pub evicted_sightings: u64,
+}
+
+impl core::ops::AddAssign for Totals {
+    fn add_assign(&mut self, other: Self) {
+        self.xdp += other.xdp;
+        self.tc += other.tc;
+        self.evicted_sightings = self.evicted_sightings.wrapping_add(other.evicted_sightings);
+    }
+}
+
+#[cfg(feature = "controller")]
+macro_rules! plain_data {
+    ($($name:ty = $size:literal),* $(,)?) => {$(
+        // The sum of the fields' sizes, so that a field that brings hidden padding fails the build.
+        const _: () = assert!(size_of::<$name>() == $size);
+        // SAFETY: `repr(C)`, made of integers alone, and without padding.
+        unsafe impl aya::Pod for $name {}
+    )*};
+}
+
+#[cfg(feature = "controller")]
+plain_data! {
+    Address = 16,
+    CacheKey = 8,
+    Cached = 2064,
+    Counter = 16,
+    Endpoint = 20,
+    FlowKey = 36,
+    GroupCounters = 112,
+    GroupState = 128,
+    Hop = 64,
+    HopCounters = 32,
+    Host = 24,
+    Interface = 40,
+    LinkPrefix = 20,
+    Notice = 48,
+    Output = 32,
+    Plan = 80,
+    Settings = 56,
+    Totals = 40,
+}

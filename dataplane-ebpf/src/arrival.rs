@@ -1,0 +1,223 @@
+//! The first step: what the frame holds, and through which tunnel it came.
+
+use roamcast_abi::{Hop, Interface, MOBILE_IP_PORT, Reason, Role, Settings};
+
+use crate::frame::Frame;
+use crate::headers::{ETHERNET, Ethernet, IPV4, Ipv4, Station, UdpTunnel, protocol, same};
+use crate::maps;
+use crate::verdict::{Delivery, Stop};
+use crate::{multicast, unicast};
+
+/// Every header that a decision may read: a tunnel, IPv4 with options, and the start of the transport.
+pub const HEADERS: u32 = 128;
+
+/// A datagram and how it got here.
+pub struct Arrival {
+    pub settings: &'static Settings,
+    pub interface: &'static Interface,
+    pub ethernet: Ethernet,
+    /// The datagram's own header, inside any tunnel, with the tunnel's congestion mark applied.
+    pub header: Ipv4,
+    /// Bytes of tunnel header before it.
+    pub wrapping: u32,
+    /// The tunnel's hop; zero for none, and for a tunnel from a node's home address.
+    pub tunnel: u32,
+    /// The host's own stack is sending it.
+    pub outbound: bool,
+}
+
+impl Arrival {
+    #[inline(always)]
+    pub fn on(interface: &'static Interface, settings: &'static Settings, outbound: bool) -> Self {
+        let (ethernet, header) = (Ethernet::default(), Ipv4::default());
+        Self { settings, interface, ethernet, header, wrapping: 0, tunnel: Hop::NONE, outbound }
+    }
+
+    /// Reads the frame and fills in `delivery`. Both are filled in place: moving a structure may
+    /// split a pointer in halves, which the verifier forbids.
+    #[inline(always)]
+    pub fn decide<F: Frame>(&mut self, frame: &F, delivery: &mut Delivery) -> Result<(), Stop> {
+        self.ethernet = *frame.at(0).ok_or(Stop::PASS)?;
+        self.header = *frame.at(ETHERNET).ok_or(Stop::PASS)?;
+        if self.ethernet.kind != Ethernet::IPV4 || !self.header.fits(frame.packet_len()) {
+            return Err(Stop::PASS);
+        }
+        if !self.ethernet.destination.is_group() {
+            // A frame for another station, seen through a promiscuous device.
+            if !self.outbound
+                && self.interface.role != Role::TAP
+                && !self.ethernet.destination.is(Station::new(&self.interface.mac))
+                && !self.ethernet.destination.is(Station::new(&self.settings.tap_mac))
+            {
+                return Err(Stop::PASS);
+            }
+            if !self.outbound && self.is_for_tunnel_end() {
+                self.open_tunnel(frame)?;
+            }
+        }
+        if self.is_control(frame) || !F::IS_TC && self.checksum_is_pending(frame) {
+            return Err(Stop::PASS);
+        }
+        if !self.header.is_multicast() && !self.ethernet.destination.is_group() {
+            match unicast::decide(frame, self, delivery) {
+                // It may be for the broadcast address of the sender's home link.
+                Err(stop) if stop == Stop::drop(Reason::UnknownNode) && self.is_tunnelled() => {}
+                decided => return decided,
+            }
+        }
+        multicast::decide(frame, self, delivery)
+    }
+
+    #[inline(always)]
+    pub fn is_tunnelled(&self) -> bool {
+        self.wrapping != 0
+    }
+
+    #[inline(always)]
+    pub fn len(&self) -> u32 {
+        self.header.total_len()
+    }
+
+    /// Where the datagram starts in the frame.
+    #[inline(always)]
+    pub fn offset(&self) -> usize {
+        // The mask changes nothing, but bounds the value for the verifier.
+        ETHERNET + (core::hint::black_box(self.wrapping) & 0x3c) as usize
+    }
+
+    #[inline(always)]
+    pub fn payload_offset(&self) -> usize {
+        self.offset() + self.header.header_len()
+    }
+
+    /// Not forwarding it: the stack may want a plain datagram, but has no use for a tunnel packet.
+    #[inline(always)]
+    pub fn refuse(&self, reason: Reason) -> Stop {
+        if self.is_tunnelled() { Stop::drop(reason) } else { Stop::decline(reason) }
+    }
+
+    /// Counts it as received from its tunnel. Only the hook that settles its fate calls this.
+    #[inline(always)]
+    pub fn count_tunnelled(&self) {
+        if self.tunnel != Hop::NONE
+            && let Some(counters) = maps::hop_counters(self.tunnel)
+        {
+            counters.received.add(self.len() + self.wrapping);
+        }
+    }
+
+    #[inline(always)]
+    fn is_for_tunnel_end(&self) -> bool {
+        same(self.header.destination, self.settings.address.v4())
+            || self.interface.role == Role::ROAMING && same(self.header.destination, self.interface.address.v4())
+    }
+
+    /// Moves on to the datagram inside, if this is a tunnel packet.
+    #[inline(always)]
+    fn open_tunnel<F: Frame>(&mut self, frame: &F) -> Result<(), Stop> {
+        let outer = &self.header;
+        // The kernel reassembles fragments and checks options; the controller then sends the packet back in.
+        if outer.is_fragment() || outer.header_len() != IPV4 {
+            return Ok(());
+        }
+        let (wrapping, port) = match outer.protocol {
+            protocol::IP_IN_IP => (Hop::IP_IN_IP, 0),
+            protocol::UDP => match frame.at::<UdpTunnel>(ETHERNET + IPV4) {
+                Some(udp) if udp.carries_ipv4() && self.is_tunnel_port(udp) => (Hop::IP_IN_UDP, udp.source_port()),
+                _ => return Ok(()),
+            },
+            _ => return Ok(()),
+        };
+
+        let tunnel = maps::tunnel(outer.source, port);
+        // A standard node tunnels its multicast from its home address (RFC 5944 §4.4).
+        if tunnel == Hop::NONE && !maps::host(outer.source).is_some_and(|host| host.is_away()) {
+            return Err(Stop::drop(Reason::UnknownPeer));
+        }
+
+        let malformed = Stop::drop(Reason::MalformedTunnel);
+        self.wrapping = u32::from(wrapping);
+        let inner = frame.at::<Ipv4>(self.offset()).ok_or(malformed)?;
+        if !outer.is_intact() || !inner.fits(outer.total_len().saturating_sub(self.wrapping)) || inner.ttl == 0 {
+            return Err(malformed);
+        }
+        if tunnel == Hop::NONE && !same(inner.source, outer.source) {
+            return Err(Stop::drop(Reason::UnknownPeer));
+        }
+        let tos = merge_ecn(outer.tos, inner.tos).ok_or(Stop::drop(Reason::Congestion))?;
+        self.header = *inner;
+        self.header.tos = tos;
+        self.tunnel = tunnel;
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn is_tunnel_port(&self, udp: &UdpTunnel) -> bool {
+        match self.interface.role {
+            Role::ROAMING => udp.source_port() == MOBILE_IP_PORT,
+            _ => udp.destination_port() == MOBILE_IP_PORT,
+        }
+    }
+
+    /// Membership and agent discovery speak of one link, and are the controller's.
+    #[inline(always)]
+    fn is_control<F: Frame>(&self, frame: &F) -> bool {
+        match self.header.protocol {
+            protocol::IGMP => true,
+            protocol::ICMP if !self.is_tunnelled() && self.ethernet.destination.is_group() => {
+                matches!(frame.at::<[u8; 2]>(self.payload_offset()), Some([9 | 10, _]))
+            }
+            _ => false,
+        }
+    }
+
+    /// Whether the sender left the checksum to a device that this frame never passed. TC keeps that
+    /// debt on record and XDP does not. One complete checksum in 65,536 looks the same and merely
+    /// takes the slower way.
+    #[inline(always)]
+    fn checksum_is_pending<F: Frame>(&self, frame: &F) -> bool {
+        if self.interface.flags & Interface::VIRTUAL == 0 {
+            return false;
+        }
+        let nested = if self.header.protocol == protocol::IP_IN_IP { IPV4 } else { 0 };
+        let offset = self.offset() + nested;
+        let Some(header) = frame.at::<Ipv4>(offset) else { return false };
+        let field = match header.protocol {
+            protocol::UDP => 6,
+            protocol::TCP => 16,
+            _ => return false,
+        };
+        !header.is_fragment()
+            && frame
+                .at::<u16>(offset + header.header_len() + field)
+                .is_some_and(|sum| *sum == header.pseudo_header_sum())
+    }
+}
+
+/// Whether the frame is an ARP broadcast that the kernel would answer with the home address of a node that is away.
+#[inline(always)]
+pub fn is_muted_arp<F: Frame>(frame: &F, interface: &Interface) -> bool {
+    const TARGET_ADDRESS: usize = ETHERNET + 24;
+    if interface.flags & Interface::MUTE_ARP == 0 {
+        return false;
+    }
+    let (Some(ethernet), Some(settings)) = (frame.at::<Ethernet>(0), maps::settings()) else { return false };
+    ethernet.kind == Ethernet::ARP
+        && ethernet.destination.is_group()
+        && frame.at::<[u8; 4]>(TARGET_ADDRESS).is_some_and(|target| same(*target, settings.address.v4()))
+}
+
+/// The inner TOS byte after decapsulation, or `None` to drop (RFC 6040 §4.2).
+#[inline(always)]
+fn merge_ecn(outer: u8, inner: u8) -> Option<u8> {
+    const NOT_ECT: u8 = 0;
+    const ECT_1: u8 = 1;
+    const ECT_0: u8 = 2;
+    const CE: u8 = 3;
+    match (outer & 3, inner & 3) {
+        (CE, NOT_ECT) => None,
+        (CE, _) => Some(inner | CE),
+        (ECT_1, ECT_0) => Some(inner & !3 | ECT_1),
+        _ => Some(inner),
+    }
+}

@@ -1,0 +1,183 @@
+//! Sending with TC: the packet is dressed for each output in turn, and cloned to it.
+
+use core::ffi::c_void;
+
+use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
+use aya_ebpf::bindings::{
+    __sk_buff, BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_ENCAP_L4_UDP, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS,
+    TC_ACT_STOLEN, TC_ACT_UNSPEC,
+};
+use aya_ebpf::helpers::{bpf_clone_redirect, bpf_loop, bpf_redirect, bpf_skb_adjust_room};
+use aya_ebpf::programs::TcContext;
+use roamcast_abi::{Address, Hop, OWN_MARK, Reason, SlowPath};
+
+use crate::arrival::HEADERS;
+use crate::frame::Frame;
+use crate::headers::{Ethernet, Ipv4, Station};
+use crate::verdict::{Delivery, Stop};
+use crate::{departure, maps};
+
+/// A delivery in progress.
+#[repr(C)]
+#[derive(Default)]
+pub struct Job {
+    pub delivery: Delivery,
+    pub header: Ipv4,
+    /// The datagram's length, or that of its segments if the kernel is yet to split it.
+    pub largest: u32,
+    /// Bytes now between the Ethernet header and the datagram.
+    pub headroom: u32,
+    /// What becomes of the packet itself.
+    action: i32,
+    pub ethernet: Ethernet,
+    pub outbound: u16,
+}
+
+#[inline(always)]
+pub fn send(ctx: &TcContext, job: &mut Job) -> Result<i32, Stop> {
+    job.action = TC_ACT_STOLEN;
+    // SAFETY: the pointer is to a live job.
+    let sent = unsafe { roamcast_send_all(ctx.skb.skb, job) };
+    if sent != 0 { Ok(job.action) } else { Err(Stop::drop(Reason::NoBuffer)) }
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+unsafe extern "C" fn roamcast_send_all(skb: *mut __sk_buff, job: *mut Job) -> u32 {
+    // SAFETY: the caller's job, if any.
+    let Some(job) = (unsafe { job.as_mut() }) else { return 0 };
+    job.send_all(&TcContext::new(skb)).is_some().into()
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+unsafe extern "C" fn roamcast_send_one(
+    skb: *mut __sk_buff,
+    job: *mut Job,
+    hop: u32,
+    node: *const Address,
+    last: u32,
+) -> u32 {
+    // SAFETY: the caller's job and address, if any.
+    let (job, node) = unsafe { (job.as_mut(), node.as_ref().unwrap_or(&Address::NONE)) };
+    let Some(job) = job else { return 0 };
+    let sent = job.try_send(&TcContext::new(skb), hop, node, last != 0);
+    if let Err(reason) = sent {
+        Stop::drop(reason).count(job.header.total_len());
+    }
+    sent.is_ok().into()
+}
+
+impl Job {
+    #[inline(always)]
+    fn send_all(&mut self, ctx: &TcContext) -> Option<()> {
+        // SAFETY: a field of the context.
+        let mark = unsafe { (*ctx.skb.skb).mark };
+        if self.outbound != 0 {
+            ctx.set_mark(OWN_MARK);
+        }
+        let ([first, second], outputs) = (self.delivery.direct, self.delivery.outputs.count);
+        if first != Hop::NONE {
+            self.strip(ctx, self.delivery.direct_ttl)?;
+            self.send(ctx, first, None, second == Hop::NONE && outputs == 0);
+            if second != Hop::NONE {
+                self.send(ctx, second, None, true);
+            }
+        }
+        if outputs != 0 {
+            self.strip(ctx, self.delivery.ttl)?;
+            let mut round = Round { skb: ctx.skb.skb, job: self };
+            // SAFETY: `send_output` takes this context, which outlives the call.
+            unsafe { bpf_loop(outputs.into(), send_output as *mut c_void, (&raw mut round).cast(), 0) };
+        }
+        if self.delivery.keep != 0 {
+            self.strip(ctx, self.header.ttl)?;
+            *ctx.at(0)? = self.ethernet;
+            ctx.set_mark(mark);
+            self.action = TC_ACT_UNSPEC;
+        }
+        Some(())
+    }
+
+    /// Leaves the bare datagram behind the Ethernet header, with the given TTL.
+    #[inline(always)]
+    fn strip(&mut self, ctx: &TcContext, ttl: u8) -> Option<()> {
+        self.set_headroom(ctx, 0, false)?;
+        departure::rewrite(ctx, self.header.tos, ttl)
+    }
+
+    #[inline(always)]
+    fn send(&mut self, ctx: &TcContext, hop: u32, node: Option<&Address>, last: bool) {
+        // SAFETY: the pointers are null or from references.
+        unsafe { roamcast_send_one(ctx.skb.skb, self, hop, node.map_or(core::ptr::null(), |node| node), last.into()) };
+    }
+
+    #[inline(always)]
+    fn try_send(&mut self, ctx: &TcContext, index: u32, node: &Address, last: bool) -> Result<(), Reason> {
+        let hop = maps::HOPS.get(index).filter(|hop| hop.mtu != 0).ok_or(Reason::NoRoute)?;
+        let headroom = departure::headroom(hop, node);
+        self.set_headroom(ctx, headroom, hop.overhead == Hop::IP_IN_UDP).ok_or(Reason::NoBuffer)?;
+        departure::dress(ctx, &self.header, index, hop, node).ok_or(Reason::NoBuffer)?;
+
+        let mut ifindex = hop.ifindex;
+        if ifindex == 0 || self.largest + headroom > hop.mtu {
+            let label = SlowPath::label(if hop.overhead == 0 { ifindex } else { 0 });
+            ctx.at::<Ethernet>(0).ok_or(Reason::NoBuffer)?.source = Station::new(&label);
+            ifindex = maps::settings().ok_or(Reason::NoRoute)?.tap;
+        }
+        let flags = if hop.inward != 0 { BPF_F_INGRESS.into() } else { 0 };
+        if last && self.delivery.keep == 0 {
+            // SAFETY: the helper only notes where the packet goes once the program returns.
+            self.action = unsafe { bpf_redirect(ifindex, flags) } as i32;
+            return Ok(());
+        }
+        // SAFETY: no reference into the frame is held across the call.
+        match unsafe { bpf_clone_redirect(ctx.skb.skb, ifindex, flags) } {
+            0 => Ok(()),
+            _ => Err(Reason::TransmitFailed),
+        }
+    }
+
+    #[inline(always)]
+    fn set_headroom(&mut self, ctx: &TcContext, wanted: u32, udp: bool) -> Option<()> {
+        if self.headroom == wanted {
+            return Some(());
+        }
+        if self.headroom != 0 {
+            adjust_room(ctx, -(self.headroom as i32), 0)?;
+            self.headroom = 0;
+        }
+        if wanted != 0 {
+            // Tells offloads where the inner headers are. The kernel refuses to be told twice.
+            let tunnel = BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 | if udp { BPF_F_ADJ_ROOM_ENCAP_L4_UDP } else { 0 };
+            adjust_room(ctx, wanted as i32, tunnel).or_else(|| adjust_room(ctx, wanted as i32, 0))?;
+            self.headroom = wanted;
+        }
+        ctx.expose(HEADERS);
+        Some(())
+    }
+}
+
+struct Round<'a> {
+    skb: *mut __sk_buff,
+    job: &'a mut Job,
+}
+
+extern "C" fn send_output(position: u32, round: &mut Round) -> i64 {
+    let delivery = &round.job.delivery;
+    if let Some(output) = maps::OUTPUTS.get(delivery.outputs.first.wrapping_add(position))
+        && departure::takes(output, round.job.header.source, delivery.arrived_by, delivery.scope)
+        && (output.hop != delivery.direct[0] || !output.node.is_none())
+    {
+        let last = position + 1 == u32::from(delivery.outputs.count);
+        round.job.send(&TcContext::new(round.skb), output.hop, Some(&output.node), last);
+    }
+    0
+}
+
+#[inline(always)]
+fn adjust_room(ctx: &TcContext, by: i32, flags: u32) -> Option<()> {
+    let flags = u64::from(flags | BPF_F_ADJ_ROOM_FIXED_GSO);
+    // SAFETY: no reference into the frame is held across the call.
+    (unsafe { bpf_skb_adjust_room(ctx.skb.skb, by, BPF_ADJ_ROOM_MAC, flags) } == 0).then_some(())
+}

@@ -1,0 +1,79 @@
+//! The last step: the headers of one copy, the same for XDP and TC.
+
+use aya_ebpf::helpers::bpf_get_prandom_u32;
+use roamcast_abi::{Address, Hop, Output};
+
+use crate::frame::Frame;
+use crate::headers::{ETHERNET, Ethernet, IPV4, Ipv4, Station, UdpTunnel, protocol, same};
+use crate::maps;
+
+/// Whether an output takes a datagram that came by one hop and belongs to the scope of another.
+#[inline(always)]
+pub fn takes(output: &Output, source: [u8; 4], arrived_by: u32, scope: u32) -> bool {
+    let echo = if output.node.is_none() { output.hop == arrived_by } else { same(output.node.v4(), source) };
+    !echo && (output.only_from == Hop::NONE || output.only_from == scope)
+}
+
+/// Bytes that a copy needs between its Ethernet header and the datagram.
+#[inline(always)]
+pub fn headroom(hop: &Hop, node: &Address) -> u32 {
+    u32::from(hop.overhead) + if node.is_none() { 0 } else { IPV4 as u32 }
+}
+
+/// Sets the TOS and TTL of the datagram that follows the Ethernet header.
+#[inline(always)]
+pub fn rewrite<F: Frame>(frame: &F, tos: u8, ttl: u8) -> Option<()> {
+    let header = frame.at::<Ipv4>(ETHERNET)?;
+    if header.tos != tos || header.ttl != ttl {
+        header.rewrite(tos, ttl);
+    }
+    Some(())
+}
+
+/// Fills in everything before `datagram`, once the frame has [`headroom`]. Counts the copy as sent.
+#[inline(always)]
+pub fn dress<F: Frame>(frame: &F, datagram: &Ipv4, index: u32, hop: &Hop, node: &Address) -> Option<()> {
+    let len = datagram.total_len() + headroom(hop, node);
+    // RFC 2003 §3.1 copies DF, but no multicast sender hears the ICMP error that it would cause.
+    let whole = datagram.dont_fragment() && !datagram.is_multicast() && node.is_none();
+    let id = if whole || len == datagram.total_len() { 0 } else { next_id() };
+
+    let mut nested_at = ETHERNET;
+    if hop.overhead != 0 {
+        let udp = hop.overhead == Hop::IP_IN_UDP;
+        let carried = if udp { protocol::UDP } else { protocol::IP_IN_IP };
+        *frame.at(ETHERNET)? =
+            Ipv4::outer([hop.source.v4(), hop.destination.v4()], carried, datagram.tos, len, id, whole);
+        nested_at += IPV4;
+        if udp {
+            *frame.at(ETHERNET + IPV4)? = UdpTunnel::new(hop.source_port, hop.destination_port, len - IPV4 as u32);
+            nested_at += size_of::<UdpTunnel>();
+        }
+    }
+    if !node.is_none() {
+        let ends = [maps::settings()?.address.v4(), node.v4()];
+        let nested_len = datagram.total_len() + IPV4 as u32;
+        *frame.at(nested_at)? = Ipv4::outer(ends, protocol::IP_IN_IP, datagram.tos, nested_len, id, whole);
+    }
+
+    let mut destination = Station::new(&hop.destination_mac);
+    if datagram.is_multicast() && hop.inward != 0 || destination.is(Station::default()) {
+        destination =
+            if datagram.is_multicast() { Station::of_group(datagram.destination) } else { Station::BROADCAST };
+    }
+    *frame.at(0)? = Ethernet { destination, source: Station::new(&hop.source_mac), kind: Ethernet::IPV4 };
+    maps::hop_counters(index)?.sent.add(len);
+    Some(())
+}
+
+/// Each CPU counts from a random start, so that their fragments are unlikely to be confused.
+#[inline(always)]
+fn next_id() -> u16 {
+    let Some(serials) = maps::serials() else { return 0 };
+    if serials.ip_id == 0 {
+        // SAFETY: the helper takes no arguments.
+        serials.ip_id = unsafe { bpf_get_prandom_u32() };
+    }
+    serials.ip_id = serials.ip_id.wrapping_add(1);
+    serials.ip_id as u16
+}

@@ -1,0 +1,107 @@
+//! Identifies a datagram by what no hop changes.
+//!
+//! That leaves out the TTL, the TOS byte, the options and the header checksum. It also leaves out
+//! the UDP and TCP checksums, which one path may have completed and another not yet.
+
+use aya_ebpf::bindings::{__sk_buff, xdp_md};
+use aya_ebpf::programs::{TcContext, XdpContext};
+
+use crate::frame::Frame;
+use crate::headers::{Ipv4, protocol};
+use crate::maps;
+
+const BLOCK: usize = 64;
+/// Enough for a jumbo frame. Beyond it, only the length tells datagrams apart.
+const MAX_BLOCKS: usize = 144;
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn roamcast_xdp_fingerprint(ctx: *mut xdp_md, offset: u32) -> u64 {
+    compute(&XdpContext::new(ctx), offset).unwrap_or(1)
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub extern "C" fn roamcast_tc_fingerprint(skb: *mut __sk_buff, offset: u32) -> u64 {
+    compute(&TcContext::new(skb), offset).unwrap_or(1)
+}
+
+/// Hashes the datagram at `offset`. Never zero, which marks an unused sighting.
+#[inline(always)]
+fn compute<F: Frame>(frame: &F, offset: u32) -> Option<u64> {
+    frame.expose(frame.len());
+    let offset = offset as usize & 0x7f;
+    let header = frame.at::<Ipv4>(offset)?;
+    let addresses =
+        u64::from(u32::from_ne_bytes(header.source)) << 32 | u64::from(u32::from_ne_bytes(header.destination));
+    let mut left = (header.total_len() as usize).saturating_sub(header.header_len());
+    let fields = (left as u64) << 40
+        | u64::from(header.protocol) << 32
+        | u64::from(header.id) << 16
+        | u64::from(header.fragment_position());
+    let mut hash = mix(mix(maps::settings()?.seed, addresses), fields);
+
+    let mut offset = offset + header.header_len();
+    let before_checksum = match header.protocol {
+        protocol::UDP if header.has_transport_header() && left >= 8 => 6,
+        protocol::TCP if header.has_transport_header() && left >= 18 => 16,
+        _ => 0,
+    };
+    if before_checksum != 0 {
+        hash = tail(frame, hash, offset, before_checksum);
+        offset += before_checksum + 2;
+        left -= before_checksum + 2;
+    }
+
+    let blocks = (left / BLOCK).min(MAX_BLOCKS);
+    if blocks != 0 {
+        hash = whole_blocks(frame, hash, offset, blocks);
+    }
+    Some(tail(frame, hash, offset + left - left % BLOCK, left % BLOCK) | 1)
+}
+
+#[inline(never)]
+fn whole_blocks<F: Frame>(frame: &F, hash: u64, offset: usize, blocks: usize) -> u64 {
+    let offset = core::hint::black_box(offset) & 0xff;
+    // Two chains, so that one multiplies while the other waits.
+    let mut chains = [hash, !hash];
+    for index in 0..MAX_BLOCKS {
+        if index == blocks {
+            break;
+        }
+        let Some(block) = frame.at::<[Word; BLOCK / 8]>(offset + index * BLOCK) else { break };
+        for pair in 0..BLOCK / 16 {
+            chains = [mix(chains[0], block[2 * pair].0), mix(chains[1], block[2 * pair + 1].0)];
+        }
+    }
+    mix(chains[0].wrapping_mul(3), chains[1])
+}
+
+/// Hashes fewer than [`BLOCK`] bytes, and none of the padding that may follow them.
+#[inline(never)]
+fn tail<F: Frame>(frame: &F, mut hash: u64, offset: usize, len: usize) -> u64 {
+    let mut words = [0_u64; BLOCK / 8];
+    let len = core::hint::black_box(len.wrapping_sub(1));
+    if len >= BLOCK {
+        return hash;
+    }
+    // SAFETY: the same memory as bytes, and no more of it.
+    let bytes = unsafe { core::slice::from_raw_parts_mut(words.as_mut_ptr().cast::<u8>(), len + 1) };
+    frame.copy(offset as u32, bytes);
+    for word in words {
+        hash = mix(hash, word);
+    }
+    hash
+}
+
+/// Eight bytes of a packet. BPF loads them in one step wherever they lie.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct Word(u64);
+
+/// One-to-one in each argument, so that datagrams which differ in a single word never collide.
+#[inline(always)]
+fn mix(hash: u64, word: u64) -> u64 {
+    let product = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    product ^ product >> 29
+}

@@ -1,0 +1,89 @@
+//! roamcast's dataplane.
+//!
+//! A packet's way: [`arrival`] says what it is and which tunnel brought it, [`multicast`] or
+//! [`unicast`] decides where it goes, [`admission`] holds back duplicates, and [`xdp`] or
+//! [`clones`] sends the copies with the headers of [`departure`]. Only that last step knows which hook it
+//! runs on. What XDP cannot send it passes on untouched, and TC decides it again.
+//!
+//! Besides the programs, a few `roamcast_` functions are exported. The verifier checks such a function
+//! once, and not again for each way of reaching it, which keeps loading fast. The price is that it
+//! takes only integers, the context, and pointers to plain data that may be null.
+#![no_std]
+#![no_main]
+
+mod admission;
+mod arrival;
+mod clock;
+mod clones;
+mod departure;
+mod fingerprint;
+mod frame;
+mod headers;
+mod maps;
+mod merge;
+mod multicast;
+mod standby;
+mod tc;
+mod unicast;
+mod verdict;
+mod xdp;
+
+use aya_ebpf::bindings::{TC_ACT_SHOT, TC_ACT_UNSPEC, xdp_action};
+use aya_ebpf::macros::{classifier, xdp};
+use aya_ebpf::programs::{TcContext, XdpContext};
+
+use crate::frame::Frame;
+use crate::verdict::Stop;
+
+#[xdp]
+pub fn roamcast_xdp(ctx: XdpContext) -> u32 {
+    xdp_action(&ctx, xdp::ingress(&ctx))
+}
+
+/// Runs for every frame that `roamcast_xdp` redirects, once per copy.
+#[xdp(map = "devmap")]
+pub fn roamcast_copy(ctx: XdpContext) -> u32 {
+    xdp_action(&ctx, xdp::egress(&ctx))
+}
+
+#[classifier]
+pub fn roamcast_in(ctx: TcContext) -> i32 {
+    tc_action(&ctx, tc::ingress(&ctx))
+}
+
+#[classifier]
+pub fn roamcast_out(ctx: TcContext) -> i32 {
+    tc_action(&ctx, tc::egress(&ctx))
+}
+
+#[inline(always)]
+fn xdp_action(ctx: &XdpContext, outcome: Result<u32, Stop>) -> u32 {
+    match outcome {
+        Ok(action) => action,
+        Err(stop) if stop.is_drop() => {
+            stop.count(ctx.packet_len());
+            xdp_action::XDP_DROP
+        }
+        // TC sees the frame next and counts it.
+        Err(_) => xdp_action::XDP_PASS,
+    }
+}
+
+#[inline(always)]
+fn tc_action(ctx: &TcContext, outcome: Result<i32, Stop>) -> i32 {
+    outcome.unwrap_or_else(|stop| {
+        stop.count(ctx.packet_len());
+        // Not `TC_ACT_OK`, which would keep the frame from the router's other filters.
+        if stop.is_drop() { TC_ACT_SHOT } else { TC_ACT_UNSPEC }
+    })
+}
+
+#[panic_handler]
+fn panic(_: &core::panic::PanicInfo) -> ! {
+    // The verifier refuses a program that can reach this loop, so none that loads can panic.
+    loop {}
+}
+
+#[unsafe(link_section = "license")]
+#[unsafe(no_mangle)]
+static LICENSE: [u8; 13] = *b"Dual MIT/GPL\0";

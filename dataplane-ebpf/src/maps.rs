@@ -1,0 +1,187 @@
+//! The maps, and the only code that turns their pointers into references.
+//!
+//! The controller sets the sizes that are `1` here from its configured limits.
+
+use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
+use aya_ebpf::btf_maps::lpm_trie::Key;
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
+use aya_ebpf::macros::btf_map;
+use roamcast_abi::{
+    Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, Hop, HopCounters, Host,
+    Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Totals,
+};
+
+use crate::headers::same;
+use crate::merge::Bucket;
+use crate::xdp::Cursor;
+
+pub const ANY: [u8; 4] = [0; 4];
+
+const SLOTS: usize = Interface::SLOTS as usize;
+const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
+
+#[btf_map]
+static SETTINGS: Array<Settings, 1> = Array::new();
+#[btf_map]
+static INTERFACES: Array<Interface, SLOTS> = Array::new();
+#[btf_map]
+static PREFIXES: LpmTrie<LinkPrefix, u8, { 8 * SLOTS }> = LpmTrie::new();
+
+#[btf_map]
+pub static HOPS: Array<Hop, 1> = Array::new();
+#[btf_map]
+static TUNNELS: HashMap<Endpoint, u32, 1, ON_DEMAND> = HashMap::new();
+#[btf_map]
+static HOSTS: HashMap<Address, Host, 1, ON_DEMAND> = HashMap::new();
+
+#[btf_map]
+static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
+#[btf_map]
+static PLANS: Array<Plan, 1> = Array::new();
+#[btf_map]
+pub static OUTPUTS: Array<Output, 1> = Array::new();
+#[btf_map]
+static GROUP_STATES: Array<GroupState, 1> = Array::new();
+#[btf_map]
+pub static SIGHTINGS: Array<Bucket, 1> = Array::new();
+#[btf_map]
+pub static CACHE: HashMap<CacheKey, Cached, 1, ON_DEMAND> = HashMap::new();
+#[btf_map]
+static CACHE_SCRATCH: PerCpuArray<Cached, 1> = PerCpuArray::new();
+#[btf_map]
+static NOTICES: RingBuf<Notice, { 1 << 16 }> = RingBuf::new();
+
+/// Each XDP-capable interface once, at its slot in `INTERFACES`.
+#[btf_map]
+pub static PORTS: DevMap<SLOTS> = DevMap::new();
+/// Devmaps that list each device once per copy, and are no larger: a broadcast walks all of one.
+#[btf_map]
+pub static FANOUTS: ArrayOfMaps<DevMap<1>, 1> = ArrayOfMaps::new();
+#[btf_map]
+static CURSORS: PerCpuArray<Cursor, SLOTS> = PerCpuArray::new();
+#[btf_map]
+static SERIALS: PerCpuArray<Serials, 1> = PerCpuArray::new();
+
+#[btf_map]
+static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
+#[btf_map]
+static DROPS: PerCpuArray<Counter, { Reason::ALL.len() }> = PerCpuArray::new();
+#[btf_map]
+static HOP_COUNTERS: PerCpuArray<HopCounters, 1> = PerCpuArray::new();
+#[btf_map]
+static GROUP_COUNTERS: PerCpuArray<GroupCounters, 1> = PerCpuArray::new();
+
+/// This CPU's running numbers.
+#[repr(C)]
+pub struct Serials {
+    pub frame: u32,
+    pub ip_id: u32,
+}
+
+#[inline(always)]
+pub fn settings() -> Option<&'static Settings> {
+    SETTINGS.get(0)
+}
+
+#[inline(always)]
+pub fn interface(ifindex: u32) -> Option<&'static Interface> {
+    for probe in 0..Interface::PROBES {
+        let interface = INTERFACES.get(Interface::slot(ifindex, probe))?;
+        if interface.ifindex == ifindex {
+            return Some(interface);
+        }
+    }
+    None
+}
+
+// The lookups below are not inlined, so that their keys take stack only while they run: a chain of
+// calls has 512 bytes in all.
+
+#[inline(never)]
+pub fn has_prefix(ifindex: u32, address: [u8; 4]) -> bool {
+    let address = Address::from_v4(address);
+    PREFIXES.get(&Key::new(LinkPrefix::BITS, LinkPrefix { ifindex, address })).is_some()
+}
+
+/// The hop of a known tunnel, or `Hop::NONE`.
+#[inline(never)]
+pub fn tunnel(address: [u8; 4], port: u16) -> u32 {
+    let endpoint = Endpoint { address: Address::from_v4(address), port: port.into() };
+    // SAFETY: the value is copied at once, and any bytes are a valid one.
+    unsafe { TUNNELS.get(endpoint).map_or(Hop::NONE, |hop| *hop) }
+}
+
+#[inline(never)]
+pub fn host(address: [u8; 4]) -> Option<&'static Host> {
+    // SAFETY: the memory stays a `Host` for this run of the program, and any bytes are a valid one.
+    unsafe { HOSTS.get(Address::from_v4(address)) }
+}
+
+/// The plan for a group and a source, either of which may be [`ANY`].
+#[inline(never)]
+pub fn plan(group: [u8; 4], source: [u8; 4], feed: Feed) -> Option<&'static Plan> {
+    let address = |octets: [u8; 4]| if same(octets, ANY) { Address::NONE } else { Address::from_v4(octets) };
+    let key = &FlowKey { group: address(group), source: address(source), feed };
+    // The second try is for an entry that was replaced, and its memory reused, under the first.
+    for _ in 0..2 {
+        // SAFETY: the value is copied at once, and any bytes are a valid one.
+        let plan = PLANS.get(unsafe { *FLOWS.get(key)? })?;
+        if plan.key.feed == key.feed && plan.key.group.is(&key.group) && plan.key.source.is(&key.source) {
+            return Some(plan);
+        }
+    }
+    None
+}
+
+#[inline(always)]
+pub fn notify(notice: &Notice) -> bool {
+    NOTICES.output(notice, 0).is_ok()
+}
+
+#[inline(always)]
+pub fn drops(reason: u32) -> Option<&'static mut Counter> {
+    own(DROPS.get_ptr_mut(reason))
+}
+
+#[inline(always)]
+pub fn group_state(slot: u32) -> Option<&'static mut GroupState> {
+    // SAFETY: other CPUs write it too, but only whole aligned words, of which the last may win.
+    GROUP_STATES.get_ptr_mut(slot).map(|state| unsafe { &mut *state })
+}
+
+#[inline(always)]
+pub fn group_counters(slot: u32) -> Option<&'static mut GroupCounters> {
+    own(GROUP_COUNTERS.get_ptr_mut(slot))
+}
+
+#[inline(always)]
+pub fn hop_counters(hop: u32) -> Option<&'static mut HopCounters> {
+    own(HOP_COUNTERS.get_ptr_mut(hop))
+}
+
+#[inline(always)]
+pub fn totals() -> Option<&'static mut Totals> {
+    own(TOTALS.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn serials() -> Option<&'static mut Serials> {
+    own(SERIALS.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn cursor(slot: u32) -> Option<&'static mut Cursor> {
+    own(CURSORS.get_ptr_mut(slot))
+}
+
+#[inline(always)]
+pub fn cache_scratch() -> Option<&'static mut Cached> {
+    own(CACHE_SCRATCH.get_ptr_mut(0))
+}
+
+/// This CPU's value of a per-CPU array.
+#[inline(always)]
+fn own<T>(value: Option<*mut T>) -> Option<&'static mut T> {
+    // SAFETY: no other CPU has this value, and no caller holds two references to it.
+    value.map(|value| unsafe { &mut *value })
+}

@@ -1,0 +1,183 @@
+//! Multicast: which feed a datagram belongs to, and whether its plan lets it through.
+
+use roamcast_abi::{Address, Feed, Hop, LinkPrefix, Notice, Outputs, Plan, Reason, Role, Ttl};
+
+use crate::arrival::Arrival;
+use crate::frame::Frame;
+use crate::headers::Station;
+use crate::maps::ANY;
+use crate::verdict::{Delivery, Stop};
+use crate::{clock, maps, unicast};
+
+/// How often another forwarder of one group is reported.
+const REPORT_INTERVAL_MS: u64 = 50;
+
+#[inline(always)]
+pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
+    delivery.arrived_by = if arrival.is_tunnelled() { arrival.tunnel } else { arrival.interface.hop };
+    delivery.scope = arrival.interface.hop;
+    delivery.direct_ttl = arrival.header.ttl;
+    let feed = feed::<F>(arrival, delivery)?;
+    let goes_home = delivery.direct[0] != Hop::NONE;
+
+    let plan = match plan(arrival, feed) {
+        Ok(plan) => plan,
+        Err(_) if goes_home => return Ok(()),
+        Err(stop) => return Err(stop),
+    };
+    let keep = plan.has(Plan::KEEP) && !arrival.is_tunnelled();
+    delivery.keep = keep.into();
+    delivery.ttl = match plan.ttl {
+        Ttl::ONE => 1,
+        Ttl::KEEP => arrival.header.ttl,
+        _ if arrival.header.ttl > 1 => arrival.header.ttl - 1,
+        _ if goes_home => return Ok(()),
+        _ => return Err(arrival.refuse(Reason::TtlExpired)),
+    };
+    // XDP decides this before it records anything, since TC starts afresh.
+    if !F::IS_TC && (keep || goes_home || !fits_xdp(&plan.outputs, arrival)) {
+        return Err(Stop::PASS);
+    }
+
+    delivery.counted_in = plan.slot + 1;
+    if let Some(counters) = maps::group_counters(plan.slot)
+        && let Some(counter) = counters.received.get_mut(usize::from(plan.lane))
+    {
+        counter.add(arrival.len());
+    }
+    if plan.outputs.count == 0 && !keep && !goes_home {
+        return Err(Stop::drop(match arrival.interface.role {
+            Role::ROAMING => Reason::OtherScope,
+            _ if arrival.is_tunnelled() => Reason::NotSubscribed,
+            _ => Reason::NoMembers,
+        }));
+    }
+    delivery.outputs = plan.outputs;
+    let Err(stop) = frame.admit(plan, arrival.offset() as u32, arrival.len()) else { return Ok(()) };
+    if stop != Stop::drop(Reason::Echo) && plan.exclusive.count != 0 {
+        stop.count(arrival.len());
+        delivery.outputs = plan.exclusive;
+        return Ok(());
+    }
+    // The router's own sockets listen to this feed alone.
+    Err(if keep && arrival.interface.role != Role::ROAMING { stop.but_kept() } else { stop })
+}
+
+/// Names the feed, and notes in `delivery` the way home of a datagram from a mobile source.
+#[inline(always)]
+fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, Stop> {
+    let (interface, destination) = (arrival.interface, arrival.ethernet.destination);
+    if arrival.outbound {
+        return Ok(Feed::LOCAL);
+    }
+    if interface.role == Role::ROAMING {
+        return match (arrival.is_tunnelled(), destination.is_scoped()) {
+            (true, _) => Ok(interface.feed.home_side()),
+            // Delivered here from the node's other interface.
+            _ if arrival.ethernet.source.is(Station::new(&arrival.settings.tap_mac)) => Err(Stop::PASS),
+            (_, true) if destination.is(Station::new(&arrival.settings.scope_mac)) => Ok(interface.feed.home_side()),
+            (_, true) => Err(Stop::drop(Reason::OtherScope)),
+            _ => Ok(interface.feed),
+        };
+    }
+    if arrival.is_tunnelled() {
+        return Ok(match maps::host(arrival.header.source) {
+            Some(host)
+                if arrival.header.is_multicast()
+                    && (arrival.tunnel == Hop::NONE || host.is_bound_to(arrival.tunnel)) =>
+            {
+                (delivery.direct[0], delivery.scope) = (host.home_link, host.home_link);
+                Feed::LOCAL
+            }
+            _ => Feed::tunnel(arrival.tunnel),
+        });
+    }
+    match interface.role {
+        Role::UPLINK => Ok(Feed::TREE),
+        Role::LINK if !destination.is_scoped() => from_link::<F>(arrival, delivery),
+        _ => Err(Stop::PASS),
+    }
+}
+
+#[inline(always)]
+fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, Stop> {
+    let routable = arrival.header.is_multicast() && !arrival.header.is_link_local();
+    if let Some(host) = unicast::visitor(arrival)? {
+        if !routable {
+            return Err(Stop::PASS);
+        }
+        if host.home_agent == Hop::NONE {
+            (delivery.direct[0], delivery.scope) = (host.home_link, host.home_link);
+            return Ok(Feed::LOCAL);
+        }
+        if host.has_reverse_tunnel() {
+            delivery.direct[0] = host.home_agent;
+        }
+        return Ok(Feed::VISITOR);
+    }
+    if maps::has_prefix(arrival.interface.ifindex, arrival.header.source) {
+        return Ok(Feed::LOCAL);
+    }
+    if !routable {
+        return Err(Stop::PASS);
+    }
+    if F::IS_TC {
+        report_other_forwarder(arrival);
+    }
+    Err(arrival.refuse(Reason::SourceNotOnLink))
+}
+
+#[inline(never)]
+fn report_other_forwarder(arrival: &Arrival) {
+    let Some(plan) = maps::plan(arrival.header.destination, ANY, Feed::LOCAL) else { return };
+    let Some(state) = maps::group_state(plan.slot) else { return };
+    let now = clock::coarse_ms();
+    let source = arrival.header.source;
+    let quiet_until = &mut state.quiet_until[usize::from(source[2] ^ source[3]) % 8];
+    if now >= *quiet_until {
+        *quiet_until = now + REPORT_INTERVAL_MS;
+        maps::notify(&Notice {
+            group: plan.key.group,
+            source: Address::from_v4(source),
+            subject: arrival.interface.ifindex,
+            kind: Notice::OTHER_FORWARDER,
+            mac: arrival.ethernet.source.octets(),
+            padding: [0; 2],
+        });
+    }
+}
+
+/// The most specific plan: for the source, for the group, or for what starts here in any group.
+#[inline(always)]
+fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
+    let header = &arrival.header;
+    if let Some(plan) = maps::plan(header.destination, ANY, feed) {
+        if !plan.has(Plan::HAS_SOURCES) {
+            return Ok(plan);
+        }
+        return Ok(maps::plan(header.destination, header.source, feed).unwrap_or(plan));
+    }
+    if !header.is_multicast() {
+        return Err(if arrival.is_tunnelled() { Stop::drop(Reason::UnknownNode) } else { Stop::PASS });
+    }
+    let scoped =
+        header.is_link_local() || feed == Feed::LOCAL && maps::has_prefix(LinkPrefix::SCOPED, header.destination);
+    if feed == Feed::LOCAL
+        && let Some(plan) = maps::plan(ANY, ANY, feed)
+        && (plan.ttl == Ttl::KEEP || !scoped)
+    {
+        return Ok(plan);
+    }
+    Err(match arrival.interface.role {
+        _ if arrival.is_tunnelled() => Stop::drop(Reason::NotSubscribed),
+        Role::TAP => Stop::drop(Reason::NoRoute),
+        Role::ROAMING => Stop::PASS,
+        _ if scoped => arrival.refuse(Reason::LinkLocal),
+        _ => arrival.refuse(Reason::NoMembers),
+    })
+}
+
+#[inline(always)]
+fn fits_xdp(outputs: &Outputs, arrival: &Arrival) -> bool {
+    outputs.devmap != Hop::NO_XDP && arrival.len() <= u32::from(outputs.mtu)
+}

@@ -1,0 +1,119 @@
+//! Builds the BPF object, which is committed so that stable Rust alone can build roamcast.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+use sha2::{Digest, Sha256};
+
+use crate::setup::{self, Toolchain};
+use crate::shell;
+
+const CRATE: &str = "dataplane-ebpf";
+const OBJECT: &str = "roamcast.bpf.o";
+const STAMP: &str = "roamcast.bpf.stamp";
+const SOURCES: [&str; 5] = ["Cargo.toml", "Cargo.lock", "src", "abi/Cargo.toml", "abi/src"];
+const TARGET: &str = "bpfel-unknown-none";
+const REMEDY: &str = "run `cargo xtask build-ebpf` and commit the result";
+
+pub fn regenerate() -> Result<()> {
+    let toolchain = setup::bpf_toolchain()?;
+    let object = build(&toolchain)?;
+    fs::write(dir().join(STAMP), fingerprints(&object)? + &compiler(&toolchain)?)?;
+    Ok(fs::write(dir().join(OBJECT), object)?)
+}
+
+/// Whether the committed object is the one that its stamp records for the present sources.
+pub fn matches_sources() -> Result<bool> {
+    let (Ok(object), Ok(stamp)) = (fs::read(dir().join(OBJECT)), fs::read_to_string(dir().join(STAMP))) else {
+        return Ok(false);
+    };
+    Ok(stamp.starts_with(&fingerprints(&object)?))
+}
+
+/// Rebuilds the object, and with the compiler of the stamp demands the very same bytes.
+pub fn verify(toolchain: &Toolchain) -> Result<()> {
+    ensure!(matches_sources()?, "the committed BPF object is older than its sources: {REMEDY}");
+    let rebuilt = build(toolchain)?;
+    if fs::read_to_string(dir().join(STAMP))?.ends_with(&compiler(toolchain)?) {
+        ensure!(rebuilt == fs::read(dir().join(OBJECT))?, "the sources build another BPF object: {REMEDY}");
+        eprintln!("The committed BPF object is what its sources build.");
+    } else {
+        eprintln!("The committed BPF object has current sources, but another compiler made it: bytes not compared.");
+    }
+    Ok(())
+}
+
+pub fn lint(toolchain: &Toolchain) -> Result<()> {
+    // `cargo clippy` would look in rustup's folder first.
+    shell::run(cargo(toolchain, "cargo-clippy", "clippy")?.args(["--", "--deny", "warnings"]))
+}
+
+pub fn dir() -> PathBuf {
+    shell::root().join(CRATE)
+}
+
+fn build(toolchain: &Toolchain) -> Result<Vec<u8>> {
+    shell::run(&mut cargo(toolchain, "cargo", "build")?)?;
+    let built = build_dir().join(TARGET).join("release/roamcast-ebpf");
+    let stripped = built.with_extension("o");
+    // BTF stays: the loader needs it for maps and the verifier for locks and callbacks.
+    shell::run(toolchain.objcopy()?.arg("--strip-debug").arg(&built).arg(&stripped))?;
+    Ok(fs::read(stripped)?)
+}
+
+fn cargo(toolchain: &Toolchain, program: &str, subcommand: &str) -> Result<Command> {
+    // On a new machine this makes the folder that `registries` finds.
+    shell::run(toolchain.command("cargo")?.current_dir(dir()).args(["fetch", "--locked", "--quiet"]))?;
+    let mut flags: Vec<String> = ["-Cdebuginfo=2", "-Clink-arg=--btf", "-Ctarget-cpu=v3"].map(String::from).into();
+    // BTF names source files. Without this, the object would differ from one checkout to the next.
+    flags.push(format!("--remap-path-prefix={}={CRATE}", dir().display()));
+    flags.extend(registries().iter().map(|registry| format!("--remap-path-prefix={}=crates", registry.display())));
+
+    let mut cargo = toolchain.command(program)?;
+    cargo.current_dir(dir()).args([subcommand, "--release", "--locked", "--target", TARGET]);
+    cargo.args(toolchain.cargo_flags()).env("CARGO_TARGET_DIR", build_dir());
+    cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.join("\x1f"));
+    Ok(cargo)
+}
+
+fn build_dir() -> PathBuf {
+    shell::target_dir().join("ebpf")
+}
+
+/// The folders that cargo unpacks dependencies into.
+fn registries() -> Vec<PathBuf> {
+    let home = std::env::var_os("CARGO_HOME").map(PathBuf::from).or_else(|| Some(std::env::home_dir()?.join(".cargo")));
+    home.and_then(|home| children(&home.join("registry/src")).ok()).unwrap_or_default()
+}
+
+fn fingerprints(object: &[u8]) -> Result<String> {
+    let mut sources = Sha256::new();
+    for source in SOURCES {
+        digest(&mut sources, &dir().join(source))?;
+    }
+    Ok(format!("sources {}\nobject {}\n", hex::encode(sources.finalize()), hex::encode(Sha256::digest(object))))
+}
+
+fn compiler(toolchain: &Toolchain) -> Result<String> {
+    let version = |program: &str| -> Result<String> {
+        shell::output(toolchain.command(program)?.arg("--version")).with_context(|| format!("{program} does not run"))
+    };
+    Ok(format!("{}\n{}\n", version("rustc")?, version("bpf-linker")?))
+}
+
+fn digest(hash: &mut Sha256, path: &Path) -> Result<()> {
+    if path.is_dir() {
+        return children(path)?.iter().try_for_each(|child| digest(hash, child));
+    }
+    hash.update(path.strip_prefix(dir())?.as_os_str().as_encoded_bytes());
+    hash.update(Sha256::digest(fs::read(path).with_context(|| format!("cannot read {}", path.display()))?));
+    Ok(())
+}
+
+fn children(dir: &Path) -> Result<Vec<PathBuf>> {
+    let mut paths = fs::read_dir(dir)?.map(|entry| Ok(entry?.path())).collect::<Result<Vec<_>>>()?;
+    paths.sort();
+    Ok(paths)
+}

@@ -1,0 +1,54 @@
+//! `cargo xtask`: everything a contributor runs, from a machine that has only Rust.
+
+mod checks;
+mod ebpf;
+mod setup;
+mod shell;
+
+use std::ffi::OsString;
+use std::os::unix::process::CommandExt;
+
+use anyhow::{Context, Result};
+use clap::Parser;
+
+#[derive(Parser)]
+#[command(bin_name = "cargo xtask", about = "Sets up, builds, demonstrates and tests roamcast")]
+enum Task {
+    /// Install the BPF toolchain and the programs that the tests run
+    Setup,
+    /// Rebuild the committed BPF object from its sources
+    BuildEbpf,
+    /// Build roamcast and run `roamcast demo`
+    #[command(disable_help_flag = true)]
+    Demo {
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
+    /// Check formatting, lints and the BPF object, and run all tests; needs root
+    Test {
+        /// Only run the kernel scenarios whose names contain this
+        scenario: Option<String>,
+    },
+}
+
+fn main() -> Result<()> {
+    match Task::parse() {
+        Task::Setup => {
+            setup::test_tools()?;
+            setup::bpf_toolchain().map(drop)
+        }
+        Task::BuildEbpf => ebpf::regenerate(),
+        Task::Demo { args } => run_roamcast("demo", &args),
+        Task::Test { scenario } => checks::run(scenario.as_deref()),
+    }
+}
+
+/// Becomes the freshly built binary, so that Ctrl-C and the exit status are its own.
+fn run_roamcast(command: &str, args: &[OsString]) -> Result<()> {
+    if !ebpf::matches_sources()? {
+        ebpf::regenerate()?;
+    }
+    let mut cargo = shell::cargo();
+    cargo.args(["run", "--release", "--locked", "--package", "roamcast", "--", command]).args(args);
+    Err(cargo.exec()).context("cannot run cargo")
+}

@@ -72,7 +72,8 @@ impl Feeds {
         for lane in &mut self.lanes {
             match lane {
                 Lane::Active(feed) => feed.retiring = (!is_wanted(feed.source)).then(|| feed.retiring.unwrap_or(now)),
-                Lane::Fading(until) if *until <= now => *lane = Lane::Free,
+                // With no feed left there is nothing to suppress, and the group may not outlive the lane.
+                Lane::Fading(until) if *until <= now || !(wanted.tree || wanted.has_visitors) => *lane = Lane::Free,
                 _ => {}
             }
         }

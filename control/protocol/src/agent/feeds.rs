@@ -132,10 +132,12 @@ impl Feeds {
         self.active().any(|(_, feed)| feed.source == source && feed.flowing_since().is_some())
     }
 
-    /// A provider that has long brought nothing while another feed has kept flowing.
-    pub fn silent_among_flowing(&self, now: Time) -> Option<IpAddr> {
+    /// A provider that has long brought nothing while another feed has kept flowing. The tree is such a
+    /// feed only if it `is_comparable`: joined for no source that the providers are not asked for.
+    pub fn silent_among_flowing(&self, now: Time, is_comparable: bool) -> Option<IpAddr> {
         let long = |since: Time| now - since >= SILENCE_TIMEOUT;
-        self.active().find(|(_, feed)| feed.flowing_since().is_some_and(long))?;
+        let mut witnesses = self.active().filter(|(_, feed)| is_comparable || feed.source != Source::Tree);
+        witnesses.find(|(_, feed)| feed.flowing_since().is_some_and(long))?;
         self.active().find_map(|(_, feed)| match feed.source {
             Source::Peer(peer)
                 if feed.retiring.is_none() && feed.traffic.is_some_and(|traffic| long(traffic.heard)) =>

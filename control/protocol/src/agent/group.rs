@@ -114,7 +114,7 @@ impl Group {
         // The duplication problem: tunnels rest while the tree brings all that the visitors want.
         let could_be_native = !demand.visitors.is_none() && demand.tree.covers(&demand.visitors);
         let native = could_be_native && self.feeds.is_flowing(Source::Tree);
-        let silent = self.feeds.silent_among_flowing(now);
+        let silent = self.feeds.silent_among_flowing(now, demand.visitors.covers(&self.upstream));
         self.mom.designate(now, &config.mom, &demand.providers, around.peers, silent);
         let providers = if native || demand.visitors.is_none() { &[] } else { self.mom.designated() };
         let standby = config.mom.redundancy == Redundancy::Standby;

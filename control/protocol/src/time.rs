@@ -134,8 +134,9 @@ impl Identifications {
         *self.last.insert(self.last.filter(|last| !now.is_after(*last)).map_or(now, |last| last.shifted(1)))
     }
 
-    /// Adopts the other side's time.
+    /// Adopts the other side's time. That time itself is never used: its lower half may be that of the refused
+    /// request, and a copy of the refusal would then pass for the answer to the next.
     pub fn resynchronise(&mut self, wall: Timestamp, theirs: Timestamp) {
-        *self = Self { offset: theirs.since(wall), last: None };
+        *self = Self { offset: theirs.since(wall), last: Some(theirs) };
     }
 }

@@ -16,7 +16,7 @@ pub struct Message {
     /// Both ends are under the authenticator, since a whole prefix of agents may share one key.
     pub from: IpAddr,
     pub to: IpAddr,
-    /// When the sender started. A later one means that it has forgotten everything.
+    /// When the sender started. A different one means that it has forgotten everything.
     pub incarnation: Timestamp,
     /// An update's own, or that of the update being answered.
     pub id: Timestamp,

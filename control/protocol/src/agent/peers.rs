@@ -100,8 +100,8 @@ impl Peers {
         };
         self.touched.insert(from);
         let peer = self.peers.get_mut(&from)?;
-        let restarted = peer.incarnation.is_none_or(|known| message.incarnation.is_after(known))
-            && peer.incarnation.replace(message.incarnation).is_some();
+        // Not only a later one, since a clock may go back across a restart. The message is known to be fresh.
+        let restarted = peer.incarnation.replace(message.incarnation).is_some_and(|known| known != message.incarnation);
         if restarted {
             log::info!("peer {from} has restarted");
             peer.repeat_all();

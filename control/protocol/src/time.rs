@@ -17,6 +17,16 @@ pub struct Now {
     pub wall: Timestamp,
 }
 
+impl Now {
+    /// Moves on to `next`, but lets the wall clock run on where it was set back. Accepted timestamps may only grow
+    /// (RFC 5944 §5.7.1), so following it would lock every node and peer out until it had caught up.
+    pub(crate) fn advance(&mut self, next: Self) {
+        let elapsed = Timestamp::from_unix(next.time.0).since(Timestamp::from_unix(self.time.0));
+        let steady = self.wall.shifted(elapsed);
+        *self = Self { time: next.time, wall: if steady.is_after(next.wall) { steady } else { next.wall } };
+    }
+}
+
 impl Add<Duration> for Time {
     type Output = Self;
 

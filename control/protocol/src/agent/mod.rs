@@ -184,7 +184,7 @@ impl Agent {
 
 impl Machine for Agent {
     fn handle(&mut self, now: Now, event: Event) {
-        self.shared.cx.now = now;
+        self.shared.cx.now.advance(now);
         let Shared { cx, config, links, groups, .. } = &mut self.shared;
         match event {
             Event::Interface(interface, state) => links.set_state(cx, groups, interface, state),
@@ -212,7 +212,7 @@ impl Machine for Agent {
     }
 
     fn poll(&mut self, now: Now) -> Vec<Action> {
-        self.shared.cx.now = now;
+        self.shared.cx.now.advance(now);
         self.home.bindings.poll(&mut self.shared);
         self.foreign.poll(&mut self.shared);
         let hosts = std::mem::take(&mut self.shared.changed_hosts);
@@ -241,7 +241,7 @@ impl Machine for Agent {
 
     fn shut_down(&mut self, now: Now) {
         let Shared { cx, config, links, groups, .. } = &mut self.shared;
-        cx.now = now;
+        cx.now.advance(now);
         links.withdraw(cx, config);
         groups.clear();
     }

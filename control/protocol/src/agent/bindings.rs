@@ -66,7 +66,8 @@ struct Away {
 }
 
 impl Bindings {
-    /// False, with nothing changed, if there is no room for the node's groups.
+    /// False, with nothing changed, if there is no room for a new node's groups. One that is bound already goes
+    /// without its new groups instead, since denying its renewals would cost it the old ones too.
     pub fn register(&mut self, shared: &mut Shared, request: &Request, binding: Binding, asked: Extensions) -> bool {
         let node = request.home_address;
         let old = self.nodes.get(&node).map(|away| away.bindings.as_slice()).unwrap_or_default();
@@ -78,8 +79,13 @@ impl Bindings {
 
         let home_link = shared.links.find(node).map(|(link, _)| link);
         let mut new = Away { bindings, home_link, at_home: asked.at_home, groups: asked.groups, ..Away::default() };
-        if !shared.groups.has_room(&shared.config, &new.interests(shared, node)) {
-            return false;
+        let fits = |away: &Away, shared: &Shared| shared.groups.has_room(&shared.config, &away.interests(shared, node));
+        if !fits(&new, shared) {
+            new.groups.iter_mut().for_each(|groups| groups.retain(|group, _| shared.groups.contains(*group)));
+            if !self.nodes.contains_key(&node) || !fits(&new, shared) {
+                return false;
+            }
+            shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
         let old = self.nodes.remove(&node);
         if old.is_none() && new.groups.is_none() {

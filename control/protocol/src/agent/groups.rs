@@ -54,6 +54,10 @@ impl Groups {
         new.is_empty() || self.groups.len() + new.len() <= config.limits.groups
     }
 
+    pub fn contains(&self, group: IpAddr) -> bool {
+        self.groups.contains_key(&group)
+    }
+
     /// Keeps a place for a group until the next poll.
     pub fn reserve(&mut self, config: &AgentConfig, group: IpAddr) -> bool {
         let has_room = self.groups.len() < config.limits.groups || self.groups.contains_key(&group);

@@ -14,7 +14,7 @@ use crate::config::{AgentConfig, Strategy};
 use crate::forwarding::{Hop, HostRoute, Tunnel};
 use crate::membership::ByScope;
 use crate::time::{Timers, seconds};
-use crate::{InterfaceId, Time, view};
+use crate::{InterfaceId, Rejection, Time, view};
 
 #[derive(Default)]
 pub(super) struct Visitors {
@@ -38,7 +38,8 @@ impl Visitors {
             && (request.home_agent == config.address || peers.has_room(config, request.home_agent.into()))
     }
 
-    /// Acts on an accepted registration. False, with nothing changed, if there is no room.
+    /// Acts on an accepted registration. False, with nothing changed, if there is no room. A known visitor goes
+    /// without its new groups instead, since denying its renewals would cost it the old ones too.
     pub fn register(&mut self, shared: &mut Shared, pending: &Pending, lifetime: u16, scope: &[IpNet]) -> bool {
         let (request, link, mac) = (pending.request, pending.sender.link, pending.sender.mac);
         let node = request.home_address;
@@ -47,13 +48,18 @@ impl Visitors {
         if self.visitors.get(&node).is_some_and(newer) {
             return true;
         }
-        let interests = pending
+        let mut interests = pending
             .groups
             .as_ref()
             .map(|groups| interests(&shared.config, &request, link, groups, scope))
             .unwrap_or_default();
-        if !self.has_room(shared, &request) || !shared.groups.has_room(&shared.config, &interests) {
+        let fits = shared.groups.has_room(&shared.config, &interests);
+        if !self.has_room(shared, &request) || !fits && !self.visitors.contains_key(&node) {
             return false;
+        }
+        if !fits {
+            interests.retain(|(group, ..)| shared.groups.contains(*group));
+            shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
         let mut visitor = Visitor { request, link, mac, interests: Interests::new() };
         if let Some(old) = self.visitors.remove(&node) {

@@ -145,6 +145,8 @@ impl Foreign {
             if arrives {
                 shared.cx.act(Action::Handoff(shared.cx.time() - pending.since));
             }
+        } else if reply.code == Code::HA_IDENTIFICATION_MISMATCH && pending.request.lifetime != 0 {
+            self.visitors.resynchronise(&shared.config, &pending.request, reply.id);
         }
         send_reply(shared, &pending.sender, &reply, message.get(..signature.end()).unwrap_or(message).to_vec());
     }

@@ -83,6 +83,18 @@ impl Visitors {
         }
     }
 
+    /// The home agent has told the node its time. An identification far beyond that, from before the home agent's
+    /// clock went back, would make every later registration seem the older one.
+    pub fn resynchronise(&mut self, config: &AgentConfig, request: &Request, theirs: Timestamp) {
+        if let Some(Visitor { request: known, .. }) = self.visitors.get_mut(&request.home_address)
+            && known.home_agent == request.home_agent
+            && known.id.is_after(theirs)
+            && !known.id.is_within(config.replay_window, theirs)
+        {
+            known.id = theirs;
+        }
+    }
+
     pub fn moved(&mut self, shared: &mut Shared, home_agent: IpAddr, node: Ipv4Addr, id: Timestamp) {
         if self
             .visitors

@@ -87,6 +87,7 @@ impl Mom {
             && now >= self.changed + HOLD_DOWN
             && let Some(challenger) = spares.first().filter(|address| fitness(address) == Fitness::Sound)
             && let Some(weakest) = ranked.iter().copied().max_by_key(merit)
+            && (config.selection != Selection::RoundTrip || peers.is_rtt_settled(*challenger))
             && is_clearly_better(merit(challenger), merit(&weakest))
         {
             ranked.retain(|address| *address != weakest);

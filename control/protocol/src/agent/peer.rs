@@ -23,6 +23,8 @@ const UNREACHABLE_AFTER: Duration = Duration::from_secs(2);
 const FORGET_AFTER: Duration = Duration::from_secs(LIFETIME as u64);
 const MIN_RETRANSMISSION: Duration = Duration::from_millis(20);
 const MAX_RETRANSMISSION: Duration = Duration::from_secs(1);
+/// Answers to average before a round trip is compared with others, so that a lucky one decides nothing.
+const RTT_SAMPLES: u32 = 8;
 /// Updates in flight.
 const WINDOW: usize = 8;
 /// Bytes of records in one update, so that it is not fragmented.
@@ -50,6 +52,7 @@ pub(super) struct Peer {
     next_renewal: Time,
     pub unreachable: bool,
     pub rtt: Option<Duration>,
+    rtt_samples: u32,
     pub last_received: Option<Timestamp>,
     pub incarnation: Option<Timestamp>,
 }
@@ -92,6 +95,10 @@ impl Peer {
         !self.statements.is_empty()
     }
 
+    pub fn is_rtt_settled(&self) -> bool {
+        self.rtt_samples == RTT_SAMPLES
+    }
+
     pub fn heard(&mut self, now: Time) {
         self.last_heard = now;
     }
@@ -105,7 +112,8 @@ impl Peer {
             }
         }
         let sample = now - update.sent;
-        self.rtt = Some(self.rtt.map_or(sample, |rtt| (rtt * 7 + sample) / 8));
+        self.rtt_samples = (self.rtt_samples + 1).min(RTT_SAMPLES);
+        self.rtt = Some((self.rtt.unwrap_or_default() * (self.rtt_samples - 1) + sample) / self.rtt_samples);
         self.retransmissions = 0;
         self.waiting_since = self.in_flight.front().map(|update| update.sent);
         if std::mem::take(&mut self.unreachable) {

@@ -147,6 +147,10 @@ impl Peers {
         self.peers.get(&address)?.rtt
     }
 
+    pub fn is_rtt_settled(&self, address: IpAddr) -> bool {
+        self.peers.get(&address).is_some_and(Peer::is_rtt_settled)
+    }
+
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&IpAddr, &Peer)> {
         self.peers.iter()
     }

@@ -149,4 +149,9 @@ impl Identifications {
     pub fn resynchronise(&mut self, wall: Timestamp, theirs: Timestamp) {
         *self = Self { offset: theirs.since(wall), last: Some(theirs) };
     }
+
+    /// The same, but with no identification going back: they creep until that time has caught up.
+    pub fn converge(&mut self, wall: Timestamp, theirs: Timestamp) {
+        self.offset = theirs.since(wall);
+    }
 }

@@ -46,6 +46,8 @@ pub struct Node {
     /// What the home agent says has meaning only on the home link.
     scope: Vec<IpNet>,
     ids: Identifications,
+    /// The home agent has accepted one of them, and so refuses any that is earlier.
+    was_accepted: bool,
     /// RFC 5944 §3.6.3: one request a second on average.
     requests: RateLimit,
     installed: Installed,
@@ -63,6 +65,7 @@ impl Node {
             groups: Memberships::new(),
             scope: Vec::new(),
             ids: Identifications::default(),
+            was_accepted: false,
             requests: RateLimit::new(Duration::from_secs(1), 60),
             installed: Installed::default(),
             config,

@@ -20,6 +20,8 @@ const FIRST_RETRANSMISSION: Duration = Duration::from_secs(1);
 const MAX_RETRANSMISSION: Duration = Duration::from_secs(8);
 /// A home agent whose clock is this close refused an identification for its order, not for its time.
 const CLOCKS_AGREE: Duration = Duration::from_secs(2);
+/// Up to here it may have been either: RFC 5944 §5.7.1's default window, and the second that a denial leaves open.
+const CLOCKS_MAY_AGREE: Duration = Duration::from_secs(8);
 
 impl Node {
     pub(super) fn send_requests(&mut self) {
@@ -132,6 +134,7 @@ impl Node {
         let attachment = &mut self.attachments[position];
         // What changed while the request was under way calls for another at once.
         let outdated = attachment.attempts == 0;
+        self.was_accepted = true;
         attachment.outstanding = None;
         if let Some(since) = attachment.handoff_since.take() {
             self.cx.act(Action::Handoff(now - since));
@@ -165,7 +168,11 @@ impl Node {
             Code::HA_IDENTIFICATION_MISMATCH => {
                 attachment.outstanding = None;
                 if !reply.id.is_within(CLOCKS_AGREE, request.id) {
-                    self.ids.resynchronise(now.wall, reply.id);
+                    if self.was_accepted && reply.id.is_within(CLOCKS_MAY_AGREE, request.id) {
+                        self.ids.converge(now.wall, reply.id);
+                    } else {
+                        self.ids.resynchronise(now.wall, reply.id);
+                    }
                 }
             }
             Code::FA_LIFETIME_TOO_LONG if (1..request.lifetime).contains(&reply.lifetime) => {

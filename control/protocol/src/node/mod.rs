@@ -77,8 +77,9 @@ impl Node {
         let attachment = self.attachments.iter_mut().find(|attachment| attachment.interface == interface);
         match (packet.payload, attachment) {
             (Payload::Discovery(Discovery::Advertisement(heard)), attachment) => {
-                if seeker.hear(&mut self.cx, &self.config, packet.source, frame.source, heard) {
-                    attachment.into_iter().for_each(|attachment| attachment.register_again(self.cx.time()));
+                let restarted = seeker.hear(&mut self.cx, &self.config, packet.source, frame.source, heard);
+                if let Some(attachment) = attachment.filter(|_| restarted) {
+                    attachment.register_again(self.cx.time());
                 }
             }
             (Payload::Membership(Message::Query(query)), Some(attachment)) => {

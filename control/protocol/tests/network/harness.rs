@@ -1,0 +1,284 @@
+//! Drives machines in virtual time, over links and a backbone that lose, repeat and reorder.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use roamcast_protocol::agent::Agent;
+use roamcast_protocol::config::{AgentConfig, NodeConfig};
+use roamcast_protocol::forwarding::{GroupRoute, HostRoute, LANES};
+use roamcast_protocol::node::Node;
+use roamcast_protocol::view::View;
+use roamcast_protocol::{Action, Event, InterfaceId, Listeners, Machine, Now, Time};
+use roamcast_wire::link::Frame;
+use roamcast_wire::{Memberships, PORT, Timestamp};
+
+use crate::topology::{Link, SOURCES, address, interface_state, mac};
+
+const WALL_CLOCK_START: u64 = 1_800_000_000;
+const LINK_DELAY: Duration = ms(1);
+const NODE_PORT: u16 = 4340;
+/// One timer may make another due, but not without end.
+const MAX_POLLS_AT_ONCE: usize = 3;
+
+pub const fn ms(milliseconds: u64) -> Duration {
+    Duration::from_millis(milliseconds)
+}
+
+pub const fn secs(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+/// An index into [`Network::hosts`].
+pub type Id = usize;
+
+pub struct Network {
+    pub now: Duration,
+    pub hosts: Vec<Host>,
+    pub faults: Faults,
+    /// The sources that send, each to every group.
+    pub sending: Vec<IpAddr>,
+    /// Changes what is about to be delivered.
+    pub rewrite: fn(&mut Event),
+    /// All that was sent over the backbone: sender, recipient and content.
+    pub datagrams: Vec<(Id, Id, Vec<u8>)>,
+    rng: fastrand::Rng,
+    /// By arrival and then by order of sending.
+    queue: BTreeMap<(Duration, u64), (Id, Event)>,
+    sent: u64,
+}
+
+#[derive(Clone, Copy, Default)]
+pub struct Faults {
+    pub loss: f64,
+    pub repetition: f64,
+    /// The most that is added to a message's delay, which reorders them.
+    pub jitter: Duration,
+}
+
+pub enum Role {
+    Agent(Box<AgentConfig>),
+    Node(NodeConfig),
+}
+
+pub struct Host {
+    pub role: Role,
+    /// What each interface is plugged into.
+    pub ports: Vec<Option<Link>>,
+    /// Seconds that its wall clock is ahead.
+    pub clock_offset: i64,
+    /// One way, between it and the middle of the backbone.
+    pub distance: Duration,
+    /// Whether the multicast tree reaches its uplink.
+    pub on_tree: bool,
+    /// What a node's sockets have joined.
+    pub joined: Memberships,
+    pub kernel: Kernel,
+    machine: Option<Box<dyn Machine>>,
+    deadline: Option<Duration>,
+}
+
+/// What a machine has set up, all of which a crash loses.
+#[derive(Default)]
+pub struct Kernel {
+    pub groups: BTreeMap<IpAddr, GroupRoute>,
+    pub hosts: BTreeMap<IpAddr, HostRoute>,
+    /// What it has reported on its uplink.
+    pub upstream: Memberships,
+    pub counts: BTreeMap<IpAddr, [u64; LANES]>,
+}
+
+impl Network {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            now: Duration::ZERO,
+            hosts: Vec::new(),
+            faults: Faults::default(),
+            sending: SOURCES.into(),
+            rewrite: |_| {},
+            datagrams: Vec::new(),
+            rng: fastrand::Rng::with_seed(seed),
+            queue: BTreeMap::new(),
+            sent: 0,
+        }
+    }
+
+    pub fn add(&mut self, role: Role, ports: Vec<Option<Link>>) -> Id {
+        let (clock_offset, joined, kernel, machine, deadline) = Default::default();
+        let host =
+            Host { role, ports, clock_offset, distance: ms(2), on_tree: true, joined, kernel, machine, deadline };
+        self.hosts.push(host);
+        self.restart(self.hosts.len() - 1);
+        self.hosts.len() - 1
+    }
+
+    pub fn crash(&mut self, id: Id) {
+        let host = &mut self.hosts[id];
+        (host.machine, host.deadline, host.kernel) = Default::default();
+    }
+
+    pub fn restart(&mut self, id: Id) {
+        self.crash(id);
+        let (now, seed) = (self.clocks(id), self.rng.u64(..));
+        let host = &mut self.hosts[id];
+        host.machine = Some(match &host.role {
+            Role::Agent(config) => Box::new(Agent::new(AgentConfig::clone(config), now, seed)),
+            Role::Node(config) => Box::new(Node::new(config.clone(), NODE_PORT, now, seed)),
+        });
+        for port in 0..host.ports.len() {
+            self.announce_port(id, port);
+        }
+        self.announce_sockets(id);
+    }
+
+    pub fn is_running(&self, id: Id) -> bool {
+        self.hosts[id].machine.is_some()
+    }
+
+    pub fn view(&self, id: Id) -> &dyn View {
+        self.hosts[id].machine.as_ref().expect("the machine is down").view()
+    }
+
+    pub fn announce_port(&mut self, id: Id, port: usize) {
+        let state = interface_state(id, &self.hosts[id], port);
+        self.deliver(id, Event::Interface(InterfaceId(port), state));
+    }
+
+    pub fn announce_sockets(&mut self, id: Id) {
+        self.deliver(id, Event::Listeners(Listeners::from([(None, self.hosts[id].joined.clone())])));
+    }
+
+    pub fn deliver(&mut self, id: Id, event: Event) {
+        let now = self.clocks(id);
+        if let Some(machine) = &mut self.hosts[id].machine {
+            machine.handle(now, event);
+            self.poll(id);
+        }
+    }
+
+    pub fn run(&mut self, duration: Duration) {
+        self.run_checking(duration, |_| {});
+    }
+
+    /// Calls `check` after every step.
+    pub fn run_checking(&mut self, duration: Duration, mut check: impl FnMut(&Self)) {
+        let end = self.now + duration;
+        while self.step(end) {
+            check(self);
+        }
+    }
+
+    #[track_caller]
+    pub fn run_until(&mut self, limit: Duration, done: impl Fn(&Self) -> bool) {
+        let end = self.now + limit;
+        while !done(self) {
+            assert!(self.step(end), "it did not happen within {limit:?}");
+        }
+    }
+
+    /// False if nothing happens before `end`, which is then the time.
+    fn step(&mut self, end: Duration) -> bool {
+        let timer = self.hosts.iter().enumerate().filter_map(|(id, host)| Some((host.deadline?, id))).min();
+        let timer = timer.filter(|(at, _)| *at <= end);
+        let horizon = timer.map_or(end, |(at, _)| at);
+        if let Some(entry) = self.queue.first_entry().filter(|entry| entry.key().0 <= horizon) {
+            let ((at, _), (id, mut event)) = entry.remove_entry();
+            self.now = at;
+            (self.rewrite)(&mut event);
+            if self.is_still_plugged(id, &event) {
+                self.deliver(id, event);
+            }
+            return true;
+        }
+        self.now = horizon;
+        timer.inspect(|(_, id)| self.poll(*id)).is_some()
+    }
+
+    fn is_still_plugged(&self, id: Id, event: &Event) -> bool {
+        let (Event::Frame(port, frame), Role::Node(_)) = (event, &self.hosts[id].role) else { return true };
+        let link = self.hosts[id].ports[port.0];
+        link.is_some() && self.stations(link).any(|(other, port)| mac(other, port) == frame.source)
+    }
+
+    fn poll(&mut self, id: Id) {
+        let now = self.clocks(id);
+        for _ in 0..MAX_POLLS_AT_ONCE {
+            let host = &mut self.hosts[id];
+            let Some(machine) = &mut host.machine else { return };
+            let actions = machine.poll(now);
+            host.deadline = machine.deadline().map(|deadline| deadline.0);
+            actions.into_iter().for_each(|action| self.perform(id, action));
+            if self.hosts[id].deadline.is_none_or(|deadline| deadline > self.now) {
+                return;
+            }
+        }
+        panic!("machine {id} spins at {:?}, with its deadline at {:?}", self.now, self.hosts[id].deadline);
+    }
+
+    fn perform(&mut self, id: Id, action: Action) {
+        let kernel = &mut self.hosts[id].kernel;
+        match action {
+            Action::Group(Some(group), route) if route.is_empty() => _ = kernel.groups.remove(&group),
+            Action::Group(Some(group), route) => _ = kernel.groups.insert(group, route),
+            Action::Host(node, route) if route == HostRoute::default() => _ = kernel.hosts.remove(&node),
+            Action::Host(node, route) => _ = kernel.hosts.insert(node, route),
+            Action::Frame(port, frame) => self.send_frame(id, port.0, &frame),
+            Action::Udp { from, to, data, .. } => {
+                let Some(peer) = self.agent_at(to.ip()) else { return };
+                self.datagrams.push((id, peer, data.clone()));
+                let delay = self.hosts[id].distance + self.hosts[peer].distance;
+                self.transmit(peer, delay, Event::Udp { from: SocketAddr::new(from, PORT), data });
+            }
+            Action::Measure(group) => {
+                let counts = self.measure(id, group);
+                self.enqueue(id, Duration::ZERO, Event::Traffic(group, counts));
+            }
+            Action::Group(None, _) | Action::Routes(_) | Action::Packet(..) | Action::Handoff(_) => {}
+        }
+    }
+
+    fn send_frame(&mut self, id: Id, port: usize, frame: &Frame) {
+        let frame = Frame::parse(&frame.emit()).expect("a machine's frame parses").expect("it is a control frame");
+        let host = &mut self.hosts[id];
+        if matches!(host.role, Role::Agent(_)) && InterfaceId(port) == InterfaceId::UPLINK {
+            return host.kernel.note_report(frame);
+        }
+        let hears = |&(other, port): &(Id, usize)| {
+            other != id && (frame.destination.is_group() || frame.destination == mac(other, port))
+        };
+        for (other, port) in self.stations(self.hosts[id].ports[port]).filter(hears).collect::<Vec<_>>() {
+            self.transmit(other, LINK_DELAY, Event::Frame(InterfaceId(port), frame.clone()));
+        }
+    }
+
+    fn stations(&self, link: Option<Link>) -> impl Iterator<Item = (Id, usize)> {
+        self.hosts.iter().enumerate().flat_map(move |(id, host)| {
+            let plugged = host.ports.iter().enumerate().filter(move |(_, on)| link.is_some() && **on == link);
+            plugged.map(move |(port, _)| (id, port))
+        })
+    }
+
+    pub fn agent_at(&self, wanted: IpAddr) -> Option<Id> {
+        (0..self.hosts.len()).find(|id| matches!(self.hosts[*id].role, Role::Agent(_)) && address(*id) == wanted)
+    }
+
+    fn transmit(&mut self, to: Id, delay: Duration, event: Event) {
+        let Faults { loss, repetition, jitter } = self.faults;
+        for _ in 0..1 + usize::from(self.rng.f64() < repetition) {
+            if self.rng.f64() >= loss {
+                let delay = delay + jitter.mul_f64(self.rng.f64());
+                self.enqueue(to, delay, event.clone());
+            }
+        }
+    }
+
+    fn enqueue(&mut self, to: Id, delay: Duration, event: Event) {
+        self.sent += 1;
+        self.queue.insert((self.now + delay, self.sent), (to, event));
+    }
+
+    fn clocks(&self, id: Id) -> Now {
+        let start = secs(WALL_CLOCK_START.saturating_add_signed(self.hosts[id].clock_offset));
+        Now { time: Time(self.now), wall: Timestamp::from_unix(start + self.now) }
+    }
+}

@@ -1,0 +1,10 @@
+//! Agents and nodes together, in virtual time.
+
+mod harness;
+mod peers;
+mod property;
+mod providers;
+mod registration;
+mod selection;
+mod topology;
+mod traffic;

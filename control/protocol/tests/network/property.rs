@@ -1,0 +1,188 @@
+//! Whatever has happened, a network that is left in peace serves its members and nobody else.
+
+use std::net::IpAddr;
+use std::ops::Range;
+use std::time::Duration;
+
+use fastrand::Rng;
+use roamcast_protocol::Event;
+use roamcast_protocol::config::{MomConfig, Redundancy, Selection, Strategy};
+use roamcast_protocol::forwarding::{Duty, Feed, Hop};
+use roamcast_wire::SourceFilter;
+
+use crate::harness::{Faults, Id, Network, ms, secs};
+use crate::topology::{SOURCES, group, guest_link, home_link};
+
+const HOMES: Range<Id> = 0..4;
+/// The last is home to nobody, and off the tree unless its strategy needs that.
+const AGENTS: Range<Id> = 0..5;
+const NODES: Range<Id> = 5..13;
+const GROUPS: [IpAddr; 2] = [group(1), group(2)];
+const STEPS: usize = 120;
+/// Long enough for a registration and then a subscription to run out.
+const QUIET: Duration = secs(60);
+
+#[test]
+fn mom_settles() {
+    (0..144).for_each(|seed| check(Strategy::Mom, seed));
+}
+
+#[test]
+fn remote_subscription_settles() {
+    (0..36).for_each(|seed| check(Strategy::Remote, seed));
+}
+
+#[test]
+fn bidirectional_tunnelling_settles() {
+    (0..36).for_each(|seed| check(Strategy::Bidirectional, seed));
+}
+
+fn check(strategy: Strategy, seed: u64) {
+    let _seed = NameOnFailure(strategy, seed);
+    let mom = MomConfig {
+        providers: 1 + seed as usize % 3,
+        redundancy: Redundancy::NAMES[seed as usize / 3 % 2].1,
+        selection: Selection::NAMES[seed as usize / 6 % 3].1,
+        ..MomConfig::default()
+    };
+    let mut rng = Rng::with_seed(seed);
+    let mut net = build(&mut rng, strategy, mom);
+
+    net.faults = Faults { loss: 0.3 * rng.f64(), repetition: 0.3 * rng.f64(), jitter: ms(rng.u64(..300)) };
+    for _ in 0..STEPS {
+        disturb(&mut rng, &mut net);
+        let longest = rng.choice([5, 100, 1500]).unwrap();
+        net.run(ms(rng.u64(1..longest)));
+        assert_no_loop(&net);
+        assert_no_stray_route(&net);
+    }
+
+    net.faults = Faults::default();
+    for id in 0..NODES.end {
+        if !net.is_running(id) {
+            net.restart(id);
+        }
+    }
+    net.run(QUIET);
+    // Renewals must not disturb what has settled.
+    for _ in 0..20 {
+        assert_members_served(&net);
+        assert_no_idle_tunnel(&net, mom.providers);
+        assert_no_loop(&net);
+        net.run(ms(700));
+    }
+
+    for node in NODES {
+        GROUPS.into_iter().for_each(|group| net.listen(node, group, SourceFilter::NONE));
+    }
+    net.run(secs(5));
+    for agent in AGENTS {
+        assert!(net.view(agent).groups().is_empty(), "agent {agent} keeps {:?}", net.view(agent).groups());
+    }
+    NODES.for_each(|node| net.crash(node));
+    net.run(QUIET);
+    AGENTS.for_each(|agent| net.assert_empty(agent));
+}
+
+struct NameOnFailure(Strategy, u64);
+
+impl Drop for NameOnFailure {
+    fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("to repeat this failure: check(Strategy::{:?}, {})", self.0, self.1);
+        }
+    }
+}
+
+fn build(rng: &mut Rng, strategy: Strategy, mom: MomConfig) -> Network {
+    let mut net = Network::new(rng.u64(..));
+    for agent in AGENTS {
+        net.agent(|config| {
+            (config.strategy, config.mom) = (strategy, mom);
+            (config.igmp.query_interval, config.igmp.query_response_interval) = (secs(15), secs(2));
+        });
+        net.hosts[agent].distance = ms(rng.u64(1..30));
+        net.hosts[agent].on_tree = HOMES.contains(&agent) || strategy == Strategy::Remote;
+    }
+    for node in NODES {
+        net.node(node % HOMES.end, |config| (config.interfaces, config.lifetime) = (rng.usize(1..=2), 20));
+    }
+    for id in 0..NODES.end {
+        net.hosts[id].clock_offset = rng.choice([0, 0, 3, -3, 100, -3600]).unwrap();
+        net.restart(id);
+    }
+    net
+}
+
+fn disturb(rng: &mut Rng, net: &mut Network) {
+    let (agent, node, group) = (rng.usize(AGENTS), rng.usize(NODES), rng.choice(GROUPS).unwrap());
+    let port = rng.usize(..net.hosts[node].ports.len());
+    match rng.u8(..24) {
+        // Visitors gather at one agent, so that it has providers to choose from.
+        0..5 => net.plug(node, port, Some(guest_link(AGENTS.end - 1))),
+        5..8 => net.plug(node, port, rng.choice([home_link(agent), guest_link(agent)])),
+        8..10 => net.plug(node, port, Some(home_link(node % HOMES.end))),
+        10 => net.plug(node, port, None),
+        11..16 => {
+            let sources = SOURCES.into_iter().filter(|_| rng.bool()).collect();
+            let filter = if rng.bool() { SourceFilter::Include(sources) } else { SourceFilter::Exclude(sources) };
+            net.listen(node, group, filter);
+        }
+        16..18 => net.listen(node, group, SourceFilter::NONE),
+        18 => net.crash(agent),
+        19..22 if !net.is_running(agent) || rng.u8(..4) == 0 => net.restart(agent),
+        22 => net.restart(node),
+        _ => {
+            let standby = net.branches(agent, group).iter().find_map(|branch| match branch.duty {
+                Duty::Standby(term) => Some(term),
+                _ => None,
+            });
+            standby.into_iter().for_each(|term| net.deliver(agent, Event::Failover { group, term }));
+        }
+    }
+}
+
+fn assert_members_served(net: &Network) {
+    for node in NODES.filter(|node| net.hosts[*node].ports.iter().any(Option::is_some)) {
+        for (group, filter) in &net.hosts[node].joined {
+            for source in SOURCES.into_iter().filter(|source| filter.admits(*source)) {
+                let ports = &net.hosts[node].ports;
+                assert!(net.receives(node, *group, source), "node {node} on {ports:?} lacks {source} of {group}");
+            }
+        }
+    }
+}
+
+fn assert_no_idle_tunnel(net: &Network, providers: usize) {
+    for (home, group) in AGENTS.flat_map(|agent| GROUPS.map(|group| (agent, group))) {
+        for target in net.targets(home, group) {
+            let Hop::Tunnel(tunnel) = target.hop else { continue };
+            let foreign = net.agent_at(tunnel.remote).unwrap();
+            let has_member = NODES.filter(|node| node % HOMES.end == home).any(|node| {
+                let host = &net.hosts[node];
+                host.joined.contains_key(&group) && host.ports.iter().flatten().any(|link| link.agent == foreign)
+            });
+            assert!(has_member, "{home} tunnels {group} to {foreign}, where it has no member");
+        }
+        let feeds = net.branches(home, group).iter().filter(|branch| matches!(branch.feed, Feed::Tunnel(_))).count();
+        assert!(feeds <= providers, "{home} has {feeds} providers of {group}");
+    }
+}
+
+fn assert_no_loop(net: &Network) {
+    for (agent, group) in AGENTS.flat_map(|agent| GROUPS.map(|group| (agent, group))) {
+        for branch in net.branches(agent, group) {
+            assert!(!net.loops(agent, branch.feed, group, 0), "{group} loops from {:?} at {agent}", branch.feed);
+        }
+    }
+}
+
+/// Nothing would ever withdraw the route of a group that the agent has forgotten.
+fn assert_no_stray_route(net: &Network) {
+    for agent in AGENTS.filter(|agent| net.is_running(*agent)) {
+        let known = net.view(agent).groups();
+        for (group, route) in &net.hosts[agent].kernel.groups {
+            assert!(known.iter().any(|view| view.group == *group), "{agent} has forgotten {group} but keeps {route:?}");
+        }
+    }
+}

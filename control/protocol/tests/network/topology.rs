@@ -1,0 +1,152 @@
+//! The addressing plan, what users do to a network, and what they read from it.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::Ipv4Net;
+use roamcast_protocol::config::{AgentConfig, LinkRoles, NodeConfig};
+use roamcast_protocol::{InterfaceId, InterfaceState, Rejection};
+use roamcast_wire::auth::{Algorithm, Security};
+use roamcast_wire::registration::Code;
+use roamcast_wire::{Mac, SourceFilter};
+
+use crate::harness::{Host, Id, Network, Role, ms};
+
+pub const GROUP: IpAddr = group(1);
+pub const SOURCES: [IpAddr; 3] = [source(1), source(2), source(3)];
+/// Every agent has a key for each host that could turn out to be its node.
+const MAX_HOSTS: usize = 24;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Link {
+    pub agent: Id,
+    pub interface: InterfaceId,
+}
+
+/// The link of an agent's own nodes, which takes visitors too.
+pub fn home_link(agent: Id) -> Link {
+    Link { agent, interface: InterfaceId(1) }
+}
+
+pub fn guest_link(agent: Id) -> Link {
+    Link { agent, interface: InterfaceId(2) }
+}
+
+pub const fn group(number: u8) -> IpAddr {
+    IpAddr::V4(Ipv4Addr::new(239, 1, 1, number))
+}
+
+const fn source(number: u8) -> IpAddr {
+    IpAddr::V4(Ipv4Addr::new(192, 0, 2, number))
+}
+
+pub fn address(agent: Id) -> Ipv4Addr {
+    Ipv4Addr::new(198, 18, 0, 1 + agent as u8)
+}
+
+pub fn home_address(agent: Id, node: Id) -> Ipv4Addr {
+    Ipv4Addr::new(10, agent as u8, 1, 10 + node as u8)
+}
+
+pub fn mac(id: Id, port: usize) -> Mac {
+    Mac([2, 0, 0, 0, id as u8, port as u8])
+}
+
+pub fn key(number: u8) -> Security {
+    Security { spi: 256 + u32::from(number), algorithm: Algorithm::HmacSha256, key: vec![number; 16].into() }
+}
+
+pub fn interface_state(id: Id, host: &Host, port: usize) -> Option<InterfaceState> {
+    let own = match (&host.role, host.ports[port]) {
+        (Role::Agent(_), None) => Some(address(id)),
+        (Role::Agent(_), Some(_)) => Some(Ipv4Addr::new(10, id as u8, port as u8, 1)),
+        (Role::Node(_), Some(_)) => None,
+        (Role::Node(_), None) => return None,
+    };
+    let addresses = own.map(|own| Ipv4Net::new_assert(own, 24).into()).into_iter().collect();
+    Some(InterfaceState { mac: mac(id, port), addresses, has_gateway: false })
+}
+
+impl Network {
+    pub fn agent(&mut self, configure: impl FnOnce(&mut AgentConfig)) -> Id {
+        let id = self.hosts.len();
+        let mut config = AgentConfig::new(address(id));
+        config.links = vec![LinkRoles { home: true, foreign: true }, LinkRoles { home: false, foreign: true }];
+        config.nodes = (0..MAX_HOSTS).map(|node| (home_address(id, node), key(node as u8))).collect();
+        config.peers.insert(Ipv4Net::new_assert(address(id), 24).trunc().into(), key(200));
+        configure(&mut config);
+        self.add(Role::Agent(config.into()), vec![None, Some(home_link(id)), Some(guest_link(id))])
+    }
+
+    pub fn agents<const N: usize>(&mut self) -> [Id; N] {
+        std::array::from_fn(|_| self.agent(|_| {}))
+    }
+
+    /// A node that is not plugged in yet.
+    pub fn node(&mut self, home: Id, configure: impl FnOnce(&mut NodeConfig)) -> Id {
+        let id = self.hosts.len();
+        let mut config = NodeConfig::new(Ipv4Net::new_assert(home_address(home, id), 24), address(home), key(id as u8));
+        configure(&mut config);
+        let ports = vec![None; config.interfaces];
+        self.add(Role::Node(config), ports)
+    }
+
+    /// A member of [`GROUP`] that has had time to register at `foreign`.
+    pub fn visitor(&mut self, home: Id, foreign: Id) -> Id {
+        let node = self.node(home, |_| {});
+        self.listen(node, GROUP, SourceFilter::ANY);
+        self.move_to(node, guest_link(foreign));
+        self.run(ms(500));
+        node
+    }
+
+    pub fn move_to(&mut self, node: Id, link: Link) {
+        self.plug(node, 0, Some(link));
+    }
+
+    pub fn plug(&mut self, node: Id, port: usize, link: Option<Link>) {
+        for link in [None, link] {
+            self.hosts[node].ports[port] = link;
+            self.announce_port(node, port);
+        }
+    }
+
+    pub fn listen(&mut self, node: Id, group: IpAddr, filter: SourceFilter) {
+        let joined = &mut self.hosts[node].joined;
+        joined.insert(group, filter);
+        joined.retain(|_, filter| !filter.is_none());
+        self.announce_sockets(node);
+    }
+
+    /// The designated providers of [`GROUP`], in order of address.
+    pub fn providers(&self, agent: Id) -> Vec<Id> {
+        let groups = self.view(agent).groups().into_iter().filter(|view| view.group == GROUP);
+        let mut providers: Vec<Id> =
+            groups.flat_map(|view| view.providers).filter_map(|peer| self.agent_at(peer)).collect();
+        providers.sort_unstable();
+        providers
+    }
+
+    pub fn is_registered(&self, node: Id) -> bool {
+        self.view(node).location() == Some("away")
+    }
+
+    /// How many registration replies with this code a machine has sent or, if it is a node, believed.
+    pub fn replies(&self, id: Id, code: Code) -> u64 {
+        self.view(id).stats().registrations.iter().filter(|((_, own), _)| *own == code).map(|(_, count)| count).sum()
+    }
+
+    pub fn rejected(&self, id: Id, why: Rejection) -> u64 {
+        self.view(id).stats().rejected.get(&why).copied().unwrap_or_default()
+    }
+
+    /// Panics if an agent's table or forwarding holds anything.
+    #[track_caller]
+    pub fn assert_empty(&self, agent: Id) {
+        let tables: Vec<_> = self.view(agent).tables().into_iter().filter(|table| table.entries > 0).collect();
+        assert!(tables.is_empty(), "agent {agent} keeps {tables:?}");
+        let kernel = &self.hosts[agent].kernel;
+        assert!(kernel.groups.is_empty(), "agent {agent} still forwards {:?}", kernel.groups);
+        assert!(kernel.hosts.is_empty(), "agent {agent} still carries {:?}", kernel.hosts);
+        assert!(kernel.upstream.is_empty(), "agent {agent} is still joined to {:?}", kernel.upstream);
+    }
+}

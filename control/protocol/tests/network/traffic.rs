@@ -1,0 +1,115 @@
+//! Where datagrams would go, judged only by the routes that machines installed and the reports they sent.
+
+use std::net::IpAddr;
+
+use roamcast_protocol::InterfaceId;
+use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, LANES, Target, Tunnel};
+use roamcast_wire::SourceFilter;
+use roamcast_wire::link::{Content, Frame, Packet, Payload};
+use roamcast_wire::membership::{Message, Record, RecordKind};
+
+use crate::harness::{Id, Kernel, Network, Role};
+use crate::topology::{GROUP, SOURCES, address, mac};
+
+impl Network {
+    pub fn measure(&mut self, agent: Id, group: IpAddr) -> [u64; LANES] {
+        let mut counts = self.hosts[agent].kernel.counts.get(&group).copied().unwrap_or_default();
+        for branch in self.branches(agent, group) {
+            if let Some(lane) = branch.lane {
+                let sources = self.sending.iter().filter(|source| self.brings(agent, branch.feed, group, **source));
+                counts[usize::from(lane)] += sources.count() as u64;
+            }
+        }
+        self.hosts[agent].kernel.counts.insert(group, counts);
+        counts
+    }
+
+    pub fn is_served(&self, node: Id) -> bool {
+        self.receives(node, GROUP, SOURCES[0])
+    }
+
+    pub fn receives(&self, node: Id, group: IpAddr, source: IpAddr) -> bool {
+        let host = &self.hosts[node];
+        let Role::Node(config) = &host.role else { panic!("{node} is not a node") };
+        let (own, home) = (IpAddr::from(config.home_address.addr()), self.agent_at(config.home_agent.into()).unwrap());
+        let mut links = host.ports.iter().enumerate().filter_map(|(port, link)| Some((port, (*link)?)));
+        let arrives = links.any(|(port, link)| {
+            let station = Hop::Station(link.interface, mac(node, port));
+            let hop = if link.agent == home { station } else { tunnel(home, link.agent) };
+            let visit = self.hosts[link.agent].kernel.hosts.get(&own).and_then(|route| route.visit);
+            self.sends(link.agent, Hop::Link(link.interface).into(), group, source)
+                || visit == Some(station) && self.sends(home, Target { node: Some(own), ..hop.into() }, group, source)
+        });
+        arrives && host.kernel.groups.contains_key(&group)
+    }
+
+    /// Whether `from` is set to tunnel [`GROUP`] to `to`.
+    pub fn tunnels(&self, from: Id, to: Id) -> bool {
+        self.targets(from, GROUP).any(|target| target.hop == tunnel(from, to))
+    }
+
+    pub fn branches(&self, id: Id, group: IpAddr) -> &[Branch] {
+        self.hosts[id].kernel.groups.get(&group).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn targets(&self, agent: Id, group: IpAddr) -> impl Iterator<Item = Target> {
+        self.branches(agent, group).iter().flat_map(|branch| &branch.outputs).map(|(target, _)| *target)
+    }
+
+    /// Whether a datagram that enters by `feed` can pass through tunnels for ever.
+    pub fn loops(&self, agent: Id, feed: Feed, group: IpAddr, hops: usize) -> bool {
+        let branches = self.branches(agent, group).iter().filter(|branch| branch.feed == feed);
+        let mut outputs = branches.flat_map(|branch| branch.outputs.iter().chain(&branch.exclusive));
+        hops > self.hosts.len()
+            || outputs.any(|(target, _)| match target.hop {
+                Hop::Tunnel(out) if target.node.is_none() => self.agent_at(out.remote).is_some_and(|next| {
+                    self.loops(next, Feed::Tunnel(Tunnel::between(out.remote, out.local)), group, hops + 1)
+                }),
+                // What the tree is given comes back to every agent that has joined it.
+                Hop::Link(InterfaceId::UPLINK) => feed != Feed::Local,
+                _ => false,
+            })
+    }
+
+    fn sends(&self, agent: Id, target: Target, group: IpAddr, source: IpAddr) -> bool {
+        self.branches(agent, group).iter().any(|branch| {
+            !matches!(branch.duty, Duty::Standby(_))
+                && branch.outputs.iter().any(|(output, filter)| *output == target && filter.admits(source))
+                && self.brings(agent, branch.feed, group, source)
+        })
+    }
+
+    fn brings(&self, agent: Id, feed: Feed, group: IpAddr, source: IpAddr) -> bool {
+        let host = &self.hosts[agent];
+        match feed {
+            Feed::Tree => host.on_tree && host.kernel.upstream.get(&group).is_some_and(|filter| filter.admits(source)),
+            Feed::Tunnel(Tunnel { remote, .. }) => {
+                self.agent_at(remote).is_some_and(|peer| self.sends(peer, tunnel(peer, agent).into(), group, source))
+            }
+            _ => false,
+        }
+    }
+}
+
+impl Kernel {
+    /// As a router would that has only this host on its link.
+    pub fn note_report(&mut self, frame: Frame) {
+        let Content::Ip(Packet { payload: Payload::Membership(Message::Report(records)), .. }) = frame.content else {
+            return;
+        };
+        for Record { kind, group, sources } in records {
+            let filter = self.upstream.entry(group).or_default();
+            match kind {
+                RecordKind::IsInclude | RecordKind::ToInclude => *filter = SourceFilter::Include(sources),
+                RecordKind::IsExclude | RecordKind::ToExclude => *filter = SourceFilter::Exclude(sources),
+                RecordKind::Allow => filter.merge(&SourceFilter::Include(sources)),
+                RecordKind::Block => sources.into_iter().for_each(|source| filter.block(source)),
+            }
+        }
+        self.upstream.retain(|_, filter| !filter.is_none());
+    }
+}
+
+fn tunnel(from: Id, to: Id) -> Hop {
+    Hop::Tunnel(Tunnel::between(address(from), address(to)))
+}

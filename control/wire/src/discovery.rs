@@ -15,7 +15,7 @@ const PADDING: u8 = 0;
 const MOBILITY_AGENT: u8 = 16;
 const PREFIX_LENGTHS: u8 = 19;
 /// The data of the experimental extension that marks a roamcast agent.
-const SIGNATURE: [u8; 2] = *b"rc";
+const SIGNATURE: [u8; 4] = *b"roam";
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -17,6 +17,7 @@ mod subtype {
     pub const SERVICE: u8 = 2;
     pub const SCOPE: u8 = 3;
     pub const AT_HOME: u8 = 4;
+    pub const CHALLENGE: u8 = 5;
 }
 
 /// What the node and its home agent tell each other, under the Mobile-Home authenticator.
@@ -51,12 +52,18 @@ pub enum Service {
     Local = 2,
 }
 
+/// A foreign agent's random number, which the home agent repeats. It shows that a reply is not a recorded one.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Challenge(pub [u8; 8]);
+
 /// Everything that follows the fixed part of a registration message.
 #[derive(Clone, Debug, Default)]
 pub struct Trailer<'a> {
     pub extensions: Extensions,
     /// Under the Foreign-Home authenticator only.
     pub service: Option<Service>,
+    /// Under the Foreign-Home authenticator only.
+    pub challenge: Option<Challenge>,
     pub mobile_home: Option<Signature<'a>>,
     pub mobile_foreign: Option<Signature<'a>>,
     pub foreign_home: Option<Signature<'a>>,
@@ -121,6 +128,12 @@ impl Service {
     }
 }
 
+impl Challenge {
+    pub fn emit(self, out: &mut Vec<u8>) {
+        put_experimental(out, subtype::CHALLENGE, &self.0);
+    }
+}
+
 impl<'a> Trailer<'a> {
     /// Reads the extensions from `start` on. One counts only where the right authenticator covers it.
     pub(crate) fn parse(message: &'a [u8], start: usize) -> Result<Self, Error> {
@@ -147,7 +160,7 @@ impl<'a> Trailer<'a> {
                     continue;
                 }
                 _ => {
-                    trailer.read_from_foreign_agent(kind, data);
+                    trailer.read_between_agents(kind, data);
                     continue;
                 }
             };
@@ -159,11 +172,12 @@ impl<'a> Trailer<'a> {
         Ok(trailer)
     }
 
-    fn read_from_foreign_agent(&mut self, kind: u8, data: &[u8]) {
+    fn read_between_agents(&mut self, kind: u8, data: &[u8]) {
         match (kind, data) {
             _ if self.foreign_home.is_some() => {}
             (EXPERIMENTAL, [subtype::SERVICE, 1, ..]) => self.service = Some(Service::Shared),
             (EXPERIMENTAL, [subtype::SERVICE, 2, ..]) => self.service = Some(Service::Local),
+            (EXPERIMENTAL, [subtype::CHALLENGE, number @ ..]) => self.challenge = number.try_into().ok().map(Challenge),
             _ => {}
         }
     }
@@ -182,7 +196,7 @@ fn put_records(out: &mut Vec<u8>, subtype: u8, records: impl Iterator<Item = Vec
     put_experimental(out, subtype, &data);
 }
 
-fn put_experimental(out: &mut Vec<u8>, subtype: u8, data: &[u8]) {
+pub(crate) fn put_experimental(out: &mut Vec<u8>, subtype: u8, data: &[u8]) {
     out.extend([EXPERIMENTAL, 1 + data.len() as u8, subtype]);
     out.extend(data);
 }

@@ -98,8 +98,8 @@ impl fmt::Display for SourceFilter {
     }
 }
 
-/// The longest record, which fills a short extension.
-pub(crate) const MAX_RECORD: usize = 254;
+/// The longest record, which leaves a short extension room for a subscription's fields.
+pub(crate) const MAX_RECORD: usize = 250;
 const EXCLUDE: u8 = 1;
 
 /// The records of one group. A long source list continues in further records.

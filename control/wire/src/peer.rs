@@ -4,12 +4,20 @@ use std::net::IpAddr;
 
 use crate::Timestamp;
 use crate::auth::{Between, Security, Signature};
-use crate::extension::Trailer;
+use crate::extension::put_experimental;
 use crate::filter::{self, Memberships, SourceFilter};
 use crate::reader::{Error, Reader, put_tagged_ip};
 use crate::registration::kind::EXPERIMENTAL;
 
 const VERSION: u8 = 1;
+const AUTHENTICATION: u8 = Between::ForeignHome as u8;
+
+mod subtype {
+    pub const SUBSCRIBE: u8 = 16;
+    pub const UNSUBSCRIBE: u8 = 17;
+    pub const RESIGN: u8 = 18;
+    pub const MOVED: u8 = 19;
+}
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Message {
@@ -58,41 +66,49 @@ pub enum Record {
 impl Message {
     pub fn parse(bytes: &[u8]) -> Result<(Self, Option<Signature<'_>>), Error> {
         let mut reader = Reader::new(bytes);
-        let [EXPERIMENTAL, VERSION, kind, _] = reader.array("header")? else { return Err(Error::Invalid("version")) };
-        let id = Timestamp(reader.u64("identification")?);
-        let incarnation = Timestamp(reader.u64("incarnation")?);
-        let (from, to) = (reader.tagged_ip("sender")?, reader.tagged_ip("recipient")?);
-        let len = reader.u16("body length")?;
-        let mut data = Reader::new(reader.take(len.into(), "body")?);
-        let body = match kind {
-            1 => {
-                let mut records = Vec::new();
-                while !data.is_empty() {
-                    records.extend(Record::parse(&mut data)?);
+        let (EXPERIMENTAL, mut header) = next_part(&mut reader)? else { return Err(Error::Invalid("message type")) };
+        let [VERSION, kind] = header.array("version")? else { return Err(Error::Invalid("version")) };
+        let id = Timestamp(header.u64("identification")?);
+        let incarnation = Timestamp(header.u64("incarnation")?);
+        let (from, to) = (header.tagged_ip("sender")?, header.tagged_ip("recipient")?);
+
+        let (mut records, mut signature) = (Vec::new(), None);
+        while !reader.is_empty() && signature.is_none() {
+            match next_part(&mut reader)? {
+                (EXPERIMENTAL, data) => Record::parse(data, &mut records)?,
+                (AUTHENTICATION, data) => {
+                    let (through, _) = bytes.split_at(bytes.len() - reader.rest().len());
+                    signature = Some(Signature::parse(through, data.rest().len())?);
                 }
-                Body::Update(records)
+                (kind @ ..128, _) => return Err(Error::UnknownExtension(kind)),
+                _ => {}
             }
+        }
+        let body = match kind {
+            1 => Body::Update(records),
             2 => Body::Ack,
-            3 => Body::Resynchronise(Timestamp(data.u64("time")?)),
+            3 => Body::Resynchronise(Timestamp(header.u64("time")?)),
             _ => return Err(Error::Invalid("message kind")),
         };
-        let trailer = Trailer::parse(bytes, bytes.len() - reader.rest().len())?;
-        Ok((Self { from, to, incarnation, id, body }, trailer.foreign_home))
+        Ok((Self { from, to, incarnation, id, body }, signature))
     }
 
     pub fn emit(&self, security: &Security) -> Vec<u8> {
-        let (kind, body): (u8, Vec<u8>) = match &self.body {
-            Body::Update(records) => (1, records.iter().flat_map(Record::emit).collect()),
-            Body::Ack => (2, Vec::new()),
-            Body::Resynchronise(time) => (3, time.0.to_be_bytes().into()),
+        let (kind, records, time): (u8, &[Record], _) = match &self.body {
+            Body::Update(records) => (1, records, None),
+            Body::Ack => (2, &[], None),
+            Body::Resynchronise(time) => (3, &[], Some(time)),
         };
-        let mut out = vec![EXPERIMENTAL, VERSION, kind, 0];
-        out.extend(self.id.0.to_be_bytes());
-        out.extend(self.incarnation.0.to_be_bytes());
-        put_tagged_ip(&mut out, self.from);
-        put_tagged_ip(&mut out, self.to);
-        out.extend((body.len() as u16).to_be_bytes());
-        out.extend(body);
+        let mut header = vec![kind];
+        header.extend(self.id.0.to_be_bytes());
+        header.extend(self.incarnation.0.to_be_bytes());
+        put_tagged_ip(&mut header, self.from);
+        put_tagged_ip(&mut header, self.to);
+        header.extend(time.iter().flat_map(|time| time.0.to_be_bytes()));
+
+        let mut out = Vec::new();
+        put_experimental(&mut out, VERSION, &header);
+        out.extend(records.iter().flat_map(Record::emit));
         security.sign(Between::ForeignHome, &mut out);
         out
     }
@@ -100,54 +116,62 @@ impl Message {
 
 impl Record {
     pub fn emit(&self) -> Vec<u8> {
-        let mut data = Vec::new();
-        let kind: u8 = match self {
-            Self::Subscribe { group, filter, forward, lifetime } => {
-                data.extend([u8::from(*forward), 0]);
-                data.extend(lifetime.to_be_bytes());
-                data.extend(filter::records(*group, filter).concat());
-                1
-            }
-            Self::Unsubscribe { group } => {
-                put_tagged_ip(&mut data, *group);
-                2
-            }
-            Self::Resign { group } => {
-                put_tagged_ip(&mut data, *group);
-                3
-            }
-            Self::Moved { home_address, id } => {
-                data.extend(id.0.to_be_bytes());
-                put_tagged_ip(&mut data, *home_address);
-                4
-            }
+        let mut out = Vec::new();
+        let mut put = |subtype: u8, mut data: Vec<u8>, address: IpAddr| {
+            put_tagged_ip(&mut data, address);
+            put_experimental(&mut out, subtype, &data);
         };
-        [kind].into_iter().chain((data.len() as u16).to_be_bytes()).chain(data).collect()
+        match self {
+            Self::Unsubscribe { group } => put(subtype::UNSUBSCRIBE, Vec::new(), *group),
+            Self::Resign { group } => put(subtype::RESIGN, Vec::new(), *group),
+            Self::Moved { home_address, id } => put(subtype::MOVED, id.0.to_be_bytes().into(), *home_address),
+            Self::Subscribe { group, filter, forward, lifetime } => {
+                for record in filter::records(*group, filter) {
+                    put_experimental(
+                        &mut out,
+                        subtype::SUBSCRIBE,
+                        &[&[u8::from(*forward)], &lifetime.to_be_bytes()[..], &record].concat(),
+                    );
+                }
+            }
+        }
+        out
     }
 
-    /// `None` for a record of a later release, which is skipped.
-    fn parse(reader: &mut Reader<'_>) -> Result<Option<Self>, Error> {
-        let kind = reader.u8("record")?;
-        let len = reader.u16("record length")?;
-        let mut data = Reader::new(reader.take(len.into(), "record")?);
-        Ok(Some(match kind {
-            1 => {
-                let [flags, _] = data.array("subscription flags")?;
-                let lifetime = data.u16("subscription lifetime")?;
+    /// Adds to `records`, skipping those of later releases.
+    fn parse(mut data: Reader<'_>, records: &mut Vec<Self>) -> Result<(), Error> {
+        let record = match data.u8("subtype")? {
+            subtype::SUBSCRIBE => {
+                let (forward, lifetime) = (data.u8("subscription flags")? & 1 != 0, data.u16("subscription lifetime")?);
                 let mut groups = Memberships::new();
                 filter::parse_records(data.rest(), &mut groups)?;
+                // A long source list continues in the next record.
+                let continues =
+                    |last: &mut Self| matches!(last, Self::Subscribe { group, .. } if groups.contains_key(group));
+                if let Some(Self::Subscribe { group, filter, .. }) = records.pop_if(continues) {
+                    groups = Memberships::from([(group, filter)]);
+                    filter::parse_records(data.rest(), &mut groups)?;
+                }
                 let (Some((group, filter)), true) = (groups.pop_first(), groups.is_empty()) else {
                     return Err(Error::Invalid("number of groups in a subscription"));
                 };
-                Self::Subscribe { group, filter, forward: flags & 1 != 0, lifetime }
+                Self::Subscribe { group, filter, forward, lifetime }
             }
-            2 => Self::Unsubscribe { group: data.tagged_ip("group")? },
-            3 => Self::Resign { group: data.tagged_ip("group")? },
-            4 => Self::Moved {
+            subtype::UNSUBSCRIBE => Self::Unsubscribe { group: data.tagged_ip("group")? },
+            subtype::RESIGN => Self::Resign { group: data.tagged_ip("group")? },
+            subtype::MOVED => Self::Moved {
                 id: Timestamp(data.u64("identification")?),
                 home_address: data.tagged_ip("home address")?,
             },
-            _ => return Ok(None),
-        }))
+            _ => return Ok(()),
+        };
+        records.push(record);
+        Ok(())
     }
+}
+
+/// The header has the form of an extension too, so that a decoder which does not know the message can walk it.
+fn next_part<'a>(reader: &mut Reader<'a>) -> Result<(u8, Reader<'a>), Error> {
+    let [kind, len] = reader.array("extension")?;
+    Ok((kind, Reader::new(reader.take(len.into(), "extension")?)))
 }

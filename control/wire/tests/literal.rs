@@ -102,7 +102,7 @@ fn unknown_extensions_are_skipped_only_from_128_on() {
 
 #[test]
 fn advertisement() {
-    let expected = bytes("09008a2e 01020003 c6120101 00000000 100a0007 012c3100 c6120001 ff027263 13011800");
+    let expected = bytes("090028b3 01020003 c6120101 00000000 100a0007 012c3100 c6120001 ff04726f616d 13011800");
     let message = Discovery::Advertisement(Advertisement {
         lifetime: 3,
         router: Some(Ipv4Addr::new(198, 18, 1, 1)),
@@ -152,13 +152,22 @@ fn peer_update() {
         peer::Message { from, to, incarnation: Timestamp(1), id: Timestamp(2), body: peer::Body::Update(records) };
     let emitted = message.emit(&security(Algorithm::HmacSha256));
     let expected = bytes(
-        "ff010100 0000000000000002 0000000000000001 04c6120002 04c6120001 0025 \
-         01000a 0100001e 4100ef010203  030005 04ef010203  04000d 0000000000000009 04c612010a  2224 00000100",
+        "ff1c0101 0000000000000002 0000000000000001 04c6120002 04c6120001 \
+         ff0a10 01001e 4100ef010203  ff0612 04ef010203  ff0e13 0000000000000009 04c612010a  2224 00000100",
     );
     assert_eq!(emitted[..emitted.len() - 32], expected);
     let (parsed, signature) = peer::Message::parse(&emitted).unwrap();
     assert_eq!(parsed, message);
     assert!(security(Algorithm::HmacSha256).verifies(signature.as_ref()));
+}
+
+#[test]
+fn a_subscription_with_many_sources_spans_records() {
+    let filter = SourceFilter::Include((0..=255).map(|n| IpAddr::from([10, 0, 0, n])).collect());
+    let subscribe = |group| peer::Record::Subscribe { group, filter: filter.clone(), forward: false, lifetime: 1 };
+    let body = peer::Body::Update(vec![subscribe(GROUP), subscribe([232, 0, 0, 1].into())]);
+    let message = peer::Message { from: GROUP, to: GROUP, incarnation: Timestamp(1), id: Timestamp(2), body };
+    assert_eq!(peer::Message::parse(&message.emit(&security(Algorithm::HmacMd5))).unwrap().0, message);
 }
 
 #[test]

@@ -114,13 +114,16 @@ impl Job {
 
     #[inline(always)]
     fn try_send(&mut self, ctx: &TcContext, index: u32, node: &Address, last: bool) -> Result<(), Reason> {
-        let hop = maps::HOPS.get(index).filter(|hop| hop.mtu != 0).ok_or(Reason::NoRoute)?;
+        let hop = maps::HOPS.get(index).ok_or(Reason::NoRoute)?;
+        if hop.mtu == 0 || hop.unresolved != 0 && self.header.is_multicast() {
+            return Err(Reason::NoRoute);
+        }
         let headroom = departure::headroom(hop, node);
         self.set_headroom(ctx, headroom, hop.overhead == Hop::IP_IN_UDP).ok_or(Reason::NoBuffer)?;
         departure::dress(ctx, &self.header, index, hop, node).ok_or(Reason::NoBuffer)?;
 
         let mut ifindex = hop.ifindex;
-        if ifindex == 0 || self.largest + headroom > hop.mtu {
+        if hop.unresolved != 0 || self.largest + headroom > hop.mtu {
             let label = SlowPath::label(if hop.overhead == 0 { ifindex } else { 0 });
             ctx.at::<Ethernet>(0).ok_or(Reason::NoBuffer)?.source = Station::new(&label);
             ifindex = maps::settings().ok_or(Reason::NoRoute)?.tap;

@@ -77,7 +77,8 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
             _ if arrival.ethernet.source.is(Station::new(&arrival.settings.tap_mac)) => Err(Stop::PASS),
             (_, true) if destination.is(Station::new(&arrival.settings.scope_mac)) => Ok(interface.feed.home_side()),
             (_, true) => Err(Stop::drop(Reason::OtherScope)),
-            _ => Ok(interface.feed),
+            _ if arrival.ethernet.source.is(Station::new(&interface.router)) => Ok(interface.feed),
+            _ => Ok(interface.other_feed),
         };
     }
     if arrival.is_tunnelled() {

@@ -95,13 +95,13 @@ fn send_direct(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Resu
     let [index, second] = delivery.direct;
     let hop = maps::HOPS.get(index).ok_or(Stop::PASS)?;
     let fits = arrival.len() + u32::from(hop.overhead) <= hop.mtu;
-    if index == Hop::NONE || second != Hop::NONE || hop.port == Hop::NO_XDP || !fits {
+    if index == Hop::NONE || second != Hop::NONE || hop.port == Hop::NO_XDP || hop.unresolved != 0 || !fits {
         return Err(Stop::PASS);
     }
     let failed = Stop::drop(Reason::NoBuffer);
     move_head(ctx, arrival.wrapping as i32).ok_or(failed)?;
     departure::rewrite(ctx, arrival.header.tos, delivery.direct_ttl).ok_or(failed)?;
-    finish(ctx, &arrival.header, index, &Address::NONE).ok_or(failed)?;
+    finish(ctx, &arrival.header, index, &Address::NONE)?;
     maps::PORTS.redirect(hop.port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
 }
 
@@ -122,7 +122,7 @@ pub fn egress(ctx: &XdpContext) -> Result<u32, Stop> {
     if !departure::takes(output, datagram.source, stamp.arrived_by, stamp.arrived_by) {
         return Ok(xdp_action::XDP_DROP);
     }
-    finish(ctx, &datagram, output.hop, &output.node).ok_or(Stop::drop(Reason::NoBuffer))?;
+    finish(ctx, &datagram, output.hop, &output.node)?;
     Ok(xdp_action::XDP_PASS)
 }
 
@@ -154,10 +154,13 @@ fn run_of(mut index: u32, ifindex: u32) -> Option<(u32, u32)> {
 
 /// Turns a bare datagram into the frame for a hop.
 #[inline(always)]
-fn finish(ctx: &XdpContext, datagram: &Ipv4, index: u32, node: &Address) -> Option<()> {
-    let hop = maps::HOPS.get(index)?;
-    move_head(ctx, -(departure::headroom(hop, node) as i32))?;
-    departure::dress(ctx, datagram, index, hop, node)
+fn finish(ctx: &XdpContext, datagram: &Ipv4, index: u32, node: &Address) -> Result<(), Stop> {
+    let Some(hop) = maps::HOPS.get(index).filter(|hop| hop.unresolved == 0) else {
+        return Err(Stop::drop(Reason::NoRoute));
+    };
+    move_head(ctx, -(departure::headroom(hop, node) as i32))
+        .and_then(|()| departure::dress(ctx, datagram, index, hop, node))
+        .ok_or(Stop::drop(Reason::NoBuffer))
 }
 
 #[inline(always)]

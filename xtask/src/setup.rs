@@ -8,8 +8,14 @@ use anyhow::{Context, Result, ensure};
 use crate::shell;
 
 /// Programs that the scenarios run, and their Debian packages.
-const TEST_TOOLS: [(&str, &str); 4] =
-    [("ip", "iproute2"), ("iperf", "iperf"), ("nft", "nftables"), ("tshark", "tshark")];
+const TEST_TOOLS: [(&str, &str); 6] = [
+    ("conntrack", "conntrack"),
+    ("ip", "iproute2"),
+    ("iperf", "iperf"),
+    ("nft", "nftables"),
+    ("ping", "iputils-ping"),
+    ("tshark", "tshark"),
+];
 
 /// Debian's Rust with a prebuilt `core` for BPF, and the LLVM that bpf-linker builds against.
 const BPF_PACKAGES: [&str; 6] =

@@ -62,6 +62,9 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        if std::thread::panicking() {
+            eprintln!("--- {} said:\n{}", self.name, self.output());
+        }
         let mut child = self.child();
         let _ = child.kill().and_then(|()| child.wait());
     }
@@ -109,5 +112,18 @@ impl Daemon {
     pub fn stop(&self) -> Result<ExitStatus> {
         self.process.signal(Signal::SIGTERM)?;
         self.process.wait()
+    }
+}
+
+/// Leaves a failed test the counters too.
+impl Drop for Daemon {
+    fn drop(&mut self) {
+        if std::thread::panicking()
+            && let Ok(output) = Command::new(&self.binary).args(["show", "counters", "-c"]).arg(&self.config).output()
+        {
+            let counters = String::from_utf8_lossy(&output.stdout);
+            let telling = counters.lines().filter(|line| !line.contains("_bytes_") && !line.contains("_table_"));
+            eprintln!("--- {} counted:\n{}", self.process.name, telling.collect::<Vec<&str>>().join("\n"));
+        }
     }
 }

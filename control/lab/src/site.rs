@@ -18,8 +18,8 @@ use crate::topology::{Host, Lab, Port, Segment, Switch};
 use crate::wait::wait_until;
 
 pub const SOURCE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 100);
-/// Agents have the numbers from one to this.
-pub const MAX_AGENTS: u8 = 8;
+/// Agents have numbers from one to this.
+pub const MAX_AGENTS: u8 = 17;
 /// The last octets of the nodes that each agent is home to.
 pub const NODES: std::ops::Range<u8> = 10..20;
 pub const PEER_SPI: u32 = 300;

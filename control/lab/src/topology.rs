@@ -24,6 +24,7 @@ pub struct Lab {
     pub switches: Host,
     /// Indices are unique across the lab: the kernel delays news of a veth whose two ends have the same.
     next_index: AtomicU32,
+    queues: AtomicU32,
     dir: TempDir,
 }
 
@@ -66,7 +67,13 @@ impl Lab {
             missing.join(", ")
         );
         let dir = tempfile::Builder::new().prefix("roamcast-").tempdir().context("cannot make a temporary folder")?;
-        Ok(Self { binary: binary.to_owned(), switches: Host::new("switches")?, next_index: AtomicU32::new(100), dir })
+        Ok(Self {
+            binary: binary.to_owned(),
+            switches: Host::new("switches")?,
+            next_index: AtomicU32::new(100),
+            queues: AtomicU32::new(1),
+            dir,
+        })
     }
 
     /// For configurations, logs and sockets. It is removed with the lab.
@@ -76,12 +83,11 @@ impl Lab {
 
     pub fn segment(&self, name: &str, kind: Switch) -> Result<Segment> {
         let (ifindex, mut netlink) = (self.index(), self.switches.netlink());
-        netlink.add_link(
-            name,
-            ifindex,
-            NewLink::Bridge { snooping: kind != Switch::Plain, querier: kind == Switch::Tree },
-        )?;
+        netlink.add_link(name, ifindex, NewLink::Bridge { snooping: kind != Switch::Plain })?;
         netlink.change_link(name, &[LinkChange::Up(true)])?;
+        if kind == Switch::Tree {
+            netlink.start_querier(name)?;
+        }
         Ok(Segment { name: name.to_owned(), ifindex })
     }
 
@@ -89,13 +95,22 @@ impl Lab {
     /// frames from XDP. It has no carrier until its port is plugged in.
     pub fn cable(&self, host: &Host, interface: &str) -> Result<Port> {
         let (ifindex, far_index) = (self.index(), self.index());
-        let name = format!("port{ifindex}");
+        let (name, queues) = (format!("port{ifindex}"), self.queues.load(Ordering::Relaxed));
         self.switches
             .netlink()
-            .add_link(&name, ifindex, NewLink::Veth(interface, far_index, &host.namespace))
+            .add_link(
+                &name,
+                ifindex,
+                NewLink::Veth { name: interface, ifindex: far_index, namespace: &host.namespace, queues },
+            )
             .context("cannot make a veth")?;
         self.switches.enter(|| Ok(device::set_offload(&name, Offload::GenericReceive, true)?))?;
         host.enter(|| Ok(device::set_offload(interface, Offload::TransmitChecksum, false)?))?;
+        for (end, interface) in [(&self.switches, name.as_str()), (host, interface)].into_iter().filter(|_| queues > 1)
+        {
+            let steer = |cpu: u32| (format!("queues/tx-{cpu}/xps_cpus"), format!("{:x}", 1 << cpu));
+            self.set_in_sysfs(end, interface, &(0..queues).map(steer).collect::<Vec<_>>())?;
+        }
         host.change(interface, LinkChange::Up(true))?;
         Ok(Port { name, ifindex, switches: self.switches.clone() })
     }
@@ -119,13 +134,26 @@ impl Lab {
 
     /// Gives an interface's NAPI a thread of its own, so that frames queue up and are polled in batches.
     pub fn thread_napi(&self, host: &Host, interface: &str) -> Result<()> {
+        self.set_in_sysfs(host, interface, &[("threaded".to_owned(), "1".to_owned())])
+    }
+
+    /// Gives the cables made from now on a queue for each of the first two CPUs, as a NIC has. A frame
+    /// then stays on the CPU that sent it.
+    pub fn use_two_queues(&self) {
+        self.queues.store(2, Ordering::Relaxed);
+    }
+
+    fn set_in_sysfs(&self, host: &Host, interface: &str, settings: &[(String, String)]) -> Result<()> {
         let sysfs = tempfile::tempdir_in(self.dir())?;
         host.enter(|| {
             // A sysfs shows the namespace that mounted it. This one ends with the thread.
             unshare(CloneFlags::CLONE_NEWNS)?;
             mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
             mount(Some("sysfs"), sysfs.path(), Some("sysfs"), MsFlags::empty(), None::<&str>)?;
-            Ok(fs::write(sysfs.path().join(format!("class/net/{interface}/threaded")), "1")?)
+            let device = sysfs.path().join("class/net").join(interface);
+            settings.iter().try_for_each(|(path, value)| {
+                fs::write(device.join(path), value).with_context(|| format!("cannot set {path}"))
+            })
         })
     }
 

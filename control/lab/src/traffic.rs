@@ -13,7 +13,7 @@ use socket2::{Domain, Socket, Type};
 
 use crate::topology::Host;
 use crate::wait::{wait_for, wait_until};
-use crate::worker::{POLL, Worker};
+use crate::worker::{POLL, Worker, sleep_until};
 
 /// No stream outlives this, whatever becomes of its owner.
 const MAX_DURATION: Duration = Duration::from_secs(120);
@@ -58,22 +58,24 @@ pub fn sender(host: &Host) -> Result<UdpSocket> {
 
 impl Stream {
     pub fn start(host: &Host, to: SocketAddrV4, per_second: u32) -> Result<Self> {
-        Ok(Self::from_socket(sender(host)?, to, per_second, None))
+        let socket = sender(host)?;
+        // A datagram that the host cannot send is one that the receivers lose.
+        Ok(Self::paced(per_second, None, move |payload| _ = socket.send_to(payload, to)))
     }
 
-    pub fn from_socket(socket: UdpSocket, to: SocketAddrV4, per_second: u32, cpu: Option<usize>) -> Self {
+    /// Hands each payload to `send`, on the given CPU.
+    pub fn paced(per_second: u32, cpu: Option<usize>, mut send: impl FnMut(&[u8]) + Send + 'static) -> Self {
         let (sent, started) = (Arc::new(AtomicU32::new(0)), Instant::now());
         let (count, interval) = (Arc::clone(&sent), Duration::from_secs(1) / per_second);
         let mut due = started;
         let worker = Worker::spawn(cpu, move || {
-            std::thread::sleep(due.saturating_duration_since(Instant::now()));
-            // After a stall it catches up only a little, so that the stall does not become a burst.
-            due = due.max(Instant::now() - Duration::from_millis(2)) + interval;
+            sleep_until(due);
+            // After a stall it catches up only so far, lest the burst overflow a ring.
+            due = due.max(Instant::now() - Duration::from_millis(30)) + interval;
             let mut payload = [0; PAYLOAD];
             payload[..4].copy_from_slice(&count.load(Ordering::Relaxed).to_be_bytes());
             payload[4..12].copy_from_slice(&(EPOCH.elapsed().as_nanos() as u64).to_be_bytes());
-            // A datagram that the host cannot send is one that the receivers lose.
-            let _ = socket.send_to(&payload, to);
+            send(&payload);
             count.fetch_add(1, Ordering::Relaxed);
             started.elapsed() < MAX_DURATION
         });
@@ -119,13 +121,22 @@ impl Receiver {
         let arrivals = Arc::<Mutex<Vec<Arrival>>>::default();
         let (reader, log, mut buffer) = (socket.try_clone()?, Arc::clone(&arrivals), vec![0; 1 << 16]);
         let worker = Worker::spawn(None, move || {
-            if let Ok((len, from)) = reader.recv_from(&mut buffer) {
-                let arrival = Arrival { at: Instant::now(), from, payload: buffer[..len].to_vec() };
-                log.lock().unwrap_or_else(PoisonError::into_inner).push(arrival);
+            let asked = Instant::now();
+            match reader.recv_from(&mut buffer) {
+                Ok((len, from)) => {
+                    let arrival = Arrival { at: Instant::now(), from, payload: buffer[..len].to_vec() };
+                    log.lock().unwrap_or_else(PoisonError::into_inner).push(arrival);
+                }
+                Err(_) => sleep_until(asked + POLL / 4),
             }
             true
         });
         Ok(Self { socket, arrivals, _worker: worker })
+    }
+
+    /// Looks at the socket only now and then. Waking for each datagram costs more than forwarding it.
+    pub fn read_in_batches(&self) -> Result<()> {
+        Ok(self.socket.set_nonblocking(true)?)
     }
 
     pub fn arrivals(&self) -> MutexGuard<'_, Vec<Arrival>> {
@@ -133,6 +144,7 @@ impl Receiver {
     }
 
     /// Waits for a datagram that the stream has yet to send, and returns the number of the first such.
+    #[track_caller]
     pub fn follow(&self, stream: &Stream) -> Result<u32> {
         let (next, seen) = (stream.sent(), self.arrivals().len());
         wait_for("the stream arrives", || {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-const DEADLINE: Duration = Duration::from_secs(30);
+const DEADLINE: Duration = Duration::from_secs(20);
 const INTERVAL: Duration = Duration::from_millis(5);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
@@ -25,6 +25,7 @@ pub fn is_interrupted() -> bool {
 }
 
 /// Polls until `find` yields something.
+#[track_caller]
 pub fn wait_for<T>(what: &str, mut find: impl FnMut() -> Result<Option<T>>) -> Result<T> {
     let started = Instant::now();
     loop {
@@ -33,12 +34,13 @@ pub fn wait_for<T>(what: &str, mut find: impl FnMut() -> Result<Option<T>>) -> R
         } else if let Some(found) = find()? {
             return Ok(found);
         } else if started.elapsed() > DEADLINE {
-            bail!("waited {DEADLINE:?} in vain until {what}");
+            bail!("waited {DEADLINE:?} in vain until {what} ({})", std::panic::Location::caller());
         }
         std::thread::sleep(INTERVAL.max(started.elapsed() / 20));
     }
 }
 
+#[track_caller]
 pub fn wait_until(what: &str, mut holds: impl FnMut() -> Result<bool>) -> Result<()> {
     wait_for(what, || Ok(holds()?.then_some(())))
 }

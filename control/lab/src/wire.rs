@@ -1,13 +1,14 @@
 //! A long or lossy cable, for kernels without netem.
 
 use std::collections::VecDeque;
+use std::sync::mpsc;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
 use crate::capture::listen;
 use crate::topology::{Host, Lab, Port, Segment, Switch};
-use crate::worker::{POLL, Worker};
+use crate::worker::{POLL, Worker, sleep_until};
 
 pub struct Wire {
     _directions: [Worker; 2],
@@ -61,4 +62,29 @@ fn carry(host: &Host, from: &str, to: &str, cpu: Option<usize>, mut fate: Fate) 
         }
         true
     }))
+}
+
+/// Hands packets on late and on another CPU, at rates that a [`Wire`] cannot carry.
+pub struct Delay {
+    queue: mpsc::Sender<(Instant, Vec<u8>)>,
+    lag: Duration,
+    _worker: Worker,
+}
+
+impl Delay {
+    pub fn new(lag: Duration, cpu: Option<usize>, mut deliver: impl FnMut(&[u8]) + Send + 'static) -> Self {
+        let (queue, queued) = mpsc::channel::<(Instant, Vec<u8>)>();
+        let worker = Worker::spawn(cpu, move || {
+            if let Ok((due, packet)) = queued.recv_timeout(POLL) {
+                sleep_until(due);
+                deliver(&packet);
+            }
+            true
+        });
+        Self { queue, lag, _worker: worker }
+    }
+
+    pub fn send(&self, packet: Vec<u8>) {
+        let _ = self.queue.send((Instant::now() + self.lag, packet));
+    }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, JoinHandle};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 /// How long a worker may block before it looks whether to stop.
 pub(crate) const POLL: Duration = Duration::from_millis(20);
@@ -37,5 +37,12 @@ impl Worker {
 impl Drop for Worker {
     fn drop(&mut self) {
         self.stop();
+    }
+}
+
+/// Sleeps no less than is worth a context switch, so that a fast pace comes in small bursts.
+pub(crate) fn sleep_until(due: Instant) {
+    if let Some(wait) = due.checked_duration_since(Instant::now()) {
+        thread::sleep(wait.max(Duration::from_micros(200)));
     }
 }

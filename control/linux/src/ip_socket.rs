@@ -78,7 +78,6 @@ impl IpSocket {
 
     /// With `ifindex` zero, the routes choose the interface.
     pub fn send(&self, from: Ipv4Addr, ifindex: u32, to: SocketAddrV4, data: &[u8]) -> io::Result<()> {
-        let address = |address: Ipv4Addr| libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) };
         let info = libc::in_pktinfo {
             ipi_ifindex: ifindex.cast_signed(),
             ipi_spec_dst: address(from),
@@ -105,4 +104,22 @@ impl AsFd for IpSocket {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.0.as_fd()
     }
+}
+
+/// Makes a socket that has joined a group on its default interface ignore one source.
+#[expect(unsafe_code, reason = "a socket option that no crate wraps")]
+pub fn block_source(socket: &impl AsRawFd, group: Ipv4Addr, source: Ipv4Addr) -> io::Result<()> {
+    let request = libc::ip_mreq_source {
+        imr_multiaddr: address(group),
+        imr_interface: address(Ipv4Addr::UNSPECIFIED),
+        imr_sourceaddr: address(source),
+    };
+    let (value, len) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
+    // SAFETY: the option takes one `ip_mreq_source`.
+    crate::check(unsafe { libc::setsockopt(socket.as_raw_fd(), libc::IPPROTO_IP, libc::IP_BLOCK_SOURCE, value, len) })
+        .map(drop)
+}
+
+fn address(address: Ipv4Addr) -> libc::in_addr {
+    libc::in_addr { s_addr: u32::from_ne_bytes(address.octets()) }
 }

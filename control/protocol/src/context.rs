@@ -94,6 +94,10 @@ impl Context {
         self.now.time + delay.mul_f64(low + (high - low) * self.rng.f64())
     }
 
+    pub fn random(&mut self) -> u64 {
+        self.rng.u64(..)
+    }
+
     pub fn act(&mut self, action: Action) {
         self.outbox.push(action);
     }

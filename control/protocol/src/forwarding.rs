@@ -141,8 +141,8 @@ pub struct HostRoute {
 /// How a node's own stack is to reach the network.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct NodeRoutes {
-    /// The interface of each attachment.
-    pub attachments: [Option<InterfaceId>; 2],
+    /// The interface of each attachment, and its agent if it has one.
+    pub attachments: [Option<(InterfaceId, Option<Mac>)>; 2],
     pub way_out: Option<WayOut>,
 }
 

@@ -47,13 +47,18 @@ pub struct Interface {
     pub slot: u32,
     /// The feed that multicast arriving here belongs to.
     pub feed: Feed,
+    /// On a node, the feed of frames that are not from `router`. They may be from the next link's
+    /// agent, before the controller has heard of the move.
+    pub other_feed: Feed,
     /// The hop that multicasts onto this interface.
     pub hop: u32,
     /// The interface's own address.
     pub address: Address,
     pub mac: Mac,
+    pub router: Mac,
     pub role: Role,
     pub flags: u8,
+    pub padding: [u8; 2],
 }
 
 impl Interface {

@@ -13,7 +13,7 @@ pub struct Hop {
     pub source: Address,
     /// The tunnel's far end.
     pub destination: Address,
-    /// The device to send on; zero while the next hop is unresolved.
+    /// The device to send on.
     pub ifindex: u32,
     /// The device's slot in the `PORTS` devmap, or [`Hop::NO_XDP`].
     pub port: u32,
@@ -27,7 +27,10 @@ pub struct Hop {
     /// Bytes of tunnel header: zero, [`Hop::IP_IN_IP`] or [`Hop::IP_IN_UDP`].
     pub overhead: u16,
     /// Non-zero to deliver into the device, as if the copy had arrived there.
-    pub inward: u16,
+    pub inward: u8,
+    /// Non-zero while the neighbour's address is unknown. Unicast waits for it in the kernel. Multicast
+    /// is dropped, since it might come out too late to be known for a duplicate.
+    pub unresolved: u8,
 }
 
 impl Hop {

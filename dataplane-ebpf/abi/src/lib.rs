@@ -91,7 +91,7 @@ plain_data! {
     Hop = 64,
     HopCounters = 32,
     Host = 24,
-    Interface = 40,
+    Interface = 52,
     LinkPrefix = 20,
     Notice = 48,
     Output = 32,

@@ -34,12 +34,14 @@ pub(crate) struct Entry {
     pub hop: Hop,
     pub next_hop: Option<NextHop>,
     pub value: abi::Hop,
+    /// The last next hop that was resolved. It serves on until a new one is.
+    fallback: Option<NextHop>,
     users: usize,
 }
 
 impl Entry {
     pub fn is_unresolved_tunnel(&self) -> bool {
-        matches!(self.hop, Hop::Tunnel(_)) && self.value.ifindex == 0
+        matches!(self.hop, Hop::Tunnel(_)) && self.next_hop.is_none_or(|next| next.macs.is_none())
     }
 }
 
@@ -94,9 +96,10 @@ impl Hops {
             return Ok(*index);
         }
         let index = self.pool.take(1)?;
-        let (value, next_hop) = self.resolve(hop, ports, network);
+        let (value, next_hop) = self.resolve(hop, None, ports, network);
+        let fallback = next_hop.filter(|next| next.macs.is_some());
         self.indices.insert(hop, index);
-        self.entries.insert(index, Entry { hop, next_hop, value, users: 1 });
+        self.entries.insert(index, Entry { hop, next_hop, value, fallback, users: 1 });
         self.install(index, hop, value).inspect_err(|_| self.release(index))?;
         Ok(index)
     }
@@ -131,18 +134,18 @@ impl Hops {
         network: &mut Network,
         concerned: impl Fn(&Entry) -> bool,
     ) -> BTreeSet<u32> {
-        let stale: Vec<(u32, Hop)> = self
+        let stale: Vec<_> = self
             .entries
             .iter()
             .filter(|(_, entry)| concerned(entry))
-            .map(|(index, entry)| (*index, entry.hop))
+            .map(|(index, entry)| (*index, entry.hop, entry.fallback))
             .collect();
         let mut moved = BTreeSet::new();
-        for (index, hop) in stale {
-            let (value, next_hop) = self.resolve(hop, ports, network);
+        for (index, hop, fallback) in stale {
+            let (value, next_hop) = self.resolve(hop, fallback, ports, network);
             let Some(entry) = self.entries.get_mut(&index) else { continue };
             let old = std::mem::replace(&mut entry.value, value);
-            entry.next_hop = next_hop;
+            (entry.next_hop, entry.fallback) = (next_hop, next_hop.filter(|next| next.macs.is_some()).or(fallback));
             if old != value {
                 self.hops.set(index, value, 0).unwrap_or_else(|error| log::error!("cannot update {hop:?}: {error}"));
             }
@@ -166,7 +169,13 @@ impl Hops {
         Ok(())
     }
 
-    fn resolve(&self, hop: Hop, ports: &Ports, network: &mut Network) -> (abi::Hop, Option<NextHop>) {
+    fn resolve(
+        &self,
+        hop: Hop,
+        fallback: Option<NextHop>,
+        ports: &Ports,
+        network: &mut Network,
+    ) -> (abi::Hop, Option<NextHop>) {
         let nowhere = abi::Hop { port: abi::Hop::NO_XDP, ..abi::Hop::default() };
         let onto = |ifindex: u32, mtu: u32, (destination, source): (Mac, Mac)| abi::Hop {
             ifindex,
@@ -202,8 +211,11 @@ impl Hops {
         let next_hop = via
             .and_then(|via| network.next_hop(tunnel.local, tunnel.remote, via))
             .filter(|next| next.ifindex != ports.tap().ifindex);
-        let way = next_hop.map_or(nowhere, |next| {
-            next.macs.map_or(abi::Hop { mtu: next.mtu, ..nowhere }, |macs| onto(next.ifindex, next.mtu, macs))
+        let fallback = fallback.filter(|old| network.links.get(&old.ifindex).is_some_and(|link| link.running));
+        let usable = next_hop.map(|next| fallback.filter(|_| next.macs.is_none()).unwrap_or(next));
+        let way = usable.map_or(nowhere, |next| abi::Hop {
+            unresolved: next.macs.is_none().into(),
+            ..onto(next.ifindex, next.mtu, next.macs.unwrap_or_default())
         });
         let value = abi::Hop {
             source: tunnel.local.into(),

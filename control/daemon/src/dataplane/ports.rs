@@ -144,9 +144,13 @@ impl Ports {
     /// Tells the programs which attachment each of a node's interfaces is, and where it answers ARP.
     pub fn set_attachments(&mut self, routes: &NodeRoutes) -> Result<()> {
         for (id, port) in (0..).map(InterfaceId).zip(&mut self.ports) {
-            let index = routes.attachments.iter().position(|interface| *interface == Some(id));
+            let index = routes.attachments.iter().position(|attachment| attachment.is_some_and(|(on, _)| on == id));
+            let router = index.and_then(|index| routes.attachments[index]?.1);
+            let vacant = routes.attachments.iter().position(Option::is_none).filter(|_| router.is_some());
             let at_home = matches!(routes.way_out, Some(WayOut::Home { interface, .. }) if interface == id);
-            port.entry.feed = index.map_or(Feed::default(), |index| Feed::attachment(index as u32));
+            let feed = |index: Option<usize>| index.map_or(Feed::default(), |index| Feed::attachment(index as u32));
+            (port.entry.feed, port.entry.other_feed) = (feed(index), feed(vacant.or(index)));
+            port.entry.router = router.unwrap_or_default().0;
             port.entry.flags = if at_home { 0 } else { Interface::MUTE_ARP };
             if let Some(device) = &port.device {
                 self.interfaces.set(device.slot, device.entry(port.entry), 0)?;

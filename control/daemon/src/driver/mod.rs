@@ -149,6 +149,8 @@ impl Driver {
             link_failure: None,
         };
         driver.dataplane.follow_links(&mut driver.network)?;
+        // Tunnel packets have queued up while the programs were loading, and are stale by now.
+        while driver.sockets.tunnels.receive(&mut [0]).is_ok() {}
         driver.follow_interfaces();
         driver.warn_of_omissions();
         Ok(driver)

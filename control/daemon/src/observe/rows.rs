@@ -118,7 +118,7 @@ fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<
         Hop::Link(link) | Hop::Station(link, _) => Ok(link),
         Hop::Stack(_) => Err("it is delivered to this machine's own sockets".to_owned()),
         Hop::Tunnel(tunnel) => match hops.get(&hop).map_or(0, |(_, entry)| entry.value.ifindex) {
-            0 => Err(format!("the next hop towards {} is unresolved", tunnel.remote)),
+            0 => Err(format!("there is no route to {}", tunnel.remote)),
             ifindex => ports
                 .find(ifindex)
                 .map(|(id, _)| id)
@@ -148,6 +148,7 @@ fn peers(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
             "address": address,
             "reachable": peer.map(|peer| peer.reachable),
             "rtt_ms": peer.and_then(|peer| peer.rtt_ms),
+            "next_hop": dataplane.hops.tunnels_to(*address).find_map(|(.., entry)| Some(entry.next_hop.filter(|next| next.macs.is_some())?.address)),
             "subscribed": peer.map_or(0, |peer| peer.subscribed),
             "serving": peer.map_or(0, |peer| peer.serving),
             "sent": traffic.sent.packets,

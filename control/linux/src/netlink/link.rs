@@ -38,9 +38,15 @@ pub struct Link {
 #[derive(Clone, Copy, Debug)]
 pub enum NewLink<'a> {
     /// With the far end's name, index and namespace.
-    Veth(&'a str, u32, &'a Namespace),
-    /// One that snoops may also query, in IGMPv3, and then forwards a group only to where it was joined.
-    Bridge { snooping: bool, querier: bool },
+    Veth {
+        name: &'a str,
+        ifindex: u32,
+        namespace: &'a Namespace,
+        queues: u32,
+    },
+    Bridge {
+        snooping: bool,
+    },
     /// With its parent's index.
     Macvlan(u32),
 }
@@ -98,16 +104,18 @@ impl Netlink {
     pub fn add_link(&mut self, name: &str, ifindex: u32, kind: NewLink<'_>) -> io::Result<()> {
         let mut message = named(name, ifindex);
         let (kind, data) = match kind {
-            NewLink::Veth(name, ifindex, namespace) => {
+            NewLink::Veth { name, ifindex, namespace, queues } => {
                 let mut peer = named(name, ifindex);
                 peer.attributes.push(LinkAttribute::NetNsFd(namespace.as_fd().as_raw_fd()));
+                for end in [&mut message, &mut peer] {
+                    end.attributes.extend([LinkAttribute::NumTxQueues(queues), LinkAttribute::NumRxQueues(queues)]);
+                }
                 (InfoKind::Veth, InfoData::Veth(InfoVeth::Peer(peer)))
             }
-            NewLink::Bridge { snooping, querier } => {
+            NewLink::Bridge { snooping } => {
                 // Snooping takes hold once a querier has been heard for this long, in hundredths of a second.
                 let options = vec![
                     InfoBridge::MulticastSnooping(snooping),
-                    InfoBridge::MulticastQuerier(querier),
                     InfoBridge::MulticastIgmpVersion(3),
                     InfoBridge::MulticastQueryResponseInterval(10),
                 ];
@@ -120,6 +128,13 @@ impl Netlink {
         };
         message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind), LinkInfo::Data(data)]));
         self.exchange(Message::NewLink(message), NLM_F_ACK | NLM_F_CREATE | NLM_F_EXCL).map(drop)
+    }
+
+    /// Makes a snooping bridge query. It then forwards a group only to where it was joined.
+    pub fn start_querier(&mut self, bridge: &str) -> io::Result<()> {
+        let (mut message, data) = (named(bridge, 0), InfoData::Bridge(vec![InfoBridge::MulticastQuerier(true)]));
+        message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Bridge), LinkInfo::Data(data)]));
+        self.request(Message::NewLink(message)).map(drop)
     }
 
     pub fn delete_link(&mut self, name: &str) -> io::Result<()> {

@@ -88,7 +88,8 @@ impl Feeds {
             .map(|(lane, _)| lane)
             .collect();
         for lane in released {
-            self.lanes[usize::from(lane)] = if wanted.has_visitors { Lane::Fading(now + skew) } else { Lane::Free };
+            self.lanes[usize::from(lane)] =
+                if wanted.tree || wanted.has_visitors { Lane::Fading(now + skew) } else { Lane::Free };
             self.latest = if lane == TREE_LANE { self.latest } else { lane };
         }
 
@@ -148,6 +149,10 @@ impl Feeds {
         })
     }
 
+    pub fn is_served(&self, now: Time, skew: Duration, wanted: &Wanted<'_>) -> bool {
+        self.successors(now, skew, wanted).next().is_some()
+    }
+
     pub fn handing_over_since(&self) -> Option<Time> {
         self.active().filter_map(|(_, feed)| feed.retiring).max()
     }
@@ -183,20 +188,23 @@ impl Feeds {
             .filter_map(|(index, lane)| if let Lane::Active(feed) = lane { Some((index, feed)) } else { None })
     }
 
-    /// A successor warms up for one skew, and may run one skew ahead: only then has the old feed
-    /// brought everything that the successor never will.
     fn is_replaced(&self, old: &Active, retiring_since: Time, now: Time, skew: Duration, wanted: &Wanted<'_>) -> bool {
-        let mut successors = self.active().map(|(_, feed)| feed).filter(|feed| match feed.source {
+        let heard = old.traffic.map_or(retiring_since, |traffic| traffic.heard.max(retiring_since));
+        let is_recent = |feed: &Active| feed.traffic.is_some_and(|traffic| traffic.heard >= retiring_since);
+        now - heard >= HANDOVER_TIMEOUT || self.successors(now, skew, wanted).any(is_recent)
+    }
+
+    /// The wanted feeds that have taken over. One warms up for a skew, and may run a skew ahead: only
+    /// then has an older feed brought everything that it never will.
+    fn successors(&self, now: Time, skew: Duration, wanted: &Wanted<'_>) -> impl Iterator<Item = &Active> {
+        let delivering = self.active().map(|(_, feed)| feed).filter(|feed| match feed.source {
             Source::Tree => wanted.native,
             Source::Peer(peer) if wanted.standby => wanted.providers.first() == Some(&peer),
             Source::Peer(peer) => wanted.providers.contains(&peer),
         });
-        let delivers = |feed: &Active| {
-            feed.traffic.is_some_and(|traffic| traffic.heard >= retiring_since)
-                && feed.flowing_since().is_some_and(|flowing| now >= flowing.max(feed.since + skew) + skew)
-        };
-        let heard = old.traffic.map_or(retiring_since, |traffic| traffic.heard.max(retiring_since));
-        now - heard >= HANDOVER_TIMEOUT || successors.any(delivers)
+        delivering.filter(move |feed| {
+            feed.flowing_since().is_some_and(|flowing| now >= flowing.max(feed.since + skew) + skew)
+        })
     }
 
     /// `None` while the lanes are taken by feeds on their way out and another wanted one has its place.
@@ -206,9 +214,9 @@ impl Feeds {
         }
         let lanes = || (0..).zip(&self.lanes).filter(|(index, _)| *index != TREE_LANE);
         // The dataplane makes a lane warm up if another has just delivered, which the latest is spared.
-        let free =
-            lanes().filter(|(_, lane)| matches!(lane, Lane::Free)).max_by_key(|(index, _)| *index == self.latest);
-        if let Some((index, _)) = free {
+        if self.latest != TREE_LANE && self.tunnels().next().is_none() {
+            return Some(self.latest);
+        } else if let Some((index, _)) = lanes().find(|(_, lane)| matches!(lane, Lane::Free)) {
             return Some(index);
         }
         let stranded = !wanted.providers.iter().any(|peer| self.has(Source::Peer(*peer)));

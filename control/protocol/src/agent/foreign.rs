@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
 use roamcast_wire::auth::Between;
-use roamcast_wire::extension::{Extensions, Service, Trailer};
+use roamcast_wire::extension::{Challenge, Extensions, Service, Trailer};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Error, Mac, Memberships, PORT, Timestamp};
@@ -45,6 +45,7 @@ pub(super) struct Pending {
     /// `None` if the home agent is to tunnel the node its own copies.
     pub groups: Option<Memberships>,
     since: Time,
+    challenge: Challenge,
     /// The node has been told that it failed. A true reply may still come.
     denied: bool,
 }
@@ -93,12 +94,18 @@ impl Foreign {
             service.emit(&mut relayed);
         }
         let key = (request.home_address, request.id.fraction());
-        self.pending.entry(key).or_insert(Pending { request, sender, groups, since: shared.cx.time(), denied: false });
+        let (since, challenge) = (shared.cx.time(), Challenge(shared.cx.random().to_be_bytes()));
+        let challenge = self
+            .pending
+            .entry(key)
+            .or_insert(Pending { request, sender, groups, since, challenge, denied: false })
+            .challenge;
         self.timers.advance(Timer::Pending(key), shared.cx.after(PENDING_TIMEOUT));
         if request.home_agent == shared.config.address {
             return Some(relayed);
         }
         if request.lifetime != 0 {
+            challenge.emit(&mut relayed);
             shared.config.peer(request.home_agent.into())?.sign(Between::ForeignHome, &mut relayed);
         }
         shared.cx.send_udp(shared.config.address, (request.home_agent, PORT), relayed);
@@ -129,6 +136,11 @@ impl Foreign {
             let what = format_args!("{home_agent}'s reply to {node}: its key, SPI or algorithm is not the one here");
             shared.cx.reject(Rejection::Authentication, what);
             return self.deny_pending(shared, key, Code::FA_HOME_AGENT_FAILED_AUTHENTICATION);
+        }
+
+        // A standard home agent repeats none, and nobody can take it out of a reply that has one.
+        if trailer.challenge.is_some_and(|challenge| challenge != pending.challenge) {
+            return shared.cx.reject(Rejection::Replay, format_args!("{home_agent}'s reply to {node} is an old one"));
         }
 
         let Some(pending) = self.pending.remove(&key) else { return };

@@ -35,6 +35,8 @@ pub(super) struct Group {
     /// The peers that hold a subscription of this agent's.
     subscribed: BTreeSet<IpAddr>,
     upstream: SourceFilter,
+    /// The tree serves the visitors, or has done and has no successor yet.
+    bridging: bool,
     next_measurement: Option<Time>,
     route: GroupRoute,
 }
@@ -127,12 +129,16 @@ impl Group {
         };
         self.feeds.update(now, config.max_skew, &wanted, |peer| around.peers.is_reachable(peer));
 
-        // A tree that is being left stays joined as it was until a tunnel has taken over.
-        if wanted.tree || !self.feeds.has(Source::Tree) {
+        // A tree that has served the visitors stays joined for them until a tunnel has taken over.
+        self.bridging =
+            native || self.bridging && wanted.has_visitors && !self.feeds.is_served(now, config.max_skew, &wanted);
+        if self.bridging && wanted.tree {
+            self.upstream = SourceFilter::from_iter([&demand.tree, &demand.visitors]).bounded();
+        } else if wanted.tree || !self.feeds.has(Source::Tree) {
             self.upstream = demand.tree.clone().bounded();
         }
         let standby = providers.get(1).filter(|_| standby).map(|peer| (*peer, self.mom.term()));
-        self.schedule_measurement(around, could_be_native || self.mom.has_spare());
+        self.schedule_measurement(around, could_be_native || self.bridging || self.mom.has_spare());
         self.tell_providers(around, &demand);
         self.tell_subscribers(around);
 
@@ -164,8 +170,10 @@ impl Group {
         let filters: Vec<SourceFilter> = self.interests.values().map(Tally::filter).collect();
         let wanted: SourceFilter =
             filters.iter().chain(self.subscribers.values().map(|subscriber| &subscriber.filter)).collect();
-        let tunnels =
-            |retiring: bool| self.feeds.tunnels().filter(|(_, is)| *is == retiring).map(|(peer, _)| peer).collect();
+        let tunnels = |retiring: bool| {
+            let peers = self.feeds.tunnels().filter(|(_, is)| *is == retiring).map(|(peer, _)| peer);
+            Vec::from_iter(peers.collect::<BTreeSet<IpAddr>>())
+        };
         let ready = self.subscribed.iter().copied().filter(|peer| !self.feeds.has(Source::Peer(*peer))).collect();
         view::Group { group, sources: wanted.to_string(), providers: tunnels(false), resigning: tunnels(true), ready }
     }

@@ -52,6 +52,7 @@ impl Home {
             && !request.flags.contains(Flags::DECAPSULATES);
         let peer = shared.config.peer(request.care_of.into()).filter(|_| relayed).cloned();
 
+        let challenge = trailer.as_ref().ok().and_then(|trailer| trailer.challenge);
         let outcome = self
             .authenticate(shared, &request, trailer, &security, peer.as_ref())
             .and_then(|trailer| self.register(shared, origin, &request, trailer, peer.is_some()));
@@ -70,7 +71,10 @@ impl Home {
         shared.cx.count_reply("home", reply.code);
         let mut message = reply.emit(&extensions);
         security.sign(Between::MobileHome, &mut message);
-        peer.inspect(|peer| peer.sign(Between::ForeignHome, &mut message));
+        if let Some(peer) = peer {
+            challenge.inspect(|challenge| challenge.emit(&mut message));
+            peer.sign(Between::ForeignHome, &mut message);
+        }
         Some(message)
     }
 

@@ -58,7 +58,7 @@ impl Listeners {
             _ => {}
         }
 
-        let group_timer = self.excluding_until;
+        let (group_timer, renewed) = (self.excluding_until, renewed.max(self.v1_host_until));
         match kind {
             IsInclude | Allow | ToInclude => {
                 self.sources.extend(reported.iter().map(|source| (*source, Some(renewed))))

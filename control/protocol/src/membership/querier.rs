@@ -13,6 +13,9 @@ use crate::Time;
 use crate::config::MembershipConfig;
 use crate::time::Timers;
 
+/// A host of version 1 takes up to this long to answer, whatever the query says.
+const V1_RESPONSE_TIME: Duration = Duration::from_secs(10);
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     GeneralQuery,
@@ -79,7 +82,12 @@ impl Querier {
             }
             let mut listeners = known.cloned().unwrap_or_default();
             let renewed = now + self.membership_interval();
-            listeners.note_older_host(version, renewed);
+            let slowness = if version == Version::V1 {
+                V1_RESPONSE_TIME.saturating_sub(self.config.query_response_interval)
+            } else {
+                Duration::ZERO
+            };
+            listeners.note_older_host(version, renewed + 2 * slowness);
             let doubts = listeners.apply(kind, sources, now, renewed);
             if listeners.sources.len() > SourceFilter::MAX_SOURCES || known.is_none() && !has_room(group) {
                 refused += 1;

@@ -186,6 +186,13 @@ impl Point {
         }
     }
 
+    pub fn agent(&self) -> Option<Mac> {
+        match self {
+            Self::Home { mac, .. } | Self::Foreign { mac, .. } => Some(*mac),
+            Self::Colocated { .. } => None,
+        }
+    }
+
     /// `None` at home.
     pub fn care_of(&self) -> Option<Ipv4Addr> {
         match self {

@@ -38,8 +38,8 @@ pub struct Node {
     seekers: Vec<Seeker>,
     /// The preferred one first.
     attachments: Vec<Attachment>,
-    /// The index of the attachment that ended last.
-    last_index: u8,
+    /// The index and interface of the attachment that ended last.
+    last_ended: Option<(u8, InterfaceId)>,
     listeners: Listeners,
     /// The groups that registrations carry.
     groups: Memberships,
@@ -60,7 +60,7 @@ impl Node {
             port,
             seekers: (0..config.interfaces).map(|index| Seeker::new(InterfaceId(index))).collect(),
             attachments: Vec::new(),
-            last_index: 1,
+            last_ended: None,
             listeners: Listeners::new(),
             groups: Memberships::new(),
             scope: Vec::new(),
@@ -150,7 +150,7 @@ impl Node {
         let (now, was_at_home) = (self.cx.time(), self.is_at_home());
         let ended: Vec<Attachment> =
             self.attachments.extract_if(.., |old| !points.contains(&(old.interface, old.point))).collect();
-        self.last_index = ended.last().map_or(self.last_index, |old| old.index);
+        self.last_ended = ended.last().map(|old| (old.index, old.interface)).or(self.last_ended);
         let lost_binding = ended.iter().any(|old| !old.is_home());
         for kept in self.attachments.iter_mut().filter(|_| lost_binding) {
             kept.register_alone(now);
@@ -158,8 +158,7 @@ impl Node {
         for (interface, point) in points {
             let Some(seeker) = self.seekers.get_mut(interface.0) else { continue };
             if self.attachments.iter().all(|attachment| attachment.interface != interface) {
-                // The dataplane expects the other index to bring what this node has just received.
-                let index = 1 - self.attachments.first().map_or(self.last_index, |other| other.index);
+                let index = Self::next_index(&self.attachments, self.last_ended);
                 let mut attachment =
                     Attachment::new(index, interface, point, seeker.mac(), seeker.searching_since(now), now);
                 attachment.report(now, &self.joined());
@@ -171,6 +170,11 @@ impl Node {
         if self.is_at_home() != was_at_home {
             self.attachments.iter_mut().for_each(|attachment| attachment.register_again(now));
         }
+    }
+
+    /// The dataplane expects the other index to bring again what this node has just received.
+    fn next_index(attachments: &[Attachment], last_ended: Option<(u8, InterfaceId)>) -> u8 {
+        attachments.first().map(|other| other.index).or(last_ended.map(|(index, _)| index)).map_or(0, |index| 1 - index)
     }
 
     fn is_at_home(&self) -> bool {

@@ -48,14 +48,22 @@ impl Node {
 
     fn routes(&self) -> NodeRoutes {
         let interface = |index: u8| {
-            self.attachments.iter().find(|attachment| attachment.index == index).map(|found| found.interface)
+            self.attachments
+                .iter()
+                .find(|attachment| attachment.index == index)
+                .map(|found| (found.interface, found.point.agent()))
         };
         let way_out = self.primary().map(|&Attachment { interface, point, .. }| match point {
             Point::Home { router, .. } => WayOut::Home { interface, router },
             Point::Foreign { agent, mac, .. } => WayOut::ForeignAgent { interface, address: agent, mac },
             Point::Colocated { .. } => WayOut::Tunnel,
         });
-        NodeRoutes { attachments: [0, 1].map(interface), way_out }
+        let mut attachments = [0, 1].map(interface);
+        if let (Some((_, searching)), []) = (self.last_ended, &self.attachments[..]) {
+            // A group that is already on the next link need not wait for an agent to be found.
+            attachments[usize::from(Self::next_index(&[], self.last_ended))] = Some((searching, None));
+        }
+        NodeRoutes { attachments, way_out }
     }
 
     fn host_route(&self) -> HostRoute {
@@ -86,7 +94,7 @@ impl Node {
             let mut route = GroupRoute::new();
             for (index, home_side) in [(0, false), (0, true), (1, false), (1, true)] {
                 let is_foreign_link =
-                    !home_side && self.attachments.iter().any(|other| other.index == index && !other.is_home());
+                    !home_side && !self.attachments.iter().any(|other| other.index == index && other.is_home());
                 if !is_foreign_link || !scoped.contains_key(&group) {
                     route.push(self.branch(index, home_side, stack.clone()));
                 } else if !implied.contains(&group) {

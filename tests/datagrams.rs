@@ -1,0 +1,276 @@
+//! Datagrams of every shape, through two merged feeds.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use etherparse::{IpDscp, IpEcn, IpNumber};
+use roamcast_wire::ipv4;
+
+use crate::packets::*;
+use crate::providers::Pair;
+use crate::support::*;
+
+on_both_paths! {
+    lookalikes_arrive_as_often_as_they_were_sent,
+    large_datagrams_arrive_whole,
+    large_datagrams_arrive_whole_in_nested_tunnels,
+    unicast_that_is_too_big_is_refused_or_fragmented,
+    dscp_and_ecn_survive,
+    a_checksum_left_to_offload_arrives_valid,
+}
+
+fn payloads(receiver: &Receiver) -> BTreeMap<Vec<u8>, usize> {
+    let mut counts = BTreeMap::new();
+    receiver.arrivals().iter().for_each(|arrival| *counts.entry(arrival.payload.clone()).or_default() += 1);
+    counts
+}
+
+/// Runs a stream until both feeds are in step, and empties the log.
+fn warm_up(site: &Site, pair: &Pair) -> Result<()> {
+    let stream = Stream::start(&site.source, GROUP, 1000)?;
+    pair.settle(&stream, 600)?;
+    stream.stop();
+    flush(site, pair)?;
+    pair.members[0].receiver.arrivals().clear();
+    Ok(())
+}
+
+/// Waits until both feeds have brought all that was sent.
+fn flush(site: &Site, pair: &Pair) -> Result<()> {
+    let (socket, to) = (sender(&site.source)?, group(7));
+    let markers = [Receiver::open(&pair.members[0].node.host, to)?, Receiver::open(&pair.members[1].node.host, to)?];
+    wait_until("both provide the markers", || {
+        Ok(row(&pair.foreign.daemon, to)?["providers"].as_array().map(Vec::len) == Some(2))
+    })?;
+    let (before, mut turn) = (drops(&pair.foreign.daemon, "duplicate")?, 0_u32);
+    let received = || pair.foreign.daemon.counter("group_received_packets_total", &["239.1.1.7"]);
+    let forwarded = || pair.foreign.daemon.counter("group_forwarded_packets_total", &["239.1.1.7"]);
+    let surplus = received()? - forwarded()?;
+    wait_until("a marker has come by both", || {
+        turn += 1;
+        socket.send_to(&turn.to_be_bytes(), to)?;
+        Ok(!markers[0].arrivals().is_empty()
+            && received()? > surplus + forwarded()?
+            && drops(&pair.foreign.daemon, "duplicate")? > before)
+    })
+}
+
+fn lookalikes_arrive_as_often_as_they_were_sent(site: &Site) -> Result<()> {
+    let pair = Pair::new(site, "")?;
+    let _wire = impair_tree(site, &pair.homes[1], None, || Some(Duration::from_millis(50)))?;
+    warm_up(site, &pair)?;
+    let (injector, receiver) = (Injector::on(&site.source, "eth0")?, &pair.members[0].receiver);
+    let mut sent = BTreeMap::from([(b"heartbeat".to_vec(), 40), (Vec::new(), 30)]);
+    for len in [1, 2, 7, 8, 9, 63, 64, 65, 127, 128, 1000, 1452] {
+        sent.extend([0, 1, 0x80].map(|last| ([vec![0; len - 1], vec![last]].concat(), 1)));
+    }
+    let send = |sent: &BTreeMap<Vec<u8>, usize>| {
+        sent.iter().try_for_each(|(payload, times)| {
+            (0..*times).try_for_each(|_| injector.multicast(&udp(SOURCE, GROUP, payload, |_| {})))
+        })
+    };
+    let before = drops(&pair.foreign.daemon, "duplicate")?;
+    send(&sent)?;
+    await_drops(&pair.foreign.daemon, "duplicate", before + sent.values().sum::<usize>() as u64)?;
+    wait_until("all have come", || Ok(receiver.arrivals().len() >= sent.values().sum()))?;
+    assert_eq!(payloads(receiver), sent);
+
+    // The feed that was behind takes over, and owes nothing.
+    pair.homes[0].router.uplink.divert(None)?;
+    send(&sent)?;
+    sent.values_mut().for_each(|times| *times *= 2);
+    wait_until("all have come again", || Ok(receiver.arrivals().len() >= sent.values().sum()))?;
+    assert_eq!(payloads(receiver), sent);
+    Ok(())
+}
+
+/// Sends each kind once, and returns the payloads.
+fn send_large(site: &Site) -> Result<BTreeMap<Vec<u8>, usize>> {
+    let payload = |kind: u8, len: usize| (0..len).map(|n| (n % 251) as u8 ^ kind).collect::<Vec<u8>>();
+    let (injector, payloads) = (
+        Injector::on(&site.source, "eth0")?,
+        [payload(1, 1472), payload(2, 1472), payload(3, 100), payload(4, 1464), payload(5, 8000)],
+    );
+    let options = |header: &mut etherparse::Ipv4Header| header.options = [0x94, 4, 0, 0, 1, 1, 1, 0].into();
+    injector.multicast(&udp(SOURCE, GROUP, &payloads[0], |header| header.dont_fragment = true))?;
+    injector.multicast(&udp(SOURCE, GROUP, &payloads[1], |_| {}))?;
+    injector.multicast(&udp(SOURCE, GROUP, &payloads[2], options))?;
+    injector.multicast(&udp(SOURCE, GROUP, &payloads[3], options))?;
+    sender(&site.source)?.send_to(&payloads[4], GROUP)?;
+    Ok(payloads.into_iter().map(|payload| (payload, 1)).collect())
+}
+
+fn large_datagrams_arrive_whole(site: &Site) -> Result<()> {
+    let pair = Pair::new(site, "")?;
+    warm_up(site, &pair)?;
+    let (before, receiver) = (drops(&pair.foreign.daemon, "duplicate")?, &pair.members[0].receiver);
+    let sent = send_large(site)?;
+    // The last is six fragments.
+    await_drops(&pair.foreign.daemon, "duplicate", before + 10)?;
+    wait_until("all have come", || Ok(receiver.arrivals().len() >= sent.len()))?;
+    assert!(payloads(receiver) == sent);
+    assert_eq!(pair.homes[0].daemon.counter("slow_path_packets_total", &["out"])?, 8);
+    assert_eq!(pair.foreign.daemon.counter("slow_path_packets_total", &["in"])?, 16);
+    Ok(())
+}
+
+fn large_datagrams_arrive_whole_in_nested_tunnels(site: &Site) -> Result<()> {
+    let [home, foreign] = agents(site, "strategy = \"bidirectional\"");
+    let Member { receiver, node: _node } = Member::at(site, &home, 10, &foreign)?;
+    assert_large_arrive(site, &receiver)
+}
+
+pub fn assert_large_arrive(site: &Site, receiver: &Receiver) -> Result<()> {
+    receiver.follow(&Stream::start(&site.source, GROUP, 1000)?)?;
+    let sent = send_large(site)?;
+    let large =
+        || payloads(receiver).into_iter().filter(|(payload, _)| payload.len() != 200).collect::<BTreeMap<_, _>>();
+    wait_until("all have come", || Ok(large().len() >= sent.len()))?;
+    assert!(large() == sent);
+    Ok(())
+}
+
+fn unicast_that_is_too_big_is_refused_or_fragmented(site: &Site) -> Result<()> {
+    let [home, foreign] = agents(site, "");
+    let Member { node, .. } = Member::at(site, &home, 10, &foreign)?;
+    for (from, interface, address, router, to, target) in [
+        (&site.source, "eth0", SOURCE, mac(&home.router.host, "eth0"), &node.host, node.address),
+        (&node.host, "wlan0", node.address, mac(&foreign.router.host, "eth1"), &site.source, SOURCE),
+    ] {
+        let (injector, arriving, target) =
+            (Injector::on(from, interface)?, Capture::arriving(from, interface)?, SocketAddrV4::new(target, 6000));
+        let receiver = Receiver::open(to, target)?;
+        let whole = |len: usize| udp(address, target, &vec![1; len - 28], |header| header.dont_fragment = true);
+        for packet in [whole(1481), whole(1480), udp(address, target, &[2; 1472], |_| {})] {
+            injector.packet(router, &packet)?;
+        }
+        let (_, error) = wait_for("the error has come", || {
+            Ok(captured(&arriving, IpNumber::ICMP).into_iter().find(|(_, packet)| packet[20] == 3))
+        })?;
+        assert_eq!(
+            (error[21], u16::from_be_bytes([error[26], error[27]]), &error[40..56]),
+            (4, 1480, &whole(1481)[12..28])
+        );
+        wait_until("the others have come", || Ok(receiver.arrivals().len() == 2))?;
+        assert!(payloads(&receiver).into_keys().eq([vec![1; 1452], vec![2; 1472]]));
+    }
+    assert_eq!([drops(&home.daemon, "too_big")?, drops(&foreign.daemon, "too_big")?], [1, 1]);
+    Ok(())
+}
+
+fn dscp_and_ecn_survive(site: &Site) -> Result<()> {
+    use IpEcn::{CongestionExperienced as Ce, Ect0, Ect1, NotEct};
+    let [home, foreign] = agents(site, "");
+    let Member { receiver, node } = Member::at(site, &home, 10, &foreign)?;
+    receiver.follow(&Stream::start(&site.source, GROUP, 1000)?)?;
+    let (tunnel, link) =
+        (Capture::start(&site.lab, Some(&home.router.uplink))?, Capture::arriving(&node.host, "wlan0")?);
+    let injector = Injector::on(&site.source, "eth0")?;
+    let marked = |id: u8, ecn: IpEcn| udp(SOURCE, GROUP, &[id], |header| (header.dscp, header.ecn) = (IpDscp::EF, ecn));
+    let arrived = |capture: &Capture, protocol, len, id: u8| {
+        let packets = || captured(capture, protocol).into_iter().map(|(_, packet)| packet);
+        wait_for("it has come", || Ok(packets().find(|packet| packet.len() == len && packet[len - 1] == id)))
+            .map(|packet| header(&packet))
+    };
+    for (id, ecn) in (0..).zip([NotEct, Ect0, Ect1, Ce]) {
+        injector.multicast(&marked(id, ecn))?;
+        for header in [arrived(&tunnel, IpNumber::IPV4, 49, id)?, arrived(&link, IpNumber::UDP, 29, id)?] {
+            assert_eq!((header.dscp, header.ecn), (IpDscp::EF, ecn));
+        }
+    }
+
+    // RFC 6040 §4.2, for marks made inside the tunnel.
+    for (id, (inner, outer, expected)) in (10..).zip([
+        (NotEct, Ce, None),
+        (Ect0, Ce, Some(Ce)),
+        (Ect0, Ect1, Some(Ect1)),
+        (NotEct, Ect1, Some(NotEct)),
+        (Ce, NotEct, Some(Ce)),
+    ]) {
+        let plain = header(&ipv4::encapsulate(home.router.address, foreign.router.address, &[]));
+        injector.packet(
+            mac(&foreign.router.host, "eth0"),
+            &ipv4::assemble(etherparse::Ipv4Header { ecn: outer, ..plain }, &marked(id, inner)),
+        )?;
+        match expected {
+            Some(ecn) => assert_eq!(
+                arrived(&link, IpNumber::UDP, 29, id).map(|header| (header.dscp, header.ecn))?,
+                (IpDscp::EF, ecn)
+            ),
+            None => await_drops(&foreign.daemon, "congestion", 1)?,
+        }
+    }
+    Ok(())
+}
+
+fn a_checksum_left_to_offload_arrives_valid(site: &Site) -> Result<()> {
+    use roamcast_linux::device::{Offload, set_offload};
+    let [home, foreign] = agents(site, "");
+    let Member { receiver, node } = Member::at(site, &home, 10, &foreign)?;
+    for (host, interface) in [
+        (&site.source, "eth0"),
+        (&home.router.host, "eth0"),
+        (&foreign.router.host, "eth0"),
+        (&foreign.router.host, "eth1"),
+        (&node.host, "wlan0"),
+    ] {
+        host.enter(|| Ok(set_offload(interface, Offload::TransmitChecksum, true)?))?;
+    }
+    assert_flows(&receiver, &Stream::start(&site.source, GROUP, 1000)?);
+    assert_large_arrive(site, &receiver)?;
+    Connection::open(&site.source, &node.host, node.address)?.exchange()
+}
+
+/// But for what differs between any two runs: link-level addresses, and the tunnel's identification.
+#[test]
+fn both_paths_send_the_same_bytes() {
+    with_cpus(false, || {
+        let run = |mode| {
+            let site = Site::new(Path::new(BINARY), mode)?;
+            let [home, foreign, nesting] =
+                [site.agent(1, "")?, site.agent(2, "")?, site.agent(3, "strategy = \"bidirectional\"")?];
+            let members = [
+                Member::at(&site, &home, 10, &foreign)?,
+                Member::at(&site, &home, 11, &nesting)?,
+                Member::at(&site, &home, 12, &home)?,
+            ];
+            let stream = Stream::start(&site.source, GROUP, 1000)?;
+            members.iter().try_for_each(|member| member.receiver.follow(&stream).map(drop))?;
+            stream.stop();
+            let (capture, injector) = (Capture::start(&site.lab, None)?, Injector::on(&site.source, "eth0")?);
+            let marked = |to| {
+                udp(SOURCE, to, b"same bytes", |header| {
+                    (header.dscp, header.identification, header.dont_fragment) = (IpDscp::AF41, 7, true)
+                })
+            };
+            injector.multicast(&marked(GROUP))?;
+            injector.packet(
+                mac(&home.router.host, "eth0"),
+                &marked(SocketAddrV4::new(members[0].node.address, GROUP.port())),
+            )?;
+            // Two sent, three tunnelled, and four delivered. A node's ICMP error ends the same way.
+            let ours = || {
+                let packets = [IpNumber::UDP, IpNumber::IPV4]
+                    .map(|protocol| captured(&capture, protocol))
+                    .concat()
+                    .into_iter()
+                    .map(|(_, packet)| packet);
+                packets
+                    .filter(|packet| packet.ends_with(b"same bytes") && !(packet[9] == 4 && packet[29] == 1))
+                    .collect::<Vec<_>>()
+            };
+            let mut packets = wait_for("all copies are out", || Ok(Some(ours()).filter(|packets| packets.len() == 9)))?;
+            for packet in &mut packets {
+                for outer in (0..packet.len() - 38).step_by(20) {
+                    assert!(ipv4::parse(&packet[outer..]).is_ok());
+                    [4, 5, 10, 11].iter().for_each(|at| packet[outer + at] = 0);
+                }
+            }
+            packets.sort();
+            assert_path(&site, &home);
+            anyhow::Ok(packets)
+        };
+        assert_eq!(run("xdp")?, run("tc")?);
+        Ok(())
+    });
+}

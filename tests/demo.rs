@@ -1,0 +1,117 @@
+//! `roamcast demo`, as a user runs it.
+
+use std::os::unix::fs::PermissionsExt;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+
+use crate::support::*;
+
+fn demo(dir: &Path) -> Command {
+    let mut command = Command::new(BINARY);
+    command.arg("demo").current_dir(dir).env("TMPDIR", dir);
+    command
+}
+
+/// Neither files nor processes.
+fn assert_nothing_left(dir: &Path) {
+    let lines = std::fs::read_dir("/proc")
+        .unwrap()
+        .filter_map(|entry| std::fs::read_to_string(entry.ok()?.path().join("cmdline")).ok());
+    assert_eq!(lines.filter(|line| line.contains(dir.to_str().unwrap())).count(), 0);
+    assert_eq!(std::fs::read_dir(dir).unwrap().count(), 0);
+}
+
+#[test]
+fn it_compares_the_strategies() {
+    with_cpus(true, || {
+        let dir = tempfile::tempdir()?;
+        let output = demo(dir.path()).args(["--strategy", "all", "--json"]).output()?;
+        assert!(output.status.success(), "{output:?}");
+        let rows: Vec<Value> = serde_json::from_slice(&output.stdout)?;
+        assert_eq!(rows.len(), 15);
+        let number = |row: &Value, key: &str| row[key].as_f64().unwrap();
+        for row in &rows {
+            assert_eq!(number(row, "sent"), number(row, "received") + number(row, "lost"));
+            assert!(
+                row["duplicates"] == 0 && number(row, "handoffs") >= 2.0 && number(row, "worst_resume_ms") > 0.0,
+                "{row}"
+            );
+            assert!(
+                number(row, "forwarded_by_xdp") > 1000.0 * number(row, "forwarded_by_tc")
+                    && row["through_userspace"] == 0,
+                "{row}"
+            );
+            // Only a node that depends on its own home agent notices that one failing.
+            assert_eq!(
+                number(row, "lost_at_rest") > 0.0,
+                row["strategy"] == "bidirectional" && row["node"] == "a",
+                "{row}"
+            );
+        }
+        let copies =
+            |strategy: &str| number(rows.iter().find(|row| row["strategy"] == strategy).unwrap(), "tunnel_copies");
+        assert!(copies("remote") == 0.0 && copies("mom") < 0.7 * copies("bidirectional"));
+        assert_nothing_left(dir.path());
+        Ok(())
+    });
+}
+
+#[test]
+fn tshark_finds_nothing_malformed_in_it() {
+    with_cpus(false, || {
+        let dir = tempfile::tempdir()?;
+        let output = demo(dir.path()).args(["--capture", "demo.pcap"]).output()?;
+        assert!(output.status.success() && String::from_utf8(output.stdout)?.contains("Native XDP forwarded"));
+        let kinds = [
+            "mip.type == 1",
+            "mip.type == 3",
+            "mip && !mip.type",
+            "icmp.mip.type == 16",
+            "icmp.type == 10",
+            "igmp.type == 0x11",
+            "igmp.type == 0x22",
+            "ip.proto == 4",
+            "arp.isgratuitous",
+        ];
+        crate::other_software::assert_well_formed(&dir.path().join("demo.pcap"), &kinds)
+    });
+}
+
+#[test]
+fn ctrl_c_leaves_nothing_behind() {
+    with_cpus(false, || {
+        let dir = tempfile::tempdir()?;
+        let mut child = demo(dir.path()).process_group(0).stderr(Stdio::piped()).spawn()?;
+        // It says its first word once everything runs.
+        std::io::Read::read_exact(child.stderr.as_mut().unwrap(), &mut [0])?;
+        killpg(Pid::from_raw(child.id().cast_signed()), Signal::SIGINT)?;
+        assert_eq!(child.wait()?.code(), Some(130));
+        assert_nothing_left(dir.path());
+        Ok(())
+    });
+}
+
+#[test]
+fn without_privileges_it_says_what_it_needs() {
+    // Alone, since a process that forks while the copy is being written would keep it busy.
+    with_cpus(true, || {
+        let dir = tempfile::tempdir()?;
+        std::fs::set_permissions(dir.path(), std::fs::Permissions::from_mode(0o755))?;
+        std::fs::copy(BINARY, dir.path().join("roamcast"))?;
+        std::fs::write(dir.path().join("node.toml"), roamcast_lab::site::node_config(1, 10, 1, ""))?;
+        for args in [&["demo"][..], &["run", "-c", "node.toml"]] {
+            let output =
+                Command::new(dir.path().join("roamcast")).args(args).current_dir(dir.path()).uid(65534).output()?;
+            let error = String::from_utf8(output.stderr)?;
+            assert!(
+                output.status.code() == Some(1) && error.contains("as root") && error.contains("CAP_NET_ADMIN"),
+                "{error}"
+            );
+        }
+        Ok(())
+    });
+}

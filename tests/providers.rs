@@ -1,0 +1,212 @@
+//! Redundant providers: merging, standing by, and choosing among them.
+
+use std::time::Instant;
+
+use roamcast_lab::wire::{Delay, Wire};
+
+use crate::packets::{Injector, udp};
+use crate::support::*;
+
+on_both_paths! {
+    cutting_either_provider_loses_nothing,
+    cutting_either_provider_loses_nothing_at_fifty_thousand_a_second(alone),
+    independent_losses_multiply(alone),
+    a_standby_loses_what_the_formula_says(alone),
+    a_pause_is_no_failure,
+    a_dead_provider_is_replaced,
+    the_home_agent_with_most_visitors_provides,
+    the_nearest_home_agent_provides,
+}
+
+const BOTH: [&str; 2] = ["198.18.0.1", "198.18.0.2"];
+
+/// Agent 3 has a visitor from each of agents 1 and 2, and so has both as providers.
+pub struct Pair {
+    pub homes: [Agent; 2],
+    pub foreign: Agent,
+    pub members: [Member; 2],
+}
+
+impl Pair {
+    pub fn new(site: &Site, more: &str) -> Result<Self> {
+        let [first, second, foreign] = agents(site, more);
+        let members = [Member::at(site, &first, 10, &foreign)?, Member::at(site, &second, 10, &foreign)?];
+        wait_until("both provide", || Ok(row(&foreign.daemon, GROUP)?["providers"] == json!(BOTH)))?;
+        Ok(Self { homes: [first, second], foreign, members })
+    }
+
+    /// Waits until each feed has brought half of the next `count` datagrams.
+    pub fn settle(&self, stream: &Stream, count: u32) -> Result<()> {
+        let received = || BOTH.map(|peer| self.foreign.daemon.counter("peer_received_packets_total", &[peer]).unwrap());
+        wait_until("both feeds flow", || {
+            let before = received();
+            stream.run_for(count)?;
+            Ok(received().iter().zip(before).all(|(now, before)| *now > before + u64::from(count / 2)))
+        })
+    }
+}
+
+/// The tree reaches the second provider 100 ms after the first, and on another CPU.
+fn cut_each(site: &Site, per_second: u32) -> Result<()> {
+    site.lab.use_two_queues();
+    let pair = Pair::new(site, "")?;
+    // The second node only keeps its home agent a provider, which its registration does without it.
+    let Pair { members: [member, other], homes, .. } = &pair;
+    other.node.ports[0].unplug()?;
+    member.receiver.read_in_batches()?;
+    let [early, late] =
+        homes.each_ref().map(|home| Injector::on(&site.lab.switches, &home.router.uplink.name).unwrap());
+    let late = Delay::new(Duration::from_millis(100), Some(1), move |packet| _ = late.multicast(packet));
+    let (started, stream) = (
+        Instant::now(),
+        Stream::paced(per_second, Some(0), move |payload| {
+            let packet = udp(SOURCE, GROUP, payload, |_| {});
+            let _ = early.multicast(&packet);
+            late.send(packet);
+        }),
+    );
+    let first = member.receiver.follow(&stream)?;
+    for home in homes {
+        pair.settle(&stream, per_second)?;
+        home.router.uplink.unplug()?;
+        stream.run_for(per_second / 2)?;
+        home.router.uplink.plug(&site.backbone)?;
+    }
+    println!("{:.0} datagrams a second", f64::from(stream.sent()) / started.elapsed().as_secs_f64());
+
+    assert_whole(&member.receiver, &stream, first);
+    // No duplicate reached the link either, where the node would have hidden it.
+    assert_eq!(drops(&member.node.daemon, "duplicate")?, 0);
+    assert!(drops(&pair.foreign.daemon, "duplicate")? > u64::from(per_second));
+    assert_path(site, &pair.foreign);
+    Ok(())
+}
+
+fn cutting_either_provider_loses_nothing(site: &Site) -> Result<()> {
+    cut_each(site, 1000)
+}
+
+fn cutting_either_provider_loses_nothing_at_fifty_thousand_a_second(site: &Site) -> Result<()> {
+    cut_each(site, 50_000)
+}
+
+/// With no lag, so that the two feeds race on two CPUs.
+fn independent_losses_multiply(site: &Site) -> Result<()> {
+    const COUNT: u32 = 40_000;
+    site.lab.use_two_queues();
+    let pair = Pair::new(site, "")?;
+    let lossy = |index: usize| {
+        let mut rng = fastrand::Rng::with_seed([0x5eed_0001_9e37_79b9, 0xc0ff_ee02_7f4a_7c15][index]);
+        impair_tree(site, &pair.homes[index], Some(index), move || (rng.f64() >= 0.05).then_some(Duration::ZERO))
+    };
+    let (_wires, stream) = ([lossy(0)?, lossy(1)?], Stream::start(&site.source, GROUP, 10_000)?);
+    pair.settle(&stream, 10_000)?;
+    let receiver = &pair.members[0].receiver;
+    let first = receiver.follow(&stream)?;
+    stream.run_for(COUNT + 1000)?;
+    receiver.follow(&stream)?;
+    let reception = receiver.reception(first..first + COUNT);
+    println!("lost {} of {COUNT}", reception.lost.len());
+    // 100 are expected, with a standard deviation of 10.
+    assert!(
+        (55..=145).contains(&reception.lost.len()) && reception.duplicates == 0,
+        "{} lost, {} twice",
+        reception.lost.len(),
+        reception.duplicates
+    );
+    Ok(())
+}
+
+fn a_standby_loses_what_the_formula_says(site: &Site) -> Result<()> {
+    let pair =
+        Pair::new(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"100ms\"\nstandby-cache = 30")?;
+    let (stream, receiver) = (Stream::start(&site.source, GROUP, 1000)?, &pair.members[0].receiver);
+    pair.settle(&stream, 1000)?;
+    await_feeds(&pair.foreign, &["198.18.0.1", "198.18.0.2 (standby)"])?;
+    let first = receiver.follow(&stream)?;
+    pair.homes[0].router.uplink.divert(None)?;
+    await_feeds(&pair.foreign, &["198.18.0.1 (standby)", "198.18.0.2"])?;
+    let last = stream.run_for(200)?;
+    receiver.follow(&stream)?;
+
+    // Lost are those of the timeout, less the cache. The send times say how many the timeout really held.
+    let reception = receiver.reception(first..last);
+    let sent = |number: u32| {
+        receiver.arrivals().iter().find(|arrival| arrival.number() == Some(number)).unwrap().sent().unwrap()
+    };
+    let (before, released) = (reception.lost[0] - 1, reception.lost[reception.lost.len() - 1] + 1);
+    println!("lost {}", reception.lost.len());
+    assert_eq!((released - before - 1, reception.duplicates), (reception.lost.len() as u32, 0));
+    assert!(
+        sent(released + 30) - sent(before) >= Duration::from_millis(100) && (60..=72).contains(&reception.lost.len()),
+        "{reception:?}"
+    );
+    assert_eq!(pair.foreign.daemon.counter("slow_path_packets_total", &["in"])?, 30);
+    assert_eq!(pair.foreign.daemon.counter("failovers_total", &[])?, 1);
+    Ok(())
+}
+
+/// Also: a cache that covers the timeout loses nothing, and a third home agent becomes the standby.
+fn a_pause_is_no_failure(site: &Site) -> Result<()> {
+    let pair =
+        Pair::new(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"150ms\"\nstandby-cache = 400")?;
+    let spare = site.agent(4, "")?;
+    let (_third, receiver) = (Member::at(site, &spare, 10, &pair.foreign)?, &pair.members[0].receiver);
+    // The standby is ahead, so that each burst reaches it first.
+    let _wire = impair_tree(site, &pair.homes[0], None, || Some(Duration::from_millis(10)))?;
+    let socket = sender(&site.source)?;
+    for burst in 0..3 {
+        wait_until("a burst gets through", || {
+            socket.send_to(&[burst], GROUP)?;
+            Ok(receiver.arrivals().iter().any(|arrival| arrival.payload == [burst]))
+        })?;
+        let clock = Stream::start(&site.source, group(9), 1000)?;
+        clock.run_for(500)?;
+    }
+    assert_eq!(pair.foreign.daemon.counter("failovers_total", &[])?, 0);
+
+    let stream = Stream::start(&site.source, GROUP, 1000)?;
+    pair.settle(&stream, 1000)?;
+    let first = receiver.follow(&stream)?;
+    pair.homes[0].router.uplink.divert(None)?;
+    await_feeds(&pair.foreign, &["198.18.0.2", "198.18.0.4 (standby)"])?;
+    assert_whole(receiver, &stream, first);
+    assert_eq!(drops(&pair.members[0].node.daemon, "duplicate")?, 0);
+    Ok(())
+}
+
+fn a_dead_provider_is_replaced(site: &Site) -> Result<()> {
+    let Pair { homes: [dying, second], foreign, members } = Pair::new(site, "")?;
+    let spare = site.agent(4, "")?;
+    let (_third, stream) = (Member::at(site, &spare, 10, &foreign)?, Stream::start(&site.source, GROUP, 1000)?);
+    let first = members[0].receiver.follow(&stream)?;
+    drop(dying.daemon);
+    await_feeds(&foreign, &["198.18.0.2", "198.18.0.4"])?;
+    stream.run_for(600)?;
+    second.router.uplink.unplug()?;
+    stream.run_for(300)?;
+    assert_whole(&members[0].receiver, &stream, first);
+    Ok(())
+}
+
+fn the_home_agent_with_most_visitors_provides(site: &Site) -> Result<()> {
+    let [few, many, foreign] = agents(site, "[agent.mom]\nproviders = 1\nselection = \"visitors\"");
+    let (oldest, stream) = (Member::at(site, &few, 10, &foreign)?, Stream::start(&site.source, GROUP, 1000)?);
+    let first = oldest.receiver.follow(&stream)?;
+    let _others = [10, 11, 12].map(|number| Member::at(site, &many, number, &foreign).unwrap());
+    await_feeds(&foreign, &["198.18.0.2"])?;
+    assert_whole(&oldest.receiver, &stream, first);
+    Ok(())
+}
+
+fn the_nearest_home_agent_provides(site: &Site) -> Result<()> {
+    let [far, near, foreign] = agents(site, "[agent.mom]\nproviders = 1\nselection = \"rtt\"");
+    let slow = || Box::new(|_: &[u8]| Some(Duration::from_millis(40)));
+    let _wire = Wire::insert(&site.lab, &far.router.uplink, &site.backbone, None, slow(), slow())?;
+    let (oldest, stream) = (Member::at(site, &far, 10, &foreign)?, Stream::start(&site.source, GROUP, 1000)?);
+    let first = oldest.receiver.follow(&stream)?;
+    let _other = Member::at(site, &near, 10, &foreign)?;
+    await_feeds(&foreign, &["198.18.0.2"])?;
+    assert_whole(&oldest.receiver, &stream, first);
+    Ok(())
+}

@@ -35,6 +35,7 @@ fn assert_served(site: &Site, Member { receiver, node }: &Member) -> Result<()> 
 fn a_colocated_address_ends_the_tunnel(site: &Site) -> Result<()> {
     let ([home], router) = (agents(site, ""), site.router(2)?);
     let member = Member::at(site, &home, 10, &home)?;
+    member.node.host.sysctl("ipv4/conf/all/rp_filter", "1")?;
     lease(&member.node, &router)?;
     let binding = &home.daemon.show("bindings")?[0];
     assert_eq!((&binding["care_of"], &binding["tunnel"]), (&json!("198.18.2.77"), &json!("co-located")));

@@ -69,7 +69,7 @@ fn tshark_finds_nothing_malformed_in_it() {
         let kinds = [
             "mip.type == 1",
             "mip.type == 3",
-            "mip && !mip.type",
+            "udp.srcport == 434 && udp.dstport == 434 && !mip.type",
             "icmp.mip.type == 16",
             "icmp.type == 10",
             "igmp.type == 0x11",

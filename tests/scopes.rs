@@ -8,6 +8,7 @@ use crate::support::*;
 
 on_both_paths! {
     each_visitor_gets_its_own_homes_scope_and_no_other,
+    homes_that_share_a_link_level_address_do_not_mix,
     a_scoped_group_stays_on_its_link,
 }
 
@@ -24,6 +25,15 @@ fn filtering_node(site: &Site, home: [u8; 2], at: &Agent, more: &str) -> Result<
     Ok((host, daemon))
 }
 
+/// A fixed host of agent 3 on such an interface.
+fn filtering_host(site: &Site, green: &Agent) -> Result<Host> {
+    let local = Host::new("local")?;
+    site.lab.connect_filtering(&local, "wlan0", &green.router.link)?;
+    local.add_address("wlan0", "198.18.3.60/24")?;
+    local.add_route("0.0.0.0/0", "wlan0", Some("198.18.3.1"))?;
+    Ok(local)
+}
+
 fn each_visitor_gets_its_own_homes_scope_and_no_other(site: &Site) -> Result<()> {
     // The link-level address has room for the top 28 bits of a home agent's, so these two differ there.
     let [blue, red, green] = [site.agent(1, SCOPED)?, site.agent(17, SCOPED)?, site.agent(3, SCOPED)?];
@@ -31,10 +41,7 @@ fn each_visitor_gets_its_own_homes_scope_and_no_other(site: &Site) -> Result<()>
     let asks = "home-scope = true";
     let nodes = [([1, 10], asks), ([1, 11], asks), ([17, 10], asks), ([1, 12], "")]
         .map(|(home, more)| filtering_node(site, home, &green, more).unwrap());
-    let local = Host::new("local")?;
-    site.lab.connect_filtering(&local, "wlan0", &green.router.link)?;
-    local.add_address("wlan0", "198.18.3.60/24")?;
-    local.add_route("0.0.0.0/0", "wlan0", Some("198.18.3.1"))?;
+    let local = filtering_host(site, &green)?;
 
     let hosts: Vec<&Host> = nodes.iter().map(|(host, _)| host).chain([&local]).collect();
     let listen = |host: &&Host| {
@@ -95,6 +102,29 @@ fn each_visitor_gets_its_own_homes_scope_and_no_other(site: &Site) -> Result<()>
         Ok([0x00, 0x01].map(|last| copies([0x03, 0x00, 0x3c, 0x61, 0x20, last])) == [4, 4])
     })?;
     assert_eq!([tunnelled(&blue)?, tunnelled(&red)?], [4, 4]);
+    Ok(())
+}
+
+/// The scoped datagrams are from a visitor here, whose neighbour from the same home gets them by way of that home.
+fn homes_that_share_a_link_level_address_do_not_mix(site: &Site) -> Result<()> {
+    let [blue, red, green] = agents(site, SCOPED);
+    [&blue, &red, &green].iter().try_for_each(|agent| agent.daemon.status().map(drop))?;
+    let nodes =
+        [[1, 10], [1, 11], [2, 10]].map(|home| filtering_node(site, home, &green, "home-scope = true").unwrap());
+    let fixed = [site.fixed_host(&blue.router, 50)?, filtering_host(site, &green)?];
+    let hosts = nodes.iter().map(|(host, _)| host).chain(&fixed);
+    let [own, same_home, other_home, at_home, local] =
+        hosts.map(|host| Receiver::open(host, LINK_LOCAL).unwrap()).collect::<Vec<_>>().try_into().ok().unwrap();
+    for (_, daemon) in &nodes {
+        wait_until(
+            "the group is registered",
+            || Ok(daemon.show("bindings")?[0]["groups"] == json!([LINK_LOCAL.ip()])),
+        )?;
+    }
+    let stream = Stream::start(&nodes[0].0, LINK_LOCAL, 1000)?;
+    [&same_home, &at_home].iter().for_each(|receiver| assert_flows(receiver, &stream));
+    assert_eq!([own, other_home, local].map(|receiver| receiver.arrivals().len()), [0; 3]);
+    assert!(drops(&nodes[2].1, "other_scope")? > 0);
     Ok(())
 }
 

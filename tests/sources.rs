@@ -5,6 +5,7 @@ use crate::support::*;
 on_both_paths! {
     a_roaming_source_reaches_everyone_once,
     a_roaming_source_reaches_everyone_once_in_nested_tunnels,
+    a_source_with_two_bindings_causes_no_loop,
     a_source_on_a_link_or_on_the_router_reaches_everyone_once,
 }
 
@@ -98,5 +99,18 @@ fn a_source_on_a_link_or_on_the_router_reaches_everyone_once(site: &Site) -> Res
                 .all(|receiver| receiver.arrivals().iter().any(|arrival| arrival.payload.is_empty())))
         })?;
     }
+    Ok(())
+}
+
+/// Its second foreign agent gets its datagrams from the tree, and provides the group to its home agent.
+fn a_source_with_two_bindings_causes_no_loop(site: &Site) -> Result<()> {
+    let [home, first, second] = agents(site, "");
+    let (member, node) = (Member::at(site, &second, 10, &home)?, site.node(1, 10, 2, "")?);
+    node.move_to(&first)?;
+    node.ports[1].plug(&second.router.link)?;
+    node.await_handoff(1)?;
+    let (on_tree, stream) = (Receiver::open(&site.source, GROUP)?, Stream::start(&node.host, GROUP, 1000)?);
+    [&on_tree, &member.receiver].iter().for_each(|receiver| assert_flows(receiver, &stream));
+    assert!(row(&second.daemon, GROUP)?["received"].as_u64() > Some(100));
     Ok(())
 }

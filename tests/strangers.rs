@@ -103,6 +103,7 @@ fn the_foreign_agent_refuses_bad_registrations(site: &Site) -> Result<()> {
         (plain(request(10, SOURCE)), 255, Code::FA_INVALID_CARE_OF_ADDRESS),
         (plain(Request { home_agent: SOURCE, ..fresh() }), 255, Code::FA_PROHIBITED),
         (plain(Request { home_agent: silent.address, ..fresh() }), 255, Code::FA_PORT_UNREACHABLE),
+        ([plain(fresh()), vec![130, 0]].concat(), 255, Code::FA_DELIVERY_STYLE_UNSUPPORTED),
         (plain(own), 255, Code::FA_INVALID_HOME_AGENT),
     ] {
         assert_eq!(puppet.register(message, ttl)?, code);
@@ -130,7 +131,7 @@ fn the_foreign_agent_refuses_bad_registrations(site: &Site) -> Result<()> {
     await_drops(&foreign.daemon, "spoofed", 1)?;
     let counts = ["authentication", "malformed", "unknown_node", "unknown_peer", "refused"]
         .map(|reason| rejected(&foreign, reason).unwrap());
-    assert_eq!((counts, foreign.daemon.show("visitors")?.len()), ([1, 1, 1, 1, 4], 1));
+    assert_eq!((counts, foreign.daemon.show("visitors")?.len()), ([1, 1, 1, 1, 5], 1));
     assert_whole(&receiver, &stream, first);
     Ok(())
 }
@@ -174,6 +175,7 @@ fn tunnels_open_only_for_peers_and_what_was_asked_of_them(site: &Site) -> Result
         (peer, &foreign, wanted[..24].to_vec(), "malformed_tunnel", 1),
         (peer, &foreign, vec![], "malformed_tunnel", 2),
         (SOURCE, &home, datagram(node.address, SOURCE), "unknown_peer", 1),
+        (node.address, &home, datagram(node.address, *GROUP.ip()), "unknown_peer", 2),
         (foreign.router.address, &home, datagram(Ipv4Addr::new(198, 18, 1, 11), SOURCE), "unknown_node", 1),
     ] {
         send(from, to, &inner)?;

@@ -86,6 +86,12 @@ fn a_standard_node_gets_standard_service_under_every_strategy(site: &Site) -> Re
         })?;
         tunnel(&Packet::membership(node, Message::Leave((*GROUP.ip()).into())).emit())?;
         await_idle_tunnels(&home, &stream)?;
+
+        // The standard's other way is to join through the visited link's router.
+        puppet
+            .injector
+            .multicast(&Packet::membership(node, Message::Join(Version::V2, (*GROUP.ip()).into())).emit())?;
+        wait_until("the group comes natively", || Ok(captured(&puppet.capture, IpNumber::UDP).len() > 100))?;
     }
     Ok(())
 }

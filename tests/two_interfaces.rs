@@ -19,7 +19,7 @@ fn await_bindings(home: &Agent, agents: &[&Agent]) -> Result<()> {
 }
 
 fn walk(site: &Site, more: &str) -> Result<()> {
-    let [home, first, second] = agents(site, more);
+    let [home, first, second] = agents(site, &format!("max-lifetime = \"2s\"\n{more}"));
     let Member { receiver, node } = Member::new(site.node(1, 10, 2, "")?)?;
     home.daemon.status()?;
     node.move_to(&first)?;
@@ -30,11 +30,16 @@ fn walk(site: &Site, more: &str) -> Result<()> {
     ];
     let starts = flows.each_ref().map(|(receiver, stream)| receiver.follow(stream).unwrap());
 
-    for (new, old, to, from) in [(1, 0, &second, &first), (0, 1, &first, &second), (1, 0, &second, &first)] {
+    for (new, old, to, from) in [(1, 0, &second, &first), (0, 1, &first, &second)] {
         let before = drops(&node.daemon, "duplicate")?;
         node.ports[new].plug(&to.router.link)?;
         await_bindings(&home, &[to, from])?;
         await_drops(&node.daemon, "duplicate", before + 400)?;
+        // Both bindings are renewed, and the node can send all the while.
+        let renewed = || node.daemon.counter("registrations_total", &["0"]);
+        let before = renewed()?;
+        wait_until("both are renewed", || Ok(renewed()? >= before + 2 && node.daemon.show("bindings")?.len() == 2))?;
+        reach(&node.host, &site.source, SOURCE)?;
         node.ports[old].unplug()?;
         await_bindings(&home, &[to])?;
         wait_until("the old agent is told", || Ok(from.daemon.show("visitors")?.is_empty()))?;

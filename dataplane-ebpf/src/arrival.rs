@@ -1,6 +1,6 @@
 //! The first step: what the frame holds, and through which tunnel it came.
 
-use roamcast_abi::{Hop, Interface, MOBILE_IP_PORT, Reason, Role, Settings};
+use roamcast_abi::{Hop, Host, Interface, MOBILE_IP_PORT, Reason, Role, Settings};
 
 use crate::frame::Frame;
 use crate::headers::{ETHERNET, Ethernet, IPV4, Ipv4, Station, UdpTunnel, protocol, same};
@@ -131,7 +131,7 @@ impl Arrival {
 
         let tunnel = maps::tunnel(outer.source, port);
         // A standard node tunnels its multicast from its home address (RFC 5944 §4.4).
-        if tunnel == Hop::NONE && !maps::host(outer.source).is_some_and(|host| host.is_away()) {
+        if tunnel == Hop::NONE && !maps::host(outer.source).is_some_and(|host| host.flags & Host::STANDARD != 0) {
             return Err(Stop::drop(Reason::UnknownPeer));
         }
 

@@ -10,8 +10,10 @@ use crate::maps;
 /// Whether an output takes a datagram that came by one hop and belongs to the scope of another.
 #[inline(always)]
 pub fn takes(output: &Output, source: [u8; 4], arrived_by: u32, scope: u32) -> bool {
-    let echo = if output.node.is_none() { output.hop == arrived_by } else { same(output.node.v4(), source) };
-    !echo && (output.only_from == Hop::NONE || output.only_from == scope)
+    let (shared, scoped) = (output.node.is_none(), output.only_from != Hop::NONE);
+    // A scoped datagram does go back to its source's foreign agent, which has not delivered it itself.
+    let echo = if shared { output.hop == arrived_by && !scoped } else { same(output.node.v4(), source) };
+    !echo && (!scoped || output.only_from == scope)
 }
 
 /// Bytes that a copy needs between its Ethernet header and the datagram.

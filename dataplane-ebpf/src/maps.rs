@@ -33,6 +33,8 @@ pub static HOPS: Array<Hop, 1> = Array::new();
 static TUNNELS: HashMap<Endpoint, u32, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
 static HOSTS: HashMap<Address, Host, 1, ON_DEMAND> = HashMap::new();
+#[btf_map]
+static HOST_HINTS: Array<u64, { Host::HINT_WORDS as usize }> = Array::new();
 
 #[btf_map]
 static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
@@ -111,8 +113,14 @@ pub fn tunnel(address: [u8; 4], port: u16) -> u32 {
     unsafe { TUNNELS.get(endpoint).map_or(Hop::NONE, |hop| *hop) }
 }
 
-#[inline(never)]
+#[inline(always)]
 pub fn host(address: [u8; 4]) -> Option<&'static Host> {
+    let (word, bit) = Host::hint(&Address::from_v4(address));
+    if HOST_HINTS.get(word)? & bit == 0 { None } else { hinted_host(address) }
+}
+
+#[inline(never)]
+fn hinted_host(address: [u8; 4]) -> Option<&'static Host> {
     // SAFETY: the memory stays a `Host` for this run of the program, and any bytes are a valid one.
     unsafe { HOSTS.get(Address::from_v4(address)) }
 }

@@ -4,7 +4,7 @@ use roamcast_abi::{Address, Feed, Hop, LinkPrefix, Notice, Outputs, Plan, Reason
 
 use crate::arrival::Arrival;
 use crate::frame::Frame;
-use crate::headers::Station;
+use crate::headers::{Station, same};
 use crate::maps::ANY;
 use crate::verdict::{Delivery, Stop};
 use crate::{clock, maps, unicast};
@@ -72,10 +72,17 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
     }
     if interface.role == Role::ROAMING {
         return match (arrival.is_tunnelled(), destination.is_scoped()) {
+            _ if same(arrival.header.source, arrival.settings.address.v4()) => Err(Stop::drop(Reason::Echo)),
             (true, _) => Ok(interface.feed.home_side()),
             // Delivered here from the node's other interface.
             _ if arrival.ethernet.source.is(Station::new(&arrival.settings.tap_mac)) => Err(Stop::PASS),
-            (_, true) if destination.is(Station::new(&arrival.settings.scope_mac)) => Ok(interface.feed.home_side()),
+            // The source tells apart home links that share an address: those of one agent, or of one /28.
+            (_, true)
+                if destination.is(Station::new(&arrival.settings.scope_mac))
+                    && maps::has_prefix(LinkPrefix::SCOPED, arrival.header.source) =>
+            {
+                Ok(interface.feed.home_side())
+            }
             (_, true) => Err(Stop::drop(Reason::OtherScope)),
             _ if arrival.ethernet.source.is(Station::new(&interface.router)) => Ok(interface.feed),
             _ => Ok(interface.other_feed),
@@ -85,7 +92,8 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
         return Ok(match maps::host(arrival.header.source) {
             Some(host)
                 if arrival.header.is_multicast()
-                    && (arrival.tunnel == Hop::NONE || host.is_bound_to(arrival.tunnel)) =>
+                    && (arrival.tunnel == Hop::NONE || host.is_bound_to(arrival.tunnel))
+                    && host.flags != 0 =>
             {
                 (delivery.direct[0], delivery.scope) = (host.home_link, host.home_link);
                 Feed::LOCAL
@@ -94,7 +102,15 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
         });
     }
     match interface.role {
-        Role::UPLINK => Ok(Feed::TREE),
+        Role::UPLINK => {
+            // The home agent would take a visitor's datagram from this agent's tunnel for a new one.
+            if let Some(host) = maps::host(arrival.header.source)
+                && host.home_agent != Hop::NONE
+            {
+                delivery.arrived_by = host.home_agent;
+            }
+            Ok(Feed::TREE)
+        }
         Role::LINK if !destination.is_scoped() => from_link::<F>(arrival, delivery),
         _ => Err(Stop::PASS),
     }
@@ -104,7 +120,9 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
 fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, Stop> {
     let routable = arrival.header.is_multicast() && !arrival.header.is_link_local();
     if let Some(host) = unicast::visitor(arrival)? {
-        if !routable {
+        // At this agent's own link-level address, it is for the home link's scope and not for this one's.
+        let only_home = !arrival.ethernet.destination.is_group();
+        if !routable && !only_home {
             return Err(Stop::PASS);
         }
         if host.home_agent == Hop::NONE {
@@ -114,7 +132,7 @@ fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Fee
         if host.has_reverse_tunnel() {
             delivery.direct[0] = host.home_agent;
         }
-        return Ok(Feed::VISITOR);
+        return Ok(if only_home { Feed::NONE } else { Feed::VISITOR });
     }
     if maps::has_prefix(arrival.interface.ifindex, arrival.header.source) {
         return Ok(Feed::LOCAL);
@@ -165,7 +183,7 @@ fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
         header.is_link_local() || feed == Feed::LOCAL && maps::has_prefix(LinkPrefix::SCOPED, header.destination);
     if feed == Feed::LOCAL
         && let Some(plan) = maps::plan(ANY, ANY, feed)
-        && (plan.ttl == Ttl::KEEP || !scoped)
+        && (arrival.interface.role == Role::TAP || !scoped)
     {
         return Ok(plan);
     }

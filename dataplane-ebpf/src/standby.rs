@@ -41,7 +41,9 @@ pub fn cache<F: Frame>(frame: &F, plan: &Plan, arrived: u64, offset: u32, len: u
     }
     (cached.at, cached.term, cached.len) = (arrived, plan.standby_term, len);
     let key = CacheKey { slot: plan.slot, position: state.cached % settings.standby_cache };
-    if maps::CACHE.insert(key, &*cached, 0).is_ok() {
+    // By reference, since the value is four times the size of the stack.
+    let cached: &Cached = cached;
+    if maps::CACHE.insert(key, cached, 0).is_ok() {
         state.cached = state.cached.wrapping_add(1);
     }
 }

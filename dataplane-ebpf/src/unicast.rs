@@ -1,6 +1,6 @@
 //! Unicast to and from mobile nodes (RFC 5944 §4.2, RFC 3024).
 
-use roamcast_abi::{Hop, Host, Reason, Role};
+use roamcast_abi::{Hop, Host, MOBILE_IP_PORT, Reason, Role};
 
 use crate::arrival::Arrival;
 use crate::frame::Frame;
@@ -94,7 +94,7 @@ fn for_this_node<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery
     let host = maps::host(arrival.header.destination).ok_or(stranger)?;
     // A packet that still wraps a datagram differs by binding; the datagram is merged once opened.
     let wrapped = arrival.header.protocol == protocol::IP_IN_IP;
-    if host.lanes != 0 && !wrapped {
+    if host.lanes != 0 && !wrapped && !is_from_agent(frame, arrival) {
         let lane = arrival.interface.feed.attachment_lane();
         let lanes = Lanes { own: lane, rivals: host.lanes & !(1 << lane), expected: 0, origin: false };
         if merge::record(frame.fingerprint(arrival.offset() as u32), &lanes) != Sighting::Original {
@@ -104,6 +104,18 @@ fn for_this_node<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery
         return Err(Stop::PASS);
     }
     delivery.send_to([Hop::STACK, Hop::NONE])
+}
+
+/// The controller must see an agent's reply or advertisement on the interface that it came by.
+#[inline(always)]
+fn is_from_agent<F: Frame>(frame: &F, arrival: &Arrival) -> bool {
+    let Some(start) = frame.at::<[u8; 2]>(arrival.payload_offset()) else { return false };
+    !arrival.is_tunnelled()
+        && match arrival.header.protocol {
+            protocol::UDP => u16::from_be_bytes(*start) == MOBILE_IP_PORT,
+            protocol::ICMP => start[0] == 9,
+            _ => false,
+        }
 }
 
 #[inline(always)]

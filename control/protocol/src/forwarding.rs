@@ -132,6 +132,8 @@ pub struct HostRoute {
     /// Where it visits, unless that is also its home agent.
     pub home_agent: Option<Tunnel>,
     pub reverse_tunnel: bool,
+    /// At its home agent: it knows none of the extensions, and tunnels its multicast itself.
+    pub standard: bool,
     /// On the node itself: its other tunnels from the home agent.
     pub other_tunnels: Vec<Tunnel>,
     /// On the node itself: both attachments bring its unicast.

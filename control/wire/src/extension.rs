@@ -10,6 +10,7 @@ use crate::reader::{Error, Reader, put_tagged_ip};
 pub(crate) const EXPERIMENTAL: u8 = 255;
 const UDP_TUNNEL_REQUEST: u8 = 144;
 const UDP_TUNNEL_REPLY: u8 = 44;
+const ENCAPSULATING_DELIVERY: u8 = 130;
 const FIRST_SKIPPABLE: u8 = 128;
 
 mod subtype {
@@ -64,6 +65,8 @@ pub struct Trailer<'a> {
     pub service: Option<Service>,
     /// Under the Foreign-Home authenticator only.
     pub challenge: Option<Challenge>,
+    /// The node would like to tunnel to its foreign agent (RFC 3024 §3.3).
+    pub encapsulating_delivery: bool,
     pub mobile_home: Option<Signature<'a>>,
     pub mobile_foreign: Option<Signature<'a>>,
     pub foreign_home: Option<Signature<'a>>,
@@ -160,7 +163,7 @@ impl<'a> Trailer<'a> {
                     continue;
                 }
                 _ => {
-                    trailer.read_between_agents(kind, data);
+                    trailer.read_for_agents(kind, data);
                     continue;
                 }
             };
@@ -172,9 +175,10 @@ impl<'a> Trailer<'a> {
         Ok(trailer)
     }
 
-    fn read_between_agents(&mut self, kind: u8, data: &[u8]) {
+    fn read_for_agents(&mut self, kind: u8, data: &[u8]) {
         match (kind, data) {
             _ if self.foreign_home.is_some() => {}
+            (ENCAPSULATING_DELIVERY, _) => self.encapsulating_delivery = true,
             (EXPERIMENTAL, [subtype::SERVICE, 1, ..]) => self.service = Some(Service::Shared),
             (EXPERIMENTAL, [subtype::SERVICE, 2, ..]) => self.service = Some(Service::Local),
             (EXPERIMENTAL, [subtype::CHALLENGE, number @ ..]) => self.challenge = number.try_into().ok().map(Challenge),

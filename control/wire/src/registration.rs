@@ -145,6 +145,7 @@ codes! {
     FA_TOO_DISTANT = 76 "the node is too distant",
     FA_INVALID_CARE_OF_ADDRESS = 77 "the care-of address is not the foreign agent's",
     FA_TIMEOUT = 78 "the home agent did not answer",
+    FA_DELIVERY_STYLE_UNSUPPORTED = 79 "the foreign agent lacks the delivery style",
     FA_NETWORK_UNREACHABLE = 80 "the home network is unreachable",
     FA_HOST_UNREACHABLE = 81 "the home agent's host is unreachable",
     FA_PORT_UNREACHABLE = 82 "the home agent's port is unreachable",

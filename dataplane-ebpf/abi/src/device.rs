@@ -87,7 +87,7 @@ pub struct LinkPrefix {
 }
 
 impl LinkPrefix {
-    /// In place of an interface: the prefix is a range of scoped groups.
+    /// In place of an interface: the prefix is a range of scoped groups, or on a node its home link.
     pub const SCOPED: u32 = 0;
     pub const BITS: u32 = 8 * size_of::<Self>() as u32;
 }

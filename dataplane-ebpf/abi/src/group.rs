@@ -11,6 +11,8 @@ pub const LANES: usize = 4;
 pub struct Feed(u32);
 
 impl Feed {
+    /// No plan has it.
+    pub const NONE: Self = Self(0);
     /// The multicast tree, through the uplink.
     pub const TREE: Self = Self(1);
     /// A source at home here: a host on a link, a node through its reverse tunnel, or this machine.

@@ -88,6 +88,18 @@ pub struct Host {
 impl Host {
     /// It was granted a reverse tunnel (RFC 3024).
     pub const REVERSE_TUNNEL: u8 = 1;
+    /// It knows only the standard, and so tunnels its multicast itself.
+    pub const STANDARD: u8 = 2;
+
+    /// The words of `HOST_HINTS`, a bitmap that spares most packets a look into `HOSTS`.
+    pub const HINT_WORDS: u32 = 1 << 14;
+
+    /// An address's word and bit in that bitmap.
+    #[inline(always)]
+    pub const fn hint(address: &Address) -> (u32, u64) {
+        let hash = u32::from_be_bytes(address.v4()).wrapping_mul(0x9e37_79b1) >> 12;
+        (hash >> 6, 1 << (hash & 63))
+    }
 
     #[inline(always)]
     pub const fn is_bound_to(&self, hop: u32) -> bool {

@@ -29,7 +29,7 @@ pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
     let (role, interfaces) = match (&file.agent, &file.node) {
         (Some(table), None) => {
             let names = [&table.uplink].into_iter().chain(table.link.iter().map(|link| &link.interface));
-            (Role::Agent(agent(table, &file.limits, max_skew, dir)?), interface_names(names)?)
+            (Role::Agent(Box::new(agent(table, &file.limits, max_skew, dir)?)), interface_names(names)?)
         }
         (None, Some(table)) => (Role::Node(node(table, dir)?), interface_names(table.interfaces.get_ref().iter())?),
         (Some(_), Some(node)) => {
@@ -149,7 +149,8 @@ fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
 
 fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneConfig, Fault> {
     let (groups, hosts, hops) = match role {
-        Role::Agent(AgentConfig { limits, nodes, links, .. }) => {
+        Role::Agent(agent) => {
+            let AgentConfig { limits, nodes, links, .. } = agent.as_ref();
             // A binding may have a tunnel of its own, and a visitor a scope beside its address.
             let hosts = nodes.len() + limits.visitors;
             (limits.groups as u32, hosts, 2 * hosts + limits.peers + links.len())

@@ -31,7 +31,7 @@ pub struct Config {
 
 #[derive(Clone, Debug)]
 pub enum Role {
-    Agent(AgentConfig),
+    Agent(Box<AgentConfig>),
     Node(NodeConfig),
 }
 

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use anyhow::{Context, Result};
-use aya::maps::{HashMap, MapData};
+use aya::maps::{Array, HashMap, MapData};
 use roamcast_abi::{self as abi, Address, Feed, Host};
 use roamcast_linux::netlink::Route;
 use roamcast_protocol::forwarding::{Hop, HostRoute};
@@ -17,6 +17,9 @@ use crate::network::Network;
 pub(super) struct Hosts {
     hosts: BTreeMap<IpAddr, Installed>,
     map: HashMap<MapData, Address, Host>,
+    /// How many hosts have each bit of the hints.
+    hinted: BTreeMap<(u32, u64), u32>,
+    hints: Array<MapData, u64>,
 }
 
 #[derive(Default)]
@@ -28,7 +31,12 @@ struct Installed {
 
 impl Hosts {
     pub fn new(programs: &mut Programs) -> Result<Self> {
-        Ok(Self { hosts: BTreeMap::new(), map: programs.take("HOSTS")? })
+        Ok(Self {
+            hosts: BTreeMap::new(),
+            map: programs.take("HOSTS")?,
+            hinted: BTreeMap::new(),
+            hints: programs.take("HOST_HINTS")?,
+        })
     }
 
     pub fn set(
@@ -71,10 +79,26 @@ impl Hosts {
     fn write(&mut self, address: IpAddr, value: Host) -> Result<()> {
         match self.hosts.get(&address).map(|old| old.value) {
             old if old.unwrap_or_default() == value => {}
-            _ if value == Host::default() => self.map.remove(&address.into())?,
-            _ => self.map.insert(Address::from(address), value, 0)?,
+            _ if value == Host::default() => {
+                self.map.remove(&address.into())?;
+                self.hint(address, -1)?;
+            }
+            old => {
+                self.map.insert(Address::from(address), value, 0)?;
+                self.hint(address, old.is_none().into())?;
+            }
         }
         Ok(())
+    }
+
+    fn hint(&mut self, address: IpAddr, change: i32) -> Result<()> {
+        let (word, bit) = Host::hint(&address.into());
+        match self.hinted.remove(&(word, bit)).unwrap_or(0).saturating_add_signed(change) {
+            0 => {}
+            hosts => _ = self.hinted.insert((word, bit), hosts),
+        }
+        let bits: u64 = self.hinted.range((word, 0)..(word + 1, 0)).map(|((_, bit), _)| bit).sum();
+        Ok(if change == 0 { Ok(()) } else { self.hints.set(word, bits, 0) }?)
     }
 }
 
@@ -88,7 +112,8 @@ fn value(route: &HostRoute, acquire: &mut impl FnMut(Option<Hop>) -> Result<u32>
         home_link: acquire(route.home_link.map(Hop::Link))?,
         visit: acquire(route.visit)?,
         home_agent: acquire(route.home_agent.map(Hop::Tunnel))?,
-        flags: if route.reverse_tunnel { Host::REVERSE_TUNNEL } else { 0 },
+        flags: if route.reverse_tunnel { Host::REVERSE_TUNNEL } else { 0 }
+            | if route.standard { Host::STANDARD } else { 0 },
         lanes: if route.merged { both_attachments } else { 0 },
         padding: [0; 2],
     })

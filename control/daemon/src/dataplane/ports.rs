@@ -72,7 +72,7 @@ impl Ports {
     pub(super) fn new(config: &Config, tap: &Link, programs: &mut Programs) -> Result<Self> {
         let port = |(index, name): (usize, &String)| {
             let (role, feed, flags) = match config.role {
-                Role::Node(_) => (abi::Role::ROAMING, Feed::default(), Interface::MUTE_ARP),
+                Role::Node(_) => (abi::Role::ROAMING, Feed::NONE, Interface::MUTE_ARP),
                 Role::Agent(_) if index == 0 => (abi::Role::UPLINK, Feed::TREE, 0),
                 Role::Agent(_) => (abi::Role::LINK, Feed::LOCAL, 0),
             };
@@ -106,12 +106,11 @@ impl Ports {
             changed: false,
         };
         ports.interfaces.set(slot, ports.tap.entry(Interface { role: abi::Role::TAP, ..Interface::default() }), 0)?;
-        if let Role::Agent(agent) = &config.role {
-            agent
-                .scoped
-                .iter()
-                .try_for_each(|range| ports.prefixes.insert(&prefix_key(LinkPrefix::SCOPED, range), 0, 0))?;
-        }
+        let scope = match &config.role {
+            Role::Agent(agent) => agent.scoped.clone(),
+            Role::Node(node) => vec![node.home_address.into()],
+        };
+        scope.iter().try_for_each(|range| ports.prefixes.insert(&prefix_key(LinkPrefix::SCOPED, range), 0, 0))?;
         Ok(ports)
     }
 
@@ -148,7 +147,7 @@ impl Ports {
             let router = index.and_then(|index| routes.attachments[index]?.1);
             let vacant = routes.attachments.iter().position(Option::is_none).filter(|_| router.is_some());
             let at_home = matches!(routes.way_out, Some(WayOut::Home { interface, .. }) if interface == id);
-            let feed = |index: Option<usize>| index.map_or(Feed::default(), |index| Feed::attachment(index as u32));
+            let feed = |index: Option<usize>| index.map_or(Feed::NONE, |index| Feed::attachment(index as u32));
             (port.entry.feed, port.entry.other_feed) = (feed(index), feed(vacant.or(index)));
             port.entry.router = router.unwrap_or_default().0;
             port.entry.flags = if at_home { 0 } else { Interface::MUTE_ARP };

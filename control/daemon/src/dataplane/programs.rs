@@ -99,6 +99,8 @@ impl Programs {
         // Since 6.6 there is TCX, which needs no qdisc. An existing qdisc is no fault, and any other shows below.
         if KernelVersion::current().is_ok_and(|version| version < KernelVersion::new(6, 6, 0)) {
             let _ = tc::qdisc_add_clsact(interface);
+            // Such filters outlive a daemon that is killed.
+            CLASSIFIERS.into_iter().for_each(|(name, hook)| _ = tc::qdisc_detach_program(interface, hook, name));
         }
         let attach = |(name, hook): (&str, TcAttachType)| {
             let program = self.classifier(name)?;

@@ -56,6 +56,10 @@ impl Driver {
         self.dataplane.ports.set_attachments(routes)?;
         let ports = &self.dataplane.ports;
         let ifindex = |interface| ports.device(interface).map(|device| device.state.ifindex);
-        Ok(self.home.as_mut().map_or(Ok(()), |home| home.set(routes.way_out, ifindex, &mut self.network.netlink))?)
+        let Some(home) = &mut self.home else { return Ok(()) };
+        home.set(routes.way_out, ifindex, &mut self.network.netlink)?;
+        let mut colocated =
+            routes.attachments.iter().flatten().filter(|(_, agent)| agent.is_none() && routes.way_out.is_some());
+        Ok(colocated.try_for_each(|(interface, _)| home.loosen_filter(ports.name(*interface)))?)
     }
 }

@@ -3,17 +3,18 @@
 //! The home address lives on the tap, and so do the memberships of sockets that name no interface.
 //! Both therefore outlast any move, and any interface that goes away.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::{IpNet, Ipv4Net};
+use roamcast_linux::device;
 use roamcast_linux::netlink::{Netlink, Route};
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::WayOut;
 
-/// Below those of NetworkManager and systemd-networkd.
-const DEFAULT_METRIC: u32 = 50;
+/// Below those of NetworkManager and systemd-networkd, and not zero, where it would replace others' routes.
+const METRIC: u32 = 50;
 /// For the default route that drops, so that sockets see no error between two links.
 const LAST_METRIC: u32 = 4096;
 /// An Ethernet MTU less the headers of a UDP tunnel.
@@ -24,6 +25,8 @@ pub(super) struct HomeInterface {
     tap: u32,
     routes: BTreeSet<Route>,
     neighbour: Option<(u32, IpAddr)>,
+    /// Settings that were changed, and their values before.
+    loosened: BTreeMap<String, String>,
 }
 
 impl HomeInterface {
@@ -33,7 +36,7 @@ impl HomeInterface {
             netlink.delete_neighbour(left.ifindex, left.address)?;
         }
         netlink.add_address(tap, IpAddr::from(address.addr()).into())?;
-        let mut home = Self { address, tap, routes: BTreeSet::new(), neighbour: None };
+        let mut home = Self { address, tap, routes: BTreeSet::new(), neighbour: None, loosened: BTreeMap::new() };
         home.set(None, |_| None, netlink)?;
         Ok(home)
     }
@@ -51,7 +54,7 @@ impl HomeInterface {
         let prefix = |first: u8, len: u8| IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(first, 0, 0, 0), len));
         let default = |ifindex: u32, gateway: Ipv4Addr| Route {
             gateway: Some(gateway.into()),
-            metric: DEFAULT_METRIC,
+            metric: METRIC,
             ..route(prefix(0, 0), ifindex)
         };
         let mut routes = BTreeSet::from([
@@ -62,7 +65,10 @@ impl HomeInterface {
         match way_out {
             Some(WayOut::Home { interface, router }) => {
                 broadcast_on = ifindex(interface).ok_or(io::ErrorKind::NotFound)?;
-                routes.extend([route(self.address.trunc().into(), broadcast_on), default(broadcast_on, router)]);
+                routes.extend([
+                    Route { metric: METRIC, ..route(self.address.trunc().into(), broadcast_on) },
+                    default(broadcast_on, router),
+                ]);
             }
             Some(WayOut::ForeignAgent { interface, address, mac }) => {
                 // RFC 5944 §4.6: no ARP while away.
@@ -72,9 +78,11 @@ impl HomeInterface {
                 routes.insert(default(ifindex, address));
             }
             // In two halves, which outrank the interface's own default route whatever its metric.
-            Some(WayOut::Tunnel) => {
-                routes.extend([0, 128].map(|half| Route { mtu: Some(TUNNEL_MTU), ..route(prefix(half, 1), self.tap) }))
-            }
+            Some(WayOut::Tunnel) => routes.extend([0, 128].map(|half| Route {
+                mtu: Some(TUNNEL_MTU),
+                metric: METRIC,
+                ..route(prefix(half, 1), self.tap)
+            })),
             None => {}
         }
         if self.address.prefix_len() < 31 {
@@ -90,7 +98,21 @@ impl HomeInterface {
         added
     }
 
+    /// The home agent is routed into the tunnel, so a strict reverse-path filter would drop the tunnel's own fragments.
+    pub fn loosen_filter(&mut self, interface: &str) -> io::Result<()> {
+        let setting = format!("ipv4/conf/{interface}/rp_filter");
+        let [all, own] = ["ipv4/conf/all/rp_filter", &setting].map(device::sysctl);
+        if all.max(own.clone()).as_deref() == Some("1") {
+            device::set_sysctl(&setting, "2")?;
+            self.loosened.extend(own.map(|own| (setting, own)));
+        }
+        Ok(())
+    }
+
     pub fn clear(&mut self, netlink: &mut Netlink) {
+        for (setting, value) in &self.loosened {
+            let _ = device::set_sysctl(setting, value);
+        }
         self.replace(BTreeSet::new(), None, netlink);
     }
 

@@ -126,7 +126,7 @@ impl Driver {
         let started = Instant::now();
         let (now, seed) = (now(started), getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?);
         let (machine, home): (Box<dyn Machine>, _) = match &config.role {
-            Role::Agent(agent) => (Box::new(Agent::new(agent.clone(), now, seed)), None),
+            Role::Agent(agent) => (Box::new(Agent::new(agent.as_ref().clone(), now, seed)), None),
             Role::Node(node) => {
                 let home = HomeInterface::new(node.home_address, tap.ifindex, &mut network.netlink)
                     .context("cannot set up the home address")?;

@@ -111,19 +111,17 @@ impl Driver {
         {
             return self.refuse(packet, mtu);
         }
+        let pieces = self.fragments(packet, mtu)?;
         let send = |piece: &Vec<u8>| {
             self.sockets.frames.send(ifindex, &frame(destination, source, piece)).map_err(|_| Reason::TransmitFailed)
         };
-        ipv4::fragment(packet, mtu).map_err(|_| Reason::TooBig)?.iter().try_for_each(send)
+        pieces.iter().try_for_each(send)
     }
 
     fn fragments(&mut self, packet: &[u8], mtu: usize) -> Result<Vec<Vec<u8>>, Reason> {
         let ip = ipv4::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
-        // The kernel would give each fragment of a packet without an identification another one.
-        if ip.header().identification() == 0
-            && ip.header().protocol() == IpNumber::IPV4
-            && !ip.header().is_fragmenting_payload()
-        {
+        // A sender that expects no fragments may leave every identification zero, and theirs would be confused.
+        if packet.len() > mtu && ip.header().identification() == 0 && !ip.header().is_fragmenting_payload() {
             self.slow_path.fragment_id = self.slow_path.fragment_id.checked_add(1).unwrap_or(1);
             let header = Ipv4Header { identification: self.slow_path.fragment_id, ..ip.header().to_header() };
             return self.fragments(&ipv4::assemble(header, ip.payload().payload), mtu);

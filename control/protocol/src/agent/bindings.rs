@@ -186,7 +186,7 @@ impl Bindings {
     pub fn route(&self, node: Ipv4Addr, route: &mut HostRoute) {
         let Some(away) = self.nodes.get(&node).filter(|away| !away.at_home) else { return };
         route.bindings = away.bindings.iter().map(|binding| binding.hop).collect();
-        route.home_link = away.home_link;
+        (route.home_link, route.standard) = (away.home_link, away.groups.is_none());
         // Keepalives come back through a UDP tunnel in any case.
         route.reverse_tunnel = away
             .bindings

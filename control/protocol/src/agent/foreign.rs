@@ -44,6 +44,8 @@ pub(super) struct Pending {
     pub sender: Sender,
     /// `None` if the home agent is to tunnel the node its own copies.
     pub groups: Option<Memberships>,
+    /// It knows none of the extensions.
+    pub standard: bool,
     since: Time,
     challenge: Challenge,
     /// The node has been told that it failed. A true reply may still come.
@@ -89,6 +91,7 @@ impl Foreign {
             Strategy::Remote => Some(Service::Local),
             Strategy::Bidirectional => None,
         };
+        let standard = trailer.extensions.groups.is_none();
         let groups = service.and(trailer.extensions.groups);
         if let (Some(service), Some(_), 1..) = (service, &groups, request.lifetime) {
             service.emit(&mut relayed);
@@ -98,7 +101,7 @@ impl Foreign {
         let challenge = self
             .pending
             .entry(key)
-            .or_insert(Pending { request, sender, groups, since, challenge, denied: false })
+            .or_insert(Pending { request, sender, groups, standard, since, challenge, denied: false })
             .challenge;
         self.timers.advance(Timer::Pending(key), shared.cx.after(PENDING_TIMEOUT));
         if request.home_agent == shared.config.address {
@@ -232,6 +235,8 @@ impl Foreign {
             refuse(Code::FA_ENCAPSULATION_UNAVAILABLE, "only IP-in-IP is offered")
         } else if flags.contains(Flags::REVERSE_TUNNEL) && sender.ttl != u8::MAX {
             refuse(Code::FA_TOO_DISTANT, "a request for a reverse tunnel must have TTL 255")
+        } else if trailer.encapsulating_delivery {
+            refuse(Code::FA_DELIVERY_STYLE_UNSUPPORTED, "only the direct delivery style is offered")
         } else if own && !config.nodes.contains_key(&node) {
             Err(Denial(Rejection::UnknownNode, Code::FA_INVALID_HOME_AGENT, "it is no agent.node here"))
         } else if !own && config.peer(request.home_agent.into()).is_none() {

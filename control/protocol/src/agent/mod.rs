@@ -84,7 +84,11 @@ impl Agent {
             Payload::Membership(Message::Query(query)) if interface == InterfaceId::UPLINK => {
                 groups.upstream.receive(cx, &query);
             }
-            // A visitor's groups are in its registration. Its reports are for snooping switches.
+            // RFC 5944 §4.4: a standard node may join through the router that it visits.
+            Payload::Membership(message) if self.foreign.visitors.is_standard(packet.source, interface) => {
+                links.receive_membership(cx, config, groups, interface, Ipv4Addr::UNSPECIFIED, message);
+            }
+            // Any other visitor's groups are in its registration. Its reports are for snooping switches.
             Payload::Membership(_) if self.foreign.visitors.is_station(interface, frame.source) => {}
             Payload::Membership(message) => {
                 links.receive_membership(cx, config, groups, interface, packet.source, message)

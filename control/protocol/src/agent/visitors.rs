@@ -28,6 +28,7 @@ struct Visitor {
     request: Request,
     link: InterfaceId,
     mac: Mac,
+    standard: bool,
     interests: Interests,
 }
 
@@ -61,7 +62,7 @@ impl Visitors {
             interests.retain(|(group, ..)| shared.groups.contains(*group));
             shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
-        let mut visitor = Visitor { request, link, mac, interests: Interests::new() };
+        let mut visitor = Visitor { request, link, mac, standard: pending.standard, interests: Interests::new() };
         if let Some(old) = self.visitors.remove(&node) {
             self.stations.remove(&(old.link, old.mac, node));
             visitor.interests = old.interests;
@@ -118,6 +119,10 @@ impl Visitors {
 
     pub fn is_at(&self, node: Ipv4Addr, link: InterfaceId) -> bool {
         self.visitors.get(&node).is_some_and(|visitor| visitor.link == link)
+    }
+
+    pub fn is_standard(&self, node: Ipv4Addr, link: InterfaceId) -> bool {
+        self.visitors.get(&node).is_some_and(|visitor| visitor.link == link && visitor.standard)
     }
 
     pub fn is_station(&self, link: InterfaceId, mac: Mac) -> bool {

@@ -102,6 +102,17 @@ impl Node {
                     route.push(self.branch(index, home_side, Outputs::new()));
                 }
             }
+            if let Some(&Attachment { interface, point: Point::Foreign { mac, .. }, .. }) = self.primary()
+                && group.is_multicast()
+                && scoped.contains_key(&group)
+            {
+                // To the agent alone, which takes it home.
+                route.push(Branch::new(
+                    Feed::Local,
+                    Ttl::Keep,
+                    vec![(Hop::Station(interface, mac).into(), SourceFilter::ANY)],
+                ));
+            }
             routes.insert(Some(group), route);
         }
         if let Some(primary) = self.primary() {

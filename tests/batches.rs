@@ -16,6 +16,7 @@ use crate::support::*;
 on_both_paths! {
     each_endpoint_gets_exactly_its_own_datagrams(alone),
     a_group_has_more_than_a_thousand_outputs(alone),
+    a_burst_at_high_fan_out_arrives_whole(alone),
 }
 
 const AGENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
@@ -225,15 +226,33 @@ fn a_group_has_more_than_a_thousand_outputs(site: &Site) -> Result<()> {
     let injector = Injector::on(&site.source, "eth0")?;
     injector.packet(mac(&agent.router.host, "eth0"), &udp(SOURCE, GROUP, &7_u32.to_be_bytes(), |_| {}))?;
 
-    // A veth's ring holds 256 frames, and what does not fit must show in the metrics.
-    let overflow = || agent.daemon.counter("interface_transmit_drops_total", &["eth0"]);
-    wait_until(
-        "every copy is accounted for",
-        || Ok(endpoints.received().len() as u64 + overflow()? >= OUTPUTS.into()),
-    )?;
+    wait_until("every endpoint has its copy", || Ok(endpoints.received().len() == usize::from(OUTPUTS)))?;
     assert!(endpoints.received().values().all(|got| got == &[7]));
-    let sent: Vec<Value> = agent.daemon.show("peers")?.into_iter().map(|peer| peer["sent"].clone()).collect();
-    assert_eq!(sent, vec![json!(1); OUTPUTS.into()]);
-    assert_path(site, &agent);
+    assert_eq!(row(&agent.daemon, GROUP)?["path"], "tc");
+    Ok(())
+}
+
+/// One call sends the 32 datagrams, so they reach the agent in one poll, as a video frame's might.
+fn a_burst_at_high_fan_out_arrives_whole(site: &Site) -> Result<()> {
+    let agent = site.agent(1, FAR_PEERS)?;
+    let endpoints = Endpoints::new(site, &agent)?;
+    (1..=64).try_for_each(|n| endpoints.subscribe(endpoint(n), GROUP))?;
+    await_outputs(&agent, GROUP, 64)?;
+    await_next_hops(&agent)?;
+    let socket = sender(&site.source)?;
+    nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::UdpGsoSegment, &1200)?;
+    let frame: Vec<u8> = (0..32_u32).flat_map(|n| [&n.to_be_bytes()[..], &[0; 1196]].concat()).collect();
+    socket.send_to(&frame, GROUP)?;
+
+    wait_until("every copy has come", || Ok(endpoints.received().values().map(Vec::len).sum::<usize>() >= 32 * 64))?;
+    for mut got in endpoints.received().into_values() {
+        got.sort_unstable();
+        assert_eq!(got, Vec::from_iter(0..32));
+    }
+    let by_xdp = agent.daemon.counter("forwarded_packets_total", &["xdp"])?;
+    assert_eq!(
+        (by_xdp, agent.daemon.counter("interface_transmit_drops_total", &[])?),
+        (if site.mode == "xdp" { 4 } else { 0 }, 0)
+    );
     Ok(())
 }

@@ -13,7 +13,7 @@ use roamcast_abi::{Address, Hop, OWN_MARK, Reason, SlowPath};
 
 use crate::arrival::HEADERS;
 use crate::frame::Frame;
-use crate::headers::{Ethernet, Ipv4, Station};
+use crate::headers::{ETHERNET, Ethernet, Ipv4, Station};
 use crate::verdict::{Delivery, Stop};
 use crate::{departure, maps};
 
@@ -103,7 +103,7 @@ impl Job {
     #[inline(always)]
     fn strip(&mut self, ctx: &TcContext, ttl: u8) -> Option<()> {
         self.set_headroom(ctx, 0, false)?;
-        departure::rewrite(ctx, self.header.tos, ttl)
+        departure::rewrite(ctx, ETHERNET, self.header.tos, ttl)
     }
 
     #[inline(always)]

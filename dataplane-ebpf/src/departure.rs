@@ -22,10 +22,10 @@ pub fn headroom(hop: &Hop, node: &Address) -> u32 {
     u32::from(hop.overhead) + if node.is_none() { 0 } else { IPV4 as u32 }
 }
 
-/// Sets the TOS and TTL of the datagram that follows the Ethernet header.
+/// Sets the TOS and TTL of the datagram at `offset`.
 #[inline(always)]
-pub fn rewrite<F: Frame>(frame: &F, tos: u8, ttl: u8) -> Option<()> {
-    let header = frame.at::<Ipv4>(ETHERNET)?;
+pub fn rewrite<F: Frame>(frame: &F, offset: usize, tos: u8, ttl: u8) -> Option<()> {
+    let header = frame.at::<Ipv4>(offset)?;
     if header.tos != tos || header.ttl != ttl {
         header.rewrite(tos, ttl);
     }
@@ -71,11 +71,11 @@ pub fn dress<F: Frame>(frame: &F, datagram: &Ipv4, index: u32, hop: &Hop, node: 
 /// Each CPU counts from a random start, so that their fragments are unlikely to be confused.
 #[inline(always)]
 fn next_id() -> u16 {
-    let Some(serials) = maps::serials() else { return 0 };
-    if serials.ip_id == 0 {
+    let Some(id) = maps::ip_id() else { return 0 };
+    if *id == 0 {
         // SAFETY: the helper takes no arguments.
-        serials.ip_id = unsafe { bpf_get_prandom_u32() };
+        *id = unsafe { bpf_get_prandom_u32() };
     }
-    serials.ip_id = serials.ip_id.wrapping_add(1);
-    serials.ip_id as u16
+    *id = id.wrapping_add(1);
+    *id as u16
 }

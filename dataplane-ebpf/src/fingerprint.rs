@@ -42,27 +42,33 @@ fn compute<F: Frame>(frame: &F, offset: u32) -> Option<u64> {
     let mut hash = mix(mix(maps::settings()?.seed, addresses), fields);
 
     let mut offset = offset + header.header_len();
-    let before_checksum = match header.protocol {
-        protocol::UDP if header.has_transport_header() && left >= 8 => 6,
-        protocol::TCP if header.has_transport_header() && left >= 18 => 16,
-        _ => 0,
+    // The whole words up to and including the one that holds a checksum, and that word's other bytes.
+    let (words, kept) = match header.protocol {
+        protocol::UDP if header.has_transport_header() && left >= 8 => (1, u64::from_be(!0xffff)),
+        protocol::TCP if header.has_transport_header() && left >= 24 => (3, u64::from_be(u64::MAX >> 16)),
+        _ => (0, 0),
     };
-    if before_checksum != 0 {
-        hash = tail(frame, hash, offset, before_checksum);
-        offset += before_checksum + 2;
-        left -= before_checksum + 2;
+    if words != 0 {
+        hash = mix(each_word(frame, hash, offset, words - 1), frame.at::<Word>(offset + 8 * (words - 1))?.0 & kept);
+        (offset, left) = (offset + 8 * words, left - 8 * words);
     }
 
     let blocks = (left / BLOCK).min(MAX_BLOCKS);
     if blocks != 0 {
         hash = whole_blocks(frame, hash, offset, blocks);
     }
-    Some(tail(frame, hash, offset + left - left % BLOCK, left % BLOCK) | 1)
+    let end = offset + left;
+    hash = each_word(frame, hash, end - left % BLOCK, left % BLOCK / 8);
+    // The last bytes are read with those before them, so that no padding after them is.
+    if left % 8 != 0 {
+        hash = mix(hash, u64::from_le(frame.at::<Word>(bounded(end - 8))?.0) >> (64 - 8 * (left % 8)));
+    }
+    Some(hash | 1)
 }
 
 #[inline(never)]
 fn whole_blocks<F: Frame>(frame: &F, hash: u64, offset: usize, blocks: usize) -> u64 {
-    let offset = core::hint::black_box(offset) & 0xff;
+    let offset = bounded(offset);
     // Two chains, so that one multiplies while the other waits.
     let mut chains = [hash, !hash];
     for index in 0..MAX_BLOCKS {
@@ -77,21 +83,21 @@ fn whole_blocks<F: Frame>(frame: &F, hash: u64, offset: usize, blocks: usize) ->
     mix(chains[0].wrapping_mul(3), chains[1])
 }
 
-/// Hashes fewer than [`BLOCK`] bytes, and none of the padding that may follow them.
-#[inline(never)]
-fn tail<F: Frame>(frame: &F, mut hash: u64, offset: usize, len: usize) -> u64 {
-    let mut words = [0_u64; BLOCK / 8];
-    let len = core::hint::black_box(len.wrapping_sub(1));
-    if len >= BLOCK {
-        return hash;
-    }
-    // SAFETY: the same memory as bytes, and no more of it.
-    let bytes = unsafe { core::slice::from_raw_parts_mut(words.as_mut_ptr().cast::<u8>(), len + 1) };
-    frame.copy(offset as u32, bytes);
-    for word in words {
-        hash = mix(hash, word);
+/// Hashes fewer words than a block has.
+#[inline(always)]
+fn each_word<F: Frame>(frame: &F, mut hash: u64, offset: usize, words: usize) -> u64 {
+    let offset = bounded(offset);
+    for index in 0..words.min(BLOCK / 8) {
+        let Some(word) = frame.at::<Word>(offset + 8 * index) else { break };
+        hash = mix(hash, word.0);
     }
     hash
+}
+
+/// The same offset within any jumbo frame, in a form whose bounds the verifier sees.
+#[inline(always)]
+fn bounded(offset: usize) -> usize {
+    core::hint::black_box(offset) & 0x3fff
 }
 
 /// Eight bytes of a packet. BPF loads them in one step wherever they lie.

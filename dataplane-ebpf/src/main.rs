@@ -13,6 +13,7 @@
 
 mod admission;
 mod arrival;
+mod burst;
 mod clock;
 mod clones;
 mod departure;

@@ -7,10 +7,11 @@ use aya_ebpf::btf_maps::lpm_trie::Key;
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
-    Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, Hop, HopCounters, Host,
-    Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Totals,
+    Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, HINTS, Hop, HopCounters,
+    Host, Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Totals,
 };
 
+use crate::burst::Burst;
 use crate::headers::same;
 use crate::merge::Bucket;
 use crate::xdp::Cursor;
@@ -32,12 +33,16 @@ pub static HOPS: Array<Hop, 1> = Array::new();
 #[btf_map]
 static TUNNELS: HashMap<Endpoint, u32, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
+static TUNNEL_HINTS: Array<u32, { HINTS as usize }> = Array::new();
+#[btf_map]
 static HOSTS: HashMap<Address, Host, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
 static HOST_HINTS: Array<u64, { Host::HINT_WORDS as usize }> = Array::new();
 
 #[btf_map]
 static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
+#[btf_map]
+static FLOW_HINTS: Array<u32, { HINTS as usize }> = Array::new();
 #[btf_map]
 static PLANS: Array<Plan, 1> = Array::new();
 #[btf_map]
@@ -62,7 +67,9 @@ pub static FANOUTS: ArrayOfMaps<DevMap<1>, 1> = ArrayOfMaps::new();
 #[btf_map]
 static CURSORS: PerCpuArray<Cursor, SLOTS> = PerCpuArray::new();
 #[btf_map]
-static SERIALS: PerCpuArray<Serials, 1> = PerCpuArray::new();
+static BURSTS: PerCpuArray<Burst, 1> = PerCpuArray::new();
+#[btf_map]
+static IP_IDS: PerCpuArray<u32, 1> = PerCpuArray::new();
 
 #[btf_map]
 static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
@@ -72,13 +79,6 @@ static DROPS: PerCpuArray<Counter, { Reason::ALL.len() }> = PerCpuArray::new();
 static HOP_COUNTERS: PerCpuArray<HopCounters, 1> = PerCpuArray::new();
 #[btf_map]
 static GROUP_COUNTERS: PerCpuArray<GroupCounters, 1> = PerCpuArray::new();
-
-/// This CPU's running numbers.
-#[repr(C)]
-pub struct Serials {
-    pub frame: u32,
-    pub ip_id: u32,
-}
 
 #[inline(always)]
 pub fn settings() -> Option<&'static Settings> {
@@ -109,6 +109,11 @@ pub fn has_prefix(ifindex: u32, address: [u8; 4]) -> bool {
 #[inline(never)]
 pub fn tunnel(address: [u8; 4], port: u16) -> u32 {
     let endpoint = Endpoint { address: Address::from_v4(address), port: port.into() };
+    if let Some(&index) = TUNNEL_HINTS.get(endpoint.hint())
+        && HOPS.get(index).is_some_and(|hop| hop.destination.is(&endpoint.address) && hop.destination_port == port)
+    {
+        return index;
+    }
     // SAFETY: the value is copied at once, and any bytes are a valid one.
     unsafe { TUNNELS.get(endpoint).map_or(Hop::NONE, |hop| *hop) }
 }
@@ -130,11 +135,17 @@ fn hinted_host(address: [u8; 4]) -> Option<&'static Host> {
 pub fn plan(group: [u8; 4], source: [u8; 4], feed: Feed) -> Option<&'static Plan> {
     let address = |octets: [u8; 4]| if same(octets, ANY) { Address::NONE } else { Address::from_v4(octets) };
     let key = &FlowKey { group: address(group), source: address(source), feed };
+    let is_it =
+        |plan: &Plan| plan.key.feed == key.feed && plan.key.group.is(&key.group) && plan.key.source.is(&key.source);
+    let hinted = PLANS.get(*FLOW_HINTS.get(key.hint())?)?;
+    if is_it(hinted) {
+        return Some(hinted);
+    }
     // The second try is for an entry that was replaced, and its memory reused, under the first.
     for _ in 0..2 {
         // SAFETY: the value is copied at once, and any bytes are a valid one.
         let plan = PLANS.get(unsafe { *FLOWS.get(key)? })?;
-        if plan.key.feed == key.feed && plan.key.group.is(&key.group) && plan.key.source.is(&key.source) {
+        if is_it(plan) {
             return Some(plan);
         }
     }
@@ -173,8 +184,13 @@ pub fn totals() -> Option<&'static mut Totals> {
 }
 
 #[inline(always)]
-pub fn serials() -> Option<&'static mut Serials> {
-    own(SERIALS.get_ptr_mut(0))
+pub fn burst() -> Option<&'static mut Burst> {
+    own(BURSTS.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn ip_id() -> Option<&'static mut u32> {
+    own(IP_IDS.get_ptr_mut(0))
 }
 
 #[inline(always)]

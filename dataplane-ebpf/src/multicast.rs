@@ -7,7 +7,7 @@ use crate::frame::Frame;
 use crate::headers::{Station, same};
 use crate::maps::ANY;
 use crate::verdict::{Delivery, Stop};
-use crate::{clock, maps, unicast};
+use crate::{burst, clock, maps, unicast};
 
 /// How often another forwarder of one group is reported.
 const REPORT_INTERVAL_MS: u64 = 50;
@@ -198,5 +198,5 @@ fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
 
 #[inline(always)]
 fn fits_xdp(outputs: &Outputs, arrival: &Arrival) -> bool {
-    outputs.devmap != Hop::NO_XDP && arrival.len() <= u32::from(outputs.mtu)
+    outputs.devmap != Hop::NO_XDP && arrival.len() <= u32::from(outputs.mtu) && burst::has_room(outputs)
 }

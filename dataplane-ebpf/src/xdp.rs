@@ -14,7 +14,7 @@ use crate::arrival::Arrival;
 use crate::frame::Frame;
 use crate::headers::{ETHERNET, Ipv4};
 use crate::verdict::{Delivery, Stop};
-use crate::{departure, maps};
+use crate::{burst, departure, maps};
 
 /// Stands in the place of the Ethernet header between the two programs.
 #[repr(C, packed(2))]
@@ -22,7 +22,6 @@ use crate::{departure, maps};
 struct Stamp {
     first_output: u32,
     arrived_by: u32,
-    /// Tells one frame's copies from the next frame's.
     serial: u32,
     kind: u16,
 }
@@ -47,8 +46,7 @@ pub fn ingress(ctx: &XdpContext) -> Result<u32, Stop> {
     let mut arrival = Arrival::on(interface, maps::settings().ok_or(Stop::PASS)?, false);
     let mut delivery = Delivery::default();
     let outcome = match arrival.decide(ctx, &mut delivery) {
-        Ok(()) if delivery.outputs.count != 0 => fan_out(ctx, &arrival, &delivery),
-        Ok(()) => send_direct(ctx, &arrival, &delivery),
+        Ok(()) => send(ctx, &arrival, &delivery),
         Err(stop) => Err(stop),
     };
     if outcome.err().is_none_or(Stop::is_drop) {
@@ -66,42 +64,38 @@ pub fn ingress(ctx: &XdpContext) -> Result<u32, Stop> {
 }
 
 #[inline(always)]
-fn fan_out(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Result<u32, Stop> {
-    let failed = Stop::drop(Reason::NoBuffer);
-    let serials = maps::serials().ok_or(failed)?;
-    serials.frame = serials.frame.wrapping_add(1);
-    let outputs = &delivery.outputs;
-    let stamp = Stamp {
-        first_output: outputs.first,
-        arrived_by: delivery.arrived_by,
-        serial: serials.frame,
-        kind: Stamp::KIND,
-    };
-    move_head(ctx, arrival.wrapping as i32).ok_or(failed)?;
-    departure::rewrite(ctx, arrival.header.tos, delivery.ttl).ok_or(failed)?;
-    *ctx.at(0).ok_or(failed)? = stamp;
+fn send(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Result<u32, Stop> {
+    let (outputs, failed) = (&delivery.outputs, Stop::drop(Reason::NoBuffer));
+    if outputs.count > 1 {
+        move_head(ctx, arrival.wrapping as i32).ok_or(failed)?;
+        departure::rewrite(ctx, ETHERNET, arrival.header.tos, delivery.ttl).ok_or(failed)?;
+        let (first_output, arrived_by) = (outputs.first, delivery.arrived_by);
+        *ctx.at(0).ok_or(failed)? = Stamp { first_output, arrived_by, serial: burst::add(outputs), kind: Stamp::KIND };
+        let redirected = maps::FANOUTS.get(outputs.devmap).map(|devmap| devmap.redirect(0, BPF_F_BROADCAST.into()));
+        return if matches!(redirected, Some(Ok(_))) {
+            Ok(xdp_action::XDP_REDIRECT)
+        } else {
+            Err(Stop::drop(Reason::TransmitFailed))
+        };
+    }
 
-    let redirected = if outputs.count == 1 {
-        maps::PORTS.redirect(outputs.devmap, 0).ok()
-    } else {
-        maps::FANOUTS.get(outputs.devmap).and_then(|devmap| devmap.redirect(0, BPF_F_BROADCAST.into()).ok())
-    };
-    redirected.ok_or(Stop::drop(Reason::TransmitFailed))
-}
-
-/// Sends a single copy, if XDP can.
-#[inline(always)]
-fn send_direct(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Result<u32, Stop> {
-    let [index, second] = delivery.direct;
-    let hop = maps::HOPS.get(index).ok_or(Stop::PASS)?;
-    let fits = arrival.len() + u32::from(hop.overhead) <= hop.mtu;
-    if index == Hop::NONE || second != Hop::NONE || hop.port == Hop::NO_XDP || hop.unresolved != 0 || !fits {
+    // A single copy is finished here.
+    let (mut index, mut node, mut ttl) = (delivery.direct[0], &Address::NONE, delivery.direct_ttl);
+    if outputs.count == 1 {
+        let output = maps::OUTPUTS.get(outputs.first).ok_or(failed)?;
+        if !departure::takes(output, arrival.header.source, delivery.arrived_by, delivery.scope) {
+            return Ok(xdp_action::XDP_DROP);
+        }
+        (index, node, ttl) = (output.hop, &output.node, delivery.ttl);
+    }
+    let hop = maps::HOPS.get(index).ok_or(failed)?;
+    let is_plain =
+        index != Hop::NONE && delivery.direct[1] == Hop::NONE && hop.port != Hop::NO_XDP && hop.unresolved == 0;
+    if outputs.count == 0 && !(is_plain && arrival.len() + u32::from(hop.overhead) <= hop.mtu) {
         return Err(Stop::PASS);
     }
-    let failed = Stop::drop(Reason::NoBuffer);
-    move_head(ctx, arrival.wrapping as i32).ok_or(failed)?;
-    departure::rewrite(ctx, arrival.header.tos, delivery.direct_ttl).ok_or(failed)?;
-    finish(ctx, &arrival.header, index, &Address::NONE)?;
+    departure::rewrite(ctx, arrival.offset(), arrival.header.tos, ttl).ok_or(failed)?;
+    finish(ctx, &arrival.header, arrival.wrapping, index, node)?;
     maps::PORTS.redirect(hop.port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
 }
 
@@ -122,7 +116,7 @@ pub fn egress(ctx: &XdpContext) -> Result<u32, Stop> {
     if !departure::takes(output, datagram.source, stamp.arrived_by, stamp.arrived_by) {
         return Ok(xdp_action::XDP_DROP);
     }
-    finish(ctx, &datagram, output.hop, &output.node)?;
+    finish(ctx, &datagram, 0, output.hop, &output.node)?;
     Ok(xdp_action::XDP_PASS)
 }
 
@@ -136,6 +130,9 @@ fn next_output(stamp: &Stamp, ifindex: u32) -> Option<&'static Output> {
     let output = maps::OUTPUTS.get(cursor.next)?;
     cursor.next = cursor.next.wrapping_add(1);
     cursor.left = cursor.left.wrapping_sub(1);
+    if cursor.left == 0 {
+        burst::note_last_copy(stamp.serial);
+    }
     Some(output)
 }
 
@@ -152,13 +149,13 @@ fn run_of(mut index: u32, ifindex: u32) -> Option<(u32, u32)> {
     None
 }
 
-/// Turns a bare datagram into the frame for a hop.
+/// Turns a datagram behind `wrapping` bytes of tunnel header into the frame for a hop.
 #[inline(always)]
-fn finish(ctx: &XdpContext, datagram: &Ipv4, index: u32, node: &Address) -> Result<(), Stop> {
+fn finish(ctx: &XdpContext, datagram: &Ipv4, wrapping: u32, index: u32, node: &Address) -> Result<(), Stop> {
     let Some(hop) = maps::HOPS.get(index).filter(|hop| hop.unresolved == 0) else {
         return Err(Stop::drop(Reason::NoRoute));
     };
-    move_head(ctx, -(departure::headroom(hop, node) as i32))
+    move_head(ctx, wrapping as i32 - departure::headroom(hop, node) as i32)
         .and_then(|()| departure::dress(ctx, datagram, index, hop, node))
         .ok_or(Stop::drop(Reason::NoBuffer))
 }

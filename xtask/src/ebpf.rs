@@ -11,7 +11,8 @@ use crate::setup::{self, Toolchain};
 use crate::shell;
 
 const CRATE: &str = "dataplane-ebpf";
-const OBJECT: &str = "roamcast.bpf.o";
+/// Each is built as `NAME-ebpf` and committed as `NAME.bpf.o`.
+const OBJECTS: [&str; 2] = ["roamcast", "bench"];
 const STAMP: &str = "roamcast.bpf.stamp";
 const SOURCES: [&str; 5] = ["Cargo.toml", "Cargo.lock", "src", "abi/Cargo.toml", "abi/src"];
 const TARGET: &str = "bpfel-unknown-none";
@@ -19,17 +20,17 @@ const REMEDY: &str = "run `cargo xtask build-ebpf` and commit the result";
 
 pub fn regenerate() -> Result<()> {
     let toolchain = setup::bpf_toolchain()?;
-    let object = build(&toolchain)?;
-    fs::write(dir().join(STAMP), fingerprints(&object)? + &compiler(&toolchain)?)?;
-    Ok(fs::write(dir().join(OBJECT), object)?)
+    let objects = build(&toolchain)?;
+    fs::write(dir().join(STAMP), fingerprints(&objects)? + &compiler(&toolchain)?)?;
+    Ok(OBJECTS.iter().zip(objects).try_for_each(|(name, object)| fs::write(path_of(name), object))?)
 }
 
 /// Whether the committed object is the one that its stamp records for the present sources.
 pub fn matches_sources() -> Result<bool> {
-    let (Ok(object), Ok(stamp)) = (fs::read(dir().join(OBJECT)), fs::read_to_string(dir().join(STAMP))) else {
+    let (Ok(objects), Ok(stamp)) = (committed(), fs::read_to_string(dir().join(STAMP))) else {
         return Ok(false);
     };
-    Ok(stamp.starts_with(&fingerprints(&object)?))
+    Ok(stamp.starts_with(&fingerprints(&objects)?))
 }
 
 /// Rebuilds the object, and with the compiler of the stamp demands the very same bytes.
@@ -37,7 +38,7 @@ pub fn verify(toolchain: &Toolchain) -> Result<()> {
     ensure!(matches_sources()?, "the committed BPF object is older than its sources: {REMEDY}");
     let rebuilt = build(toolchain)?;
     if fs::read_to_string(dir().join(STAMP))?.ends_with(&compiler(toolchain)?) {
-        ensure!(rebuilt == fs::read(dir().join(OBJECT))?, "the sources build another BPF object: {REMEDY}");
+        ensure!(rebuilt == committed()?, "the sources build another BPF object: {REMEDY}");
         eprintln!("The committed BPF object is what its sources build.");
     } else {
         eprintln!("The committed BPF object has current sources, but another compiler made it: bytes not compared.");
@@ -54,9 +55,21 @@ pub fn dir() -> PathBuf {
     shell::root().join(CRATE)
 }
 
-fn build(toolchain: &Toolchain) -> Result<Vec<u8>> {
+fn path_of(name: &str) -> PathBuf {
+    dir().join(format!("{name}.bpf.o"))
+}
+
+fn committed() -> std::io::Result<Vec<Vec<u8>>> {
+    OBJECTS.iter().map(|name| fs::read(path_of(name))).collect()
+}
+
+fn build(toolchain: &Toolchain) -> Result<Vec<Vec<u8>>> {
     shell::run(&mut cargo(toolchain, "cargo", "build")?)?;
-    let built = build_dir().join(TARGET).join("release/roamcast-ebpf");
+    OBJECTS.iter().map(|name| strip(toolchain, name)).collect()
+}
+
+fn strip(toolchain: &Toolchain, name: &str) -> Result<Vec<u8>> {
+    let built = build_dir().join(TARGET).join(format!("release/{name}-ebpf"));
     let stripped = built.with_extension("o");
     // BTF stays: the loader needs it for maps and the verifier for locks and callbacks.
     shell::run(toolchain.objcopy()?.arg("--strip-debug").arg(&built).arg(&stripped))?;
@@ -67,6 +80,8 @@ fn cargo(toolchain: &Toolchain, program: &str, subcommand: &str) -> Result<Comma
     // On a new machine this makes the folder that `registries` finds.
     shell::run(toolchain.command("cargo")?.current_dir(dir()).args(["fetch", "--locked", "--quiet"]))?;
     let mut flags: Vec<String> = ["-Cdebuginfo=2", "-Clink-arg=--btf", "-Ctarget-cpu=v3"].map(String::from).into();
+    // Otherwise each memset and memmove is a call to a loop over single bytes.
+    flags.push("-Clink-arg=--disable-expand-memcpy-in-order".to_owned());
     // BTF names source files. Without this, the object would differ from one checkout to the next.
     flags.push(format!("--remap-path-prefix={}={CRATE}", dir().display()));
     flags.extend(registries().iter().map(|registry| format!("--remap-path-prefix={}=crates", registry.display())));
@@ -88,12 +103,16 @@ fn registries() -> Vec<PathBuf> {
     home.and_then(|home| children(&home.join("registry/src")).ok()).unwrap_or_default()
 }
 
-fn fingerprints(object: &[u8]) -> Result<String> {
+fn fingerprints(objects: &[Vec<u8>]) -> Result<String> {
     let mut sources = Sha256::new();
     for source in SOURCES {
         digest(&mut sources, &dir().join(source))?;
     }
-    Ok(format!("sources {}\nobject {}\n", hex::encode(sources.finalize()), hex::encode(Sha256::digest(object))))
+    Ok(format!(
+        "sources {}\nobjects {}\n",
+        hex::encode(sources.finalize()),
+        hex::encode(Sha256::digest(objects.concat()))
+    ))
 }
 
 fn compiler(toolchain: &Toolchain) -> Result<String> {

@@ -24,6 +24,12 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         args: Vec<OsString>,
     },
+    /// Build roamcast and run `roamcast bench`
+    #[command(disable_help_flag = true)]
+    Bench {
+        #[arg(allow_hyphen_values = true)]
+        args: Vec<OsString>,
+    },
     /// Check formatting, lints and the BPF object, and run all tests; needs root
     Test {
         /// Only run the kernel scenarios whose names contain this
@@ -39,6 +45,7 @@ fn main() -> Result<()> {
         }
         Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo { args } => run_roamcast("demo", &args),
+        Task::Bench { args } => run_roamcast("bench", &args),
         Task::Test { scenario } => checks::run(scenario.as_deref()),
     }
 }

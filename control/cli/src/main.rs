@@ -1,7 +1,9 @@
 //! The `roamcast` command.
 #![forbid(unsafe_code)]
 
+mod bench;
 mod demo;
+mod plot;
 mod show;
 mod table;
 
@@ -37,6 +39,8 @@ enum Command {
     Keygen,
     /// Watch nodes roam under a live stream, with real daemons in network namespaces; needs root
     Demo(demo::Arguments),
+    /// Measure the dataplane beside the kernel's VXLAN and bare XDP, in network namespaces; needs root
+    Bench(bench::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -61,6 +65,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         }
         Command::Show(arguments) => show::run(&arguments, out),
         Command::Keygen => Ok(writeln!(out, "{}", config::generate_key()?)?),
+        Command::Bench(arguments) => bench::run(&arguments, out),
         Command::Demo(arguments) => demo::run(&arguments, out),
     }
 }

@@ -3,6 +3,7 @@
 //! The namespaces have no names and no link to the machine's own network. They end with the process
 //! that made them, however it ends, and so do the daemons.
 
+pub mod bench;
 pub mod capture;
 pub mod demo;
 pub mod process;

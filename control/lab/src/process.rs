@@ -42,6 +42,10 @@ impl Process {
         fs::read_to_string(&self.log).unwrap_or_default()
     }
 
+    pub fn id(&self) -> u32 {
+        self.child().id()
+    }
+
     pub fn signal(&self, signal: Signal) -> Result<()> {
         let mut child = self.child();
         // The id of one that has been waited for may be another's by now.

@@ -77,6 +77,8 @@ impl Site {
         let uplink = self.lab.connect(&host, "eth0", &format!("{address}/24"), &self.backbone)?;
         let downlink = self.lab.connect(&host, "eth1", &format!("198.18.{number}.1/24"), &link)?;
         host.sysctl("ipv4/ip_forward", "1")?;
+        // A NIC has a queue behind its ring, for what TC sends.
+        ["eth0", "eth1"].iter().try_for_each(|interface| host.netlink().add_queue(interface, 4096))?;
         route_to_links(&host, number)?;
         Ok(Router { number, address, host, uplink, downlink, link })
     }
@@ -150,7 +152,7 @@ pub fn node_config(home: u8, number: u8, interfaces: usize, more: &str) -> Strin
     )
 }
 
-fn key(spi: u32, key: [u8; 16]) -> String {
+pub(crate) fn key(spi: u32, key: [u8; 16]) -> String {
     format!("spi = {spi}\nkey = \"hex:{:032x}\"\n", u128::from_be_bytes(key))
 }
 

@@ -123,6 +123,14 @@ impl Lab {
         Ok(port)
     }
 
+    /// A veth straight from one host to another, with two queues and its defaults otherwise.
+    pub fn pair(&self, (near, near_name): (&Host, &str), (far, name): (&Host, &str)) -> Result<()> {
+        let far_end = NewLink::Veth { name, ifindex: self.index(), namespace: &far.namespace, queues: 2 };
+        near.netlink().add_link(near_name, self.index(), far_end)?;
+        near.change(near_name, LinkChange::Up(true))?;
+        far.change(name, LinkChange::Up(true))
+    }
+
     /// An interface that, unlike a veth, drops multicast for addresses that nobody has asked it for.
     pub fn connect_filtering(&self, host: &Host, interface: &str, segment: &Segment) -> Result<()> {
         let (name, mut netlink) = (format!("filter{}", self.index()), self.switches.netlink());

@@ -19,10 +19,7 @@ impl Worker {
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = Arc::clone(&stop);
         let thread = thread::spawn(move || {
-            let mut cpus = nix::sched::CpuSet::new();
-            if cpu.is_some_and(|cpu| cpus.set(cpu).is_ok()) {
-                let _ = nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus);
-            }
+            cpu.into_iter().for_each(pin);
             while !stopped.load(Ordering::Relaxed) && step() {}
         });
         Self { stop, thread: Some(thread) }
@@ -38,6 +35,12 @@ impl Drop for Worker {
     fn drop(&mut self) {
         self.stop();
     }
+}
+
+/// Keeps the calling thread on one CPU, if there is one of that number.
+pub(crate) fn pin(cpu: usize) {
+    let mut cpus = nix::sched::CpuSet::new();
+    let _ = cpus.set(cpu).and_then(|()| nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus));
 }
 
 /// Sleeps no less than is worth a context switch, so that a fast pace comes in small bursts.

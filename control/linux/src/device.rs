@@ -27,12 +27,23 @@ pub fn create_tap(name: &str) -> io::Result<File> {
 }
 
 pub fn set_offload(name: &str, offload: Offload, on: bool) -> io::Result<()> {
-    let mut value: [u32; 2] = [offload as u32 + 1, on.into()];
+    ethtool(name, offload as u32 + 1, on.into()).map(drop)
+}
+
+/// The slots in the device's transmit ring, if its driver tells.
+pub fn transmit_ring(name: &str) -> Option<u32> {
+    const GET_RING_PARAMETERS: u32 = 0x10;
+    ethtool(name, GET_RING_PARAMETERS, 0).ok().map(|[.., transmit]| transmit).filter(|slots| *slots > 0)
+}
+
+fn ethtool(name: &str, command: u32, argument: u32) -> io::Result<[u32; 9]> {
+    let mut words = [command, argument, 0, 0, 0, 0, 0, 0, 0];
     let mut request = request_for(name);
-    request.ifr_ifru.ifru_data = value.as_mut_ptr().cast();
+    request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
     let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    // SAFETY: the ioctl reads one `ifreq` and the `ethtool_value` that it points to.
-    crate::check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) }).map(drop)
+    // SAFETY: the ioctl reads one `ifreq`, and no command used here touches more than nine words through it.
+    crate::check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) })?;
+    Ok(words)
 }
 
 /// Sets a value under `/proc/sys/net`, which shows the calling thread's namespace.

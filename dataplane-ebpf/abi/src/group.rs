@@ -55,6 +55,13 @@ pub struct FlowKey {
     pub feed: Feed,
 }
 
+impl FlowKey {
+    #[inline(always)]
+    pub const fn hint(&self) -> u32 {
+        crate::hint([u32::from_ne_bytes(self.group.v4()), u32::from_ne_bytes(self.source.v4()), self.feed.0])
+    }
+}
+
 /// What forwarding does to the time to live.
 #[repr(transparent)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -89,7 +96,6 @@ pub struct Plan {
     pub expected: u8,
     pub ttl: Ttl,
     pub flags: u32,
-    pub padding: u32,
 }
 
 impl Plan {
@@ -115,8 +121,10 @@ impl Plan {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Outputs {
     pub first: u32,
-    /// For one output its port, for several an index in `FANOUTS`; `Hop::NO_XDP` if TC must send.
+    /// For several outputs an index in `FANOUTS`; `Hop::NO_XDP` if TC must send.
     pub devmap: u32,
+    /// Slots in the smallest transmit ring of their devices.
+    pub ring: u32,
     pub count: u16,
     /// The largest datagram that fits every output.
     pub mtu: u16,

@@ -67,6 +67,13 @@ pub struct Endpoint {
     pub port: u32,
 }
 
+impl Endpoint {
+    #[inline(always)]
+    pub const fn hint(&self) -> u32 {
+        crate::hint([u32::from_ne_bytes(self.address.v4()), 0, self.port])
+    }
+}
+
 /// A mobile node, by its home address; the value of `HOSTS`. Its fields name hops.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

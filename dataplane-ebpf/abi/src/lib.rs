@@ -5,6 +5,7 @@
 #![no_std]
 
 mod address;
+pub mod bench;
 mod device;
 mod group;
 mod hop;
@@ -23,6 +24,16 @@ pub const MOBILE_IP_PORT: u16 = 434;
 
 /// The socket mark of frames that roamcast itself sends, which its egress program leaves alone.
 pub const OWN_MARK: u32 = 0x726d_6373;
+
+/// The entries of `FLOW_HINTS` and `TUNNEL_HINTS`. Each holds an index that a key probably maps to, which is
+/// several times cheaper to check than the hash map is to search.
+pub const HINTS: u32 = 1 << 17;
+
+#[inline(always)]
+const fn hint(words: [u32; 3]) -> u32 {
+    let mixed = (u32::from_be(words[0]) ^ words[1].rotate_left(11)).wrapping_add(words[2].wrapping_mul(0x85eb_ca6b));
+    mixed.wrapping_mul(0x9e37_79b1) >> (u32::BITS - HINTS.ilog2())
+}
 
 /// Packets and their bytes, from the IP header on.
 #[repr(C)]
@@ -80,6 +91,9 @@ macro_rules! plain_data {
 
 #[cfg(feature = "controller")]
 plain_data! {
+    bench::Head = 56,
+    bench::Load = 48,
+    bench::Tally = 32,
     Address = 16,
     CacheKey = 8,
     Cached = 2064,
@@ -95,7 +109,7 @@ plain_data! {
     LinkPrefix = 20,
     Notice = 48,
     Output = 32,
-    Plan = 80,
+    Plan = 84,
     Settings = 56,
     Totals = 40,
 }

@@ -5,6 +5,7 @@ use std::fmt::Display;
 use std::net::Ipv4Addr;
 use std::ops::RangeInclusive;
 use std::path::Path;
+use std::sync::Arc;
 use std::time::Duration;
 
 use humantime::format_duration;
@@ -29,7 +30,7 @@ pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
     let (role, interfaces) = match (&file.agent, &file.node) {
         (Some(table), None) => {
             let names = [&table.uplink].into_iter().chain(table.link.iter().map(|link| &link.interface));
-            (Role::Agent(Box::new(agent(table, &file.limits, max_skew, dir)?)), interface_names(names)?)
+            (Role::Agent(Arc::new(agent(table, &file.limits, max_skew, dir)?)), interface_names(names)?)
         }
         (None, Some(table)) => (Role::Node(node(table, dir)?), interface_names(table.interfaces.get_ref().iter())?),
         (Some(_), Some(node)) => {
@@ -151,9 +152,9 @@ fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneCo
     let (groups, hosts, hops) = match role {
         Role::Agent(agent) => {
             let AgentConfig { limits, nodes, links, .. } = agent.as_ref();
-            // A binding may have a tunnel of its own, and a visitor a scope beside its address.
+            // A node may have a tunnel of its own, and a visitor a scope beside its address.
             let hosts = nodes.len() + limits.visitors;
-            (limits.groups as u32, hosts, 2 * hosts + limits.peers + links.len())
+            (limits.groups as u32, hosts, hosts + limits.visitors + limits.peers + links.len())
         }
         Role::Node(node) => (number(&file.limits.groups, 512, 1..=MAX_ENTRIES)?, 1, 4 * node.interfaces),
     };

@@ -10,6 +10,7 @@ use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 pub use keys::generate_key;
@@ -31,7 +32,7 @@ pub struct Config {
 
 #[derive(Clone, Debug)]
 pub enum Role {
-    Agent(Box<AgentConfig>),
+    Agent(Arc<AgentConfig>),
     Node(NodeConfig),
 }
 

@@ -12,6 +12,7 @@ use roamcast_protocol::view::Table;
 use roamcast_wire::SourceFilter;
 
 use super::counters::{self, GroupTraffic, History};
+use super::hints::Hints;
 use super::hops::Hops;
 use super::lists::{List, Lists};
 use super::pool::Pool;
@@ -31,6 +32,7 @@ pub(crate) struct Groups {
     flow_count: usize,
     flow_limit: usize,
     flows: HashMap<MapData, FlowKey, u32>,
+    hints: Hints,
     plans: Array<MapData, Plan>,
     states: Array<MapData, GroupState>,
     counters: PerCpuArray<MapData, GroupCounters>,
@@ -70,10 +72,11 @@ impl Groups {
             outdated: BTreeSet::new(),
             lists: Lists::new(limits.outputs, programs)?,
             slots: Pool::new("groups", 0..slot_capacity(limits)),
-            plan_indices: Pool::new("flows", 0..plan_capacity(limits)),
+            plan_indices: Pool::new("flows", 1..plan_capacity(limits)),
             flow_count: 0,
             flow_limit: limits.flows as usize,
             flows: programs.take("FLOWS")?,
+            hints: Hints(programs.take("FLOW_HINTS")?),
             plans: programs.take("PLANS")?,
             states: programs.take("GROUP_STATES")?,
             counters: programs.take("GROUP_COUNTERS")?,
@@ -211,7 +214,7 @@ impl Groups {
                 let admits = |filter: &SourceFilter| source.map_or(filter.is_exclude(), |source| filter.admits(source));
                 let mut list = |outputs: &Outputs| {
                     let targets = outputs.iter().filter(|(_, filter)| admits(filter)).map(|(target, _)| target);
-                    let (list, outputs) = self.lists.acquire(List::of(targets, hops))?;
+                    let (list, outputs) = self.lists.acquire(List::of(targets, hops, ports))?;
                     held.lists.push(list);
                     anyhow::Ok(outputs)
                 };
@@ -259,10 +262,10 @@ impl Groups {
 
         for (index, plan) in written {
             // Only a kernel that is out of memory refuses this. No plan is then safer than one whose outputs are gone.
-            let inserted = self.flows.insert(plan.key, index, 0);
+            let inserted = self.flows.insert(plan.key, index, 0).and_then(|()| self.hints.set(plan.key.hint(), index));
             self.flow_count += 1;
             if let Some((old, _)) = group.plans.insert(plan.key, (index, plan)) {
-                self.forget(old);
+                self.forget(&plan.key, old);
             }
             if let Err(error) = inserted {
                 self.remove_plans(group, |_| true);
@@ -276,11 +279,12 @@ impl Groups {
     fn remove_plans(&mut self, group: &mut Group, obsolete: impl Fn(&FlowKey) -> bool) {
         for (key, (index, _)) in group.plans.extract_if(.., |key, _| obsolete(key)) {
             self.flows.remove(&key).unwrap_or_else(|error| log::error!("cannot remove a flow: {error}"));
-            self.forget(index);
+            self.forget(&key, index);
         }
     }
 
-    fn forget(&mut self, plan: u32) {
+    fn forget(&mut self, key: &FlowKey, plan: u32) {
+        self.hints.withdraw(key.hint(), plan);
         self.plan_indices.retire(plan, 1);
         self.flow_count -= 1;
     }

@@ -11,6 +11,7 @@ use roamcast_protocol::view::Table;
 use roamcast_wire::Mac;
 
 use super::counters::{self, History};
+use super::hints::Hints;
 use super::pool::Pool;
 use super::ports::{DeviceState, Ports};
 use super::programs::Programs;
@@ -25,6 +26,7 @@ pub(crate) struct Hops {
     pool: Pool,
     hops: Array<MapData, abi::Hop>,
     tunnels: HashMap<MapData, Endpoint, u32>,
+    hints: Hints,
     counters: PerCpuArray<MapData, HopCounters>,
     /// The traffic of tunnels that have been closed.
     history: History<IpAddr, HopCounters>,
@@ -55,6 +57,7 @@ impl Hops {
             pool: Pool::new("hops", abi::Hop::STACK..config.dataplane.hops),
             hops: programs.take("HOPS")?,
             tunnels: programs.take("TUNNELS")?,
+            hints: Hints(programs.take("TUNNEL_HINTS")?),
             counters: programs.take("HOP_COUNTERS")?,
             history: History::default(),
         })
@@ -115,6 +118,7 @@ impl Hops {
         self.indices.remove(&hop);
         self.pool.retire(index, 1);
         if let Hop::Tunnel(tunnel) = hop {
+            self.hints.withdraw(endpoint(&tunnel).hint(), index);
             // A node has a tunnel from the same home agent on each interface.
             let twin =
                 self.tunnels_to(tunnel.remote).find(|(other, ..)| other.port == tunnel.port).map(|(_, index, _)| index);
@@ -165,6 +169,7 @@ impl Hops {
         self.hops.set(index, value, 0)?;
         if let Hop::Tunnel(tunnel) = hop {
             self.tunnels.insert(endpoint(&tunnel), index, 0)?;
+            self.hints.set(endpoint(&tunnel).hint(), index)?;
         }
         Ok(())
     }

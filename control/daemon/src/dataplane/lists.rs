@@ -12,6 +12,7 @@ use roamcast_protocol::view::Table;
 use super::fanouts::{Fanouts, Shape};
 use super::hops::Hops;
 use super::pool::Pool;
+use super::ports::Ports;
 use super::programs::Programs;
 
 /// A header for a node's own copy.
@@ -29,14 +30,14 @@ pub(super) struct Lists {
 pub(super) struct List {
     outputs: Vec<Output>,
     mtu: u16,
-    /// The port of its first output, if XDP can send to them all.
-    port: Option<u32>,
+    /// The smallest transmit ring, if XDP can send to them all.
+    ring: Option<u32>,
 }
 
 impl List {
     /// The hops of `targets` must have been acquired.
-    pub fn of<'a>(targets: impl Iterator<Item = &'a Target>, hops: &Hops) -> Self {
-        let (mut outputs, mut mtu, mut port, mut xdp) = (Vec::new(), u32::from(u16::MAX), 0, true);
+    pub fn of<'a>(targets: impl Iterator<Item = &'a Target>, hops: &Hops, ports: &Ports) -> Self {
+        let (mut outputs, mut mtu, mut ring) = (Vec::new(), u32::from(u16::MAX), Some(u32::MAX));
         for target in targets {
             let Some((hop, entry)) = hops.get(&target.hop) else { continue };
             // A link that is down has no members to lose anything.
@@ -45,8 +46,8 @@ impl List {
             }
             let headers = u32::from(entry.value.overhead) + target.node.map_or(0, |_| NESTING);
             mtu = mtu.min(entry.value.mtu.saturating_sub(headers));
-            port = entry.value.port;
-            xdp &= port != abi::Hop::NO_XDP;
+            let device = ports.find(entry.value.ifindex).filter(|_| entry.value.port != abi::Hop::NO_XDP);
+            ring = ring.zip(device).map(|(ring, (_, device))| ring.min(device.ring));
             outputs.push(Output {
                 ifindex: entry.value.ifindex,
                 hop,
@@ -64,8 +65,7 @@ impl List {
             (1..).zip(run.iter_mut().rev()).for_each(|(left, output)| output.run = left);
             devices += 1;
         }
-        let port = (xdp && devices <= Outputs::MAX_DEVICES).then_some(if outputs.len() == 1 { port } else { 0 });
-        Self { outputs, mtu: mtu as u16, port }
+        Self { outputs, mtu: mtu as u16, ring: ring.filter(|_| devices <= Outputs::MAX_DEVICES) }
     }
 
     fn shape(&self) -> Shape {
@@ -90,15 +90,21 @@ impl Lists {
         let first = if count == 0 { 0 } else { self.pool.take(count.into())? };
         let written = (first..).zip(&list.outputs).try_for_each(|(index, output)| self.array.set(index, output, 0));
         written.inspect_err(|_| self.pool.retire(first, count.into()))?;
-        let devmap = match list.port {
+        let devmap = match list.ring {
             Some(_) if count > 1 => self
                 .fanouts
                 .acquire(&list.shape())
                 .inspect_err(|error| log::warn!("TC serves a fan-out: {error:#}"))
                 .ok(),
-            port => port,
+            ring => ring.map(|_| 0),
         };
-        let outputs = Outputs { first, devmap: devmap.unwrap_or(abi::Hop::NO_XDP), count, mtu: list.mtu };
+        let outputs = Outputs {
+            first,
+            devmap: devmap.unwrap_or(abi::Hop::NO_XDP),
+            ring: list.ring.unwrap_or(0),
+            count,
+            mtu: list.mtu,
+        };
         self.lists.insert(Rc::clone(&list), (outputs, 1));
         Ok((list, outputs))
     }

@@ -3,6 +3,7 @@
 mod counters;
 mod fanouts;
 mod groups;
+mod hints;
 mod hops;
 mod hosts;
 mod lists;

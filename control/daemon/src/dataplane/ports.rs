@@ -13,6 +13,7 @@ use aya::programs::{ProgramError, ProgramFd};
 use ipnet::IpNet;
 use nix::errno::Errno;
 use roamcast_abi::{self as abi, Feed, Interface, LinkPrefix};
+use roamcast_linux::device;
 use roamcast_linux::netlink::{Link, XdpProbe};
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{NodeRoutes, WayOut};
@@ -24,6 +25,9 @@ use crate::network::Network;
 
 /// Devices whose frames come from another network stack, which may have left the checksum to them.
 const VIRTUAL_KINDS: [&str; 3] = ["veth", "tun", "netkit"];
+
+/// Also assumed of any other driver that does not tell.
+const VETH_RING: u32 = 256;
 
 pub(crate) struct Ports {
     ports: Vec<Port>,
@@ -51,6 +55,8 @@ pub(crate) struct Device {
     pub state: DeviceState,
     /// Why its arrivals are not handled in XDP, if they are not.
     pub no_xdp_in: Option<String>,
+    /// Slots in its transmit ring.
+    pub ring: u32,
     slot: u32,
     xdp: Option<XdpLink>,
     _tc: Vec<SchedClassifierLink>,
@@ -95,7 +101,7 @@ impl Ports {
         let slot = Interface::slot(tap.ifindex, 0);
         let mut ports = Self {
             ports: config.interfaces.iter().enumerate().map(port).collect(),
-            tap: Device { state, no_xdp_in: None, slot, xdp: None, _tc: programs.attach_tc(&tap.name)? },
+            tap: Device { state, no_xdp_in: None, ring: 0, slot, xdp: None, _tc: programs.attach_tc(&tap.name)? },
             no_xdp,
             insists_on_xdp: config.dataplane.mode == Mode::Xdp && uses_xdp(config),
             probe: XdpProbe::open()?,
@@ -223,7 +229,14 @@ impl Ports {
             link.name,
             no_xdp_in.as_ref().map_or("with native XDP".to_owned(), |why| format!("with TC: {why}"))
         );
-        Ok(Device { state: DeviceState::default(), no_xdp_in, slot, xdp, _tc: tc })
+        Ok(Device {
+            state: DeviceState::default(),
+            no_xdp_in,
+            ring: device::transmit_ring(&link.name).unwrap_or(VETH_RING),
+            slot,
+            xdp,
+            _tc: tc,
+        })
     }
 
     fn update(&mut self, device: &mut Device, entry: Interface, link: &Link, network: &Network) -> Result<()> {

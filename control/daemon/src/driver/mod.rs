@@ -10,6 +10,7 @@ mod sockets;
 
 use std::collections::BTreeSet;
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -47,6 +48,8 @@ pub fn run(config: Config) -> Result<()> {
         "roamcast loads BPF programs and changes routes: run it as root, or give it {}",
         missing.join(", ")
     );
+    // Parsing a file of many nodes takes far more memory than holding them does.
+    roamcast_linux::return_free_memory();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(config))
 }
 
@@ -89,6 +92,7 @@ async fn serve(config: Config) -> Result<()> {
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut events, mut buffer) = ([EpollEvent::empty(); Input::ALL.len()], vec![0; 1 << 16]);
+    roamcast_linux::return_free_memory();
     log::info!("running as {}", driver.config.summary());
 
     loop {
@@ -126,7 +130,7 @@ impl Driver {
         let started = Instant::now();
         let (now, seed) = (now(started), getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?);
         let (machine, home): (Box<dyn Machine>, _) = match &config.role {
-            Role::Agent(agent) => (Box::new(Agent::new(agent.as_ref().clone(), now, seed)), None),
+            Role::Agent(agent) => (Box::new(Agent::new(Arc::clone(agent), now, seed)), None),
             Role::Node(node) => {
                 let home = HomeInterface::new(node.home_address, tap.ifindex, &mut network.netlink)
                     .context("cannot set up the home address")?;

@@ -134,7 +134,15 @@ fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<
     let mut outward = branch.outputs.iter().filter_map(|(target, _)| {
         interface(target.hop).map_or_else(Some, |id| blame(id, &ports.device(id)?.state.no_xdp_out))
     });
-    inward.or(branch.keep.then(|| "the router's own stack needs it too".to_owned())).or_else(|| outward.next())
+    let rings = branch.outputs.iter().filter_map(|(target, _)| Some(ports.device(interface(target.hop).ok()?)?.ring));
+    let overflow = rings
+        .min()
+        .filter(|ring| branch.outputs.len() > *ring as usize)
+        .map(|ring| format!("its copies exceed a transmit ring of {ring}"));
+    inward
+        .or(overflow)
+        .or(branch.keep.then(|| "the router's own stack needs it too".to_owned()))
+        .or_else(|| outward.next())
 }
 
 /// The agents that this one talks to, and any other end of a tunnel.

@@ -1,15 +1,17 @@
 //! Links and their addresses.
 
 use std::io;
+use std::net::Ipv4Addr;
 use std::os::fd::{AsFd, AsRawFd};
 
 use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::address::{AddressAttribute, AddressMessage};
 use netlink_packet_route::link::{
-    InfoBridge, InfoData, InfoKind, InfoMacVlan, InfoVeth, LinkAttribute, LinkFlags, LinkInfo, LinkLayerType,
-    LinkMessage, MacVlanMode,
+    InfoBridge, InfoData, InfoKind, InfoMacVlan, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
+    LinkLayerType, LinkMessage, LinkXdp, MacVlanMode,
 };
+use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use roamcast_wire::Mac;
 
@@ -31,7 +33,7 @@ pub struct Link {
     pub kind: String,
     /// The device that a VLAN or the like sits on.
     pub parent: Option<u32>,
-    pub received_packets: u64,
+    pub xdp_program: Option<u32>,
     pub transmit_drops: u64,
 }
 
@@ -49,6 +51,8 @@ pub enum NewLink<'a> {
     },
     /// With its parent's index.
     Macvlan(u32),
+    /// From this local address, without learning or UDP checksums.
+    Vxlan(Ipv4Addr),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -71,12 +75,14 @@ impl Link {
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
+                LinkAttribute::Xdp(xdp) => {
+                    link.xdp_program =
+                        xdp.iter().find_map(|xdp| if let LinkXdp::ProgId(id) = xdp { Some(*id) } else { None })
+                }
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
                 LinkAttribute::CarrierUpCount(count) => link.carrier_ups = count,
                 LinkAttribute::Link(parent) => link.parent = Some(parent),
-                LinkAttribute::Stats64(stats) => {
-                    (link.received_packets, link.transmit_drops) = (stats.rx_packets, stats.tx_dropped)
-                }
+                LinkAttribute::Stats64(stats) => link.transmit_drops = stats.tx_dropped,
                 LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                     link.mac = mac.try_into().ok().map(Mac)
                 }
@@ -121,6 +127,16 @@ impl Netlink {
                 ];
                 (InfoKind::Bridge, InfoData::Bridge(options))
             }
+            NewLink::Vxlan(local) => {
+                let options = vec![
+                    InfoVxlan::Id(1),
+                    InfoVxlan::Local(local),
+                    InfoVxlan::Port(4789),
+                    InfoVxlan::Learning(false),
+                    InfoVxlan::UDPCsum(false),
+                ];
+                (InfoKind::Vxlan, InfoData::Vxlan(options))
+            }
             NewLink::Macvlan(parent) => {
                 message.attributes.push(LinkAttribute::Link(parent));
                 (InfoKind::MacVlan, InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Bridge)]))
@@ -135,6 +151,17 @@ impl Netlink {
         let (mut message, data) = (named(bridge, 0), InfoData::Bridge(vec![InfoBridge::MulticastQuerier(true)]));
         message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Bridge), LinkInfo::Data(data)]));
         self.request(Message::NewLink(message)).map(drop)
+    }
+
+    /// Gives a virtual device a queue of so many packets, as a NIC has.
+    pub fn add_queue(&mut self, name: &str, packets: u32) -> io::Result<()> {
+        let mut link = named(name, 0);
+        link.attributes.push(LinkAttribute::TxQueueLen(packets));
+        self.request(Message::SetLink(link))?;
+        let mut queue = TcMessage::with_index(self.link(name)?.ifindex.cast_signed());
+        queue.header.parent = TcHandle::ROOT;
+        queue.attributes.push(TcAttribute::Kind("pfifo".to_owned()));
+        self.create(Message::NewQueueDiscipline(queue))
     }
 
     pub fn delete_link(&mut self, name: &str) -> io::Result<()> {

@@ -4,6 +4,7 @@ use std::io;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
+use netlink_packet_core::{NLM_F_ACK, NLM_F_APPEND, NLM_F_CREATE};
 use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
@@ -165,6 +166,15 @@ impl Netlink {
         message.attributes.push(NeighbourAttribute::LinkLayerAddress(mac.0.into()));
         message.attributes.push(NeighbourAttribute::Protocol(PROTOCOL.into()));
         self.create(Message::NewNeighbour(message))
+    }
+
+    /// Makes a VXLAN device send a copy of everything to one more endpoint.
+    pub fn add_vxlan_endpoint(&mut self, ifindex: u32, address: IpAddr) -> io::Result<()> {
+        let mut message = neighbour_message(ifindex, address);
+        (message.header.family, message.header.state, message.header.flags) =
+            (AddressFamily::Bridge, NeighbourState::Permanent, NeighbourFlags::Own);
+        message.attributes.push(NeighbourAttribute::LinkLayerAddress(vec![0; 6]));
+        self.exchange(Message::NewNeighbour(message), NLM_F_ACK | NLM_F_CREATE | NLM_F_APPEND).map(drop)
     }
 
     pub fn delete_neighbour(&mut self, ifindex: u32, address: IpAddr) -> io::Result<()> {

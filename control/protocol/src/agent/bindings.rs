@@ -9,7 +9,7 @@ use roamcast_wire::extension::{Extensions, Service};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::{Message, Query};
 use roamcast_wire::registration::{Flags, Request};
-use roamcast_wire::{Mac, Memberships, Timestamp, ipv4};
+use roamcast_wire::{Mac, Memberships, SourceFilter, Timestamp, ipv4};
 
 use super::Shared;
 use super::groups::{Interest, Interests};
@@ -58,8 +58,8 @@ struct Away {
     home_link: Option<InterfaceId>,
     /// It is at home too, and its unicast is left alone.
     at_home: bool,
-    /// From its registration; `None` for a standard node.
-    groups: Option<Memberships>,
+    /// From its registration; `None` for a standard node. A map would take ten times the memory.
+    groups: Option<Vec<(IpAddr, SourceFilter)>>,
     /// For a standard node that has tunnelled a report.
     querier: Option<Box<Querier>>,
     interests: Interests,
@@ -78,10 +78,16 @@ impl Bindings {
         bindings.push(binding);
 
         let home_link = shared.links.find(node).map(|(link, _)| link);
-        let mut new = Away { bindings, home_link, at_home: asked.at_home, groups: asked.groups, ..Away::default() };
+        let mut new = Away {
+            bindings,
+            home_link,
+            at_home: asked.at_home,
+            groups: asked.groups.map(|groups| Box::<[_]>::from_iter(groups).into()),
+            ..Away::default()
+        };
         let fits = |away: &Away, shared: &Shared| shared.groups.has_room(&shared.config, &away.interests(shared, node));
         if !fits(&new, shared) {
-            new.groups.iter_mut().for_each(|groups| groups.retain(|group, _| shared.groups.contains(*group)));
+            new.groups.iter_mut().for_each(|groups| groups.retain(|(group, _)| shared.groups.contains(*group)));
             if !self.nodes.contains_key(&node) || !fits(&new, shared) {
                 return false;
             }
@@ -93,7 +99,8 @@ impl Bindings {
         }
         if let Some(link) = home_link.filter(|_| !new.at_home && old.as_ref().is_none_or(|old| old.at_home)) {
             self.announce(shared, node, link, None);
-            for group in new.groups.iter().flat_map(Memberships::keys).filter(|group| !shared.config.is_scoped(**group))
+            for group in
+                new.groups.iter().flatten().map(|(group, _)| group).filter(|group| !shared.config.is_scoped(**group))
             {
                 shared.links.verify(shared.cx.time(), link, *group);
             }
@@ -269,7 +276,11 @@ impl Binding {
 
 impl Away {
     fn memberships(&self) -> Memberships {
-        self.groups.clone().or_else(|| self.querier.as_ref().map(|querier| querier.memberships())).unwrap_or_default()
+        self.groups
+            .clone()
+            .map(Memberships::from_iter)
+            .or_else(|| self.querier.as_ref().map(|querier| querier.memberships()))
+            .unwrap_or_default()
     }
 
     fn interests(&self, shared: &Shared, node: Ipv4Addr) -> Interests {

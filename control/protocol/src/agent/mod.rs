@@ -20,6 +20,7 @@ mod visitors;
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::sync::Arc;
 
 use roamcast_wire::arp::Arp;
 use roamcast_wire::discovery::{Discovery, MOBILITY_AGENTS};
@@ -50,7 +51,7 @@ pub struct Agent {
 /// What the home and the foreign role both work on.
 struct Shared {
     cx: Context,
-    config: AgentConfig,
+    config: Arc<AgentConfig>,
     links: Links,
     groups: Groups,
     peers: Peers,
@@ -61,7 +62,8 @@ struct Shared {
 }
 
 impl Agent {
-    pub fn new(config: AgentConfig, now: Now, seed: u64) -> Self {
+    pub fn new(config: impl Into<Arc<AgentConfig>>, now: Now, seed: u64) -> Self {
+        let config: Arc<AgentConfig> = config.into();
         let shared = Shared {
             cx: Context::new(now, seed),
             links: Links::new(&config),

@@ -1,0 +1,153 @@
+//! `roamcast bench`.
+
+use std::io::Write;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use indicatif::{ProgressBar, ProgressStyle};
+use roamcast_lab::bench::scale::{self, Scale};
+use roamcast_lab::bench::{self, Path, Row, SMALL};
+use serde_json::{Value, json};
+
+use crate::{plot, table};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// Only fan-out 1 and 64, decapsulation and merging
+    #[arg(long)]
+    quick: bool,
+    /// Measure the controller with up to 100,000 nodes, and not the dataplane
+    #[arg(long, conflicts_with_all = ["quick", "svg"])]
+    controller: bool,
+    /// Also draw the fan-out results in this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
+    /// Print a JSON array with an object for each result
+    #[arg(long)]
+    json: bool,
+}
+
+pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
+    roamcast_lab::wait::catch_interrupts()?;
+    let binary = std::env::current_exe()?;
+    let (json, text) = if arguments.controller {
+        let scales = each(&scale::SIZES, |bindings| scale::measure(&binary, *bindings))?;
+        (json!(scales), describe_scales(&scales))
+    } else {
+        let rows =
+            each(&bench::setups(arguments.quick), |setup| bench::measure(&binary, *setup, arguments.quick))?.concat();
+        arguments.svg.as_ref().map_or(Ok(()), |path| plot::fan_out(&rows, path))?;
+        (json!(rows), format!("{}\n\n{}", describe_rates(&rows), describe_details(&rows)))
+    };
+    Ok(writeln!(out, "{}", if arguments.json { serde_json::to_string_pretty(&json)? } else { text })?)
+}
+
+fn each<T, R>(steps: &[T], measure: impl FnMut(&T) -> Result<R>) -> Result<Vec<R>> {
+    let progress = ProgressBar::new(steps.len() as u64)
+        .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} {elapsed}")?);
+    progress.tick();
+    let results = progress.wrap_iter(steps.iter()).map(measure).collect();
+    progress.finish_and_clear();
+    results
+}
+
+fn describe_rates(rows: &[Row]) -> String {
+    let header = [
+        "case",
+        "fan-out",
+        "groups",
+        "bytes",
+        "xdp",
+        "tc",
+        "vxlan",
+        "bare",
+        "xdp/vxlan",
+        "tc/vxlan",
+        "xdp/bare",
+        "harness, ns",
+    ];
+    let line = |peers: &[Row]| {
+        let of = |path: Path| peers.iter().find(|row| row.path == path);
+        let rate = |path: Path| {
+            let loss = |row: &Row| {
+                if row.delivered_share < 0.995 {
+                    format!(" ({:.0}% lost)", 100.0 * (1.0 - row.delivered_share))
+                } else {
+                    String::new()
+                }
+            };
+            json!(of(path).map(|row| format!(
+                "{:.2} ±{:.0}%{}",
+                row.delivered_per_second as f64 / 1e6,
+                50.0 * row.spread,
+                loss(row)
+            )))
+        };
+        let ratio = |(a, b): (Path, Path)| {
+            json!(of(a).zip(of(b)).map(|(a, b)| a.delivered_per_second as f64 / b.delivered_per_second.max(1) as f64))
+        };
+        let Row { setup, frame_bytes, harness_ns, .. } = peers[0];
+        let ratios = [(Path::Xdp, Path::Vxlan), (Path::Tc, Path::Vxlan), (Path::Xdp, Path::Bare)].map(ratio);
+        let rates = [Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare].map(rate);
+        [
+            &[json!(setup.case), json!(setup.fanout), json!(setup.groups), json!(frame_bytes)][..],
+            &rates,
+            &ratios,
+            &[json!(harness_ns as u64)],
+        ]
+        .concat()
+    };
+    let lines: Vec<Vec<Value>> =
+        rows.chunk_by(|a, b| (a.setup, a.frame_bytes) == (b.setup, b.frame_bytes)).map(line).collect();
+    format!(
+        "Million datagrams delivered a second, on one core with the generator and the sink:\n\n{}",
+        table::render(header, &lines)
+    )
+}
+
+fn describe_details(rows: &[Row]) -> String {
+    let header = [
+        "case",
+        "fan-out",
+        "groups",
+        "path",
+        "program, ns",
+        "two cores, M/s",
+        "added p50, µs",
+        "added p99, µs",
+        "lossless burst",
+    ];
+    let line = |Row { setup, path, details, .. }: &Row| {
+        let scaled = |value: Option<u64>, unit: f64| json!(value.map(|value| value as f64 / unit));
+        let measured = [
+            json!(details.program_ns.map(|ns| ns as u64)),
+            scaled(details.two_cores_per_second, 1e6),
+            scaled(details.added_latency_p50_ns, 1e3),
+            scaled(details.added_latency_p99_ns, 1e3),
+            json!(details.lossless_burst),
+        ];
+        let names = [json!(setup.case), json!(setup.fanout), json!(setup.groups), json!(path)];
+        measured.iter().any(|cell| !cell.is_null()).then(|| [&names[..], &measured].concat())
+    };
+    let lines: Vec<Vec<Value>> = rows.iter().filter_map(line).collect();
+    format!(
+        "With {SMALL}-byte frames. A program's own time is what it takes beyond bare:\n\n{}",
+        table::render(header, &lines)
+    )
+}
+
+fn describe_scales(scales: &[Scale]) -> String {
+    let header = ["bindings", "groups", "memory, MB", "peak, MB", "registrations a second", "1,000 moves, ms"];
+    let line = |scale: &Scale| {
+        let [memory, peak] = [scale.memory_bytes, scale.peak_memory_bytes].map(|bytes| json!(bytes / 1_000_000));
+        vec![
+            json!(scale.bindings),
+            json!(scale.groups),
+            memory,
+            peak,
+            json!(scale.registrations_per_second),
+            json!(scale.mass_handoff_ms),
+        ]
+    };
+    table::render(header, &scales.iter().map(line).collect::<Vec<Vec<Value>>>())
+}

@@ -1,0 +1,51 @@
+//! The benchmark's fan-out results as an SVG.
+
+use anyhow::Result;
+use plotters::prelude::*;
+use roamcast_lab::bench::{Case, LARGE, Path, Row, SMALL};
+
+const SERIES: [(Path, &str, RGBColor); 4] = [
+    (Path::Bare, "bare XDP", RGBColor(150, 150, 150)),
+    (Path::Xdp, "roamcast, XDP", RGBColor(0, 114, 178)),
+    (Path::Tc, "roamcast, TC", RGBColor(0, 158, 115)),
+    (Path::Vxlan, "kernel VXLAN", RGBColor(213, 94, 0)),
+];
+
+pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
+    let rows: Vec<&Row> = rows.iter().filter(|row| row.setup.case == Case::Fanout && row.setup.groups == 1).collect();
+    let point = |row: &&Row| (row.setup.fanout.ilog2(), row.delivered_per_second as f64 / 1e6);
+    let (widest, fastest) =
+        rows.iter().map(point).fold((1, 0.0_f64), |most, point| (most.0.max(point.0), most.1.max(point.1)));
+    let canvas = SVGBackend::new(file, (960, 400)).into_drawing_area();
+    canvas.fill(&WHITE)?;
+    for (panel, bytes) in canvas.split_evenly((1, 2)).iter().zip([SMALL, LARGE]) {
+        let mut chart = ChartBuilder::on(panel);
+        chart
+            .caption(format!("{bytes}-byte frames"), ("sans-serif", 20))
+            .margin(16)
+            .x_label_area_size(44)
+            .y_label_area_size(52);
+        let mut chart = chart.build_cartesian_2d(0..widest, 0.0..1.4 * fastest)?;
+        let mut mesh = chart.configure_mesh();
+        mesh.x_desc("tunnels")
+            .y_desc("million copies a second, one core")
+            .label_style(("sans-serif", 15))
+            .light_line_style(TRANSPARENT);
+        mesh.x_labels(6).x_label_formatter(&|power| (1 << power).to_string()).draw()?;
+        for (path, name, colour) in SERIES {
+            let points = rows.iter().filter(|row| row.path == path && row.frame_bytes == bytes).map(point);
+            let line = LineSeries::new(points, colour.filled().stroke_width(2)).point_size(3);
+            chart
+                .draw_series(line)?
+                .label(name)
+                .legend(move |(x, y)| PathElement::new([(x, y), (x + 20, y)], colour.stroke_width(2)));
+        }
+        chart
+            .configure_series_labels()
+            .position(SeriesLabelPosition::UpperRight)
+            .label_font(("sans-serif", 15))
+            .background_style(WHITE)
+            .draw()?;
+    }
+    Ok(canvas.present()?)
+}

@@ -1,0 +1,19 @@
+//! Shortcuts past a hash map. A program checks where one leads, so a key that loses its place is only slower.
+
+use aya::maps::{Array, MapData, MapError};
+
+/// Index zero, which no plan and no hop has, is no hint.
+pub(super) struct Hints(pub Array<MapData, u32>);
+
+impl Hints {
+    pub fn set(&mut self, place: u32, index: u32) -> Result<(), MapError> {
+        self.0.set(place, index, 0)
+    }
+
+    /// An entry that is retired still looks right to a program, so nothing may lead to it.
+    pub fn withdraw(&mut self, place: u32, index: u32) {
+        if self.0.get(&place, 0).is_ok_and(|hinted| hinted == index) {
+            self.set(place, 0).unwrap_or_else(|error| log::error!("cannot withdraw a hint: {error}"));
+        }
+    }
+}

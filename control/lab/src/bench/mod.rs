@@ -1,0 +1,154 @@
+//! `roamcast bench`: the shipped programs, run by the real daemon, beside the baselines.
+//!
+//! ```text
+//! generator ──veth──► agent ──veth──► sink        all on one core
+//! ```
+
+mod impostor;
+mod programs;
+mod rig;
+pub mod scale;
+mod subjects;
+
+use std::path::Path as FilePath;
+use std::time::Duration;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use self::rig::Rig;
+use crate::topology::Lab;
+
+pub const SMALL: u32 = 64;
+pub const LARGE: u32 = 1400;
+const ROUNDS: usize = 5;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Case {
+    /// From the tree into tunnels.
+    Fanout,
+    /// From a tunnel onto a link.
+    Decap,
+    /// From two tunnels onto a link.
+    Merge,
+    /// Unicast that the kernel routes past the programs.
+    Pass,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Path {
+    Xdp,
+    Tc,
+    Vxlan,
+    Bare,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize)]
+pub struct Setup {
+    pub case: Case,
+    pub fanout: u32,
+    pub groups: u32,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Row {
+    #[serde(flatten)]
+    pub setup: Setup,
+    pub path: Path,
+    /// Without any tunnel header.
+    pub frame_bytes: u32,
+    /// The median of the rounds, on one core.
+    pub delivered_per_second: u64,
+    /// From the slowest round to the fastest, as a share of the median.
+    pub spread: f64,
+    /// The share of the copies due that arrived.
+    pub delivered_share: f64,
+    /// What the generator and the sink take of each frame with no agent between them.
+    pub harness_ns: f64,
+    #[serde(flatten)]
+    pub details: Details,
+}
+
+/// Measured with small frames only.
+#[derive(Clone, Copy, Debug, Default, Serialize)]
+pub struct Details {
+    /// One run of the XDP program, with what it takes to renew the frame for each.
+    pub program_ns: Option<f64>,
+    pub two_cores_per_second: Option<u64>,
+    /// To the last copy, over that with no agent.
+    pub added_latency_p50_ns: Option<u64>,
+    pub added_latency_p99_ns: Option<u64>,
+    /// Frames back to back, up to the 256 that the agent's own ring holds.
+    pub lossless_burst: Option<u32>,
+}
+
+pub fn setups(quick: bool) -> Vec<Setup> {
+    let fanouts: &[u32] = if quick { &[1, 64] } else { &[1, 4, 16, 64, 256, 1024] };
+    let single = |case: Case| Setup { case, fanout: 1, groups: 1 };
+    let mut setups: Vec<Setup> =
+        fanouts.iter().map(|fanout| Setup { fanout: *fanout, ..single(Case::Fanout) }).collect();
+    setups.extend([single(Case::Decap), single(Case::Merge)]);
+    if !quick {
+        setups.extend([Setup { groups: 10_000, ..single(Case::Fanout) }, single(Case::Pass)]);
+    }
+    setups
+}
+
+/// Builds a rig for each path, and lets them take turns so that all meet the same noise.
+pub fn measure(binary: &FilePath, setup: Setup, quick: bool) -> Result<Vec<Row>> {
+    let lab = Lab::new(binary)?;
+    let paths = match setup.case {
+        Case::Fanout | Case::Decap => &[Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare][..],
+        Case::Merge | Case::Pass => &[Path::Xdp, Path::Tc, Path::Bare],
+    };
+    let mut rigs = paths.iter().map(|path| Rig::new(&lab, setup, Some(*path))).collect::<Result<Vec<Rig>>>()?;
+    let mut harness = Rig::new(&lab, Setup { fanout: 1, ..setup }, None)?;
+    let round = Duration::from_millis(if quick { 80 } else { 200 });
+
+    let mut rows = Vec::new();
+    for frame_bytes in [SMALL, LARGE] {
+        let mut samples = vec![Vec::new(); rigs.len() + 1];
+        rigs.iter_mut().chain([&mut harness]).try_for_each(|rig| rig.load(frame_bytes, false))?;
+        for _ in 0..ROUNDS {
+            for (rig, samples) in rigs.iter().chain([&harness]).zip(&mut samples) {
+                samples.push(rig.run(round, 1)?);
+            }
+        }
+        samples.iter_mut().for_each(|samples| samples.sort_by(|a, b| a.per_second.total_cmp(&b.per_second)));
+        let harness_ns = 1e9 / samples[rigs.len()][ROUNDS / 2].per_second;
+        for ((rig, path), samples) in rigs.iter_mut().zip(paths).zip(&samples) {
+            let median = samples[ROUNDS / 2];
+            rows.push(Row {
+                setup,
+                path: *path,
+                frame_bytes,
+                delivered_per_second: median.per_second as u64,
+                spread: (samples[ROUNDS - 1].per_second - samples[0].per_second) / median.per_second.max(1.0),
+                delivered_share: median.share,
+                harness_ns,
+                details: if frame_bytes == SMALL {
+                    details(rig, &mut harness, round, quick)?
+                } else {
+                    Details::default()
+                },
+            });
+        }
+    }
+    Ok(rows)
+}
+
+fn details(rig: &mut Rig, harness: &mut Rig, round: Duration, quick: bool) -> Result<Details> {
+    let mut details = Details { program_ns: rig.program_ns()?, ..Details::default() };
+    if !quick {
+        let mut two_cores = (0..3).map(|_| Ok(rig.run(round, 2)?.per_second as u64)).collect::<Result<Vec<u64>>>()?;
+        two_cores.sort_unstable();
+        details.two_cores_per_second = Some(two_cores[1]);
+        let ([p50, p99], [base, _]) = (rig.latency()?, harness.latency()?);
+        [details.added_latency_p50_ns, details.added_latency_p99_ns] =
+            [p50, p99].map(|ns| Some(ns.saturating_sub(base)));
+        details.lossless_burst = Some(rig.lossless_burst()?);
+    }
+    Ok(details)
+}

@@ -1,0 +1,116 @@
+//! The benchmark's own BPF object.
+
+use anyhow::{Context, Result};
+use aya::maps::{Array, DevMap, Map, PerCpuArray, ProgramArray};
+use aya::programs::{ProgramFd, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp, XdpMode, tc};
+use aya::{Ebpf, EbpfLoader};
+use roamcast_abi::bench::{Head, Load, Tally};
+
+use crate::topology::Host;
+
+static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/bench.bpf.o");
+
+/// The frames that the agent's ring holds.
+pub(super) const MAX_BATCH: u32 = 256;
+
+pub(super) struct Programs(Ebpf);
+
+impl Programs {
+    pub fn load(heads: u32, copies: u32) -> Result<Self> {
+        Ok(Self(
+            EbpfLoader::new()
+                .btf(None)
+                .map_max_entries("HEADS", heads)
+                .map_max_entries("COPIES", copies)
+                .load(OBJECT)?,
+        ))
+    }
+
+    pub fn attach_xdp(&mut self, name: &str, host: &Host, interface: &str) -> Result<()> {
+        let program = self.xdp(name)?;
+        host.enter(|| Ok(program.attach(interface, XdpMode::Driver).map(drop)?))
+    }
+
+    pub fn attach_tc(&mut self, name: &str, host: &Host, interface: &str) -> Result<()> {
+        let program: &mut SchedClassifier = self.0.program_mut(name).context("no such program")?.try_into()?;
+        program.load()?;
+        host.enter(|| {
+            // Only kernels before 6.6 need it, and any failure shows below.
+            let _ = tc::qdisc_add_clsact(interface);
+            Ok(program.attach(interface, TcAttachType::Ingress).map(drop)?)
+        })
+    }
+
+    /// Lists a device so many times in a devmap, and clears its other entries.
+    pub fn fill(&mut self, map: &str, host: &Host, interface: &str, times: u32, program: Option<&str>) -> Result<()> {
+        let (ifindex, program) =
+            (host.link(interface)?.ifindex, program.map(|name| self.descriptor(name)).transpose()?);
+        let mut devmap = DevMap::try_from(self.map(map)?)?;
+        host.enter(|| {
+            let set = |entry: u32| if entry < times { (ifindex, program.as_ref()) } else { (0, None) };
+            Ok((0..devmap.len()).try_for_each(|entry| devmap.set(entry, set(entry).0, set(entry).1, 0))?)
+        })
+    }
+
+    pub fn set_load(&mut self, load: Load, frames: &[Vec<u8>]) -> Result<()> {
+        let mut heads = Array::try_from(self.map("HEADS")?)?;
+        for (index, frame) in (0..).zip(frames) {
+            heads.set(index, Head(std::array::from_fn(|word| u64::from_ne_bytes(frame.as_chunks().0[word]))), 0)?;
+        }
+        Ok(Array::try_from(self.map("LOAD")?)?.set(0, load, 0)?)
+    }
+
+    /// The counts of all CPUs together, and the latest times.
+    pub fn tally(&self) -> Result<Tally> {
+        let tallies = PerCpuArray::<_, Tally>::try_from(self.0.map("TALLY").context("no such map")?)?.get(&0, 0)?;
+        Ok(tallies.iter().fold(Tally::default(), |sum, own| Tally {
+            generated: sum.generated + own.generated,
+            delivered: sum.delivered + own.delivered,
+            sent_ns: sum.sent_ns.max(own.sent_ns),
+            arrived_ns: sum.arrived_ns.max(own.arrived_ns),
+        }))
+    }
+
+    /// Nanoseconds for one run of the XDP program on a host's interface, and its verdict.
+    pub fn time(&mut self, host: &Host, interface: &str, frame: &[u8]) -> Result<(f64, u32)> {
+        const REPEATS: u32 = 500_000;
+        let link = host.link(interface)?;
+        let mut loaded = aya::programs::loaded_programs().flatten();
+        let subject =
+            loaded.find(|info| Some(info.id()) == link.xdp_program).context("no XDP program is attached")?.fd()?;
+        self.descriptor("replay")?;
+        ProgramArray::try_from(self.map("SUBJECT")?)?.set(0, &subject, 0)?;
+        let (replay, context) =
+            (&*self.xdp("replay")?, [0, frame.len() as u32, 0, link.ifindex, 0, 0].map(u32::to_ne_bytes));
+        host.enter(|| {
+            crate::worker::pin(0);
+            let options = || TestRunOptions {
+                data_in: Some(frame),
+                ctx_in: Some(context.as_flattened()),
+                repeat: REPEATS,
+                ..Default::default()
+            };
+            let mut runs = (0..5).map(|_| replay.test_run(options())).collect::<Result<Vec<_>, _>>()?;
+            runs.sort_by_key(|run| run.duration);
+            // Of two merged copies only one is forwarded, so the verdict is the better of two in a row.
+            let verdict = replay.test_run(TestRunOptions { repeat: 1, ..options() })?.return_value;
+            Ok((runs[2].duration.as_nanos() as f64, verdict.max(runs[2].return_value)))
+        })
+    }
+
+    fn descriptor(&mut self, name: &str) -> Result<ProgramFd> {
+        Ok(self.xdp(name)?.fd()?.try_clone()?)
+    }
+
+    fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
+        let program: &mut Xdp = self.0.program_mut(name).context("no such program")?.try_into()?;
+        if program.fd().is_err() {
+            program.load()?;
+        }
+        Ok(program)
+    }
+
+    fn map(&mut self, name: &str) -> Result<&mut Map> {
+        self.0.map_mut(name).context("no such map")
+    }
+}

@@ -1,0 +1,245 @@
+//! A generator, an agent and a sink, and the measurements that can be made on them.
+
+use std::net::Ipv4Addr;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use etherparse::{IpNumber, UdpHeader};
+use roamcast_abi::bench::Load;
+use roamcast_linux::device::{self, Offload};
+use roamcast_linux::packet_socket::{self, PacketSocket};
+use roamcast_wire::{Mac, ipv4};
+
+use super::impostor::{AGENT, nth};
+use super::programs::{MAX_BATCH, Programs};
+use super::subjects::Subject;
+use super::{Case, Path, SMALL, Setup};
+use crate::topology::{Host, Lab};
+use crate::wait::{is_interrupted, wait_until};
+use crate::worker::pin;
+
+pub(super) const FIRST_GROUP: Ipv4Addr = Ipv4Addr::new(239, 2, 0, 0);
+pub(super) const FIRST_ENDPOINT: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 1);
+pub(super) const PROVIDERS: [Ipv4Addr; 2] = [Ipv4Addr::new(198, 18, 0, 2), Ipv4Addr::new(198, 18, 0, 3)];
+const SOURCE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 100);
+const SINK: &str = "198.18.1.2";
+/// What a NIC hands over in one poll.
+const POLL_BUDGET: u32 = 64;
+/// The Ethernet, IP and UDP headers of a datagram.
+const HEADERS: u32 = 42;
+
+pub(super) struct Hosts {
+    pub generator: Host,
+    pub agent: Host,
+    pub sink: Host,
+}
+
+pub(super) struct Rig {
+    _subject: Subject,
+    programs: Programs,
+    setup: Setup,
+    /// With `None`, the sink stands in the agent's place.
+    path: Option<Path>,
+    /// For each CPU, a socket and the device that turns its frames into batches.
+    feeders: Vec<(PacketSocket, u32)>,
+    frame: Vec<u8>,
+    hosts: Hosts,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Sample {
+    pub per_second: f64,
+    pub share: f64,
+}
+
+pub(super) fn mac(host: &Host, interface: &str) -> Result<Mac> {
+    host.link(interface)?.mac.context("no Ethernet address")
+}
+
+impl Rig {
+    pub fn new(lab: &Lab, setup: Setup, path: Option<Path>) -> Result<Self> {
+        let hosts = Hosts {
+            generator: Host::new("generator")?,
+            agent: Host::new(&format!("{path:?}"))?,
+            sink: Host::new("sink")?,
+        };
+        let Hosts { generator, agent, sink } = &hosts;
+        let mut programs = Programs::load(setup.groups.max(2), setup.fanout)?;
+        lab.pair((generator, "eth0"), (agent, "eth0"))?;
+        lab.pair((agent, "eth1"), (sink, "eth0"))?;
+        PROVIDERS.iter().try_for_each(|address| generator.add_address("eth0", &format!("{address}/24")))?;
+        agent.add_address("eth0", &format!("{AGENT}/24"))?;
+        agent.add_address("eth1", "198.18.1.1/24")?;
+        agent.add_route("198.19.0.0/16", "eth1", Some(SINK))?;
+        let (out, sink_mac) = (agent.link("eth1")?.ifindex, mac(sink, "eth0")?);
+        agent.netlink().add_permanent_neighbour(out, SINK.parse()?, sink_mac)?;
+        agent.sysctl("ipv4/ip_forward", "1")?;
+        // So that it takes frames from XDP even with no XDP program of its own.
+        agent.enter(|| Ok(device::set_offload("eth0", Offload::GenericReceive, true)?))?;
+
+        // Each path gets the sink that costs it least.
+        match path {
+            None => programs.attach_xdp("sink_xdp", agent, "eth0")?,
+            Some(Path::Xdp | Path::Bare) if setup.case != Case::Pass => {
+                programs.attach_xdp("sink_xdp", sink, "eth0")?;
+                agent.netlink().add_queue("eth1", 4096)?;
+            }
+            Some(_) => programs.attach_tc("sink_tc", sink, "eth0")?,
+        }
+        let mut feeders = Vec::new();
+        for (near, far) in [("feed0", "batch0"), ("feed1", "batch1")] {
+            lab.pair((generator, near), (generator, far))?;
+            programs.attach_xdp("generate", generator, far)?;
+            feeders.push((
+                generator.enter(|| Ok(PacketSocket::open(packet_socket::NONE, 0, &[])?))?,
+                generator.link(near)?.ifindex,
+            ));
+        }
+        let subject =
+            path.map(|path| Subject::new(lab, &hosts, setup, path, &mut programs)).transpose()?.unwrap_or_default();
+        Ok(Self { _subject: subject, programs, setup, path, feeders, frame: Vec::new(), hosts })
+    }
+
+    /// Prepares frames of a size, in batches whose copies fill the sink's ring and no more.
+    pub fn load(&mut self, frame_bytes: u32, timed: bool) -> Result<()> {
+        let Setup { case, fanout, groups } = self.setup;
+        let (agent_mac, sink_mac) = (mac(&self.hosts.agent, "eth0")?, mac(&self.hosts.sink, "eth0")?);
+        let (group_mac, is_vxlan) = (Mac::of_group(FIRST_GROUP.into()), self.path == Some(Path::Vxlan));
+        let framed = |to: Mac, packet: Vec<u8>| [&to.0[..], &[2, 0, 0, 0, 0, 1, 8, 0], &packet].concat();
+        let datagram = |to: Ipv4Addr| udp(SOURCE, to, 5000, &vec![0; (frame_bytes - HEADERS) as usize]);
+        let tunnelled = |from: &Ipv4Addr| match is_vxlan {
+            true => udp(
+                *from,
+                AGENT,
+                4789,
+                &[&[8, 0, 0, 0, 0, 0, 1, 0][..], &framed(group_mac, datagram(FIRST_GROUP))].concat(),
+            ),
+            false => ipv4::encapsulate(*from, AGENT, &datagram(FIRST_GROUP)),
+        };
+        let feeds = if case == Case::Merge { 2 } else { 1 };
+        let frames: Vec<Vec<u8>> = match case {
+            Case::Fanout => (0..groups).map(|n| framed(group_mac, datagram(nth(FIRST_GROUP, n)))).collect(),
+            Case::Decap | Case::Merge => {
+                PROVIDERS[..feeds].iter().map(|from| framed(agent_mac, tunnelled(from))).collect()
+            }
+            Case::Pass => vec![framed(agent_mac, datagram(FIRST_ENDPOINT))],
+        };
+        self.frame = frames[0].clone();
+        let frame_len = self.frame.len() as u32;
+        let (expected_len, expected_mac, first_address, addresses) = match (case, self.path) {
+            (Case::Pass, Some(_)) => (frame_len, sink_mac, FIRST_ENDPOINT, 1),
+            (Case::Pass, None) => (frame_len, agent_mac, FIRST_ENDPOINT, 1),
+            (Case::Fanout, None | Some(Path::Bare)) => (frame_len, group_mac, FIRST_GROUP, groups),
+            (_, None | Some(Path::Bare)) => (frame_len, agent_mac, AGENT, 1),
+            (Case::Fanout, _) => (frame_len + if is_vxlan { 50 } else { 20 }, sink_mac, FIRST_ENDPOINT, fanout),
+            _ => (frame_bytes, group_mac, FIRST_GROUP, 1),
+        };
+        let load = Load {
+            frame_len,
+            heads: frames.len() as u32,
+            number_at: frame_len - frame_bytes + HEADERS,
+            repeats: feeds as u32,
+            endpoints: fanout,
+            timed: timed.into(),
+            expected_len,
+            first_address: first_address.to_bits(),
+            addresses,
+            expected_mac: expected_mac.0,
+            ..Load::default()
+        };
+        self.programs.set_load(load, &frames)?;
+        self.set_batch((MAX_BATCH / fanout).clamp(1, POLL_BUDGET))
+    }
+
+    /// Sends as fast as the kernel gets through the frames, which it does inside each call.
+    pub fn run(&self, duration: Duration, cpus: usize) -> Result<Sample> {
+        ensure!(!is_interrupted(), "interrupted");
+        let (before, started) = (self.programs.tally()?, Instant::now());
+        std::thread::scope(|scope| {
+            for cpu in 0..cpus {
+                scope.spawn(move || {
+                    pin(cpu);
+                    while started.elapsed() < duration && self.send(cpu).is_ok() {}
+                });
+            }
+        });
+        let (after, took) = (self.programs.tally()?, started.elapsed());
+        let delivered = (after.delivered - before.delivered) as f64;
+        Ok(Sample {
+            per_second: delivered / took.as_secs_f64(),
+            share: delivered / self.due(after.generated - before.generated).max(1) as f64,
+        })
+    }
+
+    /// For paths with an XDP program, and setups in which it makes the copy itself.
+    pub fn program_ns(&mut self) -> Result<Option<f64>> {
+        const XDP_PASS: u32 = 2;
+        const XDP_REDIRECT: u32 = 4;
+        if self.setup.fanout > 1 || !matches!(self.path, Some(Path::Xdp | Path::Bare)) {
+            return Ok(None);
+        }
+        let (ns, verdict) = self.programs.time(&self.hosts.agent, "eth0", &self.frame)?;
+        ensure!(
+            verdict == if self.setup.case == Case::Pass { XDP_PASS } else { XDP_REDIRECT },
+            "the program's verdict was {verdict}"
+        );
+        Ok(Some(ns))
+    }
+
+    /// The median and the 99th percentile of single frames' times to their last copy.
+    pub fn latency(&mut self) -> Result<[u64; 2]> {
+        self.load(SMALL, true)?;
+        self.set_batch(1)?;
+        let this = &*self;
+        let mut times = self.hosts.generator.enter(|| {
+            pin(0);
+            let tallies = (0..2000).map(|_| this.send(0).and_then(|()| this.programs.tally()));
+            tallies
+                .filter_map(|tally| tally.map(|tally| tally.arrived_ns.checked_sub(tally.sent_ns)).transpose())
+                .collect::<Result<Vec<u64>>>()
+        })?;
+        times.sort_unstable();
+        self.load(SMALL, false)?;
+        Ok([50, 99].map(|percent| times.get(times.len() * percent / 100).copied().unwrap_or_default()))
+    }
+
+    pub fn lossless_burst(&mut self) -> Result<u32> {
+        let mut largest = 0;
+        for burst in std::iter::successors(Some(1), |burst| Some(2 * burst)).take_while(|burst| *burst <= MAX_BATCH) {
+            self.set_batch(burst)?;
+            let before = self.programs.tally()?;
+            self.send(0)?;
+            let mut seen = (before.delivered, Instant::now());
+            wait_until("the burst has passed", || {
+                let delivered = self.programs.tally()?.delivered;
+                seen = if delivered == seen.0 { seen } else { (delivered, Instant::now()) };
+                Ok(seen.1.elapsed() > Duration::from_millis(10))
+            })?;
+            if seen.0 - before.delivered < self.due(burst.into()) {
+                break;
+            }
+            largest = burst;
+        }
+        Ok(largest)
+    }
+
+    /// The copies that so many frames should make.
+    fn due(&self, frames: u64) -> u64 {
+        let merges = self.setup.case == Case::Merge && matches!(self.path, Some(Path::Xdp | Path::Tc));
+        frames * u64::from(self.setup.fanout) / if merges { 2 } else { 1 }
+    }
+
+    fn set_batch(&mut self, frames: u32) -> Result<()> {
+        self.programs.fill("BATCH", &self.hosts.generator, "eth0", frames, Some("vary"))
+    }
+
+    fn send(&self, cpu: usize) -> Result<()> {
+        let (socket, ifindex) = &self.feeders[cpu];
+        Ok(socket.send(*ifindex, &self.frame)?)
+    }
+}
+
+fn udp(from: Ipv4Addr, to: Ipv4Addr, port: u16, payload: &[u8]) -> Vec<u8> {
+    let header = UdpHeader { source_port: 4000, destination_port: port, length: 8 + payload.len() as u16, checksum: 0 };
+    ipv4::packet(from, to, IpNumber::UDP, &[&header.to_bytes(), payload].concat())
+}

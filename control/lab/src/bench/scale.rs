@@ -1,0 +1,115 @@
+//! The controller under many nodes: one home agent, and registrations through real sockets.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::net::{Ipv4Addr, UdpSocket};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use roamcast_wire::PORT;
+use roamcast_wire::auth::Between;
+use roamcast_wire::extension::Service;
+use roamcast_wire::registration::Reply;
+use serde::Serialize;
+
+use super::impostor::{self, AGENT, nth};
+use super::rig::{FIRST_GROUP, PROVIDERS};
+use crate::process::Daemon;
+use crate::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI, key};
+use crate::topology::{Host, Lab};
+use crate::wait::{is_interrupted, wait_until};
+
+pub const SIZES: [u32; 3] = [0, 10_000, 100_000];
+const FIRST_NODE: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 1);
+const MOVERS: u32 = 1000;
+/// Requests in flight while the agent fills.
+const WINDOW: u32 = 500;
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Scale {
+    pub bindings: u32,
+    pub groups: u32,
+    /// Resident, and in BPF maps.
+    pub memory_bytes: u64,
+    /// That, or what was resident while the configuration was being parsed if that was more.
+    pub peak_memory_bytes: u64,
+    /// Of the last ten thousand.
+    pub registrations_per_second: Option<u64>,
+    /// From the first request of a thousand nodes that move at once to the last reply; the median of five.
+    pub mass_handoff_ms: Option<f64>,
+}
+
+/// With ten nodes in each group. Without bindings, the agent is idle.
+pub fn measure(binary: &Path, bindings: u32) -> Result<Scale> {
+    let (lab, groups) = (Lab::new(binary)?, bindings / 10);
+    let (agent, others) = (Host::new("agent")?, Host::new("others")?);
+    lab.pair((&agent, "eth0"), (&others, "eth0"))?;
+    agent.add_address("eth0", &format!("{AGENT}/24"))?;
+    PROVIDERS.iter().try_for_each(|address| others.add_address("eth0", &format!("{address}/24")))?;
+    let node =
+        |n: u32| format!("[[agent.node]]\nhome-address = \"{}\"\n{}", nth(FIRST_NODE, n), key(NODE_SPI, NODE_KEY));
+    let config = format!(
+        "limits.groups = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n[[agent.peer]]\naddress = \"198.18.0.0/24\"\n{}{}",
+        groups.max(4096),
+        key(PEER_SPI, PEER_KEY),
+        (0..bindings).map(node).collect::<String>(),
+    );
+    let daemon = Daemon::start(&lab, &agent, &config)?;
+    // So that asking it does not mean reading all those nodes again.
+    wait_until("the agent runs", || Ok(daemon.process.output().contains("running as")))?;
+    let mut scale = Scale { bindings, groups, ..Scale::default() };
+
+    if bindings > 0 {
+        let _foreign_agents =
+            PROVIDERS.iter().map(|address| impostor::answer(&others, *address)).collect::<Result<Vec<_>>>()?;
+        let socket = impostor::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?;
+        let windows = (0..bindings)
+            .step_by(WINDOW as usize)
+            .map(|first| register(&socket, first..first + WINDOW, PROVIDERS[0], groups));
+        let last: Duration =
+            windows.collect::<Result<Vec<Duration>>>()?.iter().rev().take((10_000 / WINDOW) as usize).sum();
+        scale.registrations_per_second = Some((10_000.0 / last.as_secs_f64()) as u64);
+        let moves = (0..5).map(|turn| register(&socket, turn * MOVERS..(turn + 1) * MOVERS, PROVIDERS[1], groups));
+        let mut moves = moves.collect::<Result<Vec<Duration>>>()?;
+        moves.sort_unstable();
+        scale.mass_handoff_ms = Some(moves[2].as_secs_f64() * 1000.0);
+    }
+    [scale.memory_bytes, scale.peak_memory_bytes] = memory(daemon.process.id())?;
+    Ok(scale)
+}
+
+/// Sends the requests all at once, and returns how long it takes until all are accepted.
+fn register(socket: &UdpSocket, nodes: std::ops::Range<u32>, care_of: Ipv4Addr, groups: u32) -> Result<Duration> {
+    ensure!(!is_interrupted(), "interrupted");
+    let relayed = |n: u32| {
+        let mut request = impostor::request(nth(FIRST_NODE, n), AGENT, care_of, nth(FIRST_GROUP, n % groups));
+        Service::Shared.emit(&mut request);
+        impostor::peer_security().sign(Between::ForeignHome, &mut request);
+        request
+    };
+    let (requests, mut buffer): (Vec<Vec<u8>>, _) = (nodes.map(relayed).collect(), [0; 2048]);
+    let started = Instant::now();
+    requests.iter().try_for_each(|request| socket.send_to(request, (AGENT, PORT)).map(drop))?;
+    for _ in &requests {
+        let len = socket.recv(&mut buffer).context("a registration got no reply")?;
+        let code = Reply::parse(&buffer[..len])?.0.code;
+        ensure!(code.is_accepted(), "a registration was denied with {code}");
+    }
+    Ok(started.elapsed())
+}
+
+/// Now and at the peak.
+fn memory(pid: u32) -> Result<[u64; 2]> {
+    let field = |text: &str, name: &str| {
+        text.lines().find_map(|line| line.strip_prefix(name)?.split_whitespace().next()?.parse::<u64>().ok())
+    };
+    let descriptors =
+        fs::read_dir(format!("/proc/{pid}/fdinfo"))?.filter_map(|entry| fs::read_to_string(entry.ok()?.path()).ok());
+    let maps: BTreeMap<u64, u64> =
+        descriptors.filter_map(|info| field(&info, "map_id:").zip(field(&info, "memlock:"))).collect();
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let [resident, highest] = ["VmRSS:", "VmHWM:"].map(|name| 1024 * field(&status, name).unwrap_or(0));
+    let now = resident + maps.values().sum::<u64>();
+    Ok([now, now.max(highest)])
+}

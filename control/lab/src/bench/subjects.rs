@@ -1,0 +1,103 @@
+//! Sets up what is measured: the daemon, the kernel's VXLAN, or bare XDP.
+
+use std::net::{Ipv4Addr, SocketAddrV4};
+use std::time::Duration;
+
+use anyhow::Result;
+use roamcast_abi::bench::Load;
+use roamcast_linux::netlink::{LinkChange, NewLink};
+use roamcast_linux::packet_socket::{self, PacketSocket};
+use roamcast_wire::PORT;
+use roamcast_wire::link::{Frame, Packet};
+
+use super::impostor::{self, AGENT, nth};
+use super::programs::Programs;
+use super::rig::{FIRST_ENDPOINT, FIRST_GROUP, Hosts, PROVIDERS, mac};
+use super::{Case, Path, Setup};
+use crate::process::Daemon;
+use crate::site::{PEER_KEY, PEER_SPI, key};
+use crate::topology::Lab;
+use crate::wait::wait_until;
+use crate::worker::Worker;
+
+/// What must stay alive while a rig is in use.
+#[derive(Default)]
+pub(super) struct Subject {
+    _daemon: Option<Daemon>,
+    _providers: Vec<Worker>,
+    _shunt: Option<Programs>,
+}
+
+impl Subject {
+    pub fn new(lab: &Lab, hosts: &Hosts, setup: Setup, path: Path, programs: &mut Programs) -> Result<Self> {
+        match path {
+            Path::Xdp => daemon(lab, hosts, setup, "xdp"),
+            Path::Tc => daemon(lab, hosts, setup, "tc"),
+            Path::Vxlan => vxlan(hosts, setup),
+            Path::Bare if setup.case == Case::Pass => {
+                programs.attach_xdp("pass", &hosts.agent, "eth0").map(|()| Self::default())
+            }
+            Path::Bare => {
+                programs.fill("COPIES", &hosts.agent, "eth1", setup.fanout, None)?;
+                programs.attach_xdp("bare", &hosts.agent, "eth0").map(|()| Self::default())
+            }
+        }
+    }
+}
+
+/// It learns its outputs and feeds as it always does: from subscriptions and registrations.
+fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str) -> Result<Subject> {
+    let config = format!(
+        "dataplane.mode = \"{mode}\"\nlimits.groups = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n\
+         [[agent.link]]\ninterface = \"eth1\"\nroles = [\"foreign\"]\n[[agent.peer]]\naddress = \"198.18.0.0/15\"\n{}",
+        setup.groups.max(4096),
+        key(PEER_SPI, PEER_KEY),
+    );
+    let daemon = Daemon::start(lab, &hosts.agent, &config)?;
+    daemon.status()?;
+    let mut providers = Vec::new();
+    let mut expected = (setup.groups, "outputs", setup.fanout);
+    if matches!(setup.case, Case::Fanout | Case::Pass) {
+        let socket = impostor::open(&hosts.generator, (PROVIDERS[0], 0).into(), Duration::from_secs(1))?;
+        let groups: Vec<Ipv4Addr> = (0..setup.groups).map(|n| nth(FIRST_GROUP, n)).collect();
+        for (endpoint, groups) in
+            (0..setup.fanout).flat_map(|n| groups.chunks(100).map(move |groups| (nth(FIRST_ENDPOINT, n), groups)))
+        {
+            socket.send_to(&impostor::subscription(endpoint, groups.iter().copied()), (AGENT, PORT))?;
+        }
+    } else {
+        expected = (1, "providers", if setup.case == Case::Merge { 2 } else { 1 });
+        let (socket, sink) =
+            (hosts.sink.enter(|| Ok(PacketSocket::open(packet_socket::NONE, 0, &[])?))?, hosts.sink.link("eth0")?);
+        for (n, home_agent) in (0..expected.2).zip(PROVIDERS) {
+            providers.push(impostor::answer(&hosts.generator, home_agent)?);
+            let node = nth(Ipv4Addr::new(198, 18, 9, 10), n);
+            let request = impostor::request(node, home_agent, AGENT, FIRST_GROUP);
+            let packet = Packet::udp(SocketAddrV4::new(node, PORT), SocketAddrV4::new(AGENT, PORT), request);
+            socket.send(
+                sink.ifindex,
+                &Frame::unicast(mac(&hosts.sink, "eth0")?, mac(&hosts.agent, "eth1")?, packet).emit(),
+            )?;
+        }
+    }
+    let (groups, column, entries) = expected;
+    wait_until("the daemon has its groups", || {
+        let rows = daemon.show("groups")?;
+        Ok(rows.len() == groups as usize
+            && rows.iter().all(|row| row[column].as_array().is_some_and(|list| list.len() == entries as usize)))
+    })?;
+    Ok(Subject { _daemon: Some(daemon), _providers: providers, _shunt: None })
+}
+
+/// Head-end replication without learning, checksums or a bridge in front.
+fn vxlan(Hosts { agent, .. }: &Hosts, setup: Setup) -> Result<Subject> {
+    agent.netlink().add_link("vxlan", 0, NewLink::Vxlan(AGENT))?;
+    agent.change("vxlan", LinkChange::Up(true))?;
+    let ifindex = agent.link("vxlan")?.ifindex;
+    (0..setup.fanout).try_for_each(|n| agent.netlink().add_vxlan_endpoint(ifindex, nth(FIRST_ENDPOINT, n).into()))?;
+    let (from, to) = if setup.case == Case::Fanout { ("eth0", "vxlan") } else { ("vxlan", "eth1") };
+    let mut shunt = Programs::load(1, 1)?;
+    shunt.set_load(Load { shunt_to: agent.link(to)?.ifindex, ..Load::default() }, &[])?;
+    shunt.attach_tc("shunt", agent, from)?;
+    Ok(Subject { _shunt: Some(shunt), ..Subject::default() })
+}

@@ -245,14 +245,13 @@ fn a_burst_at_high_fan_out_arrives_whole(site: &Site) -> Result<()> {
     socket.send_to(&frame, GROUP)?;
 
     wait_until("every copy has come", || Ok(endpoints.received().values().map(Vec::len).sum::<usize>() >= 32 * 64))?;
-    for mut got in endpoints.received().into_values() {
-        got.sort_unstable();
+    for got in endpoints.received().into_values() {
         assert_eq!(got, Vec::from_iter(0..32));
     }
     let by_xdp = agent.daemon.counter("forwarded_packets_total", &["xdp"])?;
     assert_eq!(
         (by_xdp, agent.daemon.counter("interface_transmit_drops_total", &[])?),
-        (if site.mode == "xdp" { 4 } else { 0 }, 0)
+        (if site.mode == "xdp" { 3 } else { 0 }, 0)
     );
     Ok(())
 }

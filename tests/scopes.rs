@@ -123,7 +123,7 @@ fn homes_that_share_a_link_level_address_do_not_mix(site: &Site) -> Result<()> {
     }
     let stream = Stream::start(&nodes[0].0, LINK_LOCAL, 1000)?;
     [&same_home, &at_home].iter().for_each(|receiver| assert_flows(receiver, &stream));
-    assert_eq!([own, other_home, local].map(|receiver| receiver.arrivals().len()), [0; 3]);
+    assert_eq!([&own, &other_home, &local].map(|receiver| receiver.arrivals().len()), [0; 3]);
     assert!(drops(&nodes[2].1, "other_scope")? > 0);
     Ok(())
 }

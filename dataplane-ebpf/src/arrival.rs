@@ -24,13 +24,15 @@ pub struct Arrival {
     pub tunnel: u32,
     /// The host's own stack is sending it.
     pub outbound: bool,
+    /// TC may put it off, which it does at most once.
+    pub can_wait: bool,
 }
 
 impl Arrival {
     #[inline(always)]
     pub fn on(interface: &'static Interface, settings: &'static Settings, outbound: bool) -> Self {
         let (ethernet, header) = (Ethernet::default(), Ipv4::default());
-        Self { settings, interface, ethernet, header, wrapping: 0, tunnel: Hop::NONE, outbound }
+        Self { settings, interface, ethernet, header, wrapping: 0, tunnel: Hop::NONE, outbound, can_wait: false }
     }
 
     /// Reads the frame and fills in `delivery`. Both are filled in place: moving a structure may
@@ -131,7 +133,7 @@ impl Arrival {
 
         let tunnel = maps::tunnel(outer.source, port);
         // A standard node tunnels its multicast from its home address (RFC 5944 §4.4).
-        if tunnel == Hop::NONE && !maps::host(outer.source).is_some_and(|host| host.flags & Host::STANDARD != 0) {
+        if tunnel == Hop::NONE && maps::host(outer.source).is_none_or(|host| host.flags & Host::STANDARD == 0) {
             return Err(Stop::drop(Reason::UnknownPeer));
         }
 

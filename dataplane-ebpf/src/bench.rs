@@ -44,7 +44,7 @@ pub fn replay(ctx: XdpContext) -> u32 {
     // SAFETY: no reference into the frame is held.
     if unsafe { bpf_xdp_adjust_head(ctx.ctx, grown) } == 0 && next_frame(&ctx).is_some() {
         // SAFETY: it does not return if it succeeds.
-        let _ = unsafe { SUBJECT.tail_call(&ctx, 0) };
+        unsafe { SUBJECT.tail_call(&ctx, 0) };
     }
     xdp_action::XDP_ABORTED
 }

@@ -6,6 +6,9 @@
 //! Nor is a program told where a poll ends. But the kernel holds back the last copies on each device
 //! until more come or the poll is over. If a frame's last copy has gone out before the next frame
 //! arrives, the poll has ended in between.
+//!
+//! TC would overtake those last copies, and where it shares their ring, leave them no room. So its
+//! frames wait in the kernel's backlog until the poll is over.
 
 use roamcast_abi::Outputs;
 
@@ -22,6 +25,8 @@ pub struct Burst {
     serial: u32,
     /// Made in this poll; zero once it is over.
     copies: u32,
+    /// Frames are in the backlog, and later ones must not overtake them.
+    waiting: bool,
 }
 
 #[inline(always)]
@@ -44,6 +49,24 @@ pub fn add(outputs: &Outputs) -> u32 {
     burst.copies += u32::from(outputs.count);
     burst.serial = burst.serial.wrapping_add(1);
     burst.serial
+}
+
+/// Whether TC must put off a fan-out until the poll is over.
+#[inline(always)]
+pub fn must_wait(outputs: &Outputs) -> bool {
+    if outputs.count <= 1 {
+        return false;
+    }
+    let Some(burst) = maps::burst() else { return false };
+    burst.waiting |= burst.copies != 0;
+    burst.waiting
+}
+
+#[inline(always)]
+pub fn note_wait_is_over() {
+    if let Some(burst) = maps::burst() {
+        burst.waiting = false;
+    }
 }
 
 #[inline(always)]

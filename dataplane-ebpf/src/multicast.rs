@@ -38,6 +38,9 @@ pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -
     if !F::IS_TC && (keep || goes_home || !fits_xdp(&plan.outputs, arrival)) {
         return Err(Stop::PASS);
     }
+    if F::IS_TC && arrival.can_wait && burst::must_wait(&plan.outputs) {
+        return Err(Stop::LATER);
+    }
 
     delivery.counted_in = plan.slot + 1;
     if let Some(counters) = maps::group_counters(plan.slot)

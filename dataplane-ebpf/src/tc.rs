@@ -1,6 +1,7 @@
 //! The TC hooks, which serve whatever XDP leaves.
 
-use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS};
+use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Hop, Interface, OWN_MARK, Reason, Role, SlowPath};
 
@@ -8,11 +9,13 @@ use crate::arrival::{self, Arrival, HEADERS};
 use crate::clones::{self, Job};
 use crate::frame::Frame;
 use crate::headers::{Ethernet, protocol};
-use crate::maps;
 use crate::verdict::Stop;
+use crate::{burst, maps};
 
 /// `pkt_type` of the copy that a sender's own sockets get.
 const PACKET_LOOPBACK: u32 = 5;
+/// `tc_index` of a frame that has been through the backlog once more.
+const HAS_WAITED: u32 = 0x726d;
 
 #[inline(always)]
 pub fn ingress(ctx: &TcContext) -> Result<i32, Stop> {
@@ -54,9 +57,16 @@ pub fn egress(ctx: &TcContext) -> Result<i32, Stop> {
 #[inline(always)]
 fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Result<i32, Stop> {
     let mut arrival = Arrival::on(interface, maps::settings().ok_or(Stop::PASS)?, outbound);
+    match fields(ctx).tc_index {
+        HAS_WAITED => burst::note_wait_is_over(),
+        _ => arrival.can_wait = !outbound,
+    }
     let mut job = Job::default();
     let delivery = &mut job.delivery;
     let decided = arrival.decide(ctx, delivery);
+    if decided == Err(Stop::LATER) {
+        return Ok(put_off(ctx));
+    }
     if !matches!(decided, Err(Stop::PASS)) {
         arrival.count_tunnelled();
     }
@@ -76,6 +86,16 @@ fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Re
     (job.ethernet, job.header, job.headroom) = (arrival.ethernet, arrival.header, arrival.wrapping);
     (job.largest, job.outbound) = (largest_packet(ctx, &arrival), outbound.into());
     clones::send(ctx, &mut job)
+}
+
+/// Has the frame arrive again on the same interface, by way of the kernel's backlog.
+#[inline(always)]
+fn put_off(ctx: &TcContext) -> i32 {
+    // SAFETY: a writable field of the context, and a helper that only notes where the frame goes.
+    unsafe {
+        (*ctx.skb.skb).tc_index = HAS_WAITED;
+        bpf_redirect((*ctx.skb.skb).ifindex, BPF_F_INGRESS.into()) as i32
+    }
 }
 
 #[inline(always)]

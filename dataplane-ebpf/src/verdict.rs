@@ -14,6 +14,8 @@ pub struct Stop(NonZeroU32);
 impl Stop {
     /// It is not roamcast's, or not this hook's.
     pub const PASS: Self = Self(NonZeroU32::MIN);
+    /// TC is to see it again after this poll.
+    pub const LATER: Self = Self(NonZeroU32::MIN.saturating_add(8));
     const COUNTED: u32 = 2;
     const DROPPED: u32 = 4;
 

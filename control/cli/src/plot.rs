@@ -16,7 +16,7 @@ pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
     let point = |row: &&Row| (row.setup.fanout.ilog2(), row.delivered_per_second as f64 / 1e6);
     let (widest, fastest) =
         rows.iter().map(point).fold((1, 0.0_f64), |most, point| (most.0.max(point.0), most.1.max(point.1)));
-    let canvas = SVGBackend::new(file, (960, 400)).into_drawing_area();
+    let canvas = SVGBackend::new(file, (960, 460)).into_drawing_area();
     canvas.fill(&WHITE)?;
     for (panel, bytes) in canvas.split_evenly((1, 2)).iter().zip([SMALL, LARGE]) {
         let mut chart = ChartBuilder::on(panel);
@@ -25,7 +25,7 @@ pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
             .margin(16)
             .x_label_area_size(44)
             .y_label_area_size(52);
-        let mut chart = chart.build_cartesian_2d(0..widest, 0.0..1.4 * fastest)?;
+        let mut chart = chart.build_cartesian_2d(0..widest, 0.0..1.5 * fastest)?;
         let mut mesh = chart.configure_mesh();
         mesh.x_desc("tunnels")
             .y_desc("million copies a second, one core")
@@ -42,7 +42,7 @@ pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
         }
         chart
             .configure_series_labels()
-            .position(SeriesLabelPosition::UpperRight)
+            .position(SeriesLabelPosition::UpperLeft)
             .label_font(("sans-serif", 15))
             .background_style(WHITE)
             .draw()?;

@@ -28,6 +28,8 @@ const VIRTUAL_KINDS: [&str; 3] = ["veth", "tun", "netkit"];
 
 /// Also assumed of any other driver that does not tell.
 const VETH_RING: u32 = 256;
+/// A ring gives back its used slots in batches, so an idle one may be short of this many.
+const RING_SLACK: u32 = 16;
 
 pub(crate) struct Ports {
     ports: Vec<Port>,
@@ -55,7 +57,7 @@ pub(crate) struct Device {
     pub state: DeviceState,
     /// Why its arrivals are not handled in XDP, if they are not.
     pub no_xdp_in: Option<String>,
-    /// Slots in its transmit ring.
+    /// Slots in its transmit ring that are free whenever it is idle.
     pub ring: u32,
     slot: u32,
     xdp: Option<XdpLink>,
@@ -232,7 +234,7 @@ impl Ports {
         Ok(Device {
             state: DeviceState::default(),
             no_xdp_in,
-            ring: device::transmit_ring(&link.name).unwrap_or(VETH_RING),
+            ring: device::transmit_ring(&link.name).unwrap_or(VETH_RING).saturating_sub(RING_SLACK),
             slot,
             xdp,
             _tc: tc,

@@ -138,7 +138,7 @@ fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<
     let overflow = rings
         .min()
         .filter(|ring| branch.outputs.len() > *ring as usize)
-        .map(|ring| format!("its copies exceed a transmit ring of {ring}"));
+        .map(|ring| format!("its copies exceed the {ring} free slots of a transmit ring"));
     inward
         .or(overflow)
         .or(branch.keep.then(|| "the router's own stack needs it too".to_owned()))

@@ -25,6 +25,8 @@ const SOURCE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 100);
 const SINK: &str = "198.18.1.2";
 /// What a NIC hands over in one poll.
 const POLL_BUDGET: u32 = 64;
+/// What an idle veth's ring is sure to take.
+const FREE_SLOTS: u32 = 240;
 /// The Ethernet, IP and UDP headers of a datagram.
 const HEADERS: u32 = 42;
 
@@ -148,7 +150,7 @@ impl Rig {
             ..Load::default()
         };
         self.programs.set_load(load, &frames)?;
-        self.set_batch((MAX_BATCH / fanout).clamp(1, POLL_BUDGET))
+        self.set_batch((FREE_SLOTS / fanout).clamp(1, POLL_BUDGET))
     }
 
     /// Sends as fast as the kernel gets through the frames, which it does inside each call.

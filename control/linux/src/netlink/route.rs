@@ -146,11 +146,14 @@ impl Netlink {
     }
 
     pub fn neighbour(&mut self, ifindex: u32, address: IpAddr) -> Neighbour {
-        let known = match self.request(Message::GetNeighbour(neighbour_message(ifindex, address))) {
-            Ok(Some(Message::NewNeighbour(message))) => Neighbour::from_message(message, false),
-            _ => None,
-        };
-        known.unwrap_or(Neighbour { ifindex, address, mac: None, unconfirmed: true })
+        let unknown = |unconfirmed: bool| Neighbour { ifindex, address, mac: None, unconfirmed };
+        match self.request(Message::GetNeighbour(neighbour_message(ifindex, address))) {
+            Ok(Some(Message::NewNeighbour(message))) => {
+                Neighbour::from_message(message, false).unwrap_or(unknown(false))
+            }
+            // One that cannot be read may be permanent, and must not be probed.
+            outcome => unknown(outcome.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)),
+        }
     }
 
     /// Makes the kernel resolve or confirm a neighbour, as if it had a packet for it. A permanent one would cease to be so.

@@ -11,6 +11,7 @@ on_both_paths! {
     interfaces_may_vanish_and_return,
     addresses_may_arrive_late,
     another_vlans_frames_are_left_alone,
+    copies_that_die_in_the_driver_are_counted,
 }
 
 fn interfaces_may_vanish_and_return(site: &Site) -> Result<()> {
@@ -67,6 +68,24 @@ fn another_vlans_frames_are_left_alone(site: &Site) -> Result<()> {
         (receiver.arrivals()[0].payload.as_slice(), row(&agent.daemon, GROUP)?["received"].as_u64()),
         (&b"plain"[..], Some(1))
     );
+    Ok(())
+}
+
+/// A veth drops what is too long for its far end, after the dataplane has let go of it.
+fn copies_that_die_in_the_driver_are_counted(site: &Site) -> Result<()> {
+    let [agent] = agents(site, "");
+    agent.daemon.status()?;
+    let receiver = Receiver::open(&site.fixed_host(&agent.router, 50)?, GROUP)?;
+    await_feeds(&agent, &["tree"])?;
+    site.lab.switches.change(&agent.router.downlink.name, LinkChange::Mtu(1000))?;
+    let driver_drops = || agent.daemon.counter("interface_transmit_drops_total", &["eth1"]);
+    let (before, injector) = (driver_drops()?, Injector::on(&site.source, "eth0")?);
+    for len in [1200, 1200, 1200, 100] {
+        injector.multicast(&udp(SOURCE, GROUP, &vec![0; len], |_| {}))?;
+    }
+    wait_until("the short one has come", || Ok(!receiver.arrivals().is_empty()))?;
+    wait_until("the long ones are counted", || Ok(driver_drops()? == before + 3))?;
+    assert_eq!((receiver.arrivals().len(), agent.daemon.counter("forwarded_packets_total", &[site.mode])?), (1, 4));
     Ok(())
 }
 

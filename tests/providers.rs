@@ -1,5 +1,6 @@
 //! Redundant providers: merging, standing by, and choosing among them.
 
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use roamcast_lab::wire::{Delay, Wire};
@@ -120,7 +121,14 @@ fn independent_losses_multiply(site: &Site) -> Result<()> {
 fn a_standby_loses_what_the_formula_says(site: &Site) -> Result<()> {
     let pair =
         Pair::new(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"100ms\"\nstandby-cache = 30")?;
-    let (stream, receiver) = (Stream::start(&site.source, GROUP, 1000)?, &pair.members[0].receiver);
+    let (socket, sends) = (sender(&site.source)?, Arc::<Mutex<Vec<[Instant; 2]>>>::default());
+    let log = Arc::clone(&sends);
+    let stream = Stream::paced(1000, None, move |payload| {
+        let began = Instant::now();
+        let _ = socket.send_to(payload, GROUP);
+        log.lock().unwrap().push([began, Instant::now()]);
+    });
+    let receiver = &pair.members[0].receiver;
     pair.settle(&stream, 1000)?;
     await_feeds(&pair.foreign, &["198.18.0.1", "198.18.0.2 (standby)"])?;
     let first = receiver.follow(&stream)?;
@@ -137,10 +145,12 @@ fn a_standby_loses_what_the_formula_says(site: &Site) -> Result<()> {
     let (before, released) = (reception.lost[0] - 1, reception.lost[reception.lost.len() - 1] + 1);
     println!("lost {}", reception.lost.len());
     assert_eq!((released - before - 1, reception.duplicates), (reception.lost.len() as u32, 0));
-    assert!(
-        sent(released + 30) - sent(before) >= Duration::from_millis(100) && (60..=72).contains(&reception.lost.len()),
-        "{reception:?}"
-    );
+    assert!(sent(released + 30) - sent(before) >= Duration::from_millis(100), "{reception:?}");
+    let sends = sends.lock().unwrap()[before as usize + 1..].to_vec();
+    let [fewest, most] = [(0, 1), (1, 0)].map(|(from, to)| {
+        sends.iter().take_while(|send| send[to] < sends[0][from] + Duration::from_millis(100)).count()
+    });
+    assert!((fewest - 2..=most + 2).contains(&(reception.lost.len() + 30)), "{fewest} to {most} held: {reception:?}");
     assert_eq!(pair.foreign.daemon.counter("slow_path_packets_total", &["in"])?, 30);
     assert_eq!(pair.foreign.daemon.counter("failovers_total", &[])?, 1);
     Ok(())

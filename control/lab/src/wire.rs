@@ -1,7 +1,8 @@
 //! A long or lossy cable, for kernels without netem.
 
 use std::collections::VecDeque;
-use std::sync::mpsc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
@@ -64,27 +65,39 @@ fn carry(host: &Host, from: &str, to: &str, cpu: Option<usize>, mut fate: Fate) 
     }))
 }
 
-/// Hands packets on late and on another CPU, at rates that a [`Wire`] cannot carry.
+/// How far a [`Delay`] may exceed its lag before it holds up its sender.
+const OVERDUE: Duration = Duration::from_millis(10);
+
+/// Hands packets on late and on another CPU, at rates that a [`Wire`] cannot carry. When that CPU
+/// falls behind, the sender waits, so that a busy machine does not turn into an ever longer lag.
 pub struct Delay {
     queue: mpsc::Sender<(Instant, Vec<u8>)>,
     lag: Duration,
+    overdue: Arc<AtomicBool>,
     _worker: Worker,
 }
 
 impl Delay {
     pub fn new(lag: Duration, cpu: Option<usize>, mut deliver: impl FnMut(&[u8]) + Send + 'static) -> Self {
         let (queue, queued) = mpsc::channel::<(Instant, Vec<u8>)>();
+        let overdue = Arc::new(AtomicBool::new(false));
+        let flag = Arc::clone(&overdue);
         let worker = Worker::spawn(cpu, move || {
-            if let Ok((due, packet)) = queued.recv_timeout(POLL) {
+            let next = queued.recv_timeout(POLL);
+            flag.store(next.as_ref().is_ok_and(|(due, _)| due.elapsed() > OVERDUE), Ordering::Relaxed);
+            if let Ok((due, packet)) = next {
                 sleep_until(due);
                 deliver(&packet);
             }
             true
         });
-        Self { queue, lag, _worker: worker }
+        Self { queue, lag, overdue, _worker: worker }
     }
 
     pub fn send(&self, packet: Vec<u8>) {
         let _ = self.queue.send((Instant::now() + self.lag, packet));
+        while self.overdue.load(Ordering::Relaxed) {
+            std::thread::sleep(OVERDUE / 10);
+        }
     }
 }

@@ -33,6 +33,8 @@ struct Endpoints {
 
 impl Endpoints {
     fn new(site: &Site, agent: &Agent) -> Result<Self> {
+        // A NIC has a queue behind its ring, for what TC sends.
+        agent.router.host.netlink().add_queue("eth0", 4096)?;
         let host = Host::new("sink")?;
         site.lab.connect(&host, "eth0", &format!("{SINK}/24"), &site.backbone)?;
         agent.router.host.add_route("198.19.0.0/16", "eth0", Some(SINK))?;

@@ -77,8 +77,6 @@ impl Site {
         let uplink = self.lab.connect(&host, "eth0", &format!("{address}/24"), &self.backbone)?;
         let downlink = self.lab.connect(&host, "eth1", &format!("198.18.{number}.1/24"), &link)?;
         host.sysctl("ipv4/ip_forward", "1")?;
-        // A NIC has a queue behind its ring, for what TC sends.
-        ["eth0", "eth1"].iter().try_for_each(|interface| host.netlink().add_queue(interface, 4096))?;
         route_to_links(&host, number)?;
         Ok(Router { number, address, host, uplink, downlink, link })
     }

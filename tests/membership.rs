@@ -42,8 +42,12 @@ fn hosts_of_all_versions_share_a_link_and_none_cuts_off_another(site: &Site) -> 
     // A host of version 1 cannot leave, so it comes last.
     for (hosts, stays) in [(&hosts[1..], 0), (&hosts[1..], 1), (&hosts[..], 0)] {
         wait_until("the group is pruned", || Ok(row(&agent.daemon, GROUP)?.is_null()))?;
-        let mut receivers: Vec<Receiver> = hosts.iter().map(|host| Receiver::open(host, GROUP).unwrap()).collect();
-        let firsts: Vec<u32> = receivers.iter().map(|receiver| receiver.follow(&stream).unwrap()).collect();
+        // One after the other, or a newer host's report could suppress the only one that shows the oldest.
+        let join = |host| {
+            let receiver = Receiver::open(host, GROUP).unwrap();
+            (receiver.follow(&stream).unwrap(), receiver)
+        };
+        let (firsts, mut receivers): (Vec<u32>, Vec<Receiver>) = hosts.iter().map(join).unzip();
         let stayer = receivers.swap_remove(stays);
         drop(receivers);
         // Longer than a membership lasts without a report.

@@ -3,10 +3,11 @@
 use std::io::Write;
 use std::path::PathBuf;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use indicatif::{ProgressBar, ProgressStyle};
 use roamcast_lab::bench::scale::{self, Scale};
-use roamcast_lab::bench::{self, Path, Row, SMALL};
+use roamcast_lab::bench::{self, Case, Path, Row, SMALL, Setup};
+use serde::de::{DeserializeOwned, IntoDeserializer, value};
 use serde_json::{Value, json};
 
 use crate::{plot, table};
@@ -16,8 +17,17 @@ pub struct Arguments {
     /// Only fan-out 1 and 64, decapsulation and merging
     #[arg(long)]
     quick: bool,
+    /// Only this case: fanout, decap, merge or pass
+    #[arg(long, value_parser = named::<Case>)]
+    case: Option<Case>,
+    /// Only this path: xdp, tc, vxlan or bare
+    #[arg(long, value_parser = named::<Path>)]
+    path: Option<Path>,
+    /// Only this fan-out, which may be any up to 1024
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1024), conflicts_with = "case")]
+    fanout: Option<u32>,
     /// Measure the controller with up to 100,000 nodes, and not the dataplane
-    #[arg(long, conflicts_with_all = ["quick", "svg"])]
+    #[arg(long, conflicts_with_all = ["quick", "svg", "case", "path", "fanout"])]
     controller: bool,
     /// Also draw the fan-out results in this file
     #[arg(long, value_name = "FILE")]
@@ -34,12 +44,29 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let scales = each(&scale::SIZES, |bindings| scale::measure(&binary, *bindings))?;
         (json!(scales), describe_scales(&scales))
     } else {
-        let rows =
-            each(&bench::setups(arguments.quick), |setup| bench::measure(&binary, *setup, arguments.quick))?.concat();
+        let measure = |setup: &Setup| bench::measure(&binary, *setup, arguments.path, arguments.quick);
+        let rows = each(&arguments.setups(), measure)?.concat();
+        ensure!(!rows.is_empty(), "the benchmark has no such combination of case and path");
         arguments.svg.as_ref().map_or(Ok(()), |path| plot::fan_out(&rows, path))?;
         (json!(rows), format!("{}\n\n{}", describe_rates(&rows), describe_details(&rows)))
     };
     Ok(writeln!(out, "{}", if arguments.json { serde_json::to_string_pretty(&json)? } else { text })?)
+}
+
+impl Arguments {
+    fn setups(&self) -> Vec<Setup> {
+        match (self.fanout, self.case) {
+            (Some(fanout), _) => vec![Setup { case: Case::Fanout, fanout, groups: 1 }],
+            (_, Some(case)) => {
+                bench::setups(self.quick && case != Case::Pass).into_iter().filter(|setup| setup.case == case).collect()
+            }
+            (None, None) => bench::setups(self.quick),
+        }
+    }
+}
+
+fn named<T: DeserializeOwned>(name: &str) -> Result<T, value::Error> {
+    T::deserialize(name.into_deserializer())
 }
 
 fn each<T, R>(steps: &[T], measure: impl FnMut(&T) -> Result<R>) -> Result<Vec<R>> {
@@ -112,6 +139,8 @@ fn describe_details(rows: &[Row]) -> String {
         "groups",
         "path",
         "program, ns",
+        "own, ns",
+        "to bare",
         "two cores, M/s",
         "added p50, µs",
         "added p99, µs",
@@ -119,8 +148,12 @@ fn describe_details(rows: &[Row]) -> String {
     ];
     let line = |Row { setup, path, details, .. }: &Row| {
         let scaled = |value: Option<u64>, unit: f64| json!(value.map(|value| value as f64 / unit));
+        let bare = rows.iter().find(|row| row.setup == *setup && row.path == Path::Bare && *path != Path::Bare);
+        let beside_bare = details.program_ns.zip(bare.and_then(|bare| bare.details.program_ns));
         let measured = [
             json!(details.program_ns.map(|ns| ns as u64)),
+            json!(beside_bare.map(|(ns, bare)| (ns - bare) as i64)),
+            json!(beside_bare.map(|(ns, bare)| ns / bare)),
             scaled(details.two_cores_per_second, 1e6),
             scaled(details.added_latency_p50_ns, 1e3),
             scaled(details.added_latency_p99_ns, 1e3),

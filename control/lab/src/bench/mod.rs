@@ -14,16 +14,17 @@ use std::path::Path as FilePath;
 use std::time::Duration;
 
 use anyhow::Result;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use self::rig::Rig;
 use crate::topology::Lab;
 
 pub const SMALL: u32 = 64;
 pub const LARGE: u32 = 1400;
-const ROUNDS: usize = 5;
+/// Short, so that a disturbance of the machine meets every path alike.
+const ROUND: Duration = Duration::from_millis(40);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Case {
     /// From the tree into tunnels.
@@ -36,7 +37,7 @@ pub enum Case {
     Pass,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Path {
     Xdp,
@@ -61,7 +62,7 @@ pub struct Row {
     pub frame_bytes: u32,
     /// The median of the rounds, on one core.
     pub delivered_per_second: u64,
-    /// From the slowest round to the fastest, as a share of the median.
+    /// The range of the middle half of the rounds, as a share of the median.
     pub spread: f64,
     /// The share of the copies due that arrived.
     pub delivered_share: f64,
@@ -97,41 +98,43 @@ pub fn setups(quick: bool) -> Vec<Setup> {
 }
 
 /// Builds a rig for each path, and lets them take turns so that all meet the same noise.
-pub fn measure(binary: &FilePath, setup: Setup, quick: bool) -> Result<Vec<Row>> {
+pub fn measure(binary: &FilePath, setup: Setup, only: Option<Path>, quick: bool) -> Result<Vec<Row>> {
     let lab = Lab::new(binary)?;
     let paths = match setup.case {
         Case::Fanout | Case::Decap => &[Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare][..],
         Case::Merge | Case::Pass => &[Path::Xdp, Path::Tc, Path::Bare],
     };
+    let paths: Vec<Path> = paths.iter().copied().filter(|path| only.is_none_or(|only| only == *path)).collect();
     let mut rigs = paths.iter().map(|path| Rig::new(&lab, setup, Some(*path))).collect::<Result<Vec<Rig>>>()?;
     let mut harness = Rig::new(&lab, Setup { fanout: 1, ..setup }, None)?;
-    let round = Duration::from_millis(if quick { 80 } else { 200 });
+    let rounds = if quick { 11 } else { 25 };
 
     let mut rows = Vec::new();
     for frame_bytes in [SMALL, LARGE] {
         let mut samples = vec![Vec::new(); rigs.len() + 1];
         rigs.iter_mut().chain([&mut harness]).try_for_each(|rig| rig.load(frame_bytes, false))?;
-        for _ in 0..ROUNDS {
+        for _ in 0..rounds {
             for (rig, samples) in rigs.iter().chain([&harness]).zip(&mut samples) {
-                samples.push(rig.run(round, 1)?);
+                samples.push(rig.run(ROUND, 1)?);
             }
         }
         samples.iter_mut().for_each(|samples| samples.sort_by(|a, b| a.per_second.total_cmp(&b.per_second)));
-        let harness_ns = 1e9 / samples[rigs.len()][ROUNDS / 2].per_second;
-        for ((rig, path), samples) in rigs.iter_mut().zip(paths).zip(&samples) {
-            let median = samples[ROUNDS / 2];
+        let harness_ns = 1e9 / samples[rigs.len()][rounds / 2].per_second;
+        let times = program_times(&mut rigs, if frame_bytes == SMALL { rounds } else { 0 })?;
+        for (((rig, path), samples), program_ns) in rigs.iter_mut().zip(&paths).zip(&samples).zip(times) {
+            let median = samples[rounds / 2];
             rows.push(Row {
                 setup,
                 path: *path,
                 frame_bytes,
                 delivered_per_second: median.per_second as u64,
-                spread: (samples[ROUNDS - 1].per_second - samples[0].per_second) / median.per_second.max(1.0),
+                spread: (samples[3 * rounds / 4].per_second - samples[rounds / 4].per_second)
+                    / median.per_second.max(1.0),
                 delivered_share: median.share,
                 harness_ns,
-                details: if frame_bytes == SMALL {
-                    details(rig, &mut harness, round, quick)?
-                } else {
-                    Details::default()
+                details: Details {
+                    program_ns,
+                    ..if frame_bytes == SMALL && !quick { details(rig, &mut harness)? } else { Details::default() }
                 },
             });
         }
@@ -139,16 +142,27 @@ pub fn measure(binary: &FilePath, setup: Setup, quick: bool) -> Result<Vec<Row>>
     Ok(rows)
 }
 
-fn details(rig: &mut Rig, harness: &mut Rig, round: Duration, quick: bool) -> Result<Details> {
-    let mut details = Details { program_ns: rig.program_ns()?, ..Details::default() };
-    if !quick {
-        let mut two_cores = (0..3).map(|_| Ok(rig.run(round, 2)?.per_second as u64)).collect::<Result<Vec<u64>>>()?;
-        two_cores.sort_unstable();
-        details.two_cores_per_second = Some(two_cores[1]);
-        let ([p50, p99], [base, _]) = (rig.latency()?, harness.latency()?);
-        [details.added_latency_p50_ns, details.added_latency_p99_ns] =
-            [p50, p99].map(|ns| Some(ns.saturating_sub(base)));
-        details.lossless_burst = Some(rig.lossless_burst()?);
+/// The median for each rig that has a program to time.
+fn program_times(rigs: &mut [Rig], rounds: usize) -> Result<Vec<Option<f64>>> {
+    let mut times = vec![Vec::new(); rigs.len()];
+    for _ in 0..rounds {
+        for (rig, times) in rigs.iter_mut().zip(&mut times) {
+            times.extend(rig.program_ns()?);
+        }
     }
-    Ok(details)
+    times.iter_mut().for_each(|times| times.sort_by(f64::total_cmp));
+    Ok(times.iter().map(|times| times.get(times.len() / 2).copied()).collect())
+}
+
+fn details(rig: &mut Rig, harness: &mut Rig) -> Result<Details> {
+    let mut two_cores = (0..5).map(|_| Ok(rig.run(2 * ROUND, 2)?.per_second as u64)).collect::<Result<Vec<u64>>>()?;
+    two_cores.sort_unstable();
+    let ([p50, p99], [base, _]) = (rig.latency()?, harness.latency()?);
+    Ok(Details {
+        program_ns: None,
+        two_cores_per_second: Some(two_cores[2]),
+        added_latency_p50_ns: Some(p50.saturating_sub(base)),
+        added_latency_p99_ns: Some(p99.saturating_sub(base)),
+        lossless_burst: Some(rig.lossless_burst()?),
+    })
 }

@@ -73,7 +73,7 @@ impl Programs {
 
     /// Nanoseconds for one run of the XDP program on a host's interface, and its verdict.
     pub fn time(&mut self, host: &Host, interface: &str, frame: &[u8]) -> Result<(f64, u32)> {
-        const REPEATS: u32 = 500_000;
+        const REPEATS: u32 = 100_000;
         let link = host.link(interface)?;
         let mut loaded = aya::programs::loaded_programs().flatten();
         let subject =
@@ -90,11 +90,10 @@ impl Programs {
                 repeat: REPEATS,
                 ..Default::default()
             };
-            let mut runs = (0..5).map(|_| replay.test_run(options())).collect::<Result<Vec<_>, _>>()?;
-            runs.sort_by_key(|run| run.duration);
+            let run = replay.test_run(options())?;
             // Of two merged copies only one is forwarded, so the verdict is the better of two in a row.
             let verdict = replay.test_run(TestRunOptions { repeat: 1, ..options() })?.return_value;
-            Ok((runs[2].duration.as_nanos() as f64, verdict.max(runs[2].return_value)))
+            Ok((run.duration.as_nanos() as f64, verdict.max(run.return_value)))
         })
     }
 

@@ -27,6 +27,9 @@ const SINK: &str = "198.18.1.2";
 const POLL_BUDGET: u32 = 64;
 /// What an idle veth's ring is sure to take.
 const FREE_SLOTS: u32 = 240;
+/// After about twice this, the kernel leaves the rest of a frame's work to `ksoftirqd`. A sender that did
+/// not let that run would overflow the backlog.
+const LONG_SEND: Duration = Duration::from_millis(1);
 /// The Ethernet, IP and UDP headers of a datagram.
 const HEADERS: u32 = 42;
 
@@ -161,7 +164,12 @@ impl Rig {
             for cpu in 0..cpus {
                 scope.spawn(move || {
                     pin(cpu);
-                    while started.elapsed() < duration && self.send(cpu).is_ok() {}
+                    let mut sent = started;
+                    while sent - started < duration && self.send(cpu).is_ok() {
+                        if std::mem::replace(&mut sent, Instant::now()).elapsed() > LONG_SEND {
+                            std::thread::yield_now();
+                        }
+                    }
                 });
             }
         });

@@ -57,6 +57,11 @@ impl PacketSocket {
         Ok(())
     }
 
+    /// Spares the kernel a clone of each frame that the machine sends.
+    pub fn ignore_outgoing(&self) -> io::Result<()> {
+        self.set_option(libc::PACKET_IGNORE_OUTGOING, &1_i32)
+    }
+
     /// Opens or closes a device's filter for one group address, or with `None` for all. The kernel
     /// closes it again when the socket is.
     pub fn set_multicast(&self, ifindex: u32, group: Option<Mac>, open: bool) -> io::Result<()> {
@@ -68,8 +73,12 @@ impl PacketSocket {
             mr_address: [a, b, c, d, e, f, 0, 0],
         };
         let option = if open { libc::PACKET_ADD_MEMBERSHIP } else { libc::PACKET_DROP_MEMBERSHIP };
-        let (value, len) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
-        // SAFETY: the option takes one `packet_mreq`.
+        self.set_option(option, &request)
+    }
+
+    fn set_option<T>(&self, option: libc::c_int, value: &T) -> io::Result<()> {
+        let (value, len) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+        // SAFETY: the kernel reads no more than `len` bytes.
         crate::check(unsafe { libc::setsockopt(self.0.as_raw_fd(), libc::SOL_PACKET, option, value, len) }).map(drop)
     }
 }

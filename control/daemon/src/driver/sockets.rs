@@ -4,6 +4,7 @@ use std::fs::File;
 use std::io;
 
 use anyhow::{Context, Result, anyhow};
+use nix::libc;
 use roamcast_abi::OWN_MARK;
 use roamcast_linux::device;
 use roamcast_linux::ip_socket::IpSocket;
@@ -18,7 +19,10 @@ pub(super) const TAP: &str = "roamcast0";
 
 pub(super) struct Sockets {
     pub monitor: Monitor,
-    /// Control packets on any interface, after the dataplane has let them pass. It sends frames too.
+    /// Control packets on any interface. It sends frames too.
+    ///
+    /// It listens to every protocol, and so is served before the IP stack. A socket for IPv4 is served
+    /// after it, which makes the kernel copy each packet that the router forwards.
     pub frames: PacketSocket,
     pub arp: PacketSocket,
     pub udp: IpSocket,
@@ -51,7 +55,7 @@ impl Sockets {
         let port = if is_agent { PORT } else { 0 };
         let sockets = Self {
             monitor: Monitor::open().context("cannot listen to netlink")?,
-            frames: packet_socket(packet_socket::IPV4, &control_filter())?,
+            frames: packet_socket(packet_socket::ALL, &control_filter())?,
             arp: packet_socket(if is_agent { packet_socket::ARP } else { packet_socket::NONE }, &[])?,
             udp: IpSocket::udp(port).with_context(|| format!("cannot open UDP port {port}"))?,
             tunnels: IpSocket::ip_in_ip().context("cannot open a raw socket")?,
@@ -63,6 +67,7 @@ impl Sockets {
 
 fn packet_socket(ether_type: u16, filter: &[SockFilter]) -> Result<PacketSocket> {
     let socket = PacketSocket::open(ether_type, 0, filter).context("cannot open a packet socket")?;
+    socket.ignore_outgoing()?;
     socket.socket().set_nonblocking(true)?;
     socket.socket().set_mark(OWN_MARK)?;
     packet_socket::enlarge_receive_buffer(&socket, 8 << 20)?;
@@ -81,13 +86,17 @@ fn control_filter() -> Vec<SockFilter> {
     const IF_ANY_SET: u16 = 0x45;
     const RETURN: u16 = 0x06;
     const NEXT: u8 = 0;
-    const UDP: u8 = 12;
-    const KIND: u8 = 17;
-    const ACCEPT: u8 = 20;
-    const REJECT: u8 = 21;
+    const UDP: u8 = 16;
+    const KIND: u8 = 21;
+    const ACCEPT: u8 = 24;
+    const REJECT: u8 = 25;
 
     // Jumps name the instruction that they go to.
-    let program: [(u16, u32, u8, u8); 22] = [
+    let program: [(u16, u32, u8, u8); 26] = [
+        (LOAD_HALF, 12, NEXT, NEXT),
+        (IF_EQUAL, packet_socket::IPV4.into(), NEXT, REJECT),
+        (LOAD_BYTE, (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT).cast_unsigned(), NEXT, NEXT),
+        (IF_EQUAL, 0, NEXT, REJECT), // it comes again on its VLAN's own device
         (LOAD_HALF, 20, NEXT, NEXT),
         (IF_ANY_SET, 0x3fff, REJECT, NEXT), // a fragment
         (MEASURE_HEADER, 14, NEXT, NEXT),

@@ -7,63 +7,90 @@ use roamcast_abi::{GroupState, LANES, Plan, Reason};
 use crate::frame::Frame;
 use crate::merge::{self, Lanes, Sighting};
 use crate::verdict::Stop;
-use crate::{clock, maps, standby};
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub unsafe extern "C" fn roamcast_xdp_admit(ctx: *mut xdp_md, plan: *const Plan, offset: u32, len: u32) -> u32 {
-    // SAFETY: the caller's plan, if any.
-    Stop::encode(unsafe { plan.as_ref() }.map_or(Ok(()), |plan| admit(&XdpContext::new(ctx), plan, offset, len)))
-}
-
-#[unsafe(no_mangle)]
-#[inline(never)]
-pub unsafe extern "C" fn roamcast_tc_admit(skb: *mut __sk_buff, plan: *const Plan, offset: u32, len: u32) -> u32 {
-    // SAFETY: the caller's plan, if any.
-    Stop::encode(unsafe { plan.as_ref() }.map_or(Ok(()), |plan| admit(&TcContext::new(skb), plan, offset, len)))
-}
+use crate::{clock, fingerprint, maps, standby};
 
 /// Judges the datagram of `len` bytes at `offset`.
 #[inline(always)]
-fn admit<F: Frame>(frame: &F, plan: &Plan, offset: u32, len: u32) -> Result<(), Stop> {
+pub fn judge<F: Frame>(frame: &F, plan: &Plan, offset: u32, len: u32) -> Result<(), Stop> {
     if plan.lane == Plan::NO_LANE && plan.rivals == 0 {
         return Ok(());
     }
     let Some(state) = maps::group_state(plan.slot) else { return Ok(()) };
-    let Some(settings) = maps::settings() else { return Ok(()) };
     let now = clock::coarse_ms();
-    let origin = plan.has(Plan::ORIGIN);
-
-    // A lone feed skips all this, unless datagrams that started here may still come back by it.
+    // A lone feed takes no fingerprint, unless datagrams that started here may still come back by it.
     if plan.rivals | plan.expected != 0 || now < state.echoes_until {
-        let print = frame.fingerprint(offset);
-        if plan.rivals != 0 && state.blind_until.get(usize::from(plan.lane)).is_some_and(|until| now < *until) {
-            verdict(merge::settle(print, plan.lane))?;
-            return Err(Stop::drop(Reason::FeedWarming));
-        }
-        if plan.standby_term != 0 && plan.standby_term != state.promoted {
-            let arrived = clock::exact_ns();
-            verdict(merge::settle(print, plan.lane))?;
-            if !standby::takes_over(plan, state, arrived) {
-                standby::cache(frame, plan, arrived, offset, len);
-                return Err(Stop::drop(Reason::Standby));
-            }
-        }
-        let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: plan.expected, origin };
-        let sighting = merge::record(print, &lanes);
-        if plan.has(Plan::PRIMARY) {
-            state.primary_heard = clock::exact_ns();
-        }
-        verdict(sighting)?;
+        frame.compare(plan, state, offset, len)?;
     }
-
-    let horizon = now + u64::from(settings.max_skew_ms);
-    if origin {
+    let horizon = now + u64::from(maps::settings().max_skew_ms);
+    if plan.has(Plan::ORIGIN) {
         raise(&mut state.echoes_until, horizon);
     } else {
         note_unrecorded(state, plan, horizon);
     }
     Ok(())
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub unsafe extern "C" fn roamcast_xdp_compare(
+    ctx: *mut xdp_md,
+    plan: *const Plan,
+    state: *mut GroupState,
+    offset: u32,
+    len: u32,
+) -> u32 {
+    // SAFETY: the caller's plan and state, if any.
+    let (Some(plan), Some(state)) = (unsafe { (plan.as_ref(), state.as_mut()) }) else { return 0 };
+    let ctx = &XdpContext::new(ctx);
+    // In line here, where speed matters most.
+    Stop::encode(compare(ctx, fingerprint::of(ctx, offset), plan, state, offset, len))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+pub unsafe extern "C" fn roamcast_tc_compare(
+    skb: *mut __sk_buff,
+    plan: *const Plan,
+    state: *mut GroupState,
+    offset: u32,
+    len: u32,
+) -> u32 {
+    // SAFETY: the caller's plan and state, if any.
+    let (Some(plan), Some(state)) = (unsafe { (plan.as_ref(), state.as_mut()) }) else { return 0 };
+    let ctx = &TcContext::new(skb);
+    Stop::encode(compare(ctx, ctx.fingerprint(offset), plan, state, offset, len))
+}
+
+/// Sets a datagram against what the group's other feeds have brought.
+#[inline(always)]
+fn compare<F: Frame>(
+    frame: &F,
+    print: u64,
+    plan: &Plan,
+    state: &mut GroupState,
+    offset: u32,
+    len: u32,
+) -> Result<(), Stop> {
+    let blind_until = state.blind_until.get(usize::from(plan.lane));
+    if plan.rivals != 0 && blind_until.is_some_and(|until| clock::coarse_ms() < *until) {
+        verdict(merge::settle(print, plan.lane))?;
+        return Err(Stop::drop(Reason::FeedWarming));
+    }
+    if plan.standby_term != 0 && plan.standby_term != state.promoted {
+        let arrived = clock::exact_ns();
+        verdict(merge::settle(print, plan.lane))?;
+        if !standby::takes_over(plan, state, arrived) {
+            standby::cache(frame, plan, arrived, offset, len);
+            return Err(Stop::drop(Reason::Standby));
+        }
+    }
+    let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: plan.expected, origin: plan.has(Plan::ORIGIN) };
+    // TC has less stack to spare.
+    let sighting = if F::IS_TC { merge::record(print, &lanes) } else { merge::record_in_line(print, &lanes) };
+    if plan.has(Plan::PRIMARY) {
+        state.primary_heard = clock::exact_ns();
+    }
+    verdict(sighting)
 }
 
 #[inline(always)]

@@ -1,6 +1,6 @@
 //! The first step: what the frame holds, and through which tunnel it came.
 
-use roamcast_abi::{Hop, Host, Interface, MOBILE_IP_PORT, Reason, Role, Settings};
+use roamcast_abi::{Hop, Host, Interface, MOBILE_IP_PORT, Reason, Role};
 
 use crate::frame::Frame;
 use crate::headers::{ETHERNET, Ethernet, IPV4, Ipv4, Station, UdpTunnel, protocol, same};
@@ -13,7 +13,6 @@ pub const HEADERS: u32 = 128;
 
 /// A datagram and how it got here.
 pub struct Arrival {
-    pub settings: &'static Settings,
     pub interface: &'static Interface,
     pub ethernet: Ethernet,
     /// The datagram's own header, inside any tunnel, with the tunnel's congestion mark applied.
@@ -30,9 +29,9 @@ pub struct Arrival {
 
 impl Arrival {
     #[inline(always)]
-    pub fn on(interface: &'static Interface, settings: &'static Settings, outbound: bool) -> Self {
+    pub fn on(interface: &'static Interface, outbound: bool) -> Self {
         let (ethernet, header) = (Ethernet::default(), Ipv4::default());
-        Self { settings, interface, ethernet, header, wrapping: 0, tunnel: Hop::NONE, outbound, can_wait: false }
+        Self { interface, ethernet, header, wrapping: 0, tunnel: Hop::NONE, outbound, can_wait: false }
     }
 
     /// Reads the frame and fills in `delivery`. Both are filled in place: moving a structure may
@@ -49,7 +48,7 @@ impl Arrival {
             if !self.outbound
                 && self.interface.role != Role::TAP
                 && !self.ethernet.destination.is(Station::new(&self.interface.mac))
-                && !self.ethernet.destination.is(Station::new(&self.settings.tap_mac))
+                && !self.ethernet.destination.is(Station::new(&maps::settings().tap_mac))
             {
                 return Err(Stop::PASS);
             }
@@ -83,8 +82,13 @@ impl Arrival {
     /// Where the datagram starts in the frame.
     #[inline(always)]
     pub fn offset(&self) -> usize {
+        ETHERNET + self.wrapping() as usize
+    }
+
+    #[inline(always)]
+    pub fn wrapping(&self) -> u32 {
         // The mask changes nothing, but bounds the value for the verifier.
-        ETHERNET + (core::hint::black_box(self.wrapping) & 0x3c) as usize
+        core::hint::black_box(self.wrapping) & 0x3c
     }
 
     #[inline(always)]
@@ -110,7 +114,7 @@ impl Arrival {
 
     #[inline(always)]
     fn is_for_tunnel_end(&self) -> bool {
-        same(self.header.destination, self.settings.address.v4())
+        same(self.header.destination, maps::settings().address.v4())
             || self.interface.role == Role::ROAMING && same(self.header.destination, self.interface.address.v4())
     }
 
@@ -173,27 +177,27 @@ impl Arrival {
         }
     }
 
-    /// Whether the sender left the checksum to a device that this frame never passed. TC keeps that
-    /// debt on record and XDP does not. One complete checksum in 65,536 looks the same and merely
-    /// takes the slower way.
+    /// Looks into a datagram that is wrapped for a node, since its agent hands that on as it is.
     #[inline(always)]
     fn checksum_is_pending<F: Frame>(&self, frame: &F) -> bool {
-        if self.interface.flags & Interface::VIRTUAL == 0 {
-            return false;
-        }
-        let nested = if self.header.protocol == protocol::IP_IN_IP { IPV4 } else { 0 };
-        let offset = self.offset() + nested;
-        let Some(header) = frame.at::<Ipv4>(offset) else { return false };
-        let field = match header.protocol {
-            protocol::UDP => 6,
-            protocol::TCP => 16,
-            _ => return false,
-        };
-        !header.is_fragment()
-            && frame
-                .at::<u16>(offset + header.header_len() + field)
-                .is_some_and(|sum| *sum == header.pseudo_header_sum())
+        let offset = self.offset() + if self.header.protocol == protocol::IP_IN_IP { IPV4 } else { 0 };
+        frame.at::<Ipv4>(offset).is_some_and(|header| checksum_is_pending(frame, self.interface, header, offset))
     }
+}
+
+/// Whether the sender of the datagram at `offset` left its checksum to a device that the frame never
+/// passed. TC keeps that debt on record and XDP does not. One complete checksum in 65,536 looks the
+/// same and merely takes the slower way.
+#[inline(always)]
+pub fn checksum_is_pending<F: Frame>(frame: &F, interface: &Interface, header: &Ipv4, offset: usize) -> bool {
+    let field = match header.protocol {
+        protocol::UDP => 6,
+        protocol::TCP => 16,
+        _ => return false,
+    };
+    interface.flags & Interface::VIRTUAL != 0
+        && !header.is_fragment()
+        && frame.at::<u16>(offset + header.header_len() + field).is_some_and(|sum| *sum == header.pseudo_header_sum())
 }
 
 /// Whether the frame is an ARP broadcast that the kernel would answer with the home address of a node that is away.
@@ -203,10 +207,10 @@ pub fn is_muted_arp<F: Frame>(frame: &F, interface: &Interface) -> bool {
     if interface.flags & Interface::MUTE_ARP == 0 {
         return false;
     }
-    let (Some(ethernet), Some(settings)) = (frame.at::<Ethernet>(0), maps::settings()) else { return false };
+    let Some(ethernet) = frame.at::<Ethernet>(0) else { return false };
     ethernet.kind == Ethernet::ARP
         && ethernet.destination.is_group()
-        && frame.at::<[u8; 4]>(TARGET_ADDRESS).is_some_and(|target| same(*target, settings.address.v4()))
+        && frame.at::<[u8; 4]>(TARGET_ADDRESS).is_some_and(|target| same(*target, maps::settings().address.v4()))
 }
 
 /// The inner TOS byte after decapsulation, or `None` to drop (RFC 6040 §4.2).

@@ -53,7 +53,7 @@ pub fn dress<F: Frame>(frame: &F, datagram: &Ipv4, index: u32, hop: &Hop, node: 
         }
     }
     if !node.is_none() {
-        let ends = [maps::settings()?.address.v4(), node.v4()];
+        let ends = [maps::settings().address.v4(), node.v4()];
         let nested_len = datagram.total_len() + IPV4 as u32;
         *frame.at(nested_at)? = Ipv4::outer(ends, protocol::IP_IN_IP, datagram.tos, nested_len, id, whole);
     }

@@ -17,16 +17,21 @@ const MAX_BLOCKS: usize = 144;
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn roamcast_xdp_fingerprint(ctx: *mut xdp_md, offset: u32) -> u64 {
-    compute(&XdpContext::new(ctx), offset).unwrap_or(1)
+    of(&XdpContext::new(ctx), offset)
 }
 
 #[unsafe(no_mangle)]
 #[inline(never)]
 pub extern "C" fn roamcast_tc_fingerprint(skb: *mut __sk_buff, offset: u32) -> u64 {
-    compute(&TcContext::new(skb), offset).unwrap_or(1)
+    of(&TcContext::new(skb), offset)
 }
 
 /// Hashes the datagram at `offset`. Never zero, which marks an unused sighting.
+#[inline(always)]
+pub fn of<F: Frame>(frame: &F, offset: u32) -> u64 {
+    compute(frame, offset).unwrap_or(1)
+}
+
 #[inline(always)]
 fn compute<F: Frame>(frame: &F, offset: u32) -> Option<u64> {
     frame.expose(frame.len());
@@ -39,7 +44,7 @@ fn compute<F: Frame>(frame: &F, offset: u32) -> Option<u64> {
         | u64::from(header.protocol) << 32
         | u64::from(header.id) << 16
         | u64::from(header.fragment_position());
-    let mut hash = mix(mix(maps::settings()?.seed, addresses), fields);
+    let mut hash = mix(mix(maps::settings().seed, addresses), fields);
 
     let mut offset = offset + header.header_len();
     // The whole words up to and including the one that holds a checksum, and that word's other bytes.
@@ -69,18 +74,18 @@ fn compute<F: Frame>(frame: &F, offset: u32) -> Option<u64> {
 #[inline(never)]
 fn whole_blocks<F: Frame>(frame: &F, hash: u64, offset: usize, blocks: usize) -> u64 {
     let offset = bounded(offset);
-    // Two chains, so that one multiplies while the other waits.
-    let mut chains = [hash, !hash];
+    // Several chains, so that some multiply while others wait.
+    let mut chains = [hash, !hash, hash.rotate_left(21), hash.rotate_left(42)];
     for index in 0..MAX_BLOCKS {
         if index == blocks {
             break;
         }
         let Some(block) = frame.at::<[Word; BLOCK / 8]>(offset + index * BLOCK) else { break };
-        for pair in 0..BLOCK / 16 {
-            chains = [mix(chains[0], block[2 * pair].0), mix(chains[1], block[2 * pair + 1].0)];
+        for (at, word) in block.iter().enumerate() {
+            chains[at % 4] = mix(chains[at % 4], word.0);
         }
     }
-    mix(chains[0].wrapping_mul(3), chains[1])
+    chains.into_iter().fold(0, mix)
 }
 
 /// Hashes fewer words than a block has.

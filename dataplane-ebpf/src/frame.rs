@@ -4,7 +4,7 @@ use core::ptr::read_volatile;
 
 use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use roamcast_abi::Plan;
+use roamcast_abi::{GroupState, Plan};
 
 use crate::headers::ETHERNET;
 use crate::verdict::Stop;
@@ -35,7 +35,7 @@ pub trait Frame {
     fn fingerprint(&self, offset: u32) -> u64;
 
     /// Whether the datagram at `offset` is new to its group.
-    fn admit(&self, plan: &Plan, offset: u32, len: u32) -> Result<(), Stop>;
+    fn compare(&self, plan: &Plan, state: &mut GroupState, offset: u32, len: u32) -> Result<(), Stop>;
 
     /// The header at `offset`. `T` is made of integers alone.
     #[inline(always)]
@@ -78,9 +78,9 @@ impl Frame for XdpContext {
     }
 
     #[inline(always)]
-    fn admit(&self, plan: &Plan, offset: u32, len: u32) -> Result<(), Stop> {
-        // SAFETY: the pointer is from a reference.
-        Stop::decode(unsafe { admission::roamcast_xdp_admit(self.ctx, plan, offset, len) })
+    fn compare(&self, plan: &Plan, state: &mut GroupState, offset: u32, len: u32) -> Result<(), Stop> {
+        // SAFETY: the pointers are from references.
+        Stop::decode(unsafe { admission::roamcast_xdp_compare(self.ctx, plan, state, offset, len) })
     }
 
     #[inline(always)]
@@ -111,9 +111,9 @@ impl Frame for TcContext {
     }
 
     #[inline(always)]
-    fn admit(&self, plan: &Plan, offset: u32, len: u32) -> Result<(), Stop> {
-        // SAFETY: the pointer is from a reference.
-        Stop::decode(unsafe { admission::roamcast_tc_admit(self.skb.skb, plan, offset, len) })
+    fn compare(&self, plan: &Plan, state: &mut GroupState, offset: u32, len: u32) -> Result<(), Stop> {
+        // SAFETY: the pointers are from references.
+        Stop::decode(unsafe { admission::roamcast_tc_compare(self.skb.skb, plan, state, offset, len) })
     }
 
     #[inline(always)]

@@ -120,6 +120,18 @@ impl Ipv4 {
             && self.total_len() <= available
     }
 
+    /// Whether it fits, has no options, and carries `protocol`.
+    #[inline(always)]
+    pub fn is_plain(&self, protocol: u8, available: u32) -> bool {
+        self.version_and_length == 0x45 && self.protocol == protocol && self.fits(available)
+    }
+
+    /// Whether, as a tunnel's header, it may change the ECN field of the datagram inside: ECT(1) or CE.
+    #[inline(always)]
+    pub fn marks_inner(&self) -> bool {
+        self.tos & 1 != 0
+    }
+
     #[inline(always)]
     pub fn header_len(&self) -> usize {
         usize::from(self.version_and_length & 0xf) * 4

@@ -3,13 +3,16 @@
 //! A packet's way: [`arrival`] says what it is and which tunnel brought it, [`multicast`] or
 //! [`unicast`] decides where it goes, [`admission`] holds back duplicates, and [`xdp`] or
 //! [`clones`] sends the copies with the headers of [`departure`]. Only that last step knows which hook it
-//! runs on. What XDP cannot send it passes on untouched, and TC decides it again.
+//! runs on. What XDP cannot send it passes on untouched, and TC decides it again. The commonest frames
+//! skip the first two steps, by way of [`express`].
 //!
 //! Besides the programs, a few `roamcast_` functions are exported. The verifier checks such a function
 //! once, and not again for each way of reaching it, which keeps loading fast. The price is that it
 //! takes only integers, the context, and pointers to plain data that may be null.
 #![no_std]
 #![no_main]
+#![feature(core_intrinsics)]
+#![expect(internal_features, reason = "the one atomic operation of `lock`")]
 
 mod admission;
 mod arrival;
@@ -17,9 +20,11 @@ mod burst;
 mod clock;
 mod clones;
 mod departure;
+mod express;
 mod fingerprint;
 mod frame;
 mod headers;
+mod lock;
 mod maps;
 mod merge;
 mod multicast;

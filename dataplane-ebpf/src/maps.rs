@@ -2,7 +2,9 @@
 //!
 //! The controller sets the sizes that are `1` here from its configured limits.
 
-use aya_ebpf::bindings::BPF_F_NO_PREALLOC;
+use core::mem::MaybeUninit;
+
+use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::lpm_trie::Key;
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
@@ -19,17 +21,22 @@ use crate::xdp::Cursor;
 pub const ANY: [u8; 4] = [0; 4];
 
 const SLOTS: usize = Interface::SLOTS as usize;
+/// Such an array starts on a page, so that values do not straddle more cache lines than they must.
+const ALIGNED: usize = BPF_F_MMAPABLE as usize;
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 
-#[btf_map]
-static SETTINGS: Array<Settings, 1> = Array::new();
+/// The loader fills it in and freezes it, so the verifier knows its fields as constants. It is `mut` so
+/// that the compiler does not.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".rodata.settings")]
+static mut SETTINGS: MaybeUninit<Settings> = MaybeUninit::zeroed();
 #[btf_map]
 static INTERFACES: Array<Interface, SLOTS> = Array::new();
 #[btf_map]
 static PREFIXES: LpmTrie<LinkPrefix, u8, { 8 * SLOTS }> = LpmTrie::new();
 
 #[btf_map]
-pub static HOPS: Array<Hop, 1> = Array::new();
+pub static HOPS: Array<Hop, 1, ALIGNED> = Array::new();
 #[btf_map]
 static TUNNELS: HashMap<Endpoint, u32, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
@@ -48,9 +55,9 @@ static PLANS: Array<Plan, 1> = Array::new();
 #[btf_map]
 pub static OUTPUTS: Array<Output, 1> = Array::new();
 #[btf_map]
-static GROUP_STATES: Array<GroupState, 1> = Array::new();
+static GROUP_STATES: Array<GroupState, 1, ALIGNED> = Array::new();
 #[btf_map]
-pub static SIGHTINGS: Array<Bucket, 1> = Array::new();
+pub static SIGHTINGS: Array<Bucket, 1, ALIGNED> = Array::new();
 #[btf_map]
 pub static CACHE: HashMap<CacheKey, Cached, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
@@ -81,8 +88,10 @@ static HOP_COUNTERS: PerCpuArray<HopCounters, 1> = PerCpuArray::new();
 static GROUP_COUNTERS: PerCpuArray<GroupCounters, 1> = PerCpuArray::new();
 
 #[inline(always)]
-pub fn settings() -> Option<&'static Settings> {
-    SETTINGS.get(0)
+pub fn settings() -> &'static Settings {
+    let settings = (&raw const SETTINGS).cast();
+    // SAFETY: nothing writes it once the programs are loaded, and any bytes are a valid value.
+    unsafe { &*settings }
 }
 
 #[inline(always)]
@@ -96,8 +105,8 @@ pub fn interface(ifindex: u32) -> Option<&'static Interface> {
     None
 }
 
-// The lookups below are not inlined, so that their keys take stack only while they run: a chain of
-// calls has 512 bytes in all.
+// A call costs more than all of a hinted lookup where the kernel guards returns against speculation, so
+// hints are followed inline. Searches are not, so that their keys take stack only while they run.
 
 #[inline(never)]
 pub fn has_prefix(ifindex: u32, address: [u8; 4]) -> bool {
@@ -106,7 +115,7 @@ pub fn has_prefix(ifindex: u32, address: [u8; 4]) -> bool {
 }
 
 /// The hop of a known tunnel, or `Hop::NONE`.
-#[inline(never)]
+#[inline(always)]
 pub fn tunnel(address: [u8; 4], port: u16) -> u32 {
     let endpoint = Endpoint { address: Address::from_v4(address), port: port.into() };
     if let Some(&index) = TUNNEL_HINTS.get(endpoint.hint())
@@ -114,20 +123,39 @@ pub fn tunnel(address: [u8; 4], port: u16) -> u32 {
     {
         return index;
     }
+    search_tunnel(address, port)
+}
+
+#[inline(never)]
+fn search_tunnel(address: [u8; 4], port: u16) -> u32 {
+    let endpoint = Endpoint { address: Address::from_v4(address), port: port.into() };
     // SAFETY: the value is copied at once, and any bytes are a valid one.
     unsafe { TUNNELS.get(endpoint).map_or(Hop::NONE, |hop| *hop) }
 }
 
 #[inline(always)]
 pub fn host(address: [u8; 4]) -> Option<&'static Host> {
+    if may_be_host(address) { search_host(address) } else { None }
+}
+
+#[inline(always)]
+pub fn may_be_host(address: [u8; 4]) -> bool {
     let (word, bit) = Host::hint(&Address::from_v4(address));
-    if HOST_HINTS.get(word)? & bit == 0 { None } else { hinted_host(address) }
+    HOST_HINTS.get(word).is_some_and(|word| word & bit != 0)
 }
 
 #[inline(never)]
-fn hinted_host(address: [u8; 4]) -> Option<&'static Host> {
+fn search_host(address: [u8; 4]) -> Option<&'static Host> {
     // SAFETY: the memory stays a `Host` for this run of the program, and any bytes are a valid one.
     unsafe { HOSTS.get(Address::from_v4(address)) }
+}
+
+/// The plan for every source of a group.
+#[inline(always)]
+pub fn any_source_plan(group: [u8; 4], feed: Feed) -> Option<&'static Plan> {
+    let key = FlowKey { group: Address::from_v4(group), source: Address::NONE, feed };
+    let hinted = PLANS.get(*FLOW_HINTS.get(key.hint())?)?;
+    if hinted.key.is(&key) { Some(hinted) } else { plan(group, ANY, feed) }
 }
 
 /// The plan for a group and a source, either of which may be [`ANY`].
@@ -135,17 +163,15 @@ fn hinted_host(address: [u8; 4]) -> Option<&'static Host> {
 pub fn plan(group: [u8; 4], source: [u8; 4], feed: Feed) -> Option<&'static Plan> {
     let address = |octets: [u8; 4]| if same(octets, ANY) { Address::NONE } else { Address::from_v4(octets) };
     let key = &FlowKey { group: address(group), source: address(source), feed };
-    let is_it =
-        |plan: &Plan| plan.key.feed == key.feed && plan.key.group.is(&key.group) && plan.key.source.is(&key.source);
     let hinted = PLANS.get(*FLOW_HINTS.get(key.hint())?)?;
-    if is_it(hinted) {
+    if hinted.key.is(key) {
         return Some(hinted);
     }
     // The second try is for an entry that was replaced, and its memory reused, under the first.
     for _ in 0..2 {
         // SAFETY: the value is copied at once, and any bytes are a valid one.
         let plan = PLANS.get(unsafe { *FLOWS.get(key)? })?;
-        if is_it(plan) {
+        if plan.key.is(key) {
             return Some(plan);
         }
     }

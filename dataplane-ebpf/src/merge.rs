@@ -4,10 +4,9 @@
 //! through another feed and not yet brought by this one. A lane that owes a copy brings a duplicate,
 //! and one that owes none brings an original. So identical datagrams pass as often as they were sent.
 
-use aya_ebpf::bindings::bpf_spin_lock as Lock;
-use aya_ebpf::helpers::{bpf_spin_lock, bpf_spin_unlock};
 use roamcast_abi::LANES;
 
+use crate::lock::{self, Lock};
 use crate::{clock, maps};
 
 const WAYS: usize = 5;
@@ -19,7 +18,6 @@ const LANE_MAX: u64 = (1 << LANE_BITS) - 1;
 pub struct Bucket {
     /// Feeds arrive on different CPUs.
     lock: Lock,
-    padding: u32,
     entries: [Entry; WAYS],
 }
 
@@ -70,18 +68,29 @@ pub fn settle(print: u64, own: u8) -> Sighting {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn roamcast_sight(print: u64, own: u32, rivals: u32, expected: u32, origin: u32) -> Sighting {
-    let lanes = &Lanes { own: own as u8, rivals: rivals as u8, expected: expected as u8, origin: origin != 0 };
-    let Some(settings) = maps::settings() else { return Sighting::Original };
+    record_in_line(
+        print,
+        &Lanes { own: own as u8, rivals: rivals as u8, expected: expected as u8, origin: origin != 0 },
+    )
+}
+
+/// [`record`] without a call, for a caller that the verifier sees only once.
+#[inline(always)]
+pub fn record_in_line(print: u64, lanes: &Lanes) -> Sighting {
+    let settings = maps::settings();
     let Some(bucket) = maps::SIGHTINGS.get_ptr_mut((print >> 32) as u32 & settings.bucket_mask) else {
         return Sighting::Original;
     };
     let clock = Clock { now: clock::coarse_ms() as u32, max_skew: settings.max_skew_ms };
-    // SAFETY: the entries are touched only under the bucket's lock, and `update` calls nothing.
+    // SAFETY: the entries are touched only under the bucket's lock.
     let (sighting, evicted) = unsafe {
-        bpf_spin_lock(&raw mut (*bucket).lock);
-        let outcome = update(&mut (*bucket).entries, print, lanes, clock);
-        bpf_spin_unlock(&raw mut (*bucket).lock);
-        outcome
+        if lock::acquire(&raw mut (*bucket).lock) {
+            let outcome = update(&mut (*bucket).entries, print, lanes, clock);
+            lock::release(&raw mut (*bucket).lock);
+            outcome
+        } else {
+            (Sighting::Original, true)
+        }
     };
     if evicted && let Some(totals) = maps::totals() {
         totals.evicted_sightings = totals.evicted_sightings.wrapping_add(1);

@@ -4,10 +4,10 @@ use roamcast_abi::{Address, Feed, Hop, LinkPrefix, Notice, Outputs, Plan, Reason
 
 use crate::arrival::Arrival;
 use crate::frame::Frame;
-use crate::headers::{Station, same};
+use crate::headers::{Ipv4, Station, same};
 use crate::maps::ANY;
 use crate::verdict::{Delivery, Stop};
-use crate::{burst, clock, maps, unicast};
+use crate::{admission, burst, clock, maps, unicast};
 
 /// How often another forwarder of one group is reported.
 const REPORT_INTERVAL_MS: u64 = 50;
@@ -27,15 +27,12 @@ pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -
     };
     let keep = plan.has(Plan::KEEP) && !arrival.is_tunnelled();
     delivery.keep = keep.into();
-    delivery.ttl = match plan.ttl {
-        Ttl::ONE => 1,
-        Ttl::KEEP => arrival.header.ttl,
-        _ if arrival.header.ttl > 1 => arrival.header.ttl - 1,
-        _ if goes_home => return Ok(()),
-        _ => return Err(arrival.refuse(Reason::TtlExpired)),
-    };
+    if plan.ttl == Ttl::DECREMENT && arrival.header.ttl <= 1 {
+        return if goes_home { Ok(()) } else { Err(arrival.refuse(Reason::TtlExpired)) };
+    }
+    delivery.ttl = plan.ttl.apply(arrival.header.ttl);
     // XDP decides this before it records anything, since TC starts afresh.
-    if !F::IS_TC && (keep || goes_home || !fits_xdp(&plan.outputs, arrival)) {
+    if !F::IS_TC && (keep || goes_home || !fits_xdp(&plan.outputs, arrival.len())) {
         return Err(Stop::PASS);
     }
     if F::IS_TC && arrival.can_wait && burst::must_wait(&plan.outputs) {
@@ -56,8 +53,8 @@ pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -
         }));
     }
     delivery.outputs = plan.outputs;
-    let Err(stop) = frame.admit(plan, arrival.offset() as u32, arrival.len()) else { return Ok(()) };
-    if stop != Stop::drop(Reason::Echo) && plan.exclusive.count != 0 {
+    let Err(stop) = admission::judge(frame, plan, arrival.offset() as u32, arrival.len()) else { return Ok(()) };
+    if stop != Stop::drop(Reason::Echo) && plan.has(Plan::HAS_EXCLUSIVE) {
         stop.count(arrival.len());
         delivery.outputs = plan.exclusive;
         return Ok(());
@@ -75,13 +72,13 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
     }
     if interface.role == Role::ROAMING {
         return match (arrival.is_tunnelled(), destination.is_scoped()) {
-            _ if same(arrival.header.source, arrival.settings.address.v4()) => Err(Stop::drop(Reason::Echo)),
+            _ if same(arrival.header.source, maps::settings().address.v4()) => Err(Stop::drop(Reason::Echo)),
             (true, _) => Ok(interface.feed.home_side()),
             // Delivered here from the node's other interface.
-            _ if arrival.ethernet.source.is(Station::new(&arrival.settings.tap_mac)) => Err(Stop::PASS),
+            _ if arrival.ethernet.source.is(Station::new(&maps::settings().tap_mac)) => Err(Stop::PASS),
             // The source tells apart home links that share an address: those of one agent, or of one /28.
             (_, true)
-                if destination.is(Station::new(&arrival.settings.scope_mac))
+                if destination.is(Station::new(&maps::settings().scope_mac))
                     && maps::has_prefix(LinkPrefix::SCOPED, arrival.header.source) =>
             {
                 Ok(interface.feed.home_side())
@@ -173,11 +170,8 @@ fn report_other_forwarder(arrival: &Arrival) {
 #[inline(always)]
 fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
     let header = &arrival.header;
-    if let Some(plan) = maps::plan(header.destination, ANY, feed) {
-        if !plan.has(Plan::HAS_SOURCES) {
-            return Ok(plan);
-        }
-        return Ok(maps::plan(header.destination, header.source, feed).unwrap_or(plan));
+    if let Some(plan) = group_plan(header, feed) {
+        return Ok(plan);
     }
     if !header.is_multicast() {
         return Err(if arrival.is_tunnelled() { Stop::drop(Reason::UnknownNode) } else { Stop::PASS });
@@ -199,7 +193,17 @@ fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
     })
 }
 
+/// The plan for the datagram's source if it has one, or else for its group.
 #[inline(always)]
-fn fits_xdp(outputs: &Outputs, arrival: &Arrival) -> bool {
-    outputs.devmap != Hop::NO_XDP && arrival.len() <= u32::from(outputs.mtu) && burst::has_room(outputs)
+pub fn group_plan(header: &Ipv4, feed: Feed) -> Option<&'static Plan> {
+    let plan = maps::any_source_plan(header.destination, feed)?;
+    if !plan.has(Plan::HAS_SOURCES) {
+        return Some(plan);
+    }
+    Some(maps::plan(header.destination, header.source, feed).unwrap_or(plan))
+}
+
+#[inline(always)]
+pub fn fits_xdp(outputs: &Outputs, len: u32) -> bool {
+    outputs.devmap != Hop::NO_XDP && len <= u32::from(outputs.mtu) && burst::has_room(outputs)
 }

@@ -1,5 +1,7 @@
 //! A standby feed: its latest datagrams are cached, and it takes over when the primary falls silent.
 
+use core::num::NonZeroU32;
+
 use roamcast_abi::{CacheKey, Cached, GroupState, Notice, Plan};
 
 use crate::frame::Frame;
@@ -11,7 +13,7 @@ use crate::maps;
 /// was read before the sightings were, so a primary that brings it meanwhile is heard later than that.
 #[inline(never)]
 pub fn takes_over(plan: &Plan, state: &mut GroupState, arrived: u64) -> bool {
-    let Some(settings) = maps::settings() else { return false };
+    let settings = maps::settings();
     if state.standby_ahead <= state.primary_heard {
         state.standby_ahead = arrived;
     }
@@ -33,14 +35,14 @@ pub fn takes_over(plan: &Plan, state: &mut GroupState, arrived: u64) -> bool {
 #[inline(never)]
 pub fn cache<F: Frame>(frame: &F, plan: &Plan, arrived: u64, offset: u32, len: u32) {
     let Some(state) = maps::group_state(plan.slot) else { return };
-    let Some(settings) = maps::settings() else { return };
+    let Some(capacity) = NonZeroU32::new(maps::settings().standby_cache) else { return };
     let Some(cached) = maps::cache_scratch() else { return };
     let last = core::hint::black_box((len as usize).wrapping_sub(1));
-    if settings.standby_cache == 0 || last >= Cached::CAPACITY || !frame.copy(offset, &mut cached.datagram[..=last]) {
+    if last >= Cached::CAPACITY || !frame.copy(offset, &mut cached.datagram[..=last]) {
         return;
     }
     (cached.at, cached.term, cached.len) = (arrived, plan.standby_term, len);
-    let key = CacheKey { slot: plan.slot, position: state.cached % settings.standby_cache };
+    let key = CacheKey { slot: plan.slot, position: state.cached % capacity };
     // By reference, since the value is four times the size of the stack.
     let cached: &Cached = cached;
     if maps::CACHE.insert(key, cached, 0).is_ok() {

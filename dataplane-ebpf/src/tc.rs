@@ -56,7 +56,7 @@ pub fn egress(ctx: &TcContext) -> Result<i32, Stop> {
 
 #[inline(always)]
 fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Result<i32, Stop> {
-    let mut arrival = Arrival::on(interface, maps::settings().ok_or(Stop::PASS)?, outbound);
+    let mut arrival = Arrival::on(interface, outbound);
     match fields(ctx).tc_index {
         HAS_WAITED => burst::note_wait_is_over(),
         _ => arrival.can_wait = !outbound,

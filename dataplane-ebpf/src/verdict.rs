@@ -14,7 +14,7 @@ pub struct Stop(NonZeroU32);
 impl Stop {
     /// It is not roamcast's, or not this hook's.
     pub const PASS: Self = Self(NonZeroU32::MIN);
-    /// TC is to see it again after this poll.
+    /// It is to be seen again: by TC after this poll, or by XDP on its long way.
     pub const LATER: Self = Self(NonZeroU32::MIN.saturating_add(8));
     const COUNTED: u32 = 2;
     const DROPPED: u32 = 4;

@@ -8,13 +8,13 @@ use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action};
 use aya_ebpf::helpers::bpf_xdp_adjust_head;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
-use roamcast_abi::{Address, Hop, Output, Outputs, Reason};
+use roamcast_abi::{Address, Hop, Interface, Output, Outputs, Reason};
 
 use crate::arrival::Arrival;
 use crate::frame::Frame;
 use crate::headers::{ETHERNET, Ipv4};
 use crate::verdict::{Delivery, Stop};
-use crate::{burst, departure, maps};
+use crate::{burst, departure, express, maps};
 
 /// Stands in the place of the Ethernet header between the two programs.
 #[repr(C, packed(2))]
@@ -40,22 +40,46 @@ pub struct Cursor {
     left: u32,
 }
 
+/// What a datagram's copies depend on besides their outputs; see [`Delivery`].
+#[derive(Clone, Copy)]
+pub struct Copies {
+    pub ttl: u8,
+    pub arrived_by: u32,
+    pub scope: u32,
+}
+
 #[inline(always)]
 pub fn ingress(ctx: &XdpContext) -> Result<u32, Stop> {
     let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
-    let mut arrival = Arrival::on(interface, maps::settings().ok_or(Stop::PASS)?, false);
+    match express::forward(ctx, interface) {
+        Err(Stop::LATER) => long_way(ctx, interface),
+        settled => settled,
+    }
+}
+
+#[inline(always)]
+fn long_way(ctx: &XdpContext, interface: &'static Interface) -> Result<u32, Stop> {
+    let mut arrival = Arrival::on(interface, false);
     let mut delivery = Delivery::default();
     let outcome = match arrival.decide(ctx, &mut delivery) {
-        Ok(()) => send(ctx, &arrival, &delivery),
+        Ok(()) if delivery.outputs.count == 0 => send_direct(ctx, &arrival, &delivery),
+        Ok(()) => {
+            let Delivery { ttl, arrived_by, scope, .. } = delivery;
+            send_to_outputs(
+                ctx,
+                &arrival.header,
+                arrival.wrapping(),
+                &delivery.outputs,
+                Copies { ttl, arrived_by, scope },
+            )
+        }
         Err(stop) => Err(stop),
     };
     if outcome.err().is_none_or(Stop::is_drop) {
         arrival.count_tunnelled();
     }
     if outcome.is_ok() {
-        if let Some(totals) = maps::totals() {
-            totals.xdp.add(arrival.len());
-        }
+        count_forwarded(arrival.len());
         if let Some(counters) = delivery.group_counters() {
             counters.xdp.add(arrival.len());
         }
@@ -64,39 +88,57 @@ pub fn ingress(ctx: &XdpContext) -> Result<u32, Stop> {
 }
 
 #[inline(always)]
-fn send(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Result<u32, Stop> {
-    let (outputs, failed) = (&delivery.outputs, Stop::drop(Reason::NoBuffer));
-    if outputs.count > 1 {
-        move_head(ctx, arrival.wrapping as i32).ok_or(failed)?;
-        departure::rewrite(ctx, ETHERNET, arrival.header.tos, delivery.ttl).ok_or(failed)?;
-        let (first_output, arrived_by) = (outputs.first, delivery.arrived_by);
-        *ctx.at(0).ok_or(failed)? = Stamp { first_output, arrived_by, serial: burst::add(outputs), kind: Stamp::KIND };
-        let redirected = maps::FANOUTS.get(outputs.devmap).map(|devmap| devmap.redirect(0, BPF_F_BROADCAST.into()));
-        return if matches!(redirected, Some(Ok(_))) {
-            Ok(xdp_action::XDP_REDIRECT)
-        } else {
-            Err(Stop::drop(Reason::TransmitFailed))
-        };
+pub fn count_forwarded(len: u32) {
+    if let Some(totals) = maps::totals() {
+        totals.xdp.add(len);
     }
+}
 
-    // A single copy is finished here.
-    let (mut index, mut node, mut ttl) = (delivery.direct[0], &Address::NONE, delivery.direct_ttl);
+/// Sends the datagram that lies `wrapping` bytes behind the Ethernet header to one output or more.
+#[inline(always)]
+pub fn send_to_outputs(
+    ctx: &XdpContext,
+    datagram: &Ipv4,
+    wrapping: u32,
+    outputs: &Outputs,
+    copies: Copies,
+) -> Result<u32, Stop> {
+    let failed = Stop::drop(Reason::NoBuffer);
+    departure::rewrite(ctx, ETHERNET + wrapping as usize, datagram.tos, copies.ttl).ok_or(failed)?;
+    let first = maps::OUTPUTS.get(outputs.first).ok_or(failed)?;
     if outputs.count == 1 {
-        let output = maps::OUTPUTS.get(outputs.first).ok_or(failed)?;
-        if !departure::takes(output, arrival.header.source, delivery.arrived_by, delivery.scope) {
+        if !departure::takes(first, datagram.source, copies.arrived_by, copies.scope) {
             return Ok(xdp_action::XDP_DROP);
         }
-        (index, node, ttl) = (output.hop, &output.node, delivery.ttl);
+        return send_one(ctx, datagram, wrapping, first.hop, &first.node);
     }
+    move_head(ctx, wrapping as i32 - i32::from(first.room)).ok_or(failed)?;
+    let (first_output, arrived_by) = (outputs.first, copies.arrived_by);
+    *ctx.at(0).ok_or(failed)? = Stamp { first_output, arrived_by, serial: burst::add(outputs), kind: Stamp::KIND };
+    match maps::FANOUTS.get(outputs.devmap).map(|devmap| devmap.redirect(0, BPF_F_BROADCAST.into())) {
+        Some(Ok(_)) => Ok(xdp_action::XDP_REDIRECT),
+        _ => Err(Stop::drop(Reason::TransmitFailed)),
+    }
+}
+
+/// Unicast, if it takes one copy that needs nothing of the kernel.
+#[inline(always)]
+fn send_direct(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Result<u32, Stop> {
+    let ([index, second], failed) = (delivery.direct, Stop::drop(Reason::NoBuffer));
     let hop = maps::HOPS.get(index).ok_or(failed)?;
-    let is_plain =
-        index != Hop::NONE && delivery.direct[1] == Hop::NONE && hop.port != Hop::NO_XDP && hop.unresolved == 0;
-    if outputs.count == 0 && !(is_plain && arrival.len() + u32::from(hop.overhead) <= hop.mtu) {
+    let is_plain = index != Hop::NONE && second == Hop::NONE && hop.port != Hop::NO_XDP && hop.unresolved == 0;
+    if !is_plain || arrival.len() + u32::from(hop.overhead) > hop.mtu {
         return Err(Stop::PASS);
     }
-    departure::rewrite(ctx, arrival.offset(), arrival.header.tos, ttl).ok_or(failed)?;
-    finish(ctx, &arrival.header, arrival.wrapping, index, node)?;
-    maps::PORTS.redirect(hop.port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
+    departure::rewrite(ctx, arrival.offset(), arrival.header.tos, delivery.direct_ttl).ok_or(failed)?;
+    send_one(ctx, &arrival.header, arrival.wrapping, index, &Address::NONE)
+}
+
+/// A single copy is finished here and not broadcast.
+#[inline(always)]
+fn send_one(ctx: &XdpContext, datagram: &Ipv4, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
+    let port = finish(ctx, datagram, wrapping, index, node)?;
+    maps::PORTS.redirect(port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
 }
 
 #[inline(always)]
@@ -105,18 +147,20 @@ pub fn egress(ctx: &XdpContext) -> Result<u32, Stop> {
     if stamp.kind != Stamp::KIND {
         return Err(Stop::PASS);
     }
-    let datagram = *ctx.at::<Ipv4>(ETHERNET).ok_or(Stop::drop(Reason::NoBuffer))?;
     // SAFETY: a field of the context, which the kernel fills in for devmap programs.
     let ifindex = unsafe { (*ctx.ctx).egress_ifindex };
     let Some(output) = next_output(&stamp, ifindex) else {
         warn!(ctx, "a copy reached interface {}, which is not among its group's outputs", ifindex);
         return Err(Stop::drop(Reason::NoRoute));
     };
+    // The mask changes nothing, but bounds the value for the verifier.
+    let room = core::hint::black_box(u32::from(output.room)) & 0x3c;
+    let datagram = *ctx.at::<Ipv4>(ETHERNET + room as usize).ok_or(Stop::drop(Reason::NoBuffer))?;
     // Only link-level arrivals have scoped outputs, and for those the scope is the hop they came by.
     if !departure::takes(output, datagram.source, stamp.arrived_by, stamp.arrived_by) {
         return Ok(xdp_action::XDP_DROP);
     }
-    finish(ctx, &datagram, 0, output.hop, &output.node)?;
+    finish(ctx, &datagram, room, output.hop, &output.node)?;
     Ok(xdp_action::XDP_PASS)
 }
 
@@ -142,22 +186,24 @@ fn run_of(mut index: u32, ifindex: u32) -> Option<(u32, u32)> {
     for _ in 0..Outputs::MAX_DEVICES {
         let output = maps::OUTPUTS.get(index)?;
         if output.ifindex == ifindex {
-            return Some((index, output.run));
+            return Some((index, output.run.into()));
         }
-        index = index.wrapping_add(output.run);
+        index = index.wrapping_add(output.run.into());
     }
     None
 }
 
-/// Turns a datagram behind `wrapping` bytes of tunnel header into the frame for a hop.
+/// Turns a datagram that lies `wrapping` bytes behind the Ethernet header into the frame for a hop.
+/// Returns the hop's port.
 #[inline(always)]
-fn finish(ctx: &XdpContext, datagram: &Ipv4, wrapping: u32, index: u32, node: &Address) -> Result<(), Stop> {
+fn finish(ctx: &XdpContext, datagram: &Ipv4, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
     let Some(hop) = maps::HOPS.get(index).filter(|hop| hop.unresolved == 0) else {
         return Err(Stop::drop(Reason::NoRoute));
     };
     move_head(ctx, wrapping as i32 - departure::headroom(hop, node) as i32)
         .and_then(|()| departure::dress(ctx, datagram, index, hop, node))
-        .ok_or(Stop::drop(Reason::NoBuffer))
+        .ok_or(Stop::drop(Reason::NoBuffer))?;
+    Ok(hop.port)
 }
 
 #[inline(always)]

@@ -2,7 +2,7 @@
 
 use crate::{Address, Feed, Mac};
 
-/// The one entry of the `SETTINGS` map.
+/// The global `SETTINGS`, which is fixed when the programs are loaded.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Settings {
@@ -23,6 +23,13 @@ pub struct Settings {
     pub tap_mac: Mac,
     /// On a node, the link-level address of its own home's scoped groups.
     pub scope_mac: Mac,
+    /// The kernel's timer tick in milliseconds, shifted left by [`Settings::TICK_SHIFT`].
+    pub tick: u32,
+    pub padding: u32,
+}
+
+impl Settings {
+    pub const TICK_SHIFT: u32 = 16;
 }
 
 /// What an interface is to roamcast.

@@ -57,8 +57,13 @@ pub struct FlowKey {
 
 impl FlowKey {
     #[inline(always)]
+    pub const fn is(&self, other: &Self) -> bool {
+        self.feed.0 == other.feed.0 && self.group.is(&other.group) && self.source.is(&other.source)
+    }
+
+    #[inline(always)]
     pub const fn hint(&self) -> u32 {
-        crate::hint([u32::from_ne_bytes(self.group.v4()), u32::from_ne_bytes(self.source.v4()), self.feed.0])
+        crate::hint(self.group.v4(), [u32::from_be_bytes(self.source.v4()), self.feed.0])
     }
 }
 
@@ -72,6 +77,15 @@ impl Ttl {
     /// The datagram goes no further than the link, so that tunnels cannot feed the tree.
     pub const ONE: Self = Self(1);
     pub const KEEP: Self = Self(2);
+
+    #[inline(always)]
+    pub const fn apply(self, ttl: u8) -> u8 {
+        match self {
+            Self::ONE => 1,
+            Self::KEEP => ttl,
+            _ => ttl.wrapping_sub(1),
+        }
+    }
 }
 
 /// What to do with the datagrams of one [`FlowKey`]. A plan never changes while it is reachable.
@@ -84,10 +98,6 @@ pub struct Plan {
     /// The group's index in `GROUP_STATES` and `GROUP_COUNTERS`.
     pub slot: u32,
     pub outputs: Outputs,
-    /// The outputs that no other feed serves, which a duplicate must still reach.
-    pub exclusive: Outputs,
-    /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
-    pub standby_term: u32,
     /// This feed's lane, or [`Plan::NO_LANE`].
     pub lane: u8,
     /// The other lanes that bring the same datagrams, as a mask.
@@ -96,6 +106,11 @@ pub struct Plan {
     pub expected: u8,
     pub ttl: Ttl,
     pub flags: u32,
+    /// The outputs that no other feed serves, which a duplicate must still reach. A lone feed reads only
+    /// the 64 bytes before this.
+    pub exclusive: Outputs,
+    /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
+    pub standby_term: u32,
 }
 
 impl Plan {
@@ -109,6 +124,8 @@ impl Plan {
     pub const ORIGIN: u32 = 4;
     /// A standby feed watches this one.
     pub const PRIMARY: u32 = 8;
+    /// [`Plan::exclusive`] is not empty.
+    pub const HAS_EXCLUSIVE: u32 = 16;
 
     #[inline(always)]
     pub const fn has(&self, flag: u32) -> bool {
@@ -144,7 +161,10 @@ pub struct Output {
     /// If not zero, only datagrams from this link's hop take the output.
     pub only_from: u32,
     /// How many outputs from this one on share its device.
-    pub run: u32,
+    pub run: u16,
+    /// The room that a broadcast makes before the datagram, once for all its copies: what the list's
+    /// first output needs.
+    pub room: u16,
     /// If set, the copy is first wrapped in a packet to this home address (RFC 5944 §4.4).
     pub node: Address,
 }
@@ -172,9 +192,10 @@ pub struct GroupState {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct GroupCounters {
+    /// Beside the first lane, so that a lone feed mostly touches one cache line.
+    pub xdp: Counter,
     /// Arrivals by lane, duplicates included; the last is for feeds without a lane.
     pub received: [Counter; LANES + 1],
-    pub xdp: Counter,
     pub tc: Counter,
 }
 

@@ -70,7 +70,7 @@ pub struct Endpoint {
 impl Endpoint {
     #[inline(always)]
     pub const fn hint(&self) -> u32 {
-        crate::hint([u32::from_ne_bytes(self.address.v4()), 0, self.port])
+        crate::hint(self.address.v4(), [0, self.port])
     }
 }
 

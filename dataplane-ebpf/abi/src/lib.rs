@@ -29,10 +29,12 @@ pub const OWN_MARK: u32 = 0x726d_6373;
 /// several times cheaper to check than the hash map is to search.
 pub const HINTS: u32 = 1 << 17;
 
+/// Addresses are mostly given out in runs. Those keep their order, and so share cache lines and never a place.
 #[inline(always)]
-const fn hint(words: [u32; 3]) -> u32 {
-    let mixed = (u32::from_be(words[0]) ^ words[1].rotate_left(11)).wrapping_add(words[2].wrapping_mul(0x85eb_ca6b));
-    mixed.wrapping_mul(0x9e37_79b1) >> (u32::BITS - HINTS.ilog2())
+const fn hint(address: [u8; 4], others: [u32; 2]) -> u32 {
+    let address = u32::from_be_bytes(address);
+    let mixed = ((address / HINTS) ^ others[0]).wrapping_add(others[1].wrapping_mul(0x85eb_ca6b));
+    address.wrapping_add(mixed.wrapping_mul(0x9e37_79b1) >> (u32::BITS - HINTS.ilog2())) % HINTS
 }
 
 /// Packets and their bytes, from the IP header on.
@@ -110,6 +112,6 @@ plain_data! {
     Notice = 48,
     Output = 32,
     Plan = 84,
-    Settings = 56,
+    Settings = 64,
     Totals = 40,
 }

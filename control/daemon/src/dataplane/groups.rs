@@ -235,6 +235,7 @@ impl Groups {
                     plan.outputs.devmap = abi::Hop::NO_XDP;
                 }
                 plan.flags |= if source.is_none() && !sources.is_empty() { Plan::HAS_SOURCES } else { 0 };
+                plan.flags |= if plan.exclusive.count != 0 { Plan::HAS_EXCLUSIVE } else { 0 };
                 plans.insert(key, plan);
             }
         }

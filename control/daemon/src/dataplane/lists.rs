@@ -56,13 +56,16 @@ impl List {
                     .and_then(|link| hops.get(&Hop::Link(link)))
                     .map_or(abi::Hop::NONE, |(hop, _)| hop),
                 run: 0,
+                room: headers as u16,
                 node: target.node.map_or(abi::Address::NONE, Into::into),
             });
         }
         outputs.sort();
+        let room = outputs.first().map_or(0, |first| first.room);
+        outputs.iter_mut().for_each(|output| output.room = room);
         let mut devices = 0;
         for run in outputs.chunk_by_mut(|a, b| a.ifindex == b.ifindex) {
-            (1..).zip(run.iter_mut().rev()).for_each(|(left, output)| output.run = left);
+            (1..=u16::MAX).zip(run.iter_mut().rev()).for_each(|(left, output)| output.run = left);
             devices += 1;
         }
         Self { outputs, mtu: mtu as u16, ring: ring.filter(|_| devices <= Outputs::MAX_DEVICES) }

@@ -1,13 +1,16 @@
 //! The BPF object: sizing its maps, loading its programs, and attaching them.
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, anyhow};
-use aya::maps::{Array, Map, MapData, MapError};
+use aya::maps::{Map, MapError};
 use aya::programs::tc::{self, SchedClassifierLink};
 use aya::programs::xdp::XdpLink;
 use aya::programs::{ProgramError, ProgramFd, SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::util::KernelVersion;
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
+use nix::time::{ClockId, clock_getres};
 use roamcast_abi::Settings;
 use roamcast_linux::netlink::Link;
 use roamcast_wire::Mac;
@@ -30,9 +33,26 @@ impl Programs {
     pub fn load(config: &Config, tap: &Link) -> Result<Self> {
         let limits = &config.dataplane;
         let buckets = limits.sightings.div_ceil(SIGHTINGS_PER_BUCKET).next_power_of_two();
+        let tick = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
+        let settings = Settings {
+            address: std::net::IpAddr::from(config.address()).into(),
+            seed: getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?,
+            max_skew_ms: limits.max_skew.as_millis() as u32,
+            bucket_mask: buckets - 1,
+            standby_timeout_us: limits.standby_timeout.as_micros() as u32,
+            standby_cache: limits.standby_cache,
+            tap: tap.ifindex,
+            tap_mac: tap.mac.unwrap_or_default().0,
+            scope_mac: match &config.role {
+                Role::Node(node) if node.home_scope => Mac::of_scope(node.home_agent).0,
+                _ => [0; 6],
+            },
+            tick: (tick.as_secs_f64() * f64::from(1000 << Settings::TICK_SHIFT)).round() as u32,
+            padding: 0,
+        };
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structures, so the kernel's own BTF need not be parsed.
-        loader.btf(None).verifier_log_level(VerifierLogLevel::STATS);
+        loader.btf(None).verifier_log_level(VerifierLogLevel::STATS).override_global("SETTINGS", &settings, true);
         for (name, entries) in [
             ("HOPS", limits.hops),
             ("HOP_COUNTERS", limits.hops),
@@ -52,20 +72,6 @@ impl Programs {
         let mut programs =
             Self(loader.load(OBJECT).context("cannot create the BPF maps; roamcast needs Linux 6.1 or later")?);
 
-        let settings = Settings {
-            address: std::net::IpAddr::from(config.address()).into(),
-            seed: getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?,
-            max_skew_ms: limits.max_skew.as_millis() as u32,
-            bucket_mask: buckets - 1,
-            standby_timeout_us: limits.standby_timeout.as_micros() as u32,
-            standby_cache: limits.standby_cache,
-            tap: tap.ifindex,
-            tap_mac: tap.mac.unwrap_or_default().0,
-            scope_mac: match &config.role {
-                Role::Node(node) if node.home_scope => Mac::of_scope(node.home_agent).0,
-                _ => [0; 6],
-            },
-        };
         // While the object still holds every map, since a program finds them by their descriptors.
         for (name, _) in CLASSIFIERS {
             programs.classifier(name)?.load().with_context(|| format!("the kernel refuses the program {name}"))?;
@@ -73,7 +79,6 @@ impl Programs {
         for name in [XDP, COPY].into_iter().filter(|_| uses_xdp(config)) {
             programs.xdp(name)?.load().with_context(|| format!("the kernel refuses the program {name}"))?;
         }
-        programs.take::<Array<MapData, Settings>>("SETTINGS")?.set(0, settings, 0)?;
         Ok(programs)
     }
 

@@ -1,0 +1,77 @@
+//! A short way through XDP for the three shapes that nearly every frame has: traffic that is not
+//! roamcast's, UDP from the tree, and UDP multicast in an IP-in-IP tunnel.
+//!
+//! It comes to the same end as [`crate::arrival`] would. But its offsets are constants and it keeps
+//! no record of the frame, which makes it a third as long. At the first doubt, and before it has
+//! changed anything, it leaves the frame to the long way.
+
+use aya_ebpf::programs::XdpContext;
+use roamcast_abi::{Feed, Hop, Interface, Plan, Role};
+
+use crate::arrival::checksum_is_pending;
+use crate::frame::Frame;
+use crate::headers::{ETHERNET, Ethernet, IPV4, Ipv4, Station, protocol, same};
+use crate::verdict::Stop;
+use crate::{admission, maps, multicast, xdp};
+
+/// `Stop::LATER` is for the long way.
+#[inline(always)]
+pub fn forward(ctx: &XdpContext, interface: &Interface) -> Result<u32, Stop> {
+    let ethernet = ctx.at::<Ethernet>(0).filter(|ethernet| ethernet.kind == Ethernet::IPV4).ok_or(Stop::PASS)?;
+    let header = ctx.at::<Ipv4>(ETHERNET).ok_or(Stop::PASS)?;
+    if ethernet.destination.is_group() {
+        require(interface.role == Role::UPLINK)?;
+        return datagram::<0>(ctx, interface, Hop::NONE, ctx.packet_len());
+    }
+    if !same(header.destination, maps::settings().address.v4()) {
+        let from_visitor = interface.role == Role::LINK && maps::may_be_host(header.source);
+        require(!from_visitor && !header.is_multicast() && !maps::may_be_host(header.destination))?;
+        return Err(Stop::PASS);
+    }
+
+    require(header.is_plain(protocol::IP_IN_IP, ctx.packet_len()) && !header.is_fragment() && header.is_intact())?;
+    require(!header.marks_inner() && ethernet.destination.is(Station::new(&interface.mac)))?;
+    let tunnel = maps::tunnel(header.source, 0);
+    require(tunnel != Hop::NONE)?;
+    datagram::<{ IPV4 as u32 }>(ctx, interface, tunnel, header.total_len() - IPV4 as u32)
+}
+
+/// Forwards the datagram that lies behind `WRAPPING` bytes of tunnel header and within `available` more.
+#[inline(always)]
+fn datagram<const WRAPPING: u32>(
+    ctx: &XdpContext,
+    interface: &Interface,
+    tunnel: u32,
+    available: u32,
+) -> Result<u32, Stop> {
+    let offset = ETHERNET + WRAPPING as usize;
+    let header = *ctx.at::<Ipv4>(offset).ok_or(Stop::LATER)?;
+    require(header.is_plain(protocol::UDP, available) && header.is_multicast() && header.ttl > 1)?;
+    require(!maps::may_be_host(header.source) && !checksum_is_pending(ctx, interface, &header, offset))?;
+    let (feed, arrived_by) = if WRAPPING == 0 { (Feed::TREE, interface.hop) } else { (Feed::tunnel(tunnel), tunnel) };
+    let plan = multicast::group_plan(&header, feed).ok_or(Stop::LATER)?;
+    let len = header.total_len();
+    require(!plan.has(Plan::KEEP | Plan::HAS_EXCLUSIVE) && plan.outputs.count != 0)?;
+    require(multicast::fits_xdp(&plan.outputs, len))?;
+
+    if WRAPPING != 0
+        && let Some(counters) = maps::hop_counters(tunnel)
+    {
+        counters.received.add(len + WRAPPING);
+    }
+    let counters = maps::group_counters(plan.slot).ok_or(Stop::PASS)?;
+    if let Some(received) = counters.received.get_mut(usize::from(plan.lane)) {
+        received.add(len);
+    }
+    admission::judge(ctx, plan, offset as u32, len)?;
+    let copies = xdp::Copies { ttl: plan.ttl.apply(header.ttl), arrived_by, scope: interface.hop };
+    let action = xdp::send_to_outputs(ctx, &header, WRAPPING, &plan.outputs, copies)?;
+    counters.xdp.add(len);
+    xdp::count_forwarded(len);
+    Ok(action)
+}
+
+#[inline(always)]
+fn require(holds: bool) -> Result<(), Stop> {
+    if holds { Ok(()) } else { Err(Stop::LATER) }
+}

@@ -1,0 +1,57 @@
+//! A spin lock of one word.
+//!
+//! The kernel's `bpf_spin_lock` takes two calls and masks interrupts, which costs more than the rest of
+//! merging. These programs all run with bottom halves off, so no CPU can meet a lock that it holds itself.
+
+use core::ffi::c_void;
+use core::intrinsics::{AtomicOrdering, atomic_xchg};
+
+use aya_ebpf::helpers::bpf_loop;
+
+/// The most that `bpf_loop` allows: about a tenth of a second, for a holder whose CPU was taken away.
+const PATIENCE: u32 = 1 << 23;
+
+#[repr(transparent)]
+pub struct Lock(u64);
+
+struct Wait {
+    lock: *mut Lock,
+    is_taken: u64,
+}
+
+/// False if the lock never came free. Here and below, `lock` must point into a map's value.
+#[inline(always)]
+pub unsafe fn acquire(lock: *mut Lock) -> bool {
+    // SAFETY: as the caller promises.
+    unsafe { swap(lock, 1) == 0 || wait_for(lock) }
+}
+
+#[inline(always)]
+pub unsafe fn release(lock: *mut Lock) {
+    // SAFETY: as the caller promises. A plain store would not order the holder's writes on every CPU.
+    unsafe { swap(lock, 0) };
+}
+
+#[inline(always)]
+unsafe fn wait_for(lock: *mut Lock) -> bool {
+    let mut wait = Wait { lock, is_taken: 0 };
+    // SAFETY: `try_again` takes this context, which outlives the call.
+    unsafe { bpf_loop(PATIENCE, try_again as *mut c_void, (&raw mut wait).cast(), 0) };
+    wait.is_taken != 0
+}
+
+/// Returns one to end the loop.
+extern "C" fn try_again(_: u32, wait: &mut Wait) -> i64 {
+    // SAFETY: the lock of `acquire`.
+    if unsafe { swap(wait.lock, 1) } != 0 {
+        return 0;
+    }
+    wait.is_taken = 1;
+    1
+}
+
+#[inline(always)]
+unsafe fn swap(lock: *mut Lock, value: u64) -> u64 {
+    // SAFETY: an aligned word. This target has no `AtomicU64::swap`.
+    unsafe { atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(lock.cast(), value) }
+}

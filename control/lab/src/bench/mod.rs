@@ -23,6 +23,7 @@ pub const SMALL: u32 = 64;
 pub const LARGE: u32 = 1400;
 /// Short, so that a disturbance of the machine meets every path alike.
 const ROUND: Duration = Duration::from_millis(40);
+const WARM_UP: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
@@ -109,13 +110,17 @@ pub fn measure(binary: &FilePath, setup: Setup, only: Option<Path>, quick: bool)
     let mut harness = Rig::new(&lab, Setup { fanout: 1, ..setup }, None)?;
     let rounds = if quick { 11 } else { 25 };
 
-    let mut rows = Vec::new();
+    let (mut rows, mut order) = (Vec::new(), fastrand::Rng::with_seed(0));
     for frame_bytes in [SMALL, LARGE] {
         let mut samples = vec![Vec::new(); rigs.len() + 1];
         rigs.iter_mut().chain([&mut harness]).try_for_each(|rig| rig.load(frame_bytes, false))?;
+        let mut turns: Vec<(usize, &Rig)> = rigs.iter().chain([&harness]).enumerate().collect();
         for _ in 0..rounds {
-            for (rig, samples) in rigs.iter().chain([&harness]).zip(&mut samples) {
-                samples.push(rig.run(ROUND, 1)?);
+            // What a path leaves in the caches and the page lists changes the next one's rate by a tenth.
+            order.shuffle(&mut turns);
+            for (index, rig) in &turns {
+                rig.run(WARM_UP, 1)?;
+                samples[*index].push(rig.run(ROUND, 1)?);
             }
         }
         samples.iter_mut().for_each(|samples| samples.sort_by(|a, b| a.per_second.total_cmp(&b.per_second)));

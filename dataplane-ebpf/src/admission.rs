@@ -107,6 +107,11 @@ fn verdict(sighting: Sighting) -> Result<(), Stop> {
 #[inline(always)]
 fn note_unrecorded(state: &mut GroupState, plan: &Plan, horizon: u64) {
     let informed = plan.rivals | plan.expected | 1 << (plan.lane & 7);
+    let note = horizon << 8 | u64::from(informed);
+    if state.last_note == note {
+        return;
+    }
+    state.last_note = note;
     for lane in 0..LANES {
         if informed & 1 << lane == 0 {
             raise(&mut state.blind_until[lane], horizon);

@@ -82,13 +82,8 @@ impl Arrival {
     /// Where the datagram starts in the frame.
     #[inline(always)]
     pub fn offset(&self) -> usize {
-        ETHERNET + self.wrapping() as usize
-    }
-
-    #[inline(always)]
-    pub fn wrapping(&self) -> u32 {
         // The mask changes nothing, but bounds the value for the verifier.
-        core::hint::black_box(self.wrapping) & 0x3c
+        ETHERNET + (core::hint::black_box(self.wrapping) & 0x3c) as usize
     }
 
     #[inline(always)]
@@ -197,7 +192,9 @@ pub fn checksum_is_pending<F: Frame>(frame: &F, interface: &Interface, header: &
     };
     interface.flags & Interface::VIRTUAL != 0
         && !header.is_fragment()
-        && frame.at::<u16>(offset + header.header_len() + field).is_some_and(|sum| *sum == header.pseudo_header_sum())
+        && frame
+            .at::<u16>(offset + header.header_len() + field)
+            .is_some_and(|sum| *sum != 0 && *sum == header.pseudo_header_sum())
 }
 
 /// Whether the frame is an ARP broadcast that the kernel would answer with the home address of a node that is away.

@@ -2,11 +2,11 @@
 //! roamcast's, UDP from the tree, and UDP multicast in an IP-in-IP tunnel.
 //!
 //! It comes to the same end as [`crate::arrival`] would. But its offsets are constants and it keeps
-//! no record of the frame, which makes it a third as long. At the first doubt, and before it has
+//! no record of the frame, which makes it half as long. At the first doubt, and before it has
 //! changed anything, it leaves the frame to the long way.
 
 use aya_ebpf::programs::XdpContext;
-use roamcast_abi::{Feed, Hop, Interface, Plan, Role};
+use roamcast_abi::{Feed, Hop, Interface, Plan, Reason, Role};
 
 use crate::arrival::checksum_is_pending;
 use crate::frame::Frame;
@@ -64,8 +64,8 @@ fn datagram<const WRAPPING: u32>(
         received.add(len);
     }
     admission::judge(ctx, plan, offset as u32, len)?;
-    let copies = xdp::Copies { ttl: plan.ttl.apply(header.ttl), arrived_by, scope: interface.hop };
-    let action = xdp::send_to_outputs(ctx, &header, WRAPPING, &plan.outputs, copies)?;
+    ctx.at::<Ipv4>(offset).ok_or(Stop::drop(Reason::NoBuffer))?.set_ttl(plan.ttl.apply(header.ttl));
+    let action = xdp::send_to_outputs(ctx, &header, WRAPPING, &plan.outputs, arrived_by, interface.hop)?;
     counters.xdp.add(len);
     xdp::count_forwarded(len);
     Ok(action)

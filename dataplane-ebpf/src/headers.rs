@@ -179,13 +179,24 @@ impl Ipv4 {
         fold(self.sum()) == 0xffff
     }
 
+    #[inline(always)]
+    pub fn set_tos(&mut self, tos: u8) {
+        self.note_change(word(0, self.tos), word(0, tos));
+        self.tos = tos;
+    }
+
+    #[inline(always)]
+    pub fn set_ttl(&mut self, ttl: u8) {
+        self.note_change(word(self.ttl, 0), word(ttl, 0));
+        self.ttl = ttl;
+    }
+
     /// Updates the checksum by the difference (RFC 1624), so that a damaged header stays damaged.
     #[inline(always)]
-    pub fn rewrite(&mut self, tos: u8, ttl: u8) {
-        let old = [word(self.version_and_length, self.tos), word(self.ttl, self.protocol)];
-        let new = [word(self.version_and_length, tos), word(ttl, self.protocol)];
-        let sum = u32::from(!self.checksum) + (old[0] ^ 0xffff) + (old[1] ^ 0xffff) + new[0] + new[1];
-        (self.tos, self.ttl, self.checksum) = (tos, ttl, !fold(sum));
+    fn note_change(&mut self, old: u32, new: u32) {
+        if old != new {
+            self.checksum = !fold(u32::from(!self.checksum) + (old ^ 0xffff) + new);
+        }
     }
 
     /// What a sender leaves in the transport checksum for its device to complete.

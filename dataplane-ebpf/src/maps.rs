@@ -75,8 +75,6 @@ pub static FANOUTS: ArrayOfMaps<DevMap<1>, 1> = ArrayOfMaps::new();
 static CURSORS: PerCpuArray<Cursor, SLOTS> = PerCpuArray::new();
 #[btf_map]
 static BURSTS: PerCpuArray<Burst, 1> = PerCpuArray::new();
-#[btf_map]
-static IP_IDS: PerCpuArray<u32, 1> = PerCpuArray::new();
 
 #[btf_map]
 static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
@@ -212,11 +210,6 @@ pub fn totals() -> Option<&'static mut Totals> {
 #[inline(always)]
 pub fn burst() -> Option<&'static mut Burst> {
     own(BURSTS.get_ptr_mut(0))
-}
-
-#[inline(always)]
-pub fn ip_id() -> Option<&'static mut u32> {
-    own(IP_IDS.get_ptr_mut(0))
 }
 
 #[inline(always)]

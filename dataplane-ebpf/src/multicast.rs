@@ -10,7 +10,7 @@ use crate::verdict::{Delivery, Stop};
 use crate::{admission, burst, clock, maps, unicast};
 
 /// How often another forwarder of one group is reported.
-const REPORT_INTERVAL_MS: u64 = 50;
+const REPORT_INTERVAL_MS: u32 = 50;
 
 #[inline(always)]
 pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
@@ -150,11 +150,11 @@ fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Fee
 fn report_other_forwarder(arrival: &Arrival) {
     let Some(plan) = maps::plan(arrival.header.destination, ANY, Feed::LOCAL) else { return };
     let Some(state) = maps::group_state(plan.slot) else { return };
-    let now = clock::coarse_ms();
+    let now = clock::coarse_ms() as u32;
     let source = arrival.header.source;
-    let quiet_until = &mut state.quiet_until[usize::from(source[2] ^ source[3]) % 8];
-    if now >= *quiet_until {
-        *quiet_until = now + REPORT_INTERVAL_MS;
+    let reported = &mut state.reported[usize::from(source[2] ^ source[3]) % 8];
+    if now.wrapping_sub(*reported) >= REPORT_INTERVAL_MS {
+        *reported = now;
         maps::notify(&Notice {
             group: plan.key.group,
             source: Address::from_v4(source),

@@ -35,17 +35,10 @@ impl Stamp {
 /// copies reach each device in order.
 #[repr(C)]
 pub struct Cursor {
+    ifindex: u32,
     serial: u32,
     next: u32,
     left: u32,
-}
-
-/// What a datagram's copies depend on besides their outputs; see [`Delivery`].
-#[derive(Clone, Copy)]
-pub struct Copies {
-    pub ttl: u8,
-    pub arrived_by: u32,
-    pub scope: u32,
 }
 
 #[inline(always)]
@@ -64,14 +57,9 @@ fn long_way(ctx: &XdpContext, interface: &'static Interface) -> Result<u32, Stop
     let outcome = match arrival.decide(ctx, &mut delivery) {
         Ok(()) if delivery.outputs.count == 0 => send_direct(ctx, &arrival, &delivery),
         Ok(()) => {
-            let Delivery { ttl, arrived_by, scope, .. } = delivery;
-            send_to_outputs(
-                ctx,
-                &arrival.header,
-                arrival.wrapping(),
-                &delivery.outputs,
-                Copies { ttl, arrived_by, scope },
-            )
+            let Delivery { outputs, ttl, arrived_by, scope, .. } = &delivery;
+            departure::rewrite(ctx, arrival.offset(), arrival.header.tos, *ttl).ok_or(Stop::drop(Reason::NoBuffer))?;
+            send_to_outputs(ctx, &arrival.header, arrival.wrapping, outputs, *arrived_by, *scope)
         }
         Err(stop) => Err(stop),
     };
@@ -95,25 +83,26 @@ pub fn count_forwarded(len: u32) {
 }
 
 /// Sends the datagram that lies `wrapping` bytes behind the Ethernet header to one output or more.
+/// The last two arguments are those of [`Delivery`].
 #[inline(always)]
 pub fn send_to_outputs(
     ctx: &XdpContext,
     datagram: &Ipv4,
     wrapping: u32,
     outputs: &Outputs,
-    copies: Copies,
+    arrived_by: u32,
+    scope: u32,
 ) -> Result<u32, Stop> {
     let failed = Stop::drop(Reason::NoBuffer);
-    departure::rewrite(ctx, ETHERNET + wrapping as usize, datagram.tos, copies.ttl).ok_or(failed)?;
     let first = maps::OUTPUTS.get(outputs.first).ok_or(failed)?;
     if outputs.count == 1 {
-        if !departure::takes(first, datagram.source, copies.arrived_by, copies.scope) {
+        if !departure::takes(first, datagram.source, arrived_by, scope) {
             return Ok(xdp_action::XDP_DROP);
         }
         return send_one(ctx, datagram, wrapping, first.hop, &first.node);
     }
     move_head(ctx, wrapping as i32 - i32::from(first.room)).ok_or(failed)?;
-    let (first_output, arrived_by) = (outputs.first, copies.arrived_by);
+    let first_output = outputs.first;
     *ctx.at(0).ok_or(failed)? = Stamp { first_output, arrived_by, serial: burst::add(outputs), kind: Stamp::KIND };
     match maps::FANOUTS.get(outputs.devmap).map(|devmap| devmap.redirect(0, BPF_F_BROADCAST.into())) {
         Some(Ok(_)) => Ok(xdp_action::XDP_REDIRECT),
@@ -166,10 +155,13 @@ pub fn egress(ctx: &XdpContext) -> Result<u32, Stop> {
 
 #[inline(always)]
 fn next_output(stamp: &Stamp, ifindex: u32) -> Option<&'static Output> {
-    let cursor = maps::cursor(maps::interface(ifindex)?.slot)?;
-    if cursor.serial != stamp.serial || cursor.left == 0 {
+    let mut cursor = maps::cursor(Interface::slot(ifindex, 0))?;
+    if cursor.ifindex != ifindex {
+        cursor = maps::cursor(maps::interface(ifindex)?.slot)?;
+    }
+    if cursor.serial != stamp.serial || cursor.left == 0 || cursor.ifindex != ifindex {
         let (next, left) = run_of(stamp.first_output, ifindex)?;
-        *cursor = Cursor { serial: stamp.serial, next, left };
+        *cursor = Cursor { ifindex, serial: stamp.serial, next, left };
     }
     let output = maps::OUTPUTS.get(cursor.next)?;
     cursor.next = cursor.next.wrapping_add(1);

@@ -44,7 +44,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let scales = each(&scale::SIZES, |bindings| scale::measure(&binary, *bindings))?;
         (json!(scales), describe_scales(&scales))
     } else {
-        let measure = |setup: &Setup| bench::measure(&binary, *setup, arguments.path, arguments.quick);
+        let measure = |setups: &Vec<Setup>| bench::measure(&binary, setups, arguments.path, arguments.quick);
         let rows = each(&arguments.setups(), measure)?.concat();
         ensure!(!rows.is_empty(), "the benchmark has no such combination of case and path");
         arguments.svg.as_ref().map_or(Ok(()), |path| plot::fan_out(&rows, path))?;
@@ -54,14 +54,13 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 }
 
 impl Arguments {
-    fn setups(&self) -> Vec<Setup> {
-        match (self.fanout, self.case) {
-            (Some(fanout), _) => vec![Setup { case: Case::Fanout, fanout, groups: 1 }],
-            (_, Some(case)) => {
-                bench::setups(self.quick && case != Case::Pass).into_iter().filter(|setup| setup.case == case).collect()
-            }
-            (None, None) => bench::setups(self.quick),
+    fn setups(&self) -> Vec<Vec<Setup>> {
+        if let Some(fanout) = self.fanout {
+            return vec![vec![Setup { case: Case::Fanout, fanout, groups: 1 }]];
         }
+        let mut setups = bench::setups(self.quick && self.case != Some(Case::Pass));
+        setups.retain(|setups| setups.iter().all(|setup| self.case.is_none_or(|case| case == setup.case)));
+        setups
     }
 }
 

@@ -177,8 +177,8 @@ pub struct GroupState {
     pub blind_until: [u64; LANES],
     /// Until when, in milliseconds, datagrams that started here may return.
     pub echoes_until: u64,
-    /// Until when, in milliseconds, another forwarder goes unreported, by a hash of the source.
-    pub quiet_until: [u64; 8],
+    /// What `blind_until` was last raised for, which spares most datagrams the work.
+    pub last_note: u64,
     /// When, in nanoseconds, the primary last brought a datagram.
     pub primary_heard: u64,
     /// Since when, in nanoseconds, the standby has brought what the primary has not.
@@ -187,6 +187,10 @@ pub struct GroupState {
     pub cached: u32,
     /// The term of the standby feed that took over.
     pub promoted: u32,
+    /// When, in milliseconds, another forwarder was last reported, by a hash of the source.
+    pub reported: [u32; 8],
+    /// To two cache lines.
+    pub padding: [u64; 3],
 }
 
 #[repr(C)]

@@ -21,8 +21,8 @@ pub struct Hop {
     pub mtu: u32,
     /// All zeroes for the address that the datagram's group maps to.
     pub destination_mac: Mac,
-    pub source_mac: Mac,
     pub source_port: u16,
+    pub source_mac: Mac,
     pub destination_port: u16,
     /// Bytes of tunnel header: zero, [`Hop::IP_IN_IP`] or [`Hop::IP_IN_UDP`].
     pub overhead: u16,
@@ -49,6 +49,8 @@ impl Hop {
 pub struct HopCounters {
     pub sent: Counter,
     pub received: Counter,
+    /// No count, but likewise a CPU's own: the identification of the last tunnel header.
+    pub ip_id: u64,
 }
 
 impl core::ops::AddAssign for HopCounters {

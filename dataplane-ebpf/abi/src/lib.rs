@@ -105,7 +105,7 @@ plain_data! {
     GroupCounters = 112,
     GroupState = 128,
     Hop = 64,
-    HopCounters = 32,
+    HopCounters = 40,
     Host = 24,
     Interface = 52,
     LinkPrefix = 20,

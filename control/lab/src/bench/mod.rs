@@ -16,13 +16,13 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use self::rig::Rig;
+use self::rig::{Rig, Sample};
 use crate::topology::Lab;
 
 pub const SMALL: u32 = 64;
 pub const LARGE: u32 = 1400;
 /// Short, so that a disturbance of the machine meets every path alike.
-const ROUND: Duration = Duration::from_millis(40);
+const ROUND: Duration = Duration::from_millis(30);
 const WARM_UP: Duration = Duration::from_millis(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -86,65 +86,71 @@ pub struct Details {
     pub lossless_burst: Option<u32>,
 }
 
-pub fn setups(quick: bool) -> Vec<Setup> {
-    let fanouts: &[u32] = if quick { &[1, 64] } else { &[1, 4, 16, 64, 256, 1024] };
+/// Each list is measured in one go, so that its setups can be compared.
+pub fn setups(quick: bool) -> Vec<Vec<Setup>> {
     let single = |case: Case| Setup { case, fanout: 1, groups: 1 };
-    let mut setups: Vec<Setup> =
-        fanouts.iter().map(|fanout| Setup { fanout: *fanout, ..single(Case::Fanout) }).collect();
-    setups.extend([single(Case::Decap), single(Case::Merge)]);
-    if !quick {
-        setups.extend([Setup { groups: 10_000, ..single(Case::Fanout) }, single(Case::Pass)]);
-    }
+    let groups: &[u32] = if quick { &[1] } else { &[1, 10_000] };
+    let fanouts: &[u32] = if quick { &[64] } else { &[4, 16, 64, 256, 1024] };
+    let mut setups = vec![groups.iter().map(|groups| Setup { groups: *groups, ..single(Case::Fanout) }).collect()];
+    setups.extend(fanouts.iter().map(|fanout| vec![Setup { fanout: *fanout, ..single(Case::Fanout) }]));
+    setups.extend([vec![single(Case::Decap)], vec![single(Case::Merge)]]);
+    setups.extend((!quick).then(|| vec![single(Case::Pass)]));
     setups
 }
 
-/// Builds a rig for each path, and lets them take turns so that all meet the same noise.
-pub fn measure(binary: &FilePath, setup: Setup, only: Option<Path>, quick: bool) -> Result<Vec<Row>> {
+/// Builds a rig for each setup and path, and lets them take turns so that all meet the same noise.
+pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: bool) -> Result<Vec<Row>> {
     let lab = Lab::new(binary)?;
-    let paths = match setup.case {
-        Case::Fanout | Case::Decap => &[Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare][..],
-        Case::Merge | Case::Pass => &[Path::Xdp, Path::Tc, Path::Bare],
+    let is_wanted = |(setup, path): &(Setup, Path)| {
+        only.is_none_or(|only| only == *path)
+            && (*path != Path::Vxlan || matches!(setup.case, Case::Fanout | Case::Decap))
     };
-    let paths: Vec<Path> = paths.iter().copied().filter(|path| only.is_none_or(|only| only == *path)).collect();
-    let mut rigs = paths.iter().map(|path| Rig::new(&lab, setup, Some(*path))).collect::<Result<Vec<Rig>>>()?;
-    let mut harness = Rig::new(&lab, Setup { fanout: 1, ..setup }, None)?;
-    let rounds = if quick { 11 } else { 25 };
+    let paths = |setup: &Setup| [Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare].map(|path| (*setup, path));
+    let subjects: Vec<(Setup, Path)> = setups.iter().flat_map(paths).filter(is_wanted).collect();
+    let Some((first, _)) = subjects.first() else { return Ok(Vec::new()) };
+    let mut harness = Rig::new(&lab, Setup { fanout: 1, ..*first }, None)?;
+    let rigs = subjects.iter().map(|(setup, path)| Rig::new(&lab, *setup, Some(*path)));
+    let mut rigs = rigs.collect::<Result<Vec<Rig>>>()?;
+    let rounds = if quick { 11 } else { 31 };
 
-    let (mut rows, mut order) = (Vec::new(), fastrand::Rng::with_seed(0));
+    let mut rows = Vec::new();
     for frame_bytes in [SMALL, LARGE] {
-        let mut samples = vec![Vec::new(); rigs.len() + 1];
         rigs.iter_mut().chain([&mut harness]).try_for_each(|rig| rig.load(frame_bytes, false))?;
-        let mut turns: Vec<(usize, &Rig)> = rigs.iter().chain([&harness]).enumerate().collect();
-        for _ in 0..rounds {
-            // What a path leaves in the caches and the page lists changes the next one's rate by a tenth.
-            order.shuffle(&mut turns);
-            for (index, rig) in &turns {
-                rig.run(WARM_UP, 1)?;
-                samples[*index].push(rig.run(ROUND, 1)?);
-            }
-        }
-        samples.iter_mut().for_each(|samples| samples.sort_by(|a, b| a.per_second.total_cmp(&b.per_second)));
+        let samples = take_turns(rigs.iter().chain([&harness]), rounds)?;
         let harness_ns = 1e9 / samples[rigs.len()][rounds / 2].per_second;
         let times = program_times(&mut rigs, if frame_bytes == SMALL { rounds } else { 0 })?;
-        for (((rig, path), samples), program_ns) in rigs.iter_mut().zip(&paths).zip(&samples).zip(times) {
-            let median = samples[rounds / 2];
+        for (((rig, &(setup, path)), samples), program_ns) in rigs.iter_mut().zip(&subjects).zip(&samples).zip(times) {
+            let [low, median, high] = [1, 2, 3].map(|quarters| samples[quarters * rounds / 4]);
+            let details = if frame_bytes == SMALL && !quick { details(rig, &mut harness)? } else { Details::default() };
             rows.push(Row {
                 setup,
-                path: *path,
+                path,
                 frame_bytes,
                 delivered_per_second: median.per_second as u64,
-                spread: (samples[3 * rounds / 4].per_second - samples[rounds / 4].per_second)
-                    / median.per_second.max(1.0),
+                spread: (high.per_second - low.per_second) / median.per_second.max(1.0),
                 delivered_share: median.share,
                 harness_ns,
-                details: Details {
-                    program_ns,
-                    ..if frame_bytes == SMALL && !quick { details(rig, &mut harness)? } else { Details::default() }
-                },
+                details: Details { program_ns, ..details },
             });
         }
     }
     Ok(rows)
+}
+
+/// Each rig's samples, from the slowest to the fastest.
+fn take_turns<'a>(rigs: impl Iterator<Item = &'a Rig>, rounds: usize) -> Result<Vec<Vec<Sample>>> {
+    let mut turns: Vec<(usize, &Rig)> = rigs.enumerate().collect();
+    let (mut samples, mut order) = (vec![Vec::new(); turns.len()], fastrand::Rng::with_seed(0));
+    for _ in 0..rounds {
+        // What a path leaves behind in the kernel changes the next one's rate by a tenth.
+        order.shuffle(&mut turns);
+        for (index, rig) in &turns {
+            rig.run(WARM_UP, 1)?;
+            samples[*index].push(rig.run(ROUND, 1)?);
+        }
+    }
+    samples.iter_mut().for_each(|samples| samples.sort_by(|a, b| a.per_second.total_cmp(&b.per_second)));
+    Ok(samples)
 }
 
 /// The median for each rig that has a program to time.

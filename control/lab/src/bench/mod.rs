@@ -17,7 +17,6 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use self::rig::{Rig, Sample};
-use crate::topology::Lab;
 
 pub const SMALL: u32 = 64;
 pub const LARGE: u32 = 1400;
@@ -100,7 +99,6 @@ pub fn setups(quick: bool) -> Vec<Vec<Setup>> {
 
 /// Builds a rig for each setup and path, and lets them take turns so that all meet the same noise.
 pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: bool) -> Result<Vec<Row>> {
-    let lab = Lab::new(binary)?;
     let is_wanted = |(setup, path): &(Setup, Path)| {
         only.is_none_or(|only| only == *path)
             && (*path != Path::Vxlan || matches!(setup.case, Case::Fanout | Case::Decap))
@@ -108,8 +106,8 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
     let paths = |setup: &Setup| [Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare].map(|path| (*setup, path));
     let subjects: Vec<(Setup, Path)> = setups.iter().flat_map(paths).filter(is_wanted).collect();
     let Some((first, _)) = subjects.first() else { return Ok(Vec::new()) };
-    let mut harness = Rig::new(&lab, Setup { fanout: 1, ..*first }, None)?;
-    let rigs = subjects.iter().map(|(setup, path)| Rig::new(&lab, *setup, Some(*path)));
+    let mut harness = Rig::new(binary, Setup { fanout: 1, ..*first }, None)?;
+    let rigs = subjects.iter().map(|(setup, path)| Rig::new(binary, *setup, Some(*path)));
     let mut rigs = rigs.collect::<Result<Vec<Rig>>>()?;
     let rounds = if quick { 11 } else { 31 };
 

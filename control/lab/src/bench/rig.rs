@@ -27,8 +27,8 @@ const SINK: &str = "198.18.1.2";
 const POLL_BUDGET: u32 = 64;
 /// What an idle veth's ring is sure to take.
 const FREE_SLOTS: u32 = 240;
-/// After about twice this, the kernel leaves the rest of a frame's work to `ksoftirqd`. A sender that did
-/// not let that run would overflow the backlog.
+/// After about twice this, the kernel leaves the rest of a frame's work to `ksoftirqd`. What a sender does not
+/// let that finish would count as lost.
 const LONG_SEND: Duration = Duration::from_millis(1);
 /// The Ethernet, IP and UDP headers of a datagram.
 const HEADERS: u32 = 42;
@@ -49,6 +49,7 @@ pub(super) struct Rig {
     feeders: Vec<(PacketSocket, u32)>,
     frame: Vec<u8>,
     hosts: Hosts,
+    _lab: Lab,
 }
 
 #[derive(Clone, Copy)]
@@ -62,12 +63,10 @@ pub(super) fn mac(host: &Host, interface: &str) -> Result<Mac> {
 }
 
 impl Rig {
-    pub fn new(lab: &Lab, setup: Setup, path: Option<Path>) -> Result<Self> {
-        let hosts = Hosts {
-            generator: Host::new("generator")?,
-            agent: Host::new(&format!("{path:?}"))?,
-            sink: Host::new("sink")?,
-        };
+    pub fn new(binary: &std::path::Path, setup: Setup, path: Option<Path>) -> Result<Self> {
+        // All agents have one address, so in a shared folder one would answer for another.
+        let lab = Lab::new(binary)?;
+        let hosts = Hosts { generator: Host::new("generator")?, agent: Host::new("agent")?, sink: Host::new("sink")? };
         let Hosts { generator, agent, sink } = &hosts;
         let mut programs = Programs::load(setup.groups.max(2), setup.fanout)?;
         lab.pair((generator, "eth0"), (agent, "eth0"))?;
@@ -101,8 +100,8 @@ impl Rig {
             ));
         }
         let subject =
-            path.map(|path| Subject::new(lab, &hosts, setup, path, &mut programs)).transpose()?.unwrap_or_default();
-        Ok(Self { _subject: subject, programs, setup, path, feeders, frame: Vec::new(), hosts })
+            path.map(|path| Subject::new(&lab, &hosts, setup, path, &mut programs)).transpose()?.unwrap_or_default();
+        Ok(Self { _subject: subject, programs, setup, path, feeders, frame: Vec::new(), hosts, _lab: lab })
     }
 
     /// Prepares frames of a size, in batches whose copies fill the sink's ring and no more.

@@ -57,7 +57,13 @@ impl Endpoints {
     fn subscribe(&self, from: Ipv4Addr, group: SocketAddrV4) -> Result<()> {
         self.tell(
             from,
-            Record::Subscribe { group: (*group.ip()).into(), filter: SourceFilter::ANY, forward: true, lifetime: 300 },
+            Record::Subscribe {
+                group: (*group.ip()).into(),
+                filter: SourceFilter::ANY,
+                forward: true,
+                callback: true,
+                lifetime: 300,
+            },
         )
     }
 

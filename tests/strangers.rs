@@ -182,8 +182,13 @@ fn tunnels_open_only_for_peers_and_what_was_asked_of_them(site: &Site) -> Result
         wait_until(&format!("drop {count} for {reason} is counted"), || Ok(drops(&to.daemon, reason)? == count))?;
     }
 
-    let record =
-        Record::Subscribe { group: (*GROUP.ip()).into(), filter: SourceFilter::ANY, forward: true, lifetime: 300 };
+    let record = Record::Subscribe {
+        group: (*GROUP.ip()).into(),
+        filter: SourceFilter::ANY,
+        forward: true,
+        callback: true,
+        lifetime: 300,
+    };
     let subscription = |from: Ipv4Addr, to: Ipv4Addr, id| Message {
         from: from.into(),
         to: to.into(),

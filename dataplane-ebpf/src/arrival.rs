@@ -1,6 +1,6 @@
 //! The first step: what the frame holds, and through which tunnel it came.
 
-use roamcast_abi::{Hop, Host, Interface, MOBILE_IP_PORT, Reason, Role};
+use roamcast_abi::{Hop, Host, Interface, LinkPrefix, MOBILE_IP_PORT, Reason, Role};
 
 use crate::frame::Frame;
 use crate::headers::{ETHERNET, Ethernet, IPV4, Ipv4, Station, UdpTunnel, protocol, same};
@@ -52,9 +52,9 @@ impl Arrival {
             {
                 return Err(Stop::PASS);
             }
-            if !self.outbound && self.is_for_tunnel_end() {
-                self.open_tunnel(frame)?;
-            }
+        }
+        if !self.outbound && self.is_for_tunnel_end() {
+            self.open_tunnel(frame)?;
         }
         if self.is_control(frame) || !F::IS_TC && self.checksum_is_pending(frame) {
             return Err(Stop::PASS);
@@ -67,6 +67,12 @@ impl Arrival {
             }
         }
         multicast::decide(frame, self, delivery)
+    }
+
+    /// For any role but the tap's. The first test is of constants, and spares the verifier the other daemon's code.
+    #[inline(always)]
+    pub fn is_on(&self, role: Role) -> bool {
+        (role == Role::ROAMING) == (maps::settings().is_node != 0) && self.interface.role == role
     }
 
     #[inline(always)]
@@ -109,8 +115,13 @@ impl Arrival {
 
     #[inline(always)]
     fn is_for_tunnel_end(&self) -> bool {
+        if self.header.is_multicast() {
+            return self.header.protocol == protocol::IP_IN_IP && self.is_on(Role::UPLINK);
+        } else if self.ethernet.destination.is_group() {
+            return false;
+        }
         same(self.header.destination, maps::settings().address.v4())
-            || self.interface.role == Role::ROAMING && same(self.header.destination, self.interface.address.v4())
+            || self.is_on(Role::ROAMING) && same(self.header.destination, self.interface.address.v4())
     }
 
     /// Moves on to the datagram inside, if this is a tunnel packet.
@@ -130,7 +141,11 @@ impl Arrival {
             _ => return Ok(()),
         };
 
-        let tunnel = maps::tunnel(outer.source, port);
+        let tunnel = roamcast_tunnel(u32::from_ne_bytes(outer.source), port.into(), outer.is_multicast().into());
+        if tunnel == Hop::NONE && outer.is_multicast() {
+            // A stranger's is a datagram like any other.
+            return Ok(());
+        }
         // A standard node tunnels its multicast from its home address (RFC 5944 §4.4).
         if tunnel == Hop::NONE && maps::host(outer.source).is_none_or(|host| host.flags & Host::STANDARD == 0) {
             return Err(Stop::drop(Reason::UnknownPeer));
@@ -144,6 +159,9 @@ impl Arrival {
         }
         if tunnel == Hop::NONE && !same(inner.source, outer.source) {
             return Err(Stop::drop(Reason::UnknownPeer));
+        }
+        if outer.is_multicast() && !same(inner.destination, outer.destination) {
+            return Err(malformed);
         }
         let tos = merge_ecn(outer.tos, inner.tos).ok_or(Stop::drop(Reason::Congestion))?;
         self.header = *inner;
@@ -177,6 +195,18 @@ impl Arrival {
     fn checksum_is_pending<F: Frame>(&self, frame: &F) -> bool {
         let offset = self.offset() + if self.header.protocol == protocol::IP_IN_IP { IPV4 } else { 0 };
         frame.at::<Ipv4>(offset).is_some_and(|header| checksum_is_pending(frame, self.interface, header, offset))
+    }
+}
+
+/// The hop of the tunnel that a packet belongs to, or `Hop::NONE`.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn roamcast_tunnel(source: u32, port: u32, is_to_group: u32) -> u32 {
+    let source = source.to_ne_bytes();
+    match is_to_group {
+        0 => maps::tunnel(source, port as u16),
+        _ if maps::has_prefix(LinkPrefix::PEERS, source) => Hop::TREE,
+        _ => Hop::NONE,
     }
 }
 

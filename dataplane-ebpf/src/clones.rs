@@ -121,6 +121,9 @@ impl Job {
         let headroom = departure::headroom(hop, node);
         self.set_headroom(ctx, headroom, hop.overhead == Hop::IP_IN_UDP).ok_or(Reason::NoBuffer)?;
         departure::dress(ctx, &self.header, index, hop, node).ok_or(Reason::NoBuffer)?;
+        if index == Hop::TREE {
+            self.address_to_group(ctx).ok_or(Reason::NoBuffer)?;
+        }
 
         let mut ifindex = hop.ifindex;
         if hop.unresolved != 0 || self.largest + headroom > hop.mtu {
@@ -139,6 +142,11 @@ impl Job {
             0 => Ok(()),
             _ => Err(Reason::TransmitFailed),
         }
+    }
+
+    #[inline(always)]
+    fn address_to_group(&self, ctx: &TcContext) -> Option<()> {
+        ctx.at::<Ipv4>(ETHERNET).map(|outer| outer.redirect(self.header.destination, self.delivery.direct_ttl))
     }
 
     #[inline(always)]

@@ -45,7 +45,7 @@ pub fn dress<F: Frame>(frame: &F, datagram: &Ipv4, index: u32, hop: &Hop, node: 
     let len = match (hop.overhead, node.is_none()) {
         (0, true) => datagram.total_len(),
         // The same as below, which the compiler makes half as long for constants.
-        (Hop::IP_IN_IP, true) => wrap(frame, datagram, hop, Hop::IP_IN_IP, None, counters)?,
+        (Hop::IP_IN_IP, true) if !F::IS_TC => wrap(frame, datagram, hop, Hop::IP_IN_IP, None, counters)?,
         (overhead, is_shared) => wrap(frame, datagram, hop, overhead, (!is_shared).then(|| node.v4()), counters)?,
     };
     counters.sent.add(len);

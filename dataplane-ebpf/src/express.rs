@@ -49,7 +49,8 @@ fn datagram<const WRAPPING: u32>(
     require(header.is_plain(protocol::UDP, available) && header.is_multicast() && header.ttl > 1)?;
     require(!maps::may_be_host(header.source) && !checksum_is_pending(ctx, interface, &header, offset))?;
     let (feed, arrived_by) = if WRAPPING == 0 { (Feed::TREE, interface.hop) } else { (Feed::tunnel(tunnel), tunnel) };
-    let plan = multicast::group_plan(&header, feed).ok_or(Stop::LATER)?;
+    let plan = maps::any_source_plan(header.destination, feed).ok_or(Stop::LATER)?;
+    let plan = multicast::for_source(plan, &header, feed);
     let len = header.total_len();
     require(!plan.has(Plan::KEEP | Plan::HAS_EXCLUSIVE) && plan.outputs.count != 0)?;
     require(multicast::fits_xdp(&plan.outputs, len))?;

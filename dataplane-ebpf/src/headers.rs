@@ -191,6 +191,13 @@ impl Ipv4 {
         self.ttl = ttl;
     }
 
+    /// Gives a tunnel header of this agent's own making another end.
+    #[inline(always)]
+    pub fn redirect(&mut self, destination: [u8; 4], ttl: u8) {
+        (self.destination, self.ttl, self.checksum) = (destination, ttl, 0);
+        self.checksum = !fold(self.sum());
+    }
+
     /// Updates the checksum by the difference (RFC 1624), so that a damaged header stays damaged.
     #[inline(always)]
     fn note_change(&mut self, old: u32, new: u32) {

@@ -106,10 +106,11 @@ pub fn interface(ifindex: u32) -> Option<&'static Interface> {
 // A call costs more than all of a hinted lookup where the kernel guards returns against speculation, so
 // hints are followed inline. Searches are not, so that their keys take stack only while they run.
 
+/// Whether the longest prefix that holds the address says that it counts.
 #[inline(never)]
 pub fn has_prefix(ifindex: u32, address: [u8; 4]) -> bool {
     let address = Address::from_v4(address);
-    PREFIXES.get(&Key::new(LinkPrefix::BITS, LinkPrefix { ifindex, address })).is_some()
+    PREFIXES.get(&Key::new(LinkPrefix::BITS, LinkPrefix { ifindex, address })).is_some_and(|counts| *counts != 0)
 }
 
 /// The hop of a known tunnel, or `Hop::NONE`.

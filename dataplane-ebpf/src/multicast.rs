@@ -70,7 +70,7 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
     if arrival.outbound {
         return Ok(Feed::LOCAL);
     }
-    if interface.role == Role::ROAMING {
+    if arrival.is_on(Role::ROAMING) {
         return match (arrival.is_tunnelled(), destination.is_scoped()) {
             _ if same(arrival.header.source, maps::settings().address.v4()) => Err(Stop::drop(Reason::Echo)),
             (true, _) => Ok(interface.feed.home_side()),
@@ -101,18 +101,19 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
             _ => Feed::tunnel(arrival.tunnel),
         });
     }
-    match interface.role {
-        Role::UPLINK => {
-            // The home agent would take a visitor's datagram from this agent's tunnel for a new one.
-            if let Some(host) = maps::host(arrival.header.source)
-                && host.home_agent != Hop::NONE
-            {
-                delivery.arrived_by = host.home_agent;
-            }
-            Ok(Feed::TREE)
+    if arrival.is_on(Role::UPLINK) {
+        // The home agent would take a visitor's datagram from this agent's tunnel for a new one.
+        if let Some(host) = maps::host(arrival.header.source)
+            && host.home_agent != Hop::NONE
+        {
+            delivery.arrived_by = host.home_agent;
         }
-        Role::LINK if !destination.is_scoped() => from_link::<F>(arrival, delivery),
-        _ => Err(Stop::PASS),
+        return Ok(Feed::TREE);
+    }
+    if arrival.is_on(Role::LINK) && !destination.is_scoped() {
+        from_link::<F>(arrival, delivery)
+    } else {
+        Err(Stop::PASS)
     }
 }
 
@@ -132,6 +133,10 @@ fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Fee
         if host.has_reverse_tunnel() {
             delivery.direct[0] = host.home_agent;
         }
+        let group = u32::from_ne_bytes(arrival.header.destination);
+        if !only_home && arrival.header.ttl > 1 && roamcast_enters_tree(group, host.has_reverse_tunnel().into()) != 0 {
+            (delivery.direct[0], delivery.direct_ttl) = (Hop::TREE, arrival.header.ttl - 1);
+        }
         return Ok(if only_home { Feed::NONE } else { Feed::VISITOR });
     }
     if maps::has_prefix(arrival.interface.ifindex, arrival.header.source) {
@@ -144,6 +149,18 @@ fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Fee
         report_other_forwarder(arrival);
     }
     Err(arrival.refuse(Reason::SourceNotOnLink))
+}
+
+/// Whether a visitor's datagram enters the tree here, in place of going home.
+///
+/// It does go home while the group is tunnelled to peers. One may be the home agent, which would take that
+/// copy for the reverse tunnel's and put it on the tree a second time.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn roamcast_enters_tree(group: u32, can_go_home: u32) -> u32 {
+    let group = group.to_ne_bytes();
+    let has_peers = || maps::plan(group, ANY, Feed::LOCAL).is_some_and(|plan| plan.has(Plan::HAS_PEERS));
+    (maps::has_prefix(LinkPrefix::ENCAPSULATED, group) && !(can_go_home != 0 && has_peers())).into()
 }
 
 #[inline(never)]
@@ -170,8 +187,8 @@ fn report_other_forwarder(arrival: &Arrival) {
 #[inline(always)]
 fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
     let header = &arrival.header;
-    if let Some(plan) = group_plan(header, feed) {
-        return Ok(plan);
+    if let Some(plan) = maps::plan(header.destination, ANY, feed) {
+        return Ok(for_source(plan, header, feed));
     }
     if !header.is_multicast() {
         return Err(if arrival.is_tunnelled() { Stop::drop(Reason::UnknownNode) } else { Stop::PASS });
@@ -193,14 +210,10 @@ fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
     })
 }
 
-/// The plan for the datagram's source if it has one, or else for its group.
+/// The plan for the datagram's source if it has one, or else its group's `plan`.
 #[inline(always)]
-pub fn group_plan(header: &Ipv4, feed: Feed) -> Option<&'static Plan> {
-    let plan = maps::any_source_plan(header.destination, feed)?;
-    if !plan.has(Plan::HAS_SOURCES) {
-        return Some(plan);
-    }
-    Some(maps::plan(header.destination, header.source, feed).unwrap_or(plan))
+pub fn for_source(plan: &'static Plan, header: &Ipv4, feed: Feed) -> &'static Plan {
+    if plan.has(Plan::HAS_SOURCES) { maps::plan(header.destination, header.source, feed).unwrap_or(plan) } else { plan }
 }
 
 #[inline(always)]

@@ -98,7 +98,7 @@ fn put_off(ctx: &TcContext) -> i32 {
     }
 }
 
-#[inline(always)]
+#[inline(never)]
 fn largest_packet(ctx: &TcContext, arrival: &Arrival) -> u32 {
     const TCP_DATA_OFFSET: usize = 12;
     let segment = fields(ctx).gso_size;

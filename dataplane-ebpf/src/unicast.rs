@@ -16,7 +16,7 @@ pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -
     if arrival.outbound {
         return sent_by_stack(arrival, delivery);
     }
-    if arrival.interface.role == Role::ROAMING {
+    if arrival.is_on(Role::ROAMING) {
         return for_this_node(frame, arrival, delivery);
     }
     if arrival.is_tunnelled() { from_tunnel(arrival, delivery) } else { from_wire(arrival, delivery) }?;
@@ -51,7 +51,7 @@ fn sent_by_stack(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop>
 
 #[inline(always)]
 fn from_wire(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
-    if arrival.interface.role == Role::LINK
+    if arrival.is_on(Role::LINK)
         && !same(arrival.header.destination, arrival.interface.address.v4())
         && let Some(host) = visitor(arrival)?
     {

@@ -4,7 +4,7 @@
 //! Every redirect goes through a devmap with that one program. The kernel batches frames by device
 //! and runs the program of a batch's first frame on all of them.
 
-use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action};
+use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action, xdp_md};
 use aya_ebpf::helpers::bpf_xdp_adjust_head;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
@@ -45,13 +45,21 @@ pub struct Cursor {
 pub fn ingress(ctx: &XdpContext) -> Result<u32, Stop> {
     let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
     match express::forward(ctx, interface) {
-        Err(Stop::LATER) => long_way(ctx, interface),
+        Err(Stop::LATER) => Ok(roamcast_long_way(ctx.ctx)),
         settled => settled,
     }
 }
 
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn roamcast_long_way(ctx: *mut xdp_md) -> u32 {
+    let ctx = &XdpContext::new(ctx);
+    crate::xdp_action(ctx, long_way(ctx))
+}
+
 #[inline(always)]
-fn long_way(ctx: &XdpContext, interface: &'static Interface) -> Result<u32, Stop> {
+fn long_way(ctx: &XdpContext) -> Result<u32, Stop> {
+    let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
     let mut arrival = Arrival::on(interface, false);
     let mut delivery = Delivery::default();
     let outcome = match arrival.decide(ctx, &mut delivery) {
@@ -115,7 +123,11 @@ pub fn send_to_outputs(
 fn send_direct(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Result<u32, Stop> {
     let ([index, second], failed) = (delivery.direct, Stop::drop(Reason::NoBuffer));
     let hop = maps::HOPS.get(index).ok_or(failed)?;
-    let is_plain = index != Hop::NONE && second == Hop::NONE && hop.port != Hop::NO_XDP && hop.unresolved == 0;
+    let is_plain = index != Hop::NONE
+        && index != Hop::TREE
+        && second == Hop::NONE
+        && hop.port != Hop::NO_XDP
+        && hop.unresolved == 0;
     if !is_plain || arrival.len() + u32::from(hop.overhead) > hop.mtu {
         return Err(Stop::PASS);
     }

@@ -13,7 +13,7 @@ use std::process::ExitCode;
 
 use anyhow::Result;
 use clap::Parser;
-use roamcast_daemon::config::{self, Config};
+use roamcast_config::{self as config, Config};
 
 /// Keeps IP multicast flowing to and from hosts that roam between subnets
 #[derive(Parser)]

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
-use roamcast_daemon::config::{Config, DEFAULT_RUN_DIR};
+use roamcast_config::{Config, DEFAULT_RUN_DIR};
 use roamcast_daemon::observe::{self, Topic};
 use serde_json::Value;
 

@@ -39,6 +39,46 @@ choice! {
         Remote = "remote",
         /// From each node's home agent, in a copy for that node (RFC 5944 §4.4).
         Bidirectional = "bidirectional",
+        /// From the agent on the tree that gave them to the node last, its forwarder.
+        Mma = "mma",
+        /// The same, and from the tree for a node that is expected to stay.
+        Predictive = "predictive",
+        /// From the tree, which is held after the node has left. Its forwarder bridges the join.
+        Locality = "locality",
+    }
+}
+
+choice! {
+    /// Which forwarder serves, when a node names another than the agent's.
+    ForwarderChoice {
+        /// The one that serves already.
+        #[default]
+        Oldest = "oldest",
+        /// The one with the shorter round trip.
+        Closest = "closest",
+    }
+}
+
+choice! {
+    /// When an agent with a forwarder joins the tree as well.
+    Joining {
+        /// For a node that asks, or under `predictive` is expected to stay.
+        #[default]
+        OnRequest = "on-request",
+        Always = "always",
+        /// Not even for want of a forwarder: a visitor's home agent is then asked to be one.
+        Never = "never",
+    }
+}
+
+choice! {
+    /// How a visitor's own datagrams reach the tree under `locality`.
+    SourceWay {
+        /// Here, in packets from this agent to the group, which other agents open.
+        #[default]
+        Encapsulate = "encapsulate",
+        /// At its home agent, as under the other strategies.
+        ReverseTunnel = "reverse-tunnel",
     }
 }
 
@@ -70,6 +110,8 @@ choice! {
 pub struct AgentConfig {
     pub address: Ipv4Addr,
     pub strategy: Strategy,
+    /// Ranges of groups that have another strategy.
+    pub ranges: BTreeMap<IpNet, Strategy>,
     /// Link `n` here is interface `n + 1`; interface 0 is the uplink.
     pub links: Vec<LinkRoles>,
     /// The nodes whose home is here, by home address.
@@ -87,6 +129,10 @@ pub struct AgentConfig {
     /// Seconds between the keepalives of a node behind a NAT.
     pub nat_keepalive: u16,
     pub mom: MomConfig,
+    pub mma: MmaConfig,
+    /// Under `predictive`, a longer expected stay makes the agent join.
+    pub stay_threshold: Duration,
+    pub locality: LocalityConfig,
     pub igmp: MembershipConfig,
     pub limits: Limits,
     /// The longest that one feed may lag another.
@@ -107,6 +153,36 @@ pub struct MomConfig {
     pub selection: Selection,
     /// How long the tree or another router may be silent before tunnels resume.
     pub native_timeout: Duration,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct MmaConfig {
+    pub selection: ForwarderChoice,
+    pub join: Joining,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct LocalityConfig {
+    /// γ: what leaving the tree and joining it again costs, in datagrams.
+    pub tree_change_cost: u32,
+    /// For a group that is slow or silent.
+    pub max_hold: Duration,
+    /// v: how long a forwarder bridges a join.
+    pub tunnel_time: Duration,
+    /// The share of the useful datagrams that holding may cost before the links count as only passed through.
+    pub max_overhead: f64,
+    pub sources: SourceWay,
+}
+
+/// How a node expects its next stay from its last ones.
+#[derive(Clone, Copy, Debug)]
+pub struct PredictionConfig {
+    /// n.
+    pub stays: usize,
+    /// β: the weight of the mean of the earlier stays, against the last.
+    pub weight: f64,
+    /// With one, the node decides on the join, and not its agent.
+    pub threshold: Option<Duration>,
 }
 
 /// The timers of RFC 9776 §8.
@@ -145,16 +221,29 @@ pub struct NodeConfig {
     pub simultaneous_bindings: bool,
     /// Tunnel in UDP from a co-located address even where no NAT is seen.
     pub force_udp: bool,
+    /// Whether to ask each agent to join the tree, whatever the prediction.
+    pub join_tree: Option<bool>,
+    pub prediction: PredictionConfig,
 }
 
 /// RFC 5771 §4: never routed, and so scoped whatever is configured.
 pub const LINK_LOCAL: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 24));
+const ALL_GROUPS: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4));
+const SOURCE_SPECIFIC: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(232, 0, 0, 0), 8));
+
+impl Strategy {
+    /// Whether it gets groups from forwarders.
+    pub fn is_nearby(self) -> bool {
+        matches!(self, Self::Mma | Self::Predictive | Self::Locality)
+    }
+}
 
 impl AgentConfig {
     pub fn new(address: Ipv4Addr) -> Self {
         Self {
             address,
             strategy: Strategy::default(),
+            ranges: BTreeMap::new(),
             links: Vec::new(),
             nodes: BTreeMap::new(),
             visitors: BTreeMap::new(),
@@ -165,6 +254,9 @@ impl AgentConfig {
             replay_window: Duration::from_secs(7),
             nat_keepalive: 20,
             mom: MomConfig::default(),
+            mma: MmaConfig::default(),
+            stay_threshold: Duration::from_secs(10),
+            locality: LocalityConfig::default(),
             igmp: MembershipConfig::default(),
             limits: Limits::default(),
             max_skew: Duration::from_millis(250),
@@ -174,6 +266,34 @@ impl AgentConfig {
     /// The association of the longest prefix that holds `address`.
     pub fn peer(&self, address: IpAddr) -> Option<&Security> {
         std::iter::successors(Some(IpNet::from(address)), IpNet::supernet).find_map(|prefix| self.peers.get(&prefix))
+    }
+
+    /// The strategy of the longest range that holds `group`.
+    pub fn strategy_of(&self, group: IpAddr) -> Strategy {
+        // Of nested prefixes, the longer sorts later.
+        self.ranges.iter().rfind(|(range, _)| range.contains(&group)).map_or(self.strategy, |(_, strategy)| *strategy)
+    }
+
+    pub fn uses(&self, strategy: Strategy) -> bool {
+        self.strategy == strategy || self.ranges.values().any(|other| *other == strategy)
+    }
+
+    /// Whether visitors' datagrams to `group` enter the tree here.
+    pub fn encapsulates_sources(&self, group: IpAddr) -> bool {
+        let ranges = self.encapsulated_ranges().filter(|(range, _)| range.contains(&group));
+        ranges.max_by_key(|(range, _)| range.prefix_len()).is_some_and(|(_, does)| does)
+    }
+
+    /// The same for ranges, of which the longest decides. A scoped group must not leave its link, and the
+    /// receivers of a source-specific one ask for the node's own address.
+    pub fn encapsulated_ranges(&self) -> impl Iterator<Item = (IpNet, bool)> {
+        let exempt = || self.scoped.iter().copied().chain([SOURCE_SPECIFIC]);
+        let ranges = [(&ALL_GROUPS, &self.strategy)].into_iter().chain(&self.ranges);
+        let ranges = ranges.filter(move |(range, _)| !exempt().any(|exempt| exempt.contains(*range)));
+        let encapsulates = self.locality.sources == SourceWay::Encapsulate;
+        ranges
+            .map(move |(range, strategy)| (*range, encapsulates && *strategy == Strategy::Locality))
+            .chain(exempt().map(|range| (range, false)))
     }
 
     pub fn is_scoped(&self, group: IpAddr) -> bool {
@@ -194,6 +314,8 @@ impl NodeConfig {
             home_scope: false,
             simultaneous_bindings: true,
             force_udp: false,
+            join_tree: None,
+            prediction: PredictionConfig::default(),
         }
     }
 }
@@ -202,6 +324,24 @@ impl Default for MomConfig {
     fn default() -> Self {
         let (redundancy, selection) = Default::default();
         Self { providers: 2, redundancy, selection, native_timeout: Duration::from_secs(1) }
+    }
+}
+
+impl Default for LocalityConfig {
+    fn default() -> Self {
+        Self {
+            tree_change_cost: 4000,
+            max_hold: Duration::from_secs(600),
+            tunnel_time: Duration::from_secs(10),
+            max_overhead: 0.3,
+            sources: SourceWay::default(),
+        }
+    }
+}
+
+impl Default for PredictionConfig {
+    fn default() -> Self {
+        Self { stays: 4, weight: 0.5, threshold: None }
     }
 }
 

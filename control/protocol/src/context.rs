@@ -58,6 +58,11 @@ pub struct Stats {
     pub registrations: BTreeMap<(&'static str, Code), u64>,
     /// Standby feeds that took over.
     pub failovers: u64,
+    /// Groups joined and left on the uplink.
+    pub tree_joins: u64,
+    pub tree_leaves: u64,
+    /// Changes of the agent that a group's visitors get it from.
+    pub feed_handoffs: u64,
 }
 
 pub(crate) struct Context {

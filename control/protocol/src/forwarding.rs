@@ -34,6 +34,8 @@ pub enum Hop {
     /// One link-level address: a visitor's, or that of a home agent's scoped groups.
     Station(InterfaceId, Mac),
     Tunnel(Tunnel),
+    /// Onto the uplink, in a packet from this agent to the datagram's own group.
+    Tree,
     /// This machine's own sockets, through an interface or, with `None`, a node's home interface.
     Stack(Option<InterfaceId>),
 }

@@ -1,10 +1,12 @@
 //! A machine's state as operators see it. Field names are those of `roamcast show --json`.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use roamcast_wire::Mac;
 use serde::Serialize;
 
+use crate::config::Strategy;
 use crate::{InterfaceId, Stats};
 
 pub trait View {
@@ -62,9 +64,15 @@ pub struct Visitor {
 #[derive(Clone, Debug)]
 pub struct Group {
     pub group: IpAddr,
+    /// On an agent.
+    pub strategy: Option<Strategy>,
+    /// The agent on the tree that it comes from.
+    pub forwarder: Option<IpAddr>,
+    /// How much longer it is likely to be held for members that have left.
+    pub held_for: Option<Duration>,
     /// The sources that anyone here wants.
     pub sources: String,
-    /// The home agents that are designated.
+    /// The home agents that are designated, or the forwarder.
     pub providers: Vec<IpAddr>,
     /// Those that still forward until their successor delivers.
     pub resigning: Vec<IpAddr>,

@@ -1,8 +1,8 @@
 //! Agent advertisements and solicitations (RFC 5944 §2, on RFC 1256).
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use crate::extension::EXPERIMENTAL;
+use crate::extension::{EXPERIMENTAL, pair, parse_pairs, put_records, subtype};
 use crate::reader::{Error, Reader, checksum, with_checksum};
 
 pub const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
@@ -49,6 +49,8 @@ pub struct Advertisement {
     pub care_of: Option<Ipv4Addr>,
     /// The agent yields a group to another that forwards it to the same link.
     pub yields: bool,
+    /// Groups, each with the agent on the tree that this one gets it from.
+    pub forwarders: Vec<(IpAddr, IpAddr)>,
 }
 
 impl Discovery {
@@ -84,7 +86,13 @@ impl Discovery {
                     advertisement.care_of = data.ipv4("care-of address").ok();
                 }
                 PREFIX_LENGTHS => advertisement.prefix_len = data.u8("prefix length").ok(),
-                EXPERIMENTAL => advertisement.yields |= data.rest().starts_with(&SIGNATURE),
+                EXPERIMENTAL => match data.rest() {
+                    // Another experiment may use the same numbers, but not after the signature.
+                    [subtype::FORWARDERS, records @ ..] if advertisement.yields => {
+                        advertisement.forwarders.extend(parse_pairs(records)?);
+                    }
+                    other => advertisement.yields |= other.starts_with(&SIGNATURE),
+                },
                 ..128 => return Err(Error::UnknownExtension(kind)),
                 _ => {}
             }
@@ -108,9 +116,12 @@ impl Discovery {
             out.extend([EXPERIMENTAL, SIGNATURE.len() as u8]);
             out.extend(SIGNATURE);
         }
-        if let Some(len) = advertisement.prefix_len {
-            out.extend([PREFIX_LENGTHS, 1, len, PADDING]);
+        if !advertisement.forwarders.is_empty() {
+            let records = advertisement.forwarders.iter().map(|(group, forwarder)| pair(*group, *forwarder));
+            put_records(&mut out, subtype::FORWARDERS, records);
         }
+        out.extend(advertisement.prefix_len.iter().flat_map(|len| [PREFIX_LENGTHS, 1, *len]));
+        out.resize(out.len().next_multiple_of(2), PADDING);
         with_checksum(out)
     }
 }

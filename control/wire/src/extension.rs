@@ -1,7 +1,11 @@
 //! The extensions of registration messages: the standard's, RFC 3519's and roamcast's own.
 
+use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
 use ipnet::IpNet;
 
+use crate::Runs;
 use crate::auth::{Between, Signature};
 use crate::filter::{self, MAX_RECORD, Memberships};
 use crate::reader::{Error, Reader, put_tagged_ip};
@@ -12,13 +16,19 @@ const UDP_TUNNEL_REQUEST: u8 = 144;
 const UDP_TUNNEL_REPLY: u8 = 44;
 const ENCAPSULATING_DELIVERY: u8 = 130;
 const FIRST_SKIPPABLE: u8 = 128;
+/// Entries of forwarders that a full registration has room for. Further groups seem to have the last one's.
+const MAX_FORWARDERS: usize = 8;
+const UNKNOWN_STAY: u32 = u32::MAX;
 
-mod subtype {
+pub(crate) mod subtype {
     pub const GROUPS: u8 = 1;
     pub const SERVICE: u8 = 2;
     pub const SCOPE: u8 = 3;
     pub const AT_HOME: u8 = 4;
     pub const CHALLENGE: u8 = 5;
+    pub const FORWARDERS: u8 = 6;
+    pub const STAY: u8 = 7;
+    pub const OTHER_SERVICES: u8 = 8;
 }
 
 /// What the node and its home agent tell each other, under the Mobile-Home authenticator.
@@ -28,11 +38,24 @@ pub struct Extensions {
     pub groups: Option<Memberships>,
     /// The node is also at home on another interface, and wants only multicast by this binding.
     pub at_home: bool,
+    /// For the foreign agent: who gave the node each group last.
+    pub forwarders: Runs<Option<IpAddr>>,
+    /// For the foreign agent.
+    pub stay: Stay,
     /// From the home agent: the destinations that have meaning on the home link alone.
     pub scope: Vec<IpNet>,
     /// The node can tunnel in UDP, and with `true` insists on it (RFC 3519 §3.1).
     pub udp_tunnel_request: Option<bool>,
     pub udp_tunnel_reply: Option<UdpTunnelReply>,
+}
+
+/// What a node says towards the question whether its agent should join the tree for it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Stay {
+    /// Its own answer, if it does not leave that to the agent.
+    pub join: Option<bool>,
+    /// `None` before it has stayed anywhere.
+    pub expected: Option<Duration>,
 }
 
 /// The home agent will tunnel in UDP (RFC 3519 §3.2).
@@ -53,6 +76,14 @@ pub enum Service {
     Local = 2,
 }
 
+/// The service of each of a visitor's groups. `None` is a copy of the node's own.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Services {
+    /// Also that of the scoped groups.
+    pub usual: Option<Service>,
+    pub others: Runs<Option<Service>>,
+}
+
 /// A foreign agent's random number, which the home agent repeats. It shows that a reply is not a recorded one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Challenge(pub [u8; 8]);
@@ -62,7 +93,7 @@ pub struct Challenge(pub [u8; 8]);
 pub struct Trailer<'a> {
     pub extensions: Extensions,
     /// Under the Foreign-Home authenticator only.
-    pub service: Option<Service>,
+    pub services: Services,
     /// Under the Foreign-Home authenticator only.
     pub challenge: Option<Challenge>,
     /// The node would like to tunnel to its foreign agent (RFC 3024 §3.3).
@@ -80,6 +111,17 @@ impl Extensions {
         }
         if self.at_home {
             put_experimental(out, subtype::AT_HOME, &[]);
+        }
+        if !self.forwarders.entries().is_empty() {
+            let records = self.forwarders.entries().iter().take(MAX_FORWARDERS);
+            let none = Ipv4Addr::UNSPECIFIED.into();
+            put_records(out, subtype::FORWARDERS, records.map(|(first, agent)| pair(*first, agent.unwrap_or(none))));
+        }
+        if self.stay != Stay::default() {
+            let saturated = |expected: Duration| expected.as_millis().min(u128::from(UNKNOWN_STAY - 1)) as u32;
+            let expected = self.stay.expected.map_or(UNKNOWN_STAY, saturated).to_be_bytes();
+            let join = self.stay.join.map_or(0, |join| if join { 1 } else { 2 });
+            put_experimental(out, subtype::STAY, &[&[join][..], &expected].concat());
         }
         if !self.scope.is_empty() {
             let records = self.scope.iter().map(|range| {
@@ -104,6 +146,18 @@ impl Extensions {
                 filter::parse_records(records, self.groups.get_or_insert_default())?;
             }
             (EXPERIMENTAL, [subtype::AT_HOME, ..]) => self.at_home = true,
+            (EXPERIMENTAL, [subtype::FORWARDERS, records @ ..]) => {
+                let known = |(first, agent): (IpAddr, IpAddr)| (first, (!agent.is_unspecified()).then_some(agent));
+                self.forwarders.extend(parse_pairs(records)?.into_iter().map(known).collect());
+            }
+            (EXPERIMENTAL, [subtype::STAY, fields @ ..]) => {
+                let mut reader = Reader::new(fields);
+                let (join, expected) = (reader.u8("wish to join")?, reader.u32("expected stay")?);
+                self.stay = Stay {
+                    join: matches!(join, 1 | 2).then_some(join == 1),
+                    expected: (expected != UNKNOWN_STAY).then(|| Duration::from_millis(expected.into())),
+                };
+            }
             (EXPERIMENTAL, [subtype::SCOPE, records @ ..]) => {
                 let mut reader = Reader::new(records);
                 while !reader.is_empty() {
@@ -128,6 +182,38 @@ impl Extensions {
 impl Service {
     pub fn emit(self, out: &mut Vec<u8>) {
         put_experimental(out, subtype::SERVICE, &[self as u8]);
+    }
+
+    fn numbered(number: u8) -> Option<Self> {
+        [Self::Shared, Self::Local].into_iter().find(|service| *service as u8 == number)
+    }
+}
+
+impl Services {
+    pub fn of(&self, group: IpAddr) -> Option<Service> {
+        self.others.get(group).unwrap_or(self.usual)
+    }
+
+    pub fn emit(&self, out: &mut Vec<u8>) {
+        self.usual.inspect(|usual| usual.emit(out));
+        let record = |(first, service): &(IpAddr, Option<Service>)| {
+            let mut record = vec![service.map_or(0, |service| service as u8)];
+            put_tagged_ip(&mut record, *first);
+            record
+        };
+        if !self.others.entries().is_empty() {
+            put_records(out, subtype::OTHER_SERVICES, self.others.entries().iter().map(record));
+        }
+    }
+
+    fn read_others(&mut self, records: &[u8]) -> Result<(), Error> {
+        let (mut reader, mut entries) = (Reader::new(records), Vec::new());
+        while !reader.is_empty() {
+            let service = Service::numbered(reader.u8("service")?);
+            entries.push((reader.tagged_ip("service's first group")?, service));
+        }
+        self.others.extend(entries);
+        Ok(())
     }
 }
 
@@ -163,7 +249,7 @@ impl<'a> Trailer<'a> {
                     continue;
                 }
                 _ => {
-                    trailer.read_for_agents(kind, data);
+                    trailer.read_for_agents(kind, data)?;
                     continue;
                 }
             };
@@ -175,20 +261,36 @@ impl<'a> Trailer<'a> {
         Ok(trailer)
     }
 
-    fn read_for_agents(&mut self, kind: u8, data: &[u8]) {
+    fn read_for_agents(&mut self, kind: u8, data: &[u8]) -> Result<(), Error> {
         match (kind, data) {
             _ if self.foreign_home.is_some() => {}
             (ENCAPSULATING_DELIVERY, _) => self.encapsulating_delivery = true,
-            (EXPERIMENTAL, [subtype::SERVICE, 1, ..]) => self.service = Some(Service::Shared),
-            (EXPERIMENTAL, [subtype::SERVICE, 2, ..]) => self.service = Some(Service::Local),
+            (EXPERIMENTAL, [subtype::SERVICE, number, ..]) => self.services.usual = Service::numbered(*number),
+            (EXPERIMENTAL, [subtype::OTHER_SERVICES, records @ ..]) => self.services.read_others(records)?,
             (EXPERIMENTAL, [subtype::CHALLENGE, number @ ..]) => self.challenge = number.try_into().ok().map(Challenge),
             _ => {}
         }
+        Ok(())
     }
 }
 
+/// A group and its forwarder.
+pub(crate) fn pair(group: IpAddr, forwarder: IpAddr) -> Vec<u8> {
+    let mut record = Vec::new();
+    [group, forwarder].into_iter().for_each(|address| put_tagged_ip(&mut record, address));
+    record
+}
+
+pub(crate) fn parse_pairs(records: &[u8]) -> Result<Vec<(IpAddr, IpAddr)>, Error> {
+    let (mut reader, mut pairs) = (Reader::new(records), Vec::new());
+    while !reader.is_empty() {
+        pairs.push((reader.tagged_ip("forwarder's group")?, reader.tagged_ip("forwarder")?));
+    }
+    Ok(pairs)
+}
+
 /// Packs whole records into as many extensions as they need, and at least one.
-fn put_records(out: &mut Vec<u8>, subtype: u8, records: impl Iterator<Item = Vec<u8>>) {
+pub(crate) fn put_records(out: &mut Vec<u8>, subtype: u8, records: impl Iterator<Item = Vec<u8>>) {
     let mut data = Vec::new();
     for record in records {
         if data.len() + record.len() > MAX_RECORD {

@@ -14,11 +14,13 @@ pub mod membership;
 pub mod peer;
 mod reader;
 pub mod registration;
+mod runs;
 mod timestamp;
 
 pub use filter::{Memberships, SourceFilter};
 pub use mac::Mac;
 pub use reader::Error;
+pub use runs::Runs;
 pub use timestamp::Timestamp;
 
 /// The UDP port of Mobile IPv4.

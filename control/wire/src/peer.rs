@@ -11,12 +11,17 @@ use crate::registration::kind::EXPERIMENTAL;
 
 const VERSION: u8 = 1;
 const AUTHENTICATION: u8 = Between::ForeignHome as u8;
+const FORWARD: u8 = 1;
+const NO_CALLBACK: u8 = 2;
+/// The most sources that a [`Record::HandOver`] has room for, in either family.
+pub const HANDED_SOURCES: usize = 12;
 
 mod subtype {
     pub const SUBSCRIBE: u8 = 16;
     pub const UNSUBSCRIBE: u8 = 17;
     pub const RESIGN: u8 = 18;
     pub const MOVED: u8 = 19;
+    pub const HAND_OVER: u8 = 20;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -47,6 +52,8 @@ pub enum Record {
         group: IpAddr,
         filter: SourceFilter,
         forward: bool,
+        /// Resign when none of your nodes is here.
+        callback: bool,
         lifetime: u16,
     },
     Unsubscribe {
@@ -60,6 +67,15 @@ pub enum Record {
     Moved {
         home_address: IpAddr,
         id: Timestamp,
+        /// The agent that it went to, if it does not name its groups there itself.
+        to: Option<IpAddr>,
+    },
+    /// The node that came to you from me was a member of this group, which I got from `forwarder`.
+    HandOver {
+        home_address: IpAddr,
+        group: IpAddr,
+        filter: SourceFilter,
+        forwarder: IpAddr,
     },
 }
 
@@ -124,13 +140,24 @@ impl Record {
         match self {
             Self::Unsubscribe { group } => put(subtype::UNSUBSCRIBE, Vec::new(), *group),
             Self::Resign { group } => put(subtype::RESIGN, Vec::new(), *group),
-            Self::Moved { home_address, id } => put(subtype::MOVED, id.0.to_be_bytes().into(), *home_address),
-            Self::Subscribe { group, filter, forward, lifetime } => {
+            Self::Moved { home_address, id, to } => {
+                let mut data = id.0.to_be_bytes().to_vec();
+                [*home_address].into_iter().chain(*to).for_each(|address| put_tagged_ip(&mut data, address));
+                put_experimental(&mut out, subtype::MOVED, &data);
+            }
+            Self::HandOver { home_address, group, filter, forwarder } => {
+                let mut data = Vec::new();
+                [home_address, forwarder].into_iter().for_each(|address| put_tagged_ip(&mut data, *address));
+                data.extend(filter::records(*group, filter).concat());
+                put_experimental(&mut out, subtype::HAND_OVER, &data);
+            }
+            Self::Subscribe { group, filter, forward, callback, lifetime } => {
+                let flags = if *forward { FORWARD } else { 0 } | if *callback { 0 } else { NO_CALLBACK };
                 for record in filter::records(*group, filter) {
                     put_experimental(
                         &mut out,
                         subtype::SUBSCRIBE,
-                        &[&[u8::from(*forward)], &lifetime.to_be_bytes()[..], &record].concat(),
+                        &[&[flags], &lifetime.to_be_bytes()[..], &record].concat(),
                     );
                 }
             }
@@ -142,7 +169,7 @@ impl Record {
     fn parse(mut data: Reader<'_>, records: &mut Vec<Self>) -> Result<(), Error> {
         let record = match data.u8("subtype")? {
             subtype::SUBSCRIBE => {
-                let (forward, lifetime) = (data.u8("subscription flags")? & 1 != 0, data.u16("subscription lifetime")?);
+                let (flags, lifetime) = (data.u8("subscription flags")?, data.u16("subscription lifetime")?);
                 let mut groups = Memberships::new();
                 filter::parse_records(data.rest(), &mut groups)?;
                 // A long source list continues in the next record.
@@ -152,22 +179,33 @@ impl Record {
                     groups = Memberships::from([(group, filter)]);
                     filter::parse_records(data.rest(), &mut groups)?;
                 }
-                let (Some((group, filter)), true) = (groups.pop_first(), groups.is_empty()) else {
-                    return Err(Error::Invalid("number of groups in a subscription"));
-                };
-                Self::Subscribe { group, filter, forward, lifetime }
+                let (group, filter) = only_group(groups)?;
+                let (forward, callback) = (flags & FORWARD != 0, flags & NO_CALLBACK == 0);
+                Self::Subscribe { group, filter, forward, callback, lifetime }
             }
             subtype::UNSUBSCRIBE => Self::Unsubscribe { group: data.tagged_ip("group")? },
             subtype::RESIGN => Self::Resign { group: data.tagged_ip("group")? },
             subtype::MOVED => Self::Moved {
                 id: Timestamp(data.u64("identification")?),
                 home_address: data.tagged_ip("home address")?,
+                to: (!data.is_empty()).then(|| data.tagged_ip("next agent")).transpose()?,
             },
+            subtype::HAND_OVER => {
+                let (home_address, forwarder) = (data.tagged_ip("home address")?, data.tagged_ip("forwarder")?);
+                let mut groups = Memberships::new();
+                filter::parse_records(data.rest(), &mut groups)?;
+                let (group, filter) = only_group(groups)?;
+                Self::HandOver { home_address, group, filter, forwarder }
+            }
             _ => return Ok(()),
         };
         records.push(record);
         Ok(())
     }
+}
+
+fn only_group(mut groups: Memberships) -> Result<(IpAddr, SourceFilter), Error> {
+    groups.pop_first().filter(|_| groups.is_empty()).ok_or(Error::Invalid("number of groups in a record"))
 }
 
 /// The header has the form of an extension too, so that a decoder which does not know the message can walk it.

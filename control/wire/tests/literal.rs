@@ -89,7 +89,7 @@ fn an_extension_counts_only_under_its_authenticator() {
     security(Algorithm::HmacSha256).sign(Between::ForeignHome, &mut message);
     Service::Shared.emit(&mut message);
     let trailer = Request::parse(&message).unwrap().1.unwrap();
-    assert_eq!((trailer.extensions.groups.unwrap().len(), trailer.service), (1, None));
+    assert_eq!((trailer.extensions.groups.unwrap().len(), trailer.services.usual), (1, None));
 }
 
 #[test]
@@ -112,6 +112,7 @@ fn advertisement() {
         offers: Offers::HOME_AGENT | Offers::FOREIGN_AGENT | Offers::REVERSE_TUNNEL,
         care_of: Some(HOME_AGENT),
         yields: true,
+        forwarders: Vec::new(),
     });
     assert_eq!(message.emit(), expected);
     assert_eq!(Discovery::parse(&expected), Ok(Some(message)));
@@ -143,9 +144,15 @@ fn igmp_of_every_version() {
 #[test]
 fn peer_update() {
     let records = vec![
-        peer::Record::Subscribe { group: GROUP, filter: SourceFilter::ANY, forward: true, lifetime: 30 },
+        peer::Record::Subscribe {
+            group: GROUP,
+            filter: SourceFilter::ANY,
+            forward: true,
+            callback: true,
+            lifetime: 30,
+        },
         peer::Record::Resign { group: GROUP },
-        peer::Record::Moved { home_address: REQUEST.home_address.into(), id: Timestamp(9) },
+        peer::Record::Moved { home_address: REQUEST.home_address.into(), id: Timestamp(9), to: None },
     ];
     let (from, to) = (REQUEST.care_of.into(), HOME_AGENT.into());
     let message =
@@ -164,7 +171,8 @@ fn peer_update() {
 #[test]
 fn a_subscription_with_many_sources_spans_records() {
     let filter = SourceFilter::Include((0..=255).map(|n| IpAddr::from([10, 0, 0, n])).collect());
-    let subscribe = |group| peer::Record::Subscribe { group, filter: filter.clone(), forward: false, lifetime: 1 };
+    let subscribe =
+        |group| peer::Record::Subscribe { group, filter: filter.clone(), forward: false, callback: true, lifetime: 1 };
     let body = peer::Body::Update(vec![subscribe(GROUP), subscribe([232, 0, 0, 1].into())]);
     let message = peer::Message { from: GROUP, to: GROUP, incarnation: Timestamp(1), id: Timestamp(2), body };
     assert_eq!(peer::Message::parse(&message.emit(&security(Algorithm::HmacMd5))).unwrap().0, message);

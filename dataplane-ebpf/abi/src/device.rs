@@ -25,7 +25,8 @@ pub struct Settings {
     pub scope_mac: Mac,
     /// The kernel's timer tick in milliseconds, shifted left by [`Settings::TICK_SHIFT`].
     pub tick: u32,
-    pub padding: u32,
+    /// Zero on an agent.
+    pub is_node: u32,
 }
 
 impl Settings {
@@ -85,7 +86,8 @@ impl Interface {
     }
 }
 
-/// The data of a key in the `PREFIXES` trie: an address on a link.
+/// The data of a key in the `PREFIXES` trie: an address on a link. The value is zero for an exception
+/// within a shorter prefix, and otherwise one.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LinkPrefix {
@@ -96,6 +98,10 @@ pub struct LinkPrefix {
 impl LinkPrefix {
     /// In place of an interface: the prefix is a range of scoped groups, or on a node its home link.
     pub const SCOPED: u32 = 0;
+    /// The prefix is of peers.
+    pub const PEERS: u32 = u32::MAX;
+    /// The prefix is of groups to which visitors' datagrams take [`crate::Hop::TREE`].
+    pub const ENCAPSULATED: u32 = u32::MAX - 1;
     pub const BITS: u32 = 8 * size_of::<Self>() as u32;
 }
 

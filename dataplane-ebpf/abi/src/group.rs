@@ -1,6 +1,6 @@
 //! The group table: for each feed of a group, a plan that lists its outputs.
 
-use crate::{Address, Counter, Mac};
+use crate::{Address, Counter, Hop, Mac};
 
 /// How many feeds of one group can be merged. Each takes a lane in the group's sightings.
 pub const LANES: usize = 4;
@@ -13,8 +13,8 @@ pub struct Feed(u32);
 impl Feed {
     /// No plan has it.
     pub const NONE: Self = Self(0);
-    /// The multicast tree, through the uplink.
-    pub const TREE: Self = Self(1);
+    /// The multicast tree, through the uplink: bare, or in another agent's packets to the group.
+    pub const TREE: Self = Self::tunnel(Hop::TREE);
     /// A source at home here: a host on a link, a node through its reverse tunnel, or this machine.
     pub const LOCAL: Self = Self(2);
     /// A source that visits one of the links.
@@ -126,6 +126,8 @@ impl Plan {
     pub const PRIMARY: u32 = 8;
     /// [`Plan::exclusive`] is not empty.
     pub const HAS_EXCLUSIVE: u32 = 16;
+    /// Some output is a tunnel.
+    pub const HAS_PEERS: u32 = 32;
 
     #[inline(always)]
     pub const fn has(&self, flag: u32) -> bool {

@@ -37,6 +37,9 @@ impl Hop {
     pub const NONE: u32 = 0;
     /// Into the tap, where the kernel routes and filters what arrives.
     pub const STACK: u32 = 1;
+    /// Onto an agent's uplink, in a packet to the datagram's own group. As a tunnel that a datagram came
+    /// by, such a packet from any peer.
+    pub const TREE: u32 = 2;
     pub const NO_XDP: u32 = u32::MAX;
     /// RFC 2003.
     pub const IP_IN_IP: u16 = 20;

@@ -308,6 +308,7 @@ fn policy(branch: &Branch) -> Plan {
         (Plan::KEEP, branch.keep),
         (Plan::ORIGIN, matches!(branch.feed, Feed::Local | Feed::Visitor)),
         (Plan::PRIMARY, branch.duty == Duty::Primary),
+        (Plan::HAS_PEERS, branch.outputs.iter().any(|(target, _)| matches!(target.hop, Hop::Tunnel(_)))),
     ];
     Plan {
         standby_term: if let Duty::Standby(term) = branch.duty { term } else { 0 },

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 use anyhow::Result;
 use aya::maps::{Array, HashMap, MapData, PerCpuArray};
 use roamcast_abi::{self as abi, Endpoint, HopCounters};
+use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{Hop, Tunnel};
 use roamcast_protocol::view::Table;
 use roamcast_wire::Mac;
@@ -90,6 +91,11 @@ impl Hops {
             }
         }
         traffic
+    }
+
+    /// The packets from this agent to a group, and those of other agents that it has opened.
+    pub fn tree_traffic(&self) -> HopCounters {
+        counters::read(&self.counters, abi::Hop::TREE)
     }
 
     /// Each call is paired with a [`Hops::release`]. A tunnel is open, in both directions, in between.
@@ -202,6 +208,10 @@ impl Hops {
         let tunnel = match hop {
             Hop::Link(id) => return (on_link(id, Mac::default()).unwrap_or(nowhere), None),
             Hop::Station(id, mac) => return (on_link(id, mac).unwrap_or(nowhere), None),
+            Hop::Tree => {
+                let uplink = on_link(InterfaceId::UPLINK, Mac::default()).unwrap_or(nowhere);
+                return (abi::Hop { source: self.own_address.into(), overhead: abi::Hop::IP_IN_IP, ..uplink }, None);
+            }
             Hop::Stack(id) => return (id.map_or(Some(ports.tap()), state).map_or(nowhere, inward), None),
             Hop::Tunnel(tunnel) => tunnel,
         };

@@ -56,7 +56,9 @@ impl Dataplane {
         let mut programs = Programs::load(config, tap)?;
         let mut ports = Ports::new(config, tap, &mut programs)?;
         let mut hops = Hops::new(config, port, &mut programs)?;
+        // In the order of their fixed indices.
         hops.acquire(Hop::Stack(None), &ports, network)?;
+        hops.acquire(Hop::Tree, &ports, network)?;
         for id in (0..config.interfaces.len()).map(InterfaceId) {
             let hop = hops.acquire(Hop::Link(id), &ports, network)?;
             ports.set_hop(id, hop);

@@ -114,11 +114,10 @@ impl Ports {
             changed: false,
         };
         ports.interfaces.set(slot, ports.tap.entry(Interface { role: abi::Role::TAP, ..Interface::default() }), 0)?;
-        let scope = match &config.role {
-            Role::Agent(agent) => agent.scoped.clone(),
-            Role::Node(node) => vec![node.home_address.into()],
-        };
-        scope.iter().try_for_each(|range| ports.prefixes.insert(&prefix_key(LinkPrefix::SCOPED, range), 0, 0))?;
+        for (kind, prefix, counts) in fixed_prefixes(&config.role) {
+            let inserted = ports.prefixes.insert(&prefix_key(kind, &prefix), u8::from(counts), 0);
+            inserted.context("the table of prefixes is full; merge entries of agent.peer")?;
+        }
         Ok(ports)
     }
 
@@ -280,7 +279,7 @@ impl Ports {
 
     fn set_prefixes(&mut self, old: &DeviceState, new: &DeviceState) -> Result<()> {
         let prefixes = |state: &DeviceState| state.addresses.iter().map(IpNet::trunc).collect::<BTreeSet<IpNet>>();
-        prefixes(new).iter().try_for_each(|prefix| self.prefixes.insert(&prefix_key(new.ifindex, prefix), 0, 0))?;
+        prefixes(new).iter().try_for_each(|prefix| self.prefixes.insert(&prefix_key(new.ifindex, prefix), 1, 0))?;
         prefixes(old)
             .difference(&prefixes(new))
             .try_for_each(|prefix| self.prefixes.remove(&prefix_key(old.ifindex, prefix)))?;
@@ -299,6 +298,18 @@ impl Device {
             ..entry
         }
     }
+}
+
+/// The entries of the trie that belong to no interface: their kind, and whether they count or are exceptions.
+fn fixed_prefixes(role: &Role) -> Vec<(u32, IpNet, bool)> {
+    let agent = match role {
+        Role::Agent(agent) => agent,
+        Role::Node(node) => return vec![(LinkPrefix::SCOPED, node.home_address.into(), true)],
+    };
+    let scoped = agent.scoped.iter().map(|range| (LinkPrefix::SCOPED, *range, true));
+    let peers = agent.peers.keys().map(|prefix| (LinkPrefix::PEERS, *prefix, true));
+    let groups = agent.encapsulated_ranges().map(|(range, counts)| (LinkPrefix::ENCAPSULATED, range, counts));
+    scoped.chain(peers).chain(groups).collect()
 }
 
 fn prefix_key(ifindex: u32, prefix: &IpNet) -> Key<LinkPrefix> {

@@ -48,7 +48,7 @@ impl Programs {
                 _ => [0; 6],
             },
             tick: (tick.as_secs_f64() * f64::from(1000 << Settings::TICK_SHIFT)).round() as u32,
-            padding: 0,
+            is_node: matches!(config.role, Role::Node(_)).into(),
         };
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structures, so the kernel's own BTF need not be parsed.

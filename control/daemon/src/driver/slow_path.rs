@@ -10,7 +10,7 @@ use std::time::Duration;
 use etherparse::{EtherType, Ethernet2Header, IpNumber, Ipv4Header};
 use roamcast_abi::{Counter, Reason, SlowPath as Label};
 use roamcast_protocol::forwarding::{Hop, Tunnel};
-use roamcast_protocol::{RateLimit, Time};
+use roamcast_protocol::{InterfaceId, RateLimit, Time};
 use roamcast_wire::{Mac, ipv4};
 
 use super::Driver;
@@ -73,7 +73,7 @@ impl Driver {
             Hop::Station(link, mac) => {
                 self.ifindex(link).ok_or(Reason::NoRoute).and_then(|ifindex| self.finish_frame(ifindex, mac, packet))
             }
-            Hop::Link(_) | Hop::Stack(_) => Err(Reason::NoRoute),
+            Hop::Link(_) | Hop::Tree | Hop::Stack(_) => Err(Reason::NoRoute),
         };
         sent.unwrap_or_else(|reason| self.dataplane.count_drop(reason, packet.len()));
     }
@@ -81,6 +81,9 @@ impl Driver {
     fn finish_tunnel_packet(&mut self, packet: &[u8]) -> Result<(), Reason> {
         let outer = ipv4::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
         let (header, inner) = (outer.header(), ipv4::decapsulate(&outer).ok_or(Reason::MalformedTunnel)?);
+        if header.destination_addr().is_multicast() {
+            return self.finish_for_tree(header.to_header(), inner);
+        }
         let port = etherparse::UdpHeaderSlice::from_slice(outer.payload().payload)
             .ok()
             .filter(|_| header.protocol() == IpNumber::UDP);
@@ -99,6 +102,15 @@ impl Driver {
         }
         // The outer packet, so that every feed brings the same datagram and duplicates can be told.
         self.fragments(packet, mtu)?.iter().try_for_each(|piece| self.send_raw(piece, &tunnel))
+    }
+
+    /// No router reassembles for a group, so each piece of the datagram gets a packet of its own.
+    fn finish_for_tree(&mut self, outer: Ipv4Header, inner: &[u8]) -> Result<(), Reason> {
+        let uplink = &self.dataplane.ports.device(InterfaceId::UPLINK).ok_or(Reason::NoRoute)?.state;
+        let (ifindex, room) = (uplink.ifindex, (uplink.mtu as usize).saturating_sub(outer.header_len()));
+        let group = Mac::of_group(outer.destination.into());
+        let pieces = self.fragments(inner, room)?;
+        pieces.iter().try_for_each(|piece| self.finish_frame(ifindex, group, &ipv4::assemble(outer.clone(), piece)))
     }
 
     fn finish_frame(&mut self, ifindex: u32, destination: Mac, packet: &[u8]) -> Result<(), Reason> {

@@ -54,6 +54,10 @@ impl Metrics {
         let slow = [(["out"], slow_path.sent), (["in"], slow_path.received)];
         self.traffic("slow_path", "Packets that passed through the controller", ["direction"], slow)?;
 
+        let tree = dataplane.hops.tree_traffic();
+        let help = "Visitors' datagrams in packets to their group: this agent's own, and other agents' that it opened";
+        self.traffic("encapsulated", help, ["direction"], [(["out"], tree.sent), (["in"], tree.received)])?;
+
         let groups = dataplane.groups.traffic();
         let received = groups.iter().map(|(group, traffic)| ([group.to_string()], traffic.received));
         self.traffic("group_received", "A group's datagrams from all feeds, duplicates included", ["group"], received)?;
@@ -107,6 +111,10 @@ impl Metrics {
             replies,
         )?;
         self.counter("failovers", "Standby providers that took over", [], [([""; 0], stats.failovers)])?;
+        let changes = [(["join"], stats.tree_joins), (["leave"], stats.tree_leaves)];
+        self.counter("tree_changes", "Groups joined and left on the uplink", ["change"], changes)?;
+        let help = "Changes of the agent that a group's visitors get it from";
+        self.counter("feed_handoffs", help, [], [([""; 0], stats.feed_handoffs)])?;
         let tables = [view.tables(), dataplane.tables()].concat();
         self.gauge(
             "table_entries",

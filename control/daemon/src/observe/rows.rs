@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use anyhow::Result;
 use prometheus::proto::MetricType;
+use roamcast_protocol::config::Strategy;
 use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, Target};
 use roamcast_protocol::{InterfaceId, view};
 use serde_json::{Value, json};
@@ -76,11 +77,14 @@ fn groups(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
         let traffic = traffic.get(&group.group).copied().unwrap_or_default();
         json!({
             "group": group.group,
+            "strategy": group.strategy.map(Strategy::name),
             "sources": group.sources,
             "feeds": feeds,
             "outputs": targets.into_iter().map(|target| target_name(dataplane, target)).collect::<Vec<String>>(),
             "providers": group.providers,
             "ready": group.ready,
+            "forwarder": group.forwarder,
+            "held_for_s": group.held_for.map(|time| time.as_millis() as f64 / 1000.0),
             "path": if reason.is_some() { "tc" } else { "xdp" },
             "reason": reason,
             "received": traffic.received.packets,
@@ -107,6 +111,7 @@ fn target_name(dataplane: &Dataplane, target: &Target) -> String {
         Hop::Link(link) => dataplane.ports.name(link).to_owned(),
         Hop::Station(link, mac) => format!("{mac} on {}", dataplane.ports.name(link)),
         Hop::Tunnel(tunnel) => tunnel.remote.to_string(),
+        Hop::Tree => "tree".to_owned(),
         Hop::Stack(_) => "sockets".to_owned(),
     };
     target.node.map_or(hop.clone(), |node| format!("{node} via {hop}"))
@@ -116,6 +121,7 @@ fn target_name(dataplane: &Dataplane, target: &Target) -> String {
 fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<String> {
     let interface = |hop: Hop| match hop {
         Hop::Link(link) | Hop::Station(link, _) => Ok(link),
+        Hop::Tree => Ok(InterfaceId::UPLINK),
         Hop::Stack(_) => Err("it is delivered to this machine's own sockets".to_owned()),
         Hop::Tunnel(tunnel) => match hops.get(&hop).map_or(0, |(_, entry)| entry.value.ifindex) {
             0 => Err(format!("there is no route to {}", tunnel.remote)),

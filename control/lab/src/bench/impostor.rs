@@ -49,6 +49,7 @@ pub(super) fn subscription(from: Ipv4Addr, groups: impl Iterator<Item = Ipv4Addr
         group: group.into(),
         filter: SourceFilter::ANY,
         forward: true,
+        callback: true,
         lifetime: LIFETIME,
     };
     from_peer(from, now(), Body::Update(groups.map(subscribe).collect()))

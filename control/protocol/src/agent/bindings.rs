@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use roamcast_wire::extension::{Extensions, Service};
+use roamcast_wire::extension::{Extensions, Service, Services};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::{Message, Query};
 use roamcast_wire::registration::{Flags, Request};
@@ -40,13 +40,12 @@ enum Timer {
     Query(Ipv4Addr),
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Binding {
     pub care_of: Ipv4Addr,
     pub hop: Hop,
     pub flags: Flags,
-    /// `None` if the node gets a copy of its own.
-    pub service: Option<Service>,
+    pub services: Services,
     pub through_peer: bool,
     pub expires: Time,
 }
@@ -71,9 +70,11 @@ impl Bindings {
     pub fn register(&mut self, shared: &mut Shared, request: &Request, binding: Binding, asked: Extensions) -> bool {
         let node = request.home_address;
         let old = self.nodes.get(&node).map(|away| away.bindings.as_slice()).unwrap_or_default();
-        let mut bindings: Vec<Binding> = old.iter().copied().filter(|old| old.care_of != binding.care_of).collect();
+        let mut bindings: Vec<Binding> = old.iter().filter(|old| old.care_of != binding.care_of).cloned().collect();
         let kept = if request.flags.contains(Flags::SIMULTANEOUS) { MAX_BINDINGS - 1 } else { 0 };
         let left: Vec<Binding> = bindings.drain(..bindings.len().saturating_sub(kept)).collect();
+        // The agents hand over the groups of a node that does not name them itself.
+        let next = (asked.groups.is_none() && binding.through_peer).then_some(binding.care_of.into());
         bindings.reserve_exact(1);
         bindings.push(binding);
 
@@ -99,9 +100,8 @@ impl Bindings {
         }
         if let Some(link) = home_link.filter(|_| !new.at_home && old.as_ref().is_none_or(|old| old.at_home)) {
             self.announce(shared, node, link, None);
-            for group in
-                new.groups.iter().flatten().map(|(group, _)| group).filter(|group| !shared.config.is_scoped(**group))
-            {
+            for (group, filter) in new.groups.iter().flatten().filter(|(group, _)| !shared.config.is_scoped(*group)) {
+                shared.groups.note_departure(*group, link, filter);
                 shared.links.verify(shared.cx.time(), link, *group);
             }
         } else if new.at_home {
@@ -112,7 +112,7 @@ impl Bindings {
         }
         self.nodes.insert(node, new);
         self.settle(shared, node);
-        tell_of_move(shared, node, request.id, &left);
+        tell_of_move(shared, node, request.id, &left, next);
         true
     }
 
@@ -124,7 +124,7 @@ impl Bindings {
             away.bindings.extract_if(.., |binding| all || binding.care_of == request.care_of).collect();
         let home_link = away.home_link;
         self.settle(shared, node);
-        tell_of_move(shared, node, request.id, &left);
+        tell_of_move(shared, node, request.id, &left, None);
         if let (true, Some(link), Some(_)) = (all, home_link, station) {
             self.announce(shared, node, link, station);
         }
@@ -290,16 +290,19 @@ impl Away {
             let ByScope { global, scoped } = ByScope::of(&groups, &scope, binding.flags.contains(Flags::BROADCAST));
             let nested = !binding.flags.contains(Flags::DECAPSULATES);
             let own_copy = Target { hop: binding.hop, node: nested.then_some(node.into()), only_from: None };
-            let (for_global, for_scoped) = match (binding.service, binding.hop) {
-                (None, _) => (Some(Interest::Copy(own_copy)), own_copy),
-                // The foreign role of this very agent sees to the rest.
-                (_, Hop::Station(link, _)) => (None, Hop::Station(link, Mac::of_scope(shared.config.address)).into()),
-                (Some(Service::Shared), hop) => (Some(Interest::Away(binding.care_of.into())), hop.into()),
-                (Some(Service::Local), hop) => (None, hop.into()),
+            let for_global = |group: IpAddr| match (binding.services.of(group), binding.hop) {
+                (None, _) => Some(Interest::Copy(own_copy)),
+                (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of.into())),
+                // The foreign agent sees to it, which may be this very one.
+                _ => None,
             };
-            if let Some(interest) = for_global {
-                interests.extend(global.into_iter().map(|(group, filter)| (group, interest, filter)));
-            }
+            let for_scoped = match (binding.services.usual, binding.hop) {
+                (None, _) => own_copy,
+                (_, Hop::Station(link, _)) => Hop::Station(link, Mac::of_scope(shared.config.address)).into(),
+                (_, hop) => hop.into(),
+            };
+            interests
+                .extend(global.into_iter().filter_map(|(group, filter)| Some((group, for_global(group)?, filter))));
             if self.home_link.is_some() {
                 let interest = Interest::Copy(Target { only_from: self.home_link, ..for_scoped });
                 interests.extend(scoped.into_iter().map(|(group, filter)| (group, interest, filter)));
@@ -318,10 +321,10 @@ pub(super) fn scope(shared: &Shared, node: Ipv4Addr) -> Vec<IpNet> {
 }
 
 /// Mobile IP would leave the previous foreign agent to find out by timeout.
-fn tell_of_move(shared: &mut Shared, node: Ipv4Addr, id: Timestamp, left: &[Binding]) {
+fn tell_of_move(shared: &mut Shared, node: Ipv4Addr, id: Timestamp, left: &[Binding], next: Option<IpAddr>) {
     for binding in left {
         if binding.through_peer {
-            shared.peers.tell_of_move(&shared.config, binding.care_of.into(), node.into(), id);
+            shared.peers.tell_of_move(&shared.config, binding.care_of.into(), node.into(), id, next);
         } else if matches!(binding.hop, Hop::Station(..)) {
             shared.departures.push((node, id));
         }

@@ -1,6 +1,6 @@
 //! What a group's interests add up to, and the forwarding that serves them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
 use roamcast_wire::{Mac, SourceFilter};
@@ -21,6 +21,11 @@ pub(super) struct Demand {
     pub visitors_in_all: SourceFilter,
     /// The home agents that could provide it, and how many members each has here.
     pub providers: BTreeMap<IpAddr, usize>,
+    /// A visitor has asked for the tree, or is expected to stay.
+    pub joins: bool,
+    /// Some of `tree` is for other agents or for nodes that are away.
+    pub is_for_others: bool,
+    pub visited_links: BTreeSet<InterfaceId>,
     /// It has meaning on one link alone.
     scoped: bool,
     links: BTreeMap<InterfaceId, SourceFilter>,
@@ -37,20 +42,24 @@ impl Demand {
             group.yields.keys().filter(|(on, _)| *on == link).for_each(|(_, source)| filter.block(*source));
             filter
         };
-        for (interest, tally) in &group.interests {
-            let filter = tally.filter();
-            match *interest {
+        let absent = group.hold.iter().flat_map(|hold| &hold.absent);
+        let absent = absent.map(|(link, filter)| (Interest::Member(*link), filter.clone(), 0));
+        let present = group.interests.iter().map(|(interest, tally)| (*interest, tally.filter(), tally.members()));
+        for (interest, filter, members) in present.chain(absent) {
+            demand.is_for_others |= matches!(interest, Interest::Away(_) | Interest::Copy(_));
+            match interest {
                 Interest::Member(_) | Interest::Away(_) if demand.scoped => {}
                 Interest::Member(link) => {
                     demand.tree.merge(&filter);
                     demand.links.entry(link).or_default().merge(&unserved(link, filter));
                 }
                 Interest::Visitor { home_agent, link } => {
-                    *demand.providers.entry(home_agent).or_default() += tally.members();
-                    demand.visitors_in_all.merge(&filter);
-                    let filter = unserved(link, filter);
-                    demand.visitors.merge(&filter);
-                    demand.links.entry(link).or_default().merge(&filter);
+                    *demand.providers.entry(home_agent).or_default() += members;
+                    demand.add_visitors(link, &filter, &unserved(link, filter.clone()));
+                }
+                Interest::Roamer { link, joins } => {
+                    demand.joins |= joins;
+                    demand.add_visitors(link, &filter, &unserved(link, filter.clone()));
                 }
                 Interest::ScopedVisitor { home_agent, link } => {
                     let target = Hop::Station(link, Mac::of_scope(home_agent)).into();
@@ -66,6 +75,7 @@ impl Demand {
             }
         }
         for (peer, subscriber) in group.subscribers.iter().filter(|_| !demand.scoped) {
+            demand.is_for_others = true;
             demand.tree.merge(&subscriber.filter);
             if subscriber.forward {
                 let target = Hop::Tunnel(Tunnel::between(config.address, *peer)).into();
@@ -73,6 +83,13 @@ impl Demand {
             }
         }
         demand
+    }
+
+    fn add_visitors(&mut self, link: InterfaceId, wanted: &SourceFilter, unserved: &SourceFilter) {
+        self.visited_links.insert(link);
+        self.visitors_in_all.merge(wanted);
+        self.visitors.merge(unserved);
+        self.links.entry(link).or_default().merge(unserved);
     }
 
     /// `standby` is the provider that only stands by, and its term.

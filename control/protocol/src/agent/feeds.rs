@@ -6,7 +6,10 @@ use std::time::Duration;
 use crate::Time;
 use crate::forwarding::LANES;
 
-const TREE_LANE: u8 = 0;
+pub(super) const TREE_LANE: u8 = 0;
+/// How often traffic is measured: at the start of a handover, and at the least.
+pub(super) const FAST_MEASUREMENT: Duration = Duration::from_millis(20);
+pub(super) const SLOW_MEASUREMENT: Duration = Duration::from_millis(250);
 /// A feed that is no longer wanted and has been silent this long is not waited for.
 const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 /// A provider that brings nothing for this long, while another does, is taken to be broken.
@@ -18,7 +21,22 @@ pub(super) enum Source {
     Peer(IpAddr),
 }
 
-/// What the strategy asks for.
+/// Where a strategy gets the visitors' datagrams from.
+#[derive(Default)]
+pub(super) struct Choice {
+    /// The agents that are to forward, the primary first.
+    pub providers: Vec<IpAddr>,
+    /// Those that are to be able to.
+    pub ready: Vec<IpAddr>,
+    /// The tree is to be joined for the visitors.
+    pub joins: bool,
+    /// The tree serves them.
+    pub native: bool,
+    /// How often traffic is to be measured, if the choice hangs on it.
+    pub watch: Option<Duration>,
+}
+
+/// The feeds that a group needs, for its visitors and for all others.
 pub(super) struct Wanted<'a> {
     pub tree: bool,
     /// The primary first.
@@ -52,6 +70,8 @@ struct Active {
     /// Since when it is only kept until its successor delivers.
     retiring: Option<Time>,
     traffic: Option<Traffic>,
+    /// It has been seen to bring a datagram.
+    has_delivered: bool,
 }
 
 /// What is known of a feed since measuring began.
@@ -99,7 +119,7 @@ impl Feeds {
                 && let Some(lane) = self.lane_for(source, wanted)
             {
                 self.lanes[usize::from(lane)] =
-                    Lane::Active(Active { source, since: now, retiring: None, traffic: None });
+                    Lane::Active(Active { source, since: now, retiring: None, traffic: None, has_delivered: false });
             }
         }
     }
@@ -110,6 +130,7 @@ impl Feeds {
             let Lane::Active(feed) = lane else { continue };
             let traffic = feed.traffic.get_or_insert(Traffic { count, heard: now, flowing_since: None });
             if count != traffic.count {
+                feed.has_delivered = true;
                 *traffic = Traffic { count, heard: now, flowing_since: traffic.flowing_since.or(Some(now)) };
             } else if now - traffic.heard >= timeout {
                 traffic.flowing_since = None;
@@ -131,6 +152,20 @@ impl Feeds {
 
     pub fn is_flowing(&self, source: Source) -> bool {
         self.active().any(|(_, feed)| feed.source == source && feed.flowing_since().is_some())
+    }
+
+    pub fn has_delivered(&self, source: Source) -> bool {
+        self.active().any(|(_, feed)| feed.source == source && feed.has_delivered)
+    }
+
+    /// When a feed was added that has yet to deliver.
+    pub fn awaited_since(&self, source: Source) -> Option<Time> {
+        self.active().find(|(_, feed)| feed.source == source && !feed.has_delivered).map(|(_, feed)| feed.since)
+    }
+
+    pub fn is_silent(&self, now: Time, source: Source) -> bool {
+        let is_long_ago = |traffic: Traffic| now - traffic.heard >= SILENCE_TIMEOUT;
+        self.active().any(|(_, feed)| feed.source == source && feed.traffic.is_some_and(is_long_ago))
     }
 
     /// A provider that has long brought nothing while another feed has kept flowing. The tree is such a

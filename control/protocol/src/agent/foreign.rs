@@ -5,10 +5,10 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::time::Duration;
 
 use roamcast_wire::auth::Between;
-use roamcast_wire::extension::{Challenge, Extensions, Service, Trailer};
+use roamcast_wire::extension::{Challenge, Extensions, Service, Services, Trailer};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
-use roamcast_wire::{Error, Mac, Memberships, PORT, Timestamp};
+use roamcast_wire::{Error, Mac, PORT, Runs, Timestamp};
 
 use super::Shared;
 use super::visitors::Visitors;
@@ -42,10 +42,8 @@ enum Timer {
 pub(super) struct Pending {
     pub request: Request,
     pub sender: Sender,
-    /// `None` if the home agent is to tunnel the node its own copies.
-    pub groups: Option<Memberships>,
-    /// It knows none of the extensions.
-    pub standard: bool,
+    /// It has no groups if the node knows none of the extensions.
+    pub told: Extensions,
     since: Time,
     challenge: Challenge,
     /// The node has been told that it failed. A true reply may still come.
@@ -86,22 +84,18 @@ impl Foreign {
         };
 
         let mut relayed = message.get(..covered)?.to_vec();
-        let service = match shared.config.strategy {
-            Strategy::Mom => Some(Service::Shared),
-            Strategy::Remote => Some(Service::Local),
-            Strategy::Bidirectional => None,
-        };
-        let standard = trailer.extensions.groups.is_none();
-        let groups = service.and(trailer.extensions.groups);
-        if let (Some(service), Some(_), 1..) = (service, &groups, request.lifetime) {
-            service.emit(&mut relayed);
+        if let (Some(groups), 1..) = (&trailer.extensions.groups, request.lifetime) {
+            let usual = service(shared.config.strategy);
+            let others =
+                Runs::new(usual, groups.keys().map(|group| (*group, service(shared.config.strategy_of(*group)))));
+            Services { usual, others }.emit(&mut relayed);
         }
         let key = (request.home_address, request.id.fraction());
         let (since, challenge) = (shared.cx.time(), Challenge(shared.cx.random().to_be_bytes()));
         let challenge = self
             .pending
             .entry(key)
-            .or_insert(Pending { request, sender, groups, standard, since, challenge, denied: false })
+            .or_insert(Pending { request, sender, told: trailer.extensions, since, challenge, denied: false })
             .challenge;
         self.timers.advance(Timer::Pending(key), shared.cx.after(PENDING_TIMEOUT));
         if request.home_agent == shared.config.address {
@@ -167,7 +161,14 @@ impl Foreign {
     }
 
     /// A home agent says that its node has registered elsewhere, with the identification `id`.
-    pub fn moved(&mut self, shared: &mut Shared, home_agent: IpAddr, node: Ipv4Addr, id: Timestamp) {
+    pub fn moved(
+        &mut self,
+        shared: &mut Shared,
+        home_agent: IpAddr,
+        node: Ipv4Addr,
+        id: Timestamp,
+        to: Option<IpAddr>,
+    ) {
         // The reply to an earlier request may be on its way still.
         let overtaken = |_: &PendingKey, pending: &mut Pending| {
             pending.request.home_agent == home_agent && id.is_after(pending.request.id)
@@ -175,7 +176,7 @@ impl Foreign {
         for (key, _) in self.pending.extract_if((node, 0)..=(node, u32::MAX), overtaken) {
             self.timers.cancel(Timer::Pending(key));
         }
-        self.visitors.moved(shared, home_agent, node, id);
+        self.visitors.moved(shared, home_agent, node, id, to);
     }
 
     pub fn unreachable(&mut self, shared: &mut Shared, home_agent: IpAddr, code: Code) {
@@ -274,6 +275,15 @@ impl Foreign {
             reply.lifetime = shared.config.max_lifetime;
         }
         send_reply(shared, sender, &reply, reply.emit(&Extensions::default()));
+    }
+}
+
+/// What the home agent is to do for a group that has this strategy here.
+fn service(strategy: Strategy) -> Option<Service> {
+    match strategy {
+        Strategy::Mom => Some(Service::Shared),
+        Strategy::Bidirectional => None,
+        Strategy::Remote | Strategy::Mma | Strategy::Predictive | Strategy::Locality => Some(Service::Local),
     }
 }
 

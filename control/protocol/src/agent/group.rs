@@ -2,25 +2,23 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
-use std::time::Duration;
 
 use roamcast_wire::SourceFilter;
 
 use super::demand::Demand;
-use super::feeds::{Feeds, Source, Wanted};
+use super::feeds::{Choice, FAST_MEASUREMENT, Feeds, SLOW_MEASUREMENT, Source, TREE_LANE, Wanted};
 use super::groups::Interest;
+use super::locality::{Hold, Visits};
 use super::mom::Mom;
+use super::nearby::Nearby;
 use super::peers::Peers;
-use crate::config::{AgentConfig, Redundancy};
+use crate::config::{AgentConfig, Redundancy, Strategy};
 use crate::context::Context;
 use crate::forwarding::{GroupRoute, LANES};
 use crate::membership::Tally;
 use crate::time::earliest;
 use crate::{Action, InterfaceId, Listeners, Time, view};
 
-/// How often traffic is measured: at the start of a handover, and at the least.
-const FAST_MEASUREMENT: Duration = Duration::from_millis(20);
-const SLOW_MEASUREMENT: Duration = Duration::from_millis(250);
 /// Sources of one group that are left to other forwarders.
 const MAX_YIELDS: usize = 64;
 
@@ -31,12 +29,21 @@ pub(super) struct Group {
     /// Sources that another router puts on a link, and until when it is believed to.
     pub yields: BTreeMap<(InterfaceId, IpAddr), Time>,
     pub mom: Mom,
+    pub nearby: Nearby,
+    pub hold: Option<Hold>,
+    /// What the members wanted that have moved away since the last review.
+    departed: BTreeMap<InterfaceId, SourceFilter>,
+    /// The agent on the tree that the visitors get it from, which may be this one.
+    pub forwarder: Option<IpAddr>,
     feeds: Feeds,
     /// The peers that hold a subscription of this agent's.
     subscribed: BTreeSet<IpAddr>,
     upstream: SourceFilter,
     /// The tree serves the visitors, or has done and has no successor yet.
     bridging: bool,
+    /// The tree is joined for nodes that may move on, or for other agents.
+    is_for_mobiles: bool,
+    lingers_until: Option<Time>,
     next_measurement: Option<Time>,
     route: GroupRoute,
 }
@@ -45,6 +52,7 @@ pub(super) struct Group {
 pub(super) struct Subscriber {
     pub filter: SourceFilter,
     pub forward: bool,
+    pub callback: bool,
     /// It has been told that this agent has no member there.
     resigned: bool,
 }
@@ -52,10 +60,14 @@ pub(super) struct Subscriber {
 /// What a review needs besides the group.
 pub(super) struct Surroundings<'a> {
     pub address: IpAddr,
+    pub strategy: Strategy,
     pub cx: &'a mut Context,
     pub config: &'a AgentConfig,
     pub peers: &'a mut Peers,
     pub listeners: &'a Listeners,
+    pub visits: &'a mut Visits,
+    /// For each link, the groups whose visitors are to be told of another forwarder.
+    pub new_forwarders: &'a mut BTreeMap<InterfaceId, Vec<(IpAddr, IpAddr)>>,
 }
 
 /// Each change returns whether it calls for a review.
@@ -78,8 +90,8 @@ impl Group {
         narrows
     }
 
-    pub fn subscribe(&mut self, peer: IpAddr, filter: SourceFilter, forward: bool) -> bool {
-        let subscriber = Subscriber { filter, forward, resigned: false };
+    pub fn subscribe(&mut self, peer: IpAddr, filter: SourceFilter, forward: bool, callback: bool) -> bool {
+        let subscriber = Subscriber { filter, forward, callback, resigned: false };
         let news = self.subscribers.get(&peer) != Some(&subscriber);
         self.subscribers.insert(peer, subscriber);
         news
@@ -89,12 +101,18 @@ impl Group {
         self.subscribers.remove(&peer).is_some()
     }
 
+    /// A member has moved away from a link, as against having left the group.
+    pub fn note_departure(&mut self, link: InterfaceId, filter: &SourceFilter) {
+        self.departed.entry(link).or_default().merge(filter);
+    }
+
     pub fn give_way(&mut self, link: InterfaceId, source: IpAddr, until: Time) -> bool {
         (self.yields.len() < MAX_YIELDS || self.yields.contains_key(&(link, source)))
             && self.yields.insert((link, source), until).is_none()
     }
 
     pub fn measured(&mut self, now: Time, config: &AgentConfig, counts: [u64; LANES]) -> bool {
+        self.hold.iter_mut().for_each(|hold| hold.measured(now, counts[usize::from(TREE_LANE)]));
         self.feeds.measured(now, config.mom.native_timeout, counts);
         true
     }
@@ -111,36 +129,37 @@ impl Group {
     pub fn review(&mut self, around: &mut Surroundings<'_>) -> Option<GroupRoute> {
         let (now, config) = (around.cx.time(), around.config);
         self.yields.retain(|_, until| *until > now);
+        self.review_hold(around);
         let demand = Demand::of(self, config, around.address);
-
-        // The duplication problem: tunnels rest while the tree brings all that the visitors want.
-        let could_be_native = !demand.visitors.is_none() && demand.tree.covers(&demand.visitors);
-        let native = could_be_native && self.feeds.is_flowing(Source::Tree);
-        let silent = self.feeds.silent_among_flowing(now, demand.visitors.covers(&self.upstream));
-        self.mom.designate(now, &config.mom, &demand.providers, around.peers, silent);
-        let providers = if native || demand.visitors.is_none() { &[] } else { self.mom.designated() };
-        let standby = config.mom.redundancy == Redundancy::Standby;
+        let choice = match around.strategy {
+            Strategy::Mom | Strategy::Bidirectional => self.mom.choose(around, &demand, &self.feeds, &self.upstream),
+            _ => self.nearby.choose(around, &demand, &self.feeds),
+        };
+        let tree = self.tree(now, config, &demand, &choice);
+        let standby = config.mom.redundancy == Redundancy::Standby && around.strategy == Strategy::Mom;
         let wanted = Wanted {
-            tree: !demand.tree.is_none(),
-            providers,
+            tree: !tree.is_none(),
+            providers: &choice.providers,
             standby,
-            native,
+            native: choice.native,
             has_visitors: !demand.visitors.is_none(),
         };
         self.feeds.update(now, config.max_skew, &wanted, |peer| around.peers.is_reachable(peer));
 
         // A tree that has served the visitors stays joined for them until a tunnel has taken over.
-        self.bridging =
-            native || self.bridging && wanted.has_visitors && !self.feeds.is_served(now, config.max_skew, &wanted);
+        self.bridging = !choice.joins
+            && (choice.native
+                || self.bridging && wanted.has_visitors && !self.feeds.is_served(now, config.max_skew, &wanted));
         if self.bridging && wanted.tree {
-            self.upstream = SourceFilter::from_iter([&demand.tree, &demand.visitors]).bounded();
+            self.upstream = SourceFilter::from_iter([&tree, &demand.visitors]).bounded();
         } else if wanted.tree || !self.feeds.has(Source::Tree) {
-            self.upstream = demand.tree.clone().bounded();
+            self.upstream = tree.bounded();
         }
-        let standby = providers.get(1).filter(|_| standby).map(|peer| (*peer, self.mom.term()));
-        self.schedule_measurement(around, could_be_native || self.bridging || self.mom.has_spare());
-        self.tell_providers(around, &demand);
+        let standby = choice.providers.get(1).filter(|_| standby).map(|peer| (*peer, self.mom.term()));
+        self.schedule_measurement(around, &choice, wanted.has_visitors);
+        self.tell_providers(around, &demand, &choice);
         self.tell_subscribers(around);
+        self.tell_visitors(around, &demand, &choice);
 
         let route = demand.route(around, &self.feeds, standby);
         (route != self.route).then(|| {
@@ -152,42 +171,104 @@ impl Group {
     pub fn abandon(&mut self) {
         self.interests.clear();
         self.subscribers.clear();
+        (self.hold, self.departed, self.is_for_mobiles, self.lingers_until) = Default::default();
     }
 
     pub fn upstream(&self) -> &SourceFilter {
         &self.upstream
     }
 
+    pub fn has_visitors_on(&self, link: InterfaceId) -> bool {
+        let is_there = |interest: &Interest| matches!(interest, Interest::Visitor { link: on, .. } | Interest::Roamer { link: on, .. } if *on == link);
+        self.interests.keys().any(is_there)
+    }
+
     pub fn is_idle(&self) -> bool {
-        self.interests.is_empty() && self.subscribers.is_empty()
+        self.interests.is_empty() && self.subscribers.is_empty() && self.hold.is_none() && self.lingers_until.is_none()
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.next_measurement, self.feeds.deadline(), self.yields.values().min().copied()])
+        earliest([
+            self.next_measurement,
+            self.lingers_until,
+            self.feeds.deadline(),
+            self.yields.values().min().copied(),
+        ])
     }
 
-    pub fn view(&self, group: IpAddr) -> view::Group {
+    pub fn view(&self, now: Time, config: &AgentConfig, group: IpAddr) -> view::Group {
         let filters: Vec<SourceFilter> = self.interests.values().map(Tally::filter).collect();
-        let wanted: SourceFilter =
-            filters.iter().chain(self.subscribers.values().map(|subscriber| &subscriber.filter)).collect();
+        let wanted: SourceFilter = filters
+            .iter()
+            .chain(self.subscribers.values().map(|subscriber| &subscriber.filter))
+            .chain(self.hold.iter().flat_map(|hold| hold.absent.values()))
+            .collect();
         let tunnels = |retiring: bool| {
             let peers = self.feeds.tunnels().filter(|(_, is)| *is == retiring).map(|(peer, _)| peer);
             Vec::from_iter(peers.collect::<BTreeSet<IpAddr>>())
         };
         let ready = self.subscribed.iter().copied().filter(|peer| !self.feeds.has(Source::Peer(*peer))).collect();
-        view::Group { group, sources: wanted.to_string(), providers: tunnels(false), resigning: tunnels(true), ready }
+        view::Group {
+            group,
+            strategy: Some(config.strategy_of(group)),
+            forwarder: self.forwarder,
+            held_for: self.hold.as_ref().map(|hold| hold.remaining(now, &config.locality)),
+            sources: wanted.to_string(),
+            providers: tunnels(false),
+            resigning: tunnels(true),
+            ready,
+        }
+    }
+
+    /// A hold begins when a member moves away and leaves no visitor behind, and ends when one comes.
+    fn review_hold(&mut self, around: &mut Surroundings<'_>) {
+        let (now, departed) = (around.cx.time(), std::mem::take(&mut self.departed));
+        if around.strategy != Strategy::Locality {
+            return;
+        }
+        let is_visited = self.interests.keys().any(|interest| matches!(interest, Interest::Roamer { .. }));
+        let is_over = |hold: &mut Hold| is_visited || hold.remaining(now, &around.config.locality).is_zero();
+        if let Some(hold) = self.hold.take_if(is_over).filter(|hold| hold.rate > 0.0) {
+            around.visits.note_rate(around.address, hold.rate);
+        }
+        if !departed.is_empty() && !is_visited && self.feeds.has(Source::Tree) {
+            let mut absent = self.hold.take().map(|hold| hold.absent).unwrap_or_default();
+            departed.iter().for_each(|(link, filter)| absent.entry(*link).or_default().merge(filter));
+            (self.hold, self.next_measurement) = (Some(Hold::new(now, absent)), None);
+        }
+    }
+
+    /// What to ask of the tree. Once it is no longer wanted for nodes that move, the tree lingers for a
+    /// skew: the node's next agent may be about to ask this one to forward.
+    fn tree(&mut self, now: Time, config: &AgentConfig, demand: &Demand, choice: &Choice) -> SourceFilter {
+        let mut tree = demand.tree.clone();
+        if choice.joins {
+            tree.merge(&demand.visitors_in_all);
+        }
+        let is_for_mobiles = !tree.is_none() && (choice.joins || demand.is_for_others);
+        if std::mem::replace(&mut self.is_for_mobiles, is_for_mobiles) && !is_for_mobiles {
+            self.lingers_until = Some(now + config.max_skew);
+        }
+        self.lingers_until.take_if(|until| *until <= now || is_for_mobiles);
+        if self.lingers_until.is_some() {
+            tree.merge(&self.upstream);
+        }
+        tree
     }
 
     /// Traffic is measured only while a decision hangs on it.
-    fn schedule_measurement(&mut self, around: &mut Surroundings<'_>, watching: bool) {
-        let now = around.cx.time();
-        let interval = match self.feeds.handing_over_since() {
-            Some(since) => ((now - since) / 8).clamp(FAST_MEASUREMENT, SLOW_MEASUREMENT),
-            None if watching => SLOW_MEASUREMENT.min(around.config.mom.native_timeout / 4),
-            None => {
-                self.next_measurement = None;
-                return self.feeds.forget_measurements();
-            }
+    fn schedule_measurement(&mut self, around: &mut Surroundings<'_>, choice: &Choice, has_visitors: bool) {
+        let (now, config) = (around.cx.time(), around.config);
+        let intervals = [
+            self.feeds.handing_over_since().map(|since| ((now - since) / 8).clamp(FAST_MEASUREMENT, SLOW_MEASUREMENT)),
+            self.bridging.then(|| Mom::watch(&config.mom)),
+            Nearby::graft_watch(now, &self.feeds, has_visitors).filter(|_| around.strategy.is_nearby()),
+            self.hold.as_ref().map(|hold| hold.watch(now, &config.locality)),
+            choice.watch,
+        ];
+        let Some(interval) = intervals.into_iter().flatten().min() else {
+            self.next_measurement = None;
+            return self.feeds.forget_measurements();
         };
         let due = self.next_measurement.filter(|due| *due > now);
         if due.is_none() {
@@ -196,25 +277,43 @@ impl Group {
         self.next_measurement = earliest([due, Some(now + interval)]);
     }
 
-    /// Every home agent with a member here stands ready, and the feeds among them forward.
-    fn tell_providers(&mut self, around: &mut Surroundings<'_>, demand: &Demand) {
+    /// The feeds forward, and the others that were chosen stand ready.
+    fn tell_providers(&mut self, around: &mut Surroundings<'_>, demand: &Demand, choice: &Choice) {
         let peers: BTreeSet<IpAddr> =
-            demand.providers.keys().copied().chain(self.feeds.tunnels().map(|(peer, _)| peer)).collect();
+            choice.ready.iter().copied().chain(self.feeds.tunnels().map(|(peer, _)| peer)).collect();
         for peer in self.subscribed.difference(&peers) {
             around.peers.unsubscribe(*peer, around.address);
         }
         for peer in &peers {
             let forward = self.feeds.has(Source::Peer(*peer));
             let filter = if forward { &demand.visitors } else { &demand.visitors_in_all };
-            around.peers.subscribe(*peer, around.address, filter.clone().bounded(), forward);
+            let callback = around.strategy == Strategy::Mom;
+            around.peers.subscribe(*peer, around.address, filter.clone().bounded(), forward, callback);
         }
         self.subscribed = peers;
+    }
+
+    /// Under every strategy, since their next agent may have another.
+    fn tell_visitors(&mut self, around: &mut Surroundings<'_>, demand: &Demand, choice: &Choice) {
+        // A tunnel that is no longer wanted may still be all that delivers.
+        let tunnel = choice.providers.first().copied().or(self.feeds.tunnels().next().map(|(peer, _)| peer));
+        let own = self.feeds.has(Source::Tree).then_some(around.config.address.into());
+        let forwarder = tunnel.filter(|_| !choice.native).or(own).filter(|_| !demand.visited_links.is_empty());
+        if let (Some(old), Some(new)) = (std::mem::replace(&mut self.forwarder, forwarder), forwarder)
+            && old != new
+        {
+            around.cx.stats.feed_handoffs += 1;
+            for link in &demand.visited_links {
+                around.new_forwarders.entry(*link).or_default().push((around.address, new));
+            }
+        }
     }
 
     /// MoM's callback. The tunnel stays until the subscriber, having a successor, ends it.
     fn tell_subscribers(&mut self, around: &mut Surroundings<'_>) {
         for (peer, subscriber) in &mut self.subscribers {
-            let resigns = subscriber.forward && !self.interests.contains_key(&Interest::Away(*peer));
+            let resigns =
+                subscriber.forward && subscriber.callback && !self.interests.contains_key(&Interest::Away(*peer));
             if resigns && !subscriber.resigned {
                 around.peers.resign(*peer, around.address);
             }

@@ -7,6 +7,7 @@ use roamcast_wire::SourceFilter;
 use roamcast_wire::peer::Record;
 
 use super::group::{Group, Surroundings};
+use super::locality::Visits;
 use super::peers::Peers;
 use crate::config::AgentConfig;
 use crate::context::Context;
@@ -22,6 +23,8 @@ pub(super) enum Interest {
     Member(InterfaceId),
     /// A visitor, whose home agent could provide the group.
     Visitor { home_agent: IpAddr, link: InterfaceId },
+    /// A visitor that is served by a forwarder or the tree, and whether it calls for the tree.
+    Roamer { link: InterfaceId, joins: bool },
     /// A visitor that wants the group as it is on its own home link.
     ScopedVisitor { home_agent: Ipv4Addr, link: InterfaceId },
     /// A node of this agent's at a foreign agent that may subscribe.
@@ -44,7 +47,10 @@ pub(super) struct Groups {
     subscriptions: Timers<(IpAddr, IpAddr)>,
     listeners: Listeners,
     has_default_route: bool,
+    visits: Visits,
     pub upstream: Reporter,
+    /// For each link, the groups whose visitors are yet to be told of another forwarder.
+    pub new_forwarders: BTreeMap<InterfaceId, Vec<(IpAddr, IpAddr)>>,
 }
 
 impl Groups {
@@ -80,6 +86,31 @@ impl Groups {
         }
     }
 
+    /// Ends the interests of a node that has moved away.
+    pub fn depart(&mut self, held: &mut Interests) {
+        for (group, interest, filter) in held.iter() {
+            if let Interest::Roamer { link, .. } = interest {
+                self.note_departure(*group, *link, filter);
+            }
+        }
+        self.replace(held, Interests::new());
+    }
+
+    pub fn note_departure(&mut self, group: IpAddr, link: InterfaceId, filter: &SourceFilter) {
+        self.update(group, |group| {
+            group.note_departure(link, filter);
+            true
+        });
+    }
+
+    pub fn forwarder(&self, group: IpAddr) -> Option<IpAddr> {
+        self.groups.get(&group)?.forwarder
+    }
+
+    pub fn has_visitors_on(&self, group: IpAddr, link: InterfaceId) -> bool {
+        self.groups.get(&group).is_some_and(|group| group.has_visitors_on(link))
+    }
+
     pub fn set_members(&mut self, link: InterfaceId, group: IpAddr, filter: SourceFilter) {
         let interest = |filter: SourceFilter| (group, Interest::Member(link), filter);
         let mut held: Interests = self.members.remove(&(group, link)).map(interest).into_iter().collect();
@@ -111,13 +142,13 @@ impl Groups {
             Record::Subscribe { group, .. } if !self.groups.contains_key(&group) && !self.reserve(config, group) => {
                 cx.reject(Rejection::TableFull, format_args!("{peer} subscribes to {group}, beyond limits.groups"));
             }
-            Record::Subscribe { group, filter, forward, lifetime } => {
+            Record::Subscribe { group, filter, forward, callback, lifetime } => {
                 self.subscriptions.set((peer, group), cx.after(seconds(lifetime)));
-                self.update(group, |group| group.subscribe(peer, filter, forward));
+                self.update(group, |group| group.subscribe(peer, filter, forward, callback));
             }
             Record::Unsubscribe { group } => self.unsubscribe(peer, group),
             Record::Resign { group } => self.update(group, |group| group.mom.resign(peer)),
-            Record::Moved { .. } => {}
+            Record::Moved { .. } | Record::HandOver { .. } => {}
         }
     }
 
@@ -152,9 +183,14 @@ impl Groups {
 
         while let Some(address) = self.changed.pop_first() {
             let Some(group) = self.groups.get_mut(&address) else { continue };
-            let mut surroundings = Surroundings { address, cx, config, peers, listeners: &self.listeners };
+            let (strategy, was_joined) = (config.strategy_of(address), !group.upstream().is_none());
+            let (listeners, visits, new_forwarders) = (&self.listeners, &mut self.visits, &mut self.new_forwarders);
+            let mut surroundings =
+                Surroundings { address, strategy, cx, config, peers, listeners, visits, new_forwarders };
             changes.extend(group.review(&mut surroundings).map(|route| Action::Group(Some(address), route)));
             self.upstream.set(cx.time(), address, group.upstream().clone());
+            cx.stats.tree_joins += u64::from(!was_joined && !group.upstream().is_none());
+            cx.stats.tree_leaves += u64::from(was_joined && group.upstream().is_none());
             match group.deadline() {
                 Some(deadline) => self.timers.set(address, deadline),
                 None => self.timers.cancel(address),

@@ -4,12 +4,13 @@ use std::collections::BTreeMap;
 use std::net::{Ipv4Addr, SocketAddrV4};
 
 use roamcast_wire::auth::{Between, Security};
-use roamcast_wire::extension::{Extensions, Trailer, UdpTunnelReply};
+use roamcast_wire::extension::{Extensions, Services, Trailer, UdpTunnelReply};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Error, Mac, Timestamp};
 
 use super::Shared;
 use super::bindings::{Binding, Bindings, scope};
+use super::returns::Returns;
 use crate::forwarding::{Hop, Tunnel};
 use crate::time::seconds;
 use crate::{InterfaceId, Rejection};
@@ -17,6 +18,7 @@ use crate::{InterfaceId, Rejection};
 #[derive(Default)]
 pub(super) struct Home {
     pub bindings: Bindings,
+    pub returns: Returns,
     /// The latest identification accepted from each node.
     accepted: BTreeMap<Ipv4Addr, Timestamp>,
 }
@@ -139,6 +141,11 @@ impl Home {
         if request.lifetime == 0 {
             let station = if let Origin::Network { station, .. } = origin { station } else { None };
             self.bindings.deregister(shared, request, station);
+            let node = request.home_address;
+            if let (Some(mac), Some((link, _))) = (station.filter(|_| request.care_of == node), shared.links.find(node))
+            {
+                self.returns.begin(shared, (node, link, mac), &trailer.extensions);
+            }
         } else {
             if request.flags.intersects(Flags::GRE | Flags::MINIMAL_ENCAPSULATION) {
                 return Err(refuse(Code::HA_ENCAPSULATION_UNAVAILABLE, "only IP-in-IP is offered"));
@@ -151,7 +158,11 @@ impl Home {
                 care_of: request.care_of,
                 hop,
                 flags: request.flags,
-                service: trailer.service.filter(|_| trusted && trailer.extensions.groups.is_some()),
+                services: if trusted && trailer.extensions.groups.is_some() {
+                    trailer.services
+                } else {
+                    Services::default()
+                },
                 through_peer,
                 expires: shared.cx.after(seconds(reply.lifetime)),
             };
@@ -165,6 +176,7 @@ impl Home {
                     "its groups exceed limits.groups",
                 ));
             }
+            self.returns.end(shared, request.home_address);
         }
         self.accepted.insert(request.home_address, request.id);
         Ok((reply, extensions))

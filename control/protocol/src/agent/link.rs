@@ -1,7 +1,7 @@
 //! An agent's interfaces: advertisements and membership on its links, and reports on its uplink.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use ipnet::Ipv4Net;
@@ -19,6 +19,8 @@ use crate::{InterfaceId, InterfaceState, RateLimit, Rejection, Time};
 
 /// Other agents remembered on one link.
 const MAX_NEIGHBOURS: usize = 16;
+/// So that an advertisement fits a small MTU.
+const FORWARDERS_PER_ADVERTISEMENT: usize = 100;
 
 pub(super) struct Links {
     uplink: Option<InterfaceState>,
@@ -36,6 +38,8 @@ pub(super) struct Link {
     querier: Querier,
     /// Agents with higher addresses, which will yield a group to this one, and until when they are known.
     yielding: BTreeMap<Mac, Time>,
+    /// Changed forwarders, which the next advertisement repeats.
+    forwarders: BTreeMap<IpAddr, IpAddr>,
 }
 
 impl Links {
@@ -48,6 +52,7 @@ impl Links {
             answers: RateLimit::new(Duration::from_micros(500), 2000),
             querier: Querier::new(config.igmp),
             yielding: BTreeMap::new(),
+            forwarders: BTreeMap::new(),
         };
         Self { uplink: None, links: (1..).map(InterfaceId).zip(config.links.iter().map(link)).collect() }
     }
@@ -90,8 +95,33 @@ impl Links {
             return cx.reject(Rejection::RateLimited, format_args!("a solicitation from {asker} is not answered"));
         }
         let destination = if asker.is_unspecified() { ALL_SYSTEMS } else { asker };
-        if let Some(packet) = link.advertisement(config, destination, false) {
+        if let Some(packet) = link.advertisement(config, destination, false, Vec::new()) {
             cx.send_frame(id, Frame::unicast(link.state.mac, mac, packet));
+        }
+    }
+
+    /// Tells one node, or all on the link, the forwarders of some groups.
+    pub fn tell_forwarders(
+        &mut self,
+        cx: &mut Context,
+        config: &AgentConfig,
+        id: InterfaceId,
+        to: Option<(Mac, Ipv4Addr)>,
+        forwarders: &[(IpAddr, IpAddr)],
+    ) {
+        let Some(link) = self.links.get_mut(&id).filter(|link| link.is_up()) else { return };
+        for (group, forwarder) in forwarders {
+            if to.is_none() && link.forwarders.len() < FORWARDERS_PER_ADVERTISEMENT
+                || link.forwarders.contains_key(group)
+            {
+                link.forwarders.insert(*group, *forwarder);
+            }
+        }
+        let (mac, address) = to.unwrap_or((Mac::of_group(ALL_SYSTEMS.into()), ALL_SYSTEMS));
+        for part in forwarders.chunks(FORWARDERS_PER_ADVERTISEMENT) {
+            if let Some(packet) = link.advertisement(config, address, false, part.to_vec()) {
+                cx.send_frame(id, Frame::unicast(link.state.mac, mac, packet));
+            }
         }
     }
 
@@ -148,7 +178,7 @@ impl Links {
     }
 
     /// Asks a link whether a group still has members, after one has left it without a word.
-    pub fn verify(&mut self, now: Time, id: InterfaceId, group: std::net::IpAddr) {
+    pub fn verify(&mut self, now: Time, id: InterfaceId, group: IpAddr) {
         if let Some(link) = self.links.get_mut(&id) {
             link.querier.verify(now, group);
         }
@@ -214,12 +244,19 @@ impl Link {
     }
 
     fn advertise(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, last: bool) {
-        if let Some(packet) = self.advertisement(config, ALL_SYSTEMS, last) {
+        let forwarders = std::mem::take(&mut self.forwarders).into_iter().collect();
+        if let Some(packet) = self.advertisement(config, ALL_SYSTEMS, last, forwarders) {
             cx.send_frame(id, Frame::multicast(self.state.mac, packet));
         }
     }
 
-    fn advertisement(&mut self, config: &AgentConfig, destination: Ipv4Addr, last: bool) -> Option<Packet> {
+    fn advertisement(
+        &mut self,
+        config: &AgentConfig,
+        destination: Ipv4Addr,
+        last: bool,
+        forwarders: Vec<(IpAddr, IpAddr)>,
+    ) -> Option<Packet> {
         let own = self.state.ipv4().next()?;
         let mut offers = Offers::REVERSE_TUNNEL;
         offers.set(Offers::HOME_AGENT, self.roles.home);
@@ -234,6 +271,7 @@ impl Link {
             offers,
             care_of: Some(config.address),
             yields: true,
+            forwarders,
         };
         // Numbers below 256 tell the nodes of a restart (RFC 5944 §2.3.2).
         self.sequence = self.sequence.checked_add(1).unwrap_or(256);

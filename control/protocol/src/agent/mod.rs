@@ -1,20 +1,25 @@
 //! A mobility agent: home agent, foreign agent and multicast proxy in one.
 //!
 //! [`home`] and [`foreign`] turn registrations into bindings and visitors, and those into interests in
-//! [`groups`]. There each group picks its [`feeds`], with [`mom`] choosing among home agents, and
-//! [`peers`] tells the other agents.
+//! [`groups`]. There each group picks its [`feeds`], with [`mom`] choosing among home agents or
+//! [`nearby`] among forwarders, and [`peers`] tells the other agents.
 
 mod bindings;
 mod demand;
 mod feeds;
 mod foreign;
+mod forwarders;
 mod group;
 mod groups;
+mod handover;
 mod home;
 mod link;
+mod locality;
 mod mom;
+mod nearby;
 mod peer;
 mod peers;
+mod returns;
 mod view;
 mod visitors;
 
@@ -31,6 +36,7 @@ use roamcast_wire::registration::{Request, kind};
 use roamcast_wire::{PORT, Timestamp};
 
 use self::foreign::{Foreign, Sender};
+use self::forwarders::Newcomer;
 use self::groups::Groups;
 use self::home::{Home, Origin};
 use self::link::Links;
@@ -59,6 +65,7 @@ struct Shared {
     changed_hosts: BTreeSet<Ipv4Addr>,
     /// Nodes of this agent that left one of its own foreign links, and by which registration.
     departures: Vec<(Ipv4Addr, Timestamp)>,
+    newcomers: Vec<Newcomer>,
 }
 
 impl Agent {
@@ -71,6 +78,7 @@ impl Agent {
             peers: Peers::new(now.wall),
             changed_hosts: BTreeSet::new(),
             departures: Vec::new(),
+            newcomers: Vec::new(),
             config,
         };
         Self { shared, home: Home::default(), foreign: Foreign::default() }
@@ -88,7 +96,8 @@ impl Agent {
             }
             // RFC 5944 §4.4: a standard node may join through the router that it visits.
             Payload::Membership(message) if self.foreign.visitors.is_standard(packet.source, interface) => {
-                links.receive_membership(cx, config, groups, interface, Ipv4Addr::UNSPECIFIED, message);
+                links.receive_membership(cx, config, groups, interface, Ipv4Addr::UNSPECIFIED, message.clone());
+                self.foreign.visitors.overheard.hear(&mut self.shared, packet.source, interface, message);
             }
             // Any other visitor's groups are in its registration. Its reports are for snooping switches.
             Payload::Membership(_) if self.foreign.visitors.is_station(interface, frame.source) => {}
@@ -161,7 +170,12 @@ impl Agent {
         }
         for record in received.records {
             match record {
-                Record::Moved { home_address: IpAddr::V4(node), id } => self.foreign.moved(shared, peer, node, id),
+                Record::Moved { home_address: IpAddr::V4(node), id, to } => {
+                    self.foreign.moved(shared, peer, node, id, to)
+                }
+                Record::HandOver { home_address: IpAddr::V4(node), group, filter, forwarder } => {
+                    self.foreign.visitors.take_over(shared, node, (group, filter), forwarder);
+                }
                 record => shared.groups.receive(&mut shared.cx, &shared.config, peer, record),
             }
         }
@@ -213,13 +227,14 @@ impl Machine for Agent {
         }
         while let Some((node, id)) = self.shared.departures.pop() {
             let own = self.shared.config.address.into();
-            self.foreign.moved(&mut self.shared, own, node, id);
+            self.foreign.moved(&mut self.shared, own, node, id, None);
         }
     }
 
     fn poll(&mut self, now: Now) -> Vec<Action> {
         self.shared.cx.now.advance(now);
         self.home.bindings.poll(&mut self.shared);
+        self.home.returns.poll(&mut self.shared);
         self.foreign.poll(&mut self.shared);
         let hosts = std::mem::take(&mut self.shared.changed_hosts);
         let mut changes: Vec<Action> =
@@ -231,13 +246,15 @@ impl Machine for Agent {
         changes.extend(groups.poll(cx, config, peers));
         links.report_upstream(cx, groups);
         peers.transmit(cx, config);
-        cx.drain_after(changes)
+        self.shared.announce_forwarders();
+        self.shared.cx.drain_after(changes)
     }
 
     fn deadline(&self) -> Option<Time> {
         let Shared { links, groups, peers, .. } = &self.shared;
         earliest([
             self.home.bindings.deadline(),
+            self.home.returns.deadline(),
             self.foreign.deadline(),
             links.deadline(),
             groups.deadline(),

@@ -6,7 +6,12 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use super::peers::Peers;
+use roamcast_wire::SourceFilter;
+
+use super::demand::Demand;
+use super::feeds::{Choice, Feeds, SLOW_MEASUREMENT, Source};
+use super::group::Surroundings;
+use super::peers::{Peers, is_clearly_closer};
 use crate::Time;
 use crate::config::{MomConfig, Selection};
 
@@ -42,8 +47,37 @@ enum Fitness {
 }
 
 impl Mom {
+    /// Every home agent with a member here stands ready. `upstream` is what the tree has been asked for.
+    pub fn choose(
+        &mut self,
+        around: &Surroundings<'_>,
+        demand: &Demand,
+        feeds: &Feeds,
+        upstream: &SourceFilter,
+    ) -> Choice {
+        let (now, config) = (around.cx.time(), &around.config.mom);
+        // The duplication problem: tunnels rest while the tree brings all that the visitors want.
+        let could_be_native = !demand.visitors.is_none() && demand.tree.covers(&demand.visitors);
+        let native = could_be_native && feeds.is_flowing(Source::Tree);
+        let silent = feeds.silent_among_flowing(now, demand.visitors.covers(upstream));
+        self.designate(now, config, &demand.providers, around.peers, silent);
+        let has_spare = self.candidates.len() > self.designated.len();
+        Choice {
+            providers: if native || demand.visitors.is_none() { Vec::new() } else { self.designated.clone() },
+            ready: demand.providers.keys().copied().collect(),
+            joins: false,
+            native,
+            watch: (could_be_native || has_spare).then(|| Self::watch(config)),
+        }
+    }
+
+    /// How often to measure, so as to notice a silent feed.
+    pub fn watch(config: &MomConfig) -> Duration {
+        SLOW_MEASUREMENT.min(config.native_timeout / 4)
+    }
+
     /// `members` counts the visitors of each home agent; `silent` is a provider that has stopped delivering.
-    pub fn designate(
+    fn designate(
         &mut self,
         now: Time,
         config: &MomConfig,
@@ -99,14 +133,6 @@ impl Mom {
         }
     }
 
-    pub fn designated(&self) -> &[IpAddr] {
-        &self.designated
-    }
-
-    pub fn has_spare(&self) -> bool {
-        self.candidates.len() > self.designated.len()
-    }
-
     pub fn term(&self) -> u32 {
         self.term
     }
@@ -140,12 +166,11 @@ impl Mom {
     }
 }
 
-/// By a margin that one node's coming and going, or jitter, does not cross: two more members, or a
-/// round trip that is shorter by a quarter and by a millisecond.
+/// By a margin that one node's coming and going does not cross: two more members.
 fn is_clearly_better(
     challenger: (Reverse<usize>, Duration, Time),
     incumbent: (Reverse<usize>, Duration, Time),
 ) -> bool {
     let ((Reverse(members), rtt, _), (Reverse(own_members), own_rtt, _)) = (challenger, incumbent);
-    members >= own_members + 2 || own_rtt.saturating_sub(rtt) >= (own_rtt / 4).max(Duration::from_millis(1))
+    members >= own_members + 2 || is_clearly_closer(rtt, own_rtt)
 }

@@ -35,6 +35,8 @@ pub(super) enum Topic {
     Subscription(IpAddr),
     Resignation(IpAddr),
     Move(IpAddr),
+    /// A node and one of its groups.
+    HandOver(IpAddr, IpAddr),
 }
 
 #[derive(Default)]

@@ -41,8 +41,12 @@ impl Peers {
         self.peers.len() < config.limits.peers || self.peers.contains_key(&address)
     }
 
-    pub fn subscribe(&mut self, to: IpAddr, group: IpAddr, filter: SourceFilter, forward: bool) {
-        self.state(to, Topic::Subscription(group), Record::Subscribe { group, filter, forward, lifetime: LIFETIME });
+    pub fn subscribe(&mut self, to: IpAddr, group: IpAddr, filter: SourceFilter, forward: bool, callback: bool) {
+        self.state(
+            to,
+            Topic::Subscription(group),
+            Record::Subscribe { group, filter, forward, callback, lifetime: LIFETIME },
+        );
     }
 
     pub fn unsubscribe(&mut self, to: IpAddr, group: IpAddr) {
@@ -54,10 +58,32 @@ impl Peers {
     }
 
     /// Without room, the peer is left to let the visitor expire.
-    pub fn tell_of_move(&mut self, config: &AgentConfig, to: IpAddr, home_address: IpAddr, id: Timestamp) {
+    pub fn tell_of_move(
+        &mut self,
+        config: &AgentConfig,
+        to: IpAddr,
+        home_address: IpAddr,
+        id: Timestamp,
+        next: Option<IpAddr>,
+    ) {
         if self.has_room(config, to) {
-            self.state(to, Topic::Move(home_address), Record::Moved { home_address, id });
+            self.state(to, Topic::Move(home_address), Record::Moved { home_address, id, to: next });
         }
+    }
+
+    pub fn hand_over(
+        &mut self,
+        to: IpAddr,
+        home_address: IpAddr,
+        group: IpAddr,
+        filter: SourceFilter,
+        forwarder: IpAddr,
+    ) {
+        self.state(
+            to,
+            Topic::HandOver(home_address, group),
+            Record::HandOver { home_address, group, filter, forwarder },
+        );
     }
 
     /// `None` unless the message is authentic and new.
@@ -194,4 +220,9 @@ impl Peers {
             cx.send_udp(config.address, (to, PORT), message.emit(security));
         }
     }
+}
+
+/// By a margin that jitter does not cross: a round trip that is shorter by a quarter and by a millisecond.
+pub(super) fn is_clearly_closer(rtt: Duration, than: Duration) -> bool {
+    than.saturating_sub(rtt) >= (than / 4).max(Duration::from_millis(1))
 }

@@ -29,7 +29,11 @@ impl View for Agent {
     }
 
     fn groups(&self) -> Vec<Group> {
-        self.shared.groups.iter().map(|(address, group)| group.view(*address)).collect()
+        self.shared
+            .groups
+            .iter()
+            .map(|(address, group)| group.view(self.shared.cx.time(), &self.shared.config, *address))
+            .collect()
     }
 
     fn peers(&self) -> Vec<Peer> {

@@ -4,16 +4,19 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 
 use ipnet::IpNet;
+use roamcast_wire::extension::{Extensions, Stay};
 use roamcast_wire::registration::{Flags, Request};
-use roamcast_wire::{Mac, Memberships, Timestamp};
+use roamcast_wire::{Mac, SourceFilter, Timestamp};
 
 use super::Shared;
 use super::foreign::Pending;
+use super::forwarders::Newcomer;
 use super::groups::{Interest, Interests};
+use super::handover::Overheard;
 use crate::config::{AgentConfig, Strategy};
 use crate::forwarding::{Hop, HostRoute, Tunnel};
 use crate::membership::ByScope;
-use crate::time::{Timers, seconds};
+use crate::time::{Timers, earliest, seconds};
 use crate::{InterfaceId, Rejection, Time, view};
 
 #[derive(Default)]
@@ -21,6 +24,7 @@ pub(super) struct Visitors {
     visitors: BTreeMap<Ipv4Addr, Visitor>,
     stations: BTreeSet<(InterfaceId, Mac, Ipv4Addr)>,
     expiries: Timers<Ipv4Addr>,
+    pub overheard: Overheard,
 }
 
 struct Visitor {
@@ -49,11 +53,7 @@ impl Visitors {
         if self.visitors.get(&node).is_some_and(newer) {
             return true;
         }
-        let mut interests = pending
-            .groups
-            .as_ref()
-            .map(|groups| interests(&shared.config, &request, link, groups, scope))
-            .unwrap_or_default();
+        let mut interests = interests(&shared.config, &request, link, &pending.told, scope);
         let fits = shared.groups.has_room(&shared.config, &interests);
         if !self.has_room(shared, &request) || !fits && !self.visitors.contains_key(&node) {
             return false;
@@ -62,12 +62,17 @@ impl Visitors {
             interests.retain(|(group, ..)| shared.groups.contains(*group));
             shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
-        let mut visitor = Visitor { request, link, mac, standard: pending.standard, interests: Interests::new() };
+        let mut visitor =
+            Visitor { request, link, mac, standard: pending.told.groups.is_none(), interests: Interests::new() };
         if let Some(old) = self.visitors.remove(&node) {
             self.stations.remove(&(old.link, old.mac, node));
             visitor.interests = old.interests;
         }
         shared.groups.replace(&mut visitor.interests, interests);
+        let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
+        let home_agent = Some(request.home_agent).filter(|agent| *agent != shared.config.address);
+        shared.offer_forwarders(node, &visitor.interests, named, home_agent);
+        shared.newcomers.push(Newcomer::new(node, link, mac, &visitor.interests));
         self.visitors.insert(node, visitor);
         self.stations.insert((link, mac, node));
         self.expiries.set(node, shared.cx.after(seconds(lifetime)));
@@ -80,7 +85,7 @@ impl Visitors {
         let (request, sender) = (&pending.request, &pending.sender);
         let concerns_this_agent = [shared.config.address, request.home_address].contains(&request.care_of);
         if concerns_this_agent && self.stations.contains(&(sender.link, sender.mac, request.home_address)) {
-            self.moved(shared, request.home_agent.into(), request.home_address, request.id);
+            self.moved(shared, request.home_agent.into(), request.home_address, request.id, None);
         }
     }
 
@@ -96,25 +101,46 @@ impl Visitors {
         }
     }
 
-    pub fn moved(&mut self, shared: &mut Shared, home_agent: IpAddr, node: Ipv4Addr, id: Timestamp) {
+    pub fn moved(
+        &mut self,
+        shared: &mut Shared,
+        home_agent: IpAddr,
+        node: Ipv4Addr,
+        id: Timestamp,
+        to: Option<IpAddr>,
+    ) {
         if self
             .visitors
             .get(&node)
             .is_some_and(|visitor| visitor.request.home_agent == home_agent && id.is_after(visitor.request.id))
         {
-            self.remove(shared, node);
+            self.remove(shared, node, to);
+        }
+    }
+
+    /// The visitor's last agent says that it was a member there. One that names its own groups needs no such word.
+    pub fn take_over(
+        &mut self,
+        shared: &mut Shared,
+        node: Ipv4Addr,
+        membership: (IpAddr, SourceFilter),
+        forwarder: IpAddr,
+    ) {
+        if let Some(visitor) = self.visitors.get(&node).filter(|visitor| visitor.standard) {
+            self.overheard.take_over(shared, (node, visitor.link), membership, forwarder);
         }
     }
 
     pub fn poll(&mut self, shared: &mut Shared) {
+        self.overheard.poll(shared);
         while let Some(node) = self.expiries.pop_due(shared.cx.time()) {
             log::info!("the registration of visitor {node} has expired");
-            self.remove(shared, node);
+            self.remove(shared, node, None);
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.expiries.next()
+        earliest([self.expiries.next(), self.overheard.deadline()])
     }
 
     pub fn is_at(&self, node: Ipv4Addr, link: InterfaceId) -> bool {
@@ -155,15 +181,18 @@ impl Visitors {
         self.visitors.iter().map(view).collect()
     }
 
-    fn remove(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+    /// `to` is the agent that it went to, if that is known.
+    fn remove(&mut self, shared: &mut Shared, node: Ipv4Addr, to: Option<IpAddr>) {
         let Some(mut visitor) = self.visitors.remove(&node) else { return };
-        // A fixed host of IGMP version 1 or 2 keeps quiet while it hears the visitor report.
-        for (group, ..) in
-            visitor.interests.iter().filter(|(group, ..)| group.is_multicast() && !shared.config.is_scoped(*group))
-        {
-            shared.links.verify(shared.cx.time(), visitor.link, *group);
+        let groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
+        shared.groups.depart(&mut visitor.interests);
+        self.overheard.hand_over(shared, node, to);
+        // A fixed host of IGMP version 1 or 2 keeps quiet while it hears visitors report.
+        for group in groups.into_iter().filter(|group| group.is_multicast() && !shared.config.is_scoped(*group)) {
+            if !shared.groups.has_visitors_on(group, visitor.link) {
+                shared.links.verify(shared.cx.time(), visitor.link, group);
+            }
         }
-        shared.groups.replace(&mut visitor.interests, Interests::new());
         self.stations.remove(&(visitor.link, visitor.mac, node));
         self.expiries.cancel(node);
         shared.changed_hosts.insert(node);
@@ -174,20 +203,29 @@ fn interests(
     config: &AgentConfig,
     request: &Request,
     link: InterfaceId,
-    groups: &Memberships,
+    told: &Extensions,
     scope: &[IpNet],
 ) -> Interests {
+    let Some(groups) = &told.groups else { return Interests::new() };
     let ByScope { global, mut scoped } = ByScope::of(groups, scope, request.flags.contains(Flags::BROADCAST));
-    let home_agent = request.home_agent;
-    let mut interest = Interest::Visitor { home_agent: home_agent.into(), link };
-    if home_agent == config.address {
+    let (home_agent, Stay { join, expected }) = (request.home_agent, told.stay);
+    if home_agent == config.address || config.strategy == Strategy::Bidirectional {
         // The home role sends it those.
         scoped.clear();
     }
-    if home_agent == config.address || config.strategy == Strategy::Remote {
-        interest = Interest::Member(link);
-    }
-    let global = global.into_iter().map(|(group, filter)| (group, interest, filter));
+    let interest = |group: IpAddr| match config.strategy_of(group) {
+        Strategy::Bidirectional => None,
+        Strategy::Mom if home_agent == config.address => Some(Interest::Member(link)),
+        Strategy::Mom => Some(Interest::Visitor { home_agent: home_agent.into(), link }),
+        Strategy::Predictive => {
+            let joins = join.unwrap_or(expected.is_some_and(|expected| expected > config.stay_threshold));
+            Some(Interest::Roamer { link, joins })
+        }
+        Strategy::Remote | Strategy::Mma | Strategy::Locality => {
+            Some(Interest::Roamer { link, joins: join == Some(true) })
+        }
+    };
+    let global = global.into_iter().filter_map(|(group, filter)| Some((group, interest(group)?, filter)));
     global
         .chain(scoped.into_iter().map(|(group, filter)| (group, Interest::ScopedVisitor { home_agent, link }, filter)))
         .collect()

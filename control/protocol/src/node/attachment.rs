@@ -24,6 +24,7 @@ pub(super) struct Attachment {
     pub interface: InterfaceId,
     pub point: Point,
     pub mac: Mac,
+    pub since: Time,
     /// When the handoff began, until it is complete.
     pub handoff_since: Option<Time>,
     pub next_request: Option<Time>,
@@ -53,6 +54,7 @@ impl Attachment {
             interface,
             point,
             mac,
+            since: now,
             handoff_since: Some(since),
             next_request: Some(now),
             attempts: 0,
@@ -74,6 +76,11 @@ impl Attachment {
 
     pub fn is_bound(&self) -> bool {
         self.expires.is_some()
+    }
+
+    /// Whether the handoff is complete, and to the agent with this address.
+    pub fn is_served_by(&self, agent: Mac) -> bool {
+        self.handoff_since.is_none() && self.point.agent() == Some(agent)
     }
 
     pub fn register_again(&mut self, now: Time) {

@@ -1,10 +1,12 @@
 //! A mobile node.
 //!
 //! Each interface's [`discovery`] finds a point of attachment. The best two become attachments,
-//! each with its own [`registration`], and [`routes`] says what that means for forwarding.
+//! each with its own [`registration`], and [`routes`] says what that means for forwarding. Its [`history`]
+//! goes with it from one agent to the next.
 
 mod attachment;
 mod discovery;
+mod history;
 mod keepalive;
 mod registration;
 mod routes;
@@ -20,6 +22,7 @@ use roamcast_wire::{Memberships, PORT};
 
 use self::attachment::Attachment;
 use self::discovery::{Point, Seeker};
+use self::history::History;
 use self::routes::Installed;
 use crate::config::{LINK_LOCAL, NodeConfig};
 use crate::context::Context;
@@ -45,6 +48,7 @@ pub struct Node {
     groups: Memberships,
     /// What the home agent says has meaning only on the home link.
     scope: Vec<IpNet>,
+    history: History,
     ids: Identifications,
     /// The home agent has accepted one of them, and so refuses any that is earlier.
     was_accepted: bool,
@@ -64,6 +68,7 @@ impl Node {
             listeners: Listeners::new(),
             groups: Memberships::new(),
             scope: Vec::new(),
+            history: History::default(),
             ids: Identifications::default(),
             was_accepted: false,
             requests: RateLimit::new(Duration::from_secs(1), 60),
@@ -76,7 +81,11 @@ impl Node {
         let (Content::Ip(packet), Some(seeker)) = (frame.content, self.seekers.get_mut(interface.0)) else { return };
         let attachment = self.attachments.iter_mut().find(|attachment| attachment.interface == interface);
         match (packet.payload, attachment) {
-            (Payload::Discovery(Discovery::Advertisement(heard)), attachment) => {
+            (Payload::Discovery(Discovery::Advertisement(mut heard)), attachment) => {
+                let forwarders = std::mem::take(&mut heard.forwarders);
+                if attachment.as_ref().is_some_and(|attachment| attachment.is_served_by(frame.source)) {
+                    self.history.learn(&self.groups, forwarders);
+                }
                 let restarted = seeker.hear(&mut self.cx, &self.config, packet.source, frame.source, heard);
                 if let Some(attachment) = attachment.filter(|_| restarted) {
                     attachment.register_again(self.cx.time());
@@ -118,6 +127,10 @@ impl Node {
         }
         if groups != self.groups {
             self.groups = groups;
+            self.history.keep_only(&self.groups);
+            if self.is_at_home() {
+                self.history.assume_missing(&self.groups, self.config.home_agent.into());
+            }
             let away = self.attachments.iter_mut().filter(|attachment| !attachment.is_home());
             away.for_each(|attachment| attachment.register_again(self.cx.time()));
         }
@@ -151,6 +164,7 @@ impl Node {
         let ended: Vec<Attachment> =
             self.attachments.extract_if(.., |old| !points.contains(&(old.interface, old.point))).collect();
         self.last_ended = ended.last().map(|old| (old.index, old.interface)).or(self.last_ended);
+        ended.iter().for_each(|old| self.history.record_stay(&self.config.prediction, now - old.since));
         let lost_binding = ended.iter().any(|old| !old.is_home());
         for kept in self.attachments.iter_mut().filter(|_| lost_binding) {
             kept.register_alone(now);

@@ -3,11 +3,11 @@
 use std::net::SocketAddrV4;
 use std::time::Duration;
 
-use roamcast_wire::PORT;
 use roamcast_wire::auth::{Between, Security};
 use roamcast_wire::extension::{Extensions, Trailer};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
+use roamcast_wire::{Memberships, PORT};
 
 use super::Node;
 use super::discovery::Point;
@@ -100,12 +100,17 @@ impl Node {
         let mut flags = Flags::empty();
         let mut extensions = Extensions::default();
         flags.set(Flags::DECAPSULATES, colocated);
+        // At home too, so that the home agent can bridge its own join.
+        if lifetime != 0 || matches!(point, Point::Home { .. }) {
+            extensions.groups = Some(self.groups.clone());
+            extensions.forwarders = self.history.forwarders(&self.groups);
+        }
         if lifetime != 0 {
+            extensions.stay = self.history.stay(config);
             flags.set(Flags::SIMULTANEOUS, simultaneous);
             flags.set(Flags::BROADCAST, config.home_scope);
             // The home address would be foreign to the routers of a co-located one.
             flags.set(Flags::REVERSE_TUNNEL, config.reverse_tunnel || colocated);
-            extensions.groups = Some(self.groups.clone());
             extensions.at_home = self.is_at_home();
             extensions.udp_tunnel_request = colocated.then_some(config.force_udp);
         }
@@ -138,7 +143,10 @@ impl Node {
         attachment.outstanding = None;
         if let Some(since) = attachment.handoff_since.take() {
             self.cx.act(Action::Handoff(now - since));
+            self.history.keep_only(&Memberships::new());
         }
+        // An agent that gets the groups from anywhere else says so next.
+        self.history.assume_missing(&self.groups, self.config.home_agent.into());
         let lifetime = seconds(granted.min(request.lifetime));
         attachment.expires = (request.lifetime != 0).then(|| sent + lifetime);
         attachment.keepalive =

@@ -35,8 +35,9 @@ impl View for Node {
 
     fn groups(&self) -> Vec<Group> {
         let groups = self.joined().into_iter().map(|(group, filter)| {
-            let (providers, resigning, ready) = Default::default();
-            Group { group, sources: filter.to_string(), providers, resigning, ready }
+            let (strategy, held_for, providers, resigning, ready) = Default::default();
+            let forwarder = self.history.forwarder(group);
+            Group { group, strategy, forwarder, held_for, sources: filter.to_string(), providers, resigning, ready }
         });
         groups.collect()
     }

@@ -1,21 +1,28 @@
 //! The configuration file: read strictly, with each mistake reported by file, line and remedy.
+#![forbid(unsafe_code)]
 
 mod build;
+pub mod check;
 mod file;
 mod keys;
+pub mod strategy;
 mod text;
-mod values;
+pub mod values;
 
 use std::fmt;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use keys::generate_key;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
+use serde::de::DeserializeOwned;
 
+use self::check::Fault;
+
+/// Room for a million nodes, and an end to reading `/dev/zero`.
+const MAX_BYTES: u64 = 256 << 20;
 pub const DEFAULT_RUN_DIR: &str = "/run/roamcast";
 
 #[derive(Clone, Debug)]
@@ -67,18 +74,33 @@ pub struct Error {
     message: String,
 }
 
-/// A mistake, and where in the text it is.
-struct Fault(Option<Range<usize>>, String);
+/// Reads a text file of less than `max_bytes`, however an editor saved it.
+pub fn read(path: &Path, max_bytes: u64) -> Result<String, Error> {
+    text::read(path, max_bytes).map_err(|problem| Error {
+        path: path.to_owned(),
+        line: problem.line,
+        message: problem.message,
+    })
+}
+
+/// Parses the TOML `text` of the file at `path`, and lets `build` check it.
+pub fn parse<F: DeserializeOwned, T>(
+    path: &Path,
+    text: &str,
+    build: impl FnOnce(F) -> Result<T, Fault>,
+) -> Result<T, Error> {
+    let file = toml::from_str(text).map_err(|problem| Fault(problem.span(), values::explain(problem.message())));
+    file.and_then(build).map_err(|Fault(span, message)| {
+        let key = span.as_ref().and_then(|span| text::key_of_value(text, span.start));
+        let message = key.map_or(message.clone(), |key| format!("`{key}`: {message}"));
+        let line = span.map(|span| text::line_at(text.as_bytes(), span.start));
+        Error { path: path.to_owned(), line, message: keys::redact(&message) }
+    })
+}
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
-        let error =
-            |line: Option<usize>, message: &str| Error { path: path.to_owned(), line, message: keys::redact(message) };
-        let text = text::read(path).map_err(|problem| error(problem.line, &problem.message))?;
-        let file = toml::from_str(&text).map_err(|problem| Fault(problem.span(), values::explain(problem.message())));
-        file.and_then(|file| build::build(file, path.parent().unwrap_or(Path::new("")))).map_err(
-            |Fault(span, message)| error(span.map(|span| text::line_at(text.as_bytes(), span.start)), &message),
-        )
+        parse(path, &read(path, MAX_BYTES)?, |file| build::build(file, path.parent().unwrap_or(Path::new(""))))
     }
 
     /// The address by which others know this machine.

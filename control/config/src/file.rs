@@ -5,23 +5,22 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net};
-use roamcast_protocol::config::{Redundancy, Selection, Strategy};
+use roamcast_protocol::config::Strategy;
 use roamcast_wire::auth::Algorithm;
-use serde::Deserialize;
 use toml::Spanned;
 
 use super::Mode;
-use super::values::{InterfaceName, LinkRole, Secret, Text};
+use super::strategy::{Locality, Mma, Mom, Prediction, Predictive};
+use super::values::{InterfaceName, LinkRole, Number, Secret, Text, Value};
 
-pub(super) type Value<T> = Spanned<Text<T>>;
-pub(super) type Number = Option<Spanned<u32>>;
-
+/// Defines a table with kebab-case keys, which refuses all others.
+#[macro_export]
 macro_rules! table {
     ($(#[$meta:meta])* $name:ident { $($(#[$field_meta:meta])* $field:ident: $type:ty,)* }) => {
-        #[derive(Deserialize)]
+        #[derive(serde::Deserialize)]
         $(#[$meta])*
         #[serde(rename_all = "kebab-case", deny_unknown_fields, expecting = "a table")]
-        pub(super) struct $name {
+        pub struct $name {
             $($(#[$field_meta])* pub $field: $type,)*
         }
     };
@@ -103,6 +102,14 @@ table!(Agent {
     #[serde(default)]
     mom: Mom,
     #[serde(default)]
+    mma: Mma,
+    #[serde(default)]
+    predictive: Predictive,
+    #[serde(default)]
+    locality: Locality,
+    #[serde(default)]
+    range: Vec<Range>,
+    #[serde(default)]
     igmp: Igmp,
     #[serde(default)]
     link: Vec<Link>,
@@ -114,13 +121,9 @@ table!(Agent {
     peer: Vec<Peer>,
 });
 
-table!(#[derive(Default)] Mom {
-    providers: Number,
-    redundancy: Option<Text<Redundancy>>,
-    selection: Option<Text<Selection>>,
-    standby_timeout: Option<Value<Duration>>,
-    standby_cache: Number,
-    native_timeout: Option<Value<Duration>>,
+table!(Range {
+    groups: Value<IpNet>,
+    strategy: Text<Strategy>,
 });
 
 table!(#[derive(Default)] Igmp {
@@ -153,6 +156,9 @@ table!(keyed Node {
     home_scope: Option<bool>,
     simultaneous_bindings: Option<bool>,
     force_udp: Option<bool>,
+    join_tree: Option<bool>,
+    #[serde(default)]
+    prediction: Prediction,
     #[serde(default)]
     foreign_agent: Vec<ForeignAgent>,
 });

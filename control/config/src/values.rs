@@ -4,29 +4,34 @@ use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net};
-use roamcast_protocol::config::{Redundancy, Selection, Strategy};
+use roamcast_protocol::config::{ForwarderChoice, Joining, Redundancy, Selection, SourceWay, Strategy};
 use roamcast_wire::auth::Algorithm;
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
+use toml::Spanned;
 
 use super::Mode;
 
+pub type Value<T> = Spanned<Text<T>>;
+pub type Number = Option<Spanned<u32>>;
+pub type Real = Option<Spanned<f64>>;
+
 /// A value that is written as a string.
-pub(super) trait Parse: Sized {
+pub trait Parse: Sized {
     const EXPECTED: &str;
 
     fn parse(text: &str) -> Result<Self, String>;
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Text<T>(pub T);
+pub struct Text<T>(pub T);
 
-pub(super) struct Secret(pub String);
+pub struct Secret(pub String);
 
 #[derive(Clone)]
-pub(super) struct InterfaceName(pub String);
+pub struct InterfaceName(pub String);
 
 #[derive(Clone, Copy, PartialEq)]
-pub(super) enum LinkRole {
+pub enum LinkRole {
     Home,
     Foreign,
 }
@@ -60,7 +65,7 @@ impl<'de> Deserialize<'de> for Secret {
     }
 }
 
-fn not<T: Parse>(text: &str) -> String {
+pub fn not<T: Parse>(text: &str) -> String {
     format!("{text:?} is not {}", T::EXPECTED)
 }
 
@@ -130,16 +135,18 @@ impl Parse for InterfaceName {
     }
 }
 
+/// Lets enums be written as their names, in either case.
+#[macro_export]
 macro_rules! choices {
     ($($name:ty = $what:literal $names:expr;)*) => {$(
-        impl Parse for $name {
+        impl $crate::values::Parse for $name {
             const EXPECTED: &str = $what;
 
             fn parse(text: &str) -> Result<Self, String> {
                 let found = $names.iter().find(|(name, _)| name.eq_ignore_ascii_case(text));
                 found.map(|(_, value)| *value).ok_or_else(|| {
                     let names: Vec<String> = $names.iter().map(|(name, _)| format!("{name:?}")).collect();
-                    format!("{}; use one of {}", not::<Self>(text), names.join(", "))
+                    format!("{}; use one of {}", $crate::values::not::<Self>(text), names.join(", "))
                 })
             }
         }
@@ -148,10 +155,13 @@ macro_rules! choices {
 
 choices! {
     Algorithm = "an algorithm" [("hmac-sha256", Algorithm::HmacSha256), ("hmac-md5", Algorithm::HmacMd5)];
+    ForwarderChoice = "a way of selection" ForwarderChoice::NAMES;
+    Joining = "a rule for joining" Joining::NAMES;
     LinkRole = "a role" [("home", LinkRole::Home), ("foreign", LinkRole::Foreign)];
     Mode = "a dataplane mode" Mode::NAMES;
     Redundancy = "a kind of redundancy" Redundancy::NAMES;
     Selection = "a way of selection" Selection::NAMES;
+    SourceWay = "a way for sources" SourceWay::NAMES;
     Strategy = "a strategy" Strategy::NAMES;
 }
 
@@ -163,6 +173,7 @@ pub(super) fn explain(message: &str) -> String {
     }
     let replacements = [
         ("unknown field", "unknown key"),
+        ("expected f64", "expected a number"),
         ("expected u32", "expected a whole number"),
         (
             "expected a sequence",

@@ -8,19 +8,19 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use humantime::format_duration;
-use roamcast_protocol::config::{AgentConfig, Limits, LinkRoles, MembershipConfig, MomConfig, NodeConfig, Redundancy};
+use ipnet::IpNet;
+use roamcast_protocol::config::{AgentConfig, Limits, LinkRoles, MembershipConfig, NodeConfig};
 use roamcast_wire::auth::Security;
 use roamcast_wire::membership::Version;
-use toml::Spanned;
 
-use super::file::{self, File, Keyed, Number, Value};
-use super::values::{InterfaceName, LinkRole};
-use super::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Fault, Role, keys};
+use super::check::{Fault, duration, fault, millis, number, seconds};
+use super::file::{self, File, Keyed};
+use super::values::{InterfaceName, LinkRole, Number, Value};
+use super::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role, keys};
 
 /// Half of the dataplane's interface table, which keeps its probes short.
 const MAX_INTERFACES: usize = 512;
-const MAX_SCOPES: usize = 32;
+const MAX_RANGES: usize = 32;
 const MAX_ENTRIES: u32 = 1 << 22;
 /// A lifetime on the wire, in which one more second would mean for ever.
 const LIFETIMES: RangeInclusive<Duration> = seconds(1)..=seconds(65_534);
@@ -66,13 +66,13 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     agent.visitors = keyring(&table.visitor, |visitor| &visitor.home_address, dir)?;
     agent.peers = keyring(&table.peer, |peer| &peer.address, dir)?;
     for (count, range) in table.scoped_groups.iter().enumerate() {
-        let net = range.get_ref().0;
-        if !net.network().is_multicast() || !net.broadcast().is_multicast() {
-            return Err(fault(range, format!("{net} is not a range of groups; use one such as \"239.255.0.0/16\"")));
-        } else if count == MAX_SCOPES {
-            return Err(fault(range, format!("there are more than {MAX_SCOPES} scoped ranges; merge some")));
+        agent.scoped.push(group_range(range, count)?);
+    }
+    for (count, range) in table.range.iter().enumerate() {
+        let net = group_range(&range.groups, count)?;
+        if agent.ranges.insert(net, range.strategy.0).is_some() {
+            return Err(fault(&range.groups, format!("{net} is listed twice; remove one of the entries")));
         }
-        agent.scoped.push(net);
     }
     agent.advertisement_interval =
         duration(&table.advertisement_interval, agent.advertisement_interval, millis(20)..=seconds(1800))?;
@@ -80,7 +80,10 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     agent.nat_keepalive = lifetime(&table.nat_keepalive, agent.nat_keepalive)?;
     // Peers are remembered for 30 s, which must outlast any message that could be replayed.
     agent.replay_window = duration(&table.replay_window, agent.replay_window, seconds(3)..=seconds(15))?;
-    agent.mom = mom(&table.mom)?;
+    table.mom.apply(&mut agent)?;
+    table.mma.apply(&mut agent);
+    table.predictive.apply(&mut agent)?;
+    table.locality.apply(&mut agent)?;
     agent.igmp = igmp(&table.igmp)?;
     let limit =
         |value: &Number, default: usize| number(value, default as u32, 1..=MAX_ENTRIES).map(|limit| limit as usize);
@@ -94,16 +97,16 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     Ok(agent)
 }
 
-fn mom(table: &file::Mom) -> Result<MomConfig, Fault> {
-    let default = MomConfig::default();
-    let redundancy = table.redundancy.map_or(default.redundancy, |choice| choice.0);
-    let most = if redundancy == Redundancy::Standby { 2 } else { 3 };
-    Ok(MomConfig {
-        providers: number(&table.providers, default.providers as u32, 1..=most)? as usize,
-        redundancy,
-        selection: table.selection.map_or(default.selection, |choice| choice.0),
-        native_timeout: duration(&table.native_timeout, default.native_timeout, millis(100)..=seconds(3600))?,
-    })
+/// `count` ranges of its kind come before it.
+fn group_range(range: &Value<IpNet>, count: usize) -> Result<IpNet, Fault> {
+    let net = range.get_ref().0;
+    if !net.network().is_multicast() || !net.broadcast().is_multicast() {
+        Err(fault(range, format!("{net} is not a range of groups; use one such as \"239.255.0.0/16\"")))
+    } else if count == MAX_RANGES {
+        Err(fault(range, format!("there are more than {MAX_RANGES} such ranges; merge some")))
+    } else {
+        Ok(net)
+    }
 }
 
 fn igmp(table: &file::Igmp) -> Result<MembershipConfig, Fault> {
@@ -145,6 +148,8 @@ fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
     node.home_scope = table.home_scope.unwrap_or(node.home_scope);
     node.simultaneous_bindings = table.simultaneous_bindings.unwrap_or(node.simultaneous_bindings);
     node.force_udp = table.force_udp.unwrap_or(node.force_udp);
+    node.join_tree = table.join_tree;
+    node.prediction = table.prediction.build()?;
     Ok(node)
 }
 
@@ -217,45 +222,6 @@ fn security(table: &impl Keyed, dir: &Path) -> Result<Security, Fault> {
     Ok(Security { spi, algorithm: keying.algorithm, key: keys::resolve(keying.key, keying.key_file, dir, keying.spi)? })
 }
 
-fn number(value: &Number, default: u32, range: RangeInclusive<u32>) -> Result<u32, Fault> {
-    match value {
-        Some(value) if !range.contains(value.get_ref()) => {
-            Err(out_of_range(value, value.get_ref(), range.start(), range.end()))
-        }
-        _ => Ok(value.as_ref().map_or(default, |value| *value.get_ref())),
-    }
-}
-
-fn duration(
-    value: &Option<Value<Duration>>,
-    default: Duration,
-    range: RangeInclusive<Duration>,
-) -> Result<Duration, Fault> {
-    let Some(value) = value else { return Ok(default) };
-    let [given, least, most] = [value.get_ref().0, *range.start(), *range.end()].map(format_duration);
-    if range.contains(&value.get_ref().0) {
-        Ok(value.get_ref().0)
-    } else {
-        Err(out_of_range(value, given, least, most))
-    }
-}
-
 fn lifetime(value: &Option<Value<Duration>>, default: u16) -> Result<u16, Fault> {
     Ok(duration(value, seconds(default.into()), LIFETIMES)?.as_secs() as u16)
-}
-
-fn out_of_range<T>(value: &Spanned<T>, given: impl Display, least: impl Display, most: impl Display) -> Fault {
-    fault(value, format!("{given} is out of range; use a value from {least} to {most}"))
-}
-
-fn fault<T>(value: &Spanned<T>, message: impl Into<String>) -> Fault {
-    Fault(Some(value.span()), message.into())
-}
-
-const fn seconds(seconds: u64) -> Duration {
-    Duration::from_secs(seconds)
-}
-
-const fn millis(millis: u64) -> Duration {
-    Duration::from_millis(millis)
 }

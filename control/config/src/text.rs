@@ -4,21 +4,18 @@ use std::fs::File;
 use std::io::Read;
 use std::path::Path;
 
-/// Room for a million nodes, and an end to reading `/dev/zero`.
-const MAX_BYTES: u64 = 256 << 20;
-
 pub(super) struct Problem {
     pub line: Option<usize>,
     pub message: String,
 }
 
 /// Reads UTF-8 or UTF-16, with or without a byte-order mark, and with any line ending.
-pub(super) fn read(path: &Path) -> Result<String, Problem> {
+pub(super) fn read(path: &Path, max_bytes: u64) -> Result<String, Problem> {
     let problem = |message: String| Problem { line: None, message };
     let mut bytes = Vec::new();
-    let read = File::open(path).and_then(|file| file.take(MAX_BYTES).read_to_end(&mut bytes));
-    if read.map_err(|error| problem(format!("cannot read the file: {error}")))? as u64 == MAX_BYTES {
-        return Err(problem(format!("the file is larger than {} MiB", MAX_BYTES >> 20)));
+    let read = File::open(path).and_then(|file| file.take(max_bytes).read_to_end(&mut bytes));
+    if read.map_err(|error| problem(format!("cannot read the file: {error}")))? as u64 == max_bytes {
+        return Err(problem(format!("the file is larger than {} MiB", max_bytes >> 20)));
     }
     let utf16 = |unit: fn([u8; 2]) -> u16| {
         let (units, odd) = bytes.as_chunks();
@@ -39,4 +36,14 @@ pub(super) fn read(path: &Path) -> Result<String, Problem> {
 
 pub(super) fn line_at(text: &[u8], offset: usize) -> usize {
     1 + text.iter().take(offset).filter(|byte| **byte == b'\n').count()
+}
+
+/// The key whose value the text at `offset` is part of, if it stands on the same line.
+pub(super) fn key_of_value(text: &str, offset: usize) -> Option<&str> {
+    let (before, _) = text.get(..offset)?.rsplit('\n').next()?.rsplit_once('=')?;
+    before
+        .trim_end()
+        .rsplit(|c: char| !c.is_ascii_alphanumeric() && !"-_.".contains(c))
+        .next()
+        .filter(|key| !key.is_empty())
 }

@@ -5,8 +5,8 @@ use roamcast_wire::auth::{Algorithm, Between};
 
 use super::*;
 
-const AGENT: &str = include_str!("../../../../deploy/examples/agent.toml");
-const NODE: &str = include_str!("../../../../deploy/examples/node.toml");
+const AGENT: &str = include_str!("../../../deploy/examples/agent.toml");
+const NODE: &str = include_str!("../../../deploy/examples/node.toml");
 const KEY: &str = "00112233445566778899aabbccddeeff";
 
 fn load(bytes: impl AsRef<[u8]>) -> Result<Config, Error> {

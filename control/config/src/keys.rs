@@ -5,9 +5,11 @@ use std::path::Path;
 use roamcast_wire::auth::Key;
 use toml::Spanned;
 
+use super::check::Fault;
+use super::text;
 use super::values::Secret;
-use super::{Fault, text};
 
+const MAX_FILE_BYTES: u64 = 1 << 20;
 const PREFIX: &str = "hex:";
 /// RFC 5944 §5.1 asks for 128 bits.
 const MIN_BYTES: usize = 16;
@@ -32,7 +34,8 @@ pub(super) fn resolve<T>(
         (Some(key), None) => parse(&key.get_ref().0).map_err(|message| Fault(Some(key.span()), message)),
         (None, Some(file)) => {
             let path = dir.join(file.get_ref());
-            let key = text::read(&path).map_err(|problem| problem.message).and_then(|text| parse(&text));
+            let key =
+                text::read(&path, MAX_FILE_BYTES).map_err(|problem| problem.message).and_then(|text| parse(&text));
             key.map_err(|message| Fault(Some(file.span()), format!("key-file {}: {message}", path.display())))
         }
         (Some(_), Some(file)) => {

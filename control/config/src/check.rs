@@ -1,0 +1,56 @@
+//! Values against their ranges.
+
+use std::fmt::Display;
+use std::ops::{Range, RangeInclusive};
+use std::time::Duration;
+
+use humantime::format_duration;
+use toml::Spanned;
+
+use crate::values::{Number, Real, Value};
+
+/// A mistake, and where in the text it is.
+pub struct Fault(pub Option<Range<usize>>, pub String);
+
+pub fn number(value: &Number, default: u32, range: RangeInclusive<u32>) -> Result<u32, Fault> {
+    value.as_ref().map_or(Ok(default), |value| within(value, range))
+}
+
+pub fn duration(
+    value: &Option<Value<Duration>>,
+    default: Duration,
+    range: RangeInclusive<Duration>,
+) -> Result<Duration, Fault> {
+    let Some(value) = value else { return Ok(default) };
+    let [given, least, most] = [value.get_ref().0, *range.start(), *range.end()].map(format_duration);
+    if range.contains(&value.get_ref().0) {
+        Ok(value.get_ref().0)
+    } else {
+        Err(out_of_range(value, given, least, most))
+    }
+}
+
+pub fn real(value: &Real, default: f64, range: RangeInclusive<f64>) -> Result<f64, Fault> {
+    value.as_ref().map_or(Ok(default), |value| within(value, range))
+}
+
+pub fn within<T: Copy + Display + PartialOrd>(value: &Spanned<T>, range: RangeInclusive<T>) -> Result<T, Fault> {
+    let given = *value.get_ref();
+    if range.contains(&given) { Ok(given) } else { Err(out_of_range(value, given, range.start(), range.end())) }
+}
+
+fn out_of_range<T>(value: &Spanned<T>, given: impl Display, least: impl Display, most: impl Display) -> Fault {
+    fault(value, format!("{given} is out of range; use a value from {least} to {most}"))
+}
+
+pub fn fault<T>(value: &Spanned<T>, message: impl Into<String>) -> Fault {
+    Fault(Some(value.span()), message.into())
+}
+
+pub const fn seconds(seconds: u64) -> Duration {
+    Duration::from_secs(seconds)
+}
+
+pub const fn millis(millis: u64) -> Duration {
+    Duration::from_millis(millis)
+}

@@ -1,0 +1,65 @@
+//! Forwarders between an agent and its nodes: the ones that they name, and the ones that they are told.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use roamcast_wire::Mac;
+
+use super::Shared;
+use super::groups::{Interest, Interests};
+use crate::{InterfaceId, Rejection};
+
+/// A node that has just registered, and is to be told the forwarders of its groups once they are chosen.
+pub(super) struct Newcomer {
+    pub node: Ipv4Addr,
+    pub link: InterfaceId,
+    pub mac: Mac,
+    pub groups: Vec<IpAddr>,
+}
+
+impl Newcomer {
+    pub fn new(node: Ipv4Addr, link: InterfaceId, mac: Mac, interests: &Interests) -> Self {
+        Self { node, link, mac, groups: interests.iter().map(|(group, ..)| *group).collect() }
+    }
+}
+
+impl Shared {
+    /// Hands each group the forwarder that `node` names for it, if that is a peer.
+    pub fn offer_forwarders(
+        &mut self,
+        node: Ipv4Addr,
+        interests: &Interests,
+        named: impl Fn(IpAddr) -> Option<IpAddr>,
+        home_agent: Option<Ipv4Addr>,
+    ) {
+        let Self { cx, config, groups, peers, .. } = self;
+        let mut stranger = None;
+        for (group, interest, _) in interests {
+            if !matches!(interest, Interest::Roamer { .. }) || !config.strategy_of(*group).is_nearby() {
+                continue;
+            }
+            let mut offered = named(*group).filter(|agent| *agent != config.address && peers.has_room(config, *agent));
+            stranger = offered.take_if(|agent| config.peer(*agent).is_none()).or(stranger);
+            groups.update(*group, |group| {
+                home_agent.inspect(|agent| group.nearby.set_last_resort((*agent).into()));
+                offered.is_some_and(|agent| group.nearby.offer(cx.time(), config.mma.selection, agent))
+            });
+        }
+        if let Some(agent) = stranger {
+            cx.reject(
+                Rejection::UnknownPeer,
+                format_args!("{node} names the forwarder {agent}, which is no agent.peer here"),
+            );
+        }
+    }
+
+    pub fn announce_forwarders(&mut self) {
+        let Self { cx, config, links, groups, newcomers, .. } = self;
+        for Newcomer { node, link, mac, groups: own } in newcomers.drain(..) {
+            let pairs: Vec<_> = own.into_iter().filter_map(|group| Some((group, groups.forwarder(group)?))).collect();
+            links.tell_forwarders(cx, config, link, Some((mac, node)), &pairs);
+        }
+        for (link, pairs) in std::mem::take(&mut groups.new_forwarders) {
+            links.tell_forwarders(cx, config, link, None, &pairs);
+        }
+    }
+}

@@ -1,0 +1,107 @@
+//! The groups of visitors that know only the standard, under `locality`.
+//!
+//! Such a node names no groups in its registration, and reports none after a move until it is asked.
+//! So each agent overhears its IGMP, and hands what it has heard to the next.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv4Addr};
+
+use roamcast_wire::SourceFilter;
+use roamcast_wire::membership::{Message, Record, RecordKind};
+use roamcast_wire::peer::HANDED_SOURCES;
+
+use super::Shared;
+use super::groups::{Interest, Interests};
+use crate::config::Strategy;
+use crate::membership::Querier;
+use crate::time::Timers;
+use crate::{InterfaceId, Time};
+
+#[derive(Default)]
+pub(super) struct Overheard {
+    nodes: BTreeMap<Ipv4Addr, Member>,
+    timers: Timers<Ipv4Addr>,
+}
+
+struct Member {
+    link: InterfaceId,
+    /// It only listens. The node answers the queries of the link's own.
+    querier: Querier,
+    interests: Interests,
+}
+
+impl Overheard {
+    pub fn hear(&mut self, shared: &mut Shared, node: Ipv4Addr, link: InterfaceId, message: Message) {
+        let Shared { cx, config, groups, .. } = shared;
+        if matches!(message, Message::Query(_)) || !config.uses(Strategy::Locality) {
+            return;
+        }
+        let new = || Member { link, querier: Querier::new(config.igmp), interests: Interests::new() };
+        let member = self.nodes.entry(node).or_insert_with(new);
+        member.link = link;
+        // The link's querier has heard it first, and has found the group a place or counted its refusal.
+        let is_kept = |group: IpAddr| {
+            groups.contains(group) && !config.is_scoped(group) && config.strategy_of(group) == Strategy::Locality
+        };
+        member.querier.receive(cx.time(), config.address.into(), node.into(), message, is_kept);
+        self.settle(shared, node);
+    }
+
+    /// Acts as if the node had reported a group that its last agent hands over.
+    pub fn take_over(
+        &mut self,
+        shared: &mut Shared,
+        (node, link): (Ipv4Addr, InterfaceId),
+        (group, filter): (IpAddr, SourceFilter),
+        forwarder: IpAddr,
+    ) {
+        let kind = if filter.is_exclude() { RecordKind::IsExclude } else { RecordKind::Allow };
+        let report = Message::Report(vec![Record { kind, group, sources: filter.sources().clone() }]);
+        let Shared { cx, config, links, groups, .. } = shared;
+        links.receive_membership(cx, config, groups, link, Ipv4Addr::UNSPECIFIED, report.clone());
+        self.hear(shared, node, link, report);
+        if let Some(member) = self.nodes.get(&node) {
+            shared.offer_forwarders(node, &member.interests, |named| (named == group).then_some(forwarder), None);
+        }
+    }
+
+    /// The node has left, for the agent `to` if that is known.
+    pub fn hand_over(&mut self, shared: &mut Shared, node: Ipv4Addr, to: Option<IpAddr>) {
+        let Some(mut member) = self.nodes.remove(&node) else { return };
+        self.timers.cancel(node);
+        let Shared { config, groups, peers, .. } = shared;
+        let next = to.filter(|to| *to != config.address && config.peer(*to).is_some() && peers.has_room(config, *to));
+        // A longer list of sources waits for the node's answer to a query.
+        for (group, _, filter) in
+            member.interests.iter().filter(|(.., filter)| filter.sources().len() <= HANDED_SOURCES)
+        {
+            if let (Some(next), Some(forwarder)) = (next, groups.forwarder(*group)) {
+                peers.hand_over(next, node.into(), *group, filter.clone(), forwarder);
+            }
+        }
+        groups.depart(&mut member.interests);
+    }
+
+    pub fn poll(&mut self, shared: &mut Shared) {
+        while let Some(node) = self.timers.pop_due(shared.cx.time()) {
+            self.settle(shared, node);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.timers.next()
+    }
+
+    fn settle(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+        let Some(Member { link, querier, interests }) = self.nodes.get_mut(&node) else { return };
+        querier.poll(shared.cx.time());
+        querier.changes();
+        let interest = Interest::Roamer { link: *link, joins: true };
+        let groups = querier.memberships().into_iter().filter(|(_, filter)| !filter.is_none());
+        shared.groups.replace(interests, groups.map(|(group, filter)| (group, interest, filter)).collect());
+        match querier.deadline() {
+            Some(deadline) => self.timers.set(node, deadline),
+            None => self.timers.cancel(node),
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Nodes that have just come home. Their reports make the agent join the tree, and where the strategy
+//! has forwarders, theirs bridges that join as it would a visitor's.
+
+use std::collections::BTreeMap;
+use std::net::Ipv4Addr;
+
+use roamcast_wire::Mac;
+use roamcast_wire::extension::Extensions;
+
+use super::Shared;
+use super::bindings::scope;
+use super::forwarders::Newcomer;
+use super::groups::{Interest, Interests};
+use crate::membership::ByScope;
+use crate::time::Timers;
+use crate::{InterfaceId, Time};
+
+#[derive(Default)]
+pub(super) struct Returns {
+    nodes: BTreeMap<Ipv4Addr, Interests>,
+    ends: Timers<Ipv4Addr>,
+}
+
+impl Returns {
+    /// `told` is what came with the node's deregistration.
+    pub fn begin(&mut self, shared: &mut Shared, (node, link, mac): (Ipv4Addr, InterfaceId, Mac), told: &Extensions) {
+        let Some(groups) = &told.groups else { return };
+        let global = ByScope::of(groups, &scope(shared, node), false).global.into_iter();
+        let nearby = global.filter(|(group, _)| shared.config.strategy_of(*group).is_nearby());
+        let interests: Interests =
+            nearby.map(|(group, filter)| (group, Interest::Roamer { link, joins: true }, filter)).collect();
+        if interests.is_empty() || !shared.groups.has_room(&shared.config, &interests) {
+            return;
+        }
+        let held = self.nodes.entry(node).or_default();
+        shared.groups.replace(held, interests);
+        shared.offer_forwarders(node, held, |group| told.forwarders.get(group).flatten(), None);
+        shared.newcomers.push(Newcomer::new(node, link, mac, held));
+        self.ends.set(node, shared.cx.after(shared.config.locality.tunnel_time));
+    }
+
+    pub fn end(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+        if let Some(mut held) = self.nodes.remove(&node) {
+            shared.groups.replace(&mut held, Interests::new());
+            self.ends.cancel(node);
+        }
+    }
+
+    pub fn poll(&mut self, shared: &mut Shared) {
+        while let Some(node) = self.ends.pop_due(shared.cx.time()) {
+            self.end(shared, node);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.ends.next()
+    }
+}

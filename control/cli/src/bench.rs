@@ -4,7 +4,6 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use indicatif::{ProgressBar, ProgressStyle};
 use roamcast_lab::bench::scale::{self, Scale};
 use roamcast_lab::bench::{self, Case, Path, Row, SMALL, Setup};
 use serde::de::{DeserializeOwned, IntoDeserializer, value};
@@ -69,9 +68,7 @@ fn named<T: DeserializeOwned>(name: &str) -> Result<T, value::Error> {
 }
 
 fn each<T, R>(steps: &[T], measure: impl FnMut(&T) -> Result<R>) -> Result<Vec<R>> {
-    let progress = ProgressBar::new(steps.len() as u64)
-        .with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} {elapsed}")?);
-    progress.tick();
+    let progress = table::progress(steps.len() as u64)?;
     let results = progress.wrap_iter(steps.iter()).map(measure).collect();
     progress.finish_and_clear();
     results

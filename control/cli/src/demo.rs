@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::builder::PossibleValuesParser;
@@ -9,9 +10,11 @@ use roamcast_lab::demo::{self, GROUP, NodeResult, Options, RATE, Totals};
 use roamcast_protocol::config::Strategy;
 use serde_json::{Value, json};
 
-use crate::table;
+use crate::{plot, table};
 
 const ALL: &str = "all";
+/// Longer, and nodes would still be waiting for the tree when the lab gives up on them.
+const MAX_GRAFT_DELAY: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -25,6 +28,12 @@ pub struct Arguments {
     /// Use the TC programs only, and no XDP
     #[arg(long)]
     tc: bool,
+    /// How long the multicast tree takes to reach an agent that joins it, such as 1s
+    #[arg(long, value_name = "DURATION", default_value = "0s", value_parser = humantime::parse_duration)]
+    graft_delay: Duration,
+    /// Draw each node's reception over time in this file
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
     /// Save every frame of the run as a pcap file
     #[arg(long, value_name = "FILE")]
     capture: Option<PathBuf>,
@@ -45,6 +54,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     };
     let strategies: Vec<&'static str> = names().filter(is_chosen).collect();
     ensure!(strategies.len() == 1 || arguments.capture.is_none(), "--capture saves one run; choose one strategy");
+    let graft_delay = arguments.graft_delay;
+    ensure!(graft_delay <= MAX_GRAFT_DELAY, "--graft-delay may be {MAX_GRAFT_DELAY:?} at most");
     roamcast_lab::wait::catch_interrupts()?;
     let binary = std::env::current_exe()?;
 
@@ -53,8 +64,10 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let mode = if arguments.tc { "tc" } else { "auto" };
         let mut heading = Some(format!("{strategy}: 5 agents, 5 nodes, {RATE} datagrams a second to {GROUP}\n"));
         let narrate = |step: &str| _ = writeln!(io::stderr(), "{}{step}", heading.take().unwrap_or_default());
-        let (nodes, totals) =
-            demo::run(&Options { binary: &binary, strategy, mode, capture: arguments.capture.as_deref() }, narrate)?;
+        let (nodes, totals) = demo::run(
+            &Options { binary: &binary, strategy, mode, graft_delay, capture: arguments.capture.as_deref() },
+            narrate,
+        )?;
         let run = Run { strategy, nodes, totals };
         if !arguments.json {
             writeln!(out, "\n{}\n", run.describe())?;
@@ -68,7 +81,11 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let header = ["strategy", "lost", "lost at rest", "got twice", "worst wait, ms", "tunnel copies"];
         writeln!(out, "{}", table::render(header, &runs.iter().map(Run::summary).collect::<Vec<Vec<Value>>>()))?;
     }
-    Ok(())
+    let Some(file) = &arguments.svg else { return Ok(()) };
+    let tree = if graft_delay.is_zero() { "at once".to_owned() } else { format!("in {graft_delay:?}") };
+    let title =
+        format!("{RATE} datagrams a second. The tree grafts {tree}. The uplink of a's home fails for half a second.");
+    plot::reception(&Vec::from_iter(runs.iter().map(|run| (run.strategy, run.nodes.as_slice()))), &title, file)
 }
 
 fn names() -> impl Iterator<Item = &'static str> {

@@ -5,6 +5,7 @@ mod bench;
 mod demo;
 mod plot;
 mod show;
+mod sim;
 mod table;
 
 use std::io::{self, Write};
@@ -41,6 +42,8 @@ enum Command {
     Demo(demo::Arguments),
     /// Measure the dataplane beside the kernel's VXLAN and bare XDP, in network namespaces; needs root
     Bench(bench::Arguments),
+    /// Compare the strategies on a simulated network: a paper's experiment, or your own
+    Sim(sim::Arguments),
 }
 
 fn main() -> ExitCode {
@@ -66,6 +69,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Show(arguments) => show::run(&arguments, out),
         Command::Keygen => Ok(writeln!(out, "{}", config::generate_key()?)?),
         Command::Bench(arguments) => bench::run(&arguments, out),
+        Command::Sim(arguments) => sim::run(&arguments, out),
         Command::Demo(arguments) => demo::run(&arguments, out),
     }
 }

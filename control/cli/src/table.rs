@@ -1,6 +1,8 @@
-//! Rows of JSON as a table for the terminal.
+//! For the terminal: rows of JSON as a table, and a progress bar.
 
+use anyhow::Result;
 use comfy_table::{CellAlignment, Table, presets};
+use indicatif::{ProgressBar, ProgressStyle};
 use serde_json::Value;
 
 /// Columns that hold numbers are aligned to the right.
@@ -20,6 +22,14 @@ pub fn render<'a>(header: impl IntoIterator<Item = &'a str>, rows: &[Vec<Value>]
         }
     }
     table.trim_fmt()
+}
+
+/// It shows only where standard error is a terminal.
+pub fn progress(steps: u64) -> Result<ProgressBar> {
+    let progress =
+        ProgressBar::new(steps).with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} {elapsed}")?);
+    progress.tick();
+    Ok(progress)
 }
 
 fn text(value: &Value) -> String {

@@ -80,6 +80,7 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     agent.nat_keepalive = lifetime(&table.nat_keepalive, agent.nat_keepalive)?;
     // Peers are remembered for 30 s, which must outlast any message that could be replayed.
     agent.replay_window = duration(&table.replay_window, agent.replay_window, seconds(3)..=seconds(15))?;
+    agent.peer_timeout = duration(&table.peer_timeout, agent.peer_timeout, millis(100)..=seconds(20))?;
     table.mom.apply(&mut agent)?;
     table.mma.apply(&mut agent);
     table.predictive.apply(&mut agent)?;

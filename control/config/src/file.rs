@@ -96,6 +96,7 @@ table!(Agent {
     advertisement_interval: Option<Value<Duration>>,
     max_lifetime: Option<Value<Duration>>,
     replay_window: Option<Value<Duration>>,
+    peer_timeout: Option<Value<Duration>>,
     nat_keepalive: Option<Value<Duration>>,
     #[serde(default)]
     scoped_groups: Vec<Value<IpNet>>,

@@ -10,6 +10,7 @@ pub mod process;
 pub mod site;
 pub mod topology;
 pub mod traffic;
+pub mod upstream;
 pub mod wait;
 pub mod wire;
 mod worker;

@@ -12,6 +12,8 @@ use crate::topology::{Host, Lab, Port, Segment, Switch};
 use crate::worker::{POLL, Worker, sleep_until};
 
 pub struct Wire {
+    /// What the port is now plugged into.
+    pub stub: Segment,
     _directions: [Worker; 2],
 }
 
@@ -35,6 +37,7 @@ impl Wire {
         port.divert(Some(&stub))?;
         Ok(Self {
             _directions: [carry(&host, "near", "far", cpu, to_host)?, carry(&host, "far", "near", cpu, from_host)?],
+            stub,
         })
     }
 }

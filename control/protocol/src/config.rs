@@ -126,6 +126,8 @@ pub struct AgentConfig {
     pub max_lifetime: u16,
     /// How far a message's timestamp may be from this agent's clock.
     pub replay_window: Duration,
+    /// How long another agent may leave an update unanswered. One is sent at least twice as often.
+    pub peer_timeout: Duration,
     /// Seconds between the keepalives of a node behind a NAT.
     pub nat_keepalive: u16,
     pub mom: MomConfig,
@@ -252,6 +254,7 @@ impl AgentConfig {
             advertisement_interval: Duration::from_secs(1),
             max_lifetime: 300,
             replay_window: Duration::from_secs(7),
+            peer_timeout: Duration::from_secs(2),
             nat_keepalive: 20,
             mom: MomConfig::default(),
             mma: MmaConfig::default(),
@@ -265,7 +268,12 @@ impl AgentConfig {
 
     /// The association of the longest prefix that holds `address`.
     pub fn peer(&self, address: IpAddr) -> Option<&Security> {
-        std::iter::successors(Some(IpNet::from(address)), IpNet::supernet).find_map(|prefix| self.peers.get(&prefix))
+        let host = IpNet::from(address);
+        match self.peers.range(..=host).next_back()? {
+            // Of nested prefixes, the longer sorts later.
+            (prefix, security) if prefix.contains(&address) => Some(security),
+            _ => std::iter::successors(Some(host), IpNet::supernet).find_map(|prefix| self.peers.get(&prefix)),
+        }
     }
 
     /// The strategy of the longest range that holds `group`.

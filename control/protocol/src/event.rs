@@ -100,7 +100,7 @@ pub enum Action {
     },
     /// An IP packet to send through a tunnel or to a station.
     Packet(Hop, Vec<u8>),
-    /// Asks for [`Event::Traffic`].
+    /// Asks for [`Event::Traffic`], which the driver must not fail to give.
     Measure(IpAddr),
     /// A handoff was completed and took this long.
     Handoff(Duration),

@@ -2,11 +2,15 @@
 
 use std::fmt;
 
+/// For `predictive`: the nodes' first stay, at home, is shorter than this, and most of their second ones longer.
+pub(super) const AGENT_KEYS: &str = "predictive.threshold = \"3s\"";
+pub(super) const NODE_KEYS: &str = "prediction.stays = 1";
+
 pub(super) const AGENTS: [&str; 5] = ["home-1", "home-2", "home-3", "visited-1", "visited-2"];
 const HOME_1: usize = 0;
 const HOME_2: usize = 1;
 const HOME_3: usize = 2;
-const VISITED_1: usize = 3;
+pub(super) const VISITED_1: usize = 3;
 const VISITED_2: usize = 4;
 
 /// Each node and its home.

@@ -2,17 +2,20 @@
 
 mod itinerary;
 
+use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddrV4};
+use std::ops::Range;
 use std::path::Path;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use self::itinerary::{AGENTS, NODES, STEPS, Step};
+use self::itinerary::{AGENT_KEYS, AGENTS, NODE_KEYS, NODES, STEPS, Step, VISITED_1};
 use crate::capture::Capture;
 use crate::site::{Agent, Node, Site};
-use crate::traffic::{Receiver, Stream};
+use crate::traffic::{Arrival, Receiver, Stream};
+use crate::upstream::SlowUpstream;
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5001);
 pub const RATE: u32 = 1000;
@@ -22,6 +25,8 @@ pub struct Options<'a> {
     pub strategy: &'a str,
     /// The agents' `dataplane.mode`.
     pub mode: &'static str,
+    /// How long the tree takes to reach an agent that joins it.
+    pub graft_delay: Duration,
     /// Where to save every frame of the run.
     pub capture: Option<&'a Path>,
 }
@@ -41,6 +46,24 @@ pub struct NodeResult {
     /// From link up to the first datagram.
     pub worst_resume_ms: f64,
     pub median_resume_ms: f64,
+    #[serde(skip)]
+    pub timeline: Timeline,
+}
+
+/// By the numbers of the datagrams, counted from the start of the itinerary.
+#[derive(Clone, Debug)]
+pub struct Timeline {
+    /// Where the node was from each number on.
+    pub places: Vec<(u32, Place)>,
+    pub losses: Vec<Range<u32>>,
+    pub repeats: Vec<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Place {
+    Home,
+    /// Counted from zero.
+    Visited(usize),
 }
 
 /// What the agents did.
@@ -71,12 +94,14 @@ struct Move {
 /// Runs the itinerary, telling `narrate` of each step.
 pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<NodeResult>, Totals)> {
     let site = Site::new(options.binary, options.mode)?;
-    let strategy = format!("strategy = \"{}\"", options.strategy);
-    let agents: Vec<Agent> =
-        (1..).take(AGENTS.len()).map(|number| site.agent(number, &strategy)).collect::<Result<_>>()?;
+    let keys = format!("strategy = \"{}\"\n{AGENT_KEYS}", options.strategy);
+    let agents: Vec<Agent> = (1..).take(AGENTS.len()).map(|number| site.agent(number, &keys)).collect::<Result<_>>()?;
+    let slowed = agents.iter().filter(|_| !options.graft_delay.is_zero());
+    let upstreams = slowed.map(|agent| SlowUpstream::insert(&site, &agent.router, options.graft_delay));
+    let upstreams = upstreams.collect::<Result<Vec<SlowUpstream>>>()?;
     let nodes = (10..)
         .zip(NODES)
-        .map(|(number, (_, home))| site.node(agents[home].router.number, number, 1, ""))
+        .map(|(number, (_, home))| site.node(agents[home].router.number, number, 1, NODE_KEYS))
         .collect::<Result<Vec<Node>>>()?;
     let capture = options.capture.map(|_| Capture::start(&site.lab, None)).transpose()?;
     let mut travellers = Vec::new();
@@ -97,7 +122,10 @@ pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<
                 traveller.moves.push(Move { first, link_up, to });
             }
             Step::Cut(agent) => agents[agent].router.uplink.divert(None)?,
-            Step::Mend(agent) => agents[agent].router.uplink.divert(Some(&site.backbone))?,
+            Step::Mend(agent) => {
+                let segment = upstreams.get(agent).map_or(&site.backbone, SlowUpstream::segment);
+                agents[agent].router.uplink.divert(Some(segment))?;
+            }
         }
         stream.run_for(pause_ms * RATE / 1000)?;
     }
@@ -113,7 +141,7 @@ pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<
 }
 
 impl Traveller {
-    fn result(&self, name: &str, numbers: std::ops::Range<u32>) -> Result<NodeResult> {
+    fn result(&self, name: &str, numbers: Range<u32>) -> Result<NodeResult> {
         let reception = self.receiver.reception(numbers.clone());
         let (mut resumes, mut gaps) = (Vec::new(), Vec::new());
         for Move { first, link_up, .. } in &self.moves {
@@ -140,7 +168,24 @@ impl Traveller {
             handoffs: self.moves.len() as u32,
             worst_resume_ms: resumes.last().copied().unwrap_or_default(),
             median_resume_ms: resumes.get(resumes.len() / 2).copied().unwrap_or_default(),
+            timeline: self.timeline(&numbers, &reception.lost),
         })
+    }
+
+    fn timeline(&self, numbers: &Range<u32>, lost: &[u32]) -> Timeline {
+        let place = |agent: usize| agent.checked_sub(VISITED_1).map_or(Place::Home, Place::Visited);
+        let moves = self.moves.iter().map(|step| (step.first - numbers.start, place(step.to)));
+        let gaps = lost.chunk_by(|a, b| a + 1 == *b).map(|gap| (gap[0] - numbers.start, gap.len() as u32));
+        let (arrivals, mut seen) = (self.receiver.arrivals(), BTreeSet::new());
+        let repeats = arrivals
+            .iter()
+            .filter_map(Arrival::number)
+            .filter(|number| numbers.contains(number) && !seen.insert(*number));
+        Timeline {
+            places: [(0, Place::Home)].into_iter().chain(moves).collect(),
+            losses: gaps.map(|(first, len)| first..first + len).collect(),
+            repeats: repeats.map(|number| number - numbers.start).collect(),
+        }
     }
 
     fn received_away(&self) -> u64 {

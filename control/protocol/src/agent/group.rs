@@ -45,6 +45,8 @@ pub(super) struct Group {
     is_for_mobiles: bool,
     lingers_until: Option<Time>,
     next_measurement: Option<Time>,
+    /// The review to come is a measurement's.
+    is_measured: bool,
     route: GroupRoute,
 }
 
@@ -114,6 +116,7 @@ impl Group {
     pub fn measured(&mut self, now: Time, config: &AgentConfig, counts: [u64; LANES]) -> bool {
         self.hold.iter_mut().for_each(|hold| hold.measured(now, counts[usize::from(TREE_LANE)]));
         self.feeds.measured(now, config.mom.native_timeout, counts);
+        (self.next_measurement, self.is_measured) = (None, true);
         true
     }
 
@@ -178,6 +181,10 @@ impl Group {
         &self.upstream
     }
 
+    pub fn is_measurement_due(&self, now: Time) -> bool {
+        self.next_measurement.is_some_and(|due| due <= now)
+    }
+
     pub fn has_visitors_on(&self, link: InterfaceId) -> bool {
         let is_there = |interest: &Interest| matches!(interest, Interest::Visitor { link: on, .. } | Interest::Roamer { link: on, .. } if *on == link);
         self.interests.keys().any(is_there)
@@ -234,7 +241,7 @@ impl Group {
         if !departed.is_empty() && !is_visited && self.feeds.has(Source::Tree) {
             let mut absent = self.hold.take().map(|hold| hold.absent).unwrap_or_default();
             departed.iter().for_each(|(link, filter)| absent.entry(*link).or_default().merge(filter));
-            (self.hold, self.next_measurement) = (Some(Hold::new(now, absent)), None);
+            (self.hold, self.next_measurement, self.is_measured) = (Some(Hold::new(now, absent)), None, false);
         }
     }
 
@@ -266,12 +273,13 @@ impl Group {
             self.hold.as_ref().map(|hold| hold.watch(now, &config.locality)),
             choice.watch,
         ];
+        let is_measured = std::mem::take(&mut self.is_measured);
         let Some(interval) = intervals.into_iter().flatten().min() else {
             self.next_measurement = None;
             return self.feeds.forget_measurements();
         };
         let due = self.next_measurement.filter(|due| *due > now);
-        if due.is_none() {
+        if due.is_none() && !is_measured {
             around.cx.act(Action::Measure(around.address));
         }
         self.next_measurement = earliest([due, Some(now + interval)]);

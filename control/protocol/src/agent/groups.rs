@@ -178,7 +178,16 @@ impl Groups {
         while let Some((peer, group)) = self.subscriptions.pop_due(cx.time()) {
             self.unsubscribe(peer, group);
         }
-        self.changed.extend(std::iter::from_fn(|| self.timers.pop_due(cx.time())));
+        while let Some(address) = self.timers.pop_due(cx.time()) {
+            // The answer brings the review.
+            if !self.changed.contains(&address)
+                && self.groups.get(&address).is_some_and(|group| group.is_measurement_due(cx.time()))
+            {
+                cx.act(Action::Measure(address));
+            } else {
+                self.changed.insert(address);
+            }
+        }
         self.changed.append(&mut peers.affected_groups);
 
         while let Some(address) = self.changed.pop_first() {

@@ -75,7 +75,7 @@ impl Agent {
             cx: Context::new(now, seed),
             links: Links::new(&config),
             groups: Groups::default(),
-            peers: Peers::new(now.wall),
+            peers: Peers::new(now.wall, config.peer_timeout),
             changed_hosts: BTreeSet::new(),
             departures: Vec::new(),
             newcomers: Vec::new(),

@@ -61,13 +61,15 @@ impl Mom {
         let native = could_be_native && feeds.is_flowing(Source::Tree);
         let silent = feeds.silent_among_flowing(now, demand.visitors.covers(upstream));
         self.designate(now, config, &demand.providers, around.peers, silent);
-        let has_spare = self.candidates.len() > self.designated.len();
+        // Only another feed shows that a provider has fallen silent.
+        let can_replace =
+            self.candidates.len() > self.designated.len() && (config.providers > 1 || !demand.tree.is_none());
         Choice {
             providers: if native || demand.visitors.is_none() { Vec::new() } else { self.designated.clone() },
             ready: demand.providers.keys().copied().collect(),
             joins: false,
             native,
-            watch: (could_be_native || has_spare).then(|| Self::watch(config)),
+            watch: (could_be_native || can_replace).then(|| Self::watch(config)),
         }
     }
 

@@ -17,8 +17,6 @@ use crate::{Now, Time};
 /// Seconds that a subscription lasts; it is renewed three times as often.
 pub(super) const LIFETIME: u16 = 30;
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(LIFETIME as u64 / 3);
-const HELLO_INTERVAL: Duration = Duration::from_secs(1);
-const UNREACHABLE_AFTER: Duration = Duration::from_secs(2);
 /// By then the peer has let everything expire, and no replay of its messages is in time.
 const FORGET_AFTER: Duration = Duration::from_secs(LIFETIME as u64);
 const MIN_RETRANSMISSION: Duration = Duration::from_millis(20);
@@ -41,6 +39,7 @@ pub(super) enum Topic {
 
 #[derive(Default)]
 pub(super) struct Peer {
+    timeout: Duration,
     /// Subscriptions that stand, and anything else until it is acknowledged.
     statements: BTreeMap<Topic, Record>,
     unsent: BTreeSet<Topic>,
@@ -67,6 +66,10 @@ struct Update {
 }
 
 impl Peer {
+    pub fn new(timeout: Duration) -> Self {
+        Self { timeout, ..Self::default() }
+    }
+
     /// Returns whether that is news.
     pub fn state(&mut self, topic: Topic, record: Record) -> bool {
         let news = self.statements.get(&topic) != Some(&record);
@@ -143,7 +146,7 @@ impl Peer {
             }
             self.in_flight.drain(..self.in_flight.len().saturating_sub(WINDOW / 2));
             self.unsent.extend(self.statements.keys().next());
-            self.unreachable |= self.waiting_since.is_some_and(|since| now - since >= UNREACHABLE_AFTER);
+            self.unreachable |= self.waiting_since.is_some_and(|since| now - since >= self.timeout);
         }
         if self.waiting_since.is_some_and(|since| now - since >= FORGET_AFTER) {
             self.statements.retain(|_, record| matches!(record, Record::Subscribe { .. }));
@@ -192,7 +195,7 @@ impl Peer {
     }
 
     fn hello_due(&self) -> Option<Time> {
-        (self.in_flight.is_empty() && !self.statements.is_empty()).then(|| self.last_sent + HELLO_INTERVAL)
+        (self.in_flight.is_empty() && !self.statements.is_empty()).then(|| self.last_sent + self.timeout / 2)
     }
 
     fn retransmission_due(&self) -> Option<Time> {

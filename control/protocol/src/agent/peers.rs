@@ -15,6 +15,7 @@ use crate::{Rejection, Time};
 
 pub(super) struct Peers {
     incarnation: Timestamp,
+    timeout: Duration,
     peers: BTreeMap<IpAddr, Peer>,
     /// Peers that may have an update to send, or a new deadline.
     touched: BTreeSet<IpAddr>,
@@ -32,9 +33,9 @@ pub(super) struct Received {
 }
 
 impl Peers {
-    pub fn new(incarnation: Timestamp) -> Self {
+    pub fn new(incarnation: Timestamp, timeout: Duration) -> Self {
         let (peers, touched, timers, affected_groups) = Default::default();
-        Self { incarnation, peers, touched, timers, affected_groups }
+        Self { incarnation, timeout, peers, touched, timers, affected_groups }
     }
 
     pub fn has_room(&self, config: &AgentConfig, address: IpAddr) -> bool {
@@ -99,7 +100,7 @@ impl Peers {
                 return None;
             }
             Body::Update(records) => {
-                let peer = self.peers.entry(from).or_default();
+                let peer = self.peers.entry(from).or_insert_with(|| Peer::new(self.timeout));
                 if peer.last_received.is_some_and(|last| !id.is_after(last)) {
                     cx.reject(Rejection::Replay, format_args!("a message from {from} is replayed or overtaken"));
                     return None;
@@ -200,7 +201,7 @@ impl Peers {
     }
 
     fn state(&mut self, to: IpAddr, topic: Topic, record: Record) {
-        if self.peers.entry(to).or_default().state(topic, record) {
+        if self.peers.entry(to).or_insert_with(|| Peer::new(self.timeout)).state(topic, record) {
             self.touched.insert(to);
         }
     }

@@ -55,6 +55,8 @@ pub struct Node {
     /// RFC 5944 §3.6.3: one request a second on average.
     requests: RateLimit,
     installed: Installed,
+    /// The sockets, the scope or the attachments are not those of `installed`.
+    groups_changed: bool,
 }
 
 impl Node {
@@ -73,6 +75,7 @@ impl Node {
             was_accepted: false,
             requests: RateLimit::new(Duration::from_secs(1), 60),
             installed: Installed::default(),
+            groups_changed: false,
             config,
         }
     }
@@ -103,7 +106,7 @@ impl Node {
 
     fn set_listeners(&mut self, mut listeners: Listeners) {
         listeners.values_mut().for_each(|groups| _ = groups.remove(&ALL_SYSTEMS.into()));
-        self.listeners = listeners;
+        (self.listeners, self.groups_changed) = (listeners, true);
         let joined = self.joined();
         for attachment in &mut self.attachments {
             attachment.report(self.cx.time(), &joined);
@@ -160,6 +163,7 @@ impl Node {
             return;
         }
 
+        self.groups_changed = true;
         let (now, was_at_home) = (self.cx.time(), self.is_at_home());
         let ended: Vec<Attachment> =
             self.attachments.extract_if(.., |old| !points.contains(&(old.interface, old.point))).collect();

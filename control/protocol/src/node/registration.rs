@@ -157,7 +157,7 @@ impl Node {
             (attachment.attempts, attachment.alone) = (0, false);
         }
         if request.lifetime != 0 {
-            self.scope = trailer.extensions.scope;
+            (self.scope, self.groups_changed) = (trailer.extensions.scope, true);
         }
         if !request.flags.contains(Flags::SIMULTANEOUS) {
             let ended = self

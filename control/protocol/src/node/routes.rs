@@ -22,7 +22,12 @@ pub(super) struct Installed {
 
 impl Node {
     pub(super) fn forwarding_changes(&mut self) -> Vec<Action> {
-        let new = Installed { routes: self.routes(), host: self.host_route(), groups: self.group_routes() };
+        let (routes, host) = (self.routes(), self.host_route());
+        let is_same = routes == self.installed.routes && host == self.installed.host;
+        if !std::mem::take(&mut self.groups_changed) && is_same {
+            return Vec::new();
+        }
+        let new = Installed { routes, host, groups: self.group_routes() };
         let old = std::mem::replace(&mut self.installed, new);
         let new = &self.installed;
         let changed = new.groups.iter().filter(|(group, route)| old.groups.get(group) != Some(route));

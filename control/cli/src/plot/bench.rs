@@ -1,27 +1,31 @@
-//! The benchmark's fan-out results as an SVG.
+//! The benchmark's fan-out results.
 
 use anyhow::Result;
 use plotters::prelude::*;
 use roamcast_lab::bench::{Case, LARGE, Path, Row, SMALL};
 
+use super::{Area, BLUE, FONT, GREEN, GREY, RED, save};
+
 const SERIES: [(Path, &str, RGBColor); 4] = [
-    (Path::Bare, "bare XDP", RGBColor(150, 150, 150)),
-    (Path::Xdp, "roamcast, XDP", RGBColor(0, 114, 178)),
-    (Path::Tc, "roamcast, TC", RGBColor(0, 158, 115)),
-    (Path::Vxlan, "kernel VXLAN", RGBColor(213, 94, 0)),
+    (Path::Bare, "bare XDP", GREY),
+    (Path::Xdp, "roamcast, XDP", BLUE),
+    (Path::Tc, "roamcast, TC", GREEN),
+    (Path::Vxlan, "kernel VXLAN", RED),
 ];
 
 pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
+    save(file, (960, 460), |canvas| draw(canvas, rows))
+}
+
+fn draw(canvas: &Area<'_>, rows: &[Row]) -> Result<()> {
     let rows: Vec<&Row> = rows.iter().filter(|row| row.setup.case == Case::Fanout && row.setup.groups == 1).collect();
     let point = |row: &&Row| (row.setup.fanout.ilog2(), row.delivered_per_second as f64 / 1e6);
     let (widest, fastest) =
         rows.iter().map(point).fold((1, 0.0_f64), |most, point| (most.0.max(point.0), most.1.max(point.1)));
-    let canvas = SVGBackend::new(file, (960, 460)).into_drawing_area();
-    canvas.fill(&WHITE)?;
     for (panel, bytes) in canvas.split_evenly((1, 2)).iter().zip([SMALL, LARGE]) {
         let mut chart = ChartBuilder::on(panel);
         chart
-            .caption(format!("{bytes}-byte frames"), ("sans-serif", 20))
+            .caption(format!("{bytes}-byte frames"), (FONT, 20))
             .margin(16)
             .x_label_area_size(44)
             .y_label_area_size(52);
@@ -29,7 +33,7 @@ pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
         let mut mesh = chart.configure_mesh();
         mesh.x_desc("tunnels")
             .y_desc("million copies a second, one core")
-            .label_style(("sans-serif", 15))
+            .label_style((FONT, 15))
             .light_line_style(TRANSPARENT);
         mesh.x_labels(6).x_label_formatter(&|power| (1 << power).to_string()).draw()?;
         for (path, name, colour) in SERIES {
@@ -43,9 +47,9 @@ pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
         chart
             .configure_series_labels()
             .position(SeriesLabelPosition::UpperLeft)
-            .label_font(("sans-serif", 15))
+            .label_font((FONT, 15))
             .background_style(WHITE)
             .draw()?;
     }
-    Ok(canvas.present()?)
+    Ok(())
 }

@@ -1,0 +1,132 @@
+//! Where a datagram would go at this instant, by the routes that the agents have installed.
+//!
+//! The tree takes the shortest way to each agent that it has reached. Of several feeds, the first copy counts.
+
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, LANES, Target, Tunnel};
+
+use crate::addresses::{self, GROUP};
+use crate::network::{LINK, Network};
+
+/// One agent's part in it. Other agents are named by their LANs.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Forwarding {
+    pub is_joined: bool,
+    pub tunnels_from: BTreeSet<usize>,
+    /// An entry for each copy.
+    pub tunnels_to: Vec<usize>,
+}
+
+/// Where a datagram starts, and where and when it enters the tree.
+#[derive(Clone, Copy)]
+pub(crate) struct Origin {
+    pub lan: usize,
+    entry: usize,
+    delay: Duration,
+}
+
+impl Origin {
+    pub fn fixed(lan: usize) -> Self {
+        Self { lan, entry: lan, delay: Duration::ZERO }
+    }
+}
+
+impl Network {
+    pub fn forwarding(&self, lan: usize) -> Forwarding {
+        let feeds = self.lans[lan].route.iter().filter_map(|branch| match branch.feed {
+            Feed::Tunnel(tunnel) => addresses::lan_of_agent(tunnel.remote),
+            _ => None,
+        });
+        let is_joined = self.tree_branch(lan).is_some();
+        Forwarding { is_joined, tunnels_from: feeds.collect(), tunnels_to: self.tunnels_to(lan).collect() }
+    }
+
+    pub(crate) fn is_on_tree(&self, lan: usize) -> bool {
+        self.lans[lan].joined.is_some_and(|(since, _)| self.now >= since + self.settings.graft_delay)
+    }
+
+    /// The agents that one datagram's copies are tunnelled to from here.
+    pub(crate) fn tunnels_to(&self, lan: usize) -> impl Iterator<Item = usize> {
+        self.tree_branch(lan).into_iter().flat_map(|branch| &branch.outputs).filter_map(|(target, _)| {
+            match target.hop {
+                Hop::Tunnel(tunnel) => addresses::lan_of_agent(tunnel.remote),
+                _ => None,
+            }
+        })
+    }
+
+    /// A node's datagrams go home unless its agent encapsulates them, which it does not while it has tunnels.
+    pub(crate) fn origin_at_node(&self, node: usize) -> Origin {
+        let (home, lan) = (self.nodes[node].home, self.nodes[node].lan.unwrap_or(self.nodes[node].home));
+        if lan == home || self.settings.agent.encapsulates_sources(GROUP) && self.tunnels_to(lan).next().is_none() {
+            return Origin::fixed(lan);
+        }
+        Origin { lan, entry: home, delay: self.landscape.delay(lan, home) }
+    }
+
+    /// When a datagram is multicast on a LAN, if it is.
+    pub(crate) fn delay_to_link(&self, origin: Origin, lan: usize) -> Option<Duration> {
+        let reaches_link = |branch: &&Branch| has_output(branch, Hop::Link(LINK).into());
+        let branches = self.lans[lan].route.iter().filter(|branch| !matches!(branch.duty, Duty::Standby(_)));
+        let delays = branches.filter(reaches_link).filter_map(|branch| {
+            let from = self.upstream(lan, branch.feed)?;
+            Some(self.delay_by(origin, from, lan))
+        });
+        delays.min()
+    }
+
+    /// When a node gets a copy of its own from its home agent, if it does.
+    pub(crate) fn delay_to_node(&self, origin: Origin, node: usize) -> Option<Duration> {
+        let (home, lan) = (self.nodes[node].home, self.nodes[node].lan?);
+        let own = Target { node: Some(self.nodes[node].home_address.addr().into()), ..tunnel(home, lan) };
+        self.sends(home, own).then(|| self.delay_by(origin, home, lan))
+    }
+
+    /// Brings a LAN's counts up to now, as if its feeds had been as they are since it was last asked.
+    pub(crate) fn count(&mut self, lan: usize) -> [u64; LANES] {
+        let (mut counts, asked) = self.lans[lan].counts;
+        for branch in &self.lans[lan].route {
+            if let (Some(lane), Some(from)) = (branch.lane, self.upstream(lan, branch.feed)) {
+                let grafted = self.lans[from].joined.map_or(asked, |(since, _)| since + self.settings.graft_delay);
+                counts[usize::from(lane)] += self.settings.rate * (self.now - asked.max(grafted)).as_secs_f64();
+            }
+        }
+        self.lans[lan].counts = (counts, self.now);
+        counts.map(|count| count as u64)
+    }
+
+    /// The agent on the tree at which a feed starts, if it flows.
+    fn upstream(&self, lan: usize, feed: Feed) -> Option<usize> {
+        match feed {
+            Feed::Tree => self.is_on_tree(lan).then_some(lan),
+            Feed::Tunnel(feed) => {
+                addresses::lan_of_agent(feed.remote).filter(|from| self.sends(*from, tunnel(*from, lan)))
+            }
+            _ => None,
+        }
+    }
+
+    fn delay_by(&self, origin: Origin, on_tree: usize, lan: usize) -> Duration {
+        let tunnel = if on_tree == lan { Duration::ZERO } else { self.landscape.delay(on_tree, lan) };
+        origin.delay + self.landscape.delay(origin.entry, on_tree) + tunnel
+    }
+
+    fn sends(&self, lan: usize, target: Target) -> bool {
+        self.is_on_tree(lan) && self.tree_branch(lan).is_some_and(|branch| has_output(branch, target))
+    }
+
+    fn tree_branch(&self, lan: usize) -> Option<&Branch> {
+        self.lans[lan].route.iter().find(|branch| branch.feed == Feed::Tree)
+    }
+}
+
+/// The outputs of a feed from another agent or from the tree are sorted.
+fn has_output(branch: &Branch, target: Target) -> bool {
+    branch.outputs.binary_search_by_key(&target, |(output, _)| *output).is_ok()
+}
+
+fn tunnel(from: usize, to: usize) -> Target {
+    Hop::Tunnel(Tunnel::between(addresses::agent(from), addresses::agent(to))).into()
+}

@@ -1,0 +1,332 @@
+//! Drives the machines in virtual time. Each LAN has one agent, below a tree that takes a while to graft.
+
+use std::cmp::Ordering;
+use std::collections::{BTreeSet, BinaryHeap};
+use std::net::SocketAddr;
+use std::time::Duration;
+
+use ipnet::{IpNet, Ipv4Net};
+use roamcast_protocol::agent::Agent;
+use roamcast_protocol::config::{AgentConfig, LinkRoles, NodeConfig, PredictionConfig, Selection};
+use roamcast_protocol::forwarding::{GroupRoute, LANES};
+use roamcast_protocol::node::Node;
+use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Listeners, Machine, Now, Time};
+use roamcast_wire::auth::{Algorithm, Security};
+use roamcast_wire::link::{Content, Frame, Packet, Payload};
+use roamcast_wire::membership::{Message, Record, RecordKind};
+use roamcast_wire::{Memberships, PORT, SourceFilter, Timestamp};
+
+use crate::addresses::{self, AGENTS, GROUP};
+use crate::landscape::Landscape;
+
+pub(crate) const LINK: InterfaceId = InterfaceId(1);
+const LINK_DELAY: Duration = Duration::from_micros(500);
+const NODE_PORT: u16 = 4340;
+const WALL_CLOCK_START: Duration = Duration::from_secs(1_800_000_000);
+/// No message is lost here, no agent fails and every move is seen at once, so these would only cost time.
+const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(1800);
+const LIFETIME: u16 = 1800;
+const PEER_TIMEOUT: Duration = Duration::from_secs(20);
+
+/// What all agents and nodes of a network have in common.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// Its addresses, links and keys are replaced.
+    pub agent: AgentConfig,
+    pub join_tree: Option<bool>,
+    pub prediction: PredictionConfig,
+    pub graft_delay: Duration,
+    /// Datagrams a second.
+    pub rate: f64,
+}
+
+pub struct Network {
+    pub(crate) now: Duration,
+    pub(crate) landscape: Landscape,
+    pub(crate) settings: Settings,
+    pub(crate) lans: Vec<Lan>,
+    pub(crate) nodes: Vec<Mobile>,
+    /// Between agents.
+    pub(crate) messages: u64,
+    /// The agents, and then the nodes.
+    hosts: Vec<Host>,
+    queue: BinaryHeap<Scheduled>,
+    scheduled: u64,
+}
+
+#[derive(Default)]
+pub(crate) struct Lan {
+    pub route: GroupRoute,
+    /// When its agent joined the tree, and whether a node was there.
+    pub joined: Option<(Duration, bool)>,
+    pub joins: u64,
+    /// Joins that were undone, or whose nodes were gone, before the graft was complete.
+    pub wasted_joins: u64,
+    /// The datagrams that each lane has brought, up to when it was last asked.
+    pub counts: ([f64; LANES], Duration),
+    nodes: BTreeSet<usize>,
+    has_fixed_member: bool,
+}
+
+pub(crate) struct Mobile {
+    pub home: usize,
+    pub home_address: Ipv4Net,
+    pub lan: Option<usize>,
+}
+
+struct Host {
+    machine: Box<dyn Machine>,
+    /// The earliest alarm in the queue that counts.
+    alarm: Option<Duration>,
+}
+
+struct Scheduled {
+    /// With the order of scheduling, which keeps messages in order.
+    at: (Duration, u64),
+    host: usize,
+    what: What,
+}
+
+enum What {
+    Alarm,
+    /// The tree reaches the agent, unless it has left since.
+    Graft,
+    Event(Box<Event>),
+}
+
+impl Network {
+    /// `homes` has an entry for each node. No node is on any LAN yet.
+    pub fn new(landscape: Landscape, settings: Settings, homes: &[usize], seed: u64) -> Self {
+        let key = Security { spi: 256, algorithm: Algorithm::HmacSha256, key: vec![0; 16].into() };
+        let mut configs = vec![settings.agent.clone(); landscape.lans()];
+        let mut nodes = Vec::new();
+        for &home in homes {
+            let home_address = addresses::node(home, configs[home].nodes.len());
+            configs[home].nodes.insert(home_address.addr(), key.clone());
+            nodes.push(Mobile { home, home_address, lan: None });
+        }
+
+        let (mut rng, start) = (fastrand::Rng::with_seed(seed), clocks(Duration::ZERO));
+        let mut machines: Vec<Box<dyn Machine>> = Vec::new();
+        for (lan, mut config) in configs.into_iter().enumerate() {
+            (config.address, config.links) = (addresses::agent(lan), vec![LinkRoles { home: true, foreign: true }]);
+            (config.advertisement_interval, config.max_lifetime) = (ADVERTISEMENT_INTERVAL, LIFETIME);
+            (config.limits.visitors, config.limits.pending, config.limits.peers) = (usize::MAX, usize::MAX, usize::MAX);
+            // Unless the hellos are needed to measure round trips.
+            if config.mom.selection != Selection::RoundTrip {
+                config.peer_timeout = PEER_TIMEOUT;
+            }
+            config.peers.insert(AGENTS.into(), key.clone());
+            machines.push(Box::new(Agent::new(config, start, rng.u64(..))));
+        }
+        for Mobile { home, home_address, .. } in &nodes {
+            let mut config = NodeConfig::new(*home_address, addresses::agent(*home), key.clone());
+            (config.lifetime, config.join_tree, config.prediction) =
+                (LIFETIME, settings.join_tree, settings.prediction);
+            machines.push(Box::new(Node::new(config, NODE_PORT, start, rng.u64(..))));
+        }
+
+        let lans = std::iter::repeat_with(Lan::default).take(landscape.lans()).collect();
+        let hosts = machines.into_iter().map(|machine| Host { machine, alarm: None }).collect();
+        let (now, messages, queue, scheduled) = Default::default();
+        let mut network = Self { now, landscape, settings, lans, nodes, messages, hosts, queue, scheduled };
+        for lan in 0..network.lans.len() {
+            let uplink = Ipv4Net::new_assert(addresses::agent(lan), AGENTS.prefix_len());
+            network.deliver(lan, Event::Interface(InterfaceId::UPLINK, Some(interface(lan, Some(uplink)))));
+            network.deliver(lan, Event::Interface(LINK, Some(interface(lan, Some(addresses::router(lan))))));
+        }
+        for host in network.lans.len()..network.hosts.len() {
+            let groups = Memberships::from([(GROUP, SourceFilter::ANY)]);
+            network.deliver(host, Event::Listeners(Listeners::from([(None, groups)])));
+        }
+        network
+    }
+
+    /// Gives a LAN a member that never moves, and so keeps it on the tree.
+    pub fn add_fixed_member(&mut self, lan: usize) {
+        self.lans[lan].has_fixed_member = true;
+        self.report_fixed_member(lan);
+    }
+
+    /// The node's link goes down and comes up in the same instant.
+    pub fn move_node(&mut self, node: usize, lan: usize) {
+        let (host, now) = (self.lans.len() + node, clocks(self.now));
+        if let Some(old) = self.nodes[node].lan.replace(lan) {
+            self.lans[old].nodes.remove(&host);
+        }
+        self.lans[lan].nodes.insert(host);
+        self.hosts[host].machine.handle(now, Event::Interface(InterfaceId(0), None));
+        self.deliver(host, Event::Interface(InterfaceId(0), Some(interface(host, None))));
+    }
+
+    pub fn run_until(&mut self, end: Duration) {
+        while let Some(Scheduled { at: (at, _), host, what }) =
+            self.queue.peek_mut().filter(|next| next.at.0 <= end).map(std::collections::binary_heap::PeekMut::pop)
+        {
+            self.now = at;
+            match what {
+                What::Event(event) if self.is_still_on_link(host, &event) => self.deliver(host, *event),
+                What::Alarm if self.hosts[host].alarm.take_if(|alarm| *alarm == at).is_some() => {
+                    // The deadline may have moved on since.
+                    if self.hosts[host].machine.deadline().is_some_and(|deadline| deadline.0 <= at) {
+                        self.poll(host);
+                    }
+                    self.set_alarm(host);
+                }
+                What::Graft => {
+                    let lan = &mut self.lans[host];
+                    let was_for_nodes = lan.joined == Some((at - self.settings.graft_delay, true));
+                    lan.wasted_joins += u64::from(was_for_nodes && lan.nodes.is_empty());
+                }
+                What::Event(_) | What::Alarm => {}
+            }
+        }
+        self.now = end;
+    }
+
+    pub(crate) fn feed_handoffs(&self) -> u64 {
+        self.hosts[..self.lans.len()].iter().map(|host| host.machine.view().stats().feed_handoffs).sum()
+    }
+
+    fn is_still_on_link(&self, host: usize, event: &Event) -> bool {
+        let (Event::Frame(_, frame), Some(node)) = (event, host.checked_sub(self.lans.len())) else { return true };
+        self.nodes[node].lan == Some(addresses::host_of_mac(frame.source))
+    }
+
+    fn deliver(&mut self, host: usize, event: Event) {
+        self.hosts[host].machine.handle(clocks(self.now), event);
+        self.poll(host);
+        self.set_alarm(host);
+    }
+
+    /// As the daemon does, it answers a measurement at once and polls again.
+    fn poll(&mut self, host: usize) {
+        let now = clocks(self.now);
+        let mut is_measured = false;
+        for action in self.hosts[host].machine.poll(now) {
+            match action {
+                Action::Group(Some(GROUP), route) if host < self.lans.len() => self.set_route(host, route),
+                Action::Frame(interface, frame) => self.send_frame(host, interface, frame),
+                Action::Udp { from, to, data, .. } => {
+                    let Some(peer) = addresses::lan_of_agent(to.ip()) else { continue };
+                    self.messages += 1;
+                    let event = Event::Udp { from: SocketAddr::new(from, PORT), data };
+                    self.schedule(self.landscape.delay(host, peer), peer, What::Event(event.into()));
+                }
+                Action::Measure(_) => is_measured = true,
+                _ => {}
+            }
+        }
+        if is_measured {
+            let counts = self.count(host);
+            self.hosts[host].machine.handle(now, Event::Traffic(GROUP, counts));
+            self.poll(host);
+        }
+    }
+
+    fn set_alarm(&mut self, host: usize) {
+        let Host { machine, alarm } = &mut self.hosts[host];
+        let Some(Time(deadline)) = machine.deadline() else { return };
+        let deadline = deadline.max(self.now);
+        if alarm.is_none_or(|alarm| deadline < alarm) {
+            *alarm = Some(deadline);
+            self.schedule(deadline - self.now, host, What::Alarm);
+        }
+    }
+
+    fn set_route(&mut self, lan: usize, route: GroupRoute) {
+        self.count(lan);
+        self.lans[lan].route = route;
+    }
+
+    /// A node's frames reach its agent alone, as through an access point.
+    fn send_frame(&mut self, host: usize, interface: InterfaceId, frame: Frame) {
+        let Content::Ip(Packet { payload, .. }) = &frame.content else { return };
+        if let Some(node) = host.checked_sub(self.lans.len()) {
+            // A visitor's reports are for snooping switches, of which there are none.
+            let is_heard = |lan: &usize| *lan == self.nodes[node].home || !matches!(payload, Payload::Membership(_));
+            if let Some(lan) = self.nodes[node].lan.filter(is_heard) {
+                self.carry(lan, LINK, frame);
+            }
+            return;
+        }
+        match payload {
+            Payload::Membership(Message::Report(records)) if interface == InterfaceId::UPLINK => {
+                return records.iter().for_each(|record| self.hear_report(host, record));
+            }
+            Payload::Membership(Message::Query(_)) => self.report_fixed_member(host),
+            _ => {}
+        }
+        if !frame.destination.is_group() {
+            return self.carry(addresses::host_of_mac(frame.destination), InterfaceId(0), frame);
+        }
+        self.lans[host].nodes.clone().into_iter().for_each(|node| self.carry(node, InterfaceId(0), frame.clone()));
+    }
+
+    /// The tree prunes at once.
+    fn hear_report(&mut self, agent: usize, record: &Record) {
+        let joins = matches!(record.kind, RecordKind::IsExclude | RecordKind::ToExclude);
+        if joins == self.lans[agent].joined.is_some() {
+            return;
+        }
+        self.count(agent);
+        let (is_grafted, lan) = (self.is_on_tree(agent), &mut self.lans[agent]);
+        lan.joined = joins.then_some((self.now, !lan.nodes.is_empty()));
+        if joins {
+            lan.joins += 1;
+            self.schedule(self.settings.graft_delay, agent, What::Graft);
+        } else {
+            lan.wasted_joins += u64::from(!is_grafted);
+        }
+    }
+
+    fn report_fixed_member(&mut self, lan: usize) {
+        if self.lans[lan].has_fixed_member {
+            let record = Record { kind: RecordKind::IsExclude, group: GROUP, sources: BTreeSet::new() };
+            let report = Packet::membership(addresses::fixed_member(lan), Message::Report(vec![record]));
+            self.carry(lan, LINK, Frame::multicast(addresses::mac(self.hosts.len()), report));
+        }
+    }
+
+    fn carry(&mut self, to: usize, interface: InterfaceId, frame: Frame) {
+        self.schedule(LINK_DELAY, to, What::Event(Event::Frame(interface, frame).into()));
+    }
+
+    fn schedule(&mut self, delay: Duration, host: usize, what: What) {
+        self.scheduled += 1;
+        self.queue.push(Scheduled { at: (self.now.saturating_add(delay), self.scheduled), host, what });
+    }
+}
+
+fn interface(host: usize, address: Option<Ipv4Net>) -> InterfaceState {
+    InterfaceState {
+        mac: addresses::mac(host),
+        addresses: address.into_iter().map(IpNet::V4).collect(),
+        has_gateway: false,
+    }
+}
+
+fn clocks(now: Duration) -> Now {
+    Now { time: Time(now), wall: Timestamp::from_unix(WALL_CLOCK_START + now) }
+}
+
+/// The earliest is the greatest.
+impl Ord for Scheduled {
+    fn cmp(&self, other: &Self) -> Ordering {
+        other.at.cmp(&self.at)
+    }
+}
+
+impl PartialOrd for Scheduled {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Scheduled {
+    fn eq(&self, other: &Self) -> bool {
+        self.at == other.at
+    }
+}
+
+impl Eq for Scheduled {}

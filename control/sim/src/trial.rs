@@ -1,0 +1,205 @@
+//! One run of one case: lays out the network, moves the nodes, and takes the measures.
+
+use std::cmp::Reverse;
+use std::collections::BinaryHeap;
+use std::time::Duration;
+
+use fastrand::Rng;
+
+use crate::delivery::Origin;
+use crate::landscape::Landscape;
+use crate::mobility::{Terrain, Walker};
+use crate::network::Network;
+use crate::parameters::{Layout, Parameters, Placement, Source};
+use crate::scenario::Case;
+
+/// A datagram is followed to every node at so many instants that about this many LANs and nodes are looked at.
+const LOOKS: u32 = 50_000;
+const LEAST_SAMPLES: u32 = 50;
+
+macro_rules! measures {
+    ($($variant:ident = $name:literal, $label:literal;)*) => {
+        /// `docs/simulator.md` defines each.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Measure {
+            $($variant,)*
+        }
+
+        impl Measure {
+            pub const NAMES: &[(&str, Self)] = &[$(($name, Self::$variant),)*];
+
+            pub fn name(self) -> &'static str {
+                Self::NAMES[self as usize].0
+            }
+
+            /// For an axis.
+            pub fn label(self) -> &'static str {
+                [$($label,)*][self as usize]
+            }
+        }
+    };
+}
+
+measures! {
+    NodesAway = "nodes_away", "nodes away from home";
+    TunnelCopies = "tunnel_copies", "tunnel copies of each datagram";
+    LansOnTree = "lans_on_tree", "LANs on the tree";
+    PathStretch = "path_stretch", "path, relative to the shortest";
+    DelayMs = "delay_ms", "delay, ms";
+    MissedPercent = "missed_percent", "datagrams missed, %";
+    Moves = "moves", "moves";
+    FeedHandoffs = "feed_handoffs", "changes of forwarder or DMSP";
+    Joins = "joins", "joins";
+    WastedJoins = "wasted_joins", "wasted joins";
+    ControlMessages = "control_messages", "messages between agents";
+    MessageCost = "message_cost", "datagrams a second for each visited LAN";
+}
+
+/// By [`Measure`].
+pub(crate) type Measures = [f64; Measure::NAMES.len()];
+
+/// Sums over the samples.
+#[derive(Default)]
+struct Sums {
+    away: usize,
+    copies: usize,
+    on_tree: usize,
+    /// Copies that reach LANs which take visitors.
+    arrivals: usize,
+    served: usize,
+    delay: Duration,
+    shortest: Duration,
+}
+
+pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
+    let parameters = &case.parameters;
+    let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ u64::from(run));
+    let landscape = match parameters.layout {
+        Layout::Plane => Landscape::plane(parameters.lans as usize, parameters.delay, &mut rng),
+        Layout::Mesh => Landscape::mesh(parameters.lans as usize, parameters.delay),
+    };
+    let (source, lans) = (rng.usize(..landscape.lans()), order_lans(parameters, &landscape, &mut rng));
+    let (homes, others) = lans.split_at(parameters.homes as usize);
+    let homes: Vec<usize> = homes.iter().flat_map(|home| vec![*home; parameters.nodes_per_home as usize]).collect();
+    let mut open = if parameters.visit_homes { lans.clone() } else { others.to_vec() };
+    open.sort_unstable();
+
+    let mut network = Network::new(landscape, case.settings.clone(), &homes, rng.u64(..));
+    lans[..parameters.tree as usize].iter().for_each(|lan| network.add_fixed_member(*lan));
+    let mut crowd = Crowd::new(&mut network, parameters, &open, &homes, &mut rng);
+    crowd.run_until(&mut network, parameters.warm_up);
+    let (before, mut sums) = (counters(&network, &crowd), Sums::default());
+    let samples = (LOOKS / (parameters.lans + parameters.nodes())).max(LEAST_SAMPLES);
+    for sample in 0..samples {
+        // Anywhere within its share of the time, lest it keep step with a timer.
+        let share = (f64::from(sample) + rng.f64()) / f64::from(samples);
+        crowd.run_until(&mut network, parameters.warm_up + parameters.duration.mul_f64(share));
+        let origin = match parameters.source {
+            Source::Fixed => Origin::fixed(source),
+            Source::Mobile => network.origin_at_node(rng.usize(..homes.len())),
+        };
+        sums.add(&network, origin, &open);
+    }
+    crowd.run_until(&mut network, parameters.warm_up + parameters.duration);
+
+    let after = counters(&network, &crowd);
+    let [moves, handoffs, joins, wasted_joins, messages, visited_joins] =
+        std::array::from_fn(|index| (after[index] - before[index]) as f64);
+    let mean = |sum: usize| sum as f64 / f64::from(samples);
+    let tree_changes = f64::from(parameters.tree_change_cost) * visited_joins / parameters.duration.as_secs_f64();
+    std::array::from_fn(|index| match Measure::NAMES[index].1 {
+        Measure::NodesAway => mean(sums.away),
+        Measure::TunnelCopies => mean(sums.copies),
+        Measure::LansOnTree => mean(sums.on_tree),
+        Measure::PathStretch => sums.delay.div_duration_f64(sums.shortest),
+        Measure::DelayMs => 1000.0 * sums.delay.as_secs_f64() / sums.served as f64,
+        Measure::MissedPercent => 100.0 * (1.0 - mean(sums.served) / homes.len() as f64),
+        Measure::Moves => moves,
+        Measure::FeedHandoffs => handoffs,
+        Measure::Joins => joins,
+        Measure::WastedJoins => wasted_joins,
+        Measure::ControlMessages => messages,
+        Measure::MessageCost => (parameters.rate * mean(sums.arrivals) + tree_changes) / open.len() as f64,
+    })
+}
+
+/// The first LANs are the homes, and have the fixed members.
+fn order_lans(parameters: &Parameters, landscape: &Landscape, rng: &mut Rng) -> Vec<usize> {
+    let mut lans: Vec<usize> = (0..landscape.lans()).collect();
+    rng.shuffle(&mut lans);
+    if parameters.placement == Placement::Dense {
+        let centre = lans[0];
+        lans.sort_by(|a, b| landscape.cells_between(centre, *a).total_cmp(&landscape.cells_between(centre, *b)));
+    }
+    lans
+}
+
+fn counters(network: &Network, crowd: &Crowd<'_>) -> [u64; 6] {
+    let joins = network.lans.iter().map(|lan| lan.joins).sum();
+    let wasted_joins = network.lans.iter().map(|lan| lan.wasted_joins).sum();
+    let visited_joins = crowd.open.iter().map(|lan| network.lans[*lan].joins).sum();
+    [crowd.moves, network.feed_handoffs(), joins, wasted_joins, network.messages, visited_joins]
+}
+
+impl Sums {
+    /// `open` is sorted.
+    fn add(&mut self, network: &Network, origin: Origin, open: &[usize]) {
+        let is_open = |lan: &usize| open.binary_search(lan).is_ok();
+        for lan in (0..network.lans.len()).filter(|lan| network.is_on_tree(*lan)) {
+            self.on_tree += 1;
+            self.copies += network.tunnels_to(lan).count();
+            self.arrivals += network.tunnels_to(lan).chain([lan]).filter(is_open).count();
+        }
+        let on_links: Vec<Option<Duration>> =
+            (0..network.lans.len()).map(|lan| network.delay_to_link(origin, lan)).collect();
+        for (index, node) in network.nodes.iter().enumerate() {
+            let lan = node.lan.unwrap_or(node.home);
+            self.away += usize::from(lan != node.home);
+            if let Some(delay) = on_links[lan].or_else(|| network.delay_to_node(origin, index)) {
+                self.served += 1;
+                self.delay += delay;
+                self.shortest += network.landscape.delay(origin.lan, lan);
+            }
+        }
+    }
+}
+
+/// All nodes' walks.
+struct Crowd<'a> {
+    parameters: &'a Parameters,
+    open: &'a [usize],
+    walkers: Vec<Walker>,
+    /// When each node goes to its walker's LAN.
+    due: BinaryHeap<Reverse<(Duration, usize)>>,
+    moves: u64,
+}
+
+impl<'a> Crowd<'a> {
+    fn new(
+        network: &mut Network,
+        parameters: &'a Parameters,
+        open: &'a [usize],
+        homes: &[usize],
+        rng: &mut Rng,
+    ) -> Self {
+        let terrain = Terrain { parameters, landscape: &network.landscape, open };
+        let walkers = homes.iter().map(|home| Walker::new(&terrain, *home, rng.fork())).collect();
+        let due = (0..homes.len()).map(|node| Reverse((Duration::ZERO, node))).collect();
+        Self { parameters, open, walkers, due, moves: 0 }
+    }
+
+    fn run_until(&mut self, network: &mut Network, end: Duration) {
+        while let Some(mut next) = self.due.peek_mut().filter(|next| next.0.0 <= end) {
+            let Reverse((at, node)) = *next;
+            network.run_until(at);
+            let walker = &mut self.walkers[node];
+            if network.nodes[node].lan != Some(walker.lan) {
+                self.moves += 1;
+                network.move_node(node, walker.lan);
+            }
+            let terrain = Terrain { parameters: self.parameters, landscape: &network.landscape, open: self.open };
+            *next = Reverse((at.saturating_add(walker.advance(&terrain)), node));
+        }
+        network.run_until(end);
+    }
+}

@@ -40,3 +40,35 @@ fn a_generated_key_is_accepted_and_a_mistake_is_placed() {
     let (code, error) = run(&["show", "status"], &node);
     assert!(code == Some(1) && error.contains("no such roamcast is running"), "{error}");
 }
+
+#[test]
+fn sim_runs_a_users_scenario_and_writes_every_format() {
+    let dir = tempfile::tempdir().unwrap();
+    let [scenario, csv, svg] =
+        ["campus.toml", "out.csv", "out.svg"].map(|name| dir.path().join(name).to_str().unwrap().to_owned());
+    fs::write(&scenario, "[parameters]\nlans = 9\nduration = \"1min\"\nruns = 2\n[[sweep]]\nstay = [\"5s\", \"20s\"]")
+        .unwrap();
+    let output = roamcast(&["sim", &scenario, "--seed", "3", "--json", "--csv", &csv, "--svg", &svg]);
+    let rows: Vec<serde_json::Value> = serde_json::from_slice(&output.stdout).unwrap();
+    assert_eq!(
+        (rows.len(), &rows[11]["scenario"], &rows[11]["strategy"], &rows[11]["stay_s"]),
+        (12, &"campus".into(), &"locality".into(), &20.0.into())
+    );
+    for key in ["tunnel_copies", "path_stretch", "feed_handoffs", "joins", "wasted_joins", "joins_ci95"] {
+        assert!(rows.iter().all(|row| row[key].is_number()), "{key}");
+    }
+    assert_eq!(fs::read_to_string(csv).unwrap().lines().count(), 13);
+    assert!(fs::read_to_string(svg).unwrap().contains("stay, s"));
+    assert!(text(&roamcast(&["sim", &scenario]).stdout).contains(" ±"));
+}
+
+#[test]
+fn sim_prints_each_papers_scenario_as_a_valid_file() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("own.toml");
+    for name in ["mom", "mma", "prediction", "locality"] {
+        fs::write(&path, roamcast(&["sim", name, "--print"]).stdout).unwrap();
+        assert!(text(&roamcast(&["sim", path.to_str().unwrap(), "--check"]).stdout).contains("valid"));
+    }
+    assert!(text(&roamcast(&["sim", "absent"]).stderr).contains("not one of mom, mma"));
+}

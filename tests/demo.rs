@@ -29,10 +29,13 @@ fn assert_nothing_left(dir: &Path) {
 fn it_compares_the_strategies() {
     with_cpus(true, || {
         let dir = tempfile::tempdir()?;
-        let output = demo(dir.path()).args(["--strategy", "all", "--json"]).output()?;
+        let output = demo(dir.path()).args(["--strategy", "all", "--json", "--svg", "reception.svg"]).output()?;
         assert!(output.status.success(), "{output:?}");
         let rows: Vec<Value> = serde_json::from_slice(&output.stdout)?;
-        assert_eq!(rows.len(), 15);
+        assert_eq!(rows.len(), 30);
+        let picture = std::fs::read_to_string(dir.path().join("reception.svg"))?;
+        assert!(rows.iter().all(|row| picture.contains(row["strategy"].as_str().unwrap())));
+        std::fs::remove_file(dir.path().join("reception.svg"))?;
         let number = |row: &Value, key: &str| row[key].as_f64().unwrap();
         for row in &rows {
             assert_eq!(number(row, "sent"), number(row, "received") + number(row, "lost"));
@@ -45,16 +48,18 @@ fn it_compares_the_strategies() {
                     && row["through_userspace"] == 0,
                 "{row}"
             );
-            // Only a node that depends on its own home agent notices that one failing.
+            // Only nodes that depend on one home agent alone notice that one failing.
+            let has_it_as_forwarder = row["strategy"] == "mma" || row["strategy"] == "predictive";
             assert_eq!(
                 number(row, "lost_at_rest") > 0.0,
-                row["strategy"] == "bidirectional" && row["node"] == "a",
+                has_it_as_forwarder || row["strategy"] == "bidirectional" && row["node"] == "a",
                 "{row}"
             );
         }
         let copies =
             |strategy: &str| number(rows.iter().find(|row| row["strategy"] == strategy).unwrap(), "tunnel_copies");
         assert!(copies("remote") == 0.0 && copies("mom") < 0.7 * copies("bidirectional"));
+        assert!(copies("locality") < copies("predictive") && copies("mma") < copies("mom"));
         assert_nothing_left(dir.path());
         Ok(())
     });

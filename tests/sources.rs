@@ -1,5 +1,9 @@
 //! Sources that are not on the uplink: roaming nodes, hosts on a link, and the router itself.
 
+use etherparse::IpNumber;
+use roamcast_wire::ipv4;
+
+use crate::packets::*;
 use crate::support::*;
 
 on_both_paths! {
@@ -7,6 +11,7 @@ on_both_paths! {
     a_roaming_source_reaches_everyone_once_in_nested_tunnels,
     a_source_with_two_bindings_causes_no_loop,
     a_source_on_a_link_or_on_the_router_reaches_everyone_once,
+    a_visiting_source_enters_the_tree_where_it_is,
 }
 
 /// A listener in each kind of place: on the tree, on two links, and visiting two.
@@ -113,4 +118,63 @@ fn a_source_with_two_bindings_causes_no_loop(site: &Site) -> Result<()> {
     [&on_tree, &member.receiver].iter().for_each(|receiver| assert_flows(receiver, &stream));
     assert!(row(&second.daemon, GROUP)?["received"].as_u64() > Some(100));
     Ok(())
+}
+
+/// Only agents open such packets, so the listeners are on their links.
+fn a_visiting_source_enters_the_tree_where_it_is(site: &Site) -> Result<()> {
+    let [home, visited, other] = [site.agent(1, "")?, site.agent(2, "strategy = \"locality\"")?, site.agent(3, "")?];
+    let node = site.node(1, 10, 1, "")?;
+    home.daemon.status()?;
+    node.move_to(&visited)?;
+    let (specific, capture) = (
+        SocketAddrV4::new(Ipv4Addr::new(232, 1, 1, 1), 5000),
+        Capture::start(&site.lab, Some(&visited.router.uplink))?,
+    );
+    let hosts = [&home, &visited, &other]
+        .map(|agent| agent.daemon.status().and_then(|_| site.fixed_host(&agent.router, 50)).unwrap());
+    let receivers = hosts.each_ref().map(|host| Receiver::open(host, GROUP).unwrap());
+    let stream = Stream::start(&node.host, GROUP, 1000)?;
+    for receiver in &receivers {
+        assert_flows(receiver, &stream);
+        assert_eq!(receiver.arrivals().last().unwrap().from.ip(), node.address);
+    }
+    stream.stop();
+    assert_eq!(tunnelled(&visited)?, 0);
+    assert!(other.daemon.counter("encapsulated_packets_total", &["in"])? >= 200);
+    assert_path(site, &other);
+    let (_, packet) = captured(&capture, IpNumber::IPV4).pop().unwrap();
+    let (outer, inner) = (header(&packet), header(&packet[20..]));
+    assert_eq!((outer.source, outer.destination, outer.time_to_live), ([198, 18, 0, 2], GROUP.ip().octets(), 15));
+    assert_eq!((inner.source, inner.destination), (node.address.octets(), GROUP.ip().octets()));
+
+    let full: Vec<u8> = (0..1472).map(|n| n as u8).collect();
+    sender(&node.host)?.send_to(&full, GROUP)?;
+    let copies = |receiver: &Receiver, payload: &[u8]| {
+        receiver.arrivals().iter().filter(|arrival| arrival.payload == payload).count()
+    };
+    wait_until("a full-size datagram arrives", || Ok(receivers.iter().all(|receiver| copies(receiver, &full) == 1)))?;
+
+    // One from a stranger stays closed, and one for another group than its packet's is dropped.
+    let injector = Injector::on(&site.source, "eth0")?;
+    for (from, to, payload) in [
+        (SOURCE, GROUP, "stranger"),
+        (visited.router.address, group(2), "other"),
+        (visited.router.address, GROUP, "peer"),
+    ] {
+        injector.multicast(&ipv4::encapsulate(
+            from,
+            *GROUP.ip(),
+            &udp(node.address, to, payload.as_bytes(), |_| {}),
+        ))?;
+    }
+    wait_until("the peer's arrives", || Ok(copies(&receivers[2], b"peer") == 1))?;
+    assert_eq!((copies(&receivers[2], b"stranger"), drops(&other.daemon, "malformed_tunnel")?), (0, 1));
+
+    sender(&node.host)?.send_to(b"for those who asked for this source", specific)?;
+    wait_until("a source-specific group goes home", || Ok(tunnelled(&visited)? == 1))?;
+    capture.save(&site.lab.dir().join("uplink.pcap"))?;
+    crate::other_software::assert_well_formed(
+        &site.lab.dir().join("uplink.pcap"),
+        &["ip.proto == 4 && ip.dst#1 == 239.1.1.1"],
+    )
 }

@@ -61,9 +61,9 @@ impl Mom {
         let native = could_be_native && feeds.is_flowing(Source::Tree);
         let silent = feeds.silent_among_flowing(now, demand.visitors.covers(upstream));
         self.designate(now, config, &demand.providers, around.peers, silent);
-        // Only another feed shows that a provider has fallen silent.
-        let can_replace =
-            self.candidates.len() > self.designated.len() && (config.providers > 1 || !demand.tree.is_none());
+        // A spare takes over when it has become better, or when another feed shows that a provider is silent.
+        let may_change = config.selection != Selection::Age || config.providers > 1 || !demand.tree.is_none();
+        let can_replace = self.candidates.len() > self.designated.len() && may_change;
         Choice {
             providers: if native || demand.visitors.is_none() { Vec::new() } else { self.designated.clone() },
             ready: demand.providers.keys().copied().collect(),

@@ -36,7 +36,7 @@ pub struct Network {
     pub now: Duration,
     pub hosts: Vec<Host>,
     pub faults: Faults,
-    /// The sources that send, each to every group.
+    /// The sources that send, each a datagram a millisecond to every group.
     pub sending: Vec<IpAddr>,
     /// Changes what is about to be delivered.
     pub rewrite: fn(&mut Event),
@@ -85,7 +85,8 @@ pub struct Kernel {
     pub hosts: BTreeMap<IpAddr, HostRoute>,
     /// What it has reported on its uplink.
     pub upstream: Memberships,
-    pub counts: BTreeMap<IpAddr, [u64; LANES]>,
+    /// And when they were last asked for.
+    pub counts: BTreeMap<IpAddr, ([u64; LANES], Duration)>,
 }
 
 impl Network {

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use fastrand::Rng;
 use roamcast_protocol::Event;
-use roamcast_protocol::config::{MomConfig, Redundancy, Selection, Strategy};
+use roamcast_protocol::config::{ForwarderChoice, Joining, MomConfig, Redundancy, Selection, Strategy};
 use roamcast_protocol::forwarding::{Duty, Feed, Hop};
 use roamcast_wire::SourceFilter;
 
-use crate::harness::{Faults, Id, Network, ms, secs};
+use crate::harness::{Faults, Id, Network, Role, ms, secs};
 use crate::topology::{SOURCES, group, guest_link, home_link};
 
 const HOMES: Range<Id> = 0..4;
@@ -24,20 +24,33 @@ const QUIET: Duration = secs(60);
 
 #[test]
 fn mom_settles() {
-    (0..144).for_each(|seed| check(Strategy::Mom, seed));
+    (0..144).for_each(|seed| check(Some(Strategy::Mom), seed));
 }
 
 #[test]
 fn remote_subscription_settles() {
-    (0..36).for_each(|seed| check(Strategy::Remote, seed));
+    (0..36).for_each(|seed| check(Some(Strategy::Remote), seed));
 }
 
 #[test]
 fn bidirectional_tunnelling_settles() {
-    (0..36).for_each(|seed| check(Strategy::Bidirectional, seed));
+    (0..36).for_each(|seed| check(Some(Strategy::Bidirectional), seed));
 }
 
-fn check(strategy: Strategy, seed: u64) {
+#[test]
+fn the_strategies_with_forwarders_settle() {
+    for strategy in [Strategy::Mma, Strategy::Predictive, Strategy::Locality] {
+        (0..48).for_each(|seed| check(Some(strategy), seed));
+    }
+}
+
+#[test]
+fn a_mixture_of_strategies_settles() {
+    (0..96).for_each(|seed| check(None, seed));
+}
+
+/// With `None`, each agent has strategies of its own, one for each group.
+fn check(strategy: Option<Strategy>, seed: u64) {
     let _seed = NameOnFailure(strategy, seed);
     let mom = MomConfig {
         providers: 1 + seed as usize % 3,
@@ -84,25 +97,35 @@ fn check(strategy: Strategy, seed: u64) {
     AGENTS.for_each(|agent| net.assert_empty(agent));
 }
 
-struct NameOnFailure(Strategy, u64);
+struct NameOnFailure(Option<Strategy>, u64);
 
 impl Drop for NameOnFailure {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("to repeat this failure: check(Strategy::{:?}, {})", self.0, self.1);
+            eprintln!("to repeat this failure: check({:?}, {})", self.0, self.1);
         }
     }
 }
 
-fn build(rng: &mut Rng, strategy: Strategy, mom: MomConfig) -> Network {
+fn build(rng: &mut Rng, strategy: Option<Strategy>, mom: MomConfig) -> Network {
     let mut net = Network::new(rng.u64(..));
     for agent in AGENTS {
+        let [usual, other] = [(); 2].map(|()| strategy.unwrap_or_else(|| rng.choice(Strategy::NAMES).unwrap().1));
+        let needs_tree =
+            [usual, other].iter().any(|strategy| matches!(strategy, Strategy::Remote | Strategy::Locality));
+        let on_tree = HOMES.contains(&agent) || needs_tree;
         net.agent(|config| {
-            (config.strategy, config.mom) = (strategy, mom);
+            (config.strategy, config.mom) = (usual, mom);
+            config.ranges.insert(GROUPS[1].into(), other);
+            if usual.is_nearby() || other.is_nearby() {
+                config.mma.selection = rng.choice(ForwarderChoice::NAMES).unwrap().1;
+                config.mma.join = if on_tree { rng.choice(Joining::NAMES).unwrap().1 } else { Joining::Never };
+                (config.stay_threshold, config.locality.max_hold) = (ms(500), secs(3));
+            }
             (config.igmp.query_interval, config.igmp.query_response_interval) = (secs(15), secs(2));
         });
         net.hosts[agent].distance = ms(rng.u64(1..30));
-        net.hosts[agent].on_tree = HOMES.contains(&agent) || strategy == Strategy::Remote;
+        net.hosts[agent].on_tree = on_tree;
     }
     for node in NODES {
         net.node(node % HOMES.end, |config| (config.interfaces, config.lifetime) = (rng.usize(1..=2), 20));
@@ -158,7 +181,9 @@ fn assert_no_idle_tunnel(net: &Network, providers: usize) {
         for target in net.targets(home, group) {
             let Hop::Tunnel(tunnel) = target.hop else { continue };
             let foreign = net.agent_at(tunnel.remote).unwrap();
-            let has_member = NODES.filter(|node| node % HOMES.end == home).any(|node| {
+            let Role::Agent(config) = &net.hosts[foreign].role else { unreachable!() };
+            let is_forwarder = config.strategy_of(group).is_nearby();
+            let has_member = NODES.filter(|node| is_forwarder || node % HOMES.end == home).any(|node| {
                 let host = &net.hosts[node];
                 host.joined.contains_key(&group) && host.ports.iter().flatten().any(|link| link.agent == foreign)
             });

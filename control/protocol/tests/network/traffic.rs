@@ -13,14 +13,15 @@ use crate::topology::{GROUP, SOURCES, address, mac};
 
 impl Network {
     pub fn measure(&mut self, agent: Id, group: IpAddr) -> [u64; LANES] {
-        let mut counts = self.hosts[agent].kernel.counts.get(&group).copied().unwrap_or_default();
+        let (mut counts, asked) = self.hosts[agent].kernel.counts.get(&group).copied().unwrap_or_default();
+        let each = (self.now.as_millis() - asked.as_millis()) as u64;
         for branch in self.branches(agent, group) {
             if let Some(lane) = branch.lane {
                 let sources = self.sending.iter().filter(|source| self.brings(agent, branch.feed, group, **source));
-                counts[usize::from(lane)] += sources.count() as u64;
+                counts[usize::from(lane)] += each * sources.count() as u64;
             }
         }
-        self.hosts[agent].kernel.counts.insert(group, counts);
+        self.hosts[agent].kernel.counts.insert(group, (counts, self.now));
         counts
     }
 

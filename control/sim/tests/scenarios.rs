@@ -1,0 +1,108 @@
+//! Scenario files, and small versions of the papers' experiments.
+
+use std::path::Path;
+
+use roamcast_sim::{BUILT_IN, Measure, Row, Scenario, run};
+
+fn parse(text: &str) -> Result<Scenario, String> {
+    Scenario::parse(Path::new("own.toml"), text).map_err(|error| error.to_string())
+}
+
+/// A paper's parameters and strategies, at one point of the test's choice.
+fn at_point(name: &str, point: &str) -> Scenario {
+    let (_, text) = BUILT_IN.iter().find(|(own, _)| *own == name).unwrap();
+    let (parameters, strategies) =
+        (text.split("[[sweep]]").next().unwrap(), &text[text.find("[[strategy]]").unwrap()..]);
+    parse(&format!("{parameters}[[sweep]]\n{point}\n{strategies}")).unwrap()
+}
+
+fn means(rows: &[Row<'_>], measure: Measure) -> Vec<f64> {
+    rows.iter().map(|row| row.get(measure).mean).collect()
+}
+
+#[test]
+fn the_seed_alone_decides_and_every_strategy_meets_the_same_moves() {
+    let scenario = parse("[parameters]\nlans = 16\nwarm-up = \"10s\"\nduration = \"100s\"\nruns = 2").unwrap();
+    let results = |seed| {
+        Measure::NAMES.iter().map(|(_, measure)| means(&run(&scenario, seed, || {}), *measure)).collect::<Vec<_>>()
+    };
+    assert_eq!(results(7), results(7));
+    let rows = run(&scenario, 8, || {});
+    assert_ne!(means(&rows, Measure::PathStretch), results(7)[Measure::PathStretch as usize]);
+    assert!(rows.len() == 6 && rows.iter().all(|row| row.get(Measure::Moves) == rows[0].get(Measure::Moves)));
+}
+
+#[test]
+fn mom_needs_a_copy_for_each_visited_lan_and_bidirectional_tunnelling_one_for_each_node() {
+    let scenario =
+        at_point("mom", "lans = 10\nvisit-homes = false\nnodes-per-home = 10\nduration = \"5min\"\nruns = 2");
+    let rows = run(&scenario, 1, || {});
+    let ([own, two, one, remote], away) =
+        (<[f64; 4]>::try_from(means(&rows, Measure::TunnelCopies)).unwrap(), rows[0].get(Measure::NodesAway).mean);
+    assert!((own - away).abs() < 0.1 && (away - 35.0).abs() < 3.0, "{own} copies for {away} nodes");
+    assert!((one - 5.0).abs() < 0.2 && (two - 10.0).abs() < 0.4 && remote == 0.0, "{one} {two} {remote}");
+}
+
+#[test]
+fn mma_has_shorter_paths_and_fewer_handoffs_than_mom() {
+    let scenario = at_point("mma", "nodes-per-home = 4\nruns = 1");
+    let rows = run(&scenario, 1, || {});
+    for measure in [Measure::TunnelCopies, Measure::PathStretch, Measure::FeedHandoffs] {
+        let [_, mom, oldest, closest] = means(&rows, measure)[..] else { panic!("four strategies") };
+        assert!(oldest < mom && closest < mom, "{measure:?}: {mom} {oldest} {closest}");
+    }
+}
+
+#[test]
+fn joins_and_wasted_joins_fall_as_the_threshold_rises() {
+    let scenario = at_point("prediction", "nodes-per-home = 3\nruns = 1");
+    let rows = run(&scenario, 1, || {});
+    for measure in [Measure::Joins, Measure::WastedJoins] {
+        let counts = &means(&rows, measure)[1..];
+        assert!(
+            counts.is_sorted_by(|a, b| a >= b) && counts[0] > 5.0 * counts[1] && counts[1] > counts[3],
+            "{counts:?}"
+        );
+    }
+}
+
+#[test]
+fn the_simulation_agrees_with_the_locality_papers_formulas() {
+    let scenario =
+        at_point("locality", "stay = \"100s\"\nat-home = 0.3\nnodes-per-home = 3\ntree-change-cost = 1000\nruns = 3");
+    let rows = run(&scenario, 1, || {});
+    // Worked out from the paper, for 1.05 members a LAN.
+    let formulas = [(720.0, 6.50, 6.50), (304.4, 8.78, 10.06)];
+    for (row, (delay, cost, full_cost)) in rows.iter().zip(formulas) {
+        let formula = row.formula.unwrap();
+        let pairs = [(formula.delay_ms, delay), (formula.message_cost, cost), (formula.full_message_cost, full_cost)];
+        assert!(pairs.iter().all(|(own, papers)| (own / papers - 1.0).abs() < 0.002), "{formula:?}");
+        let pairs = [(row.get(Measure::DelayMs).mean, delay), (row.get(Measure::MessageCost).mean, full_cost)];
+        assert!(pairs.iter().all(|(own, papers)| (own / papers - 1.0).abs() < 0.05), "{pairs:?}");
+    }
+}
+
+#[test]
+fn each_mistake_names_its_key_and_line() {
+    let list = |count: u32| format!("{:?}", Vec::from_iter(1..=count));
+    for (text, expected) in [
+        ("[parameters]\nlans = 1".to_owned(), "own.toml:2: `lans`: 1 is out of range"),
+        ("[parameters]\nlans = 99999999999".to_owned(), "own.toml:2: `lans`: 99999999999 is out of range"),
+        ("[parameters]\nlanes = 5".to_owned(), "own.toml:2: `lanes`: it is not one of lans,"),
+        ("[parameters]\nstay = 5".to_owned(), "own.toml:2: `stay`: expected a duration"),
+        ("[parameters]\nrate = nan".to_owned(), "own.toml:2: `rate`: NaN is out of range"),
+        ("[parameters]\nmobility = \"fly\"".to_owned(), "own.toml:2: `mobility`: \"fly\" is not a way of moving; use"),
+        ("[parameters]\nhomes = 101".to_owned(), "own.toml:2: `homes`: there are only 100"),
+        ("[parameters]\nhomes = 100\nnodes-per-home = 4000".to_owned(), "own.toml:3: `nodes-per-home`: with 100"),
+        ("[parameters]\nduration = \"300d\"".to_owned(), "own.toml:2: `duration`: the scenario would take many hours"),
+        ("[[sweep]]\nruns = []".to_owned(), "own.toml:2: `runs`: the list is empty"),
+        ("[[sweep]]\nplot = \"speed\"".to_owned(), "own.toml:2: `plot`: \"speed\" is not a measure"),
+        (format!("[[sweep]]\nruns = {}\ntree = {}", list(30), list(30)), "own.toml:3: `tree`: the sweeps have more"),
+        ("[[strategy]]\nname = \"mma\"\n[[strategy]]\nname = \"MMA\"".to_owned(), "own.toml:4: `name`: two strategies"),
+        ("[[strategy]]\nname = \"mma\"\nprediction.weight = 2".to_owned(), "own.toml:3: `prediction.weight`: 2 is out"),
+        ("lans = 5".to_owned(), "own.toml:1: unknown key `lans`"),
+    ] {
+        let error = parse(&text).err().unwrap_or_default();
+        assert!(error.starts_with(expected), "{text}: {error}");
+    }
+}

@@ -1,6 +1,7 @@
 //! Forwarding as every strategy sees it: for each group, feeds and their outputs.
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::sync::Arc;
 
 use roamcast_wire::{Mac, SourceFilter};
 
@@ -72,7 +73,13 @@ impl From<Hop> for Target {
     }
 }
 
-pub type Outputs = Vec<(Target, SourceFilter)>;
+/// Shared, since a group's feeds mostly have the same and there can be thousands.
+pub type Outputs = Arc<[(Target, SourceFilter)]>;
+
+/// A single output that takes every source.
+pub(crate) fn to(hop: Hop) -> Outputs {
+    [(hop.into(), SourceFilter::ANY)].into()
+}
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ttl {
@@ -114,7 +121,7 @@ pub struct Branch {
 
 impl Branch {
     pub fn new(feed: Feed, ttl: Ttl, outputs: Outputs) -> Self {
-        let exclusive = Outputs::new();
+        let exclusive = Outputs::default();
         Self { feed, outputs, exclusive, ttl, lane: None, rivals: 0, expected: 0, duty: Duty::Deliver, keep: false }
     }
 }

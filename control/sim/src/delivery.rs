@@ -49,12 +49,12 @@ impl Network {
 
     /// The agents that one datagram's copies are tunnelled to from here.
     pub(crate) fn tunnels_to(&self, lan: usize) -> impl Iterator<Item = usize> {
-        self.tree_branch(lan).into_iter().flat_map(|branch| &branch.outputs).filter_map(|(target, _)| {
-            match target.hop {
+        self.tree_branch(lan).into_iter().flat_map(|branch| branch.outputs.iter()).filter_map(
+            |(target, _)| match target.hop {
                 Hop::Tunnel(tunnel) => addresses::lan_of_agent(tunnel.remote),
                 _ => None,
-            }
-        })
+            },
+        )
     }
 
     /// A node's datagrams go home unless its agent encapsulates them, which it does not while it has tunnels.

@@ -72,7 +72,7 @@ fn groups(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
             route.iter().filter(|branch| is_remote(branch) || !route.iter().any(|other| is_remote(&other))).collect();
         let feeds: BTreeSet<String> = branches.iter().map(|branch| feed_name(branch, &group.resigning)).collect();
         let targets: BTreeSet<&Target> =
-            branches.iter().flat_map(|branch| &branch.outputs).map(|(target, _)| target).collect();
+            branches.iter().flat_map(|branch| branch.outputs.iter()).map(|(target, _)| target).collect();
         let reason = branches.iter().find_map(|branch| why_tc(dataplane, branch));
         let traffic = traffic.get(&group.group).copied().unwrap_or_default();
         json!({

@@ -102,7 +102,7 @@ impl Bindings {
             self.announce(shared, node, link, None);
             for (group, filter) in new.groups.iter().flatten().filter(|(group, _)| !shared.config.is_scoped(*group)) {
                 shared.groups.note_departure(*group, link, filter);
-                shared.links.verify(shared.cx.time(), link, *group);
+                shared.links.verify(shared.cx.time(), link, *group, Some(node));
             }
         } else if new.at_home {
             self.announcements.remove(&node);

@@ -29,10 +29,10 @@ pub(super) struct Demand {
     /// It has meaning on one link alone.
     scoped: bool,
     links: BTreeMap<InterfaceId, SourceFilter>,
-    /// Copies for other agents and for single nodes.
-    copies: BTreeMap<Target, SourceFilter>,
+    /// Copies for other agents and for single nodes, in order.
+    copies: Vec<(Target, SourceFilter)>,
     /// The outputs for each home agent's own scope.
-    home_scopes: BTreeMap<Ipv4Addr, Outputs>,
+    home_scopes: BTreeMap<Ipv4Addr, Vec<(Target, SourceFilter)>>,
 }
 
 impl Demand {
@@ -46,9 +46,9 @@ impl Demand {
         let absent = absent.map(|(link, filter)| (Interest::Member(*link), filter.clone(), 0));
         let present = group.interests.iter().map(|(interest, tally)| (*interest, tally.filter(), tally.members()));
         for (interest, filter, members) in present.chain(absent) {
-            demand.is_for_others |= matches!(interest, Interest::Away(_) | Interest::Copy(_));
             match interest {
-                Interest::Member(_) | Interest::Away(_) if demand.scoped => {}
+                Interest::Away(_) => {}
+                Interest::Member(_) if demand.scoped => {}
                 Interest::Member(link) => {
                     demand.tree.merge(&filter);
                     demand.links.entry(link).or_default().merge(&unserved(link, filter));
@@ -65,22 +65,25 @@ impl Demand {
                     let target = Hop::Station(link, Mac::of_scope(home_agent)).into();
                     demand.home_scopes.entry(home_agent).or_default().push((target, filter));
                 }
-                Interest::Away(_) => demand.tree.merge(&filter),
                 Interest::Copy(target) => {
                     if !demand.scoped {
                         demand.tree.merge(&filter);
                     }
-                    demand.copies.insert(target, filter);
+                    demand.is_for_others = true;
+                    demand.copies.push((target, filter));
                 }
             }
         }
-        for (peer, subscriber) in group.subscribers.iter().filter(|_| !demand.scoped) {
+        if !demand.scoped && !group.clients.is_empty() {
             demand.is_for_others = true;
-            demand.tree.merge(&subscriber.filter);
-            if subscriber.forward {
-                let target = Hop::Tunnel(Tunnel::between(config.address, *peer)).into();
-                demand.copies.entry(target).or_default().merge(&subscriber.filter);
-            }
+            demand.tree.merge(&group.clients.wanted());
+            let tunnel = |peer: IpAddr| Target::from(Hop::Tunnel(Tunnel::between(config.address, peer)));
+            demand.copies.extend(group.clients.tunnels().map(|(peer, filter)| (tunnel(peer), filter.clone())));
+            demand.copies.sort_by_key(|(target, _)| *target);
+            // A node may have a peer's address as its own care-of address.
+            demand
+                .copies
+                .dedup_by(|(target, filter), (first, sum)| (target == first).then(|| sum.merge(filter)).is_some());
         }
         demand
     }
@@ -98,8 +101,8 @@ impl Demand {
     pub fn route(self, around: &Surroundings<'_>, feeds: &Feeds, standby: Option<(IpAddr, u32)>) -> GroupRoute {
         let own = around.config.address;
         let links: Outputs = self.links.into_iter().map(|(link, filter)| (Hop::Link(link).into(), filter)).collect();
-        let copies: Outputs = self.copies.into_iter().collect();
-        let all = [links.as_slice(), &copies].concat();
+        let all: Outputs = links.iter().cloned().chain(self.copies).collect();
+        let copies = || Outputs::from(&all[links.len()..]);
         let has_listeners = |on_uplink: bool| {
             let mut interfaces = around
                 .listeners
@@ -113,7 +116,7 @@ impl Demand {
             let rivals = feeds.mask() & !(1 << lane);
             let mut branch = match source {
                 Source::Tree => Branch {
-                    exclusive: if rivals == 0 { Outputs::new() } else { copies.clone() },
+                    exclusive: if rivals == 0 { Outputs::default() } else { copies() },
                     keep: has_listeners(true),
                     ..Branch::new(Feed::Tree, Ttl::Decrement, all.clone())
                 },
@@ -128,12 +131,13 @@ impl Demand {
             route.push(branch);
         }
         for (home_agent, outputs) in self.home_scopes {
-            route.push(Branch::new(Feed::Tunnel(Tunnel::between(own, home_agent)), Ttl::One, outputs));
+            route.push(Branch::new(Feed::Tunnel(Tunnel::between(own, home_agent)), Ttl::One, outputs.into()));
         }
 
         if self.scoped {
             route.extend(
-                (!copies.is_empty()).then(|| Branch { keep: true, ..Branch::new(Feed::Local, Ttl::Keep, copies) }),
+                (all.len() > links.len())
+                    .then(|| Branch { keep: true, ..Branch::new(Feed::Local, Ttl::Keep, copies()) }),
             );
         } else if feeds.mask() != 0 || !links.is_empty() {
             let keep = has_listeners(false);
@@ -145,7 +149,8 @@ impl Demand {
                     ..Branch::new(Feed::Visitor, Ttl::Decrement, all.clone())
                 });
             }
-            let outputs = all.into_iter().chain([(Hop::Link(InterfaceId::UPLINK).into(), SourceFilter::ANY)]).collect();
+            let outputs =
+                all.iter().cloned().chain([(Hop::Link(InterfaceId::UPLINK).into(), SourceFilter::ANY)]).collect();
             route.push(Branch {
                 rivals: feeds.tunnel_mask(),
                 keep,

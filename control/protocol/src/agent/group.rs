@@ -5,6 +5,7 @@ use std::net::IpAddr;
 
 use roamcast_wire::SourceFilter;
 
+use super::clients::Clients;
 use super::demand::Demand;
 use super::feeds::{Choice, FAST_MEASUREMENT, Feeds, SLOW_MEASUREMENT, Source, TREE_LANE, Wanted};
 use super::groups::Interest;
@@ -24,8 +25,9 @@ const MAX_YIELDS: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Group {
+    /// But for the nodes that are away, which are among the clients.
     pub interests: BTreeMap<Interest, Tally>,
-    pub subscribers: BTreeMap<IpAddr, Subscriber>,
+    pub clients: Clients,
     /// Sources that another router puts on a link, and until when it is believed to.
     pub yields: BTreeMap<(InterfaceId, IpAddr), Time>,
     pub mom: Mom,
@@ -50,15 +52,6 @@ pub(super) struct Group {
     route: GroupRoute,
 }
 
-#[derive(PartialEq)]
-pub(super) struct Subscriber {
-    pub filter: SourceFilter,
-    pub forward: bool,
-    pub callback: bool,
-    /// It has been told that this agent has no member there.
-    resigned: bool,
-}
-
 /// What a review needs besides the group.
 pub(super) struct Surroundings<'a> {
     pub address: IpAddr,
@@ -75,32 +68,23 @@ pub(super) struct Surroundings<'a> {
 /// Each change returns whether it calls for a review.
 impl Group {
     pub fn add(&mut self, interest: Interest, filter: &SourceFilter) -> bool {
-        let tally = self.interests.entry(interest).or_default();
-        let widens = !tally.filter().covers(filter);
-        tally.add(filter);
+        if let Interest::Away(host) = interest {
+            return self.clients.add_member(host, filter);
+        }
         let reinstated = matches!(interest, Interest::Visitor { home_agent, .. } if self.mom.reinstate(home_agent));
-        widens || reinstated
+        self.interests.entry(interest).or_default().add(filter) || reinstated
     }
 
     pub fn remove(&mut self, interest: Interest, filter: &SourceFilter) -> bool {
+        if let Interest::Away(host) = interest {
+            return self.clients.remove_member(host, filter);
+        }
         let Some(tally) = self.interests.get_mut(&interest) else { return false };
-        tally.remove(filter);
-        let narrows = !tally.filter().covers(filter);
+        let narrows = tally.remove(filter);
         if tally.members() == 0 {
             self.interests.remove(&interest);
         }
         narrows
-    }
-
-    pub fn subscribe(&mut self, peer: IpAddr, filter: SourceFilter, forward: bool, callback: bool) -> bool {
-        let subscriber = Subscriber { filter, forward, callback, resigned: false };
-        let news = self.subscribers.get(&peer) != Some(&subscriber);
-        self.subscribers.insert(peer, subscriber);
-        news
-    }
-
-    pub fn unsubscribe(&mut self, peer: IpAddr) -> bool {
-        self.subscribers.remove(&peer).is_some()
     }
 
     /// A member has moved away from a link, as against having left the group.
@@ -161,7 +145,7 @@ impl Group {
         let standby = choice.providers.get(1).filter(|_| standby).map(|peer| (*peer, self.mom.term()));
         self.schedule_measurement(around, &choice, wanted.has_visitors);
         self.tell_providers(around, &demand, &choice);
-        self.tell_subscribers(around);
+        self.clients.take_deserted().into_iter().for_each(|peer| around.peers.resign(peer, around.address));
         self.tell_visitors(around, &demand, &choice);
 
         let route = demand.route(around, &self.feeds, standby);
@@ -173,7 +157,7 @@ impl Group {
 
     pub fn abandon(&mut self) {
         self.interests.clear();
-        self.subscribers.clear();
+        self.clients = Clients::default();
         (self.hold, self.departed, self.is_for_mobiles, self.lingers_until) = Default::default();
     }
 
@@ -191,7 +175,7 @@ impl Group {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.interests.is_empty() && self.subscribers.is_empty() && self.hold.is_none() && self.lingers_until.is_none()
+        self.interests.is_empty() && self.clients.is_empty() && self.hold.is_none() && self.lingers_until.is_none()
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -204,12 +188,10 @@ impl Group {
     }
 
     pub fn view(&self, now: Time, config: &AgentConfig, group: IpAddr) -> view::Group {
-        let filters: Vec<SourceFilter> = self.interests.values().map(Tally::filter).collect();
-        let wanted: SourceFilter = filters
-            .iter()
-            .chain(self.subscribers.values().map(|subscriber| &subscriber.filter))
-            .chain(self.hold.iter().flat_map(|hold| hold.absent.values()))
-            .collect();
+        let filters: Vec<SourceFilter> =
+            self.interests.values().map(Tally::filter).chain([self.clients.wanted()]).collect();
+        let wanted: SourceFilter =
+            filters.iter().chain(self.hold.iter().flat_map(|hold| hold.absent.values())).collect();
         let tunnels = |retiring: bool| {
             let peers = self.feeds.tunnels().filter(|(_, is)| *is == retiring).map(|(peer, _)| peer);
             Vec::from_iter(peers.collect::<BTreeSet<IpAddr>>())
@@ -314,18 +296,6 @@ impl Group {
             for link in &demand.visited_links {
                 around.new_forwarders.entry(*link).or_default().push((around.address, new));
             }
-        }
-    }
-
-    /// MoM's callback. The tunnel stays until the subscriber, having a successor, ends it.
-    fn tell_subscribers(&mut self, around: &mut Surroundings<'_>) {
-        for (peer, subscriber) in &mut self.subscribers {
-            let resigns =
-                subscriber.forward && subscriber.callback && !self.interests.contains_key(&Interest::Away(*peer));
-            if resigns && !subscriber.resigned {
-                around.peers.resign(*peer, around.address);
-            }
-            subscriber.resigned = resigns;
         }
     }
 }

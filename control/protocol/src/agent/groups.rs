@@ -6,12 +6,13 @@ use std::net::{IpAddr, Ipv4Addr};
 use roamcast_wire::SourceFilter;
 use roamcast_wire::peer::Record;
 
+use super::clients::Subscription;
 use super::group::{Group, Surroundings};
 use super::locality::Visits;
 use super::peers::Peers;
 use crate::config::AgentConfig;
 use crate::context::Context;
-use crate::forwarding::{Branch, Feed, Hop, Target, Ttl};
+use crate::forwarding::{Branch, Feed, Hop, Target, Ttl, to};
 use crate::membership::Reporter;
 use crate::time::{Timers, earliest, seconds};
 use crate::{Action, InterfaceId, Listeners, Rejection, Time};
@@ -144,7 +145,7 @@ impl Groups {
             }
             Record::Subscribe { group, filter, forward, callback, lifetime } => {
                 self.subscriptions.set((peer, group), cx.after(seconds(lifetime)));
-                self.update(group, |group| group.subscribe(peer, filter, forward, callback));
+                self.update(group, |group| group.clients.subscribe(peer, Subscription { filter, forward, callback }));
             }
             Record::Unsubscribe { group } => self.unsubscribe(peer, group),
             Record::Resign { group } => self.update(group, |group| group.mom.resign(peer)),
@@ -169,7 +170,7 @@ impl Groups {
         let mut changes = Vec::new();
         if !std::mem::replace(&mut self.has_default_route, true) {
             // RFC 4605 §4.2: a source on a link reaches the tree whether or not anyone here listens.
-            let uplink = vec![(Hop::Link(InterfaceId::UPLINK).into(), SourceFilter::ANY)];
+            let uplink = to(Hop::Link(InterfaceId::UPLINK));
             changes.push(Action::Group(
                 None,
                 vec![Branch { keep: true, ..Branch::new(Feed::Local, Ttl::Decrement, uplink) }],
@@ -227,6 +228,6 @@ impl Groups {
 
     fn unsubscribe(&mut self, peer: IpAddr, group: IpAddr) {
         self.subscriptions.cancel((peer, group));
-        self.update(group, |group| group.unsubscribe(peer));
+        self.update(group, |group| group.clients.unsubscribe(peer));
     }
 }

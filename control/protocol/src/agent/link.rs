@@ -177,10 +177,11 @@ impl Links {
         }
     }
 
-    /// Asks a link whether a group still has members, after one has left it without a word.
-    pub fn verify(&mut self, now: Time, id: InterfaceId, group: IpAddr) {
+    /// Asks a link whether a group still has members, after one has left it without a word. `member`
+    /// is that one's address, if its reports counted.
+    pub fn verify(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<Ipv4Addr>) {
         if let Some(link) = self.links.get_mut(&id) {
-            link.querier.verify(now, group);
+            link.querier.verify(now, group, member.map(Into::into));
         }
     }
 

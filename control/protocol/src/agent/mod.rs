@@ -5,6 +5,7 @@
 //! [`nearby`] among forwarders, and [`peers`] tells the other agents.
 
 mod bindings;
+mod clients;
 mod demand;
 mod feeds;
 mod foreign;

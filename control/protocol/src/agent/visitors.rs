@@ -190,7 +190,7 @@ impl Visitors {
         // A fixed host of IGMP version 1 or 2 keeps quiet while it hears visitors report.
         for group in groups.into_iter().filter(|group| group.is_multicast() && !shared.config.is_scoped(*group)) {
             if !shared.groups.has_visitors_on(group, visitor.link) {
-                shared.links.verify(shared.cx.time(), visitor.link, group);
+                shared.links.verify(shared.cx.time(), visitor.link, group, None);
             }
         }
         self.stations.remove(&(visitor.link, visitor.mac, node));

@@ -14,6 +14,8 @@ use crate::time::earliest;
 pub(super) struct Listeners {
     /// The group timer, which runs in exclude mode only.
     pub excluding_until: Option<Time>,
+    /// The last to report, if it asked for all sources.
+    pub witness: Option<IpAddr>,
     /// The source timers. `None` is a timer at zero: the source is blocked.
     pub sources: BTreeMap<IpAddr, Option<Time>>,
     v1_host_until: Time,

@@ -88,6 +88,7 @@ impl Querier {
                 Duration::ZERO
             };
             listeners.note_older_host(version, renewed + 2 * slowness);
+            listeners.witness = (excludes && sources.is_empty() && !from.is_unspecified()).then_some(from);
             let doubts = listeners.apply(kind, sources, now, renewed);
             if listeners.sources.len() > SourceFilter::MAX_SOURCES || known.is_none() && !has_room(group) {
                 refused += 1;
@@ -100,8 +101,13 @@ impl Querier {
         refused
     }
 
-    /// Asks whether anyone still listens, as when a member has gone without a word.
-    pub fn verify(&mut self, now: Time, group: IpAddr) {
+    /// Asks whether anyone still listens, after `member` has gone without a word. While the last to report for
+    /// all sources is another, the answer is known, and every member would give it for nothing.
+    pub fn verify(&mut self, now: Time, group: IpAddr, member: Option<IpAddr>) {
+        let witness = self.groups.get(&group).and_then(|listeners| listeners.witness);
+        if witness.zip(member).is_some_and(|(witness, member)| witness != member) {
+            return;
+        }
         let sources = self.groups.get(&group).map(Listeners::filter).filter(|filter| !filter.is_exclude());
         let sources = sources.map(|filter| filter.sources().clone()).unwrap_or_default();
         self.doubt(now, group, Doubts { group: sources.is_empty(), sources });

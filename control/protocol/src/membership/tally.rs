@@ -20,16 +20,19 @@ impl Tally {
         self.members
     }
 
-    pub fn add(&mut self, filter: &SourceFilter) {
+    /// Returns whether that widens the sum.
+    pub fn add(&mut self, filter: &SourceFilter) -> bool {
+        let widens = self.members == 0 || !self.filter().covers(filter);
         self.members += 1;
         self.excluding += usize::from(filter.is_exclude());
         for source in filter.sources() {
             self.listed.entry(*source).or_default()[usize::from(filter.is_exclude())] += 1;
         }
+        widens
     }
 
-    /// Takes back an earlier [`Tally::add`].
-    pub fn remove(&mut self, filter: &SourceFilter) {
+    /// Takes back an earlier [`Tally::add`]. Returns whether that narrows the sum.
+    pub fn remove(&mut self, filter: &SourceFilter) -> bool {
         self.members = self.members.saturating_sub(1);
         self.excluding = self.excluding.saturating_sub(filter.is_exclude().into());
         for source in filter.sources() {
@@ -41,9 +44,13 @@ impl Tally {
                 }
             }
         }
+        self.members == 0 || !self.filter().covers(filter)
     }
 
     pub fn filter(&self) -> SourceFilter {
+        if self.listed.is_empty() {
+            return if self.excluding == 0 { SourceFilter::NONE } else { SourceFilter::ANY };
+        }
         if self.excluding == 0 {
             return SourceFilter::Include(self.listed.keys().copied().collect()).bounded();
         }

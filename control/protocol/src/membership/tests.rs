@@ -147,9 +147,9 @@ fn the_reporter_repeats_changes_and_speaks_the_queriers_version() {
 fn a_tally_is_the_merge_of_its_members() {
     let filters = [Include(set(&[1, 2])), Exclude(set(&[2, 3, 4])), Exclude(set(&[1, 3, 4])), Include(set(&[4]))];
     let mut tally = Tally::default();
-    filters.iter().for_each(|filter| tally.add(filter));
+    filters.iter().for_each(|filter| _ = tally.add(filter));
     for kept in (0..=filters.len()).rev() {
         assert_eq!(tally.filter(), filters[..kept].iter().collect());
-        filters[..kept].last().inspect(|filter| tally.remove(filter));
+        filters[..kept].last().inspect(|filter| _ = tally.remove(filter));
     }
 }

@@ -3,13 +3,13 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use roamcast_wire::{Memberships, SourceFilter};
+use roamcast_wire::Memberships;
 
 use super::Node;
 use super::attachment::Attachment;
 use super::discovery::Point;
 use crate::Action;
-use crate::forwarding::{Branch, Feed, GroupRoute, Hop, HostRoute, NodeRoutes, Outputs, Ttl, WayOut};
+use crate::forwarding::{Branch, Feed, GroupRoute, Hop, HostRoute, NodeRoutes, Outputs, Ttl, WayOut, to};
 use crate::membership::ByScope;
 
 /// The forwarding that the driver has been told of.
@@ -94,8 +94,7 @@ impl Node {
         for group in joined.into_keys() {
             // One copy serves all sockets, since Linux by default delivers whatever any of them has joined.
             let interface = self.listeners.iter().rev().find(|(_, groups)| groups.contains_key(&group));
-            let stack: Outputs =
-                vec![(Hop::Stack(interface.and_then(|(interface, _)| *interface)).into(), SourceFilter::ANY)];
+            let stack: Outputs = to(Hop::Stack(interface.and_then(|(interface, _)| *interface)));
             let mut route = GroupRoute::new();
             for (index, home_side) in [(0, false), (0, true), (1, false), (1, true)] {
                 let is_foreign_link =
@@ -104,7 +103,7 @@ impl Node {
                     route.push(self.branch(index, home_side, stack.clone()));
                 } else if !implied.contains(&group) {
                     // The visited link's group of that address is another group. Its broadcasts are still needed.
-                    route.push(self.branch(index, home_side, Outputs::new()));
+                    route.push(self.branch(index, home_side, Outputs::default()));
                 }
             }
             if let Some(&Attachment { interface, point: Point::Foreign { mac, .. }, .. }) = self.primary()
@@ -112,16 +111,12 @@ impl Node {
                 && scoped.contains_key(&group)
             {
                 // To the agent alone, which takes it home.
-                route.push(Branch::new(
-                    Feed::Local,
-                    Ttl::Keep,
-                    vec![(Hop::Station(interface, mac).into(), SourceFilter::ANY)],
-                ));
+                route.push(Branch::new(Feed::Local, Ttl::Keep, to(Hop::Station(interface, mac))));
             }
             routes.insert(Some(group), route);
         }
         if let Some(primary) = self.primary() {
-            let way_out = vec![(primary.way_out(&self.config).into(), SourceFilter::ANY)];
+            let way_out = to(primary.way_out(&self.config));
             routes.insert(None, vec![Branch::new(Feed::Local, Ttl::Keep, way_out)]);
         }
         routes

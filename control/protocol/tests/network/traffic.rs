@@ -54,13 +54,13 @@ impl Network {
     }
 
     pub fn targets(&self, agent: Id, group: IpAddr) -> impl Iterator<Item = Target> {
-        self.branches(agent, group).iter().flat_map(|branch| &branch.outputs).map(|(target, _)| *target)
+        self.branches(agent, group).iter().flat_map(|branch| branch.outputs.iter()).map(|(target, _)| *target)
     }
 
     /// Whether a datagram that enters by `feed` can pass through tunnels for ever.
     pub fn loops(&self, agent: Id, feed: Feed, group: IpAddr, hops: usize) -> bool {
         let branches = self.branches(agent, group).iter().filter(|branch| branch.feed == feed);
-        let mut outputs = branches.flat_map(|branch| branch.outputs.iter().chain(&branch.exclusive));
+        let mut outputs = branches.flat_map(|branch| branch.outputs.iter().chain(branch.exclusive.iter()));
         hops > self.hosts.len()
             || outputs.any(|(target, _)| match target.hop {
                 Hop::Tunnel(out) if target.node.is_none() => self.agent_at(out.remote).is_some_and(|next| {

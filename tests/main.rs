@@ -24,6 +24,7 @@ mod demo;
 mod duplication;
 mod interfaces;
 mod membership;
+mod mutations;
 mod nearby;
 mod observing;
 mod other_software;

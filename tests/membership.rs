@@ -17,6 +17,7 @@ on_both_paths! {
     a_snooping_switch_passes_what_is_wanted,
     thousands_of_groups_are_joined_upstream,
     source_filters_hold_end_to_end,
+    a_report_with_a_priority_tag_counts_and_one_of_another_vlan_does_not,
 }
 
 const QUICK: &str =
@@ -181,4 +182,19 @@ fn source_filters_hold_end_to_end(site: &Site) -> Result<()> {
         injector.multicast(&udp(other, specific, b"wanted", |_| {}))?;
         Ok(!second.arrivals().is_empty() && sources(&foreign, specific) == "only 198.18.0.100 198.18.0.101")
     })
+}
+
+fn a_report_with_a_priority_tag_counts_and_one_of_another_vlan_does_not(site: &Site) -> Result<()> {
+    let [agent] = agents(site, "");
+    agent.daemon.status()?;
+    let injector = Injector::on(&site.fixed_host(&agent.router, 50)?, "eth0")?;
+    for (number, tag) in [(2, [0x81, 0, 0xc0, 7]), (1, [0x81, 0, 0xc0, 0])] {
+        let report =
+            Packet::membership([198, 18, 1, 50].into(), Message::Join(Version::V2, (*group(number).ip()).into()));
+        let frame = Frame::multicast(injector.mac, report).emit();
+        injector.frame(&[&frame[..12], &tag, &frame[12..]].concat())?;
+    }
+    await_feeds(&agent, &["tree"])?;
+    assert_eq!(agent.daemon.show("groups")?.len(), 1);
+    Ok(())
 }

@@ -12,6 +12,7 @@ on_both_paths! {
     a_source_with_two_bindings_causes_no_loop,
     a_source_on_a_link_or_on_the_router_reaches_everyone_once,
     a_visiting_source_enters_the_tree_where_it_is,
+    the_bridge_of_a_member_that_is_the_only_source_ends,
 }
 
 /// A listener in each kind of place: on the tree, on two links, and visiting two.
@@ -177,4 +178,20 @@ fn a_visiting_source_enters_the_tree_where_it_is(site: &Site) -> Result<()> {
         &site.lab.dir().join("uplink.pcap"),
         &["ip.proto == 4 && ip.dst#1 == 239.1.1.1"],
     )
+}
+
+fn the_bridge_of_a_member_that_is_the_only_source_ends(site: &Site) -> Result<()> {
+    let [home, visited] = agents(site, "strategy = \"locality\"");
+    let Member { receiver: _own, node } = Member::at(site, &home, 10, &home)?;
+    let (receiver, stream) =
+        (Receiver::open(&site.fixed_host(&home.router, 50)?, GROUP)?, Stream::start(&node.host, GROUP, 1000)?);
+    receiver.follow(&stream)?;
+    node.move_to(&visited)?;
+    let first = receiver.follow(&stream)?;
+    wait_until("its datagrams enter the tree there", || {
+        Ok(visited.daemon.counter("encapsulated_packets_total", &["out"])? > 100)
+    })?;
+    await_feeds(&visited, &["tree"])?;
+    assert_whole(&receiver, &stream, first);
+    Ok(())
 }

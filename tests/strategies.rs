@@ -58,7 +58,7 @@ fn bidirectional_tunnels_carry_a_copy_for_each_node(site: &Site) -> Result<()> {
 fn a_standard_node_gets_standard_service_under_every_strategy(site: &Site) -> Result<()> {
     let home = site.agent(1, "igmp.last-member-interval = \"100ms\"")?;
     let foreign = (2..)
-        .zip(["mom", "remote", "bidirectional"])
+        .zip(["mom", "remote", "bidirectional", "mma", "predictive", "locality"])
         .map(|(number, name)| site.agent(number, &format!("strategy = \"{name}\"")));
     let (foreign, stream) = (foreign.collect::<Result<Vec<Agent>>>()?, Stream::start(&site.source, GROUP, 1000)?);
     let listener = Receiver::open(&site.source, group(2))?;

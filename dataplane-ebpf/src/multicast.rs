@@ -153,14 +153,16 @@ fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Fee
 
 /// Whether a visitor's datagram enters the tree here, in place of going home.
 ///
-/// It does go home while the group is tunnelled to peers. One may be the home agent, which would take that
-/// copy for the reverse tunnel's and put it on the tree a second time.
+/// It does go home while the group has tunnels. One to a peer may lead to the home agent, which would take
+/// that copy for the reverse tunnel's and put it on the tree a second time. One from a peer ends only when the
+/// tree delivers, and the tree does not bring back what entered it here.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn roamcast_enters_tree(group: u32, can_go_home: u32) -> u32 {
     let group = group.to_ne_bytes();
-    let has_peers = || maps::plan(group, ANY, Feed::LOCAL).is_some_and(|plan| plan.has(Plan::HAS_PEERS));
-    (maps::has_prefix(LinkPrefix::ENCAPSULATED, group) && !(can_go_home != 0 && has_peers())).into()
+    let has_tunnels =
+        || maps::plan(group, ANY, Feed::LOCAL).is_some_and(|plan| plan.has(Plan::HAS_PEERS) || plan.rivals != 0);
+    (maps::has_prefix(LinkPrefix::ENCAPSULATED, group) && !(can_go_home != 0 && has_tunnels())).into()
 }
 
 #[inline(never)]

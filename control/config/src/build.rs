@@ -82,7 +82,7 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     agent.replay_window = duration(&table.replay_window, agent.replay_window, seconds(3)..=seconds(15))?;
     agent.peer_timeout = duration(&table.peer_timeout, agent.peer_timeout, millis(100)..=seconds(20))?;
     table.mom.apply(&mut agent)?;
-    table.mma.apply(&mut agent);
+    table.mma.apply(&mut agent)?;
     table.predictive.apply(&mut agent)?;
     table.locality.apply(&mut agent)?;
     agent.igmp = igmp(&table.igmp)?;

@@ -24,6 +24,7 @@ table!(#[derive(Default)] Mom {
 table!(#[derive(Default)] Mma {
     selection: Option<Text<ForwarderChoice>>,
     join: Option<Text<Joining>>,
+    silence_timeout: Option<Value<Duration>>,
 });
 
 table!(#[derive(Default)] Predictive {
@@ -56,9 +57,11 @@ impl Mom {
 }
 
 impl Mma {
-    pub fn apply(&self, AgentConfig { mma, .. }: &mut AgentConfig) {
+    pub fn apply(&self, AgentConfig { mma, .. }: &mut AgentConfig) -> Result<(), Fault> {
         mma.selection = self.selection.map_or(mma.selection, |choice| choice.0);
         mma.join = self.join.map_or(mma.join, |choice| choice.0);
+        mma.silence_timeout = duration(&self.silence_timeout, mma.silence_timeout, seconds(1)..=seconds(86_400))?;
+        Ok(())
     }
 }
 

@@ -37,6 +37,17 @@ fn the_examples_load() {
 }
 
 #[test]
+fn the_longest_range_decides_and_some_groups_are_never_encapsulated() {
+    let ranges = [("239.0.0.0/8", "mma"), ("239.1.0.0/16", "locality"), ("232.1.0.0/16", "locality")]
+        .map(|(groups, strategy)| format!("[[agent.range]]\ngroups = \"{groups}\"\nstrategy = \"{strategy}\"\n"));
+    let text = AGENT.replace("\"mom\"", "\"locality\"\nscoped-groups = [\"239.1.1.0/24\"]") + &ranges.concat();
+    let Role::Agent(agent) = load(text).unwrap().role else { panic!("not an agent") };
+    let groups = ["225.0.0.1", "239.2.0.1", "239.1.0.1", "239.1.1.1", "232.1.0.1"].map(|group| group.parse().unwrap());
+    assert_eq!(groups.map(|group| agent.strategy_of(group) == Strategy::Locality), [true, false, true, true, true]);
+    assert_eq!(groups.map(|group| agent.encapsulates_sources(group)), [true, false, true, false, false]);
+}
+
+#[test]
 fn a_file_means_the_same_however_it_was_saved() {
     let utf16 = |unit: fn(u16) -> [u8; 2], mark: &str| {
         format!("{mark}{NODE}").encode_utf16().flat_map(unit).collect::<Vec<u8>>()
@@ -74,6 +85,14 @@ fn each_mistake_names_its_line_and_remedy_and_never_a_key() {
         ("\"198.18.0.1\"", "\"2001:db8::1\"", "2001", "IPv4 address"),
         ("mode = \"auto\"", "max-skew = 50", "max-skew", "such as \"50ms\""),
         ("mode = \"auto\"", "max-skew = \"1h\"", "max-skew", "from 10ms to 10s"),
+        ("strategy = \"mom\"", "mma.join = \"often\"", "often", "`mma.join`: \"often\" is not a rule"),
+        ("strategy = \"mom\"", "locality.max-overhead = -1", "-1", "from 0 to inf"),
+        (
+            "strategy = \"mom\"",
+            "range = [{ groups = \"10.0.0.0/8\", strategy = \"mma\" }]",
+            "10.0.0.0",
+            "range of groups",
+        ),
         ("uplink = \"eth0\"", "", "[agent]", "lacks the key `uplink`"),
     ] {
         let text = AGENT.replace(from, to);

@@ -60,7 +60,10 @@ impl Network {
     /// A node's datagrams go home unless its agent encapsulates them, which it does not while it has tunnels.
     pub(crate) fn origin_at_node(&self, node: usize) -> Origin {
         let (home, lan) = (self.nodes[node].home, self.nodes[node].lan.unwrap_or(self.nodes[node].home));
-        if lan == home || self.settings.agent.encapsulates_sources(GROUP) && self.tunnels_to(lan).next().is_none() {
+        let Forwarding { tunnels_from, tunnels_to, .. } = self.forwarding(lan);
+        if lan == home
+            || self.settings.agent.encapsulates_sources(GROUP) && tunnels_from.is_empty() && tunnels_to.is_empty()
+        {
             return Origin::fixed(lan);
         }
         Origin { lan, entry: home, delay: self.landscape.delay(lan, home) }
@@ -80,8 +83,9 @@ impl Network {
     /// When a node gets a copy of its own from its home agent, if it does.
     pub(crate) fn delay_to_node(&self, origin: Origin, node: usize) -> Option<Duration> {
         let (home, lan) = (self.nodes[node].home, self.nodes[node].lan?);
-        let own = Target { node: Some(self.nodes[node].home_address.addr().into()), ..tunnel(home, lan) };
-        self.sends(home, own).then(|| self.delay_by(origin, home, lan))
+        let address = self.nodes[node].home_address.addr().into();
+        let own = Target { node: Some(address), ..tunnel(home, lan) };
+        (self.sends(home, own) && self.lans[lan].visitors.contains(&address)).then(|| self.delay_by(origin, home, lan))
     }
 
     /// Brings a LAN's counts up to now, as if its feeds had been as they are since it was last asked.

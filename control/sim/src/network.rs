@@ -2,7 +2,7 @@
 
 use std::cmp::Ordering;
 use std::collections::{BTreeSet, BinaryHeap};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net};
@@ -14,6 +14,7 @@ use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Listeners, M
 use roamcast_wire::auth::{Algorithm, Security};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Record, RecordKind};
+use roamcast_wire::registration::kind;
 use roamcast_wire::{Memberships, PORT, SourceFilter, Timestamp};
 
 use crate::addresses::{self, AGENTS, GROUP};
@@ -21,6 +22,8 @@ use crate::landscape::Landscape;
 
 pub(crate) const LINK: InterfaceId = InterfaceId(1);
 const LINK_DELAY: Duration = Duration::from_micros(500);
+/// The bytes of a message between agents that has no records.
+const BARE_MESSAGE: usize = 68;
 const NODE_PORT: u16 = 4340;
 const WALL_CLOCK_START: Duration = Duration::from_secs(1_800_000_000);
 /// No message is lost here, no agent fails and every move is seen at once, so these would only cost time.
@@ -46,7 +49,7 @@ pub struct Network {
     pub(crate) settings: Settings,
     pub(crate) lans: Vec<Lan>,
     pub(crate) nodes: Vec<Mobile>,
-    /// Between agents.
+    /// Between agents, without hellos and acknowledgements.
     pub(crate) messages: u64,
     /// The agents, and then the nodes.
     hosts: Vec<Host>,
@@ -57,6 +60,8 @@ pub struct Network {
 #[derive(Default)]
 pub(crate) struct Lan {
     pub route: GroupRoute,
+    /// The home addresses that its agent delivers to.
+    pub visitors: BTreeSet<IpAddr>,
     /// When its agent joined the tree, and whether a node was there.
     pub joined: Option<(Duration, bool)>,
     pub joins: u64,
@@ -97,12 +102,11 @@ enum What {
 impl Network {
     /// `homes` has an entry for each node. No node is on any LAN yet.
     pub fn new(landscape: Landscape, settings: Settings, homes: &[usize], seed: u64) -> Self {
-        let key = Security { spi: 256, algorithm: Algorithm::HmacSha256, key: vec![0; 16].into() };
         let mut configs = vec![settings.agent.clone(); landscape.lans()];
         let mut nodes = Vec::new();
         for &home in homes {
             let home_address = addresses::node(home, configs[home].nodes.len());
-            configs[home].nodes.insert(home_address.addr(), key.clone());
+            configs[home].nodes.insert(home_address.addr(), key());
             nodes.push(Mobile { home, home_address, lan: None });
         }
 
@@ -116,11 +120,11 @@ impl Network {
             if config.mom.selection != Selection::RoundTrip {
                 config.peer_timeout = PEER_TIMEOUT;
             }
-            config.peers.insert(AGENTS.into(), key.clone());
+            config.peers.insert(AGENTS.into(), key());
             machines.push(Box::new(Agent::new(config, start, rng.u64(..))));
         }
         for Mobile { home, home_address, .. } in &nodes {
-            let mut config = NodeConfig::new(*home_address, addresses::agent(*home), key.clone());
+            let mut config = NodeConfig::new(*home_address, addresses::agent(*home), key());
             (config.lifetime, config.join_tree, config.prediction) =
                 (LIFETIME, settings.join_tree, settings.prediction);
             machines.push(Box::new(Node::new(config, NODE_PORT, start, rng.u64(..))));
@@ -206,10 +210,14 @@ impl Network {
         for action in self.hosts[host].machine.poll(now) {
             match action {
                 Action::Group(Some(GROUP), route) if host < self.lans.len() => self.set_route(host, route),
+                Action::Host(node, route) if host < self.lans.len() => {
+                    let visitors = &mut self.lans[host].visitors;
+                    _ = if route.visit.is_some() { visitors.insert(node) } else { visitors.remove(&node) };
+                }
                 Action::Frame(interface, frame) => self.send_frame(host, interface, frame),
                 Action::Udp { from, to, data, .. } => {
                     let Some(peer) = addresses::lan_of_agent(to.ip()) else { continue };
-                    self.messages += 1;
+                    self.messages += u64::from(data.first() != Some(&kind::EXPERIMENTAL) || data.len() > BARE_MESSAGE);
                     let event = Event::Udp { from: SocketAddr::new(from, PORT), data };
                     self.schedule(self.landscape.delay(host, peer), peer, What::Event(event.into()));
                 }
@@ -306,6 +314,10 @@ fn interface(host: usize, address: Option<Ipv4Net>) -> InterfaceState {
     }
 }
 
+fn key() -> Security {
+    Security { spi: 256, algorithm: Algorithm::HmacSha256, key: vec![0; 16].into() }
+}
+
 fn clocks(now: Duration) -> Now {
     Now { time: Time(now), wall: Timestamp::from_unix(WALL_CLOCK_START + now) }
 }
@@ -330,3 +342,17 @@ impl PartialEq for Scheduled {
 }
 
 impl Eq for Scheduled {}
+
+#[cfg(test)]
+mod tests {
+    use roamcast_wire::peer;
+
+    use super::*;
+
+    #[test]
+    fn an_acknowledgement_is_a_bare_message() {
+        let (agent, time) = (addresses::agent(0).into(), Timestamp(1));
+        let message = peer::Message { from: agent, to: agent, incarnation: time, id: time, body: peer::Body::Ack };
+        assert_eq!(message.emit(&key()).len(), BARE_MESSAGE);
+    }
+}

@@ -12,6 +12,8 @@ use toml::Value;
 
 use crate::addresses::{MAX_LANS, MAX_NODES_PER_HOME};
 
+/// A registration fails if its round trip takes seven seconds.
+const LONGEST_PATH: Duration = seconds(2);
 const MAX_NODES: u32 = 200_000;
 const LONGEST: Duration = seconds(365 * 86_400);
 
@@ -101,10 +103,18 @@ impl Parameters {
     /// A key that contradicts the others, and how.
     pub fn contradiction(&self) -> Option<(&'static str, String)> {
         let lans = self.lans;
+        let cells = if self.layout == Layout::Mesh { 1.0 } else { f64::from(2 * lans).sqrt() };
         Some(if self.homes > lans {
             ("homes", format!("there are only {lans} `lans`"))
         } else if self.tree > lans {
             ("tree", format!("there are only {lans} `lans`"))
+        } else if self.delay.mul_f64(cells) > LONGEST_PATH {
+            (
+                "delay",
+                format!(
+                    "it is that of one cell, and the {cells:.0} across the plane may take {LONGEST_PATH:?} at most"
+                ),
+            )
         } else if self.nodes() > MAX_NODES {
             ("nodes-per-home", format!("with {} `homes` that is more than {MAX_NODES} nodes", self.homes))
         } else if !self.visit_homes && self.homes == lans {
@@ -119,11 +129,13 @@ impl Parameters {
     }
 
     /// Roughly how many one run takes: some twenty for a move, and about one a second for each tunnel.
+    /// A move also rewrites a list of outputs, which may have an entry for each node of a home.
     pub fn events(&self) -> f64 {
         let moves = if self.mobility == Mobility::Waypoint { self.speed / 2.0 } else { 1.0 / self.stay.as_secs_f64() };
         let (nodes, lans) = (f64::from(self.nodes()), f64::from(self.lans));
         100.0 * (nodes + lans)
-            + (self.warm_up + self.duration).as_secs_f64() * (nodes * (20.0 * moves + 1.0) + lans / 50.0)
+            + (self.warm_up + self.duration).as_secs_f64()
+                * (nodes * ((20.0 + f64::from(self.nodes_per_home) / 30.0) * moves + 1.0) + lans / 50.0)
     }
 }
 

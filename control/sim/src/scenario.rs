@@ -161,7 +161,7 @@ impl Variant {
         (agent.strategy, agent.max_skew) = (self.name.get_ref().0, parameters.max_skew);
         agent.locality.tree_change_cost = parameters.tree_change_cost;
         self.mom.apply(&mut agent)?;
-        self.mma.apply(&mut agent);
+        self.mma.apply(&mut agent)?;
         self.predictive.apply(&mut agent)?;
         self.locality.apply(&mut agent)?;
         let Parameters { graft_delay, rate, .. } = *parameters;

@@ -111,6 +111,7 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
         Measure::NodesAway => mean(sums.away),
         Measure::TunnelCopies => mean(sums.copies),
         Measure::LansOnTree => mean(sums.on_tree),
+        Measure::PathStretch if sums.shortest.is_zero() => f64::NAN,
         Measure::PathStretch => sums.delay.div_duration_f64(sums.shortest),
         Measure::DelayMs => 1000.0 * sums.delay.as_secs_f64() / sums.served as f64,
         Measure::MissedPercent => 100.0 * (1.0 - mean(sums.served) / homes.len() as f64),

@@ -95,6 +95,7 @@ fn each_mistake_names_its_key_and_line() {
         ("[parameters]\nhomes = 101".to_owned(), "own.toml:2: `homes`: there are only 100"),
         ("[parameters]\nhomes = 100\nnodes-per-home = 4000".to_owned(), "own.toml:3: `nodes-per-home`: with 100"),
         ("[parameters]\nduration = \"300d\"".to_owned(), "own.toml:2: `duration`: the scenario would take many hours"),
+        ("[parameters]\ndelay = \"1s\"".to_owned(), "own.toml:2: `delay`: it is that of one cell"),
         ("[[sweep]]\nruns = []".to_owned(), "own.toml:2: `runs`: the list is empty"),
         ("[[sweep]]\nplot = \"speed\"".to_owned(), "own.toml:2: `plot`: \"speed\" is not a measure"),
         (format!("[[sweep]]\nruns = {}\ntree = {}", list(30), list(30)), "own.toml:3: `tree`: the sweeps have more"),

@@ -148,7 +148,7 @@ impl Extensions {
             (EXPERIMENTAL, [subtype::AT_HOME, ..]) => self.at_home = true,
             (EXPERIMENTAL, [subtype::FORWARDERS, records @ ..]) => {
                 let known = |(first, agent): (IpAddr, IpAddr)| (first, (!agent.is_unspecified()).then_some(agent));
-                self.forwarders.extend(parse_pairs(records)?.into_iter().map(known).collect());
+                self.forwarders.extend(parse_pairs(records)?.into_iter().map(known).collect())?;
             }
             (EXPERIMENTAL, [subtype::STAY, fields @ ..]) => {
                 let mut reader = Reader::new(fields);
@@ -212,8 +212,7 @@ impl Services {
             let service = Service::numbered(reader.u8("service")?);
             entries.push((reader.tagged_ip("service's first group")?, service));
         }
-        self.others.extend(entries);
-        Ok(())
+        self.others.extend(entries)
     }
 }
 

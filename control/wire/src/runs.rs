@@ -2,6 +2,11 @@
 
 use std::net::IpAddr;
 
+use crate::Error;
+
+/// More than any sender needs. Messages are parsed before they are authenticated, so the work must stay small.
+const MAX_ENTRIES: usize = 128;
+
 /// Each entry holds for its group and for the higher ones, up to the next entry's.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Runs<T>(Box<[(IpAddr, T)]>);
@@ -24,10 +29,14 @@ impl<T: Copy + PartialEq> Runs<T> {
     }
 
     /// Adds entries as they were received, which need not be in order.
-    pub(crate) fn extend(&mut self, entries: Vec<(IpAddr, T)>) {
+    pub(crate) fn extend(&mut self, entries: Vec<(IpAddr, T)>) -> Result<(), Error> {
+        if entries.is_empty() || self.0.len() + entries.len() > MAX_ENTRIES {
+            return Err(Error::Invalid("number of entries for groups"));
+        }
         let mut all = [self.0.to_vec(), entries].concat();
         all.sort_by_key(|(first, _)| *first);
         self.0 = all.into();
+        Ok(())
     }
 }
 

@@ -7,11 +7,11 @@ use std::time::Duration;
 use roamcast_wire::arp::Arp;
 use roamcast_wire::auth::{Algorithm, Between, Security};
 use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
-use roamcast_wire::extension::{Extensions, Service};
+use roamcast_wire::extension::{Extensions, Service, Services, Stay};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
-use roamcast_wire::{Error, Mac, Memberships, SourceFilter, Timestamp, igmp, ipv4, peer};
+use roamcast_wire::{Error, Mac, Memberships, Runs, SourceFilter, Timestamp, igmp, ipv4, peer};
 
 const GROUP: IpAddr = IpAddr::V4(Ipv4Addr::new(239, 1, 2, 3));
 const HOME_AGENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
@@ -90,6 +90,58 @@ fn an_extension_counts_only_under_its_authenticator() {
     Service::Shared.emit(&mut message);
     let trailer = Request::parse(&message).unwrap().1.unwrap();
     assert_eq!((trailer.extensions.groups.unwrap().len(), trailer.services.usual), (1, None));
+}
+
+#[test]
+fn forwarders_stay_and_services() {
+    let (other, agent) = (IpAddr::from([239, 9, 9, 9]), IpAddr::from(HOME_AGENT));
+    let extensions = Extensions {
+        forwarders: Runs::new(None, [(GROUP, Some(agent)), (other, None)]),
+        stay: Stay { join: Some(false), expected: Some(Duration::from_secs(5)) },
+        ..Extensions::default()
+    };
+    let mut message = REQUEST.emit(&extensions);
+    assert_eq!(message[24..], bytes("ff1506 04ef010203 04c6120001 04ef090909 0400000000  ff0607 02 00001388"));
+    security(Algorithm::HmacMd5).sign(Between::MobileHome, &mut message);
+    let (usual, signed) = (Some(Service::Shared), message.len());
+    let services = Services { usual, others: Runs::new(usual, [(GROUP, usual), (other, None)]) };
+    services.emit(&mut message);
+    assert_eq!(message[signed..], bytes("ff0202 01  ff0708 00 04ef090909"));
+    let trailer = Request::parse(&message).unwrap().1.unwrap();
+    assert_eq!((trailer.extensions, trailer.services), (extensions, services));
+}
+
+#[test]
+fn a_flood_of_forwarders_is_refused_early() {
+    for extension in ["ff0106", "ff0b06 04ef010203 04c6120001"] {
+        let message = [REQUEST.emit(&Extensions::default()), bytes(extension).repeat(200)].concat();
+        assert_eq!(Request::parse(&message).unwrap().1.err(), Some(Error::Invalid("number of entries for groups")));
+    }
+}
+
+#[test]
+fn records_that_hand_a_node_over() {
+    let (home_address, agent) = (REQUEST.home_address.into(), IpAddr::from(HOME_AGENT));
+    let filter = SourceFilter::ANY;
+    for (record, text) in [
+        (
+            peer::Record::Moved { home_address, id: Timestamp(9), to: Some(agent) },
+            "ff1313 0000000000000009 04c612010a 04c6120001",
+        ),
+        (
+            peer::Record::HandOver { home_address, group: GROUP, filter: filter.clone(), forwarder: agent },
+            "ff1114 04c612010a 04c6120001 4100ef010203",
+        ),
+        (
+            peer::Record::Subscribe { group: GROUP, filter, forward: true, callback: false, lifetime: 30 },
+            "ff0a10 03001e 4100ef010203",
+        ),
+    ] {
+        assert_eq!(record.emit(), bytes(text));
+        let body = peer::Body::Update(vec![record]);
+        let message = peer::Message { from: agent, to: agent, incarnation: Timestamp(1), id: Timestamp(2), body };
+        assert_eq!(peer::Message::parse(&message.emit(&security(Algorithm::HmacMd5))).unwrap().0, message);
+    }
 }
 
 #[test]

@@ -86,17 +86,20 @@ fn control_filter() -> Vec<SockFilter> {
     const IF_ANY_SET: u16 = 0x45;
     const RETURN: u16 = 0x06;
     const NEXT: u8 = 0;
-    const UDP: u8 = 16;
-    const KIND: u8 = 21;
-    const ACCEPT: u8 = 24;
-    const REJECT: u8 = 25;
+    const IPV4: u8 = 6;
+    const UDP: u8 = 18;
+    const KIND: u8 = 23;
+    const ACCEPT: u8 = 26;
+    const REJECT: u8 = 27;
 
     // Jumps name the instruction that they go to.
-    let program: [(u16, u32, u8, u8); 26] = [
+    let program: [(u16, u32, u8, u8); 28] = [
         (LOAD_HALF, 12, NEXT, NEXT),
         (IF_EQUAL, packet_socket::IPV4.into(), NEXT, REJECT),
         (LOAD_BYTE, (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG_PRESENT).cast_unsigned(), NEXT, NEXT),
-        (IF_EQUAL, 0, NEXT, REJECT), // it comes again on its VLAN's own device
+        (IF_EQUAL, 0, IPV4, NEXT),
+        (LOAD_HALF, (libc::SKF_AD_OFF + libc::SKF_AD_VLAN_TAG).cast_unsigned(), NEXT, NEXT),
+        (IF_ANY_SET, 0xfff, REJECT, NEXT), // it comes again on its VLAN's own device
         (LOAD_HALF, 20, NEXT, NEXT),
         (IF_ANY_SET, 0x3fff, REJECT, NEXT), // a fragment
         (MEASURE_HEADER, 14, NEXT, NEXT),

@@ -163,8 +163,8 @@ impl Feeds {
         self.active().find(|(_, feed)| feed.source == source && !feed.has_delivered).map(|(_, feed)| feed.since)
     }
 
-    pub fn is_silent(&self, now: Time, source: Source) -> bool {
-        let is_long_ago = |traffic: Traffic| now - traffic.heard >= SILENCE_TIMEOUT;
+    pub fn is_silent(&self, now: Time, timeout: Duration, source: Source) -> bool {
+        let is_long_ago = |traffic: Traffic| now - traffic.heard >= timeout;
         self.active().any(|(_, feed)| feed.source == source && feed.traffic.is_some_and(is_long_ago))
     }
 

@@ -11,6 +11,7 @@ use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Error, Mac, PORT, Runs, Timestamp};
 
 use super::Shared;
+use super::handover::Handed;
 use super::visitors::Visitors;
 use crate::config::Strategy;
 use crate::time::{Timers, earliest};
@@ -20,6 +21,8 @@ use crate::{Action, InterfaceId, Rejection, Time};
 const PENDING_TIMEOUT: Duration = Duration::from_secs(7);
 /// RFC 5944 §3.7.2.
 const DENIAL_INTERVAL: Duration = Duration::from_secs(1);
+/// Groups that are kept for a node whose registration is not accepted yet.
+const MAX_HANDED: usize = 64;
 
 #[derive(Default)]
 pub(super) struct Foreign {
@@ -44,6 +47,8 @@ pub(super) struct Pending {
     pub sender: Sender,
     /// It has no groups if the node knows none of the extensions.
     pub told: Extensions,
+    /// What its last agent has told of it meanwhile.
+    handed: Vec<Handed>,
     since: Time,
     challenge: Challenge,
     /// The node has been told that it failed. A true reply may still come.
@@ -95,7 +100,15 @@ impl Foreign {
         let challenge = self
             .pending
             .entry(key)
-            .or_insert(Pending { request, sender, told: trailer.extensions, since, challenge, denied: false })
+            .or_insert(Pending {
+                request,
+                sender,
+                told: trailer.extensions,
+                handed: Vec::new(),
+                since,
+                challenge,
+                denied: false,
+            })
             .challenge;
         self.timers.advance(Timer::Pending(key), shared.cx.after(PENDING_TIMEOUT));
         if request.home_agent == shared.config.address {
@@ -151,6 +164,7 @@ impl Foreign {
                 shared.cx.reject(Rejection::TableFull, format_args!("{node} exceeds limits.visitors or limits.groups"));
                 return self.deny(shared, &pending.sender, &pending.request, Code::FA_NO_RESOURCES);
             }
+            pending.handed.iter().for_each(|handed| _ = self.visitors.take_over(shared, node, handed));
             if arrives {
                 shared.cx.act(Action::Handoff(shared.cx.time() - pending.since));
             }
@@ -177,6 +191,17 @@ impl Foreign {
             self.timers.cancel(Timer::Pending(key));
         }
         self.visitors.moved(shared, home_agent, node, id, to);
+    }
+
+    /// The last agent's word may come before the home agent's reply.
+    pub fn take_over(&mut self, shared: &mut Shared, node: Ipv4Addr, handed: Handed) {
+        if !self.visitors.take_over(shared, node, &handed)
+            && let Some((_, pending)) =
+                self.pending.range_mut((node, 0)..=(node, u32::MAX)).max_by_key(|(_, pending)| pending.since)
+            && pending.handed.len() < MAX_HANDED
+        {
+            pending.handed.push(handed);
+        }
     }
 
     pub fn unreachable(&mut self, shared: &mut Shared, home_agent: IpAddr, code: Code) {

@@ -29,7 +29,7 @@ impl Shared {
         node: Ipv4Addr,
         interests: &Interests,
         named: impl Fn(IpAddr) -> Option<IpAddr>,
-        home_agent: Option<Ipv4Addr>,
+        home_agent: Ipv4Addr,
     ) {
         let Self { cx, config, groups, peers, .. } = self;
         let mut stranger = None;
@@ -40,7 +40,7 @@ impl Shared {
             let mut offered = named(*group).filter(|agent| *agent != config.address && peers.has_room(config, *agent));
             stranger = offered.take_if(|agent| config.peer(*agent).is_none()).or(stranger);
             groups.update(*group, |group| {
-                home_agent.inspect(|agent| group.nearby.set_last_resort((*agent).into()));
+                group.nearby.set_last_resort(home_agent.into());
                 offered.is_some_and(|agent| group.nearby.offer(cx.time(), config.mma.selection, agent))
             });
         }

@@ -120,7 +120,7 @@ impl Group {
         let demand = Demand::of(self, config, around.address);
         let choice = match around.strategy {
             Strategy::Mom | Strategy::Bidirectional => self.mom.choose(around, &demand, &self.feeds, &self.upstream),
-            _ => self.nearby.choose(around, &demand, &self.feeds),
+            _ => self.nearby.choose(around, &demand, &self.feeds, &self.upstream),
         };
         let tree = self.tree(now, config, &demand, &choice);
         let standby = config.mom.redundancy == Redundancy::Standby && around.strategy == Strategy::Mom;

@@ -23,6 +23,13 @@ pub(super) struct Overheard {
     timers: Timers<Ipv4Addr>,
 }
 
+/// One of a node's groups, as its last agent tells of it.
+pub(super) struct Handed {
+    pub group: IpAddr,
+    pub filter: SourceFilter,
+    pub forwarder: IpAddr,
+}
+
 struct Member {
     link: InterfaceId,
     /// It only listens. The node answers the queries of the link's own.
@@ -48,26 +55,26 @@ impl Overheard {
     }
 
     /// Acts as if the node had reported a group that its last agent hands over.
-    pub fn take_over(
-        &mut self,
-        shared: &mut Shared,
-        (node, link): (Ipv4Addr, InterfaceId),
-        (group, filter): (IpAddr, SourceFilter),
-        forwarder: IpAddr,
-    ) {
+    pub fn take_over(&mut self, shared: &mut Shared, node: Ipv4Addr, link: InterfaceId, handed: &Handed) {
+        let &Handed { group, ref filter, forwarder } = handed;
         let kind = if filter.is_exclude() { RecordKind::IsExclude } else { RecordKind::Allow };
         let report = Message::Report(vec![Record { kind, group, sources: filter.sources().clone() }]);
         let Shared { cx, config, links, groups, .. } = shared;
         links.receive_membership(cx, config, groups, link, Ipv4Addr::UNSPECIFIED, report.clone());
         self.hear(shared, node, link, report);
         if let Some(member) = self.nodes.get(&node) {
-            shared.offer_forwarders(node, &member.interests, |named| (named == group).then_some(forwarder), None);
+            shared.offer_forwarders(
+                node,
+                &member.interests,
+                |named| (named == group).then_some(forwarder),
+                shared.config.address,
+            );
         }
     }
 
-    /// The node has left, for the agent `to` if that is known.
-    pub fn hand_over(&mut self, shared: &mut Shared, node: Ipv4Addr, to: Option<IpAddr>) {
-        let Some(mut member) = self.nodes.remove(&node) else { return };
+    /// The node has left, for the agent `to` if that is known. Returns the groups that it had.
+    pub fn hand_over(&mut self, shared: &mut Shared, node: Ipv4Addr, to: Option<IpAddr>) -> Vec<IpAddr> {
+        let Some(mut member) = self.nodes.remove(&node) else { return Vec::new() };
         self.timers.cancel(node);
         let Shared { config, groups, peers, .. } = shared;
         let next = to.filter(|to| *to != config.address && config.peer(*to).is_some() && peers.has_room(config, *to));
@@ -79,7 +86,9 @@ impl Overheard {
                 peers.hand_over(next, node.into(), *group, filter.clone(), forwarder);
             }
         }
+        let had = member.interests.iter().map(|(group, ..)| *group).collect();
         groups.depart(&mut member.interests);
+        had
     }
 
     pub fn poll(&mut self, shared: &mut Shared) {

@@ -78,9 +78,12 @@ impl Hold {
         (self.since + config.hold_time(self.rate)) - now
     }
 
-    /// Each measurement covers twice the time of the one before.
+    /// Each measurement covers twice the time of the one before, or up to the end. An end that recedes, as when
+    /// the stream stops just short of it, is not followed step by step.
     pub fn watch(&self, now: Time, config: &LocalityConfig) -> Duration {
-        (now - self.since).max(FAST_MEASUREMENT).min(self.remaining(now, config))
+        let elapsed = now - self.since;
+        let next = self.remaining(now, config).clamp(elapsed / 16, elapsed).max(FAST_MEASUREMENT);
+        next.min(config.max_hold.saturating_sub(elapsed))
     }
 }
 

@@ -39,6 +39,7 @@ use roamcast_wire::{PORT, Timestamp};
 use self::foreign::{Foreign, Sender};
 use self::forwarders::Newcomer;
 use self::groups::Groups;
+use self::handover::Handed;
 use self::home::{Home, Origin};
 use self::link::Links;
 use self::peers::Peers;
@@ -175,7 +176,7 @@ impl Agent {
                     self.foreign.moved(shared, peer, node, id, to)
                 }
                 Record::HandOver { home_address: IpAddr::V4(node), group, filter, forwarder } => {
-                    self.foreign.visitors.take_over(shared, node, (group, filter), forwarder);
+                    self.foreign.take_over(shared, node, Handed { group, filter, forwarder });
                 }
                 record => shared.groups.receive(&mut shared.cx, &shared.config, peer, record),
             }

@@ -6,6 +6,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use roamcast_wire::SourceFilter;
+
 use super::demand::Demand;
 use super::feeds::{Choice, FAST_MEASUREMENT, Feeds, SLOW_MEASUREMENT, Source};
 use super::group::Surroundings;
@@ -27,10 +29,12 @@ pub(super) struct Nearby {
     spares: Vec<IpAddr>,
     /// One that may be closer than the forwarder, until its round trip is known; and since when.
     challenger: Option<(IpAddr, Time)>,
-    /// The latest visitor's home agent, which is asked where there is no other way.
+    /// The latest visitor's home agent, which is asked where there is no other way. It may be this agent.
     last_resort: Option<IpAddr>,
     /// When the visitors' group was joined for them. It stays so until the last has left.
     joined: Option<Time>,
+    /// Until when a tree that delivers may yet lack the sources that it was last asked for.
+    widening: Option<Time>,
     /// `None` without visitors. Otherwise, whether `locality` takes them to be only passing through.
     passing: Option<bool>,
 }
@@ -53,7 +57,14 @@ impl Nearby {
         self.last_resort = Some(home_agent);
     }
 
-    pub fn choose(&mut self, around: &mut Surroundings<'_>, demand: &Demand, feeds: &Feeds) -> Choice {
+    /// `upstream` is what the tree has been asked for.
+    pub fn choose(
+        &mut self,
+        around: &mut Surroundings<'_>,
+        demand: &Demand,
+        feeds: &Feeds,
+        upstream: &SourceFilter,
+    ) -> Choice {
         let (now, config, strategy) = (around.cx.time(), around.config, around.strategy);
         let has_visitors = !demand.visitors_in_all.is_none();
         if strategy == Strategy::Locality && has_visitors != self.passing.is_some() {
@@ -75,20 +86,27 @@ impl Nearby {
             (_, join) => (join != Joining::Never, join == Joining::Always || demand.joins),
         };
 
-        let native = feeds.has_delivered(Source::Tree);
+        // The counts are of a whole feed, and do not show when a further source has come through.
+        let is_on_tree = feeds.has_delivered(Source::Tree);
+        self.widening.take_if(|until| *until <= now);
+        if is_on_tree && strategy.is_nearby() && !upstream.covers(&demand.visitors_in_all) {
+            self.widening = Some(now + config.locality.tunnel_time);
+        }
+        let native = is_on_tree && self.widening.is_none();
+        let is_silent = |agent: IpAddr| feeds.is_silent(now, config.mma.silence_timeout, Source::Peer(agent));
+        let last_resort = self.last_resort.filter(|_| !may_join);
+        let is_own_resort = last_resort == Some(config.address.into());
         if native || strategy == Strategy::Remote {
             (self.forwarder, self.challenger) = (None, None);
         } else {
-            self.select(around.peers, may_join);
+            self.select(around.peers, last_resort.filter(|_| !is_own_resort), is_silent);
         }
-        // A silent forwarder may have lost the tree. Joining for a group that merely pauses costs little.
-        let is_stranded = self.forwarder.is_none_or(|forwarder| feeds.is_silent(now, Source::Peer(forwarder)));
-        if native || may_join && (wants_to || is_stranded) {
+        let is_stranded = self.forwarder.is_none_or(is_silent);
+        if is_on_tree || may_join && wants_to || is_stranded && (may_join || is_own_resort) {
             self.joined.get_or_insert(now);
         }
-        let bridge_ends =
-            self.joined.filter(|_| strategy == Strategy::Locality).map(|at| at + config.locality.tunnel_time);
-        let forwarder = self.forwarder.filter(|_| bridge_ends.is_none_or(|end| now < end));
+        let timed = self.joined.filter(|_| strategy == Strategy::Locality).map(|at| at + config.locality.tunnel_time);
+        let forwarder = self.forwarder.filter(|_| self.widening.or(timed).is_none_or(|end| now < end));
         let challenge = self.challenger.map(|(_, since)| (now - since).clamp(FAST_MEASUREMENT, SLOW_MEASUREMENT));
         Choice {
             providers: forwarder.filter(|_| !demand.visitors.is_none()).into_iter().collect(),
@@ -105,12 +123,14 @@ impl Nearby {
         feeds.awaited_since(Source::Tree).map(|since| ((now - since) / 2).clamp(FAST_MEASUREMENT, longest))
     }
 
-    fn select(&mut self, peers: &Peers, may_join: bool) {
+    fn select(&mut self, peers: &Peers, last_resort: Option<IpAddr>, is_silent: impl Fn(IpAddr) -> bool) {
         self.forwarder.take_if(|forwarder| !peers.is_reachable(*forwarder));
         self.spares.retain(|spare| peers.is_reachable(*spare));
         self.challenger.take_if(|(challenger, _)| !peers.is_reachable(*challenger) || self.forwarder.is_none());
         if self.forwarder.is_none() {
-            self.forwarder = self.spares.pop().or(self.last_resort.filter(|_| !may_join));
+            self.forwarder = self.spares.pop().or(last_resort);
+        } else if self.forwarder.is_some_and(is_silent) {
+            self.forwarder = last_resort.filter(|agent| peers.is_reachable(*agent)).or(self.forwarder);
         }
         if let (Some(forwarder), Some((challenger, _))) = (self.forwarder, self.challenger)
             && let (Some(own), Some(other)) = (peers.rtt(forwarder), peers.rtt(challenger))

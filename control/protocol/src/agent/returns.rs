@@ -17,7 +17,7 @@ use crate::{InterfaceId, Time};
 
 #[derive(Default)]
 pub(super) struct Returns {
-    nodes: BTreeMap<Ipv4Addr, Interests>,
+    nodes: BTreeMap<Ipv4Addr, (InterfaceId, Mac, Interests)>,
     ends: Timers<Ipv4Addr>,
 }
 
@@ -32,15 +32,15 @@ impl Returns {
         if interests.is_empty() || !shared.groups.has_room(&shared.config, &interests) {
             return;
         }
-        let held = self.nodes.entry(node).or_default();
+        let (.., held) = self.nodes.entry(node).or_insert((link, mac, Interests::new()));
         shared.groups.replace(held, interests);
-        shared.offer_forwarders(node, held, |group| told.forwarders.get(group).flatten(), None);
+        shared.offer_forwarders(node, held, |group| told.forwarders.get(group).flatten(), shared.config.address);
         shared.newcomers.push(Newcomer::new(node, link, mac, held));
         self.ends.set(node, shared.cx.after(shared.config.locality.tunnel_time));
     }
 
     pub fn end(&mut self, shared: &mut Shared, node: Ipv4Addr) {
-        if let Some(mut held) = self.nodes.remove(&node) {
+        if let Some((.., mut held)) = self.nodes.remove(&node) {
             shared.groups.replace(&mut held, Interests::new());
             self.ends.cancel(node);
         }
@@ -48,6 +48,12 @@ impl Returns {
 
     pub fn poll(&mut self, shared: &mut Shared) {
         while let Some(node) = self.ends.pop_due(shared.cx.time()) {
+            // The node may still have the bridge's other end as its forwarder.
+            if let Some((link, mac, held)) = self.nodes.get(&node) {
+                let Shared { cx, config, links, .. } = shared;
+                let own: Vec<_> = held.iter().map(|(group, ..)| (*group, config.address.into())).collect();
+                links.tell_forwarders(cx, config, *link, Some((*mac, node)), &own);
+            }
             self.end(shared, node);
         }
     }

@@ -6,13 +6,13 @@ use std::net::{IpAddr, Ipv4Addr};
 use ipnet::IpNet;
 use roamcast_wire::extension::{Extensions, Stay};
 use roamcast_wire::registration::{Flags, Request};
-use roamcast_wire::{Mac, SourceFilter, Timestamp};
+use roamcast_wire::{Mac, Timestamp};
 
 use super::Shared;
 use super::foreign::Pending;
 use super::forwarders::Newcomer;
 use super::groups::{Interest, Interests};
-use super::handover::Overheard;
+use super::handover::{Handed, Overheard};
 use crate::config::{AgentConfig, Strategy};
 use crate::forwarding::{Hop, HostRoute, Tunnel};
 use crate::membership::ByScope;
@@ -70,8 +70,7 @@ impl Visitors {
         }
         shared.groups.replace(&mut visitor.interests, interests);
         let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
-        let home_agent = Some(request.home_agent).filter(|agent| *agent != shared.config.address);
-        shared.offer_forwarders(node, &visitor.interests, named, home_agent);
+        shared.offer_forwarders(node, &visitor.interests, named, request.home_agent);
         shared.newcomers.push(Newcomer::new(node, link, mac, &visitor.interests));
         self.visitors.insert(node, visitor);
         self.stations.insert((link, mac, node));
@@ -118,17 +117,13 @@ impl Visitors {
         }
     }
 
-    /// The visitor's last agent says that it was a member there. One that names its own groups needs no such word.
-    pub fn take_over(
-        &mut self,
-        shared: &mut Shared,
-        node: Ipv4Addr,
-        membership: (IpAddr, SourceFilter),
-        forwarder: IpAddr,
-    ) {
-        if let Some(visitor) = self.visitors.get(&node).filter(|visitor| visitor.standard) {
-            self.overheard.take_over(shared, (node, visitor.link), membership, forwarder);
+    /// False if the node is no visitor. One that names its own groups needs no word from its last agent.
+    pub fn take_over(&mut self, shared: &mut Shared, node: Ipv4Addr, handed: &Handed) -> bool {
+        let Some(visitor) = self.visitors.get(&node) else { return false };
+        if visitor.standard {
+            self.overheard.take_over(shared, node, visitor.link, handed);
         }
+        true
     }
 
     pub fn poll(&mut self, shared: &mut Shared) {
@@ -184,9 +179,9 @@ impl Visitors {
     /// `to` is the agent that it went to, if that is known.
     fn remove(&mut self, shared: &mut Shared, node: Ipv4Addr, to: Option<IpAddr>) {
         let Some(mut visitor) = self.visitors.remove(&node) else { return };
-        let groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
+        let mut groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
         shared.groups.depart(&mut visitor.interests);
-        self.overheard.hand_over(shared, node, to);
+        groups.extend(self.overheard.hand_over(shared, node, to));
         // A fixed host of IGMP version 1 or 2 keeps quiet while it hears visitors report.
         for group in groups.into_iter().filter(|group| group.is_multicast() && !shared.config.is_scoped(*group)) {
             if !shared.groups.has_visitors_on(group, visitor.link) {

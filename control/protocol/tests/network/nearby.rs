@@ -8,7 +8,7 @@ use roamcast_protocol::config::{AgentConfig, ForwarderChoice, Joining, NodeConfi
 use roamcast_wire::SourceFilter;
 
 use crate::harness::{Id, Network, Role, ms, secs};
-use crate::topology::{GROUP, address, guest_link, home_link};
+use crate::topology::{GROUP, SOURCES, address, guest_link, home_link};
 
 fn network<const N: usize>(strategy: Strategy, configure: impl Fn(&mut AgentConfig)) -> (Network, [Id; N]) {
     let mut net = Network::new(1);
@@ -117,13 +117,52 @@ fn a_dead_forwarder_gives_way_to_another_and_the_last_to_the_tree() {
 }
 
 #[test]
-fn a_forwarder_that_has_lost_the_tree_is_given_up() {
-    let (mut net, [home, foreign]) = network(Strategy::Mma, |_| {});
+fn a_forwarder_that_has_lost_the_tree_gives_way_to_the_tree_or_the_home_agent() {
+    for join in [Joining::OnRequest, Joining::Never] {
+        let (mut net, [home, forwarder, foreign]) = network(Strategy::Mma, |config| config.mma.join = join);
+        let [node, _] = [home, forwarder].map(|home| member(&mut net, home, |_| {}));
+        visit(&mut net, node, forwarder, secs(1));
+        visit(&mut net, node, foreign, secs(5));
+        net.hosts[forwarder].on_tree = false;
+        net.run_checking(secs(28), |net| assert!(!net.is_served(node)));
+        net.run_until(secs(4), |net| net.is_served(node));
+        net.run_until(secs(2), |net| !net.tunnels(forwarder, foreign));
+        assert_eq!(net.tunnels(home, foreign), join == Joining::Never);
+    }
+}
+
+#[test]
+fn an_agent_that_never_joins_for_visitors_does_for_its_own_node() {
+    let (mut net, [home]) = network(Strategy::Mma, |config| config.mma.join = Joining::Never);
+    let node = net.visitor(home, home);
+    assert!(net.is_served(node));
+}
+
+#[test]
+fn a_further_source_is_bridged_although_the_tree_delivers_another() {
+    for strategy in [Strategy::Mma, Strategy::Locality] {
+        let (mut net, [home, foreign]) = network(strategy, |_| {});
+        let [node, resident] = [home, foreign].map(|home| member(&mut net, home, |_| {}));
+        net.listen(resident, GROUP, SourceFilter::Include([SOURCES[1]].into()));
+        net.run(secs(15));
+        visit(&mut net, node, foreign, secs(9));
+        assert!(net.tunnels(home, foreign));
+        net.run_until(secs(3), |net| !net.tunnels(home, foreign));
+        assert!(net.is_served(node));
+    }
+}
+
+#[test]
+fn a_node_that_came_home_in_a_silence_names_its_home_next() {
+    let (mut net, [home, foreign]) = network(Strategy::Locality, |_| {});
     let node = member(&mut net, home, |_| {});
-    visit(&mut net, node, foreign, secs(5));
-    net.hosts[home].on_tree = false;
-    net.run_until(secs(5), |net| net.is_served(node));
-    net.run_until(secs(2), |net| !net.tunnels(home, foreign));
+    visit(&mut net, node, foreign, secs(20));
+    net.sending.clear();
+    net.move_to(node, home_link(home));
+    for (wait, forwarder) in [(1, foreign), (10, home)] {
+        net.run(secs(wait));
+        assert_eq!(net.view(node).groups()[0].forwarder, Some(address(forwarder).into()));
+    }
 }
 
 #[test]

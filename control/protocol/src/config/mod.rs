@@ -1,5 +1,7 @@
 //! What a machine is told at its start. The defaults here are the product's.
 
+mod strategy;
+
 use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
@@ -8,103 +10,10 @@ use ipnet::{IpNet, Ipv4Net};
 use roamcast_wire::auth::Security;
 use roamcast_wire::membership::Version;
 
-/// Defines an enum whose variants have names in the configuration.
-macro_rules! choice {
-    ($(#[$doc:meta])* $name:ident { $($(#[$variant_meta:meta])* $variant:ident = $text:literal,)* }) => {
-        $(#[$doc])*
-        #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-        pub enum $name {
-            $($(#[$variant_meta])* $variant,)*
-        }
-
-        impl $name {
-            pub const NAMES: &[(&str, Self)] = &[$(($text, Self::$variant),)*];
-
-            pub fn name(self) -> &'static str {
-                match self {
-                    $(Self::$variant => $text,)*
-                }
-            }
-        }
-    };
-}
-
-choice! {
-    /// Where a visitor's groups come from.
-    Strategy {
-        /// From designated home agents, in one copy for all visitors.
-        #[default]
-        Mom = "mom",
-        /// From the multicast tree, joined on arrival.
-        Remote = "remote",
-        /// From each node's home agent, in a copy for that node (RFC 5944 §4.4).
-        Bidirectional = "bidirectional",
-        /// From the agent on the tree that gave them to the node last, its forwarder.
-        Mma = "mma",
-        /// The same, and from the tree for a node that is expected to stay.
-        Predictive = "predictive",
-        /// From the tree, which is held after the node has left. Its forwarder bridges the join.
-        Locality = "locality",
-    }
-}
-
-choice! {
-    /// Which forwarder serves, when a node names another than the agent's.
-    ForwarderChoice {
-        /// The one that serves already.
-        #[default]
-        Oldest = "oldest",
-        /// The one with the shorter round trip.
-        Closest = "closest",
-    }
-}
-
-choice! {
-    /// When an agent with a forwarder joins the tree as well.
-    Joining {
-        /// For a node that asks, or under `predictive` is expected to stay.
-        #[default]
-        OnRequest = "on-request",
-        Always = "always",
-        /// Not even for want of a forwarder: a visitor's home agent is then asked to be one.
-        Never = "never",
-    }
-}
-
-choice! {
-    /// How a visitor's own datagrams reach the tree under `locality`.
-    SourceWay {
-        /// Here, in packets from this agent to the group, which other agents open.
-        #[default]
-        Encapsulate = "encapsulate",
-        /// At its home agent, as under the other strategies.
-        ReverseTunnel = "reverse-tunnel",
-    }
-}
-
-choice! {
-    /// What is done with a second provider's datagrams.
-    Redundancy {
-        /// The first copy from any provider is delivered.
-        #[default]
-        Merge = "merge",
-        /// They are cached, and delivered only once the primary falls silent.
-        Standby = "standby",
-    }
-}
-
-choice! {
-    /// Which home agents are designated.
-    Selection {
-        /// Those that have had members here longest.
-        #[default]
-        Age = "age",
-        /// Those with the most members here.
-        Visitors = "visitors",
-        /// Those with the shortest round trip.
-        RoundTrip = "rtt",
-    }
-}
+pub use self::strategy::{
+    ForwarderChoice, Joining, LocalityConfig, MmaConfig, MomConfig, PredictionConfig, Redundancy, Selection, SourceWay,
+    Strategy,
+};
 
 #[derive(Clone, Debug)]
 pub struct AgentConfig {
@@ -145,46 +54,6 @@ pub struct AgentConfig {
 pub struct LinkRoles {
     pub home: bool,
     pub foreign: bool,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct MomConfig {
-    /// How many home agents forward each group.
-    pub providers: usize,
-    pub redundancy: Redundancy,
-    pub selection: Selection,
-    /// How long the tree or another router may be silent before tunnels resume.
-    pub native_timeout: Duration,
-}
-
-#[derive(Clone, Copy, Debug, Default)]
-pub struct MmaConfig {
-    pub selection: ForwarderChoice,
-    pub join: Joining,
-}
-
-#[derive(Clone, Copy, Debug)]
-pub struct LocalityConfig {
-    /// γ: what leaving the tree and joining it again costs, in datagrams.
-    pub tree_change_cost: u32,
-    /// For a group that is slow or silent.
-    pub max_hold: Duration,
-    /// v: how long a forwarder bridges a join.
-    pub tunnel_time: Duration,
-    /// The share of the useful datagrams that holding may cost before the links count as only passed through.
-    pub max_overhead: f64,
-    pub sources: SourceWay,
-}
-
-/// How a node expects its next stay from its last ones.
-#[derive(Clone, Copy, Debug)]
-pub struct PredictionConfig {
-    /// n.
-    pub stays: usize,
-    /// β: the weight of the mean of the earlier stays, against the last.
-    pub weight: f64,
-    /// With one, the node decides on the join, and not its agent.
-    pub threshold: Option<Duration>,
 }
 
 /// The timers of RFC 9776 §8.
@@ -232,13 +101,6 @@ pub struct NodeConfig {
 pub const LINK_LOCAL: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 24));
 const ALL_GROUPS: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4));
 const SOURCE_SPECIFIC: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(232, 0, 0, 0), 8));
-
-impl Strategy {
-    /// Whether it gets groups from forwarders.
-    pub fn is_nearby(self) -> bool {
-        matches!(self, Self::Mma | Self::Predictive | Self::Locality)
-    }
-}
 
 impl AgentConfig {
     pub fn new(address: Ipv4Addr) -> Self {
@@ -325,31 +187,6 @@ impl NodeConfig {
             join_tree: None,
             prediction: PredictionConfig::default(),
         }
-    }
-}
-
-impl Default for MomConfig {
-    fn default() -> Self {
-        let (redundancy, selection) = Default::default();
-        Self { providers: 2, redundancy, selection, native_timeout: Duration::from_secs(1) }
-    }
-}
-
-impl Default for LocalityConfig {
-    fn default() -> Self {
-        Self {
-            tree_change_cost: 4000,
-            max_hold: Duration::from_secs(600),
-            tunnel_time: Duration::from_secs(10),
-            max_overhead: 0.3,
-            sources: SourceWay::default(),
-        }
-    }
-}
-
-impl Default for PredictionConfig {
-    fn default() -> Self {
-        Self { stays: 4, weight: 0.5, threshold: None }
     }
 }
 

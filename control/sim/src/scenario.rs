@@ -98,6 +98,9 @@ impl Scenario {
     }
 
     fn build(name: String, mut file: File) -> Result<Self, Fault> {
+        if file.parameters.is_empty() && file.sweep.is_empty() && file.strategy.is_empty() {
+            return Err(Fault(Some(0..0), "the file describes nothing; add `[parameters]`".to_owned()));
+        }
         let mut base = Parameters::default();
         file.parameters.iter().try_for_each(|(key, value)| set(&mut base, key, value.get_ref(), value.span()))?;
         if file.strategy.is_empty() {

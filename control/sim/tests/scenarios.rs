@@ -101,6 +101,7 @@ fn each_mistake_names_its_key_and_line() {
         (format!("[[sweep]]\nruns = {}\ntree = {}", list(30), list(30)), "own.toml:3: `tree`: the sweeps have more"),
         ("[[strategy]]\nname = \"mma\"\n[[strategy]]\nname = \"MMA\"".to_owned(), "own.toml:4: `name`: two strategies"),
         ("[[strategy]]\nname = \"mma\"\nprediction.weight = 2".to_owned(), "own.toml:3: `prediction.weight`: 2 is out"),
+        (String::new(), "own.toml:1: the file describes nothing"),
         ("lans = 5".to_owned(), "own.toml:1: unknown key `lans`"),
     ] {
         let error = parse(&text).err().unwrap_or_default();

@@ -1,5 +1,6 @@
 //! A scenario's results: a panel for each sweep and measure.
 
+use std::convert::identity;
 use std::ops::Range;
 use std::path::Path;
 
@@ -100,13 +101,13 @@ impl Panel<'_> {
         let mut chart = ChartBuilder::on(area);
         chart.caption(if self.title.is_empty() { " " } else { &self.title }, (FONT, 16));
         chart.margin(12).x_label_area_size(44).y_label_area_size(66);
-        let x_axis = Ticks(scale(least) - margin..scale(most) + margin, ticks);
-        let mut chart = chart.build_cartesian_2d(x_axis, floor..top + (top - floor) / 20.0)?;
+        let x_axis = Axis { range: scale(least) - margin..scale(most) + margin, ticks, warp: identity };
+        let mut chart = chart.build_cartesian_2d(x_axis, self.y_axis(floor, top))?;
         let name = self.axis.and_then(|key| self.rows[0].case.parameter(key)).map(|(name, _)| name).unwrap_or_default();
         let x_label = |x: &f64| number(if is_wide { x.exp() } else { *x });
         let mut mesh = chart.configure_mesh();
         mesh.x_desc(name.strip_suffix("_s").map_or(name.clone(), |time| format!("{time}, s")).replace('_', " "));
-        mesh.y_desc(self.measure.label()).label_style((FONT, 15)).light_line_style(TRANSPARENT).y_labels(7);
+        mesh.y_desc(self.measure.label()).label_style((FONT, 15)).light_line_style(TRANSPARENT);
         mesh.x_label_formatter(&x_label).y_label_formatter(&|y| number(*y)).draw()?;
 
         for ((index, label), colour) in labels.iter().enumerate().zip(PALETTE.iter().cycle()) {
@@ -133,6 +134,17 @@ impl Panel<'_> {
         }
         Ok(())
     }
+
+    /// Joins may differ a hundredfold between strategies, and are then drawn by their logarithm.
+    fn y_axis(&self, floor: f64, top: f64) -> Axis {
+        let is_small = |row: &&Row<'_>| (1.0..top / WIDE).contains(&row.get(self.measure).mean);
+        if matches!(self.measure, Measure::Joins | Measure::WastedJoins) && self.rows.iter().any(is_small) {
+            let powers = std::iter::successors(Some(1.0), |power| Some(10.0 * power)).take_while(|power| *power < top);
+            return Axis { range: 0.0..1.3 * top, ticks: [0.0].into_iter().chain(powers).collect(), warp: f64::ln_1p };
+        }
+        let range = floor..top + (top - floor) / 20.0;
+        Axis { ticks: RangedCoordf64::from(range.clone()).key_points(7), range, warp: identity }
+    }
 }
 
 fn bounds(Estimate { mean, margin }: Estimate) -> (f64, f64) {
@@ -143,26 +155,31 @@ fn number(value: f64) -> String {
     ((value * 1e6).round() / 1e6).to_string()
 }
 
-/// An axis that is marked where the points are.
-struct Ticks(Range<f64>, Vec<f64>);
+struct Axis {
+    range: Range<f64>,
+    ticks: Vec<f64>,
+    /// From a value to its place.
+    warp: fn(f64) -> f64,
+}
 
-impl Ranged for Ticks {
+impl Ranged for Axis {
     type FormatOption = DefaultFormatting;
     type ValueType = f64;
 
     fn map(&self, value: &f64, limit: (i32, i32)) -> i32 {
-        RangedCoordf64::from(self.range()).map(value, limit)
+        let [start, end, value] = [self.range.start, self.range.end, *value].map(self.warp);
+        RangedCoordf64::from(start..end).map(&value, limit)
     }
 
     fn key_points<Hint: KeyPointHint>(&self, _: Hint) -> Vec<f64> {
-        let mut ticks = self.1.clone();
+        let mut ticks = self.ticks.clone();
         ticks.sort_by(f64::total_cmp);
         // No closer than their labels allow.
-        ticks.dedup_by(|next, last| *next - *last < (self.0.end - self.0.start) / 16.0);
+        ticks.dedup_by(|next, last| self.map(next, (0, 1600)) - self.map(last, (0, 1600)) < 100);
         ticks
     }
 
     fn range(&self) -> Range<f64> {
-        self.0.clone()
+        self.range.clone()
     }
 }

@@ -61,7 +61,7 @@ fn the_metrics_count_what_was_sent(site: &Site) -> Result<()> {
     for (daemon, topic, expected) in [
         (&home.daemon, "bindings", "198.18.1.10   198.18.0.2"),
         (&foreign.daemon, "visitors", "198.18.1.10   198.18.0.1  eth1"),
-        (&foreign.daemon, "groups", "239.1.1.1  any      198.18.0.1  eth1"),
+        (&foreign.daemon, "groups", "239.1.1.1  mom       any      198.18.0.1  eth1"),
         (&foreign.daemon, "peers", "198.18.0.1  yes"),
         (&foreign.daemon, "counters", "roamcast_peer_received_packets_total"),
         (&node.daemon, "status", "away"),

@@ -4,7 +4,7 @@
 //! Every redirect goes through a devmap with that one program. The kernel batches frames by device
 //! and runs the program of a batch's first frame on all of them.
 
-use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action, xdp_md};
+use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action};
 use aya_ebpf::helpers::bpf_xdp_adjust_head;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
@@ -45,21 +45,14 @@ pub struct Cursor {
 pub fn ingress(ctx: &XdpContext) -> Result<u32, Stop> {
     let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
     match express::forward(ctx, interface) {
-        Err(Stop::LATER) => Ok(roamcast_long_way(ctx.ctx)),
+        Err(Stop::LATER) => long_way(ctx, interface),
         settled => settled,
     }
 }
 
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn roamcast_long_way(ctx: *mut xdp_md) -> u32 {
-    let ctx = &XdpContext::new(ctx);
-    crate::xdp_action(ctx, long_way(ctx))
-}
-
+/// In line, since as a call its stack would add to the short way's, and exceed what kernels before 6.9 allow.
 #[inline(always)]
-fn long_way(ctx: &XdpContext) -> Result<u32, Stop> {
-    let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
+fn long_way(ctx: &XdpContext, interface: &'static Interface) -> Result<u32, Stop> {
     let mut arrival = Arrival::on(interface, false);
     let mut delivery = Delivery::default();
     let outcome = match arrival.decide(ctx, &mut delivery) {

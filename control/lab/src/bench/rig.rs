@@ -166,7 +166,7 @@ impl Rig {
                     let mut sent = started;
                     while sent - started < duration && self.send(cpu).is_ok() {
                         if std::mem::replace(&mut sent, Instant::now()).elapsed() > LONG_SEND {
-                            std::thread::yield_now();
+                            self.let_kernel_finish(cpus);
                         }
                     }
                 });
@@ -230,6 +230,18 @@ impl Rig {
             largest = burst;
         }
         Ok(largest)
+    }
+
+    /// With another CPU sending, the count never rests.
+    fn let_kernel_finish(&self, cpus: usize) {
+        let delivered = || self.programs.tally().map(|tally| tally.delivered).ok();
+        let mut before = None;
+        while std::mem::replace(&mut before, delivered()) != before {
+            std::thread::yield_now();
+            if cpus > 1 {
+                break;
+            }
+        }
     }
 
     /// The copies that so many frames should make.

@@ -12,6 +12,7 @@ pub mod link;
 mod mac;
 pub mod membership;
 pub mod peer;
+pub mod pim;
 mod reader;
 pub mod registration;
 mod runs;

@@ -11,11 +11,13 @@ mod event;
 pub mod forwarding;
 mod membership;
 pub mod node;
+mod pim;
 mod time;
 pub mod view;
 
 pub use context::{Rejection, Stats};
 pub use event::{Action, Event, InterfaceId, InterfaceState, Listeners};
+pub use pim::PimConfig;
 pub use time::{Now, RateLimit, Time};
 
 /// An agent or a node.

@@ -8,7 +8,7 @@ use etherparse::IpNumber;
 use roamcast_wire::extension::Extensions;
 use roamcast_wire::peer::{Body, Message, Record};
 use roamcast_wire::registration::Code;
-use roamcast_wire::{Mac, PORT, SourceFilter, Timestamp, ipv4};
+use roamcast_wire::{Mac, PORT, SourceFilter, Timestamp};
 
 use crate::packets::*;
 use crate::support::*;
@@ -28,7 +28,7 @@ const FAR_PEERS: &str =
 struct Endpoints {
     socket: UdpSocket,
     capture: Capture,
-    host: Host,
+    _host: Host,
 }
 
 impl Endpoints {
@@ -39,7 +39,7 @@ impl Endpoints {
         site.lab.connect(&host, "eth0", &format!("{SINK}/24"), &site.backbone)?;
         agent.router.host.add_route("198.19.0.0/16", "eth0", Some(SINK))?;
         agent.daemon.status()?;
-        Ok(Self { socket: sender(&host)?, capture: Capture::arriving(&host, "eth0")?, host })
+        Ok(Self { socket: sender(&host)?, capture: Capture::arriving(&host, "eth0")?, _host: host })
     }
 
     fn tell(&self, from: Ipv4Addr, record: Record) -> Result<()> {
@@ -71,7 +71,7 @@ impl Endpoints {
     fn received(&self) -> BTreeMap<(Ipv4Addr, Ipv4Addr), Vec<u32>> {
         let mut received = BTreeMap::<_, Vec<u32>>::new();
         for (_, packet) in captured(&self.capture, IpNumber::IPV4) {
-            let inner = ipv4::decapsulate(&ipv4::parse(&packet).unwrap()).unwrap();
+            let inner = ip::parse(&packet).unwrap().payload;
             let key = (header(&packet).destination.into(), header(inner).destination.into());
             received.entry(key).or_default().push(u32::from_be_bytes(inner[28..32].try_into().unwrap()));
         }
@@ -115,13 +115,10 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
         await_outputs(&agent, group, numbers.count())?;
     }
     // A node that is away, a visitor with a tunnelled group, and a fixed member of a group that is also tunnelled on.
-    let away = request(10, Ipv4Addr::new(198, 18, 0, 99));
+    let (away, care_of) = (Ipv4Addr::new(198, 18, 1, 10), Ipv4Addr::new(198, 18, 0, 99));
+    let extensions = Extensions { groups: Some([].into()), ..Default::default() };
     assert_eq!(
-        register(
-            &sender(&endpoints.host)?,
-            &signed(&away, &Extensions { groups: Some([].into()), ..Default::default() })
-        )?
-        .code,
+        Puppet::remote(site, &agent)?.register(signed(&request(site, 10, care_of), &extensions), 64)?,
         Code::ACCEPTED
     );
     let visitor = Member::at(site, &other, 10, &agent)?;
@@ -157,10 +154,10 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
         (Injector::on(&site.source, "eth0")?, mac(&agent.router.host, "eth0"), AtomicBool::new(false));
     let round = |n: u32| {
         let datagram = |to: SocketAddrV4| udp(SOURCE, to, &n.to_be_bytes(), |_| {});
-        let tunnelled = |to: SocketAddrV4| ipv4::encapsulate(other.router.address, AGENT, &datagram(to));
+        let tunnelled = |to: SocketAddrV4| ip::encapsulate(other.router.address.into(), AGENT.into(), &datagram(to));
         let multicast = |group: SocketAddrV4| (Mac::of_group((*group.ip()).into()), datagram(group));
-        let unicast = [datagram(SocketAddrV4::new(away.home_address, 1)), tunnelled(GROUP), tunnelled(to_visitor)]
-            .map(|packet| (to, packet));
+        let unicast =
+            [datagram(SocketAddrV4::new(away, 1)), tunnelled(GROUP), tunnelled(to_visitor)].map(|packet| (to, packet));
         let mut packets = [unicast, [2, 3, 4].map(|n| multicast(group(n)))].concat();
         fastrand::Rng::with_seed(n.into()).shuffle(&mut packets);
         packets
@@ -198,7 +195,7 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
         .flat_map(|(group, numbers)| numbers.map(move |n| (endpoint(n), *group.ip())))
         .map(|key| (key, &all))
         .collect();
-    expected.insert((away.care_of, away.home_address), &all);
+    expected.insert((care_of, away), &all);
     wait_until("the last has arrived", || {
         Ok(expected.keys().all(|key| endpoints.received().get(key).is_some_and(|got| got.contains(&(ROUNDS - 1)))))
     })?;

@@ -4,16 +4,15 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use etherparse::{IpDscp, IpEcn, IpNumber};
-use roamcast_wire::ipv4;
 
 use crate::packets::*;
 use crate::providers::Pair;
 use crate::support::*;
 
-on_both_paths! {
+in_both_families! {
     lookalikes_arrive_as_often_as_they_were_sent,
     large_datagrams_arrive_whole,
-    large_datagrams_arrive_whole_in_nested_tunnels,
+    large_datagrams_arrive_whole_in_a_nodes_own_tunnel,
     unicast_that_is_too_big_is_refused_or_fragmented,
     dscp_and_ecn_survive,
     a_checksum_left_to_offload_arrives_valid,
@@ -48,7 +47,7 @@ fn flush(site: &Site, pair: &Pair) -> Result<()> {
     let surplus = received()? - forwarded()?;
     wait_until("a marker has come by both", || {
         turn += 1;
-        socket.send_to(&turn.to_be_bytes(), to)?;
+        socket.send_to(&turn.to_be_bytes(), twin_socket(site.lab.family, to))?;
         Ok(!markers[0].arrivals().is_empty()
             && received()? > surplus + forwarded()?
             && drops(&pair.foreign.daemon, "duplicate")? > before)
@@ -61,12 +60,14 @@ fn lookalikes_arrive_as_often_as_they_were_sent(site: &Site) -> Result<()> {
     warm_up(site, &pair)?;
     let (injector, receiver) = (Injector::on(&site.source, "eth0")?, &pair.members[0].receiver);
     let mut sent = BTreeMap::from([(b"heartbeat".to_vec(), 40), (Vec::new(), 30)]);
-    for len in [1, 2, 7, 8, 9, 63, 64, 65, 127, 128, 1000, 1452] {
+    for len in [1, 2, 7, 8, 9, 63, 64, 65, 127, 128, 1000, 1492 - 2 * site.lab.family.header_len()] {
         sent.extend([0, 1, 0x80].map(|last| ([vec![0; len - 1], vec![last]].concat(), 1)));
     }
     let send = |sent: &BTreeMap<Vec<u8>, usize>| {
         sent.iter().try_for_each(|(payload, times)| {
-            (0..*times).try_for_each(|_| injector.multicast(&udp(SOURCE, GROUP, payload, |_| {})))
+            (0..*times).try_for_each(|_| {
+                injector.multicast(&datagram(site.lab.family, SOURCE, GROUP, payload, Shape::default()))
+            })
         })
     };
     let before = drops(&pair.foreign.daemon, "duplicate")?;
@@ -87,16 +88,15 @@ fn lookalikes_arrive_as_often_as_they_were_sent(site: &Site) -> Result<()> {
 /// Sends each kind once, and returns the payloads.
 fn send_large(site: &Site) -> Result<BTreeMap<Vec<u8>, usize>> {
     let payload = |kind: u8, len: usize| (0..len).map(|n| (n % 251) as u8 ^ kind).collect::<Vec<u8>>();
-    let (injector, payloads) = (
-        Injector::on(&site.source, "eth0")?,
-        [payload(1, 1472), payload(2, 1472), payload(3, 100), payload(4, 1464), payload(5, 8000)],
-    );
-    let options = |header: &mut etherparse::Ipv4Header| header.options = [0x94, 4, 0, 0, 1, 1, 1, 0].into();
-    injector.multicast(&udp(SOURCE, GROUP, &payloads[0], |header| header.dont_fragment = true))?;
-    injector.multicast(&udp(SOURCE, GROUP, &payloads[1], |_| {}))?;
-    injector.multicast(&udp(SOURCE, GROUP, &payloads[2], options))?;
-    injector.multicast(&udp(SOURCE, GROUP, &payloads[3], options))?;
-    sender(&site.source)?.send_to(&payloads[4], GROUP)?;
+    let (injector, family) = (Injector::on(&site.source, "eth0")?, site.lab.family);
+    let full = 1492 - family.header_len();
+    let payloads = [payload(1, full), payload(2, full), payload(3, 100), payload(4, full - 16), payload(5, 8000)];
+    for (payload, (whole, options)) in
+        payloads.iter().zip([(true, false), (false, false), (false, true), (false, true)])
+    {
+        injector.multicast(&datagram(family, SOURCE, GROUP, payload, Shape { whole, options, ..Shape::default() }))?;
+    }
+    sender(&site.source)?.send_to(&payloads[4], twin_socket(family, GROUP))?;
     Ok(payloads.into_iter().map(|payload| (payload, 1)).collect())
 }
 
@@ -114,7 +114,7 @@ fn large_datagrams_arrive_whole(site: &Site) -> Result<()> {
     Ok(())
 }
 
-fn large_datagrams_arrive_whole_in_nested_tunnels(site: &Site) -> Result<()> {
+fn large_datagrams_arrive_whole_in_a_nodes_own_tunnel(site: &Site) -> Result<()> {
     let [home, foreign] = agents(site, "strategy = \"bidirectional\"");
     let Member { receiver, node: _node } = Member::at(site, &home, 10, &foreign)?;
     assert_large_arrive(site, &receiver)
@@ -130,53 +130,77 @@ pub fn assert_large_arrive(site: &Site, receiver: &Receiver) -> Result<()> {
     Ok(())
 }
 
+/// IPv4 is fragmented unless it has DF, and IPv6 only if its sender could not be asked for less.
 fn unicast_that_is_too_big_is_refused_or_fragmented(site: &Site) -> Result<()> {
-    let [home, foreign] = agents(site, "");
+    let ([home, foreign], family) = (agents(site, ""), site.lab.family);
     let Member { node, .. } = Member::at(site, &home, 10, &foreign)?;
-    for (from, interface, address, router, to, target) in [
-        (&site.source, "eth0", SOURCE, mac(&home.router.host, "eth0"), &node.host, node.address),
-        (&node.host, "wlan0", node.address, mac(&foreign.router.host, "eth1"), &site.source, SOURCE),
-    ] {
+    let (header, mut ways) =
+        (family.header_len(), vec![(&site.source, "eth0", SOURCE, &home, "eth0", &node.host, node.address)]);
+    // An IPv6 node has the tunnel itself, and its routes tell its sockets what fits.
+    ways.extend(family.pick(Some((&node.host, "wlan0", node.address, &foreign, "eth1", &site.source, SOURCE)), None));
+    for (from, interface, address, agent, its_interface, to, target) in ways {
         let (injector, arriving, target) =
             (Injector::on(from, interface)?, Capture::arriving(from, interface)?, SocketAddrV4::new(target, 6000));
-        let receiver = Receiver::open(to, target)?;
-        let whole = |len: usize| udp(address, target, &vec![1; len - 28], |header| header.dont_fragment = true);
-        for packet in [whole(1481), whole(1480), udp(address, target, &[2; 1472], |_| {})] {
-            injector.packet(router, &packet)?;
-        }
+        let (receiver, router, fits) =
+            (Receiver::open(to, target)?, mac(&agent.router.host, its_interface), 1500 - header);
+        let sized = |len: usize, whole| {
+            datagram(family, address, target, &vec![1; len - header - 8], Shape { whole, ..Shape::default() })
+        };
+        [sized(fits + 1, true), sized(fits, true)].iter().try_for_each(|packet| injector.packet(router, packet))?;
+        let (icmp, kind) = family.pick((IpNumber::ICMP, [3, 4]), (IpNumber::IPV6_ICMP, [2, 0]));
         let (_, error) = wait_for("the error has come", || {
-            Ok(captured(&arriving, IpNumber::ICMP).into_iter().find(|(_, packet)| packet[20] == 3))
+            Ok(captured(&arriving, icmp).into_iter().find(|(_, packet)| packet[header..].starts_with(&kind)))
         })?;
+        let (mtu, quoted) = error[header + 6..].split_at(2);
         assert_eq!(
-            (error[21], u16::from_be_bytes([error[26], error[27]]), &error[40..56]),
-            (4, 1480, &whole(1481)[12..28])
+            (mtu, &quoted[12..header + 8]),
+            (&(fits as u16).to_be_bytes()[..], &sized(fits + 1, true)[12..header + 8])
         );
-        wait_until("the others have come", || Ok(receiver.arrivals().len() == 2))?;
-        assert!(payloads(&receiver).into_keys().eq([vec![1; 1452], vec![2; 1472]]));
+        wait_until("what fits has come", || Ok(!receiver.arrivals().is_empty()))?;
+
+        let split = family.pick(1500, 1280);
+        if family == Family::V6 {
+            home.router.host.change("eth0", LinkChange::Mtu(1280))?;
+            wait_until("the agent has followed", || {
+                injector.packet(
+                    router,
+                    &datagram(family, address, SocketAddrV4::new(*target.ip(), 9), &[0; 1232], Shape::default()),
+                )?;
+                Ok(home.daemon.counter("slow_path_packets_total", &["out"])? > 1)
+            })?;
+        }
+        injector.packet(router, &sized(split, false))?;
+        wait_until("the fragmented one has come", || Ok(receiver.arrivals().len() == 2))?;
+        assert!(receiver.arrivals().iter().map(|arrival| arrival.payload.len() + header + 8).eq([fits, split]));
+        assert_eq!(drops(&agent.daemon, "too_big")?, 1);
     }
-    assert_eq!([drops(&home.daemon, "too_big")?, drops(&foreign.daemon, "too_big")?], [1, 1]);
     Ok(())
 }
 
 fn dscp_and_ecn_survive(site: &Site) -> Result<()> {
     use IpEcn::{CongestionExperienced as Ce, Ect0, Ect1, NotEct};
-    let [home, foreign] = agents(site, "");
+    let ([home, foreign], family) = (agents(site, ""), site.lab.family);
     let Member { receiver, node } = Member::at(site, &home, 10, &foreign)?;
     receiver.follow(&Stream::start(&site.source, GROUP, 1000)?)?;
     let (tunnel, link) =
         (Capture::start(&site.lab, Some(&home.router.uplink))?, Capture::arriving(&node.host, "wlan0")?);
     let injector = Injector::on(&site.source, "eth0")?;
-    let marked = |id: u8, ecn: IpEcn| udp(SOURCE, GROUP, &[id], |header| (header.dscp, header.ecn) = (IpDscp::EF, ecn));
-    let arrived = |capture: &Capture, protocol, len, id: u8| {
-        let packets = || captured(capture, protocol).into_iter().map(|(_, packet)| packet);
+    let marked = |id: u8, ecn: IpEcn| {
+        datagram(family, SOURCE, GROUP, &[id], Shape { dscp: IpDscp::EF, ecn, ..Shape::default() })
+    };
+    let class = |ecn: IpEcn| IpDscp::EF.value() << 2 | ecn.value();
+    let arrived = |capture: &Capture, protocol, headers: usize, id: u8| {
+        let (len, packets) =
+            (headers * family.header_len() + 9, || captured(capture, protocol).into_iter().map(|(_, packet)| packet));
         wait_for("it has come", || Ok(packets().find(|packet| packet.len() == len && packet[len - 1] == id)))
-            .map(|packet| header(&packet))
+            .map(|packet| ip::parse(&packet).unwrap().class)
     };
     for (id, ecn) in (0..).zip([NotEct, Ect0, Ect1, Ce]) {
         injector.multicast(&marked(id, ecn))?;
-        for header in [arrived(&tunnel, IpNumber::IPV4, 49, id)?, arrived(&link, IpNumber::UDP, 29, id)?] {
-            assert_eq!((header.dscp, header.ecn), (IpDscp::EF, ecn));
-        }
+        assert_eq!(
+            [arrived(&tunnel, ip::tunnel_protocol(family), 2, id)?, arrived(&link, IpNumber::UDP, 1, id)?],
+            [class(ecn); 2]
+        );
     }
 
     // RFC 6040 §4.2, for marks made inside the tunnel.
@@ -187,16 +211,17 @@ fn dscp_and_ecn_survive(site: &Site) -> Result<()> {
         (NotEct, Ect1, Some(NotEct)),
         (Ce, NotEct, Some(Ce)),
     ]) {
-        let plain = header(&ipv4::encapsulate(home.router.address, foreign.router.address, &[]));
+        let plain = ip::encapsulate(
+            twin(family, home.router.address),
+            twin(family, foreign.router.address),
+            &marked(id, inner),
+        );
         injector.packet(
             mac(&foreign.router.host, "eth0"),
-            &ipv4::assemble(etherparse::Ipv4Header { ecn: outer, ..plain }, &marked(id, inner)),
+            &ip::View { class: outer.value(), ..ip::parse(&plain)? }.emit(),
         )?;
         match expected {
-            Some(ecn) => assert_eq!(
-                arrived(&link, IpNumber::UDP, 29, id).map(|header| (header.dscp, header.ecn))?,
-                (IpDscp::EF, ecn)
-            ),
+            Some(ecn) => assert_eq!(arrived(&link, IpNumber::UDP, 1, id)?, class(ecn)),
             None => await_drops(&foreign.daemon, "congestion", 1)?,
         }
     }
@@ -226,7 +251,7 @@ fn a_checksum_left_to_offload_arrives_valid(site: &Site) -> Result<()> {
 fn both_paths_send_the_same_bytes() {
     with_cpus(false, || {
         let run = |mode| {
-            let site = Site::new(Path::new(BINARY), mode)?;
+            let site = Site::new(Path::new(BINARY), mode, Family::V4)?;
             let [home, foreign, nesting] =
                 [site.agent(1, "")?, site.agent(2, "")?, site.agent(3, "strategy = \"bidirectional\"")?];
             let members = [
@@ -262,7 +287,7 @@ fn both_paths_send_the_same_bytes() {
             let mut packets = wait_for("all copies are out", || Ok(Some(ours()).filter(|packets| packets.len() == 9)))?;
             for packet in &mut packets {
                 for outer in (0..packet.len() - 38).step_by(20) {
-                    assert!(ipv4::parse(&packet[outer..]).is_ok());
+                    assert!(ip::parse(&packet[outer..]).is_ok());
                     [4, 5, 10, 11].iter().for_each(|at| packet[outer + at] = 0);
                 }
             }

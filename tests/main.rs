@@ -2,17 +2,34 @@
 
 /// Runs each scenario with native XDP and with TC alone. One marked `alone` has the CPUs to itself.
 macro_rules! on_both_paths {
-    ($($name:ident $(($alone:ident))?),* $(,)?) => {$(
-        mod $name {
-            #[test]
-            fn xdp() {
-                crate::support::run("xdp", stringify!($($alone)?) == "alone", super::$name);
-            }
+    ($($scenarios:tt)*) => {
+        scenarios!([(xdp, "xdp", V4), (tc, "tc", V4)] $($scenarios)*);
+    };
+}
 
-            #[test]
-            fn tc() {
-                crate::support::run("tc", stringify!($($alone)?) == "alone", super::$name);
-            }
+/// The same, in IPv4 and in IPv6.
+macro_rules! in_both_families {
+    ($($scenarios:tt)*) => {
+        scenarios!([(xdp, "xdp", V4), (tc, "tc", V4), (xdp_ipv6, "xdp", V6), (tc_ipv6, "tc", V6)] $($scenarios)*);
+    };
+}
+
+macro_rules! in_ipv6 {
+    ($($scenarios:tt)*) => {
+        scenarios!([(xdp, "xdp", V6), (tc, "tc", V6)] $($scenarios)*);
+    };
+}
+
+macro_rules! scenarios {
+    ($runs:tt $($name:ident $(($alone:ident))?),* $(,)?) => {$(
+        mod $name {
+            scenarios!(@each $runs, $name, stringify!($($alone)?) == "alone");
+        }
+    )*};
+    (@each [$(($test:ident, $mode:literal, $family:ident)),*], $name:ident, $alone:expr) => {$(
+        #[test]
+        fn $test() {
+            crate::support::run($mode, roamcast_wire::Family::$family, $alone, super::$name);
         }
     )*};
 }
@@ -23,12 +40,14 @@ mod datagrams;
 mod demo;
 mod duplication;
 mod interfaces;
+mod ipv6;
 mod membership;
 mod mutations;
 mod nearby;
 mod observing;
 mod other_software;
 mod packets;
+mod pim;
 mod providers;
 mod roaming;
 mod scopes;

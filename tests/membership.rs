@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use etherparse::IpNumber;
+use roamcast_linux::ip_socket::{block_source, join_source};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Query, Version};
 use socket2::SockRef;
@@ -93,7 +94,8 @@ fn reports_upstream_follow_the_queriers_version(site: &Site) -> Result<()> {
     assert!(matches!(reports(&upstream)[..], [Message::Report(_), ..]));
     for version in [Version::V2, Version::V1] {
         let query = Query { version, max_response: Duration::from_millis(200), ..Query::default() };
-        injector.frame(&Frame::multicast(injector.mac, Packet::membership(SOURCE, Message::Query(query))).emit())?;
+        injector
+            .frame(&Frame::multicast(injector.mac, Packet::membership(SOURCE.into(), Message::Query(query))).emit())?;
         wait_until("it answers in kind", || {
             Ok(reports(&upstream).contains(&Message::Join(version, (*GROUP.ip()).into())))
         })?;
@@ -151,12 +153,13 @@ fn source_filters_hold_end_to_end(site: &Site) -> Result<()> {
     home.daemon.status()?;
     node.move_to(&foreign)?;
     let (includes, excludes) = (Receiver::bind(&node.host, specific)?, Receiver::open(&node.host, GROUP)?);
-    SockRef::from(&includes.socket).join_ssm_v4(&SOURCE, specific.ip(), &Ipv4Addr::UNSPECIFIED)?;
-    roamcast_linux::ip_socket::block_source(&excludes.socket, *GROUP.ip(), other)?;
+    let family = site.lab.family;
+    join_source(&includes.socket, twin(family, *specific.ip()), twin(family, SOURCE))?;
+    block_source(&excludes.socket, twin(family, *GROUP.ip()), twin(family, other))?;
     let sources = |agent: &Agent, group| row(&agent.daemon, group).unwrap()["sources"].clone();
     wait_until("the filters have reached the home agent", || {
-        Ok(sources(&home, specific) == "only 198.18.0.100"
-            && sources(&home, GROUP) == "except 198.18.0.101"
+        Ok(sources(&home, specific) == twin_text(family, "only 198.18.0.100")
+            && sources(&home, GROUP) == twin_text(family, "except 198.18.0.101")
             && row(&home.daemon, specific)?["outputs"] != json!([]))
     })?;
 
@@ -164,11 +167,11 @@ fn source_filters_hold_end_to_end(site: &Site) -> Result<()> {
     let (on_link, injector) =
         (Capture::start(&site.lab, Some(&foreign.router.downlink))?, Injector::on(&site.source, "eth0")?);
     for (receiver, group) in [(&includes, specific), (&excludes, GROUP)] {
-        let unwanted = udp(other, group, b"unwanted", |_| {});
+        let unwanted = datagram(family, other, group, b"unwanted", Shape::default());
         injector.packet(mac(&home.router.host, "eth0"), &unwanted)?;
         injector.packet(
             mac(&foreign.router.host, "eth0"),
-            &roamcast_wire::ipv4::encapsulate(home.router.address, foreign.router.address, &unwanted),
+            &ip::encapsulate(twin(family, home.router.address), twin(family, foreign.router.address), &unwanted),
         )?;
         assert_flows(receiver, &Stream::start(&site.source, group, 1000)?);
     }

@@ -213,7 +213,7 @@ fn a_standard_nodes_groups_are_handed_over(site: &Site) -> Result<()> {
     home.agent.daemon.status()?;
     let [before, after] = [Puppet::at(site, &first.agent)?, Puppet::at(site, &second.agent)?];
     let register = |puppet: &Puppet, stop: &Stop| {
-        let request = request(10, stop.agent.router.address);
+        let request = request(site, 10, stop.agent.router.address);
         assert_eq!(puppet.register(signed(&request, &Extensions::default()), 255).unwrap(), Code::ACCEPTED);
         request.home_address
     };

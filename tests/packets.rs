@@ -1,16 +1,16 @@
 //! Packets that no socket would make, and the contents of captures.
 
-use std::net::UdpSocket;
 use std::time::SystemTime;
 
-use etherparse::{IpNumber, Ipv4Header, UdpHeader};
+use etherparse::{IpDscp, IpEcn, IpNumber, Ipv4Header, UdpHeader};
 use roamcast_lab::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI};
 use roamcast_linux::packet_socket::{self, PacketSocket};
-use roamcast_wire::auth::{Algorithm, Between, Security};
+use roamcast_wire::auth::{Algorithm, Security};
 use roamcast_wire::extension::Extensions;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
+use roamcast_wire::mobility::Mobility;
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
-use roamcast_wire::{Mac, PORT, Timestamp, ipv4};
+use roamcast_wire::{Mac, PORT, Timestamp, ipv4, ipv6};
 
 use crate::support::*;
 
@@ -33,11 +33,11 @@ impl Injector {
     }
 
     pub fn packet(&self, to: Mac, packet: &[u8]) -> Result<()> {
-        self.frame(&[&to.0[..], &self.mac.0, &[8, 0], packet].concat())
+        self.frame(&[&to.0[..], &self.mac.0, &ip::family(packet).ether_type().0.to_be_bytes(), packet].concat())
     }
 
     pub fn multicast(&self, packet: &[u8]) -> Result<()> {
-        self.packet(Mac::of_group(header(packet).destination.into()), packet)
+        self.packet(Mac::of_group(ip::parse(packet)?.destination), packet)
     }
 }
 
@@ -45,7 +45,39 @@ pub fn mac(host: &Host, interface: &str) -> Mac {
     host.link(interface).unwrap().mac.unwrap()
 }
 
-/// A UDP datagram with no checksum and no identification, unless `adjust` gives it one.
+/// What a datagram has besides the usual.
+#[derive(Clone, Copy, Default)]
+pub struct Shape {
+    pub dscp: IpDscp,
+    pub ecn: IpEcn,
+    /// IPv4's DF, which in IPv6 every packet implies.
+    pub whole: bool,
+    /// Sixteen bytes of options, or of extension headers.
+    pub options: bool,
+}
+
+/// A UDP datagram of either family. In IPv4 it has no checksum and no identification.
+pub fn datagram(family: Family, from: Ipv4Addr, to: SocketAddrV4, payload: &[u8], shape: Shape) -> Vec<u8> {
+    if family == Family::V4 {
+        return udp(from, to, payload, |header| {
+            (header.dscp, header.ecn, header.dont_fragment) = (shape.dscp, shape.ecn, shape.whole);
+            let options = [&[0x94, 4, 0, 0][..], &[1; 11], &[0]].concat();
+            header.options = if shape.options { options.as_slice().try_into().unwrap() } else { Default::default() };
+        });
+    }
+    let (source, destination) = (twin(family, from), twin(family, *to.ip()));
+    let plain =
+        ip::packet(source, destination, IpNumber::UDP, &ip::udp(source, destination, [4000, to.port()], payload));
+    let class = shape.dscp.value() << 2 | shape.ecn.value();
+    let padding = [IpNumber::IPV6_HEADER_HOP_BY_HOP, IpNumber::IPV6_DESTINATION_OPTIONS]
+        .map(|kind| (kind, &[1, 4, 0, 0, 0, 0][..]));
+    ipv6::assemble(
+        &ip::View { ttl: 16, class, ..ip::parse(&plain).unwrap() },
+        if shape.options { &padding } else { &[] },
+    )
+}
+
+/// An IPv4 datagram with no checksum and no identification, unless `adjust` gives it one.
 pub fn udp(from: Ipv4Addr, to: SocketAddrV4, payload: &[u8], adjust: impl FnOnce(&mut Ipv4Header)) -> Vec<u8> {
     let mut header = Ipv4Header::new(0, 16, IpNumber::UDP, from.octets(), to.ip().octets()).unwrap();
     header.dont_fragment = false;
@@ -58,11 +90,14 @@ pub fn header(packet: &[u8]) -> Ipv4Header {
     ipv4::parse(packet).unwrap().header().to_header()
 }
 
-/// The IPv4 packets of a capture that have this protocol, each with the address of its frame.
+/// The packets of a capture that have this protocol, each with the address of its frame.
 pub fn captured(capture: &Capture, protocol: IpNumber) -> Vec<(Mac, Vec<u8>)> {
     let frames = capture.frames();
-    let packets =
-        frames.iter().map(|frame| &frame.bytes).filter(|bytes| bytes[12..14] == [8, 0] && bytes[23] == protocol.0);
+    let packets = frames.iter().map(|frame| &frame.bytes).filter(|bytes| match bytes[12..14] {
+        [8, 0] => bytes[23] == protocol.0,
+        [0x86, 0xdd] => bytes[20] == protocol.0,
+        _ => false,
+    });
     packets.map(|bytes| (Mac(bytes[..6].try_into().unwrap()), bytes[14..].to_vec())).collect()
 }
 
@@ -82,69 +117,75 @@ pub fn now() -> Timestamp {
     Timestamp::from_unix(SystemTime::UNIX_EPOCH.elapsed().unwrap())
 }
 
-/// A request of node `number` of agent 1.
-pub fn request(number: u8, care_of: Ipv4Addr) -> Request {
-    let (home_address, home_agent) = (Ipv4Addr::new(198, 18, 1, number), Ipv4Addr::new(198, 18, 0, 1));
-    Request { flags: Flags::REVERSE_TUNNEL, lifetime: 120, home_address, home_agent, care_of, id: now() }
+/// A request of node `number` of agent 1. In IPv6 it has an address of its own on the link of an agent at `care_of`.
+pub fn request(site: &Site, number: u8, care_of: Ipv4Addr) -> Request {
+    let agent = care_of.octets()[3];
+    let own = if agent < 100 { Ipv4Addr::new(198, 18, agent, 200) } else { care_of };
+    let [home_address, home_agent, care_of, own] =
+        [Ipv4Addr::new(198, 18, 1, number), Ipv4Addr::new(198, 18, 0, 1), care_of, own]
+            .map(|written| twin(site.lab.family, written));
+    let (flags, own_address) = (Flags::REVERSE_TUNNEL, own.is_ipv6().then_some(own));
+    Request { flags, lifetime: 120, home_address, home_agent, care_of, id: now(), sequence: 0, own_address }
 }
 
 pub fn signed(request: &Request, extensions: &Extensions) -> Vec<u8> {
-    let mut message = request.emit(extensions);
-    node_security().sign(Between::MobileHome, &mut message);
-    message
+    request.emit(extensions, Some(&node_security()))
 }
 
-/// Sends a request to agent 1 and returns the next reply.
-pub fn register(socket: &UdpSocket, message: &[u8]) -> Result<Reply> {
-    socket.set_read_timeout(Some(Duration::from_secs(20)))?;
-    socket.send_to(message, (Ipv4Addr::new(198, 18, 0, 1), PORT))?;
-    let mut buffer = [0; 1500];
-    let len = socket.recv(&mut buffer)?;
-    Ok(Reply::parse(&buffer[..len])?.0)
-}
-
-/// A host on a foreign link that plays a mobile node frame by frame.
+/// A host that plays a mobile node frame by frame.
 pub struct Puppet {
     pub injector: Injector,
     pub capture: Capture,
-    pub agent: (Ipv4Addr, Mac),
+    pub agent: (IpAddr, Mac),
+    /// Its address, if it is on the backbone.
+    remote: Option<IpAddr>,
     _host: Host,
 }
 
 impl Puppet {
+    /// On an agent's link.
     pub fn at(site: &Site, agent: &Agent) -> Result<Self> {
         let host = Host::new("puppet")?;
         site.lab.cable(&host, "eth0")?.plug(&agent.router.link)?;
-        agent.daemon.status()?;
-        let agent = (Ipv4Addr::new(198, 18, agent.router.number, 1), mac(&agent.router.host, "eth1"));
-        Ok(Self {
-            injector: Injector::on(&host, "eth0")?,
-            capture: Capture::arriving(&host, "eth0")?,
-            agent,
-            _host: host,
-        })
+        Self::on(host, agent, "eth1", Ipv4Addr::new(198, 18, agent.router.number, 1), None)
     }
 
-    pub fn send(&self, from: Ipv4Addr, message: Vec<u8>, ttl: u8) -> Result<()> {
-        let packet = Packet {
-            ttl,
-            ..Packet::udp(SocketAddrV4::new(from, 4000), SocketAddrV4::new(self.agent.0, PORT), message)
+    /// On the source's host, from where it speaks straight to its home agent.
+    pub fn remote(site: &Site, agent: &Agent) -> Result<Self> {
+        Self::on(site.source.clone(), agent, "eth0", agent.router.address, Some(twin(site.lab.family, SOURCE)))
+    }
+
+    fn on(host: Host, agent: &Agent, interface: &str, address: Ipv4Addr, remote: Option<IpAddr>) -> Result<Self> {
+        agent.daemon.status()?;
+        let agent = (twin(agent.daemon.family, address), mac(&agent.router.host, interface));
+        let (injector, capture) = (Injector::on(&host, "eth0")?, Capture::arriving(&host, "eth0")?);
+        Ok(Self { injector, capture, agent, remote, _host: host })
+    }
+
+    pub fn send(&self, from: IpAddr, message: Vec<u8>, ttl: u8) -> Result<()> {
+        let from = (self.remote.unwrap_or(from), 4000);
+        let binding = Packet::binding(&message).ok().filter(|_| self.remote.is_some());
+        let packet = binding.unwrap_or(Packet::udp(from, (self.agent.0, PORT), message));
+        self.injector.packet(self.agent.1, &Packet { ttl, ..packet }.emit())
+    }
+
+    pub fn replies(&self) -> Vec<Reply> {
+        let reply = |frame: Frame| match frame.content {
+            Content::Ip(Packet { payload: Payload::Udp { data, .. }, .. }) => Some(Reply::parse(&data).ok()?.0),
+            Content::Ip(Packet { payload: Payload::Mobility(Mobility::Binding(envelope)), .. }) => {
+                Some(Reply::parse(&envelope.emit()).ok()?.0)
+            }
+            _ => None,
         };
-        self.injector.packet(self.agent.1, &packet.emit())
+        control_frames(&self.capture).into_iter().filter_map(reply).collect()
     }
 
     /// Sends a request and returns the code of its reply.
     #[track_caller]
     pub fn register(&self, message: Vec<u8>, ttl: u8) -> Result<Code> {
-        let (request, seen) = (Request::parse(&message)?.0, control_frames(&self.capture).len());
-        self.send(request.home_address, message, ttl)?;
-        wait_for("a reply comes", || {
-            Ok(control_frames(&self.capture).into_iter().skip(seen).find_map(|frame| match frame.content {
-                Content::Ip(Packet { payload: Payload::Udp { data, .. }, .. }) => Some(Reply::parse(&data).ok()?.0)
-                    .filter(|reply| reply.id.fraction() == request.id.fraction())
-                    .map(|reply| reply.code),
-                _ => None,
-            }))
-        })
+        let (request, seen) = (Request::parse(&message)?.0, self.replies().len());
+        self.send(request.own_address.unwrap_or(request.home_address), message, ttl)?;
+        let is_its_own = |reply: &Reply| reply.id.fraction() == request.id.fraction();
+        wait_for("a reply comes", || Ok(self.replies().into_iter().skip(seen).find(is_its_own).map(|reply| reply.code)))
     }
 }

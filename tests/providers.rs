@@ -5,10 +5,10 @@ use std::time::Instant;
 
 use roamcast_lab::wire::{Delay, Wire};
 
-use crate::packets::{Injector, udp};
+use crate::packets::{Injector, Shape, datagram};
 use crate::support::*;
 
-on_both_paths! {
+in_both_families! {
     cutting_either_provider_loses_nothing,
     cutting_either_provider_loses_nothing_at_fifty_thousand_a_second(alone),
     independent_losses_multiply(alone),
@@ -30,9 +30,12 @@ pub struct Pair {
 
 impl Pair {
     pub fn new(site: &Site, more: &str) -> Result<Self> {
-        let [first, second, foreign] = agents(site, more);
+        Self::of(site, agents(site, more))
+    }
+
+    pub fn of(site: &Site, [first, second, foreign]: [Agent; 3]) -> Result<Self> {
         let members = [Member::at(site, &first, 10, &foreign)?, Member::at(site, &second, 10, &foreign)?];
-        wait_until("both provide", || Ok(row(&foreign.daemon, GROUP)?["providers"] == json!(BOTH)))?;
+        wait_until("both provide", || Ok(row(&foreign.daemon, GROUP)?["providers"] == listed(&foreign, &BOTH)))?;
         Ok(Self { homes: [first, second], foreign, members })
     }
 
@@ -58,10 +61,11 @@ fn cut_each(site: &Site, per_second: u32) -> Result<()> {
     let [early, late] =
         homes.each_ref().map(|home| Injector::on(&site.lab.switches, &home.router.uplink.name).unwrap());
     let late = Delay::new(Duration::from_millis(100), Some(1), move |packet| _ = late.multicast(packet));
+    let family = site.lab.family;
     let (started, stream) = (
         Instant::now(),
         Stream::paced(per_second, Some(0), move |payload| {
-            let packet = udp(SOURCE, GROUP, payload, |_| {});
+            let packet = datagram(family, SOURCE, GROUP, payload, Shape::default());
             let _ = early.multicast(&packet);
             late.send(packet);
         }),
@@ -122,10 +126,10 @@ fn a_standby_loses_what_the_formula_says(site: &Site) -> Result<()> {
     let pair =
         Pair::new(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"100ms\"\nstandby-cache = 30")?;
     let (socket, sends) = (sender(&site.source)?, Arc::<Mutex<Vec<[Instant; 2]>>>::default());
-    let log = Arc::clone(&sends);
+    let (log, to) = (Arc::clone(&sends), twin_socket(site.lab.family, GROUP));
     let stream = Stream::paced(1000, None, move |payload| {
         let began = Instant::now();
-        let _ = socket.send_to(payload, GROUP);
+        let _ = socket.send_to(payload, to);
         log.lock().unwrap().push([began, Instant::now()]);
     });
     let receiver = &pair.members[0].receiver;
@@ -158,16 +162,18 @@ fn a_standby_loses_what_the_formula_says(site: &Site) -> Result<()> {
 
 /// Also: a cache that covers the timeout loses nothing, and a third home agent becomes the standby.
 fn a_pause_is_no_failure(site: &Site) -> Result<()> {
-    let pair =
-        Pair::new(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"150ms\"\nstandby-cache = 400")?;
+    let agents =
+        agents(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"150ms\"\nstandby-cache = 400");
+    // The standby is ahead, so that each burst reaches it first. The wire comes before the join, or the tree would
+    // lose the primary for a moment.
+    let _wire = impair_tree(site, &agents[0], None, || Some(Duration::from_millis(10)))?;
+    let pair = Pair::of(site, agents)?;
     let spare = site.agent(4, "")?;
     let (_third, receiver) = (Member::at(site, &spare, 10, &pair.foreign)?, &pair.members[0].receiver);
-    // The standby is ahead, so that each burst reaches it first.
-    let _wire = impair_tree(site, &pair.homes[0], None, || Some(Duration::from_millis(10)))?;
     let socket = sender(&site.source)?;
     for burst in 0..3 {
         wait_until("a burst gets through", || {
-            socket.send_to(&[burst], GROUP)?;
+            socket.send_to(&[burst], twin_socket(site.lab.family, GROUP))?;
             Ok(receiver.arrivals().iter().any(|arrival| arrival.payload == [burst]))
         })?;
         let clock = Stream::start(&site.source, group(9), 1000)?;

@@ -3,7 +3,7 @@
 use etherparse::IpNumber;
 use roamcast_wire::Mac;
 
-use crate::packets::captured;
+use crate::packets::{Injector, captured, udp};
 use crate::support::*;
 
 on_both_paths! {
@@ -25,13 +25,25 @@ fn filtering_node(site: &Site, home: [u8; 2], at: &Agent, more: &str) -> Result<
     Ok((host, daemon))
 }
 
-/// A fixed host of agent 3 on such an interface.
+/// A fixed host of agent 3 on such an interface. The filter is a salted hash of 256 bits, as a NIC's may be, so
+/// about one in fifty lets the scopes' address through and is not used.
 fn filtering_host(site: &Site, green: &Agent) -> Result<Host> {
-    let local = Host::new("local")?;
-    site.lab.connect_filtering(&local, "wlan0", &green.router.link)?;
-    local.add_address("wlan0", "198.18.3.60/24")?;
-    local.add_route("0.0.0.0/0", "wlan0", Some("198.18.3.1"))?;
-    Ok(local)
+    let injector = Injector::on(&green.router.host, "eth1")?;
+    wait_for("a filter tells the addresses apart", || {
+        let local = Host::new("local")?;
+        site.lab.connect_filtering(&local, "wlan0", &green.router.link)?;
+        local.add_address("wlan0", "198.18.3.60/24")?;
+        local.add_route("0.0.0.0/0", "wlan0", Some("198.18.3.1"))?;
+        let [probed, _other] = [Receiver::open(&local, LINK_LOCAL)?, Receiver::open(&local, SITE_LOCAL)?];
+        let probe = |payload: &[u8]| udp(Ipv4Addr::new(198, 18, 3, 1), LINK_LOCAL, payload, |_| {});
+        wait_until("the probes have come", || {
+            injector.packet(Mac::of_scope(green.router.address.into()), &probe(b"leak"))?;
+            injector.multicast(&probe(b"fine"))?;
+            Ok(probed.arrivals().len() > 2)
+        })?;
+        let leaks = probed.arrivals().iter().any(|arrival| arrival.payload == b"leak");
+        Ok((!leaks).then_some(local))
+    })
 }
 
 fn each_visitor_gets_its_own_homes_scope_and_no_other(site: &Site) -> Result<()> {

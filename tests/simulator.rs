@@ -29,7 +29,7 @@ fn observed(agent: &Agent) -> Result<Forwarding> {
 }
 
 fn compare(site: &Site, strategy: Strategy, join_tree: Option<bool>) -> Result<()> {
-    let mut agent = AgentConfig::new(Ipv4Addr::UNSPECIFIED);
+    let mut agent = AgentConfig::new(Ipv4Addr::UNSPECIFIED.into());
     (agent.strategy, agent.locality.tree_change_cost, agent.stay_threshold) =
         (strategy, COST, Duration::from_secs(3600));
     let settings = Settings {
@@ -67,7 +67,7 @@ macro_rules! the_same_feeds_and_tunnels {
     ($($name:ident: $strategy:ident, $join_tree:expr;)*) => {$(
         #[test]
         fn $name() {
-            run("xdp", false, |site| compare(site, Strategy::$strategy, $join_tree));
+            run("xdp", Family::V4, false, |site| compare(site, Strategy::$strategy, $join_tree));
         }
     )*};
 }

@@ -1,7 +1,6 @@
 //! Sources that are not on the uplink: roaming nodes, hosts on a link, and the router itself.
 
 use etherparse::IpNumber;
-use roamcast_wire::ipv4;
 
 use crate::packets::*;
 use crate::support::*;
@@ -162,9 +161,9 @@ fn a_visiting_source_enters_the_tree_where_it_is(site: &Site) -> Result<()> {
         (visited.router.address, group(2), "other"),
         (visited.router.address, GROUP, "peer"),
     ] {
-        injector.multicast(&ipv4::encapsulate(
-            from,
-            *GROUP.ip(),
+        injector.multicast(&ip::encapsulate(
+            (from).into(),
+            (*GROUP.ip()).into(),
             &udp(node.address, to, payload.as_bytes(), |_| {}),
         ))?;
     }

@@ -2,7 +2,6 @@
 
 use etherparse::IpNumber;
 use roamcast_wire::extension::Extensions;
-use roamcast_wire::ipv4;
 use roamcast_wire::link::{Packet, Payload};
 use roamcast_wire::membership::{Message, Version};
 use roamcast_wire::registration::Code;
@@ -64,14 +63,14 @@ fn a_standard_node_gets_standard_service_under_every_strategy(site: &Site) -> Re
     let listener = Receiver::open(&site.source, group(2))?;
     home.daemon.status()?;
     for (number, agent) in (10..).zip(&foreign) {
-        let (puppet, request) = (Puppet::at(site, agent)?, request(number, agent.router.address));
-        let node = request.home_address;
+        let (puppet, request) = (Puppet::at(site, agent)?, request(site, number, agent.router.address));
+        let node = Ipv4Addr::new(198, 18, 1, number);
         assert_eq!(puppet.register(signed(&request, &Extensions::default()), 255)?, Code::ACCEPTED);
         let tunnel = |packet: &[u8]| {
-            puppet.injector.packet(puppet.agent.1, &ipv4::encapsulate(node, home.router.address, packet))
+            puppet.injector.packet(puppet.agent.1, &ip::encapsulate(node.into(), home.router.address.into(), packet))
         };
 
-        tunnel(&Packet::membership(node, Message::Join(Version::V2, (*GROUP.ip()).into())).emit())?;
+        tunnel(&Packet::membership(node.into(), Message::Join(Version::V2, (*GROUP.ip()).into())).emit())?;
         let datagrams =
             || nested(&puppet.capture, node).iter().filter(|packet| header(packet).protocol == IpNumber::UDP).count();
         wait_until("the group comes in nested tunnels", || Ok(datagrams() > 100))?;
@@ -84,13 +83,13 @@ fn a_standard_node_gets_standard_service_under_every_strategy(site: &Site) -> Re
             tunnel(&udp(node, group(2), b"from a standard node", |_| {}))?;
             Ok(listener.arrivals().iter().any(|arrival| arrival.from.ip() == node))
         })?;
-        tunnel(&Packet::membership(node, Message::Leave((*GROUP.ip()).into())).emit())?;
+        tunnel(&Packet::membership(node.into(), Message::Leave((*GROUP.ip()).into())).emit())?;
         await_idle_tunnels(&home, &stream)?;
 
         // The standard's other way is to join through the visited link's router.
         puppet
             .injector
-            .multicast(&Packet::membership(node, Message::Join(Version::V2, (*GROUP.ip()).into())).emit())?;
+            .multicast(&Packet::membership(node.into(), Message::Join(Version::V2, (*GROUP.ip()).into())).emit())?;
         wait_until("the group comes natively", || Ok(captured(&puppet.capture, IpNumber::UDP).len() > 100))?;
     }
     Ok(())

@@ -1,7 +1,7 @@
 //! What the scenarios share.
 
 use std::io::{Read, Write};
-pub use std::net::{Ipv4Addr, SocketAddrV4};
+pub use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
 use std::sync::{PoisonError, RwLock};
@@ -9,6 +9,7 @@ pub use std::time::Duration;
 
 pub use anyhow::Result;
 pub use roamcast_lab::capture::Capture;
+pub use roamcast_lab::plan::{twin, twin_socket, twin_text};
 pub use roamcast_lab::process::{Daemon, Process};
 pub use roamcast_lab::site::{Agent, Node, SOURCE, Site};
 pub use roamcast_lab::topology::{Host, Switch};
@@ -16,6 +17,7 @@ pub use roamcast_lab::traffic::{Receiver, Reception, Stream, sender};
 pub use roamcast_lab::wait::{wait_for, wait_until};
 use roamcast_lab::wire::{Fate, Wire};
 pub use roamcast_linux::netlink::LinkChange;
+pub use roamcast_wire::{Family, ip};
 pub use serde_json::{Value, json};
 
 pub const BINARY: &str = env!("CARGO_BIN_EXE_roamcast");
@@ -28,8 +30,8 @@ const LONGEST_LAG: Duration = Duration::from_millis(160);
 
 static CPUS: RwLock<()> = RwLock::new(());
 
-pub fn run(mode: &'static str, alone: bool, scenario: impl FnOnce(&Site) -> Result<()>) {
-    with_cpus(alone, || scenario(&Site::new(Path::new(BINARY), mode)?));
+pub fn run(mode: &'static str, family: Family, alone: bool, scenario: impl FnOnce(&Site) -> Result<()>) {
+    with_cpus(alone, || scenario(&Site::new(Path::new(BINARY), mode, family)?));
 }
 
 pub fn with_cpus(alone: bool, test: impl FnOnce() -> Result<()>) {
@@ -72,12 +74,21 @@ impl Member {
 
 /// A group's row in `show groups`, or null.
 pub fn row(daemon: &Daemon, group: SocketAddrV4) -> Result<Value> {
-    Ok(daemon.show("groups")?.into_iter().find(|row| row["group"] == json!(group.ip())).unwrap_or_default())
+    Ok(daemon
+        .show("groups")?
+        .into_iter()
+        .find(|row| row["group"] == json!(twin(daemon.family, *group.ip())))
+        .unwrap_or_default())
 }
 
 #[track_caller]
 pub fn await_feeds(agent: &Agent, feeds: &[&str]) -> Result<()> {
-    wait_until(&format!("the feeds are {feeds:?}"), || Ok(row(&agent.daemon, GROUP)?["feeds"] == json!(feeds)))
+    wait_until(&format!("the feeds are {feeds:?}"), || Ok(row(&agent.daemon, GROUP)?["feeds"] == listed(agent, feeds)))
+}
+
+/// As the agent shows them in its family.
+pub fn listed(agent: &Agent, names: &[&str]) -> Value {
+    names.iter().map(|name| twin_text(agent.daemon.family, name)).collect()
 }
 
 pub fn drops(daemon: &Daemon, reason: &str) -> Result<u64> {
@@ -145,7 +156,9 @@ pub fn impair_tree(
     cpu: Option<usize>,
     mut fate: impl FnMut() -> Option<Duration> + Send + 'static,
 ) -> Result<Wire> {
-    let is_data = |frame: &[u8]| frame.starts_with(&[1, 0, 0x5e]) && frame.get(23) == Some(&17);
+    let is_data = |frame: &[u8]| {
+        ip::parse(&frame[14..]).is_ok_and(|packet| packet.destination.is_multicast() && packet.protocol.0 == 17)
+    };
     let to_host = Box::new(move |frame: &[u8]| if is_data(frame) { fate() } else { Some(Duration::ZERO) });
     let wire = Wire::insert(&site.lab, &agent.router.uplink, &site.backbone, cpu, to_host, unharmed())?;
     Ok(wire)
@@ -156,7 +169,7 @@ pub struct Connection([TcpStream; 2]);
 
 impl Connection {
     pub fn open(client: &Host, server: &Host, address: Ipv4Addr) -> Result<Self> {
-        let listener = server.enter(|| Ok(TcpListener::bind((address, 0))?))?;
+        let listener = server.enter(|| Ok(TcpListener::bind((twin(server.family, address), 0))?))?;
         let near =
             client.enter(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, Duration::from_secs(20))?))?;
         let ends = [near, listener.accept()?.0];

@@ -1,9 +1,9 @@
 //! Unicast to and from a node that is away.
 
 use etherparse::IpNumber;
+use roamcast_wire::Mac;
 use roamcast_wire::arp::Arp;
 use roamcast_wire::link::{Content, Frame};
-use roamcast_wire::{Mac, ipv4};
 
 use crate::packets::{Injector, captured, control_frames, header, mac};
 use crate::support::*;
@@ -74,7 +74,7 @@ fn next_hops_follow_routes_and_neighbours(site: &Site) -> Result<()> {
     wait_until("the tunnel goes through the gateway", || Ok(captured(&relayed, IpNumber::IPV4).len() > 100))?;
     assert_whole(&receiver, &stream, first);
     reach(&site.source, &node.host, node.address)?;
-    let inner = |packet: &[u8]| header(ipv4::decapsulate(&ipv4::parse(packet).unwrap()).unwrap());
+    let inner = |packet: &[u8]| header(ip::parse(packet).unwrap().payload);
     wait_until("so does unicast", || {
         Ok(captured(&relayed, IpNumber::IPV4)
             .iter()

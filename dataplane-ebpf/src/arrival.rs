@@ -1,14 +1,15 @@
 //! The first step: what the frame holds, and through which tunnel it came.
 
-use roamcast_abi::{Hop, Host, Interface, LinkPrefix, MOBILE_IP_PORT, Reason, Role};
+use roamcast_abi::{Hop, Host, Interface, Reason, Role};
 
 use crate::frame::Frame;
-use crate::headers::{ETHERNET, Ethernet, IPV4, Ipv4, Station, UdpTunnel, protocol, same};
+use crate::headers::{ETHERNET, Ethernet, Station, protocol};
+use crate::ip::{IP, Ip, control, from_map, same, tunnel};
 use crate::maps;
 use crate::verdict::{Delivery, Stop};
 use crate::{multicast, unicast};
 
-/// Every header that a decision may read: a tunnel, IPv4 with options, and the start of the transport.
+/// Every header that a decision may read: a tunnel, an IP header, and the start of the transport.
 pub const HEADERS: u32 = 128;
 
 /// A datagram and how it got here.
@@ -16,7 +17,7 @@ pub struct Arrival {
     pub interface: &'static Interface,
     pub ethernet: Ethernet,
     /// The datagram's own header, inside any tunnel, with the tunnel's congestion mark applied.
-    pub header: Ipv4,
+    pub header: Ip,
     /// Bytes of tunnel header before it.
     pub wrapping: u32,
     /// The tunnel's hop; zero for none, and for a tunnel from a node's home address.
@@ -30,7 +31,7 @@ pub struct Arrival {
 impl Arrival {
     #[inline(always)]
     pub fn on(interface: &'static Interface, outbound: bool) -> Self {
-        let (ethernet, header) = (Ethernet::default(), Ipv4::default());
+        let (ethernet, header) = (Ethernet::default(), Ip::default());
         Self { interface, ethernet, header, wrapping: 0, tunnel: Hop::NONE, outbound, can_wait: false }
     }
 
@@ -40,7 +41,7 @@ impl Arrival {
     pub fn decide<F: Frame>(&mut self, frame: &F, delivery: &mut Delivery) -> Result<(), Stop> {
         self.ethernet = *frame.at(0).ok_or(Stop::PASS)?;
         self.header = *frame.at(ETHERNET).ok_or(Stop::PASS)?;
-        if self.ethernet.kind != Ethernet::IPV4 || !self.header.fits(frame.packet_len()) {
+        if self.ethernet.kind != Ip::ETHER_TYPE || !self.header.fits(frame.packet_len()) {
             return Err(Stop::PASS);
         }
         if !self.ethernet.destination.is_group() {
@@ -54,9 +55,13 @@ impl Arrival {
             }
         }
         if !self.outbound && self.is_for_tunnel_end() {
+            if control::is_unknown_to_kernel(frame, self) {
+                // The controller's socket has its copy by the time that TC runs.
+                return Err(if F::IS_TC { Stop::CONSUMED } else { Stop::PASS });
+            }
             self.open_tunnel(frame)?;
         }
-        if self.is_control(frame) || !F::IS_TC && self.checksum_is_pending(frame) {
+        if control::is_for_link(frame, self) || !F::IS_TC && self.checksum_is_pending(frame) {
             return Err(Stop::PASS);
         }
         if !self.header.is_multicast() && !self.ethernet.destination.is_group() {
@@ -116,97 +121,48 @@ impl Arrival {
     #[inline(always)]
     fn is_for_tunnel_end(&self) -> bool {
         if self.header.is_multicast() {
-            return self.header.protocol == protocol::IP_IN_IP && self.is_on(Role::UPLINK);
+            return self.header.protocol == Ip::IN_IP && self.is_on(Role::UPLINK);
         } else if self.ethernet.destination.is_group() {
             return false;
         }
-        same(self.header.destination, maps::settings().address.v4())
-            || self.is_on(Role::ROAMING) && same(self.header.destination, self.interface.address.v4())
+        same(self.header.destination(), from_map(&maps::settings().address))
+            || self.is_on(Role::ROAMING) && same(self.header.destination(), from_map(&self.interface.address))
     }
 
     /// Moves on to the datagram inside, if this is a tunnel packet.
     #[inline(always)]
     fn open_tunnel<F: Frame>(&mut self, frame: &F) -> Result<(), Stop> {
+        let Some((wrapping, tunnel)) = tunnel::recognise(frame, self) else { return Ok(()) };
         let outer = &self.header;
-        // The kernel reassembles fragments and checks options; the controller then sends the packet back in.
-        if outer.is_fragment() || outer.header_len() != IPV4 {
-            return Ok(());
-        }
-        let (wrapping, port) = match outer.protocol {
-            protocol::IP_IN_IP => (Hop::IP_IN_IP, 0),
-            protocol::UDP => match frame.at::<UdpTunnel>(ETHERNET + IPV4) {
-                Some(udp) if udp.carries_ipv4() && self.is_tunnel_port(udp) => (Hop::IP_IN_UDP, udp.source_port()),
-                _ => return Ok(()),
-            },
-            _ => return Ok(()),
-        };
-
-        let tunnel = roamcast_tunnel(u32::from_ne_bytes(outer.source), port.into(), outer.is_multicast().into());
-        if tunnel == Hop::NONE && outer.is_multicast() {
-            // A stranger's is a datagram like any other.
-            return Ok(());
-        }
         // A standard node tunnels its multicast from its home address (RFC 5944 §4.4).
-        if tunnel == Hop::NONE && maps::host(outer.source).is_none_or(|host| host.flags & Host::STANDARD == 0) {
+        if tunnel == Hop::NONE && maps::host(outer.source()).is_none_or(|host| host.flags & Host::STANDARD == 0) {
             return Err(Stop::drop(Reason::UnknownPeer));
         }
 
         let malformed = Stop::drop(Reason::MalformedTunnel);
-        self.wrapping = u32::from(wrapping);
-        let inner = frame.at::<Ipv4>(self.offset()).ok_or(malformed)?;
+        self.wrapping = wrapping;
+        let inner = frame.at::<Ip>(self.offset()).ok_or(malformed)?;
         if !outer.is_intact() || !inner.fits(outer.total_len().saturating_sub(self.wrapping)) || inner.ttl == 0 {
             return Err(malformed);
         }
-        if tunnel == Hop::NONE && !same(inner.source, outer.source) {
+        if tunnel == Hop::NONE && !same(inner.source(), outer.source()) {
             return Err(Stop::drop(Reason::UnknownPeer));
         }
-        if outer.is_multicast() && !same(inner.destination, outer.destination) {
+        if outer.is_multicast() && !same(inner.destination(), outer.destination()) {
             return Err(malformed);
         }
-        let tos = merge_ecn(outer.tos, inner.tos).ok_or(Stop::drop(Reason::Congestion))?;
+        let tos = merge_ecn(outer.tos(), inner.tos()).ok_or(Stop::drop(Reason::Congestion))?;
         self.header = *inner;
-        self.header.tos = tos;
+        self.header.set_tos(tos);
         self.tunnel = tunnel;
         Ok(())
-    }
-
-    #[inline(always)]
-    fn is_tunnel_port(&self, udp: &UdpTunnel) -> bool {
-        match self.interface.role {
-            Role::ROAMING => udp.source_port() == MOBILE_IP_PORT,
-            _ => udp.destination_port() == MOBILE_IP_PORT,
-        }
-    }
-
-    /// Membership and agent discovery speak of one link, and are the controller's.
-    #[inline(always)]
-    fn is_control<F: Frame>(&self, frame: &F) -> bool {
-        match self.header.protocol {
-            protocol::IGMP => true,
-            protocol::ICMP if !self.is_tunnelled() && self.ethernet.destination.is_group() => {
-                matches!(frame.at::<[u8; 2]>(self.payload_offset()), Some([9 | 10, _]))
-            }
-            _ => false,
-        }
     }
 
     /// Looks into a datagram that is wrapped for a node, since its agent hands that on as it is.
     #[inline(always)]
     fn checksum_is_pending<F: Frame>(&self, frame: &F) -> bool {
-        let offset = self.offset() + if self.header.protocol == protocol::IP_IN_IP { IPV4 } else { 0 };
-        frame.at::<Ipv4>(offset).is_some_and(|header| checksum_is_pending(frame, self.interface, header, offset))
-    }
-}
-
-/// The hop of the tunnel that a packet belongs to, or `Hop::NONE`.
-#[unsafe(no_mangle)]
-#[inline(never)]
-extern "C" fn roamcast_tunnel(source: u32, port: u32, is_to_group: u32) -> u32 {
-    let source = source.to_ne_bytes();
-    match is_to_group {
-        0 => maps::tunnel(source, port as u16),
-        _ if maps::has_prefix(LinkPrefix::PEERS, source) => Hop::TREE,
-        _ => Hop::NONE,
+        let offset = self.offset() + if self.header.protocol == Ip::IN_IP { IP } else { 0 };
+        frame.at::<Ip>(offset).is_some_and(|header| checksum_is_pending(frame, self.interface, header, offset))
     }
 }
 
@@ -214,7 +170,7 @@ extern "C" fn roamcast_tunnel(source: u32, port: u32, is_to_group: u32) -> u32 {
 /// passed. TC keeps that debt on record and XDP does not. One complete checksum in 65,536 looks the
 /// same and merely takes the slower way.
 #[inline(always)]
-pub fn checksum_is_pending<F: Frame>(frame: &F, interface: &Interface, header: &Ipv4, offset: usize) -> bool {
+pub fn checksum_is_pending<F: Frame>(frame: &F, interface: &Interface, header: &Ip, offset: usize) -> bool {
     let field = match header.protocol {
         protocol::UDP => 6,
         protocol::TCP => 16,
@@ -225,19 +181,6 @@ pub fn checksum_is_pending<F: Frame>(frame: &F, interface: &Interface, header: &
         && frame
             .at::<u16>(offset + header.header_len() + field)
             .is_some_and(|sum| *sum != 0 && *sum == header.pseudo_header_sum())
-}
-
-/// Whether the frame is an ARP broadcast that the kernel would answer with the home address of a node that is away.
-#[inline(always)]
-pub fn is_muted_arp<F: Frame>(frame: &F, interface: &Interface) -> bool {
-    const TARGET_ADDRESS: usize = ETHERNET + 24;
-    if interface.flags & Interface::MUTE_ARP == 0 {
-        return false;
-    }
-    let Some(ethernet) = frame.at::<Ethernet>(0) else { return false };
-    ethernet.kind == Ethernet::ARP
-        && ethernet.destination.is_group()
-        && frame.at::<[u8; 4]>(TARGET_ADDRESS).is_some_and(|target| same(*target, maps::settings().address.v4()))
 }
 
 /// The inner TOS byte after decapsulation, or `None` to drop (RFC 6040 §4.2).

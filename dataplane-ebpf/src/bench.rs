@@ -95,10 +95,9 @@ fn next_frame(ctx: &XdpContext) -> Option<()> {
 /// `None` for a frame that is not as it should arrive.
 #[inline(always)]
 fn count(start: usize, end: usize, len: u32) -> Option<()> {
-    const DESTINATION: usize = 30;
-    let (load, tally, frame) = (LOAD.get(0)?, tally()?, at::<[u8; DESTINATION + 4]>(start, end)?);
-    let address = u32::from_be_bytes(*frame.last_chunk()?);
-    let station = frame.first_chunk::<6>()?.iter().zip(load.expected_mac).fold(0, |differ, (a, b)| differ | a ^ b);
+    let (load, tally, frame) = (LOAD.get(0)?, tally()?, at::<[u8; 6]>(start, end)?);
+    let address = u32::from_be_bytes(*at(start + usize::from(load.address_at & 0x3f), end)?);
+    let station = frame.iter().zip(load.expected_mac).fold(0, |differ, (a, b)| differ | a ^ b);
     if len != load.expected_len || station != 0 || address.wrapping_sub(load.first_address) >= load.addresses {
         return None;
     }

@@ -3,17 +3,15 @@
 use core::ffi::c_void;
 
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
-use aya_ebpf::bindings::{
-    __sk_buff, BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_ENCAP_L4_UDP, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS,
-    TC_ACT_STOLEN, TC_ACT_UNSPEC,
-};
+use aya_ebpf::bindings::{__sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, TC_ACT_STOLEN, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::{bpf_clone_redirect, bpf_loop, bpf_redirect, bpf_skb_adjust_room};
 use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Address, Hop, OWN_MARK, Reason, SlowPath};
 
 use crate::arrival::HEADERS;
 use crate::frame::Frame;
-use crate::headers::{ETHERNET, Ethernet, Ipv4, Station};
+use crate::headers::{ETHERNET, Ethernet, Station};
+use crate::ip::{HAS_FOREIGN_AGENTS, Ip, tunnel};
 use crate::verdict::{Delivery, Stop};
 use crate::{departure, maps};
 
@@ -22,7 +20,7 @@ use crate::{departure, maps};
 #[derive(Default)]
 pub struct Job {
     pub delivery: Delivery,
-    pub header: Ipv4,
+    pub header: Ip,
     /// The datagram's length, or that of its segments if the kernel is yet to split it.
     pub largest: u32,
     /// Bytes now between the Ethernet header and the datagram.
@@ -102,8 +100,8 @@ impl Job {
     /// Leaves the bare datagram behind the Ethernet header, with the given TTL.
     #[inline(always)]
     fn strip(&mut self, ctx: &TcContext, ttl: u8) -> Option<()> {
-        self.set_headroom(ctx, 0, false)?;
-        departure::rewrite(ctx, ETHERNET, self.header.tos, ttl)
+        self.set_headroom(ctx, 0, 0)?;
+        departure::rewrite(ctx, ETHERNET, self.header.tos(), ttl)
     }
 
     #[inline(always)]
@@ -118,11 +116,11 @@ impl Job {
         if hop.mtu == 0 || hop.unresolved != 0 && self.header.is_multicast() {
             return Err(Reason::NoRoute);
         }
-        let headroom = departure::headroom(hop, node);
-        self.set_headroom(ctx, headroom, hop.overhead == Hop::IP_IN_UDP).ok_or(Reason::NoBuffer)?;
+        let headroom = tunnel::headroom(hop, node);
+        self.set_headroom(ctx, headroom, tunnel::offload_flags(hop)).ok_or(Reason::NoBuffer)?;
         departure::dress(ctx, &self.header, index, hop, node).ok_or(Reason::NoBuffer)?;
         if index == Hop::TREE {
-            self.address_to_group(ctx).ok_or(Reason::NoBuffer)?;
+            tunnel::address_to_group(ctx, &self.header, self.delivery.direct_ttl).ok_or(Reason::NoBuffer)?;
         }
 
         let mut ifindex = hop.ifindex;
@@ -145,12 +143,7 @@ impl Job {
     }
 
     #[inline(always)]
-    fn address_to_group(&self, ctx: &TcContext) -> Option<()> {
-        ctx.at::<Ipv4>(ETHERNET).map(|outer| outer.redirect(self.header.destination, self.delivery.direct_ttl))
-    }
-
-    #[inline(always)]
-    fn set_headroom(&mut self, ctx: &TcContext, wanted: u32, udp: bool) -> Option<()> {
+    fn set_headroom(&mut self, ctx: &TcContext, wanted: u32, offload_flags: u32) -> Option<()> {
         if self.headroom == wanted {
             return Some(());
         }
@@ -159,9 +152,8 @@ impl Job {
             self.headroom = 0;
         }
         if wanted != 0 {
-            // Tells offloads where the inner headers are. The kernel refuses to be told twice.
-            let tunnel = BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 | if udp { BPF_F_ADJ_ROOM_ENCAP_L4_UDP } else { 0 };
-            adjust_room(ctx, wanted as i32, tunnel).or_else(|| adjust_room(ctx, wanted as i32, 0))?;
+            // The kernel refuses to be told of a tunnel twice.
+            adjust_room(ctx, wanted as i32, offload_flags).or_else(|| adjust_room(ctx, wanted as i32, 0))?;
             self.headroom = wanted;
         }
         ctx.expose(HEADERS);
@@ -177,8 +169,8 @@ struct Round<'a> {
 extern "C" fn send_output(position: u32, round: &mut Round) -> i64 {
     let delivery = &round.job.delivery;
     if let Some(output) = maps::OUTPUTS.get(delivery.outputs.first.wrapping_add(position))
-        && departure::takes(output, round.job.header.source, delivery.arrived_by, delivery.scope)
-        && (output.hop != delivery.direct[0] || !output.node.is_none())
+        && departure::takes(output, round.job.header.source(), delivery.arrived_by, delivery.scope)
+        && (output.hop != delivery.direct[0] || HAS_FOREIGN_AGENTS && !output.node.is_none())
     {
         let last = position + 1 == u32::from(delivery.outputs.count);
         round.job.send(&TcContext::new(round.skb), output.hop, Some(&output.node), last);

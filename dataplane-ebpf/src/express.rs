@@ -10,30 +10,31 @@ use roamcast_abi::{Feed, Hop, Interface, Plan, Reason, Role};
 
 use crate::arrival::checksum_is_pending;
 use crate::frame::Frame;
-use crate::headers::{ETHERNET, Ethernet, IPV4, Ipv4, Station, protocol, same};
+use crate::headers::{ETHERNET, Ethernet, Station, protocol};
+use crate::ip::{HAS_FOREIGN_AGENTS, IP, Ip, from_map, same};
 use crate::verdict::Stop;
 use crate::{admission, maps, multicast, xdp};
 
 /// `Stop::LATER` is for the long way.
 #[inline(always)]
 pub fn forward(ctx: &XdpContext, interface: &Interface) -> Result<u32, Stop> {
-    let ethernet = ctx.at::<Ethernet>(0).filter(|ethernet| ethernet.kind == Ethernet::IPV4).ok_or(Stop::PASS)?;
-    let header = ctx.at::<Ipv4>(ETHERNET).ok_or(Stop::PASS)?;
+    let ethernet = ctx.at::<Ethernet>(0).filter(|ethernet| ethernet.kind == Ip::ETHER_TYPE).ok_or(Stop::PASS)?;
+    let header = ctx.at::<Ip>(ETHERNET).ok_or(Stop::PASS)?;
     if ethernet.destination.is_group() {
-        require(interface.role == Role::UPLINK)?;
+        require(interface.role == Role::UPLINK && maps::settings().checks_reverse_path == 0)?;
         return datagram::<0>(ctx, interface, Hop::NONE, ctx.packet_len());
     }
-    if !same(header.destination, maps::settings().address.v4()) {
-        let from_visitor = interface.role == Role::LINK && maps::may_be_host(header.source);
-        require(!from_visitor && !header.is_multicast() && !maps::may_be_host(header.destination))?;
+    if !same(header.destination(), from_map(&maps::settings().address)) {
+        let from_visitor = HAS_FOREIGN_AGENTS && interface.role == Role::LINK && maps::may_be_host(header.source());
+        require(!from_visitor && !header.is_multicast() && !maps::may_be_host(header.destination()))?;
         return Err(Stop::PASS);
     }
 
-    require(header.is_plain(protocol::IP_IN_IP, ctx.packet_len()) && !header.is_fragment() && header.is_intact())?;
+    require(header.is_plain(Ip::IN_IP, ctx.packet_len()) && !header.is_fragment() && header.is_intact())?;
     require(!header.marks_inner() && ethernet.destination.is(Station::new(&interface.mac)))?;
-    let tunnel = maps::tunnel(header.source, 0);
+    let tunnel = maps::tunnel(header.source(), 0);
     require(tunnel != Hop::NONE)?;
-    datagram::<{ IPV4 as u32 }>(ctx, interface, tunnel, header.total_len() - IPV4 as u32)
+    datagram::<{ IP as u32 }>(ctx, interface, tunnel, header.total_len() - IP as u32)
 }
 
 /// Forwards the datagram that lies behind `WRAPPING` bytes of tunnel header and within `available` more.
@@ -45,11 +46,11 @@ fn datagram<const WRAPPING: u32>(
     available: u32,
 ) -> Result<u32, Stop> {
     let offset = ETHERNET + WRAPPING as usize;
-    let header = *ctx.at::<Ipv4>(offset).ok_or(Stop::LATER)?;
+    let header = *ctx.at::<Ip>(offset).ok_or(Stop::LATER)?;
     require(header.is_plain(protocol::UDP, available) && header.is_multicast() && header.ttl > 1)?;
-    require(!maps::may_be_host(header.source) && !checksum_is_pending(ctx, interface, &header, offset))?;
+    require(!maps::may_be_host(header.source()) && !checksum_is_pending(ctx, interface, &header, offset))?;
     let (feed, arrived_by) = if WRAPPING == 0 { (Feed::TREE, interface.hop) } else { (Feed::tunnel(tunnel), tunnel) };
-    let plan = maps::any_source_plan(header.destination, feed).ok_or(Stop::LATER)?;
+    let plan = maps::any_source_plan(header.destination(), feed).ok_or(Stop::LATER)?;
     let plan = multicast::for_source(plan, &header, feed);
     let len = header.total_len();
     require(!plan.has(Plan::KEEP | Plan::HAS_EXCLUSIVE) && plan.outputs.count != 0)?;
@@ -65,7 +66,7 @@ fn datagram<const WRAPPING: u32>(
         received.add(len);
     }
     admission::judge(ctx, plan, offset as u32, len)?;
-    ctx.at::<Ipv4>(offset).ok_or(Stop::drop(Reason::NoBuffer))?.set_ttl(plan.ttl.apply(header.ttl));
+    ctx.at::<Ip>(offset).ok_or(Stop::drop(Reason::NoBuffer))?.set_ttl(plan.ttl.apply(header.ttl));
     let action = xdp::send_to_outputs(ctx, &header, WRAPPING, &plan.outputs, arrived_by, interface.hop)?;
     counters.xdp.add(len);
     xdp::count_forwarded(len);

@@ -7,12 +7,23 @@ use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
 use crate::frame::Frame;
-use crate::headers::{Ipv4, protocol};
+use crate::headers::protocol;
+use crate::ip::Ip;
 use crate::maps;
 
 const BLOCK: usize = 64;
 /// Enough for a jumbo frame. Beyond it, only the length tells datagrams apart.
 const MAX_BLOCKS: usize = 144;
+
+/// The part of an IP header that counts.
+pub struct Identity<const WORDS: usize> {
+    pub addresses: [u64; WORDS],
+    /// What tells it from other fragments, if that is in the header.
+    pub fragment: u32,
+    pub protocol: u8,
+    pub has_transport_header: bool,
+    pub header_len: usize,
+}
 
 #[unsafe(no_mangle)]
 #[inline(never)]
@@ -36,21 +47,20 @@ pub fn of<F: Frame>(frame: &F, offset: u32) -> u64 {
 fn compute<F: Frame>(frame: &F, offset: u32) -> Option<u64> {
     frame.expose(frame.len());
     let offset = offset as usize & 0x7f;
-    let header = frame.at::<Ipv4>(offset)?;
-    let addresses =
-        u64::from(u32::from_ne_bytes(header.source)) << 32 | u64::from(u32::from_ne_bytes(header.destination));
-    let mut left = (header.total_len() as usize).saturating_sub(header.header_len());
-    let fields = (left as u64) << 40
-        | u64::from(header.protocol) << 32
-        | u64::from(header.id) << 16
-        | u64::from(header.fragment_position());
-    let mut hash = mix(mix(maps::settings().seed, addresses), fields);
+    let header = frame.at::<Ip>(offset)?;
+    let Identity { addresses, fragment, protocol, has_transport_header, header_len } = header.identity(frame, offset);
+    let mut left = (header.total_len() as usize).saturating_sub(header_len);
+    let mut hash = maps::settings().seed;
+    for word in &addresses {
+        hash = mix(hash, *word);
+    }
+    hash = mix(hash, (left as u64) << 40 | u64::from(protocol) << 32 | u64::from(fragment));
 
-    let mut offset = offset + header.header_len();
+    let mut offset = offset + header_len;
     // The whole words up to and including the one that holds a checksum, and that word's other bytes.
-    let (words, kept) = match header.protocol {
-        protocol::UDP if header.has_transport_header() && left >= 8 => (1, u64::from_be(!0xffff)),
-        protocol::TCP if header.has_transport_header() && left >= 24 => (3, u64::from_be(u64::MAX >> 16)),
+    let (words, kept) = match protocol {
+        protocol::UDP if has_transport_header && left >= 8 => (1, u64::from_be(!0xffff)),
+        protocol::TCP if has_transport_header && left >= 24 => (3, u64::from_be(u64::MAX >> 16)),
         _ => (0, 0),
     };
     if words != 0 {

@@ -6,6 +6,8 @@
 //! runs on. What XDP cannot send it passes on untouched, and TC decides it again. The commonest frames
 //! skip the first two steps, by way of [`express`].
 //!
+//! It is built once for each family, and [`ip`] holds all that differs.
+//!
 //! Besides the programs, a few `roamcast_` functions are exported. The verifier checks such a function
 //! once, and not again for each way of reaching it, which keeps loading fast. The price is that it
 //! takes only integers, the context, and pointers to plain data that may be null.
@@ -24,10 +26,14 @@ mod express;
 mod fingerprint;
 mod frame;
 mod headers;
+#[cfg_attr(not(feature = "ipv6"), path = "ipv4/mod.rs")]
+#[cfg_attr(feature = "ipv6", path = "ipv6/mod.rs")]
+mod ip;
 mod lock;
 mod maps;
 mod merge;
 mod multicast;
+mod reverse_path;
 mod standby;
 mod tc;
 mod unicast;
@@ -52,15 +58,25 @@ pub fn roamcast_copy(ctx: XdpContext) -> u32 {
     xdp_action(&ctx, xdp::egress(&ctx))
 }
 
-#[classifier]
-pub fn roamcast_in(ctx: TcContext) -> i32 {
-    tc_action(&ctx, tc::ingress(&ctx))
+/// Named by family, since both may be on one interface, and before TCX a filter is found by its name.
+macro_rules! classifiers {
+    ($ingress:ident, $egress:ident) => {
+        #[classifier]
+        pub fn $ingress(ctx: TcContext) -> i32 {
+            tc_action(&ctx, tc::ingress(&ctx))
+        }
+
+        #[classifier]
+        pub fn $egress(ctx: TcContext) -> i32 {
+            tc_action(&ctx, tc::egress(&ctx))
+        }
+    };
 }
 
-#[classifier]
-pub fn roamcast_out(ctx: TcContext) -> i32 {
-    tc_action(&ctx, tc::egress(&ctx))
-}
+#[cfg(not(feature = "ipv6"))]
+classifiers!(roamcast_in, roamcast_out);
+#[cfg(feature = "ipv6")]
+classifiers!(roamcast6_in, roamcast6_out);
 
 #[inline(always)]
 fn xdp_action(ctx: &XdpContext, outcome: Result<u32, Stop>) -> u32 {

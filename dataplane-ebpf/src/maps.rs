@@ -10,15 +10,13 @@ use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LpmTrie, PerCpuArr
 use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
     Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, HINTS, Hop, HopCounters,
-    Host, Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Totals,
+    Host, Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals,
 };
 
 use crate::burst::Burst;
-use crate::headers::same;
+use crate::ip::{ANY, Addr, for_map, same};
 use crate::merge::Bucket;
 use crate::xdp::Cursor;
-
-pub const ANY: [u8; 4] = [0; 4];
 
 const SLOTS: usize = Interface::SLOTS as usize;
 /// Such an array starts on a page, so that values do not straddle more cache lines than they must.
@@ -54,6 +52,8 @@ static FLOW_HINTS: Array<u32, { HINTS as usize }> = Array::new();
 static PLANS: Array<Plan, 1> = Array::new();
 #[btf_map]
 pub static OUTPUTS: Array<Output, 1> = Array::new();
+#[btf_map]
+static SOURCES: HashMap<SourceKey, Source, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
 static GROUP_STATES: Array<GroupState, 1, ALIGNED> = Array::new();
 #[btf_map]
@@ -108,15 +108,15 @@ pub fn interface(ifindex: u32) -> Option<&'static Interface> {
 
 /// Whether the longest prefix that holds the address says that it counts.
 #[inline(never)]
-pub fn has_prefix(ifindex: u32, address: [u8; 4]) -> bool {
-    let address = Address::from_v4(address);
+pub fn has_prefix(ifindex: u32, address: Addr) -> bool {
+    let address = for_map(address);
     PREFIXES.get(&Key::new(LinkPrefix::BITS, LinkPrefix { ifindex, address })).is_some_and(|counts| *counts != 0)
 }
 
 /// The hop of a known tunnel, or `Hop::NONE`.
 #[inline(always)]
-pub fn tunnel(address: [u8; 4], port: u16) -> u32 {
-    let endpoint = Endpoint { address: Address::from_v4(address), port: port.into() };
+pub fn tunnel(address: Addr, port: u16) -> u32 {
+    let endpoint = Endpoint { address: for_map(address), port: port.into() };
     if let Some(&index) = TUNNEL_HINTS.get(endpoint.hint())
         && HOPS.get(index).is_some_and(|hop| hop.destination.is(&endpoint.address) && hop.destination_port == port)
     {
@@ -126,41 +126,41 @@ pub fn tunnel(address: [u8; 4], port: u16) -> u32 {
 }
 
 #[inline(never)]
-fn search_tunnel(address: [u8; 4], port: u16) -> u32 {
-    let endpoint = Endpoint { address: Address::from_v4(address), port: port.into() };
+fn search_tunnel(address: Addr, port: u16) -> u32 {
+    let endpoint = Endpoint { address: for_map(address), port: port.into() };
     // SAFETY: the value is copied at once, and any bytes are a valid one.
     unsafe { TUNNELS.get(endpoint).map_or(Hop::NONE, |hop| *hop) }
 }
 
 #[inline(always)]
-pub fn host(address: [u8; 4]) -> Option<&'static Host> {
+pub fn host(address: Addr) -> Option<&'static Host> {
     if may_be_host(address) { search_host(address) } else { None }
 }
 
 #[inline(always)]
-pub fn may_be_host(address: [u8; 4]) -> bool {
-    let (word, bit) = Host::hint(&Address::from_v4(address));
+pub fn may_be_host(address: Addr) -> bool {
+    let (word, bit) = Host::hint(&for_map(address));
     HOST_HINTS.get(word).is_some_and(|word| word & bit != 0)
 }
 
 #[inline(never)]
-fn search_host(address: [u8; 4]) -> Option<&'static Host> {
+fn search_host(address: Addr) -> Option<&'static Host> {
     // SAFETY: the memory stays a `Host` for this run of the program, and any bytes are a valid one.
-    unsafe { HOSTS.get(Address::from_v4(address)) }
+    unsafe { HOSTS.get(for_map(address)) }
 }
 
 /// The plan for every source of a group.
 #[inline(always)]
-pub fn any_source_plan(group: [u8; 4], feed: Feed) -> Option<&'static Plan> {
-    let key = FlowKey { group: Address::from_v4(group), source: Address::NONE, feed };
+pub fn any_source_plan(group: Addr, feed: Feed) -> Option<&'static Plan> {
+    let key = FlowKey { group: for_map(group), source: Address::NONE, feed };
     let hinted = PLANS.get(*FLOW_HINTS.get(key.hint())?)?;
     if hinted.key.is(&key) { Some(hinted) } else { plan(group, ANY, feed) }
 }
 
 /// The plan for a group and a source, either of which may be [`ANY`].
 #[inline(never)]
-pub fn plan(group: [u8; 4], source: [u8; 4], feed: Feed) -> Option<&'static Plan> {
-    let address = |octets: [u8; 4]| if same(octets, ANY) { Address::NONE } else { Address::from_v4(octets) };
+pub fn plan(group: Addr, source: Addr, feed: Feed) -> Option<&'static Plan> {
+    let address = |address: Addr| if same(address, ANY) { Address::NONE } else { for_map(address) };
     let key = &FlowKey { group: address(group), source: address(source), feed };
     let hinted = PLANS.get(*FLOW_HINTS.get(key.hint())?)?;
     if hinted.key.is(key) {
@@ -175,6 +175,14 @@ pub fn plan(group: [u8; 4], source: [u8; 4], feed: Feed) -> Option<&'static Plan
         }
     }
     None
+}
+
+#[inline(never)]
+pub fn source(group: Addr, source: Addr) -> Option<&'static mut Source> {
+    // SAFETY: the memory stays a `Source` for this run of the program. Other CPUs write only whole words of it.
+    SOURCES
+        .get_ptr_mut(SourceKey { group: for_map(group), source: for_map(source) })
+        .map(|known| unsafe { &mut *known })
 }
 
 #[inline(always)]

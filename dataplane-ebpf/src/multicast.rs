@@ -1,13 +1,13 @@
 //! Multicast: which feed a datagram belongs to, and whether its plan lets it through.
 
-use roamcast_abi::{Address, Feed, Hop, LinkPrefix, Notice, Outputs, Plan, Reason, Role, Ttl};
+use roamcast_abi::{Feed, Hop, LinkPrefix, Notice, Outputs, Plan, Reason, Role, Ttl};
 
 use crate::arrival::Arrival;
 use crate::frame::Frame;
-use crate::headers::{Ipv4, Station, same};
-use crate::maps::ANY;
+use crate::headers::Station;
+use crate::ip::{ANY, Addr, Ip, for_map, from_map, same};
 use crate::verdict::{Delivery, Stop};
-use crate::{admission, burst, clock, maps, unicast};
+use crate::{admission, burst, clock, maps, reverse_path, unicast};
 
 /// How often another forwarder of one group is reported.
 const REPORT_INTERVAL_MS: u32 = 50;
@@ -19,6 +19,9 @@ pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -
     delivery.direct_ttl = arrival.header.ttl;
     let feed = feed::<F>(arrival, delivery)?;
     let goes_home = delivery.direct[0] != Hop::NONE;
+    if is_routed(arrival, feed) {
+        reverse_path::check(arrival, delivery.direct[0], F::IS_TC)?;
+    }
 
     let plan = match plan(arrival, feed) {
         Ok(plan) => plan,
@@ -63,6 +66,17 @@ pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -
     Err(if keep && arrival.interface.role != Role::ROAMING { stop.but_kept() } else { stop })
 }
 
+/// Whether PIM decides on it.
+#[inline(always)]
+fn is_routed(arrival: &Arrival, feed: Feed) -> bool {
+    let header = &arrival.header;
+    maps::settings().checks_reverse_path != 0
+        && (feed == Feed::LOCAL || feed == Feed::TREE && !arrival.is_tunnelled())
+        && header.is_multicast()
+        && !header.is_link_local()
+        && header.ttl > 1
+}
+
 /// Names the feed, and notes in `delivery` the way home of a datagram from a mobile source.
 #[inline(always)]
 fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, Stop> {
@@ -72,14 +86,15 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
     }
     if arrival.is_on(Role::ROAMING) {
         return match (arrival.is_tunnelled(), destination.is_scoped()) {
-            _ if same(arrival.header.source, maps::settings().address.v4()) => Err(Stop::drop(Reason::Echo)),
+            _ if same(arrival.header.source(), from_map(&maps::settings().address)) => Err(Stop::drop(Reason::Echo)),
+            (true, _) if same(arrival.header.source(), from_map(&interface.address)) => Err(Stop::drop(Reason::Echo)),
             (true, _) => Ok(interface.feed.home_side()),
             // Delivered here from the node's other interface.
             _ if arrival.ethernet.source.is(Station::new(&maps::settings().tap_mac)) => Err(Stop::PASS),
             // The source tells apart home links that share an address: those of one agent, or of one /28.
             (_, true)
                 if destination.is(Station::new(&maps::settings().scope_mac))
-                    && maps::has_prefix(LinkPrefix::SCOPED, arrival.header.source) =>
+                    && maps::has_prefix(LinkPrefix::SCOPED, arrival.header.source()) =>
             {
                 Ok(interface.feed.home_side())
             }
@@ -89,7 +104,7 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
         };
     }
     if arrival.is_tunnelled() {
-        return Ok(match maps::host(arrival.header.source) {
+        return Ok(match maps::host(arrival.header.source()) {
             Some(host)
                 if arrival.header.is_multicast()
                     && (arrival.tunnel == Hop::NONE || host.is_bound_to(arrival.tunnel))
@@ -103,7 +118,7 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
     }
     if arrival.is_on(Role::UPLINK) {
         // The home agent would take a visitor's datagram from this agent's tunnel for a new one.
-        if let Some(host) = maps::host(arrival.header.source)
+        if let Some(host) = maps::host(arrival.header.source())
             && host.home_agent != Hop::NONE
         {
             delivery.arrived_by = host.home_agent;
@@ -133,17 +148,20 @@ fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Fee
         if host.has_reverse_tunnel() {
             delivery.direct[0] = host.home_agent;
         }
-        let group = u32::from_ne_bytes(arrival.header.destination);
-        if !only_home && arrival.header.ttl > 1 && roamcast_enters_tree(group, host.has_reverse_tunnel().into()) != 0 {
+        if !only_home && arrival.header.ttl > 1 && enters_tree(arrival.header.destination(), host.has_reverse_tunnel())
+        {
             (delivery.direct[0], delivery.direct_ttl) = (Hop::TREE, arrival.header.ttl - 1);
         }
         return Ok(if only_home { Feed::NONE } else { Feed::VISITOR });
     }
-    if maps::has_prefix(arrival.interface.ifindex, arrival.header.source) {
+    if maps::has_prefix(arrival.interface.ifindex, arrival.header.source()) {
         return Ok(Feed::LOCAL);
     }
     if !routable {
         return Err(Stop::PASS);
+    }
+    if maps::settings().checks_reverse_path != 0 {
+        return Ok(Feed::TREE);
     }
     if F::IS_TC {
         report_other_forwarder(arrival);
@@ -156,31 +174,29 @@ fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Fee
 /// It does go home while the group has tunnels. One to a peer may lead to the home agent, which would take
 /// that copy for the reverse tunnel's and put it on the tree a second time. One from a peer ends only when the
 /// tree delivers, and the tree does not bring back what entered it here.
-#[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn roamcast_enters_tree(group: u32, can_go_home: u32) -> u32 {
-    let group = group.to_ne_bytes();
+fn enters_tree(group: Addr, can_go_home: bool) -> bool {
     let has_tunnels =
         || maps::plan(group, ANY, Feed::LOCAL).is_some_and(|plan| plan.has(Plan::HAS_PEERS) || plan.rivals != 0);
-    (maps::has_prefix(LinkPrefix::ENCAPSULATED, group) && !(can_go_home != 0 && has_tunnels())).into()
+    maps::has_prefix(LinkPrefix::ENCAPSULATED, group) && !(can_go_home && has_tunnels())
 }
 
 #[inline(never)]
 fn report_other_forwarder(arrival: &Arrival) {
-    let Some(plan) = maps::plan(arrival.header.destination, ANY, Feed::LOCAL) else { return };
+    let Some(plan) = maps::plan(arrival.header.destination(), ANY, Feed::LOCAL) else { return };
     let Some(state) = maps::group_state(plan.slot) else { return };
     let now = clock::coarse_ms() as u32;
-    let source = arrival.header.source;
-    let reported = &mut state.reported[usize::from(source[2] ^ source[3]) % 8];
+    let source = for_map(arrival.header.source());
+    let reported = &mut state.reported[(source.digest() ^ source.digest() >> 8) as usize % 8];
     if now.wrapping_sub(*reported) >= REPORT_INTERVAL_MS {
         *reported = now;
         maps::notify(&Notice {
             group: plan.key.group,
-            source: Address::from_v4(source),
+            source,
             subject: arrival.interface.ifindex,
             kind: Notice::OTHER_FORWARDER,
             mac: arrival.ethernet.source.octets(),
-            padding: [0; 2],
+            ttl: 0,
         });
     }
 }
@@ -189,14 +205,14 @@ fn report_other_forwarder(arrival: &Arrival) {
 #[inline(always)]
 fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
     let header = &arrival.header;
-    if let Some(plan) = maps::plan(header.destination, ANY, feed) {
+    if let Some(plan) = maps::plan(header.destination(), ANY, feed) {
         return Ok(for_source(plan, header, feed));
     }
     if !header.is_multicast() {
         return Err(if arrival.is_tunnelled() { Stop::drop(Reason::UnknownNode) } else { Stop::PASS });
     }
     let scoped =
-        header.is_link_local() || feed == Feed::LOCAL && maps::has_prefix(LinkPrefix::SCOPED, header.destination);
+        header.is_link_local() || feed == Feed::LOCAL && maps::has_prefix(LinkPrefix::SCOPED, header.destination());
     if feed == Feed::LOCAL
         && let Some(plan) = maps::plan(ANY, ANY, feed)
         && (arrival.interface.role == Role::TAP || !scoped)
@@ -214,8 +230,12 @@ fn plan(arrival: &Arrival, feed: Feed) -> Result<&'static Plan, Stop> {
 
 /// The plan for the datagram's source if it has one, or else its group's `plan`.
 #[inline(always)]
-pub fn for_source(plan: &'static Plan, header: &Ipv4, feed: Feed) -> &'static Plan {
-    if plan.has(Plan::HAS_SOURCES) { maps::plan(header.destination, header.source, feed).unwrap_or(plan) } else { plan }
+pub fn for_source(plan: &'static Plan, header: &Ip, feed: Feed) -> &'static Plan {
+    if plan.has(Plan::HAS_SOURCES) {
+        maps::plan(header.destination(), header.source(), feed).unwrap_or(plan)
+    } else {
+        plan
+    }
 }
 
 #[inline(always)]

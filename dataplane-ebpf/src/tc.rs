@@ -1,14 +1,15 @@
 //! The TC hooks, which serve whatever XDP leaves.
 
 use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS};
-use aya_ebpf::helpers::bpf_redirect;
+use aya_ebpf::helpers::{bpf_clone_redirect, bpf_redirect};
 use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Hop, Interface, OWN_MARK, Reason, Role, SlowPath};
 
-use crate::arrival::{self, Arrival, HEADERS};
+use crate::arrival::{Arrival, HEADERS};
 use crate::clones::{self, Job};
 use crate::frame::Frame;
-use crate::headers::{Ethernet, protocol};
+use crate::headers::{Ethernet, Station, protocol};
+use crate::ip::control;
 use crate::verdict::Stop;
 use crate::{burst, maps};
 
@@ -26,7 +27,7 @@ pub fn ingress(ctx: &TcContext) -> Result<i32, Stop> {
     }
     let mut interface = maps::interface(skb.ifindex).ok_or(Stop::PASS)?;
     ctx.expose(HEADERS);
-    if arrival::is_muted_arp(ctx, interface) {
+    if control::is_muted_arp(ctx, interface) {
         return Err(Stop::drop(Reason::ArpWhileAway));
     }
     if interface.role == Role::TAP
@@ -66,6 +67,8 @@ fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Re
     let decided = arrival.decide(ctx, delivery);
     if decided == Err(Stop::LATER) {
         return Ok(put_off(ctx));
+    } else if maps::settings().checks_reverse_path != 0 && decided == Err(Stop::HOLD) {
+        return Err(hold(ctx, &arrival));
     }
     if !matches!(decided, Err(Stop::PASS)) {
         arrival.count_tunnelled();
@@ -75,6 +78,15 @@ fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Re
     delivery.keep |= u16::from(outbound && interface.role != Role::TAP);
     if delivery.direct[0] == Hop::NONE && delivery.outputs.count == 0 {
         return Err(Stop::PASS);
+    }
+
+    #[cfg(feature = "ipv6")]
+    if maps::settings().is_node != 0
+        && outbound
+        && delivery.outputs.count != 0
+        && crate::ip::readdress::roamcast_readdress(ctx.skb.skb, delivery.outputs.first) == 0
+    {
+        return Err(Stop::drop(Reason::NoBuffer));
     }
 
     if let Some(totals) = maps::totals() {
@@ -95,6 +107,21 @@ fn put_off(ctx: &TcContext) -> i32 {
     unsafe {
         (*ctx.skb.skb).tc_index = HAS_WAITED;
         bpf_redirect((*ctx.skb.skb).ifindex, BPF_F_INGRESS.into()) as i32
+    }
+}
+
+/// Gives the controller a copy to send back in. The frame itself is left to the host's stack.
+#[inline(never)]
+fn hold(ctx: &TcContext, arrival: &Arrival) -> Stop {
+    let set_source = |source: Station| ctx.at::<Ethernet>(0).map(|ethernet| ethernet.source = source);
+    set_source(Station::new(&SlowPath::held(arrival.interface.ifindex)));
+    // SAFETY: no reference into the frame is held across the call.
+    let failed = unsafe { bpf_clone_redirect(ctx.skb.skb, maps::settings().tap, 0) } != 0;
+    set_source(arrival.ethernet.source);
+    match (failed, arrival.is_tunnelled()) {
+        (true, _) => arrival.refuse(Reason::TransmitFailed),
+        (_, true) => Stop::CONSUMED,
+        _ => Stop::PASS,
     }
 }
 

@@ -1,10 +1,11 @@
 //! Unicast to and from mobile nodes (RFC 5944 §4.2, RFC 3024).
 
-use roamcast_abi::{Hop, Host, MOBILE_IP_PORT, Reason, Role};
+use roamcast_abi::{Hop, Host, Reason, Role};
 
 use crate::arrival::Arrival;
 use crate::frame::Frame;
-use crate::headers::{Station, protocol, same};
+use crate::headers::Station;
+use crate::ip::{HAS_FOREIGN_AGENTS, Ip, control, from_map, same};
 use crate::maps;
 use crate::merge::{self, Lanes, Sighting};
 use crate::verdict::{Delivery, Stop};
@@ -36,12 +37,12 @@ fn sent_by_stack(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop>
     if arrival.interface.role != Role::TAP {
         return Err(Stop::PASS);
     }
-    if let Some(host) = maps::host(arrival.header.destination)
+    if let Some(host) = maps::host(arrival.header.destination())
         && host.is_away()
     {
         return intercept(arrival, host, delivery);
     }
-    match maps::host(arrival.header.source) {
+    match maps::host(arrival.header.source()) {
         Some(host) if host.has_reverse_tunnel() && host.home_agent != Hop::NONE => {
             delivery.send_to([host.home_agent, Hop::NONE])
         }
@@ -52,7 +53,7 @@ fn sent_by_stack(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop>
 #[inline(always)]
 fn from_wire(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
     if arrival.is_on(Role::LINK)
-        && !same(arrival.header.destination, arrival.interface.address.v4())
+        && !same(arrival.header.destination(), from_map(&arrival.interface.address))
         && let Some(host) = visitor(arrival)?
     {
         if host.home_agent == Hop::NONE {
@@ -63,7 +64,7 @@ fn from_wire(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
             return delivery.send_to([host.home_agent, Hop::NONE]);
         }
     }
-    match maps::host(arrival.header.destination) {
+    match maps::host(arrival.header.destination()) {
         Some(host) if host.is_away() && arrival.interface.role != Role::TAP => intercept(arrival, host, delivery),
         _ => Err(Stop::PASS),
     }
@@ -72,12 +73,12 @@ fn from_wire(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
 #[inline(always)]
 fn from_tunnel(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
     if arrival.tunnel != Hop::NONE {
-        if let Some(host) = maps::host(arrival.header.destination)
+        if let Some(host) = maps::host(arrival.header.destination())
             && host.home_agent == arrival.tunnel
         {
             return delivery.send_to([host.visit, Hop::NONE]);
         }
-        if let Some(host) = maps::host(arrival.header.source)
+        if let Some(host) = maps::host(arrival.header.source())
             && host.has_reverse_tunnel()
             && host.is_bound_to(arrival.tunnel)
         {
@@ -91,10 +92,10 @@ fn from_tunnel(arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
 #[inline(always)]
 fn for_this_node<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -> Result<(), Stop> {
     let stranger = if arrival.is_tunnelled() { Stop::drop(Reason::UnknownNode) } else { Stop::PASS };
-    let host = maps::host(arrival.header.destination).ok_or(stranger)?;
+    let host = maps::host(arrival.header.destination()).ok_or(stranger)?;
     // A packet that still wraps a datagram differs by binding; the datagram is merged once opened.
-    let wrapped = arrival.header.protocol == protocol::IP_IN_IP;
-    if host.lanes != 0 && !wrapped && !is_from_agent(frame, arrival) {
+    let wrapped = arrival.header.protocol == Ip::IN_IP;
+    if host.lanes != 0 && !wrapped && !control::is_from_agent(frame, arrival) {
         let lane = arrival.interface.feed.attachment_lane();
         let lanes = Lanes { own: lane, rivals: host.lanes & !(1 << lane), expected: 0, origin: false };
         if merge::record(frame.fingerprint(arrival.offset() as u32), &lanes) != Sighting::Original {
@@ -106,30 +107,23 @@ fn for_this_node<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery
     delivery.send_to([Hop::STACK, Hop::NONE])
 }
 
-/// The controller must see an agent's reply or advertisement on the interface that it came by.
-#[inline(always)]
-fn is_from_agent<F: Frame>(frame: &F, arrival: &Arrival) -> bool {
-    let Some(start) = frame.at::<[u8; 2]>(arrival.payload_offset()) else { return false };
-    !arrival.is_tunnelled()
-        && match arrival.header.protocol {
-            protocol::UDP => u16::from_be_bytes(*start) == MOBILE_IP_PORT,
-            protocol::ICMP => start[0] == 9,
-            _ => false,
-        }
-}
-
 #[inline(always)]
 fn intercept(arrival: &Arrival, host: &Host, delivery: &mut Delivery) -> Result<(), Stop> {
     // RFC 2003 §3.2: a datagram from the tunnel's own far end would come straight back.
-    let looping = arrival.header.protocol == protocol::IP_IN_IP
-        && maps::HOPS.get(host.bindings[0]).is_some_and(|hop| same(hop.destination.v4(), arrival.header.source));
+    let looping = arrival.header.protocol == Ip::IN_IP
+        && maps::HOPS
+            .get(host.bindings[0])
+            .is_some_and(|hop| same(from_map(&hop.destination), arrival.header.source()));
     if looping { Err(Stop::drop(Reason::TunnelLoop)) } else { delivery.send_to(host.bindings) }
 }
 
 /// The visitor that sent a frame on a link, if one did.
 #[inline(always)]
 pub fn visitor(arrival: &Arrival) -> Result<Option<&'static Host>, Stop> {
-    let Some(host) = maps::host(arrival.header.source) else { return Ok(None) };
+    if !HAS_FOREIGN_AGENTS {
+        return Ok(None);
+    }
+    let Some(host) = maps::host(arrival.header.source()) else { return Ok(None) };
     match maps::HOPS.get(host.visit) {
         Some(hop) if host.visit != Hop::NONE && hop.ifindex == arrival.interface.ifindex => {
             if arrival.ethernet.source.is(Station::new(&hop.destination_mac)) {

@@ -16,6 +16,10 @@ impl Stop {
     pub const PASS: Self = Self(NonZeroU32::MIN);
     /// It is to be seen again: by TC after this poll, or by XDP on its long way.
     pub const LATER: Self = Self(NonZeroU32::MIN.saturating_add(8));
+    /// The controller is to have it until its source is known.
+    pub const HOLD: Self = Self(NonZeroU32::MIN.saturating_add(16));
+    /// The controller has it, and the kernel must not.
+    pub const CONSUMED: Self = Self(NonZeroU32::MIN.saturating_add(Self::DROPPED));
     const COUNTED: u32 = 2;
     const DROPPED: u32 = 4;
 

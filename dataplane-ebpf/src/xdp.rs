@@ -12,7 +12,8 @@ use roamcast_abi::{Address, Hop, Interface, Output, Outputs, Reason};
 
 use crate::arrival::Arrival;
 use crate::frame::Frame;
-use crate::headers::{ETHERNET, Ipv4};
+use crate::headers::ETHERNET;
+use crate::ip::{Ip, tunnel};
 use crate::verdict::{Delivery, Stop};
 use crate::{burst, departure, express, maps};
 
@@ -59,7 +60,8 @@ fn long_way(ctx: &XdpContext, interface: &'static Interface) -> Result<u32, Stop
         Ok(()) if delivery.outputs.count == 0 => send_direct(ctx, &arrival, &delivery),
         Ok(()) => {
             let Delivery { outputs, ttl, arrived_by, scope, .. } = &delivery;
-            departure::rewrite(ctx, arrival.offset(), arrival.header.tos, *ttl).ok_or(Stop::drop(Reason::NoBuffer))?;
+            departure::rewrite(ctx, arrival.offset(), arrival.header.tos(), *ttl)
+                .ok_or(Stop::drop(Reason::NoBuffer))?;
             send_to_outputs(ctx, &arrival.header, arrival.wrapping, outputs, *arrived_by, *scope)
         }
         Err(stop) => Err(stop),
@@ -88,7 +90,7 @@ pub fn count_forwarded(len: u32) {
 #[inline(always)]
 pub fn send_to_outputs(
     ctx: &XdpContext,
-    datagram: &Ipv4,
+    datagram: &Ip,
     wrapping: u32,
     outputs: &Outputs,
     arrived_by: u32,
@@ -97,7 +99,7 @@ pub fn send_to_outputs(
     let failed = Stop::drop(Reason::NoBuffer);
     let first = maps::OUTPUTS.get(outputs.first).ok_or(failed)?;
     if outputs.count == 1 {
-        if !departure::takes(first, datagram.source, arrived_by, scope) {
+        if !departure::takes(first, datagram.source(), arrived_by, scope) {
             return Ok(xdp_action::XDP_DROP);
         }
         return send_one(ctx, datagram, wrapping, first.hop, &first.node);
@@ -124,13 +126,13 @@ fn send_direct(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Resu
     if !is_plain || arrival.len() + u32::from(hop.overhead) > hop.mtu {
         return Err(Stop::PASS);
     }
-    departure::rewrite(ctx, arrival.offset(), arrival.header.tos, delivery.direct_ttl).ok_or(failed)?;
+    departure::rewrite(ctx, arrival.offset(), arrival.header.tos(), delivery.direct_ttl).ok_or(failed)?;
     send_one(ctx, &arrival.header, arrival.wrapping, index, &Address::NONE)
 }
 
 /// A single copy is finished here and not broadcast.
 #[inline(always)]
-fn send_one(ctx: &XdpContext, datagram: &Ipv4, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
+fn send_one(ctx: &XdpContext, datagram: &Ip, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
     let port = finish(ctx, datagram, wrapping, index, node)?;
     maps::PORTS.redirect(port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
 }
@@ -149,9 +151,9 @@ pub fn egress(ctx: &XdpContext) -> Result<u32, Stop> {
     };
     // The mask changes nothing, but bounds the value for the verifier.
     let room = core::hint::black_box(u32::from(output.room)) & 0x3c;
-    let datagram = *ctx.at::<Ipv4>(ETHERNET + room as usize).ok_or(Stop::drop(Reason::NoBuffer))?;
+    let datagram = *ctx.at::<Ip>(ETHERNET + room as usize).ok_or(Stop::drop(Reason::NoBuffer))?;
     // Only link-level arrivals have scoped outputs, and for those the scope is the hop they came by.
-    if !departure::takes(output, datagram.source, stamp.arrived_by, stamp.arrived_by) {
+    if !departure::takes(output, datagram.source(), stamp.arrived_by, stamp.arrived_by) {
         return Ok(xdp_action::XDP_DROP);
     }
     finish(ctx, &datagram, room, output.hop, &output.node)?;
@@ -193,11 +195,11 @@ fn run_of(mut index: u32, ifindex: u32) -> Option<(u32, u32)> {
 /// Turns a datagram that lies `wrapping` bytes behind the Ethernet header into the frame for a hop.
 /// Returns the hop's port.
 #[inline(always)]
-fn finish(ctx: &XdpContext, datagram: &Ipv4, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
+fn finish(ctx: &XdpContext, datagram: &Ip, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
     let Some(hop) = maps::HOPS.get(index).filter(|hop| hop.unresolved == 0) else {
         return Err(Stop::drop(Reason::NoRoute));
     };
-    move_head(ctx, wrapping as i32 - departure::headroom(hop, node) as i32)
+    move_head(ctx, wrapping as i32 - tunnel::headroom(hop, node) as i32)
         .and_then(|()| departure::dress(ctx, datagram, index, hop, node))
         .ok_or(Stop::drop(Reason::NoBuffer))?;
     Ok(hop.port)

@@ -11,8 +11,9 @@ use crate::setup::{self, Toolchain};
 use crate::shell;
 
 const CRATE: &str = "dataplane-ebpf";
-/// Each is built as `NAME-ebpf` and committed as `NAME.bpf.o`.
-const OBJECTS: [&str; 2] = ["roamcast", "bench"];
+/// The name of each, as in `NAME.bpf.o`, with the binary and the features that it is built from.
+const OBJECTS: [(&str, &str, &str); 3] =
+    [("roamcast", "roamcast-ebpf", ""), ("roamcast6", "roamcast-ebpf", "ipv6"), ("bench", "bench-ebpf", "")];
 const STAMP: &str = "roamcast.bpf.stamp";
 const SOURCES: [&str; 5] = ["Cargo.toml", "Cargo.lock", "src", "abi/Cargo.toml", "abi/src"];
 const TARGET: &str = "bpfel-unknown-none";
@@ -22,7 +23,7 @@ pub fn regenerate() -> Result<()> {
     let toolchain = setup::bpf_toolchain()?;
     let objects = build(&toolchain)?;
     fs::write(dir().join(STAMP), fingerprints(&objects)? + &compiler(&toolchain)?)?;
-    Ok(OBJECTS.iter().zip(objects).try_for_each(|(name, object)| fs::write(path_of(name), object))?)
+    Ok(OBJECTS.iter().zip(objects).try_for_each(|((name, ..), object)| fs::write(path_of(name), object))?)
 }
 
 /// Whether the committed object is the one that its stamp records for the present sources.
@@ -47,8 +48,11 @@ pub fn verify(toolchain: &Toolchain) -> Result<()> {
 }
 
 pub fn lint(toolchain: &Toolchain) -> Result<()> {
-    // `cargo clippy` would look in rustup's folder first.
-    shell::run(cargo(toolchain, "cargo-clippy", "clippy")?.args(["--", "--deny", "warnings"]))
+    OBJECTS.iter().try_for_each(|(_, binary, features)| {
+        // `cargo clippy` would look in rustup's folder first.
+        let mut clippy = cargo(toolchain, "cargo-clippy", "clippy")?;
+        shell::run(clippy.args(["--bin", binary, "--features", features, "--", "--deny", "warnings"]))
+    })
 }
 
 pub fn dir() -> PathBuf {
@@ -60,16 +64,19 @@ fn path_of(name: &str) -> PathBuf {
 }
 
 fn committed() -> std::io::Result<Vec<Vec<u8>>> {
-    OBJECTS.iter().map(|name| fs::read(path_of(name))).collect()
+    OBJECTS.iter().map(|(name, ..)| fs::read(path_of(name))).collect()
 }
 
 fn build(toolchain: &Toolchain) -> Result<Vec<Vec<u8>>> {
-    shell::run(&mut cargo(toolchain, "cargo", "build")?)?;
-    OBJECTS.iter().map(|name| strip(toolchain, name)).collect()
+    let build = |(_, binary, features): &(&str, &str, &str)| {
+        shell::run(cargo(toolchain, "cargo", "build")?.args(["--bin", binary, "--features", features]))?;
+        strip(toolchain, binary)
+    };
+    OBJECTS.iter().map(build).collect()
 }
 
-fn strip(toolchain: &Toolchain, name: &str) -> Result<Vec<u8>> {
-    let built = build_dir().join(TARGET).join(format!("release/{name}-ebpf"));
+fn strip(toolchain: &Toolchain, binary: &str) -> Result<Vec<u8>> {
+    let built = build_dir().join(TARGET).join(format!("release/{binary}"));
     let stripped = built.with_extension("o");
     // BTF stays: the loader needs it for maps and the verifier for locks and callbacks.
     shell::run(toolchain.objcopy()?.arg("--strip-debug").arg(&built).arg(&stripped))?;

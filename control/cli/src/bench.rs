@@ -5,7 +5,8 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use roamcast_lab::bench::scale::{self, Scale};
-use roamcast_lab::bench::{self, Case, Path, Row, SMALL, Setup};
+use roamcast_lab::bench::{self, Case, Path, Row, Setup};
+use roamcast_wire::Family;
 use serde::de::{DeserializeOwned, IntoDeserializer, value};
 use serde_json::{Value, json};
 
@@ -25,8 +26,11 @@ pub struct Arguments {
     /// Only this fan-out, which may be any up to 1024
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..=1024), conflicts_with = "case")]
     fanout: Option<u32>,
+    /// Only this IP version: 4 or 6. With --quick it is 4 unless given
+    #[arg(long)]
+    family: Option<Family>,
     /// Measure the controller with up to 100,000 nodes, and not the dataplane
-    #[arg(long, conflicts_with_all = ["quick", "svg", "case", "path", "fanout"])]
+    #[arg(long, conflicts_with_all = ["quick", "svg", "case", "path", "fanout", "family"])]
     controller: bool,
     /// Also draw the fan-out results in this file
     #[arg(long, value_name = "FILE")]
@@ -54,10 +58,15 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 
 impl Arguments {
     fn setups(&self) -> Vec<Vec<Setup>> {
+        let only = self.family.or(self.quick.then_some(Family::V4));
+        let families = only.map_or(vec![Family::V4, Family::V6], |family| vec![family]);
         if let Some(fanout) = self.fanout {
-            return vec![vec![Setup { case: Case::Fanout, fanout, groups: 1 }]];
+            return vec![bench::in_families(
+                &[Setup { case: Case::Fanout, fanout, groups: 1, family: Family::V4 }],
+                &families,
+            )];
         }
-        let mut setups = bench::setups(self.quick && self.case != Some(Case::Pass));
+        let mut setups = bench::setups(self.quick && self.case != Some(Case::Pass), &families);
         setups.retain(|setups| setups.iter().all(|setup| self.case.is_none_or(|case| case == setup.case)));
         setups
     }
@@ -79,6 +88,7 @@ fn describe_rates(rows: &[Row]) -> String {
         "case",
         "fan-out",
         "groups",
+        "IP",
         "bytes",
         "xdp",
         "tc",
@@ -113,7 +123,7 @@ fn describe_rates(rows: &[Row]) -> String {
         let ratios = [(Path::Xdp, Path::Vxlan), (Path::Tc, Path::Vxlan), (Path::Xdp, Path::Bare)].map(ratio);
         let rates = [Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare].map(rate);
         [
-            &[json!(setup.case), json!(setup.fanout), json!(setup.groups), json!(frame_bytes)][..],
+            &[json!(setup.case), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(frame_bytes)][..],
             &rates,
             &ratios,
             &[json!(harness_ns as u64)],
@@ -133,6 +143,7 @@ fn describe_details(rows: &[Row]) -> String {
         "case",
         "fan-out",
         "groups",
+        "IP",
         "path",
         "program, ns",
         "own, ns",
@@ -155,12 +166,12 @@ fn describe_details(rows: &[Row]) -> String {
             scaled(details.added_latency_p99_ns, 1e3),
             json!(details.lossless_burst),
         ];
-        let names = [json!(setup.case), json!(setup.fanout), json!(setup.groups), json!(path)];
+        let names = [json!(setup.case), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(path)];
         measured.iter().any(|cell| !cell.is_null()).then(|| [&names[..], &measured].concat())
     };
     let lines: Vec<Vec<Value>> = rows.iter().filter_map(line).collect();
     format!(
-        "With {SMALL}-byte frames. A program's own time is what it takes beyond bare:\n\n{}",
+        "With small frames. A program's own time is what it takes beyond bare:\n\n{}",
         table::render(header, &lines)
     )
 }

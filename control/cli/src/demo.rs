@@ -6,11 +6,14 @@ use std::time::Duration;
 
 use anyhow::{Result, ensure};
 use clap::builder::PossibleValuesParser;
+use roamcast_lab::approaches::TIMERS;
 use roamcast_lab::demo::{self, GROUP, NodeResult, Options, RATE, Totals};
+use roamcast_lab::plan::twin_socket;
 use roamcast_protocol::config::Strategy;
+use roamcast_wire::Family;
 use serde_json::{Value, json};
 
-use crate::{plot, table};
+use crate::{approaches, plot, table};
 
 const ALL: &str = "all";
 /// Longer, and nodes would still be waiting for the tree when the lab gives up on them.
@@ -22,9 +25,15 @@ pub struct Arguments {
     #[arg(long, value_name = "NAME", value_delimiter = ',', default_value = "mom", ignore_case = true)]
     #[arg(value_parser = PossibleValuesParser::new(names().chain([ALL])))]
     strategy: Vec<String>,
-    /// The IP version
-    #[arg(long, value_parser = ["4"], default_value = "4")]
-    family: String,
+    /// The IP version: 4 or 6
+    #[arg(long, default_value = "4")]
+    family: Family,
+    /// Instead, compare receiving and sending locally and by tunnel, under Mobile IPv6 and PIM-DM. It takes
+    /// a minute with the mobile timers, and six with the default ones
+    #[arg(long, value_name = "TIMERS", num_args = 0..=1, default_missing_value = "mobile")]
+    #[arg(value_parser = TIMERS.map(|timers| timers.name))]
+    #[arg(conflicts_with_all = ["strategy", "family", "graft_delay", "svg", "capture"])]
+    approaches: Option<String>,
     /// Use the TC programs only, and no XDP
     #[arg(long)]
     tc: bool,
@@ -57,15 +66,18 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let graft_delay = arguments.graft_delay;
     ensure!(graft_delay <= MAX_GRAFT_DELAY, "--graft-delay may be {MAX_GRAFT_DELAY:?} at most");
     roamcast_lab::wait::catch_interrupts()?;
-    let binary = std::env::current_exe()?;
+    let (binary, mode) = (std::env::current_exe()?, if arguments.tc { "tc" } else { "auto" });
+    if let Some(timers) = TIMERS.into_iter().find(|timers| arguments.approaches.as_deref() == Some(timers.name)) {
+        return approaches::run(&binary, mode, timers, arguments.json, out);
+    }
 
-    let mut runs = Vec::new();
+    let (family, mut runs) = (arguments.family, Vec::new());
+    let group = twin_socket(family, GROUP);
     for strategy in strategies {
-        let mode = if arguments.tc { "tc" } else { "auto" };
-        let mut heading = Some(format!("{strategy}: 5 agents, 5 nodes, {RATE} datagrams a second to {GROUP}\n"));
+        let mut heading = Some(format!("{strategy}: 5 agents, 5 nodes, {RATE} datagrams a second to {group}\n"));
         let narrate = |step: &str| _ = writeln!(io::stderr(), "{}{step}", heading.take().unwrap_or_default());
         let (nodes, totals) = demo::run(
-            &Options { binary: &binary, strategy, mode, graft_delay, capture: arguments.capture.as_deref() },
+            &Options { binary: &binary, strategy, family, mode, graft_delay, capture: arguments.capture.as_deref() },
             narrate,
         )?;
         let run = Run { strategy, nodes, totals };

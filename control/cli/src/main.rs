@@ -1,6 +1,7 @@
 //! The `roamcast` command.
 #![forbid(unsafe_code)]
 
+mod approaches;
 mod bench;
 mod demo;
 mod plot;

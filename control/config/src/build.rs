@@ -3,27 +3,25 @@
 use std::collections::BTreeMap;
 use std::fmt::Display;
 use std::net::Ipv4Addr;
-use std::ops::RangeInclusive;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use roamcast_protocol::config::{AgentConfig, Limits, LinkRoles, MembershipConfig, NodeConfig};
+use roamcast_protocol::PimConfig;
+use roamcast_protocol::config::{AgentConfig, Limits, LinkRoles, NodeConfig};
+use roamcast_wire::Family;
 use roamcast_wire::auth::Security;
-use roamcast_wire::membership::Version;
 
-use super::check::{Fault, duration, fault, millis, number, seconds};
+use super::check::{Fault, duration, fault, millis, number, only_in, same_family, seconds};
 use super::file::{self, File, Keyed};
 use super::values::{InterfaceName, LinkRole, Number, Value};
-use super::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role, keys};
+use super::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role, keys, routing};
 
 /// Half of the dataplane's interface table, which keeps its probes short.
 const MAX_INTERFACES: usize = 512;
 const MAX_RANGES: usize = 32;
 const MAX_ENTRIES: u32 = 1 << 22;
-/// A lifetime on the wire, in which one more second would mean for ever.
-const LIFETIMES: RangeInclusive<Duration> = seconds(1)..=seconds(65_534);
 
 pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
     let max_skew = duration(&file.dataplane.max_skew, Duration::from_millis(250), millis(10)..=seconds(10))?;
@@ -62,6 +60,19 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
         .iter()
         .map(|link| LinkRoles { home: has(link, LinkRole::Home), foreign: has(link, LinkRole::Foreign) })
         .collect();
+    let family = agent.family();
+    for host in table.node.iter().chain(&table.visitor) {
+        let address = host.home_address.get_ref().0;
+        same_family(family, &host.home_address, address)?;
+        agent.names.extend(only_in(Family::V6, family, &host.nai)?.map(|nai| (address, nai.0.0.clone())));
+    }
+    let ranges = table.range.iter().map(|range| &range.groups);
+    for prefix in table.peer.iter().map(|peer| &peer.address).chain(&table.scoped_groups).chain(ranges) {
+        same_family(family, prefix, prefix.get_ref().0.addr())?;
+    }
+    if let Some(nai) = table.visitor.iter().find_map(|visitor| visitor.nai.as_ref()) {
+        return Err(fault(nai, "only a node's home agent checks its nai; remove it here"));
+    }
     agent.nodes = keyring(&table.node, |node| &node.home_address, dir)?;
     agent.visitors = keyring(&table.visitor, |visitor| &visitor.home_address, dir)?;
     agent.peers = keyring(&table.peer, |peer| &peer.address, dir)?;
@@ -76,8 +87,8 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     }
     agent.advertisement_interval =
         duration(&table.advertisement_interval, agent.advertisement_interval, millis(20)..=seconds(1800))?;
-    agent.max_lifetime = lifetime(&table.max_lifetime, agent.max_lifetime)?;
-    agent.nat_keepalive = lifetime(&table.nat_keepalive, agent.nat_keepalive)?;
+    agent.max_lifetime = lifetime(family, &table.max_lifetime, agent.max_lifetime)?;
+    agent.nat_keepalive = lifetime(family, &table.nat_keepalive, agent.nat_keepalive)?;
     // Peers are remembered for 30 s, which must outlast any message that could be replayed.
     agent.replay_window = duration(&table.replay_window, agent.replay_window, seconds(3)..=seconds(15))?;
     agent.peer_timeout = duration(&table.peer_timeout, agent.peer_timeout, millis(100)..=seconds(20))?;
@@ -85,7 +96,6 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     table.mma.apply(&mut agent)?;
     table.predictive.apply(&mut agent)?;
     table.locality.apply(&mut agent)?;
-    agent.igmp = igmp(&table.igmp)?;
     let limit =
         |value: &Number, default: usize| number(value, default as u32, 1..=MAX_ENTRIES).map(|limit| limit as usize);
     agent.limits = Limits {
@@ -94,6 +104,7 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
         pending: limit(&limits.pending, agent.limits.pending)?,
         peers: limit(&limits.peers, agent.limits.peers)?,
     };
+    routing::apply(table, limit(&limits.sources, PimConfig::default().max_sources)?, &mut agent)?;
     agent.max_skew = max_skew;
     Ok(agent)
 }
@@ -101,8 +112,9 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
 /// `count` ranges of its kind come before it.
 fn group_range(range: &Value<IpNet>, count: usize) -> Result<IpNet, Fault> {
     let net = range.get_ref().0;
+    let example = Family::of(net.addr()).pick("239.255.0.0/16", "ff05::/16");
     if !net.network().is_multicast() || !net.broadcast().is_multicast() {
-        Err(fault(range, format!("{net} is not a range of groups; use one such as \"239.255.0.0/16\"")))
+        Err(fault(range, format!("{net} is not a range of groups; use one such as {example:?}")))
     } else if count == MAX_RANGES {
         Err(fault(range, format!("there are more than {MAX_RANGES} such ranges; merge some")))
     } else {
@@ -110,33 +122,12 @@ fn group_range(range: &Value<IpNet>, count: usize) -> Result<IpNet, Fault> {
     }
 }
 
-fn igmp(table: &file::Igmp) -> Result<MembershipConfig, Fault> {
-    let default = MembershipConfig::default();
-    let query_interval = duration(&table.query_interval, default.query_interval, seconds(1)..=seconds(31_744))?;
-    let response = default.query_response_interval.min(query_interval / 2);
-    Ok(MembershipConfig {
-        version: match number(&table.version, 3, 1..=3)? {
-            1 => Version::V1,
-            2 => Version::V2,
-            _ => Version::V3,
-        },
-        robustness: number(&table.robustness, default.robustness.into(), 1..=7)? as u8,
-        query_interval,
-        query_response_interval: duration(
-            &table.query_response_interval,
-            response,
-            millis(100)..=query_interval - millis(100),
-        )?,
-        last_member_interval: duration(
-            &table.last_member_interval,
-            default.last_member_interval,
-            millis(100)..=seconds(25),
-        )?,
-    })
-}
-
 fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
-    let mut node = NodeConfig::new(table.home_address.get_ref().0, table.home_agent.get_ref().0, security(table, dir)?);
+    let mut node =
+        NodeConfig::new(table.home_address.get_ref().0.0, table.home_agent.get_ref().0, security(table, dir)?);
+    let family = Family::of(node.home_address.addr());
+    same_family(family, &table.home_agent, node.home_agent)?;
+    table.foreign_agent.iter().try_for_each(|agent| same_family(family, &agent.address, agent.address.get_ref().0))?;
     node.interfaces = table.interfaces.get_ref().len();
     if node.interfaces == 0 {
         return Err(fault(&table.interfaces, "a node needs an interface to roam with; list one, such as [\"wlan0\"]"));
@@ -144,11 +135,16 @@ fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
         return Err(fault(&table.home_agent, "this is the node's own address; use the home agent's agent.address"));
     }
     node.foreign_agents = keyring(&table.foreign_agent, |agent| &agent.address, dir)?;
-    node.lifetime = lifetime(&table.lifetime, node.lifetime)?;
-    node.reverse_tunnel = table.reverse_tunnel.unwrap_or(node.reverse_tunnel);
+    node.lifetime = lifetime(family, &table.lifetime, node.lifetime)?;
+    node.reverse_tunnel = *only_in(Family::V4, family, &table.reverse_tunnel)?.unwrap_or(&node.reverse_tunnel);
     node.home_scope = table.home_scope.unwrap_or(node.home_scope);
     node.simultaneous_bindings = table.simultaneous_bindings.unwrap_or(node.simultaneous_bindings);
-    node.force_udp = table.force_udp.unwrap_or(node.force_udp);
+    node.force_udp = *only_in(Family::V4, family, &table.force_udp)?.unwrap_or(&node.force_udp);
+    node.nai = only_in(Family::V6, family, &table.nai)?.map(|nai| nai.0.0.clone()).or(node.nai);
+    node.receive = only_in(Family::V6, family, &table.receive)?.and_then(|way| way.0);
+    node.send = only_in(Family::V6, family, &table.send)?.map_or(node.send, |way| way.0);
+    node.tunnel_membership =
+        only_in(Family::V6, family, &table.tunnel_membership)?.map(|way| way.0).unwrap_or_default();
     node.join_tree = table.join_tree;
     node.prediction = table.prediction.build()?;
     Ok(node)
@@ -160,9 +156,11 @@ fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneCo
             let AgentConfig { limits, nodes, links, .. } = agent.as_ref();
             // A node may have a tunnel of its own, and a visitor a scope beside its address.
             let hosts = nodes.len() + limits.visitors;
-            (limits.groups as u32, hosts, hosts + limits.visitors + limits.peers + links.len())
+            // In IPv6 a node has a tunnel of its own beside its agent's.
+            let tunnels = limits.peers + agent.family().pick(0, nodes.len());
+            (limits.groups as u32, hosts, hosts + limits.visitors + tunnels + links.len())
         }
-        Role::Node(node) => (number(&file.limits.groups, 512, 1..=MAX_ENTRIES)?, 1, 4 * node.interfaces),
+        Role::Node(node) => (number(&file.limits.groups, 512, 1..=MAX_ENTRIES)?, 1, 8 * node.interfaces),
     };
     let mom = file.agent.as_ref().map(|agent| &agent.mom);
     Ok(DataplaneConfig {
@@ -223,6 +221,7 @@ fn security(table: &impl Keyed, dir: &Path) -> Result<Security, Fault> {
     Ok(Security { spi, algorithm: keying.algorithm, key: keys::resolve(keying.key, keying.key_file, dir, keying.spi)? })
 }
 
-fn lifetime(value: &Option<Value<Duration>>, default: u16) -> Result<u16, Fault> {
-    Ok(duration(value, seconds(default.into()), LIFETIMES)?.as_secs() as u16)
+/// On the wire, one more second would mean for ever in IPv4, and IPv6 counts in fours.
+fn lifetime(family: Family, value: &Option<Value<Duration>>, default: u16) -> Result<u16, Fault> {
+    Ok(duration(value, seconds(default.into()), seconds(family.pick(1, 4))..=seconds(65_534))?.as_secs() as u16)
 }

@@ -1,10 +1,12 @@
 //! Values against their ranges.
 
 use std::fmt::Display;
+use std::net::IpAddr;
 use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use humantime::format_duration;
+use roamcast_wire::Family;
 use toml::Spanned;
 
 use crate::values::{Number, Real, Value};
@@ -41,6 +43,26 @@ pub fn within<T: Copy + Display + PartialOrd>(value: &Spanned<T>, range: RangeIn
 
 fn out_of_range<T>(value: &Spanned<T>, given: impl Display, least: impl Display, most: impl Display) -> Fault {
     fault(value, format!("{given} is out of range; use a value from {least} to {most}"))
+}
+
+/// A key that only a daemon of the family `is_for` has.
+pub fn only_in<T>(is_for: Family, family: Family, value: &Option<Spanned<T>>) -> Result<Option<&T>, Fault> {
+    match value {
+        Some(value) if is_for != family => {
+            Err(fault(value, format!("this is for {is_for}, and the daemon's address is {family}; remove it")))
+        }
+        _ => Ok(value.as_ref().map(Spanned::get_ref)),
+    }
+}
+
+pub fn same_family<T>(family: Family, value: &Spanned<T>, address: IpAddr) -> Result<(), Fault> {
+    if Family::of(address) == family {
+        return Ok(());
+    }
+    Err(fault(
+        value,
+        format!("{address} is not {family}, as the daemon's own address is; run one daemon for each family"),
+    ))
 }
 
 pub fn fault<T>(value: &Spanned<T>, message: impl Into<String>) -> Fault {

@@ -1,17 +1,18 @@
 //! The file's tables and keys. `docs/configuration.md` describes each.
 
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use ipnet::{IpNet, Ipv4Net};
-use roamcast_protocol::config::Strategy;
+use ipnet::IpNet;
+use roamcast_protocol::config::{Strategy, TunnelMembership, Way};
 use roamcast_wire::auth::Algorithm;
 use toml::Spanned;
 
 use super::Mode;
+use super::routing::{Membership, Pim};
 use super::strategy::{Locality, Mma, Mom, Prediction, Predictive};
-use super::values::{InterfaceName, LinkRole, Number, Secret, Text, Value};
+use super::values::{HostOnLink, InterfaceName, LinkRole, Nai, Number, Routing, Secret, Text, Value};
 
 /// Defines a table with kebab-case keys, which refuses all others.
 #[macro_export]
@@ -86,11 +87,12 @@ table!(
         flows: Number,
         outputs: Number,
         sightings: Number,
+        sources: Number,
     }
 );
 
 table!(Agent {
-    address: Value<Ipv4Addr>,
+    address: Value<IpAddr>,
     uplink: Value<InterfaceName>,
     strategy: Option<Text<Strategy>>,
     advertisement_interval: Option<Value<Duration>>,
@@ -110,8 +112,10 @@ table!(Agent {
     locality: Locality,
     #[serde(default)]
     range: Vec<Range>,
-    #[serde(default)]
-    igmp: Igmp,
+    routing: Option<Text<Routing>>,
+    igmp: Option<Spanned<Membership>>,
+    mld: Option<Spanned<Membership>>,
+    pim: Option<Spanned<Pim>>,
     #[serde(default)]
     link: Vec<Link>,
     #[serde(default)]
@@ -127,21 +131,14 @@ table!(Range {
     strategy: Text<Strategy>,
 });
 
-table!(#[derive(Default)] Igmp {
-    version: Number,
-    robustness: Number,
-    query_interval: Option<Value<Duration>>,
-    query_response_interval: Option<Value<Duration>>,
-    last_member_interval: Option<Value<Duration>>,
-});
-
 table!(Link {
     interface: Value<InterfaceName>,
     roles: Vec<Text<LinkRole>>,
 });
 
 table!(keyed Host {
-    home_address: Value<Ipv4Addr>,
+    home_address: Value<IpAddr>,
+    nai: Option<Value<Nai>>,
 });
 
 table!(keyed Peer {
@@ -150,13 +147,17 @@ table!(keyed Peer {
 
 table!(keyed Node {
     interfaces: Spanned<Vec<Value<InterfaceName>>>,
-    home_address: Value<Ipv4Net>,
-    home_agent: Value<Ipv4Addr>,
+    home_address: Value<HostOnLink>,
+    home_agent: Value<IpAddr>,
     lifetime: Option<Value<Duration>>,
-    reverse_tunnel: Option<bool>,
+    reverse_tunnel: Option<Spanned<bool>>,
     home_scope: Option<bool>,
     simultaneous_bindings: Option<bool>,
-    force_udp: Option<bool>,
+    force_udp: Option<Spanned<bool>>,
+    nai: Option<Value<Nai>>,
+    receive: Option<Value<Option<Way>>>,
+    send: Option<Value<Way>>,
+    tunnel_membership: Option<Value<TunnelMembership>>,
     join_tree: Option<bool>,
     #[serde(default)]
     prediction: Prediction,
@@ -165,5 +166,5 @@ table!(keyed Node {
 });
 
 table!(keyed ForeignAgent {
-    address: Value<Ipv4Addr>,
+    address: Value<IpAddr>,
 });

@@ -5,18 +5,20 @@ mod build;
 pub mod check;
 mod file;
 mod keys;
+mod routing;
 pub mod strategy;
 mod text;
 pub mod values;
 
 use std::fmt;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
 pub use keys::generate_key;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
+use roamcast_wire::Family;
 use serde::de::DeserializeOwned;
 
 use self::check::Fault;
@@ -104,11 +106,15 @@ impl Config {
     }
 
     /// The address by which others know this machine.
-    pub fn address(&self) -> Ipv4Addr {
+    pub fn address(&self) -> IpAddr {
         match &self.role {
             Role::Agent(agent) => agent.address,
             Role::Node(node) => node.home_address.addr(),
         }
+    }
+
+    pub fn family(&self) -> Family {
+        Family::of(self.address())
     }
 
     pub fn role_name(&self) -> &'static str {

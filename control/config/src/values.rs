@@ -1,11 +1,14 @@
 //! The kinds of value in the file, each with the message for getting it wrong.
 
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use ipnet::{IpNet, Ipv4Net};
-use roamcast_protocol::config::{ForwarderChoice, Joining, Redundancy, Selection, SourceWay, Strategy};
+use ipnet::IpNet;
+use roamcast_protocol::config::{
+    ForwarderChoice, Joining, Redundancy, Selection, SourceWay, Strategy, TunnelMembership, Way,
+};
 use roamcast_wire::auth::Algorithm;
+use roamcast_wire::ip;
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 use toml::Spanned;
 
@@ -26,6 +29,24 @@ pub trait Parse: Sized {
 pub struct Text<T>(pub T);
 
 pub struct Secret(pub String);
+
+#[derive(Clone, Copy)]
+pub struct HostOnLink(pub IpNet);
+
+/// A network access identifier.
+pub struct Nai(pub String);
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Routing {
+    Proxy,
+    PimDense,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Preset {
+    Standard,
+    Mobile,
+}
 
 #[derive(Clone)]
 pub struct InterfaceName(pub String);
@@ -69,35 +90,41 @@ pub fn not<T: Parse>(text: &str) -> String {
     format!("{text:?} is not {}", T::EXPECTED)
 }
 
-impl Parse for Ipv4Addr {
-    const EXPECTED: &str = "a host's IPv4 address, such as \"198.18.0.1\"";
+impl Parse for IpAddr {
+    const EXPECTED: &str = "a host's address, such as \"198.18.0.1\" or \"2001:db8::1\"";
 
     fn parse(text: &str) -> Result<Self, String> {
-        let is_host = |address: &Self| {
-            !(address.is_unspecified() || address.is_multicast() || address.is_broadcast() || address.is_loopback())
-        };
-        text.parse().ok().filter(is_host).ok_or_else(|| not::<Self>(text))
+        text.parse().ok().filter(|address| ip::is_host(*address)).ok_or_else(|| not::<Self>(text))
     }
 }
 
-impl Parse for Ipv4Net {
-    const EXPECTED: &str = "a host's IPv4 address with the length of its prefix, such as \"198.18.1.10/24\"";
+impl Parse for HostOnLink {
+    const EXPECTED: &str =
+        "a host's address with the length of its prefix, such as \"198.18.1.10/24\" or \"2001:db8:1::10/64\"";
 
     fn parse(text: &str) -> Result<Self, String> {
-        let is_host = |net: &Self| {
-            let is_reserved = net.prefix_len() < 31 && [net.network(), net.broadcast()].contains(&net.addr());
-            !is_reserved && <Ipv4Addr as Parse>::parse(&net.addr().to_string()).is_ok()
+        let is_host = |net: &IpNet| {
+            let is_reserved = net.addr() == net.network() || net.addr().is_ipv4() && net.addr() == net.broadcast();
+            ip::is_host(net.addr()) && !(is_reserved && net.prefix_len() + 1 < net.max_prefix_len())
         };
-        text.parse().ok().filter(is_host).ok_or_else(|| not::<Self>(text))
+        text.parse().ok().filter(is_host).map(Self).ok_or_else(|| not::<Self>(text))
+    }
+}
+
+impl Parse for Nai {
+    const EXPECTED: &str = "a name of 1 to 64 bytes without spaces, such as \"node7@example.net\"";
+
+    fn parse(text: &str) -> Result<Self, String> {
+        let is_name = (1..=64).contains(&text.len()) && !text.contains(|c: char| c.is_whitespace() || c.is_control());
+        if is_name { Ok(Self(text.to_owned())) } else { Err(not::<Self>(text)) }
     }
 }
 
 impl Parse for IpNet {
-    const EXPECTED: &str = "an IPv4 address or prefix, such as \"198.18.0.0/24\"";
+    const EXPECTED: &str = "an address or prefix, such as \"198.18.0.0/24\" or \"2001:db8::/64\"";
 
     fn parse(text: &str) -> Result<Self, String> {
-        let net =
-            text.parse().or_else(|_| text.parse::<IpAddr>().map(Self::from)).ok().filter(|net| net.addr().is_ipv4());
+        let net = text.parse().or_else(|_| text.parse::<IpAddr>().map(Self::from)).ok();
         match net.ok_or_else(|| not::<Self>(text))? {
             net if net == net.trunc() => Ok(net),
             net => Err(format!(
@@ -154,15 +181,20 @@ macro_rules! choices {
 }
 
 choices! {
-    Algorithm = "an algorithm" [("hmac-sha256", Algorithm::HmacSha256), ("hmac-md5", Algorithm::HmacMd5)];
+    Algorithm = "an algorithm" [("hmac-sha256", Algorithm::HmacSha256), ("hmac-md5", Algorithm::HmacMd5), ("hmac-sha1", Algorithm::HmacSha1)];
     ForwarderChoice = "a way of selection" ForwarderChoice::NAMES;
     Joining = "a rule for joining" Joining::NAMES;
     LinkRole = "a role" [("home", LinkRole::Home), ("foreign", LinkRole::Foreign)];
     Mode = "a dataplane mode" Mode::NAMES;
+    Option<Way> = "a way of receiving" [("auto", None), ("local", Some(Way::Local)), ("tunnel", Some(Way::Tunnel))];
+    Preset = "a preset" [("standard", Preset::Standard), ("mobile", Preset::Mobile)];
     Redundancy = "a kind of redundancy" Redundancy::NAMES;
+    Routing = "a kind of routing" [("proxy", Routing::Proxy), ("pim-dm", Routing::PimDense)];
     Selection = "a way of selection" Selection::NAMES;
     SourceWay = "a way for sources" SourceWay::NAMES;
     Strategy = "a strategy" Strategy::NAMES;
+    TunnelMembership = "a way of joining" [("group-list", TunnelMembership::GroupList), ("mld", TunnelMembership::Mld)];
+    Way = "a way of sending" [("local", Way::Local), ("tunnel", Way::Tunnel)];
 }
 
 /// Puts the parser's message in the file's terms.

@@ -3,15 +3,22 @@
 use std::collections::BTreeMap;
 use std::io;
 use std::net::IpAddr;
+use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use roamcast_linux::netlink::{Link, Neighbour, Netlink};
-use roamcast_wire::Mac;
+use roamcast_wire::{Family, Mac, ipv6};
+
+/// RFC 8201 §4.
+const PATH_MTU_LIFETIME: Duration = Duration::from_secs(600);
 
 pub(crate) struct Network {
     pub netlink: Netlink,
     pub links: BTreeMap<u32, Link>,
+    family: Family,
     addresses: Vec<(u32, IpNet)>,
+    /// An IPv6 node's, to its home agent, and since when. The kernel has no route of that tunnel to note it in.
+    path_mtu: Option<(u32, Instant)>,
 }
 
 /// The first step towards a tunnel's far end.
@@ -25,8 +32,9 @@ pub(crate) struct NextHop {
 }
 
 impl Network {
-    pub fn open() -> io::Result<Self> {
-        let mut network = Self { netlink: Netlink::open()?, links: BTreeMap::new(), addresses: Vec::new() };
+    pub fn open(family: Family) -> io::Result<Self> {
+        let mut network =
+            Self { netlink: Netlink::open()?, links: BTreeMap::new(), family, addresses: Vec::new(), path_mtu: None };
         network.reload_links()?;
         network.reload_addresses()?;
         Ok(network)
@@ -39,6 +47,7 @@ impl Network {
 
     pub fn reload_addresses(&mut self) -> io::Result<()> {
         self.addresses = self.netlink.addresses()?;
+        self.addresses.retain(|(_, own)| Family::of(own.addr()) == self.family);
         Ok(())
     }
 
@@ -46,9 +55,9 @@ impl Network {
         self.links.values().find(|link| link.name == name)
     }
 
-    /// Its IPv4 addresses.
+    /// Those of the daemon's family.
     pub fn addresses(&self, ifindex: u32) -> Vec<IpNet> {
-        self.addresses.iter().filter(|(on, net)| *on == ifindex && net.addr().is_ipv4()).map(|(_, net)| *net).collect()
+        self.addresses.iter().filter(|(on, _)| *on == ifindex).map(|(_, net)| *net).collect()
     }
 
     pub fn has_address(&self, address: IpAddr) -> bool {
@@ -76,6 +85,23 @@ impl Network {
             None => Some((Mac::BROADCAST, Mac::default())),
         };
         Some(NextHop { ifindex: route.ifindex, address, mtu, macs })
+    }
+
+    /// Through a router that the kernel knows nothing of.
+    pub fn given_hop(&self, to: IpAddr, ifindex: u32, router: Mac) -> Option<NextHop> {
+        let link = self.links.get(&ifindex)?;
+        let mtu = self.path_mtu.map_or(link.mtu, |(mtu, _)| mtu.min(link.mtu));
+        Some(NextHop { ifindex, address: to, mtu, macs: Some((router, link.mac?)) })
+    }
+
+    /// For [`Network::given_hop`].
+    pub fn note_path_mtu(&mut self, mtu: u32) {
+        self.path_mtu = Some((mtu.max(ipv6::MIN_MTU as u32), Instant::now()));
+    }
+
+    /// Whether one has just been forgotten.
+    pub fn expire_path_mtu(&mut self) -> bool {
+        self.path_mtu.take_if(|(_, since)| since.elapsed() > PATH_MTU_LIFETIME).is_some()
     }
 
     /// The dataplane sends past the kernel, which would otherwise never check on the neighbour.

@@ -3,9 +3,11 @@
 //! The namespaces have no names and no link to the machine's own network. They end with the process
 //! that made them, however it ends, and so do the daemons.
 
+pub mod approaches;
 pub mod bench;
 pub mod capture;
 pub mod demo;
+pub mod plan;
 pub mod process;
 pub mod site;
 pub mod topology;

@@ -9,8 +9,10 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result, bail};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
+use roamcast_wire::Family;
 use serde_json::Value;
 
+use crate::plan::twin_text;
 use crate::topology::{Host, Lab};
 use crate::wait::wait_for;
 
@@ -24,6 +26,7 @@ pub struct Process {
 pub struct Daemon {
     pub process: Process,
     pub config: PathBuf,
+    pub family: Family,
     binary: PathBuf,
 }
 
@@ -78,9 +81,10 @@ impl Daemon {
     /// Starts `roamcast run` with the given file, plus the lab's `run-dir`. It does not wait for it.
     pub fn start(lab: &Lab, host: &Host, config: &str) -> Result<Self> {
         let path = lab.dir().join(format!("{}.toml", host.name));
+        let config = twin_text(host.family, config);
         fs::write(&path, format!("run-dir = \"run\"\nstate-dir = \"state\"\n{config}"))?;
         let process = Process::spawn(lab, &host.name, host.command(&lab.binary)?.args(["run", "-c"]).arg(&path))?;
-        Ok(Self { process, config: path, binary: lab.binary.clone() })
+        Ok(Self { process, config: path, family: host.family, binary: lab.binary.clone() })
     }
 
     /// The rows of `roamcast show TOPIC --json`, as soon as the daemon answers.
@@ -105,7 +109,8 @@ impl Daemon {
     /// The sum of a metric, named without `roamcast_`, over the series that have all these label values.
     pub fn counter(&self, name: &str, labels: &[&str]) -> Result<u64> {
         let has = |row: &Value, wanted: &str| {
-            row["labels"].as_object().is_some_and(|labels| labels.values().any(|value| value == wanted))
+            let wanted = twin_text(self.family, wanted);
+            row["labels"].as_object().is_some_and(|labels| labels.values().any(|value| *value == *wanted))
         };
         let (rows, name) = (self.show("counters")?, format!("roamcast_{name}"));
         let matching =

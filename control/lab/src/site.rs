@@ -6,12 +6,15 @@
 //!      agent 198.18.0.1    agent 198.18.0.2  ...
 //!     ──────┴─────        ──────┴─────   link n, 198.18.n.0/24, home to 198.18.n.10 and up
 //! ```
+//!
+//! In IPv6 it has the twins of these addresses; see [`crate::plan`].
 
 use std::net::Ipv4Addr;
 use std::path::Path;
 use std::time::Instant;
 
 use anyhow::Result;
+use roamcast_wire::Family;
 
 use crate::process::Daemon;
 use crate::topology::{Host, Lab, Port, Segment, Switch};
@@ -61,9 +64,9 @@ pub struct Node {
 }
 
 impl Site {
-    pub fn new(binary: &Path, mode: &'static str) -> Result<Self> {
-        let lab = Lab::new(binary)?;
-        let (backbone, source) = (lab.segment("backbone", Switch::Tree)?, Host::new("source")?);
+    pub fn new(binary: &Path, mode: &'static str, family: Family) -> Result<Self> {
+        let lab = Lab::new(binary, family)?;
+        let (backbone, source) = (lab.segment("backbone", Switch::Tree)?, lab.host("source")?);
         let source_port = lab.connect(&source, "eth0", &format!("{SOURCE}/24"), &backbone)?;
         source.add_route("224.0.0.0/4", "eth0", None)?;
         route_to_links(&source, 0)?;
@@ -72,11 +75,11 @@ impl Site {
 
     pub fn router(&self, number: u8) -> Result<Router> {
         let (host, link) =
-            (Host::new(&format!("agent{number}"))?, self.lab.segment(&format!("link{number}"), Switch::Plain)?);
+            (self.lab.host(&format!("agent{number}"))?, self.lab.segment(&format!("link{number}"), Switch::Plain)?);
         let address = Ipv4Addr::new(198, 18, 0, number);
         let uplink = self.lab.connect(&host, "eth0", &format!("{address}/24"), &self.backbone)?;
         let downlink = self.lab.connect(&host, "eth1", &format!("198.18.{number}.1/24"), &link)?;
-        host.sysctl("ipv4/ip_forward", "1")?;
+        host.forward()?;
         route_to_links(&host, number)?;
         Ok(Router { number, address, host, uplink, downlink, link })
     }
@@ -106,7 +109,13 @@ impl Site {
 
     /// A node whose interfaces are not plugged in yet. `more` follows the keys of `[node]`.
     pub fn node(&self, home: u8, number: u8, interfaces: usize, more: &str) -> Result<Node> {
-        let host = Host::new(&format!("node{home}.{number}"))?;
+        let host = self.lab.host(&format!("node{home}.{number}"))?;
+        if host.family == Family::V6 {
+            // As a host is out of the box.
+            ["accept_dad", "accept_ra"]
+                .iter()
+                .try_for_each(|setting| host.sysctl(&format!("ipv6/conf/default/{setting}"), "1"))?;
+        }
         let ports =
             (0..interfaces).map(|index| self.lab.cable(&host, &format!("wlan{index}"))).collect::<Result<_>>()?;
         let daemon = Daemon::start(&self.lab, &host, &node_config(home, number, interfaces, more))?;
@@ -115,7 +124,7 @@ impl Site {
 
     /// A host without roamcast on an agent's link.
     pub fn fixed_host(&self, on: &Router, number: u8) -> Result<Host> {
-        let (link, host) = (on.number, Host::new(&format!("host{}.{number}", on.number))?);
+        let (link, host) = (on.number, self.lab.host(&format!("host{}.{number}", on.number))?);
         self.lab.connect(&host, "eth0", &format!("198.18.{link}.{number}/24"), &on.link)?;
         host.add_route("0.0.0.0/0", "eth0", Some(&format!("198.18.{link}.1")))?;
         Ok(host)
@@ -127,8 +136,12 @@ impl Node {
     /// Returns the moment of link up.
     pub fn move_to(&self, agent: &Agent) -> Result<Instant> {
         agent.daemon.status()?;
+        self.move_onto(&agent.router.link)
+    }
+
+    pub fn move_onto(&self, link: &Segment) -> Result<Instant> {
         let before = self.handoffs()?;
-        let up = self.ports[0].plug(&agent.router.link)?;
+        let up = self.ports[0].plug(link)?;
         self.await_handoff(before)?;
         Ok(up)
     }

@@ -2,6 +2,7 @@
 
 use std::ffi::OsStr;
 use std::fs;
+use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
@@ -15,11 +16,15 @@ use roamcast_linux::device::{self, Offload};
 use roamcast_linux::namespace::Namespace;
 use roamcast_linux::netlink::{Link, LinkChange, Netlink, NewLink, Route};
 use roamcast_linux::privileges::{self, NET_ADMIN, NET_RAW, SYS_ADMIN};
+use roamcast_wire::Family;
 use tempfile::TempDir;
+
+use crate::plan::{twin, twin_net};
 
 pub struct Lab {
     /// The `roamcast` binary.
     pub binary: PathBuf,
+    pub family: Family,
     /// The namespace of all bridges.
     pub switches: Host,
     /// Indices are unique across the lab: the kernel delays news of a veth whose two ends have the same.
@@ -31,6 +36,8 @@ pub struct Lab {
 #[derive(Clone)]
 pub struct Host {
     pub name: String,
+    /// The one that it uses.
+    pub family: Family,
     namespace: Arc<Namespace>,
     netlink: Arc<Mutex<Netlink>>,
 }
@@ -59,7 +66,7 @@ pub enum Switch {
 }
 
 impl Lab {
-    pub fn new(binary: &Path) -> Result<Self> {
+    pub fn new(binary: &Path, family: Family) -> Result<Self> {
         let missing = privileges::missing(&[SYS_ADMIN, NET_ADMIN, NET_RAW]);
         ensure!(
             missing.is_empty(),
@@ -69,6 +76,7 @@ impl Lab {
         let dir = tempfile::Builder::new().prefix("roamcast-").tempdir().context("cannot make a temporary folder")?;
         Ok(Self {
             binary: binary.to_owned(),
+            family,
             switches: Host::new("switches")?,
             next_index: AtomicU32::new(100),
             queues: AtomicU32::new(1),
@@ -81,11 +89,26 @@ impl Lab {
         self.dir.path()
     }
 
+    /// A host of the lab's family.
+    pub fn host(&self, name: &str) -> Result<Host> {
+        let host = Host { family: self.family, ..Host::new(name)? };
+        if self.family == Family::V6 {
+            // Its addresses are there at once, and are only those that it is given.
+            for setting in ["disable_ipv6", "accept_dad", "accept_ra"] {
+                host.sysctl(&format!("ipv6/conf/default/{setting}"), "0")?;
+            }
+        }
+        Ok(host)
+    }
+
     pub fn segment(&self, name: &str, kind: Switch) -> Result<Segment> {
         let (ifindex, mut netlink) = (self.index(), self.switches.netlink());
         netlink.add_link(name, ifindex, NewLink::Bridge { snooping: kind != Switch::Plain })?;
         netlink.change_link(name, &[LinkChange::Up(true)])?;
         if kind == Switch::Tree {
+            // It sends no MLD query without an address.
+            let _ = self.switches.sysctl(&format!("ipv6/conf/{name}/accept_dad"), "0");
+            let _ = self.switches.sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), self.family.pick("1", "0"));
             netlink.start_querier(name)?;
         }
         Ok(Segment { name: name.to_owned(), ifindex })
@@ -171,11 +194,16 @@ impl Lab {
 }
 
 impl Host {
+    /// With IPv4 alone.
     pub fn new(name: &str) -> Result<Self> {
         let namespace = Namespace::new().context("cannot make a network namespace")?;
         let netlink = namespace.enter(Netlink::open)?;
-        let host =
-            Self { name: name.to_owned(), namespace: Arc::new(namespace), netlink: Arc::new(Mutex::new(netlink)) };
+        let host = Self {
+            name: name.to_owned(),
+            family: Family::V4,
+            namespace: Arc::new(namespace),
+            netlink: Arc::new(Mutex::new(netlink)),
+        };
         // A new namespace inherits the machine's IPv4 settings.
         for setting in ["ipv4/ip_forward", "ipv4/conf/all/rp_filter", "ipv4/conf/default/rp_filter"] {
             host.sysctl(setting, "0")?;
@@ -213,18 +241,22 @@ impl Host {
 
     pub fn add_address(&self, interface: &str, address: &str) -> Result<()> {
         let ifindex = self.link(interface)?.ifindex;
-        Ok(self.netlink().add_address(ifindex, address.parse()?)?)
+        Ok(self.netlink().add_address(ifindex, twin_net(self.family, address.parse()?))?)
     }
 
     /// Without a gateway, the destination is on the link.
     pub fn add_route(&self, destination: &str, interface: &str, gateway: Option<&str>) -> Result<()> {
-        let (ifindex, gateway) = (self.link(interface)?.ifindex, gateway.map(str::parse).transpose()?);
+        let (ifindex, gateway) = (self.link(interface)?.ifindex, gateway.map(str::parse::<IpAddr>).transpose()?);
         Ok(self.netlink().add_route(&Route {
-            destination: destination.parse()?,
+            destination: twin_net(self.family, destination.parse()?),
             ifindex,
-            gateway,
+            gateway: gateway.map(|gateway| twin(self.family, gateway)),
             ..Route::default()
         })?)
+    }
+
+    pub fn forward(&self) -> Result<()> {
+        self.sysctl(self.family.pick("ipv4/ip_forward", "ipv6/conf/all/forwarding"), "1")
     }
 
     /// `path` is below `/proc/sys/net`.

@@ -1,7 +1,7 @@
 //! Numbered datagrams, sent and received through ordinary UDP sockets.
 
 use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
 use std::ops::Range;
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{Arc, LazyLock, Mutex, MutexGuard, PoisonError};
@@ -9,14 +9,16 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use roamcast_linux::packet_socket::enlarge_receive_buffer;
-use socket2::{Domain, Socket, Type};
+use roamcast_wire::Family;
+use socket2::{Domain, SockRef, Socket, Type};
 
+use crate::plan::twin_socket;
 use crate::topology::Host;
 use crate::wait::{wait_for, wait_until};
 use crate::worker::{POLL, Worker, sleep_until};
 
 /// No stream outlives this, whatever becomes of its owner.
-const MAX_DURATION: Duration = Duration::from_secs(120);
+const MAX_DURATION: Duration = Duration::from_secs(600);
 const PAYLOAD: usize = 200;
 
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -49,16 +51,21 @@ pub struct Reception {
 
 /// A socket for sending, whose multicast can cross routers and is not looped back.
 pub fn sender(host: &Host) -> Result<UdpSocket> {
-    let socket = host.enter(|| Ok(UdpSocket::bind((Ipv4Addr::UNSPECIFIED, 0))?))?;
-    socket.set_multicast_ttl_v4(16)?;
-    socket.set_multicast_loop_v4(false)?;
-    socket.set_broadcast(true)?;
+    let socket = host.enter(|| Ok(UdpSocket::bind((host.family.unspecified(), 0))?))?;
+    if host.family == Family::V4 {
+        socket.set_multicast_ttl_v4(16)?;
+        socket.set_multicast_loop_v4(false)?;
+        socket.set_broadcast(true)?;
+    } else {
+        SockRef::from(&socket).set_multicast_hops_v6(16)?;
+        socket.set_multicast_loop_v6(false)?;
+    }
     Ok(socket)
 }
 
 impl Stream {
-    pub fn start(host: &Host, to: SocketAddrV4, per_second: u32) -> Result<Self> {
-        let socket = sender(host)?;
+    pub fn start(host: &Host, to: impl Into<SocketAddr>, per_second: u32) -> Result<Self> {
+        let (socket, to) = (sender(host)?, twin_socket(host.family, to));
         // A datagram that the host cannot send is one that the receivers lose.
         Ok(Self::paced(per_second, None, move |payload| _ = socket.send_to(payload, to)))
     }
@@ -102,17 +109,23 @@ impl Stream {
 
 impl Receiver {
     /// Joins the address if it is a group, on whichever interface the routes choose.
-    pub fn open(host: &Host, address: SocketAddrV4) -> Result<Self> {
+    pub fn open(host: &Host, address: impl Into<SocketAddr>) -> Result<Self> {
+        let address = twin_socket(host.family, address);
         let receiver = Self::bind(host, address)?;
-        if address.ip().is_multicast() {
-            receiver.socket.join_multicast_v4(address.ip(), &Ipv4Addr::UNSPECIFIED)?;
+        match address.ip() {
+            IpAddr::V4(group) if group.is_multicast() => {
+                receiver.socket.join_multicast_v4(&group, &Ipv4Addr::UNSPECIFIED)?
+            }
+            IpAddr::V6(group) if group.is_multicast() => receiver.socket.join_multicast_v6(&group, 0)?,
+            _ => {}
         }
         Ok(receiver)
     }
 
     /// Joins nothing.
-    pub fn bind(host: &Host, address: SocketAddrV4) -> Result<Self> {
-        let socket = host.enter(|| Ok(Socket::new(Domain::IPV4, Type::DGRAM, None)?))?;
+    pub fn bind(host: &Host, address: impl Into<SocketAddr>) -> Result<Self> {
+        let address = twin_socket(host.family, address);
+        let socket = host.enter(|| Ok(Socket::new(Domain::for_address(address), Type::DGRAM, None)?))?;
         socket.set_reuse_address(true)?;
         socket.bind(&address.into())?;
         socket.set_read_timeout(Some(POLL))?;
@@ -150,6 +163,11 @@ impl Receiver {
         wait_for("the stream arrives", || {
             Ok(self.arrivals()[seen..].iter().filter_map(Arrival::number).find(|number| *number >= next))
         })
+    }
+
+    /// A datagram from a node's old link may be read after the new one is up, but was sent before.
+    pub fn first_sent_after(&self, moment: Instant) -> Option<Arrival> {
+        self.arrivals().iter().find(|arrival| arrival.sent().is_some_and(|sent| sent > moment)).cloned()
     }
 
     /// Losses count within `numbers`, and duplicates anywhere.

@@ -6,7 +6,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use etherparse::{IpNumber, Ipv4HeaderSlice};
+use etherparse::IpNumber;
+use roamcast_wire::ip;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, RecordKind};
 
@@ -83,6 +84,7 @@ impl Branches {
     }
 
     fn set(&mut self, group: IpAddr, joined: bool) {
+        let joined = joined && !ip::is_link_local(group);
         if joined && !self.joined.contains_key(&group) {
             self.joined.insert(group, Instant::now());
             self.changes.joins += 1;
@@ -93,9 +95,9 @@ impl Branches {
 }
 
 fn routed_group(frame: &[u8]) -> Option<IpAddr> {
-    let header = Ipv4HeaderSlice::from_slice(frame.get(ETHERNET_HEADER..)?).ok()?;
-    let (group, is_link_local) = (header.destination_addr(), header.destination().starts_with(&[224, 0, 0]));
-    (group.is_multicast() && !is_link_local && header.protocol() != IpNumber::IGMP).then_some(group.into())
+    let packet = ip::parse(frame.get(ETHERNET_HEADER..)?).ok()?;
+    let is_membership = [IpNumber::IGMP, IpNumber::IPV6_ICMP].contains(&packet.protocol);
+    Some(packet.destination).filter(|group| group.is_multicast() && !ip::is_link_local(*group) && !is_membership)
 }
 
 fn lock(branches: &Mutex<Branches>) -> MutexGuard<'_, Branches> {

@@ -1,11 +1,13 @@
-//! Non-blocking UDP and raw IPv4 sockets that choose their source and learn their destination.
+//! Non-blocking UDP and raw sockets of either family, which choose their source and learn their destination.
 
 use std::io::{self, IoSlice, IoSliceMut};
-use std::net::{Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use nix::errno::Errno;
 use nix::libc;
-use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrIn, sockopt};
+use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt};
+use roamcast_wire::{Family, ip};
 use socket2::{Domain, Protocol, Socket, Type};
 
 use crate::packet_socket::enlarge_receive_buffer;
@@ -18,30 +20,41 @@ pub struct IpSocket(Socket);
 #[derive(Clone, Copy, Debug)]
 pub struct Received {
     pub len: usize,
-    pub from: SocketAddrV4,
-    pub to: Ipv4Addr,
+    pub from: SocketAddr,
+    pub to: IpAddr,
     pub ifindex: u32,
+    /// The traffic class, in IPv6.
+    pub class: u8,
 }
 
 /// An error that the network reported for a datagram sent earlier.
 #[derive(Clone, Copy, Debug)]
 pub struct Bounce {
-    pub to: Ipv4Addr,
-    pub error: nix::errno::Errno,
+    pub to: IpAddr,
+    pub error: Errno,
+    /// With `EMSGSIZE`.
+    pub mtu: u32,
 }
 
 impl IpSocket {
     /// On every address; port zero takes a free one.
-    pub fn udp(port: u16) -> io::Result<Self> {
-        let socket = Self::open(Type::DGRAM, Protocol::UDP)?;
-        socket.0.bind(&SocketAddr::from((Ipv4Addr::UNSPECIFIED, port)).into())?;
+    pub fn udp(family: Family, port: u16) -> io::Result<Self> {
+        let socket = Self::open(family, Type::DGRAM, Protocol::UDP)?;
+        if family == Family::V6 {
+            socket.0.set_only_v6(true)?;
+        }
+        socket.0.bind(&SocketAddr::from((family.unspecified(), port)).into())?;
         Ok(socket)
     }
 
-    /// Receives the IP-in-IP packets that reach the stack, reassembled, and sends whole packets of any protocol.
-    pub fn ip_in_ip() -> io::Result<Self> {
-        let socket = Self::open(Type::RAW, Protocol::from(libc::IPPROTO_IPIP))?;
-        socket.0.set_header_included_v4(true)?;
+    /// Sends whole packets of any protocol, and receives the tunnel packets that reach the stack, reassembled.
+    /// IPv6's come without their headers.
+    pub fn tunnels(family: Family) -> io::Result<Self> {
+        let socket = Self::open(family, Type::RAW, Protocol::from(i32::from(ip::tunnel_protocol(family).0)))?;
+        match family {
+            Family::V4 => socket.0.set_header_included_v4(true)?,
+            Family::V6 => socket.0.set_header_included_v6(true)?,
+        }
         Ok(socket)
     }
 
@@ -50,51 +63,69 @@ impl IpSocket {
     }
 
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
-        let (mut buffers, mut control) = ([IoSliceMut::new(buffer)], [0; 64]);
-        let message =
-            socket::recvmsg::<SockaddrIn>(self.0.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::empty())?;
-        let info = message.cmsgs()?.find_map(|control| match control {
-            ControlMessageOwned::Ipv4PacketInfo(info) => Some(info),
-            _ => None,
-        });
-        let (from, info) = message.address.zip(info).ok_or(io::ErrorKind::InvalidData)?;
-        let to = Ipv4Addr::from(info.ipi_addr.s_addr.to_ne_bytes());
-        Ok(Received { len: message.bytes, from: from.into(), to, ifindex: info.ipi_ifindex.cast_unsigned() })
+        let (mut buffers, mut control) = ([IoSliceMut::new(buffer)], [0; 128]);
+        let message = socket::recvmsg(self.0.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::empty())?;
+        let (mut arrival, mut class) = (None, 0);
+        for control in message.cmsgs()? {
+            match control {
+                ControlMessageOwned::Ipv4PacketInfo(info) => {
+                    arrival = Some((info.ipi_addr.s_addr.to_ne_bytes().into(), info.ipi_ifindex.cast_unsigned()));
+                }
+                ControlMessageOwned::Ipv6PacketInfo(info) => {
+                    arrival = Some((info.ipi6_addr.s6_addr.into(), info.ipi6_ifindex))
+                }
+                ControlMessageOwned::Ipv6TClass(own) => class = own as u8,
+                _ => {}
+            }
+        }
+        let (from, (to, ifindex)) = message.address.and_then(plain).zip(arrival).ok_or(io::ErrorKind::InvalidData)?;
+        Ok(Received { len: message.bytes, from, to, ifindex, class })
     }
 
     pub fn receive_bounce(&self) -> io::Result<Bounce> {
         let mut control = [0; 256];
-        let message =
-            socket::recvmsg::<SockaddrIn>(self.0.as_raw_fd(), &mut [], Some(&mut control), MsgFlags::MSG_ERRQUEUE)?;
+        let message = socket::recvmsg(self.0.as_raw_fd(), &mut [], Some(&mut control), MsgFlags::MSG_ERRQUEUE)?;
         let error = message.cmsgs()?.find_map(|control| match control {
-            ControlMessageOwned::Ipv4RecvErr(error, _) => {
-                Some(nix::errno::Errno::from_raw(error.ee_errno.cast_signed()))
-            }
+            ControlMessageOwned::Ipv4RecvErr(error, _) | ControlMessageOwned::Ipv6RecvErr(error, _) => Some(error),
             _ => None,
         });
-        let (to, error) = message.address.zip(error).ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Bounce { to: to.ip(), error })
+        let (to, error) = message.address.and_then(plain).zip(error).ok_or(io::ErrorKind::InvalidData)?;
+        Ok(Bounce { to: to.ip(), error: Errno::from_raw(error.ee_errno.cast_signed()), mtu: error.ee_info })
     }
 
     /// With `ifindex` zero, the routes choose the interface.
-    pub fn send(&self, from: Ipv4Addr, ifindex: u32, to: SocketAddrV4, data: &[u8]) -> io::Result<()> {
-        let info = libc::in_pktinfo {
-            ipi_ifindex: ifindex.cast_signed(),
-            ipi_spec_dst: address(from),
-            ipi_addr: address(Ipv4Addr::UNSPECIFIED),
+    pub fn send(&self, from: IpAddr, ifindex: u32, to: SocketAddr, data: &[u8]) -> io::Result<()> {
+        let to = SockaddrStorage::from(to);
+        let send = |info: ControlMessage<'_>| {
+            let send =
+                || socket::sendmsg(self.0.as_raw_fd(), &[IoSlice::new(data)], &[info], MsgFlags::empty(), Some(&to));
+            // The first failure may only be the news of an earlier datagram's bounce.
+            send().or_else(|_| send())
         };
-        let (control, to) = ([ControlMessage::Ipv4PacketInfo(&info)], SockaddrIn::from(to));
-        let send =
-            || socket::sendmsg(self.0.as_raw_fd(), &[IoSlice::new(data)], &control, MsgFlags::empty(), Some(&to));
-        // The first failure may only be the news of an earlier datagram's bounce.
-        send().or_else(|_| send())?;
+        match from {
+            IpAddr::V4(from) => send(ControlMessage::Ipv4PacketInfo(&libc::in_pktinfo {
+                ipi_ifindex: ifindex.cast_signed(),
+                ipi_spec_dst: address(from),
+                ipi_addr: address(Ipv4Addr::UNSPECIFIED),
+            })),
+            IpAddr::V6(from) => send(ControlMessage::Ipv6PacketInfo(&libc::in6_pktinfo {
+                ipi6_addr: libc::in6_addr { s6_addr: from.octets() },
+                ipi6_ifindex: ifindex,
+            })),
+        }?;
         Ok(())
     }
 
-    fn open(kind: Type, protocol: Protocol) -> io::Result<Self> {
-        let socket = Socket::new(Domain::IPV4, kind.nonblocking(), Some(protocol))?;
-        socket::setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
-        socket::setsockopt(&socket, sockopt::Ipv4RecvErr, &true)?;
+    fn open(family: Family, kind: Type, protocol: Protocol) -> io::Result<Self> {
+        let socket = Socket::new(family.pick(Domain::IPV4, Domain::IPV6), kind.nonblocking(), Some(protocol))?;
+        if family == Family::V4 {
+            socket::setsockopt(&socket, sockopt::Ipv4PacketInfo, &true)?;
+            socket::setsockopt(&socket, sockopt::Ipv4RecvErr, &true)?;
+        } else {
+            socket::setsockopt(&socket, sockopt::Ipv6RecvPacketInfo, &true)?;
+            socket::setsockopt(&socket, sockopt::Ipv6RecvErr, &true)?;
+            socket::setsockopt(&socket, sockopt::Ipv6RecvTClass, &true)?;
+        }
         enlarge_receive_buffer(&socket, RECEIVE_BUFFER)?;
         Ok(Self(socket))
     }
@@ -106,18 +137,32 @@ impl AsFd for IpSocket {
     }
 }
 
-/// Makes a socket that has joined a group on its default interface ignore one source.
-#[expect(unsafe_code, reason = "a socket option that no crate wraps")]
-pub fn block_source(socket: &impl AsRawFd, group: Ipv4Addr, source: Ipv4Addr) -> io::Result<()> {
-    let request = libc::ip_mreq_source {
-        imr_multiaddr: address(group),
-        imr_interface: address(Ipv4Addr::UNSPECIFIED),
-        imr_sourceaddr: address(source),
-    };
+/// Joins one source of a group, on the interface that the routes choose.
+pub fn join_source(socket: &impl AsRawFd, group: IpAddr, source: IpAddr) -> io::Result<()> {
+    set_source(socket, libc::MCAST_JOIN_SOURCE_GROUP, group, source)
+}
+
+/// Makes a socket that has joined a group on that interface ignore one source.
+pub fn block_source(socket: &impl AsRawFd, group: IpAddr, source: IpAddr) -> io::Result<()> {
+    set_source(socket, libc::MCAST_BLOCK_SOURCE, group, source)
+}
+
+#[expect(unsafe_code, reason = "socket options that no crate wraps")]
+fn set_source(socket: &impl AsRawFd, option: libc::c_int, group: IpAddr, source: IpAddr) -> io::Result<()> {
+    let [gsr_group, gsr_source] = [group, source].map(|address| {
+        let mut storage = socket2::SockAddr::from(SocketAddr::new(address, 0)).as_storage();
+        // SAFETY: that is the type which it wraps.
+        unsafe { *storage.view_as::<libc::sockaddr_storage>() }
+    });
+    let request = libc::group_source_req { gsr_interface: 0, gsr_group, gsr_source };
     let (value, len) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
-    // SAFETY: the option takes one `ip_mreq_source`.
-    crate::check(unsafe { libc::setsockopt(socket.as_raw_fd(), libc::IPPROTO_IP, libc::IP_BLOCK_SOURCE, value, len) })
-        .map(drop)
+    let level = Family::of(group).pick(libc::IPPROTO_IP, libc::IPPROTO_IPV6);
+    // SAFETY: the options take one `group_source_req`.
+    crate::check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, value, len) }).map(drop)
+}
+
+fn plain(address: SockaddrStorage) -> Option<SocketAddr> {
+    address.as_sockaddr_in().map(|v4| SocketAddr::from(*v4)).or(address.as_sockaddr_in6().map(|v6| (*v6).into()))
 }
 
 fn address(address: Ipv4Addr) -> libc::in_addr {

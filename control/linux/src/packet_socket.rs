@@ -10,6 +10,7 @@ use roamcast_wire::Mac;
 use socket2::{Domain, SockFilter, Socket, Type};
 
 pub const IPV4: u16 = libc::ETH_P_IP as u16;
+pub const IPV6: u16 = libc::ETH_P_IPV6 as u16;
 pub const ARP: u16 = libc::ETH_P_ARP as u16;
 /// Every frame in both directions, before TC sees it.
 pub const ALL: u16 = libc::ETH_P_ALL as u16;

@@ -39,7 +39,7 @@ rejections! {
     Replay = "replay",
     /// For a home address that has no key here.
     UnknownNode = "unknown_node",
-    /// From or through an agent that has no key here.
+    /// From or through an agent that has no key here, or from a router that is no PIM neighbour.
     UnknownPeer = "unknown_peer",
     /// A reply to no request that is still open.
     Unsolicited = "unsolicited",
@@ -111,8 +111,8 @@ impl Context {
         self.act(Action::Frame(interface, frame));
     }
 
-    pub fn send_udp(&mut self, from: impl Into<IpAddr>, to: impl Into<SocketAddr>, data: Vec<u8>) {
-        self.act(Action::Udp { from: from.into(), via: None, to: to.into(), data });
+    pub fn send_udp(&mut self, from: IpAddr, to: impl Into<SocketAddr>, data: Vec<u8>) {
+        self.act(Action::Udp { from, via: None, to: to.into(), data });
     }
 
     /// The forwarding changes, and then the messages that were waiting for them.

@@ -1,14 +1,15 @@
 //! What goes into a machine and what comes out.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use ipnet::{IpNet, Ipv4Net};
-use roamcast_wire::link::Frame;
+use ipnet::IpNet;
+use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::Code;
-use roamcast_wire::{Error, Mac, Memberships, membership};
+use roamcast_wire::{Error, Mac, Memberships, ip, membership};
 
+use crate::Route;
 use crate::forwarding::{GroupRoute, Hop, HostRoute, LANES, NodeRoutes};
 
 /// A configured interface: for an agent the uplink and then its links, for a node its list in order.
@@ -23,17 +24,21 @@ impl InterfaceId {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct InterfaceState {
     pub mac: Mac,
+    /// Those of the machine's family.
     pub addresses: Vec<IpNet>,
     /// Whether someone else gave it a default route.
     pub has_gateway: bool,
 }
 
 impl InterfaceState {
-    pub fn ipv4(&self) -> impl Iterator<Item = Ipv4Net> {
-        self.addresses.iter().filter_map(|address| match address {
-            IpNet::V4(address) => Some(*address),
-            IpNet::V6(_) => None,
-        })
+    /// Its addresses but for the link-local ones.
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.addresses.iter().copied().filter(|own| !ip::is_link_local(own.addr()))
+    }
+
+    /// The source of what it says to its link: in IPv6, the link-local address.
+    pub fn link_address(&self) -> Option<IpAddr> {
+        self.addresses.iter().map(IpNet::addr).find(|own| own.is_ipv4() || ip::is_link_local(*own))
     }
 
     pub fn is_on_link(&self, address: IpAddr) -> bool {
@@ -58,10 +63,10 @@ pub enum Event {
     },
     /// A datagram could not be sent there; the code says why.
     Unreachable(IpAddr, Code),
-    /// A node's membership message, which came in a tunnel from `from`.
+    /// A membership message of `sender`, which came in a tunnel from `from`.
     Tunnelled {
         from: IpAddr,
-        node: Ipv4Addr,
+        sender: IpAddr,
         message: membership::Message,
     },
     /// A node's keepalive with this sequence number has come back.
@@ -74,6 +79,18 @@ pub enum Event {
         group: IpAddr,
         term: u32,
     },
+    /// Under PIM: a sample of the traffic, and who put it on the link.
+    Datagram {
+        source: IpAddr,
+        group: IpAddr,
+        interface: InterfaceId,
+        mac: Mac,
+        ttl: u8,
+    },
+    /// The answer to [`Action::FindRoute`].
+    Route(IpAddr, Option<Route>),
+    /// Such answers may no longer hold.
+    RoutesChanged,
     /// Someone else forwards a source of the group to a link.
     OtherForwarder {
         group: IpAddr,
@@ -89,6 +106,14 @@ pub enum Action {
     Group(Option<IpAddr>, GroupRoute),
     /// Replaces the forwarding of a node's unicast.
     Host(IpAddr, HostRoute),
+    /// Under PIM: the one interface that a source's datagrams are taken from. With `None`, each is reported.
+    Source {
+        source: IpAddr,
+        group: IpAddr,
+        interface: Option<InterfaceId>,
+    },
+    /// Asks for [`Event::Route`].
+    FindRoute(IpAddr),
     Routes(NodeRoutes),
     Frame(InterfaceId, Frame),
     /// A datagram from the machine's own port, from the given address and, if given, interface.
@@ -100,6 +125,8 @@ pub enum Action {
     },
     /// An IP packet to send through a tunnel or to a station.
     Packet(Hop, Vec<u8>),
+    /// A packet to send by the kernel's routes.
+    Routed(Packet),
     /// Asks for [`Event::Traffic`], which the driver must not fail to give.
     Measure(IpAddr),
     /// A handoff was completed and took this long.

@@ -1,6 +1,7 @@
 //! Forwarding as every strategy sees it: for each group, feeds and their outputs.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::collections::BTreeMap;
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use roamcast_wire::{Mac, SourceFilter};
@@ -32,6 +33,8 @@ pub enum Feed {
 pub enum Hop {
     /// Link-level multicast.
     Link(InterfaceId),
+    /// The same from an IPv6 node, with this address in place of the datagram's source.
+    LinkAs(InterfaceId, IpAddr),
     /// One link-level address: a visitor's, or that of a home agent's scoped groups.
     Station(InterfaceId, Mac),
     Tunnel(Tunnel),
@@ -49,11 +52,13 @@ pub struct Tunnel {
     pub local: IpAddr,
     /// The interface that it must leave by, whatever the routes say.
     pub via: Option<InterfaceId>,
+    /// The router there, if the machine knows it and the kernel does not.
+    pub gateway: Option<Mac>,
 }
 
 impl Tunnel {
-    pub fn between(local: impl Into<IpAddr>, remote: impl Into<IpAddr>) -> Self {
-        Self { remote: remote.into(), port: None, local: local.into(), via: None }
+    pub fn between(local: IpAddr, remote: IpAddr) -> Self {
+        Self { remote, port: None, local, via: None, gateway: None }
     }
 }
 
@@ -152,21 +157,23 @@ pub struct HostRoute {
 /// How a node's own stack is to reach the network.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct NodeRoutes {
-    /// The interface of each attachment, and its agent if it has one.
+    /// The interface of each attachment, and its router if that is known.
     pub attachments: [Option<(InterfaceId, Option<Mac>)>; 2],
+    /// The IPv6 care-of addresses that it has formed.
+    pub addresses: BTreeMap<InterfaceId, IpAddr>,
     pub way_out: Option<WayOut>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum WayOut {
-    /// As any host on its home link, and the only state in which it answers ARP.
+    /// As any host on its home link, and the only state in which it answers for its address.
     Home {
         interface: InterfaceId,
-        router: Ipv4Addr,
+        router: IpAddr,
     },
     ForeignAgent {
         interface: InterfaceId,
-        address: Ipv4Addr,
+        address: IpAddr,
         mac: Mac,
     },
     /// Through its own tunnel.

@@ -17,7 +17,7 @@ pub mod view;
 
 pub use context::{Rejection, Stats};
 pub use event::{Action, Event, InterfaceId, InterfaceState, Listeners};
-pub use pim::PimConfig;
+pub use pim::{PimConfig, Route};
 pub use time::{Now, RateLimit, Time};
 
 /// An agent or a node.

@@ -26,6 +26,11 @@ pub trait View {
         Vec::new()
     }
 
+    /// Under PIM.
+    fn routing(&self) -> Option<Routing> {
+        None
+    }
+
     /// For a node: `searching`, `registering`, `home` or `away`.
     fn location(&self) -> Option<&'static str> {
         None
@@ -78,6 +83,16 @@ pub struct Group {
     pub resigning: Vec<IpAddr>,
     /// Those that stand ready without forwarding.
     pub ready: Vec<IpAddr>,
+    /// Under PIM: each source, the interface that it is taken from, and its upstream state.
+    pub routes: Vec<(IpAddr, Option<InterfaceId>, &'static str)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Routing {
+    /// Each with how long it is believed to be there; `None` is for ever.
+    pub neighbours: Vec<(InterfaceId, IpAddr, Option<Duration>)>,
+    /// By direction and kind.
+    pub messages: Vec<([&'static str; 2], u64)>,
 }
 
 #[derive(Clone, Debug, Serialize)]

@@ -132,5 +132,5 @@ fn has_output(branch: &Branch, target: Target) -> bool {
 }
 
 fn tunnel(from: usize, to: usize) -> Target {
-    Hop::Tunnel(Tunnel::between(addresses::agent(from), addresses::agent(to))).into()
+    Hop::Tunnel(Tunnel::between(addresses::agent(from).into(), addresses::agent(to).into())).into()
 }

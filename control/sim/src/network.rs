@@ -106,14 +106,15 @@ impl Network {
         let mut nodes = Vec::new();
         for &home in homes {
             let home_address = addresses::node(home, configs[home].nodes.len());
-            configs[home].nodes.insert(home_address.addr(), key());
+            configs[home].nodes.insert(home_address.addr().into(), key());
             nodes.push(Mobile { home, home_address, lan: None });
         }
 
         let (mut rng, start) = (fastrand::Rng::with_seed(seed), clocks(Duration::ZERO));
         let mut machines: Vec<Box<dyn Machine>> = Vec::new();
         for (lan, mut config) in configs.into_iter().enumerate() {
-            (config.address, config.links) = (addresses::agent(lan), vec![LinkRoles { home: true, foreign: true }]);
+            (config.address, config.links) =
+                (addresses::agent(lan).into(), vec![LinkRoles { home: true, foreign: true }]);
             (config.advertisement_interval, config.max_lifetime) = (ADVERTISEMENT_INTERVAL, LIFETIME);
             (config.limits.visitors, config.limits.pending, config.limits.peers) = (usize::MAX, usize::MAX, usize::MAX);
             // Unless the hellos are needed to measure round trips.
@@ -124,7 +125,7 @@ impl Network {
             machines.push(Box::new(Agent::new(config, start, rng.u64(..))));
         }
         for Mobile { home, home_address, .. } in &nodes {
-            let mut config = NodeConfig::new(*home_address, addresses::agent(*home), key());
+            let mut config = NodeConfig::new((*home_address).into(), addresses::agent(*home).into(), key());
             (config.lifetime, config.join_tree, config.prediction) =
                 (LIFETIME, settings.join_tree, settings.prediction);
             machines.push(Box::new(Node::new(config, NODE_PORT, start, rng.u64(..))));
@@ -291,7 +292,7 @@ impl Network {
     fn report_fixed_member(&mut self, lan: usize) {
         if self.lans[lan].has_fixed_member {
             let record = Record { kind: RecordKind::IsExclude, group: GROUP, sources: BTreeSet::new() };
-            let report = Packet::membership(addresses::fixed_member(lan), Message::Report(vec![record]));
+            let report = Packet::membership(addresses::fixed_member(lan).into(), Message::Report(vec![record]));
             self.carry(lan, LINK, Frame::multicast(addresses::mac(self.hosts.len()), report));
         }
     }

@@ -160,7 +160,7 @@ impl Variant {
     }
 
     fn settings(&self, parameters: &Parameters) -> Result<Settings, Fault> {
-        let mut agent = AgentConfig::new(Ipv4Addr::UNSPECIFIED);
+        let mut agent = AgentConfig::new(Ipv4Addr::UNSPECIFIED.into());
         (agent.strategy, agent.max_skew) = (self.name.get_ref().0, parameters.max_skew);
         agent.locality.tree_change_cost = parameters.tree_change_cost;
         self.mom.apply(&mut agent)?;

@@ -1,10 +1,13 @@
-//! The authentication extensions (RFC 5944 §3.5).
+//! The authentication extensions (RFC 5944 §3.5), and the authenticator of RFC 4285.
 
+use std::borrow::Cow;
 use std::fmt;
 
 use hmac::{Hmac, KeyInit, Mac};
 use md5::Md5;
+use sha1::Sha1;
 use sha2::Sha256;
+use subtle::ConstantTimeEq;
 
 use crate::reader::{Error, Reader};
 
@@ -19,6 +22,7 @@ pub enum Between {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Algorithm {
     HmacMd5,
+    HmacSha1,
     #[default]
     HmacSha256,
 }
@@ -47,13 +51,16 @@ pub struct Security {
     pub key: Key,
 }
 
-/// An authentication extension in a received message.
-#[derive(Clone, Copy, Debug)]
+/// An authenticator in a received message.
+#[derive(Clone, Debug)]
 pub struct Signature<'a> {
     pub spi: u32,
-    /// The message up to and including the SPI.
-    covered: &'a [u8],
-    authenticator: &'a [u8],
+    covered: Cow<'a, [u8]>,
+    authenticator: Cow<'a, [u8]>,
+    /// It is a mobility option's, and so cut short.
+    is_option: bool,
+    /// The length of the message up to its end.
+    pub end: usize,
 }
 
 impl<'a> Signature<'a> {
@@ -63,46 +70,63 @@ impl<'a> Signature<'a> {
         reader.take(message.len().saturating_sub(len), "authentication extension")?;
         let spi = reader.u32("SPI")?;
         let (covered, authenticator) = message.split_at(message.len() - reader.rest().len());
-        Ok(Self { spi, covered, authenticator })
+        let (covered, authenticator) = (covered.into(), authenticator.into());
+        Ok(Self { spi, covered, authenticator, is_option: false, end: message.len() })
     }
 
-    /// The length of the message up to the end of this extension.
-    pub fn end(&self) -> usize {
-        self.covered.len() + self.authenticator.len()
+    pub(crate) fn of_option(spi: u32, covered: Vec<u8>, authenticator: Vec<u8>, end: usize) -> Self {
+        Self { spi, covered: covered.into(), authenticator: authenticator.into(), is_option: true, end }
+    }
+}
+
+impl Algorithm {
+    fn len(self) -> usize {
+        match self {
+            Self::HmacMd5 => 16,
+            Self::HmacSha1 => 20,
+            Self::HmacSha256 => 32,
+        }
+    }
+
+    /// RFC 4285 §5.1 keeps 96 bits. Of SHA-256, 160 are kept: that is no less than half (RFC 2104 §5), and
+    /// ends a mobility header where 96 would.
+    pub(crate) fn option_len(self) -> usize {
+        if self == Self::HmacSha256 { 20 } else { 12 }
     }
 }
 
 impl Security {
     /// Appends an authentication extension that covers all of `message`.
     pub fn sign(&self, between: Between, message: &mut Vec<u8>) {
-        let len: u8 = match self.algorithm {
-            Algorithm::HmacMd5 => 16,
-            Algorithm::HmacSha256 => 32,
-        };
-        message.extend([between as u8, 4 + len]);
+        message.extend([between as u8, 4 + self.algorithm.len() as u8]);
         message.extend(self.spi.to_be_bytes());
-        let authenticator = match self.algorithm {
-            Algorithm::HmacMd5 => self.mac::<Hmac<Md5>>(message).map(|mac| mac.finalize().into_bytes().to_vec()),
-            Algorithm::HmacSha256 => self.mac::<Hmac<Sha256>>(message).map(|mac| mac.finalize().into_bytes().to_vec()),
-        };
-        message.extend(authenticator.unwrap_or_default());
+        message.extend(self.digest(message));
     }
 
     /// Whether there is a signature and it is this association's. Compares in constant time.
     pub fn verifies(&self, signature: Option<&Signature<'_>>) -> bool {
-        let Some(Signature { covered, authenticator, .. }) = signature.filter(|signature| signature.spi == self.spi)
-        else {
-            return false;
-        };
-        let verdict = match self.algorithm {
-            Algorithm::HmacMd5 => self.mac::<Hmac<Md5>>(covered).map(|mac| mac.verify_slice(authenticator)),
-            Algorithm::HmacSha256 => self.mac::<Hmac<Sha256>>(covered).map(|mac| mac.verify_slice(authenticator)),
-        };
-        matches!(verdict, Some(Ok(())))
+        signature.is_some_and(|Signature { spi, covered, authenticator, is_option, .. }| {
+            let len = if *is_option { self.algorithm.option_len() } else { self.algorithm.len() };
+            *spi == self.spi && self.digest(covered).get(..len).is_some_and(|due| due.ct_eq(authenticator).into())
+        })
     }
 
-    /// Always `Some`, since HMAC takes keys of any length.
-    fn mac<M: Mac + KeyInit>(&self, message: &[u8]) -> Option<M> {
-        M::new_from_slice(&self.key.0).ok().map(|mac| mac.chain_update(message))
+    /// A number that follows from `input`, and that nobody without the key can tell from chance.
+    pub fn derive(&self, input: &str) -> u64 {
+        self.digest(format!("derive {input}").as_bytes()).first_chunk().copied().map_or(0, u64::from_be_bytes)
+    }
+
+    pub(crate) fn digest(&self, message: &[u8]) -> Vec<u8> {
+        match self.algorithm {
+            Algorithm::HmacMd5 => self.mac::<Hmac<Md5>>(message),
+            Algorithm::HmacSha1 => self.mac::<Hmac<Sha1>>(message),
+            Algorithm::HmacSha256 => self.mac::<Hmac<Sha256>>(message),
+        }
+    }
+
+    /// Never empty, since HMAC takes keys of any length.
+    fn mac<M: Mac + KeyInit>(&self, message: &[u8]) -> Vec<u8> {
+        let finish = |mac: M| mac.chain_update(message).finalize().into_bytes().to_vec();
+        M::new_from_slice(&self.key.0).map(finish).unwrap_or_default()
     }
 }

@@ -1,12 +1,14 @@
-//! Agent advertisements and solicitations (RFC 5944 §2, on RFC 1256).
+//! Agent advertisements and solicitations (RFC 5944 §2, on RFC 1256). IPv6's form of them is in [`crate::nd`].
 
 use std::net::{IpAddr, Ipv4Addr};
+use std::time::Duration;
+
+use ipnet::IpNet;
 
 use crate::extension::{EXPERIMENTAL, pair, parse_pairs, put_records, subtype};
 use crate::reader::{Error, Reader, checksum, with_checksum};
+use crate::{Mac, ipv4};
 
-pub const ALL_SYSTEMS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 1);
-pub const ALL_ROUTERS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 2);
 pub const MOBILITY_AGENTS: Ipv4Addr = Ipv4Addr::new(224, 0, 0, 11);
 
 const ADVERTISEMENT: u8 = 9;
@@ -15,7 +17,7 @@ const PADDING: u8 = 0;
 const MOBILITY_AGENT: u8 = 16;
 const PREFIX_LENGTHS: u8 = 19;
 /// The data of the experimental extension that marks a roamcast agent.
-const SIGNATURE: [u8; 4] = *b"roam";
+pub(crate) const SIGNATURE: [u8; 4] = *b"roam";
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -37,16 +39,18 @@ pub enum Discovery {
 pub struct Advertisement {
     /// Seconds for which the advertisement holds.
     pub lifetime: u16,
-    /// The first router address.
-    pub router: Option<Ipv4Addr>,
-    /// The length of its prefix.
-    pub prefix_len: Option<u8>,
+    /// The router's addresses on the link, or their prefixes alone. IPv4's form holds the first.
+    pub prefixes: Vec<IpNet>,
+    /// In IPv6: the router's link-level address.
+    pub mac: Option<Mac>,
+    /// In IPv6: the longest time to the next advertisement.
+    pub interval: Option<Duration>,
     pub sequence: u16,
     /// The longest registration that the agent accepts, in seconds.
     pub registration_lifetime: u16,
     pub offers: Offers,
-    /// The first care-of address.
-    pub care_of: Option<Ipv4Addr>,
+    /// The first care-of address; in IPv6, a roamcast agent's own.
+    pub care_of: Option<IpAddr>,
     /// The agent yields a group to another that forwards it to the same link.
     pub yields: bool,
     /// Groups, each with the agent on the tree that this one gets it from.
@@ -67,9 +71,8 @@ impl Discovery {
             return Ok(Some(Self::Solicitation));
         }
         let entries = reader.take(usize::from(routers) * usize::from(words) * 4, "router addresses")?;
-        let mut advertisement =
-            Advertisement { lifetime, router: Reader::new(entries).ipv4("router").ok(), ..Advertisement::default() };
-        let mut is_agent = false;
+        let mut advertisement = Advertisement { lifetime, ..Advertisement::default() };
+        let (mut is_agent, mut prefix_len) = (false, None);
         while !reader.is_empty() {
             let kind = reader.u8("extension")?;
             if kind == PADDING {
@@ -83,9 +86,9 @@ impl Discovery {
                     advertisement.sequence = data.u16("sequence number")?;
                     advertisement.registration_lifetime = data.u16("registration lifetime")?;
                     advertisement.offers = Offers::from_bits_truncate(data.u16("agent flags")?);
-                    advertisement.care_of = data.ipv4("care-of address").ok();
+                    advertisement.care_of = data.ip(4, "care-of address").ok();
                 }
-                PREFIX_LENGTHS => advertisement.prefix_len = data.u8("prefix length").ok(),
+                PREFIX_LENGTHS => prefix_len = data.u8("prefix length").ok(),
                 EXPERIMENTAL => match data.rest() {
                     // Another experiment may use the same numbers, but not after the signature.
                     [subtype::FORWARDERS, records @ ..] if advertisement.yields => {
@@ -97,6 +100,8 @@ impl Discovery {
                 _ => {}
             }
         }
+        let router = Reader::new(entries).ip(4, "router").ok();
+        advertisement.prefixes.extend(router.and_then(|router| IpNet::new(router, prefix_len.unwrap_or(32)).ok()));
         Ok(is_agent.then_some(Self::Advertisement(advertisement)))
     }
 
@@ -104,14 +109,15 @@ impl Discovery {
         let Self::Advertisement(advertisement) = self else {
             return with_checksum(vec![SOLICITATION, 0, 0, 0, 0, 0, 0, 0]);
         };
-        let mut out = vec![ADVERTISEMENT, 0, 0, 0, advertisement.router.is_some().into(), 2];
+        let router = advertisement.prefixes.first();
+        let mut out = vec![ADVERTISEMENT, 0, 0, 0, router.is_some().into(), 2];
         out.extend(advertisement.lifetime.to_be_bytes());
         // Each address is followed by its preference.
-        out.extend(advertisement.router.iter().flat_map(|router| [router.octets(), [0; 4]]).flatten());
+        out.extend(router.iter().flat_map(|router| [ipv4::address(router.addr()).octets(), [0; 4]]).flatten());
         out.extend([MOBILITY_AGENT, if advertisement.care_of.is_some() { 10 } else { 6 }]);
         let fields = [advertisement.sequence, advertisement.registration_lifetime, advertisement.offers.bits()];
         out.extend(fields.iter().flat_map(|field| field.to_be_bytes()));
-        out.extend(advertisement.care_of.iter().flat_map(Ipv4Addr::octets));
+        out.extend(advertisement.care_of.iter().flat_map(|care_of| ipv4::address(*care_of).octets()));
         if advertisement.yields {
             out.extend([EXPERIMENTAL, SIGNATURE.len() as u8]);
             out.extend(SIGNATURE);
@@ -120,7 +126,7 @@ impl Discovery {
             let records = advertisement.forwarders.iter().map(|(group, forwarder)| pair(*group, *forwarder));
             put_records(&mut out, subtype::FORWARDERS, records);
         }
-        out.extend(advertisement.prefix_len.iter().flat_map(|len| [PREFIX_LENGTHS, 1, *len]));
+        out.extend(router.iter().flat_map(|router| [PREFIX_LENGTHS, 1, router.prefix_len()]));
         out.resize(out.len().next_multiple_of(2), PADDING);
         with_checksum(out)
     }

@@ -29,6 +29,10 @@ pub(crate) mod subtype {
     pub const FORWARDERS: u8 = 6;
     pub const STAY: u8 = 7;
     pub const OTHER_SERVICES: u8 = 8;
+    pub const AGENT: u8 = 9;
+    pub const FLAGS: u8 = 10;
+    pub const CODE: u8 = 11;
+    pub const PIECE: u8 = 12;
 }
 
 /// What the node and its home agent tell each other, under the Mobile-Home authenticator.
@@ -47,6 +51,8 @@ pub struct Extensions {
     /// The node can tunnel in UDP, and with `true` insists on it (RFC 3519 §3.1).
     pub udp_tunnel_request: Option<bool>,
     pub udp_tunnel_reply: Option<UdpTunnelReply>,
+    /// In IPv6: the node's name (RFC 4283).
+    pub nai: Option<Box<[u8]>>,
 }
 
 /// What a node says towards the question whether its agent should join the tree for it.
@@ -140,7 +146,7 @@ impl Extensions {
         }
     }
 
-    fn read(&mut self, kind: u8, data: &[u8]) -> Result<(), Error> {
+    pub(crate) fn read(&mut self, kind: u8, data: &[u8]) -> Result<(), Error> {
         match (kind, data) {
             (EXPERIMENTAL, [subtype::GROUPS, records @ ..]) => {
                 filter::parse_records(records, self.groups.get_or_insert_default())?;
@@ -225,11 +231,16 @@ impl Challenge {
 impl<'a> Trailer<'a> {
     /// Reads the extensions from `start` on. One counts only where the right authenticator covers it.
     pub(crate) fn parse(message: &'a [u8], start: usize) -> Result<Self, Error> {
+        Self::default().read(message, start)
+    }
+
+    /// The same, after what has been read already.
+    pub(crate) fn read(self, message: &'a [u8], start: usize) -> Result<Self, Error> {
         const MOBILE_HOME: u8 = Between::MobileHome as u8;
         const MOBILE_FOREIGN: u8 = Between::MobileForeign as u8;
         const FOREIGN_HOME: u8 = Between::ForeignHome as u8;
 
-        let mut trailer = Self::default();
+        let mut trailer = self;
         let mut reader = Reader::new(message);
         reader.take(start, "fixed part")?;
         while !reader.is_empty() {

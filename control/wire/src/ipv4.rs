@@ -1,14 +1,13 @@
 //! IPv4 packets on the slow path: tunnel headers, fragments and ICMP.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 
-use etherparse::{IpFragOffset, IpNumber, Ipv4Header, Ipv4Slice};
+use etherparse::{IpDscp, IpEcn, IpFragOffset, IpNumber, Ipv4Header, Ipv4Slice};
 
+use crate::ip::{self, View};
 use crate::reader::{Error, checksum, with_checksum};
 use crate::registration::kind::TUNNEL_DATA;
 
-const DEFAULT_TTL: u8 = 64;
-const UDP_HEADER: usize = 8;
 /// RFC 3519 §3.3, for IP-in-IP.
 const TUNNEL_DATA_HEADER: [u8; 4] = [TUNNEL_DATA, 4, 0, 0];
 
@@ -20,21 +19,43 @@ pub fn parse(bytes: &[u8]) -> Result<Ipv4Slice<'_>, Error> {
     Ok(packet)
 }
 
+pub(crate) fn view(bytes: &[u8]) -> Result<View<'_>, Error> {
+    let packet = parse(bytes)?;
+    let (header, payload) = (packet.header(), packet.payload());
+    Ok(View {
+        source: header.source_addr().into(),
+        destination: header.destination_addr().into(),
+        ttl: header.ttl(),
+        class: header.dcp().value() << 2 | header.ecn().value(),
+        protocol: payload.ip_number,
+        is_fragment: payload.fragmented,
+        payload: payload.payload,
+        len: header.total_len().into(),
+    })
+}
+
+pub(crate) fn header(packet: &View<'_>) -> Ipv4Header {
+    Ipv4Header {
+        source: address(packet.source).octets(),
+        destination: address(packet.destination).octets(),
+        protocol: packet.protocol,
+        time_to_live: packet.ttl,
+        dscp: IpDscp::try_new(packet.class >> 2).unwrap_or_default(),
+        ecn: IpEcn::try_new(packet.class & 3).unwrap_or_default(),
+        ..Ipv4Header::default()
+    }
+}
+
+/// For a field that holds no other family.
+pub(crate) fn address(address: IpAddr) -> Ipv4Addr {
+    if let IpAddr::V4(address) = address { address } else { Ipv4Addr::UNSPECIFIED }
+}
+
 /// Completes `header` with its length and checksum.
 pub fn assemble(mut header: Ipv4Header, payload: &[u8]) -> Vec<u8> {
     header.total_len = u16::try_from(header.header_len() + payload.len()).unwrap_or(u16::MAX);
     header.header_checksum = header.calc_header_checksum();
     [header.to_bytes().as_slice(), payload].concat()
-}
-
-pub fn packet(source: Ipv4Addr, destination: Ipv4Addr, protocol: IpNumber, payload: &[u8]) -> Vec<u8> {
-    let (source, destination) = (source.octets(), destination.octets());
-    assemble(Ipv4Header { source, destination, protocol, time_to_live: DEFAULT_TTL, ..Ipv4Header::default() }, payload)
-}
-
-/// RFC 2003.
-pub fn encapsulate(source: Ipv4Addr, destination: Ipv4Addr, inner: &[u8]) -> Vec<u8> {
-    packet(source, destination, IpNumber::IPV4, inner)
 }
 
 /// The payload of a UDP datagram that tunnels `inner`.
@@ -46,15 +67,6 @@ pub fn tunnel_data(inner: &[u8]) -> Vec<u8> {
 pub fn in_tunnel_data(payload: &[u8]) -> Option<&[u8]> {
     match payload {
         [TUNNEL_DATA, 4, _, _, inner @ ..] => Some(inner),
-        _ => None,
-    }
-}
-
-/// The packet inside an IP-in-IP or UDP tunnel packet.
-pub fn decapsulate<'a>(outer: &Ipv4Slice<'a>) -> Option<&'a [u8]> {
-    match outer.payload().ip_number {
-        IpNumber::IPV4 => Some(outer.payload().payload),
-        IpNumber::UDP => in_tunnel_data(outer.payload().payload.get(UDP_HEADER..)?),
         _ => None,
     }
 }
@@ -104,7 +116,7 @@ fn copied_options(mut options: &[u8]) -> Vec<u8> {
 }
 
 /// "Fragmentation needed" for the sender of `original` (RFC 1191 §4). `None` where RFC 1812 §4.3.2.7 forbids an error.
-pub fn too_big(from: Ipv4Addr, original: &[u8], mtu: u16) -> Option<Vec<u8>> {
+pub fn too_big(from: IpAddr, original: &[u8], mtu: u16) -> Option<Vec<u8>> {
     const QUOTED: usize = 548;
     let ip = parse(original).ok()?;
     let (header, sender) = (ip.header(), ip.header().source_addr());
@@ -115,13 +127,13 @@ pub fn too_big(from: Ipv4Addr, original: &[u8], mtu: u16) -> Option<Vec<u8>> {
     }
     let [high, low] = mtu.to_be_bytes();
     let icmp = [3, 4, 0, 0, 0, 0, high, low].iter().chain(original.iter().take(QUOTED)).copied().collect();
-    Some(packet(from, sender, IpNumber::ICMP, &with_checksum(icmp)))
+    Some(ip::packet(from, sender.into(), IpNumber::ICMP, &with_checksum(icmp)))
 }
 
 /// The echo request that keeps a NAT's mapping open (RFC 3519 §4.9).
-pub fn keepalive(home_address: Ipv4Addr, home_agent: Ipv4Addr, sequence: u16) -> Vec<u8> {
+pub fn keepalive(home_address: IpAddr, home_agent: IpAddr, sequence: u16) -> Vec<u8> {
     let [high, low] = sequence.to_be_bytes();
-    packet(home_address, home_agent, IpNumber::ICMP, &with_checksum(vec![8, 0, 0, 0, b'r', b'c', high, low]))
+    ip::packet(home_address, home_agent, IpNumber::ICMP, &with_checksum(vec![8, 0, 0, 0, b'r', b'c', high, low]))
 }
 
 /// The sequence number of the [`keepalive`] that the packet answers, if it does.

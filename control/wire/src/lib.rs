@@ -3,14 +3,21 @@
 
 pub mod arp;
 pub mod auth;
+mod binding;
 pub mod discovery;
 pub mod extension;
+mod family;
 pub mod filter;
 pub mod igmp;
+pub mod ip;
 pub mod ipv4;
+pub mod ipv6;
 pub mod link;
 mod mac;
 pub mod membership;
+pub mod mld;
+pub mod mobility;
+pub mod nd;
 pub mod peer;
 pub mod pim;
 mod reader;
@@ -18,11 +25,12 @@ pub mod registration;
 mod runs;
 mod timestamp;
 
+pub use family::Family;
 pub use filter::{Memberships, SourceFilter};
 pub use mac::Mac;
 pub use reader::Error;
 pub use runs::Runs;
 pub use timestamp::Timestamp;
 
-/// The UDP port of Mobile IPv4.
+/// The UDP port of Mobile IPv4, which agents of both families use among themselves.
 pub const PORT: u16 = 434;

@@ -1,17 +1,23 @@
 //! The control frames that agents and nodes exchange on a link, where the kernel's routes and ARP cannot be used.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 
-use etherparse::{EtherType, Ethernet2Header, IpNumber, Ipv4Header, Ipv4Slice, UdpHeader, UdpSlice};
+use etherparse::{EtherType, Ethernet2Header, IpNumber, Ipv4Header, UdpSlice};
 
 use crate::arp::Arp;
 use crate::discovery::Discovery;
-use crate::{Error, Mac, PORT, igmp, ipv4, membership};
+use crate::ip::{self, View};
+use crate::mobility::{Envelope, Mobility};
+use crate::nd::{self, Neighbour};
+use crate::{Error, Family, Mac, PORT, igmp, ipv4, ipv6, membership, mld, pim};
 
 /// RFC 2113.
 const ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
-/// Precedence "internetwork control" (RFC 9776 §4), as a DSCP.
-const NETWORK_CONTROL: etherparse::IpDscp = etherparse::IpDscp::CS6;
+/// RFC 2711's for MLD, padded.
+const MLD_ALERT: [u8; 6] = [5, 2, 0, 0, 1, 0];
+/// Precedence "internetwork control" (RFC 9776 §4).
+const NETWORK_CONTROL: u8 = 0xc0;
+const ROUTED_TTL: u8 = 64;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
@@ -28,8 +34,8 @@ pub enum Content {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Packet {
-    pub source: Ipv4Addr,
-    pub destination: Ipv4Addr,
+    pub source: IpAddr,
+    pub destination: IpAddr,
     pub ttl: u8,
     pub payload: Payload,
 }
@@ -38,6 +44,9 @@ pub struct Packet {
 pub enum Payload {
     Discovery(Discovery),
     Membership(membership::Message),
+    Neighbour(Neighbour),
+    Mobility(Mobility),
+    Pim(pim::Message),
     /// A datagram to or from port 434.
     Udp {
         source_port: u16,
@@ -52,7 +61,7 @@ impl Frame {
         let (ethernet, rest) = Ethernet2Header::from_slice(bytes).map_err(|_| Error::Truncated("Ethernet header"))?;
         let content = match ethernet.ether_type {
             EtherType::ARP => Arp::parse(rest)?.map(Content::Arp),
-            EtherType::IPV4 => Packet::parse(rest)?.map(Content::Ip),
+            EtherType::IPV4 | EtherType::IPV6 => Packet::parse(rest)?.map(Content::Ip),
             _ => None,
         };
         Ok(content.map(|content| Self {
@@ -65,7 +74,7 @@ impl Frame {
     pub fn emit(&self) -> Vec<u8> {
         let (ether_type, content) = match &self.content {
             Content::Arp(arp) => (EtherType::ARP, arp.emit()),
-            Content::Ip(packet) => (EtherType::IPV4, packet.emit()),
+            Content::Ip(packet) => (Family::of(packet.destination).ether_type(), packet.emit()),
         };
         let header = Ethernet2Header { source: self.source.0, destination: self.destination.0, ether_type };
         [&header.to_bytes(), content.as_slice()].concat()
@@ -77,80 +86,133 @@ impl Frame {
 
     /// A packet at the link-level address of its group.
     pub fn multicast(source: Mac, packet: Packet) -> Self {
-        Self::unicast(source, Mac::of_group(packet.destination.into()), packet)
+        Self::unicast(source, Mac::of_group(packet.destination), packet)
     }
 
-    /// A gratuitous ARP from `source`, saying that `address` is at `owner`.
-    pub fn announcement(source: Mac, owner: Mac, address: Ipv4Addr) -> Self {
-        Self { source, destination: Mac::BROADCAST, content: Content::Arp(Arp::gratuitous(owner, address)) }
+    /// A gratuitous ARP or neighbour advertisement from `source`, saying that `address` is at `owner`.
+    pub fn announcement(source: (Mac, IpAddr), owner: Mac, address: IpAddr) -> Self {
+        if let IpAddr::V4(address) = address {
+            let content = Content::Arp(Arp::gratuitous(owner, address));
+            return Self { source: source.0, destination: Mac::BROADCAST, content };
+        }
+        let message = Neighbour::Advertisement { target: address, mac: Some(owner), solicited: false };
+        Self::multicast(source.0, Packet::neighbour(source.1, Family::V6.all_nodes(), message))
     }
 }
 
 impl Packet {
-    pub fn discovery(source: Ipv4Addr, destination: Ipv4Addr, message: Discovery) -> Self {
-        Self { source, destination, ttl: 1, payload: Payload::Discovery(message) }
+    pub fn discovery(source: IpAddr, destination: IpAddr, message: Discovery) -> Self {
+        Self { source, destination, ttl: Family::of(source).pick(1, u8::MAX), payload: Payload::Discovery(message) }
     }
 
-    pub fn membership(source: Ipv4Addr, message: membership::Message) -> Self {
-        Self { source, destination: igmp::destination(&message), ttl: 1, payload: Payload::Membership(message) }
+    pub fn neighbour(source: IpAddr, destination: IpAddr, message: Neighbour) -> Self {
+        Self { source, destination, ttl: u8::MAX, payload: Payload::Neighbour(message) }
+    }
+
+    pub fn membership(source: IpAddr, message: membership::Message) -> Self {
+        let destination = message.destination(Family::of(source));
+        Self { source, destination, ttl: 1, payload: Payload::Membership(message) }
+    }
+
+    pub fn mobility(source: IpAddr, destination: IpAddr, message: Mobility) -> Self {
+        Self { source, destination, ttl: ROUTED_TTL, payload: Payload::Mobility(message) }
+    }
+
+    /// One of IPv6's registration messages, straight between the node and its home agent.
+    pub fn binding(message: &[u8]) -> Result<Self, Error> {
+        let (envelope, _) = Envelope::parse(message)?;
+        let ends = (envelope.care_of, envelope.home_agent);
+        let (source, destination) = if envelope.is_update() { ends } else { (ends.1, ends.0) };
+        Ok(Self::mobility(source, destination, Mobility::Binding(envelope)))
     }
 
     /// With the TTL that shows a foreign agent that the sender is on its link (RFC 3024 §4.2.1).
-    pub fn udp(from: SocketAddrV4, to: SocketAddrV4, data: Vec<u8>) -> Self {
+    pub fn udp(from: impl Into<SocketAddr>, to: impl Into<SocketAddr>, data: Vec<u8>) -> Self {
+        let (from, to): (SocketAddr, SocketAddr) = (from.into(), to.into());
         let payload = Payload::Udp { source_port: from.port(), destination_port: to.port(), data };
-        Self { source: *from.ip(), destination: *to.ip(), ttl: u8::MAX, payload }
+        Self { source: from.ip(), destination: to.ip(), ttl: u8::MAX, payload }
     }
 
     /// `None` for a packet of no concern to roamcast.
     pub fn parse(bytes: &[u8]) -> Result<Option<Self>, Error> {
-        let ip = ipv4::parse(bytes)?;
-        let (header, inner) = (ip.header(), ip.payload());
-        let payload = match inner.ip_number {
-            _ if inner.fragmented => None,
-            IpNumber::ICMP => Discovery::parse(inner.payload)?.map(Payload::Discovery),
-            IpNumber::IGMP => igmp::parse(inner.payload)?.map(Payload::Membership),
-            IpNumber::UDP => parse_udp(&ip)?,
+        let packet @ View { source, destination, ttl, .. } = ip::parse(bytes)?;
+        let mobility = if source.is_ipv6() && !packet.is_fragment { Mobility::parse(bytes, &packet)? } else { None };
+        let payload = match (Family::of(source), packet.protocol) {
+            _ if packet.is_fragment || mobility.is_some() => mobility.map(Payload::Mobility),
+            (Family::V4, IpNumber::ICMP) => Discovery::parse(packet.payload)?.map(Payload::Discovery),
+            (Family::V4, IpNumber::IGMP) => igmp::parse(packet.payload)?.map(Payload::Membership),
+            (Family::V6, IpNumber::IPV6_ICMP) => parse_icmpv6(&packet)?,
+            (_, IpNumber::PIM) => pim::Message::parse(packet.payload, source, destination)?.map(Payload::Pim),
+            (_, IpNumber::UDP) => parse_udp(&packet)?,
             _ => None,
         };
-        let (source, destination) = (header.source_addr(), header.destination_addr());
-        Ok(payload.map(|payload| Self { source, destination, ttl: header.ttl(), payload }))
+        Ok(payload.map(|payload| Self { source, destination, ttl, payload }))
     }
 
     pub fn emit(&self) -> Vec<u8> {
-        let (source, destination) = (self.source.octets(), self.destination.octets());
-        let mut header =
-            Ipv4Header { source, destination, time_to_live: self.ttl, dscp: NETWORK_CONTROL, ..Ipv4Header::default() };
-        let payload = match &self.payload {
-            Payload::Discovery(message) => {
-                header.protocol = IpNumber::ICMP;
-                message.emit()
-            }
-            Payload::Membership(message) => {
-                (header.protocol, header.options) = (IpNumber::IGMP, ROUTER_ALERT.into());
-                igmp::emit(message)
-            }
-            Payload::Udp { source_port, destination_port, data } => {
-                header.protocol = IpNumber::UDP;
-                let udp = UdpHeader::with_ipv4_checksum(*source_port, *destination_port, &header, data);
-                [&udp.unwrap_or_default().to_bytes(), data.as_slice()].concat()
-            }
+        let Self { source, destination, ttl, .. } = *self;
+        let (class, protocol) = (NETWORK_CONTROL, IpNumber::IPV6_ICMP);
+        let header = View { source, destination, ttl, class, protocol, is_fragment: false, payload: &[], len: 0 };
+        let icmpv6 = |message: Vec<u8>, extensions: &[(IpNumber, &[u8])]| {
+            ipv6::assemble(&View { payload: &ipv6::with_checksum(source, destination, message), ..header }, extensions)
         };
-        ipv4::assemble(header, &payload)
+        match (&self.payload, Family::of(destination)) {
+            (Payload::Discovery(message), Family::V4) => {
+                View { protocol: IpNumber::ICMP, payload: &message.emit(), ..header }.emit()
+            }
+            (Payload::Membership(message), Family::V4) => {
+                let (protocol, options) = (IpNumber::IGMP, ROUTER_ALERT.into());
+                ipv4::assemble(Ipv4Header { protocol, options, ..ipv4::header(&header) }, &igmp::emit(message))
+            }
+            (Payload::Discovery(message), Family::V6) => icmpv6(nd::emit_discovery(message), &[]),
+            (Payload::Membership(message), Family::V6) => {
+                icmpv6(mld::emit(message), &[(IpNumber::IPV6_HEADER_HOP_BY_HOP, &MLD_ALERT)])
+            }
+            (Payload::Neighbour(message), _) => icmpv6(nd::emit_neighbour(message), &[]),
+            (Payload::Pim(message), _) => {
+                View { protocol: IpNumber::PIM, payload: &message.emit(source, destination), ..header }.emit()
+            }
+            (Payload::Mobility(message), _) => message.emit(header),
+            (Payload::Udp { source_port, destination_port, data }, _) => {
+                let datagram = ip::udp(source, destination, [*source_port, *destination_port], data);
+                View { protocol: IpNumber::UDP, payload: &datagram, ..header }.emit()
+            }
+        }
     }
 }
 
-fn parse_udp(ip: &Ipv4Slice<'_>) -> Result<Option<Payload>, Error> {
-    let udp = UdpSlice::from_slice(ip.payload().payload).map_err(|_| Error::Truncated("UDP datagram"))?;
+fn parse_icmpv6(packet: &View<'_>) -> Result<Option<Payload>, Error> {
+    let Some(payload) = mld::parse(packet.payload)?.map(Payload::Membership).or(nd::parse(packet.payload)?) else {
+        return Ok(None);
+    };
+    // RFC 4861 §6.1 and RFC 9777 §5.1.14: these show that the sender is on the link.
+    let is_routers = matches!(
+        payload,
+        Payload::Discovery(Discovery::Advertisement(_)) | Payload::Membership(membership::Message::Query(_))
+    );
+    if ip::transport_checksum(packet.source, packet.destination, packet.protocol, packet.payload) != [0, 0] {
+        Err(Error::Checksum("ICMP"))
+    } else if packet.ttl != if matches!(payload, Payload::Membership(_)) { 1 } else { u8::MAX } {
+        Err(Error::Invalid("hop limit"))
+    } else if is_routers && !ip::is_link_local(packet.source) {
+        Err(Error::Invalid("source address"))
+    } else {
+        Ok(Some(payload))
+    }
+}
+
+fn parse_udp(packet: &View<'_>) -> Result<Option<Payload>, Error> {
+    let udp = UdpSlice::from_slice(packet.payload).map_err(|_| Error::Truncated("UDP datagram"))?;
     let (source_port, destination_port) = (udp.source_port(), udp.destination_port());
     if source_port != PORT && destination_port != PORT {
         return Ok(None);
     }
-    let (source, destination) = (ip.header().source(), ip.header().destination());
-    let complete = udp.to_header().calc_checksum_ipv4_raw(source, destination, udp.payload()).ok();
+    let View { source, destination, protocol, .. } = *packet;
     // A sender behind a virtual device leaves only the pseudo-header's sum, for hardware that is not there.
-    let pseudo_header = [source, destination, (17 << 16 | u32::from(udp.length())).to_be_bytes()];
-    let pending = !u16::from_be_bytes(crate::reader::checksum(pseudo_header.as_flattened()));
-    if ![Some(0), complete, Some(pending)].contains(&Some(udp.checksum())) {
+    let pseudo_header = ip::pseudo_header(source, destination, protocol, udp.slice().len());
+    let pending = !u16::from_be_bytes(crate::reader::checksum(&pseudo_header));
+    let is_excused = udp.checksum() == pending || udp.checksum() == 0 && source.is_ipv4();
+    if !is_excused && ip::transport_checksum(source, destination, protocol, udp.slice()) != [0, 0] {
         return Err(Error::Checksum("UDP"));
     }
     Ok(Some(Payload::Udp { source_port, destination_port, data: udp.payload().to_vec() }))

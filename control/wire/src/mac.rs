@@ -1,7 +1,9 @@
 //! Ethernet addresses, and how groups map to them.
 
 use std::fmt;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
+
+use sha2::{Digest, Sha256};
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Mac(pub [u8; 6]);
@@ -23,9 +25,14 @@ impl Mac {
         }
     }
 
-    /// Where a home agent's scoped groups are sent on a foreign link: `03:00:3` and its top 28 bits.
-    pub fn of_scope(home_agent: Ipv4Addr) -> Self {
-        let [a, b, c, d] = (3 << 28 | home_agent.to_bits() >> 4).to_be_bytes();
+    /// Where a home agent's scoped groups are sent on a foreign link: `03:00:3` and the top 28 bits of its
+    /// address, or for IPv6 of that address's SHA-256.
+    pub fn of_scope(home_agent: IpAddr) -> Self {
+        let top = match home_agent {
+            IpAddr::V4(address) => address.octets(),
+            IpAddr::V6(address) => *Sha256::digest(address.octets()).first_chunk().unwrap_or(&[0; 4]),
+        };
+        let [a, b, c, d] = (3 << 28 | u32::from_be_bytes(top) >> 4).to_be_bytes();
         Self([0x03, 0x00, a, b, c, d])
     }
 
@@ -62,5 +69,6 @@ mod tests {
         assert_eq!(Mac::of_group("239.129.2.3".parse().unwrap()).to_string(), "01:00:5e:01:02:03");
         assert_eq!(Mac::of_group("ff02::1:ff00:7".parse().unwrap()).to_string(), "33:33:ff:00:00:07");
         assert_eq!(Mac::of_scope("128.233.128.79".parse().unwrap()).to_string(), "03:00:38:0e:98:04");
+        assert_eq!(Mac::of_scope("2001:db8::1".parse().unwrap()).to_string(), "03:00:31:e0:3d:7e");
     }
 }

@@ -1,10 +1,13 @@
-//! Group membership messages, in the terms that IGMP and MLD share.
+//! Group membership messages, in the terms and the parts of their formats that IGMP and MLD share.
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::time::Duration;
 
-/// Numbered as in IGMP.
+use crate::Family;
+use crate::reader::{Error, Reader, put_ip};
+
+/// Numbered as in IGMP. MLD's versions 1 and 2 are its 2 and 3.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Version {
     V1,
@@ -57,9 +60,106 @@ pub enum RecordKind {
 }
 
 impl RecordKind {
-    pub(crate) fn from_code(code: u8) -> Option<Self> {
+    fn from_code(code: u8) -> Option<Self> {
         [Self::IsInclude, Self::IsExclude, Self::ToInclude, Self::ToExclude, Self::Allow, Self::Block]
             .into_iter()
             .find(|kind| *kind as u8 == code)
     }
+}
+
+impl Message {
+    pub fn destination(&self, family: Family) -> IpAddr {
+        match self {
+            Self::Query(query) => query.group.unwrap_or(family.all_nodes()),
+            Self::Join(_, group) => *group,
+            Self::Leave(_) => family.all_routers(),
+            Self::Report(_) => family.link_group(22, 22),
+        }
+    }
+}
+
+impl Query {
+    /// From the group on. One that ends there is taken for version 2.
+    pub(crate) fn parse(reader: &mut Reader<'_>, family: Family) -> Result<Self, Error> {
+        let address = reader.ip(family as u8, "group")?;
+        let group = (!address.is_unspecified()).then(|| checked_group(address)).transpose()?;
+        if reader.is_empty() {
+            return Ok(Self { version: Version::V2, group, ..Self::default() });
+        }
+        let [flags, interval] = reader.array("query")?;
+        let count = reader.u16("number of sources")?;
+        Ok(Self {
+            group,
+            sources: parse_sources(reader, family, count)?,
+            suppress: flags & 8 != 0,
+            robustness: flags & 7,
+            interval: Duration::from_secs(expand(interval.into(), 4).into()),
+            ..Self::default()
+        })
+    }
+
+    /// From the group on.
+    pub(crate) fn put(&self, out: &mut Vec<u8>, family: Family) {
+        put_ip(out, self.group.unwrap_or(family.unspecified()));
+        if self.version == Version::V3 {
+            let robustness = if self.robustness > 7 { 0 } else { self.robustness };
+            out.extend([u8::from(self.suppress) << 3 | robustness, compress(self.interval.as_secs().into(), 4) as u8]);
+            out.extend((self.sources.len() as u16).to_be_bytes());
+            self.sources.iter().for_each(|source| put_ip(out, *source));
+        }
+    }
+}
+
+/// From after the checksum.
+pub(crate) fn parse_records(reader: &mut Reader<'_>, family: Family) -> Result<Vec<Record>, Error> {
+    reader.take(2, "report")?;
+    let mut records = Vec::new();
+    for _ in 0..reader.u16("number of records")? {
+        let [kind, auxiliary_words] = reader.array("group record")?;
+        let count = reader.u16("number of sources")?;
+        let (group, sources) = (parse_group(reader, family)?, parse_sources(reader, family, count)?);
+        reader.take(4 * usize::from(auxiliary_words), "auxiliary data")?;
+        records.extend(RecordKind::from_code(kind).map(|kind| Record { kind, group, sources }));
+    }
+    Ok(records)
+}
+
+/// A whole report, but for its checksum.
+pub(crate) fn put_records(kind: u8, records: &[Record]) -> Vec<u8> {
+    let mut out = vec![kind, 0, 0, 0, 0, 0];
+    out.extend((records.len() as u16).to_be_bytes());
+    for record in records {
+        out.extend([record.kind as u8, 0]);
+        out.extend((record.sources.len() as u16).to_be_bytes());
+        [record.group].iter().chain(&record.sources).for_each(|address| put_ip(&mut out, *address));
+    }
+    out
+}
+
+pub(crate) fn parse_group(reader: &mut Reader<'_>, family: Family) -> Result<IpAddr, Error> {
+    checked_group(reader.ip(family as u8, "group")?)
+}
+
+fn parse_sources(reader: &mut Reader<'_>, family: Family, count: u16) -> Result<BTreeSet<IpAddr>, Error> {
+    (0..count).map(|_| reader.ip(family as u8, "source list")).collect()
+}
+
+fn checked_group(address: IpAddr) -> Result<IpAddr, Error> {
+    if address.is_multicast() { Ok(address) } else { Err(Error::Invalid("group address")) }
+}
+
+/// The floating-point codes of RFC 9776 §4.1.1 and RFC 9777 §5.1.3, which differ in the bits of their mantissa.
+pub(crate) fn expand(code: u16, bits: u32) -> u32 {
+    let (code, one) = (u32::from(code), 1 << bits);
+    if code < 8 * one { code } else { (code % one + one) << ((code >> bits & 7) + 3) }
+}
+
+/// The largest code that stands for no more than `value`.
+pub(crate) fn compress(value: u128, bits: u32) -> u16 {
+    let (value, one) = (value.min(expand(((16_u32 << bits) - 1) as u16, bits).into()) as u32, 1 << bits);
+    if value < 8 * one {
+        return value as u16;
+    }
+    let exponent = value.ilog2() - bits - 3;
+    ((8 + exponent) * one + (value >> (exponent + 3)) % one) as u16
 }

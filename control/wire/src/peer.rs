@@ -9,7 +9,7 @@ use crate::filter::{self, Memberships, SourceFilter};
 use crate::reader::{Error, Reader, put_tagged_ip};
 use crate::registration::kind::EXPERIMENTAL;
 
-const VERSION: u8 = 1;
+pub(crate) const VERSION: u8 = 1;
 const AUTHENTICATION: u8 = Between::ForeignHome as u8;
 const FORWARD: u8 = 1;
 const NO_CALLBACK: u8 = 2;

@@ -3,6 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::reader::{Error, Reader, checksum, put_ip, version};
+use crate::{Family, ip};
 
 /// PIM's IP protocol number.
 pub const PROTOCOL: u8 = 103;
@@ -183,9 +184,11 @@ impl Message {
 
 /// §4.7.1.
 fn sum(message: &[u8], source: IpAddr, destination: IpAddr) -> [u8; 2] {
-    let (IpAddr::V6(source), IpAddr::V6(destination)) = (source, destination) else { return checksum(message) };
-    let len = (message.len() as u32).to_be_bytes();
-    checksum(&[&source.octets()[..], &destination.octets(), &len, &[0, 0, 0, PROTOCOL], message].concat())
+    if source.is_ipv4() {
+        checksum(message)
+    } else {
+        ip::transport_checksum(source, destination, PROTOCOL.into(), message)
+    }
 }
 
 /// A reader that accepts only addresses in the family of `like`.
@@ -218,8 +221,11 @@ impl Fields<'_> {
                 }
                 ADDRESS_LIST => {
                     let mut list = Fields { reader: Reader::new(value), like: self.like };
-                    while !list.reader.is_empty() {
-                        hello.addresses.push(list.unicast("address list")?);
+                    while let [family, ..] = *list.reader.rest() {
+                        // A router may list its addresses of both families.
+                        list.like = if family == 1 { Family::V4 } else { Family::V6 }.unspecified();
+                        let address = list.unicast("address list")?;
+                        hello.addresses.extend((Family::of(address) == Family::of(self.like)).then_some(address));
                     }
                 }
                 _ => {}

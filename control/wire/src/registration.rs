@@ -1,11 +1,14 @@
 //! Registration requests and replies (RFC 5944 §3.3 and §3.4).
+//!
+//! In IPv6 they are binding updates and acknowledgements, and their bytes are those of a [`mobility::Envelope`].
 
 use std::fmt;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
-use crate::Timestamp;
+use crate::auth::{Between, Security};
 use crate::extension::{Extensions, Trailer};
-use crate::reader::{Error, Reader};
+use crate::reader::{Error, Reader, put_ip};
+use crate::{Family, Timestamp, binding, mobility};
 
 /// The first byte of each message on port 434.
 pub mod kind {
@@ -15,7 +18,19 @@ pub mod kind {
     pub const TUNNEL_DATA: u8 = 4;
     /// RFC 4064 §3; see [`crate::peer`].
     pub const EXPERIMENTAL: u8 = 255;
+
+    /// With IPv6's requests and replies under the numbers of IPv4's.
+    pub fn of(message: &[u8]) -> Option<u8> {
+        match message {
+            [EXPERIMENTAL, _, _, super::mobility::RELAYED_UPDATE, ..] => Some(REQUEST),
+            [EXPERIMENTAL, _, _, super::mobility::RELAYED_ACKNOWLEDGEMENT, ..] => Some(REPLY),
+            _ => message.first().copied(),
+        }
+    }
 }
+
+/// The extensions have a result of their own, since bad ones still call for a reply.
+pub type Parsed<'a, T> = Result<(T, Result<Trailer<'a>, Error>), Error>;
 
 bitflags::bitflags! {
     #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,79 +50,104 @@ pub struct Request {
     pub flags: Flags,
     /// In seconds; zero deregisters.
     pub lifetime: u16,
-    pub home_address: Ipv4Addr,
-    pub home_agent: Ipv4Addr,
-    pub care_of: Ipv4Addr,
+    pub home_address: IpAddr,
+    pub home_agent: IpAddr,
+    /// In IPv6, the address of any agent that it goes through, or else `own_address`.
+    pub care_of: IpAddr,
     pub id: Timestamp,
+    /// In IPv6.
+    pub sequence: u16,
+    /// In IPv6: the node's care-of address, where its unicast goes in any case.
+    pub own_address: Option<IpAddr>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Reply {
     pub code: Code,
     pub lifetime: u16,
-    pub home_address: Ipv4Addr,
-    pub home_agent: Ipv4Addr,
+    pub home_address: IpAddr,
+    pub home_agent: IpAddr,
     pub id: Timestamp,
+    /// The request's.
+    pub sequence: u16,
+    /// The request's.
+    pub own_address: Option<IpAddr>,
 }
 
 impl Request {
     const LEN: usize = 24;
 
-    /// The extensions have a result of their own, since bad ones still call for a reply.
-    pub fn parse(message: &[u8]) -> Result<(Self, Result<Trailer<'_>, Error>), Error> {
+    pub fn parse(message: &[u8]) -> Parsed<'_, Self> {
+        if message.first() == Some(&kind::EXPERIMENTAL) {
+            return binding::parse_request(message);
+        }
         let mut reader = Reader::new(message);
         let [kind::REQUEST, flags] = reader.array("type")? else { return Err(Error::Invalid("message type")) };
         let request = Self {
             flags: Flags::from_bits_truncate(flags),
             lifetime: reader.u16("lifetime")?,
-            home_address: reader.ipv4("home address")?,
-            home_agent: reader.ipv4("home agent")?,
-            care_of: reader.ipv4("care-of address")?,
+            home_address: reader.ip(4, "home address")?,
+            home_agent: reader.ip(4, "home agent")?,
+            care_of: reader.ip(4, "care-of address")?,
             id: Timestamp(reader.u64("identification")?),
+            sequence: 0,
+            own_address: None,
         };
         Ok((request, Trailer::parse(message, Self::LEN)))
     }
 
-    /// The message, ready to be signed.
-    pub fn emit(&self, extensions: &Extensions) -> Vec<u8> {
+    /// `security` is that between the node and its home agent.
+    pub fn emit(&self, extensions: &Extensions, security: Option<&Security>) -> Vec<u8> {
+        if self.home_address.is_ipv6() {
+            return binding::emit_request(self, extensions, security);
+        }
         let mut out = vec![kind::REQUEST, self.flags.bits()];
         out.extend(self.lifetime.to_be_bytes());
-        out.extend([self.home_address, self.home_agent, self.care_of].iter().flat_map(Ipv4Addr::octets));
+        [self.home_address, self.home_agent, self.care_of].into_iter().for_each(|address| put_ip(&mut out, address));
         out.extend(self.id.0.to_be_bytes());
         extensions.emit(&mut out);
+        security.inspect(|security| security.sign(Between::MobileHome, &mut out));
         out
     }
 
     pub fn reply(&self, code: Code) -> Reply {
-        let Self { lifetime, home_address, home_agent, id, .. } = *self;
-        Reply { code, lifetime, home_address, home_agent, id }
+        let Self { lifetime, home_address, home_agent, id, sequence, own_address, .. } = *self;
+        Reply { code, lifetime, home_address, home_agent, id, sequence, own_address }
     }
 }
 
 impl Reply {
     const LEN: usize = 20;
 
-    /// The extensions have a result of their own, since bad ones still call for a reply to the node.
-    pub fn parse(message: &[u8]) -> Result<(Self, Result<Trailer<'_>, Error>), Error> {
+    pub fn parse(message: &[u8]) -> Parsed<'_, Self> {
+        if message.first() == Some(&kind::EXPERIMENTAL) {
+            return binding::parse_reply(message);
+        }
         let mut reader = Reader::new(message);
         let [kind::REPLY, code] = reader.array("type")? else { return Err(Error::Invalid("message type")) };
         let reply = Self {
             code: Code(code),
             lifetime: reader.u16("lifetime")?,
-            home_address: reader.ipv4("home address")?,
-            home_agent: reader.ipv4("home agent")?,
+            home_address: reader.ip(4, "home address")?,
+            home_agent: reader.ip(4, "home agent")?,
             id: Timestamp(reader.u64("identification")?),
+            sequence: 0,
+            own_address: None,
         };
         Ok((reply, Trailer::parse(message, Self::LEN)))
     }
 
-    /// The message, ready to be signed.
-    pub fn emit(&self, extensions: &Extensions) -> Vec<u8> {
+    /// `security` is that between the node and its home agent.
+    pub fn emit(&self, extensions: &Extensions, security: Option<&Security>) -> Vec<u8> {
+        if self.home_address.is_ipv6() {
+            return binding::emit_reply(self, extensions, security);
+        }
         let mut out = vec![kind::REPLY, self.code.0];
         out.extend(self.lifetime.to_be_bytes());
-        out.extend([self.home_address, self.home_agent].iter().flat_map(Ipv4Addr::octets));
+        [self.home_address, self.home_agent].into_iter().for_each(|address| put_ip(&mut out, address));
         out.extend(self.id.0.to_be_bytes());
         extensions.emit(&mut out);
+        security.inspect(|security| security.sign(Between::MobileHome, &mut out));
         out
     }
 }
@@ -150,6 +190,7 @@ codes! {
     FA_HOST_UNREACHABLE = 81 "the home agent's host is unreachable",
     FA_PORT_UNREACHABLE = 82 "the home agent's port is unreachable",
     FA_UNREACHABLE = 88 "the home agent is unreachable",
+    HA_UNSPECIFIED = 128 "the home agent gives no reason",
     HA_PROHIBITED = 129 "the home agent prohibits it",
     HA_NO_RESOURCES = 130 "the home agent is full",
     HA_NODE_FAILED_AUTHENTICATION = 131 "the node failed the home agent's authentication",
@@ -158,12 +199,18 @@ codes! {
     HA_POORLY_FORMED_REQUEST = 134 "the home agent found the request poorly formed",
     HA_UNKNOWN_ADDRESS = 136 "that is not the home agent's address",
     HA_ENCAPSULATION_UNAVAILABLE = 139 "the home agent lacks the encapsulation",
+    HA_TIMESTAMP_REQUIRED = 145 "the binding update has no timestamp",
     FA_INVALID_HOME_AGENT = 194 "the foreign agent is not this node's home agent",
 }
 
 impl Code {
     pub fn is_accepted(self) -> bool {
         self == Self::ACCEPTED || self == Self::ACCEPTED_ALONE
+    }
+
+    /// The number that it has on the wire: in IPv6 the status, where one means the same.
+    pub fn number(self, family: Family) -> u8 {
+        family.pick(None, binding::status(self)).unwrap_or(self.0)
     }
 
     /// Such a reply carries no authenticator of the home agent's.

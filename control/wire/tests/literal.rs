@@ -18,9 +18,11 @@ const HOME_AGENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const REQUEST: Request = Request {
     flags: Flags::REVERSE_TUNNEL,
     lifetime: 60,
-    home_address: Ipv4Addr::new(198, 18, 1, 10),
-    home_agent: HOME_AGENT,
-    care_of: Ipv4Addr::new(198, 18, 0, 2),
+    home_address: IpAddr::V4(Ipv4Addr::new(198, 18, 1, 10)),
+    home_agent: IpAddr::V4(HOME_AGENT),
+    care_of: IpAddr::V4(Ipv4Addr::new(198, 18, 0, 2)),
+    sequence: 0,
+    own_address: None,
     id: Timestamp(0xe900_0000_8000_0000),
 };
 
@@ -34,9 +36,7 @@ fn security(algorithm: Algorithm) -> Security {
 
 fn signed_request() -> Vec<u8> {
     let groups = Some(Memberships::from([(GROUP, SourceFilter::ANY)]));
-    let mut message = REQUEST.emit(&Extensions { groups, ..Extensions::default() });
-    security(Algorithm::HmacMd5).sign(Between::MobileHome, &mut message);
-    message
+    REQUEST.emit(&Extensions { groups, ..Extensions::default() }, Some(&security(Algorithm::HmacMd5)))
 }
 
 #[test]
@@ -60,7 +60,7 @@ fn reply_with_scope_and_hmac_sha256() {
          2024 00000100 dba707729dd6e4bcfcf109f2dd8a1af778fffa954b63731a6dec7dcf3023db48",
     );
     let extensions = Extensions { scope: vec!["224.0.0.0/24".parse().unwrap()], ..Extensions::default() };
-    let mut message = REQUEST.reply(Code::ACCEPTED).emit(&extensions);
+    let mut message = REQUEST.reply(Code::ACCEPTED).emit(&extensions, None);
     security(Algorithm::HmacSha256).sign(Between::MobileHome, &mut message);
     assert_eq!(message, expected);
     let (reply, trailer) = Reply::parse(&expected).unwrap();
@@ -100,7 +100,7 @@ fn forwarders_stay_and_services() {
         stay: Stay { join: Some(false), expected: Some(Duration::from_secs(5)) },
         ..Extensions::default()
     };
-    let mut message = REQUEST.emit(&extensions);
+    let mut message = REQUEST.emit(&extensions, None);
     assert_eq!(message[24..], bytes("ff1506 04ef010203 04c6120001 04ef090909 0400000000  ff0607 02 00001388"));
     security(Algorithm::HmacMd5).sign(Between::MobileHome, &mut message);
     let (usual, signed) = (Some(Service::Shared), message.len());
@@ -114,7 +114,7 @@ fn forwarders_stay_and_services() {
 #[test]
 fn a_flood_of_forwarders_is_refused_early() {
     for extension in ["ff0106", "ff0b06 04ef010203 04c6120001"] {
-        let message = [REQUEST.emit(&Extensions::default()), bytes(extension).repeat(200)].concat();
+        let message = [REQUEST.emit(&Extensions::default(), None), bytes(extension).repeat(200)].concat();
         assert_eq!(Request::parse(&message).unwrap().1.err(), Some(Error::Invalid("number of entries for groups")));
     }
 }
@@ -146,7 +146,7 @@ fn records_that_hand_a_node_over() {
 
 #[test]
 fn unknown_extensions_are_skipped_only_from_128_on() {
-    let with = |extension: &str| [REQUEST.emit(&Extensions::default()), bytes(extension)].concat();
+    let with = |extension: &str| [REQUEST.emit(&Extensions::default(), None), bytes(extension)].concat();
     assert!(Request::parse(&with("c802abcd")).unwrap().1.is_ok());
     assert_eq!(Request::parse(&with("6402abcd")).unwrap().1.err(), Some(Error::UnknownExtension(100)));
     assert_eq!(Request::parse(&with("c805ab")).unwrap().1.err(), Some(Error::Truncated("extension")));
@@ -157,14 +157,13 @@ fn advertisement() {
     let expected = bytes("090028b3 01020003 c6120101 00000000 100a0007 012c3100 c6120001 ff04726f616d 13011800");
     let message = Discovery::Advertisement(Advertisement {
         lifetime: 3,
-        router: Some(Ipv4Addr::new(198, 18, 1, 1)),
-        prefix_len: Some(24),
+        prefixes: vec!["198.18.1.1/24".parse().unwrap()],
         sequence: 7,
         registration_lifetime: 300,
         offers: Offers::HOME_AGENT | Offers::FOREIGN_AGENT | Offers::REVERSE_TUNNEL,
-        care_of: Some(HOME_AGENT),
+        care_of: Some(HOME_AGENT.into()),
         yields: true,
-        forwarders: Vec::new(),
+        ..Advertisement::default()
     });
     assert_eq!(message.emit(), expected);
     assert_eq!(Discovery::parse(&expected), Ok(Some(message)));
@@ -233,8 +232,10 @@ fn a_subscription_with_many_sources_spans_records() {
 #[test]
 fn frames_round_trip_and_checksums_are_checked() {
     let mac = Mac([2, 0, 0, 0, 0, 1]);
-    let udp = Packet::udp("198.18.1.10:4000".parse().unwrap(), "224.0.0.11:434".parse().unwrap(), signed_request());
-    for frame in [Frame::announcement(mac, mac, HOME_AGENT), Frame::multicast(mac, udp.clone())] {
+    let udp = Packet::udp(([198, 18, 1, 10], 4000), ([224, 0, 0, 11], 434), signed_request());
+    for frame in
+        [Frame::announcement((mac, HOME_AGENT.into()), mac, HOME_AGENT.into()), Frame::multicast(mac, udp.clone())]
+    {
         assert_eq!(Frame::parse(&frame.emit()), Ok(Some(frame)));
     }
     assert_eq!(
@@ -276,7 +277,7 @@ proptest::proptest! {
     fn a_request_with_any_extensions_keeps_its_fixed_part(
         tail in proptest::collection::vec(proptest::sample::select(&[0_u8, 1, 2, 3, 4, 6, 7, 32, 34, 44, 65, 97, 144, 239, 255][..]), 0..60),
     ) {
-        let message = [REQUEST.emit(&Extensions::default()), tail.clone()].concat();
+        let message = [REQUEST.emit(&Extensions::default(), None), tail.clone()].concat();
         proptest::prop_assert_eq!(Request::parse(&message).unwrap().0, REQUEST);
         let _ = (Reply::parse(&tail), peer::Message::parse(&[&[255, 1][..], &tail].concat()), Frame::parse(&tail));
         let _ = (igmp::parse(&tail), Discovery::parse(&tail), Arp::parse(&tail), ipv4::fragment(&tail, 28));

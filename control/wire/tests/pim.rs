@@ -128,7 +128,7 @@ fn errors_name_their_field() {
         (V4, "20000000", Error::Invalid("hold time option")),
         (V4, "20000000 0001 0001 69", Error::Invalid("hold time option")),
         (V4, "20000000 0001 0004 0069", Error::Truncated("option value")),
-        (V6, "20000000 0001 0002 0069 0018 0006 0100 0a000001", Error::Invalid("address list")),
+        (V6, "20000000 0001 0002 0069 0018 0006 0300 0a000001", Error::Invalid("address list")),
         (V6, "23000000 0100 0a000002 0000 00d2", Error::Invalid("upstream neighbour")),
         (V4, "23000000 0101 0a000002 0000 00d2", Error::Invalid("upstream neighbour")),
         (V4, "23000000 0100 0a000002 0001 00d2 01000020 ef010203 0000 ffff", Error::Truncated("pruned source")),

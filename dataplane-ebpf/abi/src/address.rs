@@ -24,6 +24,20 @@ impl Address {
         self.0[3].to_ne_bytes()
     }
 
+    /// In network byte order.
+    #[inline(always)]
+    pub const fn words(&self) -> [u32; 4] {
+        self.0
+    }
+
+    /// A hash in which neighbouring addresses stay neighbours.
+    #[inline(always)]
+    pub const fn digest(&self) -> u32 {
+        let [a, b, c, d] = self.0;
+        let prefix = ((a.swap_bytes() ^ b).wrapping_mul(0x85eb_ca6b) ^ c).wrapping_mul(0x9e37_79b1);
+        u32::from_be(d).wrapping_add(prefix ^ prefix >> 16)
+    }
+
     /// Equality without a call to `memcmp`, which BPF would run a byte at a time.
     #[inline(always)]
     pub const fn is(&self, other: &Self) -> bool {

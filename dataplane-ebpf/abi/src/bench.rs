@@ -19,17 +19,18 @@ pub struct Load {
     /// Non-zero to note the times in the [`Tally`].
     pub timed: u32,
     pub expected_len: u32,
-    /// A frame's IP destination must be among `addresses` from this one on.
+    /// The last four bytes of a frame's IP destination must be among `addresses` from this one on.
     pub first_address: u32,
     pub addresses: u32,
     pub expected_mac: Mac,
-    pub padding: [u8; 2],
+    /// Where those four bytes are.
+    pub address_at: u16,
 }
 
 /// All of a frame that differs between loads or that an agent changes.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
-pub struct Head(pub [u64; 7]);
+pub struct Head(pub [u64; 8]);
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]

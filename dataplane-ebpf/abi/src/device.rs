@@ -26,7 +26,9 @@ pub struct Settings {
     /// The kernel's timer tick in milliseconds, shifted left by [`Settings::TICK_SHIFT`].
     pub tick: u32,
     /// Zero on an agent.
-    pub is_node: u32,
+    pub is_node: u16,
+    /// Non-zero under PIM.
+    pub checks_reverse_path: u16,
 }
 
 impl Settings {
@@ -60,7 +62,7 @@ pub struct Interface {
     pub other_feed: Feed,
     /// The hop that multicasts onto this interface.
     pub hop: u32,
-    /// The interface's own address.
+    /// The interface's own address; on an IPv6 node, the care-of address.
     pub address: Address,
     pub mac: Mac,
     pub router: Mac,
@@ -113,6 +115,7 @@ pub struct SlowPath;
 
 impl SlowPath {
     const TAG: [u8; 2] = [0x02, 0x73];
+    const HELD: u8 = 0x04;
 
     #[inline(always)]
     pub const fn label(ifindex: u32) -> Mac {
@@ -120,9 +123,22 @@ impl SlowPath {
         [Self::TAG[0], Self::TAG[1], a, b, c, d]
     }
 
+    /// In both directions, for a frame that arrived there before PIM knew its source.
+    #[inline(always)]
+    pub const fn held(ifindex: u32) -> Mac {
+        let mut label = Self::label(ifindex);
+        label[1] |= Self::HELD;
+        label
+    }
+
+    #[inline(always)]
+    pub const fn is_held(label: Mac) -> bool {
+        label[0] == Self::TAG[0] && label[1] == Self::TAG[1] | Self::HELD
+    }
+
     #[inline(always)]
     pub const fn interface(label: Mac) -> Option<u32> {
         let [x, y, a, b, c, d] = label;
-        if x == Self::TAG[0] && y == Self::TAG[1] { Some(u32::from_be_bytes([a, b, c, d])) } else { None }
+        if x == Self::TAG[0] && y & !Self::HELD == Self::TAG[1] { Some(u32::from_be_bytes([a, b, c, d])) } else { None }
     }
 }

@@ -63,7 +63,7 @@ impl FlowKey {
 
     #[inline(always)]
     pub const fn hint(&self) -> u32 {
-        crate::hint(self.group.v4(), [u32::from_be_bytes(self.source.v4()), self.feed.0])
+        crate::hint(&self.group, [self.source.digest(), self.feed.0])
     }
 }
 
@@ -215,6 +215,23 @@ impl core::ops::AddAssign for GroupCounters {
 
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
+pub struct SourceKey {
+    pub group: Address,
+    pub source: Address,
+}
+
+/// A source that PIM has state for; the value of `SOURCES`.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Source {
+    /// The interface that leads back to it.
+    pub ifindex: u32,
+    /// When a datagram was last reported from that interface, and from another.
+    pub reported_ms: [u32; 2],
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
 pub struct CacheKey {
     pub slot: u32,
     pub position: u32,
@@ -240,19 +257,20 @@ impl Cached {
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Notice {
     pub group: Address,
-    /// The source that the other forwarder carries.
     pub source: Address,
-    /// For [`Notice::OTHER_FORWARDER`] the link; for [`Notice::FAILOVER`] the standby's term.
+    /// For [`Notice::FAILOVER`] the standby's term, and otherwise the interface.
     pub subject: u32,
     pub kind: u32,
-    /// The other forwarder's address.
+    /// Who put the datagram on the link.
     pub mac: Mac,
-    pub padding: [u8; 2],
+    pub ttl: u16,
 }
 
 impl Notice {
     pub const FAILOVER: u32 = 1;
     pub const OTHER_FORWARDER: u32 = 2;
+    /// For PIM.
+    pub const DATAGRAM: u32 = 3;
 
     /// An entry of the ring, as the controller finds it.
     pub fn read(bytes: &[u8]) -> Option<Self> {

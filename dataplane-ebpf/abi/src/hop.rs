@@ -9,7 +9,7 @@ use crate::{Address, Counter, Mac};
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Hop {
-    /// The tunnel's near end.
+    /// The tunnel's near end. With no tunnel, any source that a node's own IPv6 multicast is to be given.
     pub source: Address,
     /// The tunnel's far end.
     pub destination: Address,
@@ -24,7 +24,7 @@ pub struct Hop {
     pub source_port: u16,
     pub source_mac: Mac,
     pub destination_port: u16,
-    /// Bytes of tunnel header: zero, [`Hop::IP_IN_IP`] or [`Hop::IP_IN_UDP`].
+    /// Bytes of tunnel header: zero, or one of the constants below.
     pub overhead: u16,
     /// Non-zero to deliver into the device, as if the copy had arrived there.
     pub inward: u8,
@@ -45,6 +45,8 @@ impl Hop {
     pub const IP_IN_IP: u16 = 20;
     /// RFC 3519: IP, UDP and the tunnel data header.
     pub const IP_IN_UDP: u16 = 32;
+    /// RFC 2473.
+    pub const IPV6_IN_IPV6: u16 = 40;
 }
 
 #[repr(C)]
@@ -75,7 +77,7 @@ pub struct Endpoint {
 impl Endpoint {
     #[inline(always)]
     pub const fn hint(&self) -> u32 {
-        crate::hint(self.address.v4(), [0, self.port])
+        crate::hint(&self.address, [0, self.port])
     }
 }
 
@@ -109,7 +111,7 @@ impl Host {
     /// An address's word and bit in that bitmap.
     #[inline(always)]
     pub const fn hint(address: &Address) -> (u32, u64) {
-        let hash = u32::from_be_bytes(address.v4()).wrapping_mul(0x9e37_79b1) >> 12;
+        let hash = address.digest().wrapping_mul(0x9e37_79b1) >> 12;
         (hash >> 6, 1 << (hash & 63))
     }
 

@@ -14,7 +14,8 @@ mod reason;
 pub use address::{Address, Mac};
 pub use device::{Interface, LinkPrefix, Role, Settings, SlowPath};
 pub use group::{
-    CacheKey, Cached, Feed, FlowKey, GroupCounters, GroupState, LANES, Notice, Output, Outputs, Plan, Ttl,
+    CacheKey, Cached, Feed, FlowKey, GroupCounters, GroupState, LANES, Notice, Output, Outputs, Plan, Source,
+    SourceKey, Ttl,
 };
 pub use hop::{Endpoint, Hop, HopCounters, Host};
 pub use reason::Reason;
@@ -31,8 +32,8 @@ pub const HINTS: u32 = 1 << 17;
 
 /// Addresses are mostly given out in runs. Those keep their order, and so share cache lines and never a place.
 #[inline(always)]
-const fn hint(address: [u8; 4], others: [u32; 2]) -> u32 {
-    let address = u32::from_be_bytes(address);
+const fn hint(address: &Address, others: [u32; 2]) -> u32 {
+    let address = address.digest();
     let mixed = ((address / HINTS) ^ others[0]).wrapping_add(others[1].wrapping_mul(0x85eb_ca6b));
     address.wrapping_add(mixed.wrapping_mul(0x9e37_79b1) >> (u32::BITS - HINTS.ilog2())) % HINTS
 }
@@ -93,7 +94,7 @@ macro_rules! plain_data {
 
 #[cfg(feature = "controller")]
 plain_data! {
-    bench::Head = 56,
+    bench::Head = 64,
     bench::Load = 48,
     bench::Tally = 32,
     Address = 16,
@@ -113,5 +114,7 @@ plain_data! {
     Output = 32,
     Plan = 84,
     Settings = 64,
+    Source = 12,
+    SourceKey = 32,
     Totals = 40,
 }

@@ -23,7 +23,7 @@ macro_rules! reasons {
 }
 
 reasons! {
-    /// A tunnel packet with a bad checksum, or with no whole IPv4 datagram inside.
+    /// A tunnel packet with a bad checksum, or with no whole datagram inside.
     MalformedTunnel = "malformed_tunnel",
     /// A tunnel packet from an address that is no peer and holds no binding.
     UnknownPeer = "unknown_peer",
@@ -59,10 +59,12 @@ reasons! {
     TransmitFailed = "transmit_failed",
     /// Its time to live does not allow another hop.
     TtlExpired = "ttl_expired",
-    /// A group in 224.0.0.0/24 or another scoped range, which stays on its link.
+    /// A group of link-local scope or in a scoped range, which stays on its link.
     LinkLocal = "link_local",
     /// Nobody wants the group, or this source of it.
     NoMembers = "no_members",
     /// It arrived on a link that its source is not on.
     SourceNotOnLink = "source_not_on_link",
+    /// Under PIM, the route to its source leads elsewhere.
+    WrongInterface = "wrong_interface",
 }

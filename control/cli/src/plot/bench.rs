@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use plotters::prelude::*;
-use roamcast_lab::bench::{Case, LARGE, Path, Row, SMALL};
+use roamcast_lab::bench::{Case, Path, Row};
 
 use super::{Area, BLUE, FONT, GREEN, GREY, RED, save};
 
@@ -18,14 +18,17 @@ pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
 }
 
 fn draw(canvas: &Area<'_>, rows: &[Row]) -> Result<()> {
-    let rows: Vec<&Row> = rows.iter().filter(|row| row.setup.case == Case::Fanout && row.setup.groups == 1).collect();
+    // Of two families the first, since their lines would hide each other.
+    let Some(first) = rows.first().map(|row| row.setup) else { return Ok(()) };
+    let is_drawn = |row: &&Row| (row.setup.case, row.setup.groups, row.setup.family) == (Case::Fanout, 1, first.family);
+    let rows: Vec<&Row> = rows.iter().filter(is_drawn).collect();
     let point = |row: &&Row| (row.setup.fanout.ilog2(), row.delivered_per_second as f64 / 1e6);
     let (widest, fastest) =
         rows.iter().map(point).fold((1, 0.0_f64), |most, point| (most.0.max(point.0), most.1.max(point.1)));
-    for (panel, bytes) in canvas.split_evenly((1, 2)).iter().zip([SMALL, LARGE]) {
+    for (panel, bytes) in canvas.split_evenly((1, 2)).iter().zip(first.sizes()) {
         let mut chart = ChartBuilder::on(panel);
         chart
-            .caption(format!("{bytes}-byte frames"), (FONT, 20))
+            .caption(format!("{}, {bytes}-byte frames", first.family), (FONT, 20))
             .margin(16)
             .x_label_area_size(44)
             .y_label_area_size(52);

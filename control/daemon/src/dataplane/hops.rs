@@ -9,7 +9,7 @@ use roamcast_abi::{self as abi, Endpoint, HopCounters};
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{Hop, Tunnel};
 use roamcast_protocol::view::Table;
-use roamcast_wire::Mac;
+use roamcast_wire::{Family, Mac};
 
 use super::counters::{self, History};
 use super::hints::Hints;
@@ -51,7 +51,7 @@ impl Entry {
 impl Hops {
     pub(super) fn new(config: &Config, own_port: u16, programs: &mut Programs) -> Result<Self> {
         Ok(Self {
-            own_address: config.address().into(),
+            own_address: config.address(),
             own_port,
             indices: BTreeMap::new(),
             entries: BTreeMap::new(),
@@ -75,7 +75,7 @@ impl Hops {
 
     /// The tunnels to one address.
     pub fn tunnels_to(&self, remote: IpAddr) -> impl Iterator<Item = (&Tunnel, u32, &Entry)> {
-        let first = Hop::Tunnel(Tunnel::between(std::net::Ipv4Addr::UNSPECIFIED, remote));
+        let first = Hop::Tunnel(Tunnel::between(Family::V4.unspecified(), remote));
         self.indices.range(first..).map_while(move |(hop, index)| match hop {
             Hop::Tunnel(tunnel) if tunnel.remote == remote => Some((tunnel, *index, self.entries.get(index)?)),
             _ => None,
@@ -207,6 +207,9 @@ impl Hops {
         };
         let tunnel = match hop {
             Hop::Link(id) => return (on_link(id, Mac::default()).unwrap_or(nowhere), None),
+            Hop::LinkAs(id, source) => {
+                return (abi::Hop { source: source.into(), ..on_link(id, Mac::default()).unwrap_or(nowhere) }, None);
+            }
             Hop::Station(id, mac) => return (on_link(id, mac).unwrap_or(nowhere), None),
             Hop::Tree => {
                 let uplink = on_link(InterfaceId::UPLINK, Mac::default()).unwrap_or(nowhere);
@@ -224,7 +227,10 @@ impl Hops {
         };
         // A route into the tap would lead the tunnel into a tunnel.
         let next_hop = via
-            .and_then(|via| network.next_hop(tunnel.local, tunnel.remote, via))
+            .and_then(|via| match tunnel.gateway {
+                Some(router) => network.given_hop(tunnel.remote, via, router),
+                None => network.next_hop(tunnel.local, tunnel.remote, via),
+            })
             .filter(|next| next.ifindex != ports.tap().ifindex);
         let fallback = fallback.filter(|old| network.links.get(&old.ifindex).is_some_and(|link| link.running));
         let usable = next_hop.map(|next| fallback.filter(|_| next.macs.is_none()).unwrap_or(next));
@@ -237,7 +243,11 @@ impl Hops {
             destination: tunnel.remote.into(),
             source_port: self.own_port,
             destination_port: tunnel.port.unwrap_or_default(),
-            overhead: if tunnel.port.is_some() { abi::Hop::IP_IN_UDP } else { abi::Hop::IP_IN_IP },
+            overhead: match (tunnel.remote, tunnel.port) {
+                (IpAddr::V6(_), _) => abi::Hop::IPV6_IN_IPV6,
+                (_, Some(_)) => abi::Hop::IP_IN_UDP,
+                (_, None) => abi::Hop::IP_IN_IP,
+            },
             ..way
         };
         (value, next_hop)

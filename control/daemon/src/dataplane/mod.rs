@@ -17,9 +17,9 @@ use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::Result;
-use aya::maps::{MapData, RingBuf};
+use aya::maps::{HashMap, MapData, RingBuf};
 use aya_log::EbpfLogger;
-use roamcast_abi::{Notice, Reason};
+use roamcast_abi::{Notice, Reason, Source, SourceKey};
 use roamcast_linux::netlink::Link;
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{GroupRoute, Hop, HostRoute};
@@ -42,6 +42,8 @@ pub(crate) struct Dataplane {
     pub groups: Groups,
     pub counters: Counters,
     hosts: Hosts,
+    /// PIM's.
+    sources: HashMap<MapData, SourceKey, Source>,
     cache: Cache,
     notices: RingBuf<MapData>,
     logger: EbpfLogger<&'static dyn log::Log>,
@@ -67,6 +69,7 @@ impl Dataplane {
             groups: Groups::new(config, &mut programs)?,
             counters: Counters::new(&mut programs)?,
             hosts: Hosts::new(&mut programs)?,
+            sources: programs.take("SOURCES")?,
             cache: Cache::new(config, &mut programs)?,
             notices: programs.take("NOTICES")?,
             logger: programs.logger()?,
@@ -113,6 +116,19 @@ impl Dataplane {
         if let Err(error) = self.hosts.set(address, route, &mut self.hops, &self.ports, network) {
             self.refusals += 1;
             log::error!("the forwarding of {address} stays as it was: {error:#}");
+        }
+    }
+
+    pub fn set_source(&mut self, source: IpAddr, group: IpAddr, interface: Option<InterfaceId>) {
+        let key = SourceKey { group: group.into(), source: source.into() };
+        let Some(device) = interface.and_then(|interface| self.ports.device(interface)) else {
+            // It is not there if it never had a route.
+            let _ = self.sources.remove(&key);
+            return;
+        };
+        if let Err(error) = self.sources.insert(key, Source { ifindex: device.state.ifindex, ..Source::default() }, 0) {
+            self.refusals += 1;
+            log::error!("{source} is not forwarded to {group}: {error}");
         }
     }
 

@@ -156,6 +156,7 @@ impl Ports {
             let at_home = matches!(routes.way_out, Some(WayOut::Home { interface, .. }) if interface == id);
             let feed = |index: Option<usize>| index.map_or(Feed::NONE, |index| Feed::attachment(index as u32));
             (port.entry.feed, port.entry.other_feed) = (feed(index), feed(vacant.or(index)));
+            port.entry.address = routes.addresses.get(&id).map_or(abi::Address::NONE, |own| (*own).into());
             port.entry.router = router.unwrap_or_default().0;
             port.entry.flags = if at_home { 0 } else { Interface::MUTE_ARP };
             if let Some(device) = &port.device {
@@ -292,7 +293,12 @@ impl Device {
         Interface {
             ifindex: self.state.ifindex,
             slot: self.slot,
-            address: self.state.addresses.first().map_or(abi::Address::NONE, |own| own.addr().into()),
+            address: self
+                .state
+                .addresses
+                .first()
+                .filter(|own| own.addr().is_ipv4())
+                .map_or(entry.address, |own| own.addr().into()),
             mac: self.state.mac.0,
             flags: entry.flags | if self.state.is_virtual { Interface::VIRTUAL } else { 0 },
             ..entry
@@ -304,7 +310,7 @@ impl Device {
 fn fixed_prefixes(role: &Role) -> Vec<(u32, IpNet, bool)> {
     let agent = match role {
         Role::Agent(agent) => agent,
-        Role::Node(node) => return vec![(LinkPrefix::SCOPED, node.home_address.into(), true)],
+        Role::Node(node) => return vec![(LinkPrefix::SCOPED, node.home_address, true)],
     };
     let scoped = agent.scoped.iter().map(|range| (LinkPrefix::SCOPED, *range, true));
     let peers = agent.peers.keys().map(|prefix| (LinkPrefix::PEERS, *prefix, true));

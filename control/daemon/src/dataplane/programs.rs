@@ -13,29 +13,29 @@ use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_getres};
 use roamcast_abi::Settings;
 use roamcast_linux::netlink::Link;
-use roamcast_wire::Mac;
+use roamcast_wire::{Family, Mac};
 
 use super::{fanouts, groups, standby};
 use crate::config::{Config, Mode, Role};
 
-/// Built by `cargo xtask build-ebpf`.
-static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast.bpf.o");
+// Built by `cargo xtask build-ebpf`.
+static IPV4: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast.bpf.o");
+static IPV6: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast6.bpf.o");
 
 const XDP: &str = "roamcast_xdp";
 const COPY: &str = "roamcast_copy";
-const CLASSIFIERS: [(&str, TcAttachType); 2] =
-    [("roamcast_in", TcAttachType::Ingress), ("roamcast_out", TcAttachType::Egress)];
 const SIGHTINGS_PER_BUCKET: u32 = 5;
 
-pub(super) struct Programs(Ebpf);
+pub(super) struct Programs(Ebpf, Family);
 
 impl Programs {
     pub fn load(config: &Config, tap: &Link) -> Result<Self> {
         let limits = &config.dataplane;
         let buckets = limits.sightings.div_ceil(SIGHTINGS_PER_BUCKET).next_power_of_two();
         let tick = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
+        let sources = if let Role::Agent(agent) = &config.role { agent.pim.map(|pim| pim.max_sources) } else { None };
         let settings = Settings {
-            address: std::net::IpAddr::from(config.address()).into(),
+            address: config.address().into(),
             seed: getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?,
             max_skew_ms: limits.max_skew.as_millis() as u32,
             bucket_mask: buckets - 1,
@@ -49,6 +49,7 @@ impl Programs {
             },
             tick: (tick.as_secs_f64() * f64::from(1000 << Settings::TICK_SHIFT)).round() as u32,
             is_node: matches!(config.role, Role::Node(_)).into(),
+            checks_reverse_path: sources.is_some().into(),
         };
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structures, so the kernel's own BTF need not be parsed.
@@ -63,17 +64,19 @@ impl Programs {
             ("OUTPUTS", limits.outputs),
             ("GROUP_STATES", groups::slot_capacity(limits)),
             ("GROUP_COUNTERS", groups::slot_capacity(limits)),
+            ("SOURCES", sources.unwrap_or(1) as u32),
             ("FANOUTS", fanouts::CAPACITY),
             ("SIGHTINGS", buckets),
             ("CACHE", standby::CAPACITY),
         ] {
             loader.map_max_entries(name, entries);
         }
+        let object = loader.load(config.family().pick(IPV4, IPV6));
         let mut programs =
-            Self(loader.load(OBJECT).context("cannot create the BPF maps; roamcast needs Linux 6.1 or later")?);
+            Self(object.context("cannot create the BPF maps; roamcast needs Linux 6.1 or later")?, config.family());
 
         // While the object still holds every map, since a program finds them by their descriptors.
-        for (name, _) in CLASSIFIERS {
+        for (name, _) in programs.classifiers() {
             programs.classifier(name)?.load().with_context(|| format!("the kernel refuses the program {name}"))?;
         }
         for name in [XDP, COPY].into_iter().filter(|_| uses_xdp(config)) {
@@ -101,18 +104,19 @@ impl Programs {
 
     /// Dropping the links detaches the programs.
     pub fn attach_tc(&mut self, interface: &str) -> Result<Vec<SchedClassifierLink>> {
+        let classifiers = self.classifiers();
         // Since 6.6 there is TCX, which needs no qdisc. An existing qdisc is no fault, and any other shows below.
         if KernelVersion::current().is_ok_and(|version| version < KernelVersion::new(6, 6, 0)) {
             let _ = tc::qdisc_add_clsact(interface);
             // Such filters outlive a daemon that is killed.
-            CLASSIFIERS.into_iter().for_each(|(name, hook)| _ = tc::qdisc_detach_program(interface, hook, name));
+            classifiers.into_iter().for_each(|(name, hook)| _ = tc::qdisc_detach_program(interface, hook, name));
         }
         let attach = |(name, hook): (&str, TcAttachType)| {
             let program = self.classifier(name)?;
             let link = program.attach(interface, hook)?;
             Ok(program.take_link(link)?)
         };
-        CLASSIFIERS.into_iter().map(attach).collect()
+        classifiers.into_iter().map(attach).collect()
     }
 
     /// In the driver only: generic XDP is slower than TC, and its copies of a broadcast share one buffer.
@@ -120,6 +124,11 @@ impl Programs {
         let program: &mut Xdp = self.0.program_mut(XDP).ok_or(ProgramError::NotLoaded)?.try_into()?;
         let link = program.attach_to_if_index(ifindex, XdpMode::Driver)?;
         program.take_link(link)
+    }
+
+    fn classifiers(&self) -> [(&'static str, TcAttachType); 2] {
+        let [ingress, egress] = self.1.pick(["roamcast_in", "roamcast_out"], ["roamcast6_in", "roamcast6_out"]);
+        [(ingress, TcAttachType::Ingress), (egress, TcAttachType::Egress)]
     }
 
     fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {

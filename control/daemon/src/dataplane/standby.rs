@@ -1,6 +1,5 @@
 //! The datagrams that standby feeds have cached.
 
-use std::net::IpAddr;
 use std::time::Duration;
 
 use anyhow::Result;
@@ -8,7 +7,7 @@ use aya::maps::{HashMap, MapData};
 use nix::time::ClockId;
 use roamcast_abi::{CacheKey, Cached};
 use roamcast_protocol::forwarding::Tunnel;
-use roamcast_wire::ipv4;
+use roamcast_wire::ip;
 
 use super::programs::Programs;
 use crate::config::Config;
@@ -44,9 +43,7 @@ impl Cache {
     /// The primary has brought nothing that was cached after it was last heard. Of what is older, only
     /// that is released for which a sighting would still show that it has.
     pub fn release(&mut self, standby: &Standby) -> Vec<Vec<u8>> {
-        let (IpAddr::V4(remote), IpAddr::V4(local)) = (standby.tunnel.remote, standby.tunnel.local) else {
-            return Vec::new();
-        };
+        let Tunnel { remote, local, .. } = standby.tunnel;
         let now = ClockId::CLOCK_MONOTONIC.now().map_or(Duration::MAX, Duration::from);
         let is_due = |cached: &Cached| {
             let age = now.saturating_sub(Duration::from_nanos(cached.at));
@@ -57,7 +54,7 @@ impl Cache {
         due.sort_by_key(|cached| cached.at);
         self.clear(standby.slot);
         due.iter()
-            .filter_map(|cached| Some(ipv4::encapsulate(remote, local, cached.datagram.get(..cached.len as usize)?)))
+            .filter_map(|cached| Some(ip::encapsulate(remote, local, cached.datagram.get(..cached.len as usize)?)))
             .collect()
     }
 

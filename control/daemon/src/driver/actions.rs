@@ -5,10 +5,13 @@ use std::net::{IpAddr, SocketAddr};
 
 use nix::errno::Errno;
 use roamcast_protocol::forwarding::NodeRoutes;
-use roamcast_protocol::{Action, Event, InterfaceId};
+use roamcast_protocol::{Action, Event, InterfaceId, Route};
 
 use super::Driver;
 use super::inputs::unreachable_code;
+
+/// What PIM compares before the metrics. The kernel's routes have no such rank.
+const ROUTE_PREFERENCE: u32 = 101;
 
 impl Driver {
     /// Returns the answer, if the action has one.
@@ -16,6 +19,8 @@ impl Driver {
         match action {
             Action::Group(group, route) => self.dataplane.set_group(group, route, &mut self.network),
             Action::Host(address, route) => self.dataplane.set_host(address, &route, &mut self.network),
+            Action::Source { source, group, interface } => self.dataplane.set_source(source, group, interface),
+            Action::FindRoute(source) => return Some(Event::Route(source, self.find_route(source))),
             Action::Routes(routes) => {
                 self.set_routes(&routes).unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"))
             }
@@ -31,6 +36,7 @@ impl Driver {
                 return Some(Event::Unreachable(to.ip(), unreachable_code(Errno::from_raw(error.raw_os_error()?))));
             }
             Action::Packet(hop, packet) => self.send_packet(hop, &packet),
+            Action::Routed(packet) => self.send_routed(&packet.emit()),
             Action::Measure(group) => return Some(Event::Traffic(group, self.dataplane.groups.lane_counts(group))),
             Action::Handoff(took) => self.handoffs.observe(took),
         }
@@ -48,8 +54,14 @@ impl Driver {
         to: SocketAddr,
         data: &[u8],
     ) -> io::Result<()> {
-        let (IpAddr::V4(from), SocketAddr::V4(to)) = (from, to) else { return Err(io::ErrorKind::Unsupported.into()) };
         self.sockets.udp.send(from, via.and_then(|via| self.ifindex(via)).unwrap_or(0), to, data)
+    }
+
+    fn find_route(&mut self, source: IpAddr) -> Option<Route> {
+        let route = self.network.netlink.route_entry(source).ok()??;
+        let (interface, _) = self.dataplane.ports.find(route.ifindex)?;
+        let (next_hop, prefix_len, metric) = (route.gateway, route.destination.prefix_len(), route.metric);
+        Some(Route { interface, next_hop, prefix_len, preference: ROUTE_PREFERENCE, metric })
     }
 
     fn set_routes(&mut self, routes: &NodeRoutes) -> anyhow::Result<()> {
@@ -57,7 +69,7 @@ impl Driver {
         let ports = &self.dataplane.ports;
         let ifindex = |interface| ports.device(interface).map(|device| device.state.ifindex);
         let Some(home) = &mut self.home else { return Ok(()) };
-        home.set(routes.way_out, ifindex, &mut self.network.netlink)?;
+        home.set(routes, ifindex, &mut self.network.netlink)?;
         let mut colocated =
             routes.attachments.iter().flatten().filter(|(_, agent)| agent.is_none() && routes.way_out.is_some());
         Ok(colocated.try_for_each(|(interface, _)| home.loosen_filter(ports.name(*interface)))?)

@@ -5,16 +5,18 @@ use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use nix::errno::Errno;
-use roamcast_abi::Notice;
-use roamcast_linux::ip_socket::IpSocket;
+use roamcast_abi::{Notice, SlowPath as Label};
+use roamcast_linux::ip_socket::{IpSocket, Received};
 use roamcast_linux::packet_socket::PacketSocket;
 use roamcast_protocol::forwarding::Hop;
 use roamcast_protocol::{Event, InterfaceId};
+use roamcast_wire::ip::{self, View};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::registration::{Code, kind};
 use roamcast_wire::{Mac, ipv4};
 
 use super::Driver;
+use crate::config::Role;
 
 /// Packets read from one source before the others, and the machine, have their turn.
 const BATCH: usize = 64;
@@ -59,7 +61,7 @@ impl Driver {
                     std::iter::from_fn(|| self.sockets.monitor.receive().ok()).take(16 * BATCH).flatten().collect();
                 self.follow_changes(changes);
             }
-            Input::Notices => self.dataplane.notices().into_iter().for_each(|notice| self.take_notice(notice)),
+            Input::Notices => self.read_notices(),
             Input::Frames => self.drain(input, |driver| driver.read_frame(|driver| &driver.sockets.frames, buffer)),
             Input::Arp => self.drain(input, |driver| driver.read_frame(|driver| &driver.sockets.arp, buffer)),
             Input::Udp => {
@@ -106,38 +108,47 @@ impl Driver {
         let data = &buffer[..received.len];
         let on_link =
             self.dataplane.ports.find(received.ifindex).is_some_and(|(interface, _)| interface != InterfaceId::UPLINK);
-        if let Some(inner) = ipv4::in_tunnel_data(data) {
-            let packet = Packet::udp(
-                received.from,
-                std::net::SocketAddrV4::new(received.to, self.sockets.udp.port()?),
-                data.to_vec(),
-            );
+        if let Some(inner) = ipv4::in_tunnel_data(data).filter(|_| received.to.is_ipv4()) {
+            let packet = Packet::udp(received.from, (received.to, self.sockets.udp.port()?), data.to_vec());
             self.receive_tunnelled(&packet.emit(), inner, received);
-        } else if self.home.is_none() && !(on_link && data.first() == Some(&kind::REQUEST)) {
+        } else if self.home.is_none() && !(on_link && kind::of(data) == Some(kind::REQUEST)) {
             // The others are read as frames, for their link-level address.
-            self.handle(Event::Udp { from: received.from.into(), data: data.to_vec() });
+            self.handle(Event::Udp { from: received.from, data: data.to_vec() });
         }
         Ok(())
     }
 
+    /// The packet goes on without its options or extension headers, which the dataplane does not read.
     fn read_tunnel_packet(&mut self, buffer: &mut [u8]) -> io::Result<()> {
-        let received = self.sockets.tunnels.receive(buffer)?;
-        if let Ok(outer) = ipv4::parse(&buffer[..received.len]) {
-            // Without its options, which the dataplane does not read.
-            let header = etherparse::Ipv4Header { options: Default::default(), ..outer.header().to_header() };
-            self.receive_tunnelled(&ipv4::assemble(header, outer.payload().payload), outer.payload().payload, received);
+        let received @ Received { len, from, to, class, .. } = self.sockets.tunnels.receive(buffer)?;
+        let (payload, protocol) = (&buffer[..len], ip::tunnel_protocol(self.config.family()));
+        let outer = match to {
+            IpAddr::V4(_) => ip::parse(payload),
+            IpAddr::V6(_) => Ok(View {
+                source: from.ip(),
+                destination: to,
+                ttl: 1,
+                class,
+                protocol,
+                is_fragment: false,
+                payload,
+                len,
+            }),
+        };
+        if let Ok(outer) = outer {
+            self.receive_tunnelled(&outer.emit(), outer.payload, received);
         }
         Ok(())
     }
 
-    /// A tunnel packet that reached the stack: it came in fragments or by another interface, or holds IGMP.
-    fn receive_tunnelled(&mut self, packet: &[u8], inner: &[u8], received: roamcast_linux::ip_socket::Received) {
+    /// A tunnel packet that reached the stack: it came in fragments or by another interface, or holds IGMP or MLD.
+    fn receive_tunnelled(&mut self, packet: &[u8], inner: &[u8], received: Received) {
         if self.home.is_none() && received.to != self.config.address() {
             return;
         }
         match Packet::parse(inner) {
             Ok(Some(Packet { source, payload: Payload::Membership(message), .. })) => {
-                self.handle(Event::Tunnelled { from: (*received.from.ip()).into(), node: source, message });
+                self.handle(Event::Tunnelled { from: received.from.ip(), sender: source, message });
             }
             // What comes by the tap has been through the dataplane already.
             _ if received.ifindex == self.dataplane.ports.tap().ifindex => {}
@@ -148,8 +159,11 @@ impl Driver {
     fn read_bounces(&mut self, socket: impl Fn(&Self) -> &IpSocket) {
         for _ in 0..BATCH {
             let Ok(bounce) = socket(self).receive_bounce() else { return };
-            let to = IpAddr::from(bounce.to);
+            let to = bounce.to;
             if bounce.error == Errno::EMSGSIZE {
+                if matches!(&self.config.role, Role::Node(node) if node.home_agent == to) {
+                    self.network.note_path_mtu(bounce.mtu);
+                }
                 // The kernel has learned a smaller path MTU.
                 self.dataplane.follow_routes(
                     &mut self.network,
@@ -163,7 +177,14 @@ impl Driver {
 
     fn read_tap(&mut self, buffer: &mut [u8]) -> io::Result<()> {
         let len = self.sockets.tap.read(buffer)?;
-        if !self.take_slow_path(&buffer[..len])
+        if let Some(label) =
+            buffer[..len].get(6..).and_then(<[u8]>::first_chunk).copied().filter(|label| Label::is_held(*label))
+        {
+            // Its notice was written before it, and PIM is to act on that first.
+            self.read_notices();
+            self.flush();
+            self.write_to_tap(Mac(label), buffer[..len].get(ETHERNET_HEADER..).unwrap_or_default());
+        } else if !self.take_slow_path(&buffer[..len])
             && let Ok(Some(Frame { content: Content::Ip(Packet { payload: Payload::Membership(report), .. }), .. })) =
                 Frame::parse(&buffer[..len])
         {
@@ -171,6 +192,10 @@ impl Driver {
             self.follow_listeners();
         }
         Ok(())
+    }
+
+    fn read_notices(&mut self) {
+        self.dataplane.notices().into_iter().for_each(|notice| self.take_notice(notice));
     }
 
     fn take_notice(&mut self, notice: Notice) {
@@ -182,6 +207,12 @@ impl Driver {
                     self.inject(&packet, 0);
                 }
                 self.handle(Event::Failover { group, term: notice.subject });
+            }
+            Notice::DATAGRAM => {
+                if let Some((interface, _)) = self.dataplane.ports.find(notice.subject) {
+                    let (source, mac, ttl) = (notice.source.into(), Mac(notice.mac), notice.ttl as u8);
+                    self.handle(Event::Datagram { source, group, interface, mac, ttl });
+                }
             }
             Notice::OTHER_FORWARDER => {
                 if let Some((link, _)) = self.dataplane.ports.find(notice.subject) {

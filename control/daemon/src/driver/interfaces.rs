@@ -56,6 +56,7 @@ impl Driver {
         if addresses || routes {
             self.follow_interfaces();
             self.dataplane.follow_routes(&mut self.network, |entry| matches!(entry.hop, Hop::Tunnel(_)));
+            self.handle(Event::RoutesChanged);
         } else if !neighbours.is_empty() {
             let uses = |next: crate::network::NextHop| neighbours.contains(&(next.ifindex, next.address));
             self.dataplane.follow_routes(&mut self.network, |entry| entry.next_hop.is_some_and(uses));
@@ -76,6 +77,11 @@ impl Driver {
         for index in 0..self.interfaces.len() {
             let (id, known) = (InterfaceId(index), self.observe(InterfaceId(index)));
             let old = std::mem::replace(&mut self.interfaces[index], known.clone());
+            if let Some(home) =
+                self.home.as_mut().filter(|_| old.is_none() && self.dataplane.ports.device(id).is_some())
+            {
+                home.take_over(self.dataplane.ports.name(id));
+            }
             if old.as_ref().is_some_and(|old| known.as_ref().is_none_or(|new| new.epoch != old.epoch)) {
                 self.handle(Event::Interface(id, None));
             }
@@ -86,7 +92,7 @@ impl Driver {
     }
 
     pub(super) fn follow_listeners(&mut self) {
-        if let Some(listeners) = self.listeners.changed(&self.dataplane.ports) {
+        if let Some(listeners) = self.listeners.changed(self.config.family(), &self.dataplane.ports) {
             self.handle(Event::Listeners(listeners));
             self.open_filters();
         }
@@ -98,24 +104,27 @@ impl Driver {
             log::warn!("interface {} does not exist; waiting for it", port.name);
         }
         let Role::Agent(agent) = &self.config.role else { return };
-        if !self.network.has_address(agent.address.into()) {
+        if !self.network.has_address(agent.address) {
             log::warn!("agent.address {} is on no interface; waiting for it", agent.address);
         }
         for (_, port) in self.dataplane.ports.iter().skip(1) {
             if port.device.as_ref().is_some_and(|device| device.state.addresses.is_empty()) {
-                log::warn!("link {} has no IPv4 address; waiting for one", port.name);
+                log::warn!("link {} has no {} address; waiting for one", port.name, agent.family());
             }
         }
-        if device::sysctl("ipv4/ip_forward").as_deref() == Some("0") {
-            log::warn!("the kernel does not forward, so nodes will get multicast only; set net.ipv4.ip_forward=1");
+        let setting = agent.family().pick("ipv4/ip_forward", "ipv6/conf/all/forwarding");
+        if device::sysctl(setting).as_deref() == Some("0") {
+            let setting = setting.replace('/', ".");
+            log::warn!("the kernel does not forward, so nodes will get multicast only; set net.{setting}=1");
         }
     }
 
     fn observe(&mut self, id: InterfaceId) -> Option<Known> {
         let device = &self.dataplane.ports.device(id).filter(|device| device.state.running)?.state;
         let epoch = (device.ifindex, self.network.links.get(&device.ifindex)?.carrier_ups);
-        let has_gateway =
-            self.home.is_some() && !device.addresses.is_empty() && self.network.has_gateway(device.ifindex);
+        let has_gateway = self.home.is_some()
+            && device.addresses.iter().any(|own| own.addr().is_ipv4())
+            && self.network.has_gateway(device.ifindex);
         Some(Known {
             epoch,
             state: InterfaceState { mac: device.mac, addresses: device.addresses.clone(), has_gateway },

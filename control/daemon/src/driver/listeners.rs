@@ -2,11 +2,11 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use roamcast_protocol::Listeners;
-use roamcast_wire::SourceFilter;
 use roamcast_wire::membership::{Message, RecordKind};
+use roamcast_wire::{Family, SourceFilter, ip};
 
 use crate::dataplane::Ports;
 
@@ -40,17 +40,21 @@ impl ListenerWatch {
     }
 
     /// The memberships, if they are not what they last were.
-    pub fn changed(&mut self, ports: &Ports) -> Option<Listeners> {
+    pub fn changed(&mut self, family: Family, ports: &Ports) -> Option<Listeners> {
         // The second file is absent from a kernel without multicast, and the first then too.
-        let [groups, filters] = ["igmp", "mcfilter"]
+        let [groups, filters] = family
+            .pick(["igmp", "mcfilter"], ["igmp6", "mcfilter6"])
             .map(|name| fs::read_to_string(format!("/proc/thread-self/net/{name}")).unwrap_or_default());
         let mut listeners = Listeners::new();
-        for ((ifindex, group), joined) in parse(&groups, &filters) {
+        // The kernel joins IPv6's link-local groups for every address, and needs no help with them.
+        for ((ifindex, group), joined) in
+            parse(&groups, &filters).into_iter().filter(|((_, group), _)| group.is_ipv4() || !ip::is_link_local(*group))
+        {
             if ifindex == ports.tap().ifindex {
                 listeners.entry(None).or_default().insert(group, joined.filter(Some(self.excluding.contains(&group))));
             } else if let Some((interface, _)) = ports.find(ifindex) {
-                // Nobody can ask for all sources in 232.0.0.0/8.
-                let is_specific = matches!(group, IpAddr::V4(group) if group.octets()[0] == 232);
+                // Nobody can ask for all sources of such a group.
+                let is_specific = ip::is_source_specific(group);
                 listeners
                     .entry(Some(interface))
                     .or_default()
@@ -84,20 +88,30 @@ impl Joined {
     }
 }
 
-/// Reads `/proc/net/igmp` and `/proc/net/mcfilter`.
+/// Reads `/proc/net/igmp` and `/proc/net/mcfilter`, or their namesakes for IPv6.
 fn parse(groups: &str, filters: &str) -> BTreeMap<(u32, IpAddr), Joined> {
     let hex = |text: &str| u32::from_str_radix(text.trim_start_matches("0x"), 16).ok();
     let mut joined: BTreeMap<(u32, IpAddr), Joined> = BTreeMap::new();
     let mut ifindex = 0;
-    for line in groups.lines().skip(1) {
+    let v6 = |text: &str| {
+        u128::from_str_radix(text, 16)
+            .ok()
+            .filter(|_| text.len() == 32)
+            .map(|bits| IpAddr::from(Ipv6Addr::from_bits(bits)))
+    };
+    for line in groups.lines() {
         let mut words = line.split_whitespace();
-        if !line.starts_with('\t') {
+        if let [ifindex, _, group, sockets, ..] = line.split_whitespace().collect::<Vec<&str>>()[..]
+            && let (Ok(ifindex), Some(group), Ok(sockets)) = (ifindex.parse(), v6(group), sockets.parse())
+        {
+            joined.insert((ifindex, group), Joined { sockets, sources: BTreeMap::new() });
+        } else if !line.starts_with('\t') {
             ifindex = words.next().and_then(|word| word.parse().ok()).unwrap_or(0);
         } else if let (Some(group), Some(Ok(sockets))) = (words.next().and_then(hex), words.next().map(str::parse)) {
             joined.insert((ifindex, group.to_ne_bytes().into()), Joined { sockets, sources: BTreeMap::new() });
         }
     }
-    let address = |text: &str| hex(text).map(|bits| IpAddr::from(Ipv4Addr::from_bits(bits)));
+    let address = |text: &str| v6(text).or(hex(text).map(|bits| IpAddr::from(Ipv4Addr::from_bits(bits))));
     for line in filters.lines().skip(1) {
         if let [ifindex, _, group, source, including, excluding] = line.split_whitespace().collect::<Vec<&str>>()[..]
             && let (Ok(ifindex), Some(group), Some(source)) = (ifindex.parse(), address(group), address(source))

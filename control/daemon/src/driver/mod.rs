@@ -1,6 +1,7 @@
 //! The event loop: sockets and netlink in, the machine in the middle, maps and messages out.
 
 mod actions;
+mod filter;
 mod home_interface;
 mod inputs;
 mod interfaces;
@@ -124,7 +125,7 @@ async fn serve(config: Config) -> Result<()> {
 impl Driver {
     fn new(config: Config) -> Result<Self> {
         let (sockets, tap) = Sockets::open(&config)?;
-        let mut network = Network::open().context("cannot read the interfaces")?;
+        let mut network = Network::open(config.family()).context("cannot read the interfaces")?;
         let port = sockets.udp.port()?;
         let dataplane = Dataplane::load(&config, &tap, port, &mut network)?;
         let started = Instant::now();
@@ -180,6 +181,9 @@ impl Driver {
         self.follow_interfaces();
         self.follow_listeners();
         self.dataplane.follow_routes(&mut self.network, |entry| entry.is_unresolved_tunnel());
+        if self.network.expire_path_mtu() {
+            self.dataplane.follow_routes(&mut self.network, |_| true);
+        }
         self.dataplane.retry(&mut self.network);
     }
 

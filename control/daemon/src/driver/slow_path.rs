@@ -1,17 +1,17 @@
-//! The packets that the dataplane cannot finish: too big for their hop, or ahead of its ARP.
+//! The packets that the dataplane cannot finish: too big for their hop, or ahead of its next hop's address.
 //!
 //! It has made every decision and written every header. What is left is to fragment, to answer
 //! with ICMP, or to let the kernel wait for the neighbour. Reassembled tunnel packets go the other way.
 
 use std::io::Write;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use etherparse::{EtherType, Ethernet2Header, IpNumber, Ipv4Header};
+use etherparse::{Ethernet2Header, IpNumber, Ipv4Header};
 use roamcast_abi::{Counter, Reason, SlowPath as Label};
 use roamcast_protocol::forwarding::{Hop, Tunnel};
 use roamcast_protocol::{InterfaceId, RateLimit, Time};
-use roamcast_wire::{Mac, ipv4};
+use roamcast_wire::{Family, Mac, ip, ipv4, ipv6};
 
 use super::Driver;
 
@@ -25,7 +25,7 @@ pub(super) struct SlowPath {
 pub(crate) struct SlowPathCounters {
     /// Packets that the dataplane handed over to be sent.
     pub sent: Counter,
-    /// Tunnel packets handed to the dataplane.
+    /// Packets handed to the dataplane.
     pub received: Counter,
 }
 
@@ -60,8 +60,12 @@ impl Driver {
     pub(super) fn inject(&mut self, packet: &[u8], ifindex: u32) {
         let ports = &self.dataplane.ports;
         let label = Label::label(ports.find(ifindex).map_or(ports.tap().ifindex, |_| ifindex));
+        self.write_to_tap(Mac(label), packet);
+    }
+
+    pub(super) fn write_to_tap(&mut self, label: Mac, packet: &[u8]) {
         self.slow_path.counters.received.add(packet.len() as u32);
-        if self.sockets.tap.write(&frame(ports.tap().mac, Mac(label), packet)).is_err() {
+        if self.sockets.tap.write(&frame(self.dataplane.ports.tap().mac, label, packet)).is_err() {
             self.dataplane.count_drop(Reason::TransmitFailed, packet.len());
         }
     }
@@ -73,27 +77,43 @@ impl Driver {
             Hop::Station(link, mac) => {
                 self.ifindex(link).ok_or(Reason::NoRoute).and_then(|ifindex| self.finish_frame(ifindex, mac, packet))
             }
-            Hop::Link(_) | Hop::Tree | Hop::Stack(_) => Err(Reason::NoRoute),
+            Hop::Link(_) | Hop::LinkAs(..) | Hop::Tree | Hop::Stack(_) => Err(Reason::NoRoute),
         };
         sent.unwrap_or_else(|reason| self.dataplane.count_drop(reason, packet.len()));
     }
 
+    /// The same by the kernel's routes.
+    pub(super) fn send_routed(&mut self, packet: &[u8]) {
+        let ends = ip::parse(packet).map(|packet| Tunnel::between(packet.source, packet.destination));
+        let sent = ends.map_err(|_| Reason::NoRoute).and_then(|ends| self.send_raw(packet, &ends));
+        sent.unwrap_or_else(|reason| self.dataplane.count_drop(reason, packet.len()));
+    }
+
     fn finish_tunnel_packet(&mut self, packet: &[u8]) -> Result<(), Reason> {
-        let outer = ipv4::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
-        let (header, inner) = (outer.header(), ipv4::decapsulate(&outer).ok_or(Reason::MalformedTunnel)?);
-        if header.destination_addr().is_multicast() {
-            return self.finish_for_tree(header.to_header(), inner);
+        let outer = ip::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
+        let (port, inner) = match (outer.protocol, outer.payload.split_first_chunk::<8>()) {
+            (IpNumber::UDP, Some(([_, _, high, low, ..], data))) => {
+                (Some(u16::from_be_bytes([*high, *low])), ipv4::in_tunnel_data(data).ok_or(Reason::MalformedTunnel)?)
+            }
+            _ => (None, outer.payload),
+        };
+        if outer.destination.is_multicast() {
+            let outer = ipv4::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
+            return self.finish_for_tree(outer.header().to_header(), inner);
         }
-        let port = etherparse::UdpHeaderSlice::from_slice(outer.payload().payload)
-            .ok()
-            .filter(|_| header.protocol() == IpNumber::UDP);
-        let (local, port) = (IpAddr::from(header.source_addr()), port.map(|udp| udp.destination_port()));
-        let is_its_own = |(tunnel, ..): &(&Tunnel, _, _)| (tunnel.local, tunnel.port) == (local, port);
-        let found = self.dataplane.hops.tunnels_to(header.destination_addr().into()).find(is_its_own);
+        let is_its_own = |(tunnel, ..): &(&Tunnel, _, _)| (tunnel.local, tunnel.port) == (outer.source, port);
+        let found = self.dataplane.hops.tunnels_to(outer.destination).find(is_its_own);
         let (&tunnel, _, entry) = found.ok_or(Reason::NoRoute)?;
-        let (mtu, room) =
-            (entry.value.mtu as usize, (entry.value.mtu as usize).saturating_sub(entry.value.overhead.into()));
-        if inner.len() > room && header.dont_fragment() {
+        let mtu = entry.value.mtu as usize;
+        let room = mtu.saturating_sub(entry.value.overhead.into());
+        // RFC 2473 §7.1: no IPv6 sender goes below the least MTU.
+        let (room, must_stay_whole) = match ip::parse(inner) {
+            Ok(datagram) if datagram.source.is_ipv6() => {
+                (room.max(ipv6::MIN_MTU), !datagram.destination.is_multicast())
+            }
+            _ => (room, dont_fragment(packet)),
+        };
+        if inner.len() > room && must_stay_whole {
             return self.refuse(inner, room);
         }
         if port.is_some() {
@@ -116,10 +136,10 @@ impl Driver {
     fn finish_frame(&mut self, ifindex: u32, destination: Mac, packet: &[u8]) -> Result<(), Reason> {
         let link = self.network.links.get(&ifindex).ok_or(Reason::NoRoute)?;
         let (source, mtu) = (link.mac.unwrap_or_default(), link.mtu as usize);
-        let header = ipv4::parse(packet).map_err(|_| Reason::MalformedTunnel)?.header().to_header();
-        if usize::from(header.total_len) > mtu
-            && header.dont_fragment
-            && !Ipv4Addr::from(header.destination).is_multicast()
+        let datagram = ip::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
+        // An IPv6 router fragments nothing, and tells even the sender of multicast.
+        if datagram.len > mtu
+            && (datagram.source.is_ipv6() || dont_fragment(packet) && !datagram.destination.is_multicast())
         {
             return self.refuse(packet, mtu);
         }
@@ -131,6 +151,11 @@ impl Driver {
     }
 
     fn fragments(&mut self, packet: &[u8], mtu: usize) -> Result<Vec<Vec<u8>>, Reason> {
+        if ip::family(packet) == Family::V6 {
+            // RFC 7739: one that could be guessed would let a stranger spoil the reassembly.
+            let id = getrandom::u32().map_err(|_| Reason::NoBuffer)?;
+            return ipv6::fragment(packet, mtu, id).map_err(|_| Reason::TooBig);
+        }
         let ip = ipv4::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
         // A sender that expects no fragments may leave every identification zero, and theirs would be confused.
         if packet.len() > mtu && ip.header().identification() == 0 && !ip.header().is_fragmenting_payload() {
@@ -143,40 +168,49 @@ impl Driver {
 
     /// Tells the sender of a packet that must stay whole how much would fit.
     fn refuse(&mut self, packet: &[u8], mtu: usize) -> Result<(), Reason> {
-        let error = ipv4::too_big(self.config.address(), packet, u16::try_from(mtu).unwrap_or(u16::MAX));
+        let sender = ip::parse(packet).map_err(|_| Reason::MalformedTunnel)?.source;
+        let error = match sender {
+            IpAddr::V4(_) => ipv4::too_big(self.config.address(), packet, u16::try_from(mtu).unwrap_or(u16::MAX)),
+            IpAddr::V6(_) => ipv6::too_big(self.config.address(), packet, mtu),
+        };
         if let Some(error) = error.filter(|_| self.slow_path.errors.allow(Time(self.started.elapsed()))) {
-            let sender = ipv4::parse(packet).map_or(Ipv4Addr::UNSPECIFIED, |ip| ip.header().source_addr());
-            match self.dataplane.visit(sender.into()) {
+            match self.dataplane.visit(sender) {
                 Some(visit) => self.send_packet(visit, &error),
-                None => self.send_raw(&error, &Tunnel::between(Ipv4Addr::UNSPECIFIED, sender))?,
+                None => self.send_raw(&error, &Tunnel::between(self.config.family().unspecified(), sender))?,
             }
         }
         Err(Reason::TooBig)
     }
 
     fn send_in_tunnel(&self, tunnel: &Tunnel, packet: &[u8]) -> Result<(), Reason> {
-        let (IpAddr::V4(local), IpAddr::V4(remote)) = (tunnel.local, tunnel.remote) else {
-            return Err(Reason::NoRoute);
-        };
         match tunnel.port {
             Some(port) => {
                 let to = SocketAddr::new(tunnel.remote, port);
                 self.send_udp(tunnel.local, tunnel.via, to, &ipv4::tunnel_data(packet))
                     .map_err(|_| Reason::TransmitFailed)
             }
-            None => self.send_raw(&ipv4::encapsulate(local, remote, packet), tunnel),
+            None => self.send_raw(&ip::encapsulate(tunnel.local, tunnel.remote, packet), tunnel),
         }
     }
 
-    /// Lets the kernel route a whole packet between the two addresses of `ends`.
+    /// Sends a whole packet between the two addresses of `ends`. Unless they have a gateway, the kernel routes it.
     fn send_raw(&self, packet: &[u8], ends: &Tunnel) -> Result<(), Reason> {
-        let (IpAddr::V4(local), IpAddr::V4(remote)) = (ends.local, ends.remote) else { return Err(Reason::NoRoute) };
-        let via = ends.via.and_then(|via| self.ifindex(via)).unwrap_or(0);
-        self.sockets.tunnels.send(local, via, SocketAddrV4::new(remote, 0), packet).map_err(|_| Reason::TransmitFailed)
+        let via = ends.via.and_then(|via| self.dataplane.ports.device(via)).map(|device| &device.state);
+        let sent = match ends.gateway.zip(via) {
+            Some((router, via)) => self.sockets.frames.send(via.ifindex, &frame(router, via.mac, packet)),
+            None => {
+                self.sockets.tunnels.send(ends.local, via.map_or(0, |via| via.ifindex), (ends.remote, 0).into(), packet)
+            }
+        };
+        sent.map_err(|_| Reason::TransmitFailed)
     }
 }
 
+fn dont_fragment(packet: &[u8]) -> bool {
+    ipv4::parse(packet).is_ok_and(|packet| packet.header().dont_fragment())
+}
+
 fn frame(destination: Mac, source: Mac, packet: &[u8]) -> Vec<u8> {
-    [&Ethernet2Header { destination: destination.0, source: source.0, ether_type: EtherType::IPV4 }.to_bytes(), packet]
-        .concat()
+    let ether_type = ip::family(packet).ether_type();
+    [&Ethernet2Header { destination: destination.0, source: source.0, ether_type }.to_bytes(), packet].concat()
 }

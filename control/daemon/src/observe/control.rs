@@ -5,7 +5,7 @@
 
 use std::fs::{self, Permissions};
 use std::io::{self, Read, Write};
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
@@ -34,11 +34,12 @@ pub(super) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<
     let path = config.run_dir.join(format!("{}{}", prefix(config.address()), suffix()?));
     let listen = || -> io::Result<UnixListener> {
         fs::create_dir_all(&config.run_dir)?;
-        // Only one daemon runs in a namespace, so a socket with this one's name is a dead daemon's.
-        for stale in sockets(&config.run_dir)
-            .iter()
-            .filter(|other| has_name(other, |name| suffix().is_ok_and(|own| name.ends_with(&own))))
-        {
+        // Only one daemon of a family runs in a namespace, so another socket of theirs is a dead daemon's.
+        for stale in sockets(&config.run_dir).iter().filter(|other| {
+            has_name(other, |name| {
+                name.contains(':') == config.address().is_ipv6() && suffix().is_ok_and(|own| name.ends_with(&own))
+            })
+        }) {
             fs::remove_file(stale)?;
         }
         let listener = UnixListener::bind(&path)?;
@@ -62,7 +63,7 @@ async fn answer(mut stream: UnixStream, requests: mpsc::Sender<Request>) -> Resu
 }
 
 /// Asks the daemon with this address, or any; of several, the one in the caller's network namespace.
-pub fn ask(run_dir: &Path, address: Option<Ipv4Addr>, topic: Topic) -> Result<Vec<Row>> {
+pub fn ask(run_dir: &Path, address: Option<IpAddr>, topic: Topic) -> Result<Vec<Row>> {
     let (wanted, own) = (address.map(prefix).unwrap_or_default(), suffix()?);
     let mut live = Vec::new();
     for path in sockets(run_dir).into_iter().filter(|path| has_name(path, |name| name.starts_with(&wanted))) {
@@ -98,7 +99,7 @@ pub fn ask(run_dir: &Path, address: Option<Ipv4Addr>, topic: Topic) -> Result<Ve
     serde_json::from_slice(&answer).context("the daemon's answer is cut short")
 }
 
-fn prefix(address: Ipv4Addr) -> String {
+fn prefix(address: IpAddr) -> String {
     format!("{address}-")
 }
 

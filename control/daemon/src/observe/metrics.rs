@@ -6,7 +6,7 @@ use anyhow::Result;
 use prometheus::proto::MetricFamily;
 use prometheus::{Encoder, Histogram, HistogramOpts, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 use roamcast_abi::{Counter, Reason};
-use roamcast_protocol::Rejection;
+use roamcast_protocol::{InterfaceId, Rejection};
 
 use super::Subject;
 
@@ -98,12 +98,14 @@ impl Metrics {
         self.gauge("interface_xdp", "Whether native XDP is attached", ["interface"], xdp)
     }
 
-    fn control(&self, Subject { view, dataplane, .. }: &Subject<'_>) -> Result<()> {
+    fn control(&self, Subject { config, view, dataplane, .. }: &Subject<'_>) -> Result<()> {
         let stats = view.stats();
         let rejected = Rejection::ALL.iter().map(|why| ([why.name()], stats.rejected.get(why).copied().unwrap_or(0)));
         self.counter("rejected_messages", "Control messages that changed nothing", ["reason"], rejected)?;
-        let replies =
-            stats.registrations.iter().map(|((role, code), count)| ([(*role).to_owned(), code.0.to_string()], *count));
+        let replies = stats
+            .registrations
+            .iter()
+            .map(|((role, code), count)| ([(*role).to_owned(), code.number(config.family()).to_string()], *count));
         self.counter(
             "registrations",
             "Registration replies by their code; 0 is acceptance",
@@ -115,6 +117,12 @@ impl Metrics {
         self.counter("tree_changes", "Groups joined and left on the uplink", ["change"], changes)?;
         let help = "Changes of the agent that a group's visitors get it from";
         self.counter("feed_handoffs", help, [], [([""; 0], stats.feed_handoffs)])?;
+        if let Some(routing) = view.routing() {
+            self.counter("pim_messages", "PIM messages sent and received", ["direction", "kind"], routing.messages)?;
+            let count = |id: InterfaceId| routing.neighbours.iter().filter(|(on, ..)| *on == id).count();
+            let neighbours = dataplane.ports.iter().map(|(id, port)| ([&port.name], count(id)));
+            self.gauge("pim_neighbours", "The other PIM routers on a link", ["interface"], neighbours)?;
+        }
         let tables = [view.tables(), dataplane.tables()].concat();
         self.gauge(
             "table_entries",

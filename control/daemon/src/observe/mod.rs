@@ -31,16 +31,18 @@ pub enum Topic {
     Visitors,
     Groups,
     Peers,
+    Neighbours,
     Counters,
 }
 
 impl Topic {
-    pub const NAMES: [(&str, Self); 6] = [
+    pub const NAMES: [(&str, Self); 7] = [
         ("status", Self::Status),
         ("bindings", Self::Bindings),
         ("visitors", Self::Visitors),
         ("groups", Self::Groups),
         ("peers", Self::Peers),
+        ("neighbours", Self::Neighbours),
         ("counters", Self::Counters),
     ];
 

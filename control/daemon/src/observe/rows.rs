@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::time::Duration;
 
 use anyhow::Result;
 use prometheus::proto::MetricType;
@@ -28,6 +29,13 @@ pub(super) fn of(subject: &Subject<'_>, topic: Topic) -> Result<Vec<Value>> {
         }
         Topic::Groups => groups(subject),
         Topic::Peers => peers(subject),
+        Topic::Neighbours => {
+            let row = |(link, address, left): (InterfaceId, IpAddr, Option<Duration>)| {
+                let (interface, left) = (subject.dataplane.ports.name(link), left.map(|left| left.as_secs()));
+                json!({ "interface": interface, "address": address, "expires_in_s": left })
+            };
+            subject.view.routing().into_iter().flat_map(|routing| routing.neighbours).map(row).collect()
+        }
         Topic::Counters => counters(subject)?,
     })
 }
@@ -41,7 +49,10 @@ fn status(Subject { config, uptime, view, dataplane, .. }: &Subject<'_>) -> Valu
         "uptime_s": uptime.as_secs(),
     });
     match &config.role {
-        Role::Agent(agent) => status["strategy"] = agent.strategy.name().into(),
+        Role::Agent(agent) => {
+            status["strategy"] = agent.strategy.name().into();
+            status["routing"] = agent.pim.map_or("proxy", |_| "pim-dm").into();
+        }
         Role::Node(node) => {
             status["home_agent"] = json!(node.home_agent);
             status["location"] = json!(view.location());
@@ -75,12 +86,16 @@ fn groups(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
             branches.iter().flat_map(|branch| branch.outputs.iter()).map(|(target, _)| target).collect();
         let reason = branches.iter().find_map(|branch| why_tc(dataplane, branch));
         let traffic = traffic.get(&group.group).copied().unwrap_or_default();
+        let routed = |(source, from, state): &(IpAddr, Option<InterfaceId>, &str)| {
+            format!("{source} from {} ({state})", from.map_or("nowhere", |link| dataplane.ports.name(link)))
+        };
         json!({
             "group": group.group,
             "strategy": group.strategy.map(Strategy::name),
             "sources": group.sources,
             "feeds": feeds,
             "outputs": targets.into_iter().map(|target| target_name(dataplane, target)).collect::<Vec<String>>(),
+            "routes": group.routes.iter().map(routed).collect::<Vec<String>>(),
             "providers": group.providers,
             "ready": group.ready,
             "forwarder": group.forwarder,
@@ -108,7 +123,7 @@ fn feed_name(branch: &Branch, resigning: &[IpAddr]) -> String {
 
 fn target_name(dataplane: &Dataplane, target: &Target) -> String {
     let hop = match target.hop {
-        Hop::Link(link) => dataplane.ports.name(link).to_owned(),
+        Hop::Link(link) | Hop::LinkAs(link, _) => dataplane.ports.name(link).to_owned(),
         Hop::Station(link, mac) => format!("{mac} on {}", dataplane.ports.name(link)),
         Hop::Tunnel(tunnel) => tunnel.remote.to_string(),
         Hop::Tree => "tree".to_owned(),
@@ -120,7 +135,7 @@ fn target_name(dataplane: &Dataplane, target: &Target) -> String {
 /// Why XDP does not carry a feed, if it does not.
 fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<String> {
     let interface = |hop: Hop| match hop {
-        Hop::Link(link) | Hop::Station(link, _) => Ok(link),
+        Hop::Link(link) | Hop::LinkAs(link, _) | Hop::Station(link, _) => Ok(link),
         Hop::Tree => Ok(InterfaceId::UPLINK),
         Hop::Stack(_) => Err("it is delivered to this machine's own sockets".to_owned()),
         Hop::Tunnel(tunnel) => match hops.get(&hop).map_or(0, |(_, entry)| entry.value.ifindex) {

@@ -14,12 +14,12 @@ use std::path::Path as FilePath;
 use std::time::Duration;
 
 use anyhow::Result;
+use roamcast_wire::Family;
 use serde::{Deserialize, Serialize};
 
 use self::rig::{Rig, Sample};
 
-pub const SMALL: u32 = 64;
-pub const LARGE: u32 = 1400;
+const LARGE: u32 = 1400;
 /// Short, so that a disturbance of the machine meets every path alike.
 const ROUND: Duration = Duration::from_millis(30);
 const WARM_UP: Duration = Duration::from_millis(10);
@@ -51,6 +51,14 @@ pub struct Setup {
     pub case: Case,
     pub fanout: u32,
     pub groups: u32,
+    pub family: Family,
+}
+
+impl Setup {
+    /// The small and the large frames' bytes. A small one holds the same datagram in both families.
+    pub fn sizes(&self) -> [u32; 2] {
+        [self.family.pick(64, 84), LARGE]
+    }
 }
 
 #[derive(Clone, Debug, Serialize)]
@@ -86,15 +94,19 @@ pub struct Details {
 }
 
 /// Each list is measured in one go, so that its setups can be compared.
-pub fn setups(quick: bool) -> Vec<Vec<Setup>> {
-    let single = |case: Case| Setup { case, fanout: 1, groups: 1 };
+pub fn setups(quick: bool, families: &[Family]) -> Vec<Vec<Setup>> {
+    let single = |case: Case| Setup { case, fanout: 1, groups: 1, family: Family::V4 };
     let groups: &[u32] = if quick { &[1] } else { &[1, 10_000] };
     let fanouts: &[u32] = if quick { &[64] } else { &[4, 16, 64, 256, 1024] };
     let mut setups = vec![groups.iter().map(|groups| Setup { groups: *groups, ..single(Case::Fanout) }).collect()];
     setups.extend(fanouts.iter().map(|fanout| vec![Setup { fanout: *fanout, ..single(Case::Fanout) }]));
     setups.extend([vec![single(Case::Decap)], vec![single(Case::Merge)]]);
     setups.extend((!quick).then(|| vec![single(Case::Pass)]));
-    setups
+    setups.iter().map(|setups| in_families(setups, families)).collect()
+}
+
+pub fn in_families(setups: &[Setup], families: &[Family]) -> Vec<Setup> {
+    setups.iter().flat_map(|setup| families.iter().map(|family| Setup { family: *family, ..*setup })).collect()
 }
 
 /// Builds a rig for each setup and path, and lets them take turns so that all meet the same noise.
@@ -112,18 +124,18 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
     let rounds = if quick { 11 } else { 31 };
 
     let mut rows = Vec::new();
-    for frame_bytes in [SMALL, LARGE] {
-        rigs.iter_mut().chain([&mut harness]).try_for_each(|rig| rig.load(frame_bytes, false))?;
+    for (size, is_small) in [(0, true), (1, false)] {
+        rigs.iter_mut().chain([&mut harness]).try_for_each(|rig| rig.load(size, false))?;
         let samples = take_turns(rigs.iter().chain([&harness]), rounds)?;
         let harness_ns = 1e9 / samples[rigs.len()][rounds / 2].per_second;
-        let times = program_times(&mut rigs, if frame_bytes == SMALL { rounds } else { 0 })?;
+        let times = program_times(&mut rigs, if is_small { rounds } else { 0 })?;
         for (((rig, &(setup, path)), samples), program_ns) in rigs.iter_mut().zip(&subjects).zip(&samples).zip(times) {
             let [low, median, high] = [1, 2, 3].map(|quarters| samples[quarters * rounds / 4]);
-            let details = if frame_bytes == SMALL && !quick { details(rig, &mut harness)? } else { Details::default() };
+            let details = if is_small && !quick { details(rig, &mut harness)? } else { Details::default() };
             rows.push(Row {
                 setup,
                 path,
-                frame_bytes,
+                frame_bytes: setup.sizes()[size],
                 delivered_per_second: median.per_second as u64,
                 spread: (high.per_second - low.per_second) / median.per_second.max(1.0),
                 delivered_share: median.share,

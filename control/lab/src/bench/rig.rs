@@ -1,6 +1,6 @@
 //! A generator, an agent and a sink, and the measurements that can be made on them.
 
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -8,12 +8,13 @@ use etherparse::{IpNumber, UdpHeader};
 use roamcast_abi::bench::Load;
 use roamcast_linux::device::{self, Offload};
 use roamcast_linux::packet_socket::{self, PacketSocket};
-use roamcast_wire::{Mac, ipv4};
+use roamcast_wire::{Mac, ip};
 
-use super::impostor::{AGENT, nth};
+use super::impostor::AGENT;
 use super::programs::{MAX_BATCH, Programs};
 use super::subjects::Subject;
-use super::{Case, Path, SMALL, Setup};
+use super::{Case, Path, Setup};
+use crate::plan::{nth, twin};
 use crate::topology::{Host, Lab};
 use crate::wait::{is_interrupted, wait_until};
 use crate::worker::pin;
@@ -22,7 +23,7 @@ pub(super) const FIRST_GROUP: Ipv4Addr = Ipv4Addr::new(239, 2, 0, 0);
 pub(super) const FIRST_ENDPOINT: Ipv4Addr = Ipv4Addr::new(198, 19, 0, 1);
 pub(super) const PROVIDERS: [Ipv4Addr; 2] = [Ipv4Addr::new(198, 18, 0, 2), Ipv4Addr::new(198, 18, 0, 3)];
 const SOURCE: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 100);
-const SINK: &str = "198.18.1.2";
+const SINK: Ipv4Addr = Ipv4Addr::new(198, 18, 1, 2);
 /// What a NIC hands over in one poll.
 const POLL_BUDGET: u32 = 64;
 /// What an idle veth's ring is sure to take.
@@ -30,8 +31,7 @@ const FREE_SLOTS: u32 = 240;
 /// After about twice this, the kernel leaves the rest of a frame's work to `ksoftirqd`. What a sender does not
 /// let that finish would count as lost.
 const LONG_SEND: Duration = Duration::from_millis(1);
-/// The Ethernet, IP and UDP headers of a datagram.
-const HEADERS: u32 = 42;
+const ETHERNET_HEADER: u32 = 14;
 
 pub(super) struct Hosts {
     pub generator: Host,
@@ -65,8 +65,8 @@ pub(super) fn mac(host: &Host, interface: &str) -> Result<Mac> {
 impl Rig {
     pub fn new(binary: &std::path::Path, setup: Setup, path: Option<Path>) -> Result<Self> {
         // All agents have one address, so in a shared folder one would answer for another.
-        let lab = Lab::new(binary)?;
-        let hosts = Hosts { generator: Host::new("generator")?, agent: Host::new("agent")?, sink: Host::new("sink")? };
+        let lab = Lab::new(binary, setup.family)?;
+        let hosts = Hosts { generator: lab.host("generator")?, agent: lab.host("agent")?, sink: lab.host("sink")? };
         let Hosts { generator, agent, sink } = &hosts;
         let mut programs = Programs::load(setup.groups.max(2), setup.fanout)?;
         lab.pair((generator, "eth0"), (agent, "eth0"))?;
@@ -74,10 +74,10 @@ impl Rig {
         PROVIDERS.iter().try_for_each(|address| generator.add_address("eth0", &format!("{address}/24")))?;
         agent.add_address("eth0", &format!("{AGENT}/24"))?;
         agent.add_address("eth1", "198.18.1.1/24")?;
-        agent.add_route("198.19.0.0/16", "eth1", Some(SINK))?;
+        agent.add_route("198.19.0.0/16", "eth1", Some(&SINK.to_string()))?;
         let (out, sink_mac) = (agent.link("eth1")?.ifindex, mac(sink, "eth0")?);
-        agent.netlink().add_permanent_neighbour(out, SINK.parse()?, sink_mac)?;
-        agent.sysctl("ipv4/ip_forward", "1")?;
+        agent.netlink().add_permanent_neighbour(out, twin(setup.family, SINK), sink_mac)?;
+        agent.forward()?;
         // So that it takes frames from XDP even with no XDP program of its own.
         agent.enter(|| Ok(device::set_offload("eth0", Offload::GenericReceive, true)?))?;
 
@@ -104,49 +104,61 @@ impl Rig {
         Ok(Self { _subject: subject, programs, setup, path, feeders, frame: Vec::new(), hosts, _lab: lab })
     }
 
-    /// Prepares frames of a size, in batches whose copies fill the sink's ring and no more.
-    pub fn load(&mut self, frame_bytes: u32, timed: bool) -> Result<()> {
-        let Setup { case, fanout, groups } = self.setup;
+    /// Prepares frames of one of the setup's sizes, in batches whose copies fill the sink's ring and no more.
+    pub fn load(&mut self, size: usize, timed: bool) -> Result<()> {
+        let (Setup { case, fanout, groups, family }, frame_bytes) = (self.setup, self.setup.sizes()[size]);
+        let [source, agent, first_group, first_endpoint] =
+            [SOURCE, AGENT, FIRST_GROUP, FIRST_ENDPOINT].map(|written| twin(family, written));
+        let ip_header = family.header_len() as u32;
+        let headers = ETHERNET_HEADER + ip_header + UdpHeader::LEN as u32;
         let (agent_mac, sink_mac) = (mac(&self.hosts.agent, "eth0")?, mac(&self.hosts.sink, "eth0")?);
-        let (group_mac, is_vxlan) = (Mac::of_group(FIRST_GROUP.into()), self.path == Some(Path::Vxlan));
-        let framed = |to: Mac, packet: Vec<u8>| [&to.0[..], &[2, 0, 0, 0, 0, 1, 8, 0], &packet].concat();
-        let datagram = |to: Ipv4Addr| udp(SOURCE, to, 5000, &vec![0; (frame_bytes - HEADERS) as usize]);
-        let tunnelled = |from: &Ipv4Addr| match is_vxlan {
+        let (group_mac, is_vxlan) = (Mac::of_group(first_group), self.path == Some(Path::Vxlan));
+        let framed = |to: Mac, packet: Vec<u8>| {
+            [&to.0[..], &[2, 0, 0, 0, 0, 1], &family.ether_type().0.to_be_bytes(), &packet].concat()
+        };
+        let datagram = |to: IpAddr| udp(source, to, 5000, &vec![0; (frame_bytes - headers) as usize]);
+        let tunnelled = |from: IpAddr| match is_vxlan {
             true => udp(
-                *from,
-                AGENT,
+                from,
+                agent,
                 4789,
-                &[&[8, 0, 0, 0, 0, 0, 1, 0][..], &framed(group_mac, datagram(FIRST_GROUP))].concat(),
+                &[&[8, 0, 0, 0, 0, 0, 1, 0][..], &framed(group_mac, datagram(first_group))].concat(),
             ),
-            false => ipv4::encapsulate(*from, AGENT, &datagram(FIRST_GROUP)),
+            false => ip::encapsulate(from, agent, &datagram(first_group)),
         };
         let feeds = if case == Case::Merge { 2 } else { 1 };
         let frames: Vec<Vec<u8>> = match case {
-            Case::Fanout => (0..groups).map(|n| framed(group_mac, datagram(nth(FIRST_GROUP, n)))).collect(),
+            Case::Fanout => (0..groups).map(|n| framed(group_mac, datagram(nth(first_group, n)))).collect(),
             Case::Decap | Case::Merge => {
-                PROVIDERS[..feeds].iter().map(|from| framed(agent_mac, tunnelled(from))).collect()
+                PROVIDERS[..feeds].iter().map(|from| framed(agent_mac, tunnelled(twin(family, *from)))).collect()
             }
-            Case::Pass => vec![framed(agent_mac, datagram(FIRST_ENDPOINT))],
+            Case::Pass => vec![framed(agent_mac, datagram(first_endpoint))],
         };
         self.frame = frames[0].clone();
         let frame_len = self.frame.len() as u32;
         let (expected_len, expected_mac, first_address, addresses) = match (case, self.path) {
-            (Case::Pass, Some(_)) => (frame_len, sink_mac, FIRST_ENDPOINT, 1),
-            (Case::Pass, None) => (frame_len, agent_mac, FIRST_ENDPOINT, 1),
-            (Case::Fanout, None | Some(Path::Bare)) => (frame_len, group_mac, FIRST_GROUP, groups),
-            (_, None | Some(Path::Bare)) => (frame_len, agent_mac, AGENT, 1),
-            (Case::Fanout, _) => (frame_len + if is_vxlan { 50 } else { 20 }, sink_mac, FIRST_ENDPOINT, fanout),
-            _ => (frame_bytes, group_mac, FIRST_GROUP, 1),
+            (Case::Pass, Some(_)) => (frame_len, sink_mac, first_endpoint, 1),
+            (Case::Pass, None) => (frame_len, agent_mac, first_endpoint, 1),
+            (Case::Fanout, None | Some(Path::Bare)) => (frame_len, group_mac, first_group, groups),
+            (_, None | Some(Path::Bare)) => (frame_len, agent_mac, agent, 1),
+            (Case::Fanout, _) => {
+                (frame_len + ip_header + if is_vxlan { 30 } else { 0 }, sink_mac, first_endpoint, fanout)
+            }
+            _ => (frame_bytes, group_mac, first_group, 1),
         };
         let load = Load {
             frame_len,
             heads: frames.len() as u32,
-            number_at: frame_len - frame_bytes + HEADERS,
+            number_at: frame_len - frame_bytes + headers,
             repeats: feeds as u32,
             endpoints: fanout,
             timed: timed.into(),
             expected_len,
-            first_address: first_address.to_bits(),
+            first_address: match first_address {
+                IpAddr::V4(address) => address.to_bits(),
+                IpAddr::V6(address) => address.to_bits() as u32,
+            },
+            address_at: (ETHERNET_HEADER + ip_header - 4) as u16,
             addresses,
             expected_mac: expected_mac.0,
             ..Load::default()
@@ -197,7 +209,7 @@ impl Rig {
 
     /// The median and the 99th percentile of single frames' times to their last copy.
     pub fn latency(&mut self) -> Result<[u64; 2]> {
-        self.load(SMALL, true)?;
+        self.load(0, true)?;
         self.set_batch(1)?;
         let this = &*self;
         let mut times = self.hosts.generator.enter(|| {
@@ -208,7 +220,7 @@ impl Rig {
                 .collect::<Result<Vec<u64>>>()
         })?;
         times.sort_unstable();
-        self.load(SMALL, false)?;
+        self.load(0, false)?;
         Ok([50, 99].map(|percent| times.get(times.len() * percent / 100).copied().unwrap_or_default()))
     }
 
@@ -260,7 +272,7 @@ impl Rig {
     }
 }
 
-fn udp(from: Ipv4Addr, to: Ipv4Addr, port: u16, payload: &[u8]) -> Vec<u8> {
+fn udp(from: IpAddr, to: IpAddr, port: u16, payload: &[u8]) -> Vec<u8> {
     let header = UdpHeader { source_port: 4000, destination_port: port, length: 8 + payload.len() as u16, checksum: 0 };
-    ipv4::packet(from, to, IpNumber::UDP, &[&header.to_bytes(), payload].concat())
+    ip::packet(from, to, IpNumber::UDP, &[&header.to_bytes(), payload].concat())
 }

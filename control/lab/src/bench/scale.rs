@@ -2,26 +2,27 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::net::{Ipv4Addr, UdpSocket};
+use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use roamcast_wire::PORT;
 use roamcast_wire::auth::Between;
 use roamcast_wire::extension::Service;
 use roamcast_wire::registration::Reply;
+use roamcast_wire::{Family, PORT};
 use serde::Serialize;
 
-use super::impostor::{self, AGENT, nth};
+use super::impostor::{self, AGENT};
 use super::rig::{FIRST_GROUP, PROVIDERS};
+use crate::plan::nth;
 use crate::process::Daemon;
 use crate::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI, key};
 use crate::topology::{Host, Lab};
 use crate::wait::{is_interrupted, wait_until};
 
 pub const SIZES: [u32; 3] = [0, 10_000, 100_000];
-const FIRST_NODE: Ipv4Addr = Ipv4Addr::new(100, 64, 0, 1);
+const FIRST_NODE: IpAddr = IpAddr::V4(Ipv4Addr::new(100, 64, 0, 1));
 const MOVERS: u32 = 1000;
 /// Requests in flight while the agent fills.
 const WINDOW: u32 = 500;
@@ -42,7 +43,7 @@ pub struct Scale {
 
 /// With ten nodes in each group. Without bindings, the agent is idle.
 pub fn measure(binary: &Path, bindings: u32) -> Result<Scale> {
-    let (lab, groups) = (Lab::new(binary)?, bindings / 10);
+    let (lab, groups) = (Lab::new(binary, Family::V4)?, bindings / 10);
     let (agent, others) = (Host::new("agent")?, Host::new("others")?);
     lab.pair((&agent, "eth0"), (&others, "eth0"))?;
     agent.add_address("eth0", &format!("{AGENT}/24"))?;
@@ -62,7 +63,7 @@ pub fn measure(binary: &Path, bindings: u32) -> Result<Scale> {
 
     if bindings > 0 {
         let _foreign_agents =
-            PROVIDERS.iter().map(|address| impostor::answer(&others, *address)).collect::<Result<Vec<_>>>()?;
+            PROVIDERS.iter().map(|address| impostor::answer(&others, (*address).into())).collect::<Result<Vec<_>>>()?;
         let socket = impostor::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?;
         let windows = (0..bindings)
             .step_by(WINDOW as usize)
@@ -83,7 +84,8 @@ pub fn measure(binary: &Path, bindings: u32) -> Result<Scale> {
 fn register(socket: &UdpSocket, nodes: std::ops::Range<u32>, care_of: Ipv4Addr, groups: u32) -> Result<Duration> {
     ensure!(!is_interrupted(), "interrupted");
     let relayed = |n: u32| {
-        let mut request = impostor::request(nth(FIRST_NODE, n), AGENT, care_of, nth(FIRST_GROUP, n % groups));
+        let mut request =
+            impostor::request(nth(FIRST_NODE, n), AGENT.into(), care_of.into(), nth(FIRST_GROUP.into(), n % groups));
         Service::Shared.emit(&mut request);
         impostor::peer_security().sign(Between::ForeignHome, &mut request);
         request

@@ -1,6 +1,6 @@
 //! Sets up what is measured: the daemon, the kernel's VXLAN, or bare XDP.
 
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use anyhow::Result;
@@ -10,10 +10,11 @@ use roamcast_linux::packet_socket::{self, PacketSocket};
 use roamcast_wire::PORT;
 use roamcast_wire::link::{Frame, Packet};
 
-use super::impostor::{self, AGENT, nth};
+use super::impostor::{self, AGENT};
 use super::programs::Programs;
 use super::rig::{FIRST_ENDPOINT, FIRST_GROUP, Hosts, PROVIDERS, mac};
 use super::{Case, Path, Setup};
+use crate::plan::{nth, twin};
 use crate::process::Daemon;
 use crate::site::{PEER_KEY, PEER_SPI, key};
 use crate::topology::Lab;
@@ -55,25 +56,25 @@ fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str) -> Result<Subject>
     );
     let daemon = Daemon::start(lab, &hosts.agent, &config)?;
     daemon.status()?;
-    let mut providers = Vec::new();
+    let (address, mut providers) = (|written: Ipv4Addr| twin(setup.family, written), Vec::new());
     let mut expected = (setup.groups, "outputs", setup.fanout);
     if matches!(setup.case, Case::Fanout | Case::Pass) {
-        let socket = impostor::open(&hosts.generator, (PROVIDERS[0], 0).into(), Duration::from_secs(1))?;
-        let groups: Vec<Ipv4Addr> = (0..setup.groups).map(|n| nth(FIRST_GROUP, n)).collect();
-        for (endpoint, groups) in
-            (0..setup.fanout).flat_map(|n| groups.chunks(100).map(move |groups| (nth(FIRST_ENDPOINT, n), groups)))
+        let socket = impostor::open(&hosts.generator, (address(PROVIDERS[0]), 0).into(), Duration::from_secs(1))?;
+        let groups: Vec<IpAddr> = (0..setup.groups).map(|n| nth(address(FIRST_GROUP), n)).collect();
+        for (endpoint, groups) in (0..setup.fanout)
+            .flat_map(|n| groups.chunks(50).map(move |groups| (nth(address(FIRST_ENDPOINT), n), groups)))
         {
-            socket.send_to(&impostor::subscription(endpoint, groups.iter().copied()), (AGENT, PORT))?;
+            socket.send_to(&impostor::subscription(endpoint, groups.iter().copied()), (address(AGENT), PORT))?;
         }
     } else {
         expected = (1, "providers", if setup.case == Case::Merge { 2 } else { 1 });
         let (socket, sink) =
             (hosts.sink.enter(|| Ok(PacketSocket::open(packet_socket::NONE, 0, &[])?))?, hosts.sink.link("eth0")?);
-        for (n, home_agent) in (0..expected.2).zip(PROVIDERS) {
+        for (n, home_agent) in (0..expected.2).zip(PROVIDERS.map(address)) {
             providers.push(impostor::answer(&hosts.generator, home_agent)?);
-            let node = nth(Ipv4Addr::new(198, 18, 9, 10), n);
-            let request = impostor::request(node, home_agent, AGENT, FIRST_GROUP);
-            let packet = Packet::udp(SocketAddrV4::new(node, PORT), SocketAddrV4::new(AGENT, PORT), request);
+            let node = nth(address(Ipv4Addr::new(198, 18, 9, 10)), n);
+            let request = impostor::request(node, home_agent, address(AGENT), address(FIRST_GROUP));
+            let packet = Packet::udp((node, PORT), (address(AGENT), PORT), request);
             socket.send(
                 sink.ifindex,
                 &Frame::unicast(mac(&hosts.sink, "eth0")?, mac(&hosts.agent, "eth1")?, packet).emit(),
@@ -91,10 +92,11 @@ fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str) -> Result<Subject>
 
 /// Head-end replication without learning, checksums or a bridge in front.
 fn vxlan(Hosts { agent, .. }: &Hosts, setup: Setup) -> Result<Subject> {
-    agent.netlink().add_link("vxlan", 0, NewLink::Vxlan(AGENT))?;
+    agent.netlink().add_link("vxlan", 0, NewLink::Vxlan(twin(setup.family, AGENT)))?;
     agent.change("vxlan", LinkChange::Up(true))?;
     let ifindex = agent.link("vxlan")?.ifindex;
-    (0..setup.fanout).try_for_each(|n| agent.netlink().add_vxlan_endpoint(ifindex, nth(FIRST_ENDPOINT, n).into()))?;
+    (0..setup.fanout)
+        .try_for_each(|n| agent.netlink().add_vxlan_endpoint(ifindex, nth(twin(setup.family, FIRST_ENDPOINT), n)))?;
     let (from, to) = if setup.case == Case::Fanout { ("eth0", "vxlan") } else { ("vxlan", "eth1") };
     let mut shunt = Programs::load(1, 1)?;
     shunt.set_load(Load { shunt_to: agent.link(to)?.ifindex, ..Load::default() }, &[])?;

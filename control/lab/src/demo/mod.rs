@@ -3,16 +3,18 @@
 mod itinerary;
 
 use std::collections::BTreeSet;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use roamcast_wire::Family;
 use serde::Serialize;
 
 use self::itinerary::{AGENT_KEYS, AGENTS, NODE_KEYS, NODES, STEPS, Step, VISITED_1};
 use crate::capture::Capture;
+use crate::plan::twin;
 use crate::site::{Agent, Node, Site};
 use crate::traffic::{Arrival, Receiver, Stream};
 use crate::upstream::SlowUpstream;
@@ -23,6 +25,7 @@ pub const RATE: u32 = 1000;
 pub struct Options<'a> {
     pub binary: &'a Path,
     pub strategy: &'a str,
+    pub family: Family,
     /// The agents' `dataplane.mode`.
     pub mode: &'static str,
     /// How long the tree takes to reach an agent that joins it.
@@ -35,7 +38,7 @@ pub struct Options<'a> {
 #[derive(Clone, Debug, Serialize)]
 pub struct NodeResult {
     pub node: String,
-    pub home_address: Ipv4Addr,
+    pub home_address: IpAddr,
     pub sent: u32,
     pub received: u32,
     pub lost: u32,
@@ -93,7 +96,7 @@ struct Move {
 
 /// Runs the itinerary, telling `narrate` of each step.
 pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<NodeResult>, Totals)> {
-    let site = Site::new(options.binary, options.mode)?;
+    let site = Site::new(options.binary, options.mode, options.family)?;
     let keys = format!("strategy = \"{}\"\n{AGENT_KEYS}", options.strategy);
     let agents: Vec<Agent> = (1..).take(AGENTS.len()).map(|number| site.agent(number, &keys)).collect::<Result<_>>()?;
     let slowed = agents.iter().filter(|_| !options.graft_delay.is_zero());
@@ -145,11 +148,7 @@ impl Traveller {
         let reception = self.receiver.reception(numbers.clone());
         let (mut resumes, mut gaps) = (Vec::new(), Vec::new());
         for Move { first, link_up, .. } in &self.moves {
-            // A datagram from the old link may be read after the new one is up, but was sent before.
-            let arrivals = self.receiver.arrivals();
-            let resumed = arrivals
-                .iter()
-                .find(|arrival| arrival.at > *link_up && arrival.sent().is_some_and(|sent| sent > *link_up));
+            let resumed = self.receiver.first_sent_after(*link_up);
             let resumed = resumed.with_context(|| format!("{name} never got the stream back"))?;
             resumes.push((resumed.at - *link_up).as_micros() as f64 / 1000.0);
             gaps.push(first.saturating_sub(1)..resumed.number().unwrap_or(*first));
@@ -158,7 +157,7 @@ impl Traveller {
         let (sent, lost) = (numbers.len() as u32, reception.lost.len() as u32);
         Ok(NodeResult {
             node: name.to_owned(),
-            home_address: self.node.address,
+            home_address: twin(self.node.host.family, self.node.address),
             sent,
             received: sent - lost,
             lost,

@@ -1,18 +1,16 @@
-//! Links and their addresses.
+//! Links.
 
 use std::io;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd};
 
-use ipnet::IpNet;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL};
-use netlink_packet_route::address::{AddressAttribute, AddressMessage};
+use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
     InfoBridge, InfoData, InfoKind, InfoMacVlan, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
     LinkLayerType, LinkMessage, LinkXdp, MacVlanMode,
 };
 use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
-use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use roamcast_wire::Mac;
 
 use super::Netlink;
@@ -52,7 +50,7 @@ pub enum NewLink<'a> {
     /// With its parent's index.
     Macvlan(u32),
     /// From this local address, without learning or UDP checksums.
-    Vxlan(Ipv4Addr),
+    Vxlan(IpAddr),
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -123,6 +121,7 @@ impl Netlink {
                 let options = vec![
                     InfoBridge::MulticastSnooping(snooping),
                     InfoBridge::MulticastIgmpVersion(3),
+                    InfoBridge::MulticastMldVersion(2),
                     InfoBridge::MulticastQueryResponseInterval(10),
                 ];
                 (InfoKind::Bridge, InfoData::Bridge(options))
@@ -130,10 +129,15 @@ impl Netlink {
             NewLink::Vxlan(local) => {
                 let options = vec![
                     InfoVxlan::Id(1),
-                    InfoVxlan::Local(local),
+                    match local {
+                        IpAddr::V4(local) => InfoVxlan::Local(local),
+                        IpAddr::V6(local) => InfoVxlan::Local6(local),
+                    },
                     InfoVxlan::Port(4789),
                     InfoVxlan::Learning(false),
                     InfoVxlan::UDPCsum(false),
+                    InfoVxlan::UDPZeroCsumTX(true),
+                    InfoVxlan::UDPZeroCsumRX(true),
                 ];
                 (InfoKind::Vxlan, InfoData::Vxlan(options))
             }
@@ -190,28 +194,6 @@ impl Netlink {
         }
         self.request(Message::SetLink(message)).map(drop)
     }
-
-    /// Every address with its interface, primary ones first.
-    pub fn addresses(&mut self) -> io::Result<Vec<(u32, IpNet)>> {
-        let addresses = self.dump(Message::GetAddress(AddressMessage::default()))?.into_iter().filter_map(|message| {
-            let Message::NewAddress(AddressMessage { header, attributes, .. }) = message else { return None };
-            // On a point-to-point link `Address` is the far end, and `Local` follows it.
-            let address = attributes.into_iter().rev().find_map(|attribute| match attribute {
-                AddressAttribute::Local(address) | AddressAttribute::Address(address) => Some(address),
-                _ => None,
-            })?;
-            Some((header.index, IpNet::new(address, header.prefix_len).ok()?))
-        });
-        Ok(addresses.collect())
-    }
-
-    pub fn add_address(&mut self, ifindex: u32, address: IpNet) -> io::Result<()> {
-        self.create(Message::NewAddress(address_message(ifindex, address)))
-    }
-
-    pub fn delete_address(&mut self, ifindex: u32, address: IpNet) -> io::Result<()> {
-        self.request(Message::DelAddress(address_message(ifindex, address))).map(drop)
-    }
 }
 
 fn as_link(message: Message) -> Option<Link> {
@@ -222,13 +204,5 @@ fn named(name: &str, ifindex: u32) -> LinkMessage {
     let mut message = LinkMessage::default();
     message.header.index = ifindex;
     message.attributes.push(LinkAttribute::IfName(name.to_owned()));
-    message
-}
-
-fn address_message(ifindex: u32, address: IpNet) -> AddressMessage {
-    let mut message = AddressMessage::default();
-    message.header.family = if address.addr().is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 };
-    (message.header.index, message.header.prefix_len) = (ifindex, address.prefix_len());
-    message.attributes = vec![AddressAttribute::Local(address.addr()), AddressAttribute::Address(address.addr())];
     message
 }

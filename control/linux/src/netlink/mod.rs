@@ -1,5 +1,6 @@
 //! Links, addresses, routes and neighbours. Requests block, since the kernel answers them at once.
 
+mod address;
 mod link;
 mod monitor;
 mod route;

@@ -8,11 +8,13 @@ use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::libc;
+use roamcast_wire::Family;
 
 use super::{BUFFER, HEADER, Link, Neighbour, PROTOCOL, messages};
 
 /// Since Linux 6.13.
 const RTNLGRP_IPV4_MCADDR: u32 = 37;
+const RTNLGRP_IPV6_MCADDR: u32 = 38;
 const RTM_NEWMULTICAST: u16 = 56;
 const RTM_DELMULTICAST: u16 = 57;
 
@@ -34,21 +36,21 @@ pub enum Change {
 pub struct Monitor(Socket);
 
 impl Monitor {
-    pub fn open() -> io::Result<Self> {
+    pub fn open(family: Family) -> io::Result<Self> {
         let mut socket = Socket::new(NETLINK_ROUTE)?;
         socket.bind_auto()?;
         socket.set_non_blocking(true)?;
         for group in [
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_NEIGH,
-            libc::RTNLGRP_IPV4_IFADDR,
-            libc::RTNLGRP_IPV4_ROUTE,
-            libc::RTNLGRP_IPV4_RULE,
+            family.pick(libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR),
+            family.pick(libc::RTNLGRP_IPV4_ROUTE, libc::RTNLGRP_IPV6_ROUTE),
+            family.pick(libc::RTNLGRP_IPV4_RULE, libc::RTNLGRP_IPV6_RULE),
         ] {
             socket.add_membership(group)?;
         }
         // Without it, callers still find a new membership at their next look.
-        let _ = socket.add_membership(RTNLGRP_IPV4_MCADDR);
+        let _ = socket.add_membership(family.pick(RTNLGRP_IPV4_MCADDR, RTNLGRP_IPV6_MCADDR));
         Ok(Self(socket))
     }
 

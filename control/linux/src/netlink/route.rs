@@ -54,9 +54,11 @@ impl Route {
         let header = &mut message.header;
         (header.address_family, header.destination_prefix_length) =
             (family(self.destination.addr()), self.destination.prefix_len());
-        (header.table, header.kind) = match self.broadcast {
-            true => (LOCAL_TABLE, RouteType::Broadcast),
-            false => (RouteHeader::RT_TABLE_MAIN, RouteType::Unicast),
+        (header.table, header.kind) = match self.destination.addr() {
+            _ if self.broadcast => (LOCAL_TABLE, RouteType::Broadcast),
+            // Where the kernel keeps its own for each interface, which would otherwise be found first.
+            IpAddr::V6(groups) if groups.is_multicast() => (LOCAL_TABLE, RouteType::Unicast),
+            _ => (RouteHeader::RT_TABLE_MAIN, RouteType::Unicast),
         };
         header.protocol = if self.own { RouteProtocol::from(PROTOCOL) } else { RouteProtocol::Static };
         header.scope = if self.gateway.is_some() { RouteScope::Universe } else { RouteScope::Link };
@@ -128,6 +130,20 @@ impl Netlink {
             RouteAttribute::Oif(ifindex),
         ];
         Ok(self.request(Message::GetRoute(message))?.and_then(Route::from_message))
+    }
+
+    /// The way to an address, with the destination and the metric of the table's entry that it follows from.
+    pub fn route_entry(&mut self, to: IpAddr) -> io::Result<Option<Route>> {
+        let mut ask = |flags: RouteFlags| {
+            let mut message = RouteMessage::default();
+            let header = &mut message.header;
+            (header.address_family, header.destination_prefix_length, header.flags) =
+                (family(to), IpNet::from(to).prefix_len(), flags);
+            message.attributes = vec![RouteAttribute::Destination(to.into())];
+            io::Result::Ok(self.request(Message::GetRoute(message))?.and_then(Route::from_message))
+        };
+        let found = ask(RouteFlags::empty())?.zip(ask(RouteFlags::FibMatch)?);
+        Ok(found.map(|(way, entry)| Route { destination: entry.destination, metric: entry.metric, ..way }))
     }
 
     pub fn ipv4_routes(&mut self) -> io::Result<Vec<Route>> {

@@ -1,7 +1,7 @@
 //! The home agent's nodes that are away: their bindings, and what follows from them.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::time::Duration;
 
 use ipnet::IpNet;
@@ -9,11 +9,12 @@ use roamcast_wire::extension::{Extensions, Service, Services};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::{Message, Query};
 use roamcast_wire::registration::{Flags, Request};
-use roamcast_wire::{Mac, Memberships, SourceFilter, Timestamp, ipv4};
+use roamcast_wire::{Mac, Memberships, SourceFilter, Timestamp, ip};
 
 use super::Shared;
 use super::groups::{Interest, Interests};
-use crate::forwarding::{Hop, HostRoute, Target};
+use crate::config::AgentConfig;
+use crate::forwarding::{Hop, HostRoute, Target, Tunnel};
 use crate::membership::{ByScope, Querier};
 use crate::time::{Timers, earliest};
 use crate::{Action, InterfaceId, Rejection, Time, view};
@@ -24,25 +25,32 @@ const ANNOUNCEMENTS: u8 = 3;
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
 /// How long a standard node has to report its groups before it is asked.
 const FIRST_QUERY_DELAY: Duration = Duration::from_secs(5);
+/// A tunnel has no link-local address, and MLD takes queries from no other.
+const TUNNEL_QUERIER: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1));
 
 #[derive(Default)]
 pub(super) struct Bindings {
-    nodes: BTreeMap<Ipv4Addr, Away>,
-    /// Gratuitous ARPs still to send: the link, the address's owner, and how many.
-    announcements: BTreeMap<Ipv4Addr, (InterfaceId, Option<Mac>, u8)>,
+    nodes: BTreeMap<IpAddr, Away>,
+    /// Announcements still to send: the link, the address's owner, and how many.
+    announcements: BTreeMap<IpAddr, (InterfaceId, Option<Mac>, u8)>,
+    /// The IPv6 nodes that may tunnel MLD, by care-of address. Its own source address says nothing.
+    reporters: BTreeMap<IpAddr, IpAddr>,
     timers: Timers<Timer>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
-    Expiry(Ipv4Addr),
-    Announcement(Ipv4Addr),
-    Query(Ipv4Addr),
+    Expiry(IpAddr),
+    Announcement(IpAddr),
+    Query(IpAddr),
 }
 
 #[derive(Clone)]
 pub(super) struct Binding {
-    pub care_of: Ipv4Addr,
+    pub care_of: IpAddr,
+    /// In IPv6: where its unicast and its own copies go, even if `care_of` is an agent's.
+    pub own_address: Option<IpAddr>,
+    /// To `care_of`.
     pub hop: Hop,
     pub flags: Flags,
     pub services: Services,
@@ -61,6 +69,8 @@ struct Away {
     groups: Option<Vec<(IpAddr, SourceFilter)>>,
     /// For a standard node that has tunnelled a report.
     querier: Option<Box<Querier>>,
+    /// Its keys in `reporters`.
+    reports_from: Box<[IpAddr]>,
     interests: Interests,
 }
 
@@ -74,7 +84,7 @@ impl Bindings {
         let kept = if request.flags.contains(Flags::SIMULTANEOUS) { MAX_BINDINGS - 1 } else { 0 };
         let left: Vec<Binding> = bindings.drain(..bindings.len().saturating_sub(kept)).collect();
         // The agents hand over the groups of a node that does not name them itself.
-        let next = (asked.groups.is_none() && binding.through_peer).then_some(binding.care_of.into());
+        let next = (asked.groups.is_none() && binding.through_peer).then_some(binding.care_of);
         bindings.reserve_exact(1);
         bindings.push(binding);
 
@@ -102,12 +112,13 @@ impl Bindings {
             self.announce(shared, node, link, None);
             for (group, filter) in new.groups.iter().flatten().filter(|(group, _)| !shared.config.is_scoped(*group)) {
                 shared.groups.note_departure(*group, link, filter);
-                shared.links.verify(shared.cx.time(), link, *group, Some(node));
+                shared.links.verify(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
             }
         } else if new.at_home {
             self.announcements.remove(&node);
         }
         if let Some(old) = old {
+            new.reports_from = old.reports_from;
             (new.interests, new.querier) = (old.interests, old.querier.filter(|_| new.groups.is_none()));
         }
         self.nodes.insert(node, new);
@@ -120,8 +131,10 @@ impl Bindings {
     pub fn deregister(&mut self, shared: &mut Shared, request: &Request, station: Option<Mac>) {
         let (node, all) = (request.home_address, request.care_of == request.home_address);
         let Some(away) = self.nodes.get_mut(&node) else { return };
-        let left: Vec<Binding> =
-            away.bindings.extract_if(.., |binding| all || binding.care_of == request.care_of).collect();
+        let left: Vec<Binding> = away
+            .bindings
+            .extract_if(.., |binding| all || node.is_ipv6() || binding.care_of == request.care_of)
+            .collect();
         let home_link = away.home_link;
         self.settle(shared, node);
         tell_of_move(shared, node, request.id, &left, None);
@@ -130,29 +143,28 @@ impl Bindings {
         }
     }
 
-    /// A standard node's IGMP, tunnelled from its home or its care-of address (RFC 5944 §4.4).
-    pub fn receive_membership(&mut self, shared: &mut Shared, from: IpAddr, node: Ipv4Addr, message: Message) {
+    /// A standard node's IGMP, tunnelled from its home or its care-of address (RFC 5944 §4.4), or its MLD
+    /// (RFC 6275 §10.4.3).
+    pub fn receive_membership(&mut self, shared: &mut Shared, from: IpAddr, sender: IpAddr, message: Message) {
+        let node = self.reporters.get(&from).copied().unwrap_or(sender);
         let Shared { cx, config, groups, .. } = shared;
-        let is_its_tunnel = |binding: &Binding| matches!(binding.hop, Hop::Tunnel(tunnel) if tunnel.remote == from);
-        let Some(away) = self
-            .nodes
-            .get_mut(&node)
-            .filter(|away| away.groups.is_none() && (from == node || away.bindings.iter().any(is_its_tunnel)))
-        else {
-            return cx.reject(Rejection::UnknownNode, format_args!("IGMP from {node} in a tunnel that is not its own"));
+        let is_its_tunnel =
+            |binding: &Binding| matches!(binding.own_hop(config), Hop::Tunnel(tunnel) if tunnel.remote == from);
+        let Some(away) = self.nodes.get_mut(&node).filter(|away| {
+            away.groups.is_none() && (from == node && node.is_ipv4() || away.bindings.iter().any(is_its_tunnel))
+        }) else {
+            return cx
+                .reject(Rejection::UnknownNode, format_args!("a report of {node} in a tunnel that is not its own"));
         };
         if matches!(message, Message::Query(_)) {
             return;
         }
         let querier = away.querier.get_or_insert_with(|| {
-            let mut querier = Box::new(Querier::new(config.igmp));
+            let mut querier = Box::new(Querier::new(config.membership));
             querier.start(cx.time());
             querier
         });
-        if querier
-            .receive(cx.time(), config.address.into(), node.into(), message, |group| groups.reserve(config, group))
-            > 0
-        {
+        if querier.receive(cx.time(), config.address, node, message, |group| groups.reserve(config, group)) > 0 {
             cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
         self.timers.set(Timer::Query(node), cx.time());
@@ -169,8 +181,8 @@ impl Bindings {
                 }
                 Timer::Announcement(node) => {
                     let Some((link, owner, left)) = self.announcements.remove(&node) else { continue };
-                    if let Some(own) = shared.links.mac(link) {
-                        shared.cx.send_frame(link, Frame::announcement(own, owner.unwrap_or(own), node));
+                    if let Some(own) = shared.links.speaker(link) {
+                        shared.cx.send_frame(link, Frame::announcement(own, owner.unwrap_or(own.0), node));
                     }
                     if left > 1 {
                         self.announcements.insert(node, (link, owner, left - 1));
@@ -186,14 +198,20 @@ impl Bindings {
         self.timers.next()
     }
 
-    pub fn intercepts(&self, node: Ipv4Addr, link: InterfaceId) -> bool {
-        self.nodes.get(&node).is_some_and(|away| !away.at_home && away.home_link == Some(link))
+    pub fn intercepts_on(&self, node: IpAddr) -> Option<InterfaceId> {
+        self.nodes.get(&node).filter(|away| !away.at_home)?.home_link
     }
 
-    pub fn route(&self, node: Ipv4Addr, route: &mut HostRoute) {
+    pub fn is_bound_to(&self, node: IpAddr, address: IpAddr) -> bool {
+        self.nodes
+            .get(&node)
+            .is_some_and(|away| away.bindings.iter().any(|binding| binding.own_address == Some(address)))
+    }
+
+    pub fn route(&self, config: &AgentConfig, node: IpAddr, route: &mut HostRoute) {
         let Some(away) = self.nodes.get(&node).filter(|away| !away.at_home) else { return };
-        route.bindings = away.bindings.iter().map(|binding| binding.hop).collect();
-        (route.home_link, route.standard) = (away.home_link, away.groups.is_none());
+        route.bindings = away.bindings.iter().map(|binding| binding.own_hop(config)).collect();
+        (route.home_link, route.standard) = (away.home_link, away.groups.is_none() && node.is_ipv4());
         // Keepalives come back through a UDP tunnel in any case.
         route.reverse_tunnel = away
             .bindings
@@ -210,8 +228,8 @@ impl Bindings {
             self.nodes.iter().flat_map(|(node, away)| away.bindings.iter().map(move |binding| (node, away, binding)));
         bindings
             .map(|(node, away, binding)| view::Binding {
-                home_address: (*node).into(),
-                care_of: binding.care_of.into(),
+                home_address: *node,
+                care_of: binding.own_address.unwrap_or(binding.care_of),
                 tunnel: binding.kind(),
                 reverse_tunnel: binding.flags.contains(Flags::REVERSE_TUNNEL),
                 expires_in_s: (binding.expires - now).as_secs(),
@@ -221,11 +239,17 @@ impl Bindings {
     }
 
     /// Brings timers, groups and forwarding in line with a node's bindings.
-    fn settle(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+    fn settle(&mut self, shared: &mut Shared, node: IpAddr) {
         let Some(away) = self.nodes.get_mut(&node) else { return };
         let interests = away.interests(shared, node);
         shared.groups.replace(&mut away.interests, interests);
         shared.changed_hosts.insert(node);
+        for end in away.reports_from.iter().filter(|end| self.reporters.get(end) == Some(&node)).collect::<Vec<_>>() {
+            self.reporters.remove(end);
+        }
+        let ends = away.bindings.iter().filter_map(|binding| binding.own_address);
+        away.reports_from = ends.filter(|_| away.groups.is_none()).collect();
+        self.reporters.extend(away.reports_from.iter().map(|end| (*end, node)));
         if let Some(expiry) = earliest(away.bindings.iter().map(|binding| Some(binding.expires))) {
             self.timers.set(Timer::Expiry(node), expiry);
         } else {
@@ -237,26 +261,27 @@ impl Bindings {
     }
 
     /// Tells the home link that the address is at `owner`, or with `None` at this agent.
-    fn announce(&mut self, shared: &Shared, node: Ipv4Addr, link: InterfaceId, owner: Option<Mac>) {
+    fn announce(&mut self, shared: &Shared, node: IpAddr, link: InterfaceId, owner: Option<Mac>) {
         self.announcements.insert(node, (link, owner, ANNOUNCEMENTS));
         self.timers.set(Timer::Announcement(node), shared.cx.time());
     }
 
-    fn query(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+    fn query(&mut self, shared: &mut Shared, node: IpAddr) {
         let Some(away) = self.nodes.get_mut(&node).filter(|away| away.groups.is_none()) else { return };
-        let (own, igmp) = (shared.config.address, shared.config.igmp);
-        let general = Query { version: igmp.version, max_response: igmp.query_response_interval, ..Query::default() };
+        let (own, timers) = (shared.config.address, shared.config.membership);
+        let general =
+            Query { version: timers.version, max_response: timers.query_response_interval, ..Query::default() };
         let queries = away.querier.as_mut().map_or_else(|| vec![general], |querier| querier.poll(shared.cx.time()));
         for query in queries {
-            let packet = Packet::membership(own, Message::Query(query)).emit();
+            let packet =
+                Packet::membership(shared.config.family().pick(own, TUNNEL_QUERIER), Message::Query(query)).emit();
             for binding in &away.bindings {
-                let nested = !binding.flags.contains(Flags::DECAPSULATES);
-                let packet = if nested { ipv4::encapsulate(own, node, &packet) } else { packet.clone() };
-                shared.cx.act(Action::Packet(binding.hop, packet));
+                let packet = if binding.is_nested() { ip::encapsulate(own, node, &packet) } else { packet.clone() };
+                shared.cx.act(Action::Packet(binding.own_hop(&shared.config), packet));
             }
         }
         let next = away.querier.as_ref().and_then(|querier| querier.deadline());
-        self.timers.set(Timer::Query(node), next.unwrap_or(shared.cx.after(igmp.query_interval)));
+        self.timers.set(Timer::Query(node), next.unwrap_or(shared.cx.after(timers.query_interval)));
         if away.querier.as_mut().is_some_and(|querier| !querier.changes().is_empty()) {
             self.settle(shared, node);
         }
@@ -264,6 +289,16 @@ impl Bindings {
 }
 
 impl Binding {
+    /// The way for what is the node's alone.
+    fn own_hop(&self, config: &AgentConfig) -> Hop {
+        self.own_address.map_or(self.hop, |own| Hop::Tunnel(Tunnel::between(config.address, own)))
+    }
+
+    /// Whether multicast must be wrapped for the home address to get past a foreign agent (RFC 5944 §4.4).
+    fn is_nested(&self) -> bool {
+        !self.flags.contains(Flags::DECAPSULATES) && self.own_address.is_none()
+    }
+
     fn kind(&self) -> &'static str {
         match self.hop {
             Hop::Tunnel(tunnel) if tunnel.port.is_some() => "udp",
@@ -283,16 +318,20 @@ impl Away {
             .unwrap_or_default()
     }
 
-    fn interests(&self, shared: &Shared, node: Ipv4Addr) -> Interests {
+    fn interests(&self, shared: &Shared, node: IpAddr) -> Interests {
         let (groups, scope) = (self.memberships(), scope(shared, node));
         let mut interests = Interests::new();
         for binding in &self.bindings {
-            let ByScope { global, scoped } = ByScope::of(&groups, &scope, binding.flags.contains(Flags::BROADCAST));
-            let nested = !binding.flags.contains(Flags::DECAPSULATES);
-            let own_copy = Target { hop: binding.hop, node: nested.then_some(node.into()), only_from: None };
+            let ByScope { global, scoped } =
+                ByScope::of(shared.config.family(), &groups, &scope, binding.flags.contains(Flags::BROADCAST));
+            let own_copy = Target {
+                hop: binding.own_hop(&shared.config),
+                node: binding.is_nested().then_some(node),
+                only_from: None,
+            };
             let for_global = |group: IpAddr| match (binding.services.of(group), binding.hop) {
                 (None, _) => Some(Interest::Copy(own_copy)),
-                (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of.into())),
+                (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of)),
                 // The foreign agent sees to it, which may be this very one.
                 _ => None,
             };
@@ -314,17 +353,17 @@ impl Away {
 }
 
 /// The destinations that have meaning only on a node's home link.
-pub(super) fn scope(shared: &Shared, node: Ipv4Addr) -> Vec<IpNet> {
+pub(super) fn scope(shared: &Shared, node: IpAddr) -> Vec<IpNet> {
     let subnet = shared.links.find(node).map(|(_, prefix)| prefix.broadcast());
-    let broadcasts = subnet.into_iter().chain([Ipv4Addr::BROADCAST]).map(|address| IpNet::V4(address.into()));
+    let broadcasts = subnet.into_iter().chain([Ipv4Addr::BROADCAST.into()]).filter(|_| node.is_ipv4()).map(IpNet::from);
     shared.config.scoped.iter().copied().chain(broadcasts).collect()
 }
 
 /// Mobile IP would leave the previous foreign agent to find out by timeout.
-fn tell_of_move(shared: &mut Shared, node: Ipv4Addr, id: Timestamp, left: &[Binding], next: Option<IpAddr>) {
+fn tell_of_move(shared: &mut Shared, node: IpAddr, id: Timestamp, left: &[Binding], next: Option<IpAddr>) {
     for binding in left {
         if binding.through_peer {
-            shared.peers.tell_of_move(&shared.config, binding.care_of.into(), node.into(), id, next);
+            shared.peers.tell_of_move(&shared.config, binding.care_of, node, id, next);
         } else if matches!(binding.hop, Hop::Station(..)) {
             shared.departures.push((node, id));
         }

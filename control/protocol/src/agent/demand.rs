@@ -1,7 +1,7 @@
 //! What a group's interests add up to, and the forwarding that serves them.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use roamcast_wire::{Mac, SourceFilter};
 
@@ -11,6 +11,7 @@ use super::groups::Interest;
 use crate::InterfaceId;
 use crate::config::AgentConfig;
 use crate::forwarding::{Branch, Duty, Feed, GroupRoute, Hop, Outputs, Target, Ttl, Tunnel};
+use crate::pim::Flow;
 
 #[derive(Default)]
 pub(super) struct Demand {
@@ -26,22 +27,31 @@ pub(super) struct Demand {
     /// Some of `tree` is for other agents or for nodes that are away.
     pub is_for_others: bool,
     pub visited_links: BTreeSet<InterfaceId>,
+    /// What the members want that the tree serves.
+    pub members: BTreeMap<InterfaceId, SourceFilter>,
+    /// The sources that PIM forwards to each link for other routers.
+    routers: BTreeMap<InterfaceId, BTreeSet<IpAddr>>,
     /// It has meaning on one link alone.
     scoped: bool,
     links: BTreeMap<InterfaceId, SourceFilter>,
     /// Copies for other agents and for single nodes, in order.
     copies: Vec<(Target, SourceFilter)>,
     /// The outputs for each home agent's own scope.
-    home_scopes: BTreeMap<Ipv4Addr, Vec<(Target, SourceFilter)>>,
+    home_scopes: BTreeMap<IpAddr, Vec<(Target, SourceFilter)>>,
 }
 
 impl Demand {
-    pub fn of(group: &Group, config: &AgentConfig, address: IpAddr) -> Self {
+    pub fn of(group: &Group, config: &AgentConfig, address: IpAddr, flows: &[Flow]) -> Self {
         let mut demand = Self { scoped: !address.is_multicast() || config.is_scoped(address), ..Self::default() };
         let unserved = |link: InterfaceId, mut filter: SourceFilter| {
             group.yields.keys().filter(|(on, _)| *on == link).for_each(|(_, source)| filter.block(*source));
+            flows.iter().filter(|flow| flow.lost.contains(&link)).for_each(|flow| filter.block(flow.source));
             filter
         };
+        for flow in flows.iter().filter(|flow| !flow.routers.is_empty()) {
+            demand.tree.merge(&SourceFilter::Include([flow.source].into()));
+            flow.routers.iter().for_each(|link| _ = demand.routers.entry(*link).or_default().insert(flow.source));
+        }
         let absent = group.hold.iter().flat_map(|hold| &hold.absent);
         let absent = absent.map(|(link, filter)| (Interest::Member(*link), filter.clone(), 0));
         let present = group.interests.iter().map(|(interest, tally)| (*interest, tally.filter(), tally.members()));
@@ -51,6 +61,7 @@ impl Demand {
                 Interest::Member(_) if demand.scoped => {}
                 Interest::Member(link) => {
                     demand.tree.merge(&filter);
+                    demand.members.entry(link).or_default().merge(&filter);
                     demand.links.entry(link).or_default().merge(&unserved(link, filter));
                 }
                 Interest::Visitor { home_agent, link } => {
@@ -100,14 +111,24 @@ impl Demand {
     /// What a tunnel brings goes to the links and never into another tunnel or the tree, so feeds cannot form a loop.
     pub fn route(self, around: &Surroundings<'_>, feeds: &Feeds, standby: Option<(IpAddr, u32)>) -> GroupRoute {
         let own = around.config.address;
-        let links: Outputs = self.links.into_iter().map(|(link, filter)| (Hop::Link(link).into(), filter)).collect();
-        let all: Outputs = links.iter().cloned().chain(self.copies).collect();
+        let is_router = around.pim.is_some();
+        // What is routed to a link serves its members too, and a tunnel's copy would not get past the next router.
+        let for_members = |(link, mut filter): (InterfaceId, SourceFilter)| {
+            self.routers.get(&link).into_iter().flatten().for_each(|source| filter.block(*source));
+            (Hop::Link(link).into(), filter)
+        };
+        let for_routers = |(link, sources): (&InterfaceId, &BTreeSet<IpAddr>)| {
+            (Hop::Link(*link).into(), SourceFilter::Include(sources.clone()))
+        };
+        let links: Outputs = self.links.into_iter().map(for_members).collect();
+        let all: Outputs =
+            links.iter().cloned().chain(self.copies).chain(self.routers.iter().map(for_routers)).collect();
         let copies = || Outputs::from(&all[links.len()..]);
         let has_listeners = |on_uplink: bool| {
             let mut interfaces = around
                 .listeners
                 .iter()
-                .filter(|(interface, _)| (**interface == Some(InterfaceId::UPLINK)) == on_uplink);
+                .filter(|(interface, _)| is_router || (**interface == Some(InterfaceId::UPLINK)) == on_uplink);
             interfaces.any(|(_, groups)| groups.contains_key(&around.address))
         };
 
@@ -149,8 +170,8 @@ impl Demand {
                     ..Branch::new(Feed::Visitor, Ttl::Decrement, all.clone())
                 });
             }
-            let outputs =
-                all.iter().cloned().chain([(Hop::Link(InterfaceId::UPLINK).into(), SourceFilter::ANY)]).collect();
+            let uplink = (!is_router).then_some((Hop::Link(InterfaceId::UPLINK).into(), SourceFilter::ANY));
+            let outputs = all.iter().cloned().chain(uplink).collect();
             route.push(Branch {
                 rivals: feeds.tunnel_mask(),
                 keep,

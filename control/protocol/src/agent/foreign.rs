@@ -1,14 +1,15 @@
-//! The foreign agent's side of a registration (RFC 5944 §3.7, RFC 3024 §4.2).
+//! The foreign agent's side of a registration (RFC 5944 §3.7, RFC 3024 §4.2). In IPv6 it relays in the same
+//! way, but only to serve the node's groups.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
 use roamcast_wire::auth::Between;
 use roamcast_wire::extension::{Challenge, Extensions, Service, Services, Trailer};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
-use roamcast_wire::{Error, Mac, PORT, Runs, Timestamp};
+use roamcast_wire::{Error, Family, Mac, PORT, Runs, Timestamp, ip};
 
 use super::Shared;
 use super::handover::Handed;
@@ -32,13 +33,13 @@ pub(super) struct Foreign {
 }
 
 /// With the identification's lower half, so that a forged request cannot displace a true one.
-type PendingKey = (Ipv4Addr, u32);
+type PendingKey = (IpAddr, u32);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     Pending(PendingKey),
     /// Runs while the same denial may not be sent to the node again.
-    Denied(Ipv4Addr, Code),
+    Denied(IpAddr, Code),
 }
 
 /// A request that is not authenticated yet, and so has no effect but this entry.
@@ -60,8 +61,8 @@ pub(super) struct Pending {
 pub(super) struct Sender {
     pub link: InterfaceId,
     pub mac: Mac,
-    pub from: SocketAddrV4,
-    pub to: Ipv4Addr,
+    pub from: SocketAddr,
+    pub to: IpAddr,
     pub ttl: u8,
 }
 
@@ -75,6 +76,10 @@ impl Foreign {
                 shared
                     .cx
                     .reject(Rejection::Malformed, format_args!("registration request from {}: {error}", sender.mac));
+                return None;
+            }
+            Ok((request, _)) if Family::of(request.home_address) != shared.config.family() => {
+                shared.cx.reject(Rejection::Malformed, format_args!("{} registers in another family", sender.mac));
                 return None;
             }
             Ok(parsed) => parsed,
@@ -116,14 +121,14 @@ impl Foreign {
         }
         if request.lifetime != 0 {
             challenge.emit(&mut relayed);
-            shared.config.peer(request.home_agent.into())?.sign(Between::ForeignHome, &mut relayed);
+            shared.config.peer(request.home_agent)?.sign(Between::ForeignHome, &mut relayed);
         }
         shared.cx.send_udp(shared.config.address, (request.home_agent, PORT), relayed);
         None
     }
 
     /// `from` is `None` for this agent's own home role.
-    pub fn receive_reply(&mut self, shared: &mut Shared, from: Option<Ipv4Addr>, message: &[u8]) {
+    pub fn receive_reply(&mut self, shared: &mut Shared, from: Option<IpAddr>, message: &[u8]) {
         let (reply, trailer) = match Reply::parse(message) {
             Ok(parsed) => parsed,
             Err(error) => return shared.cx.reject(Rejection::Malformed, format_args!("registration reply: {error}")),
@@ -135,13 +140,15 @@ impl Foreign {
                 .cx
                 .reject(Rejection::Unsolicited, format_args!("{home_agent} answers no open request of {node}"));
         };
-        let Ok((Some(signature), trailer)) = trailer.map(|trailer| (trailer.mobile_home, trailer)) else {
+        let Ok((Some(end), trailer)) =
+            trailer.map(|trailer| (trailer.mobile_home.as_ref().map(|signed| signed.end), trailer))
+        else {
             shared.cx.reject(Rejection::Malformed, format_args!("{home_agent}'s reply to {node} is poorly formed"));
             return self.deny_pending(shared, key, Code::FA_POORLY_FORMED_REPLY);
         };
         if from.is_some()
             && pending.request.lifetime != 0
-            && !shared.config.peer(home_agent.into()).is_some_and(|peer| peer.verifies(trailer.foreign_home.as_ref()))
+            && !shared.config.peer(home_agent).is_some_and(|peer| peer.verifies(trailer.foreign_home.as_ref()))
         {
             let what = format_args!("{home_agent}'s reply to {node}: its key, SPI or algorithm is not the one here");
             shared.cx.reject(Rejection::Authentication, what);
@@ -171,18 +178,11 @@ impl Foreign {
         } else if reply.code == Code::HA_IDENTIFICATION_MISMATCH && pending.request.lifetime != 0 {
             self.visitors.resynchronise(&shared.config, &pending.request, reply.id);
         }
-        send_reply(shared, &pending.sender, &reply, message.get(..signature.end()).unwrap_or(message).to_vec());
+        send_reply(shared, &pending.sender, &reply, message.get(..end).unwrap_or(message).to_vec());
     }
 
     /// A home agent says that its node has registered elsewhere, with the identification `id`.
-    pub fn moved(
-        &mut self,
-        shared: &mut Shared,
-        home_agent: IpAddr,
-        node: Ipv4Addr,
-        id: Timestamp,
-        to: Option<IpAddr>,
-    ) {
+    pub fn moved(&mut self, shared: &mut Shared, home_agent: IpAddr, node: IpAddr, id: Timestamp, to: Option<IpAddr>) {
         // The reply to an earlier request may be on its way still.
         let overtaken = |_: &PendingKey, pending: &mut Pending| {
             pending.request.home_agent == home_agent && id.is_after(pending.request.id)
@@ -194,7 +194,7 @@ impl Foreign {
     }
 
     /// The last agent's word may come before the home agent's reply.
-    pub fn take_over(&mut self, shared: &mut Shared, node: Ipv4Addr, handed: Handed) {
+    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: Handed) {
         if !self.visitors.take_over(shared, node, &handed)
             && let Some((_, pending)) =
                 self.pending.range_mut((node, 0)..=(node, u32::MAX)).max_by_key(|(_, pending)| pending.since)
@@ -244,8 +244,8 @@ impl Foreign {
             let what = "its key, SPI or algorithm is not that of its agent.visitor";
             return Err(Denial(Rejection::Authentication, Code::FA_NODE_FAILED_AUTHENTICATION, what));
         }
-        let covered = trailer.mobile_home.ok_or(malformed("it has no Mobile-Home authentication"))?.end();
-        if node.is_unspecified() || node.is_multicast() || node.is_broadcast() || sender.mac.is_group() {
+        let covered = trailer.mobile_home.as_ref().ok_or(malformed("it has no Mobile-Home authentication"))?.end;
+        if !ip::is_host(node) || sender.mac.is_group() {
             return Err(malformed("its address is not a host's"));
         }
 
@@ -265,7 +265,7 @@ impl Foreign {
             refuse(Code::FA_DELIVERY_STYLE_UNSUPPORTED, "only the direct delivery style is offered")
         } else if own && !config.nodes.contains_key(&node) {
             Err(Denial(Rejection::UnknownNode, Code::FA_INVALID_HOME_AGENT, "it is no agent.node here"))
-        } else if !own && config.peer(request.home_agent.into()).is_none() {
+        } else if !own && config.peer(request.home_agent).is_none() {
             // Anyone can run a home agent, so an unknown one vouches for nothing.
             Err(Denial(Rejection::UnknownPeer, Code::FA_PROHIBITED, "its home agent is no agent.peer here"))
         } else if !own && (config.nodes.contains_key(&node) || shared.links.find(node).is_some()) {
@@ -299,7 +299,7 @@ impl Foreign {
         if code == Code::FA_LIFETIME_TOO_LONG {
             reply.lifetime = shared.config.max_lifetime;
         }
-        send_reply(shared, sender, &reply, reply.emit(&Extensions::default()));
+        send_reply(shared, sender, &reply, reply.emit(&Extensions::default(), None));
     }
 }
 
@@ -314,11 +314,13 @@ fn service(strategy: Strategy) -> Option<Service> {
 
 impl Sender {
     /// Replies on the link, since neither routes nor ARP lead to a node there.
-    pub fn answer(&self, shared: &mut Shared, to: Ipv4Addr, message: Vec<u8>) {
-        let (Some(link), Some(mac)) = (shared.links.get(self.link), shared.links.mac(self.link)) else { return };
+    pub fn answer(&self, shared: &mut Shared, to: IpAddr, message: Vec<u8>) {
+        let (Some(link), Some((mac, own))) = (shared.links.get(self.link), shared.links.speaker(self.link)) else {
+            return;
+        };
         let asked = Some(self.to).filter(|to| !to.is_multicast() && !link.is_broadcast(*to));
-        let from = SocketAddrV4::new(asked.or(link.address()).unwrap_or(shared.config.address), PORT);
-        let to = SocketAddrV4::new(if to.is_unspecified() { Ipv4Addr::BROADCAST } else { to }, self.from.port());
+        let from = SocketAddr::new(asked.unwrap_or(own), PORT);
+        let to = SocketAddr::new(if to.is_unspecified() { Ipv4Addr::BROADCAST.into() } else { to }, self.from.port());
         shared.cx.send_frame(self.link, Frame::unicast(mac, self.mac, Packet::udp(from, to, message)));
     }
 }
@@ -328,5 +330,5 @@ fn send_reply(shared: &mut Shared, sender: &Sender, reply: &Reply, mut message: 
         security.sign(Between::MobileForeign, &mut message);
     }
     shared.cx.count_reply("foreign", reply.code);
-    sender.answer(shared, reply.home_address, message);
+    sender.answer(shared, reply.own_address.unwrap_or(reply.home_address), message);
 }

@@ -1,6 +1,6 @@
 //! Forwarders between an agent and its nodes: the ones that they name, and the ones that they are told.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use roamcast_wire::Mac;
 
@@ -10,14 +10,14 @@ use crate::{InterfaceId, Rejection};
 
 /// A node that has just registered, and is to be told the forwarders of its groups once they are chosen.
 pub(super) struct Newcomer {
-    pub node: Ipv4Addr,
+    pub node: IpAddr,
     pub link: InterfaceId,
     pub mac: Mac,
     pub groups: Vec<IpAddr>,
 }
 
 impl Newcomer {
-    pub fn new(node: Ipv4Addr, link: InterfaceId, mac: Mac, interests: &Interests) -> Self {
+    pub fn new(node: IpAddr, link: InterfaceId, mac: Mac, interests: &Interests) -> Self {
         Self { node, link, mac, groups: interests.iter().map(|(group, ..)| *group).collect() }
     }
 }
@@ -26,10 +26,10 @@ impl Shared {
     /// Hands each group the forwarder that `node` names for it, if that is a peer.
     pub fn offer_forwarders(
         &mut self,
-        node: Ipv4Addr,
+        node: IpAddr,
         interests: &Interests,
         named: impl Fn(IpAddr) -> Option<IpAddr>,
-        home_agent: Ipv4Addr,
+        home_agent: IpAddr,
     ) {
         let Self { cx, config, groups, peers, .. } = self;
         let mut stranger = None;
@@ -40,7 +40,7 @@ impl Shared {
             let mut offered = named(*group).filter(|agent| *agent != config.address && peers.has_room(config, *agent));
             stranger = offered.take_if(|agent| config.peer(*agent).is_none()).or(stranger);
             groups.update(*group, |group| {
-                group.nearby.set_last_resort(home_agent.into());
+                group.nearby.set_last_resort(home_agent);
                 offered.is_some_and(|agent| group.nearby.offer(cx.time(), config.mma.selection, agent))
             });
         }

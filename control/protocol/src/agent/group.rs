@@ -17,6 +17,7 @@ use crate::config::{AgentConfig, Redundancy, Strategy};
 use crate::context::Context;
 use crate::forwarding::{GroupRoute, LANES};
 use crate::membership::Tally;
+use crate::pim::{Flow, Pim};
 use crate::time::earliest;
 use crate::{Action, InterfaceId, Listeners, Time, view};
 
@@ -56,6 +57,7 @@ pub(super) struct Group {
 pub(super) struct Surroundings<'a> {
     pub address: IpAddr,
     pub strategy: Strategy,
+    pub pim: Option<&'a mut Pim>,
     pub cx: &'a mut Context,
     pub config: &'a AgentConfig,
     pub peers: &'a mut Peers,
@@ -117,7 +119,8 @@ impl Group {
         let (now, config) = (around.cx.time(), around.config);
         self.yields.retain(|_, until| *until > now);
         self.review_hold(around);
-        let demand = Demand::of(self, config, around.address);
+        let flows: Vec<Flow> = around.pim.iter().flat_map(|pim| pim.flows(around.address)).collect();
+        let demand = Demand::of(self, config, around.address, &flows);
         let choice = match around.strategy {
             Strategy::Mom | Strategy::Bidirectional => self.mom.choose(around, &demand, &self.feeds, &self.upstream),
             _ => self.nearby.choose(around, &demand, &self.feeds, &self.upstream),
@@ -141,6 +144,11 @@ impl Group {
             self.upstream = SourceFilter::from_iter([&tree, &demand.visitors]).bounded();
         } else if wanted.tree || !self.feeds.has(Source::Tree) {
             self.upstream = tree.bounded();
+        }
+        if let Some(pim) = &mut around.pim {
+            let is_for_links = wanted.tree && !self.is_for_mobiles && !self.bridging && self.lingers_until.is_none();
+            let others = if is_for_links { SourceFilter::NONE } else { self.upstream.clone() };
+            pim.set_members(around.cx, around.address, demand.members.clone(), others);
         }
         let standby = choice.providers.get(1).filter(|_| standby).map(|peer| (*peer, self.mom.term()));
         self.schedule_measurement(around, &choice, wanted.has_visitors);
@@ -187,7 +195,7 @@ impl Group {
         ])
     }
 
-    pub fn view(&self, now: Time, config: &AgentConfig, group: IpAddr) -> view::Group {
+    pub fn view(&self, now: Time, config: &AgentConfig, group: IpAddr, pim: Option<&Pim>) -> view::Group {
         let filters: Vec<SourceFilter> =
             self.interests.values().map(Tally::filter).chain([self.clients.wanted()]).collect();
         let wanted: SourceFilter =
@@ -206,6 +214,11 @@ impl Group {
             providers: tunnels(false),
             resigning: tunnels(true),
             ready,
+            routes: pim
+                .iter()
+                .flat_map(|pim| pim.flows(group))
+                .map(|flow| (flow.source, flow.incoming, flow.state))
+                .collect(),
         }
     }
 
@@ -287,7 +300,7 @@ impl Group {
     fn tell_visitors(&mut self, around: &mut Surroundings<'_>, demand: &Demand, choice: &Choice) {
         // A tunnel that is no longer wanted may still be all that delivers.
         let tunnel = choice.providers.first().copied().or(self.feeds.tunnels().next().map(|(peer, _)| peer));
-        let own = self.feeds.has(Source::Tree).then_some(around.config.address.into());
+        let own = self.feeds.has(Source::Tree).then_some(around.config.address);
         let forwarder = tunnel.filter(|_| !choice.native).or(own).filter(|_| !demand.visited_links.is_empty());
         if let (Some(old), Some(new)) = (std::mem::replace(&mut self.forwarder, forwarder), forwarder)
             && old != new

@@ -1,10 +1,10 @@
 //! The agent's table of groups: who is interested in each, and which have changed.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
-use roamcast_wire::SourceFilter;
 use roamcast_wire::peer::Record;
+use roamcast_wire::{Family, SourceFilter};
 
 use super::clients::Subscription;
 use super::group::{Group, Surroundings};
@@ -14,6 +14,7 @@ use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::forwarding::{Branch, Feed, Hop, Target, Ttl, to};
 use crate::membership::Reporter;
+use crate::pim::Pim;
 use crate::time::{Timers, earliest, seconds};
 use crate::{Action, InterfaceId, Listeners, Rejection, Time};
 
@@ -27,7 +28,7 @@ pub(super) enum Interest {
     /// A visitor that is served by a forwarder or the tree, and whether it calls for the tree.
     Roamer { link: InterfaceId, joins: bool },
     /// A visitor that wants the group as it is on its own home link.
-    ScopedVisitor { home_agent: Ipv4Addr, link: InterfaceId },
+    ScopedVisitor { home_agent: IpAddr, link: InterfaceId },
     /// A node of this agent's at a foreign agent that may subscribe.
     Away(IpAddr),
     /// A copy that is owed without any subscription.
@@ -42,19 +43,26 @@ pub(super) struct Groups {
     groups: BTreeMap<IpAddr, Group>,
     changed: BTreeSet<IpAddr>,
     timers: Timers<IpAddr>,
-    /// What IGMP says of each link.
+    /// What IGMP or MLD says of each link.
     members: BTreeMap<(IpAddr, InterfaceId), SourceFilter>,
     /// When each subscription here runs out, by peer and group.
     subscriptions: Timers<(IpAddr, IpAddr)>,
     listeners: Listeners,
     has_default_route: bool,
     visits: Visits,
+    /// A proxy's way to the tree.
     pub upstream: Reporter,
+    /// A router's.
+    pub pim: Option<Pim>,
     /// For each link, the groups whose visitors are yet to be told of another forwarder.
     pub new_forwarders: BTreeMap<InterfaceId, Vec<(IpAddr, IpAddr)>>,
 }
 
 impl Groups {
+    pub fn new(config: &AgentConfig) -> Self {
+        Self { pim: config.pim.map(Pim::new), ..Self::default() }
+    }
+
     pub fn has_room(&self, config: &AgentConfig, interests: &Interests) -> bool {
         let new: BTreeSet<IpAddr> =
             interests.iter().map(|(group, ..)| *group).filter(|group| !self.groups.contains_key(group)).collect();
@@ -140,6 +148,9 @@ impl Groups {
     /// Acts on a peer's record.
     pub fn receive(&mut self, cx: &mut Context, config: &AgentConfig, peer: IpAddr, record: Record) {
         match record {
+            Record::Subscribe { group, .. } if Family::of(group) != config.family() => {
+                cx.reject(Rejection::Refused, format_args!("{peer} subscribes to {group}, which is of another family"));
+            }
             Record::Subscribe { group, .. } if !self.groups.contains_key(&group) && !self.reserve(config, group) => {
                 cx.reject(Rejection::TableFull, format_args!("{peer} subscribes to {group}, beyond limits.groups"));
             }
@@ -168,7 +179,7 @@ impl Groups {
     /// Works out the groups that have changed, and returns their new forwarding.
     pub fn poll(&mut self, cx: &mut Context, config: &AgentConfig, peers: &mut Peers) -> Vec<Action> {
         let mut changes = Vec::new();
-        if !std::mem::replace(&mut self.has_default_route, true) {
+        if self.pim.is_none() && !std::mem::replace(&mut self.has_default_route, true) {
             // RFC 4605 §4.2: a source on a link reaches the tree whether or not anyone here listens.
             let uplink = to(Hop::Link(InterfaceId::UPLINK));
             changes.push(Action::Group(
@@ -195,17 +206,20 @@ impl Groups {
             let Some(group) = self.groups.get_mut(&address) else { continue };
             let (strategy, was_joined) = (config.strategy_of(address), !group.upstream().is_none());
             let (listeners, visits, new_forwarders) = (&self.listeners, &mut self.visits, &mut self.new_forwarders);
+            let pim = self.pim.as_mut();
             let mut surroundings =
-                Surroundings { address, strategy, cx, config, peers, listeners, visits, new_forwarders };
+                Surroundings { address, strategy, pim, cx, config, peers, listeners, visits, new_forwarders };
             changes.extend(group.review(&mut surroundings).map(|route| Action::Group(Some(address), route)));
-            self.upstream.set(cx.time(), address, group.upstream().clone());
+            if self.pim.is_none() {
+                self.upstream.set(cx.time(), address, group.upstream().clone());
+            }
             cx.stats.tree_joins += u64::from(!was_joined && !group.upstream().is_none());
             cx.stats.tree_leaves += u64::from(was_joined && group.upstream().is_none());
             match group.deadline() {
                 Some(deadline) => self.timers.set(address, deadline),
                 None => self.timers.cancel(address),
             }
-            if group.is_idle() {
+            if group.is_idle() && !self.pim.as_ref().is_some_and(|pim| pim.has(address)) {
                 self.timers.cancel(address);
                 self.groups.remove(&address);
             }
@@ -214,7 +228,12 @@ impl Groups {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.timers.next(), self.subscriptions.next(), self.upstream.deadline()])
+        earliest([
+            self.timers.next(),
+            self.subscriptions.next(),
+            self.upstream.deadline(),
+            self.pim.as_ref().and_then(Pim::deadline),
+        ])
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&IpAddr, &Group)> {
@@ -222,7 +241,7 @@ impl Groups {
     }
 
     pub fn subscribed_by(&self, peer: IpAddr) -> impl Iterator<Item = IpAddr> {
-        let first = (peer, Ipv4Addr::UNSPECIFIED.into());
+        let first = (peer, Family::V4.unspecified());
         self.subscriptions.keys_from(first).take_while(move |(other, _)| *other == peer).map(|(_, group)| group)
     }
 

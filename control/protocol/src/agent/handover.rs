@@ -4,7 +4,7 @@
 //! So each agent overhears its IGMP, and hands what it has heard to the next.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use roamcast_wire::SourceFilter;
 use roamcast_wire::membership::{Message, Record, RecordKind};
@@ -19,8 +19,8 @@ use crate::{InterfaceId, Time};
 
 #[derive(Default)]
 pub(super) struct Overheard {
-    nodes: BTreeMap<Ipv4Addr, Member>,
-    timers: Timers<Ipv4Addr>,
+    nodes: BTreeMap<IpAddr, Member>,
+    timers: Timers<IpAddr>,
 }
 
 /// One of a node's groups, as its last agent tells of it.
@@ -38,29 +38,29 @@ struct Member {
 }
 
 impl Overheard {
-    pub fn hear(&mut self, shared: &mut Shared, node: Ipv4Addr, link: InterfaceId, message: Message) {
+    pub fn hear(&mut self, shared: &mut Shared, node: IpAddr, link: InterfaceId, message: Message) {
         let Shared { cx, config, groups, .. } = shared;
         if matches!(message, Message::Query(_)) || !config.uses(Strategy::Locality) {
             return;
         }
-        let new = || Member { link, querier: Querier::new(config.igmp), interests: Interests::new() };
+        let new = || Member { link, querier: Querier::new(config.membership), interests: Interests::new() };
         let member = self.nodes.entry(node).or_insert_with(new);
         member.link = link;
         // The link's querier has heard it first, and has found the group a place or counted its refusal.
         let is_kept = |group: IpAddr| {
             groups.contains(group) && !config.is_scoped(group) && config.strategy_of(group) == Strategy::Locality
         };
-        member.querier.receive(cx.time(), config.address.into(), node.into(), message, is_kept);
+        member.querier.receive(cx.time(), config.address, node, message, is_kept);
         self.settle(shared, node);
     }
 
     /// Acts as if the node had reported a group that its last agent hands over.
-    pub fn take_over(&mut self, shared: &mut Shared, node: Ipv4Addr, link: InterfaceId, handed: &Handed) {
+    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, link: InterfaceId, handed: &Handed) {
         let &Handed { group, ref filter, forwarder } = handed;
         let kind = if filter.is_exclude() { RecordKind::IsExclude } else { RecordKind::Allow };
         let report = Message::Report(vec![Record { kind, group, sources: filter.sources().clone() }]);
         let Shared { cx, config, links, groups, .. } = shared;
-        links.receive_membership(cx, config, groups, link, Ipv4Addr::UNSPECIFIED, report.clone());
+        links.receive_membership(cx, config, groups, link, config.family().unspecified(), report.clone());
         self.hear(shared, node, link, report);
         if let Some(member) = self.nodes.get(&node) {
             shared.offer_forwarders(
@@ -73,7 +73,7 @@ impl Overheard {
     }
 
     /// The node has left, for the agent `to` if that is known. Returns the groups that it had.
-    pub fn hand_over(&mut self, shared: &mut Shared, node: Ipv4Addr, to: Option<IpAddr>) -> Vec<IpAddr> {
+    pub fn hand_over(&mut self, shared: &mut Shared, node: IpAddr, to: Option<IpAddr>) -> Vec<IpAddr> {
         let Some(mut member) = self.nodes.remove(&node) else { return Vec::new() };
         self.timers.cancel(node);
         let Shared { config, groups, peers, .. } = shared;
@@ -83,7 +83,7 @@ impl Overheard {
             member.interests.iter().filter(|(.., filter)| filter.sources().len() <= HANDED_SOURCES)
         {
             if let (Some(next), Some(forwarder)) = (next, groups.forwarder(*group)) {
-                peers.hand_over(next, node.into(), *group, filter.clone(), forwarder);
+                peers.hand_over(next, node, *group, filter.clone(), forwarder);
             }
         }
         let had = member.interests.iter().map(|(group, ..)| *group).collect();
@@ -101,7 +101,7 @@ impl Overheard {
         self.timers.next()
     }
 
-    fn settle(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+    fn settle(&mut self, shared: &mut Shared, node: IpAddr) {
         let Some(Member { link, querier, interests }) = self.nodes.get_mut(&node) else { return };
         querier.poll(shared.cx.time());
         querier.changes();

@@ -1,12 +1,12 @@
-//! The home agent's side of a registration (RFC 5944 §3.8, RFC 3024 §4.3, RFC 3519 §4.6).
+//! The home agent's side of a registration (RFC 5944 §3.8, RFC 3024 §4.3, RFC 3519 §4.6, RFC 6275 §10.3).
 
 use std::collections::BTreeMap;
-use std::net::{Ipv4Addr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 
 use roamcast_wire::auth::{Between, Security};
 use roamcast_wire::extension::{Extensions, Services, Trailer, UdpTunnelReply};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
-use roamcast_wire::{Error, Mac, Timestamp};
+use roamcast_wire::{Error, Mac, Timestamp, ip};
 
 use super::Shared;
 use super::bindings::{Binding, Bindings, scope};
@@ -20,14 +20,14 @@ pub(super) struct Home {
     pub bindings: Bindings,
     pub returns: Returns,
     /// The latest identification accepted from each node.
-    accepted: BTreeMap<Ipv4Addr, Timestamp>,
+    accepted: BTreeMap<IpAddr, Timestamp>,
 }
 
 /// Where a request came from.
 #[derive(Clone, Copy)]
 pub(super) enum Origin {
     /// With the link-level sender, if it came over one of the links.
-    Network { from: SocketAddrV4, station: Option<Mac> },
+    Network { from: SocketAddr, station: Option<Mac> },
     /// This agent is the foreign agent too.
     OwnLink(InterfaceId, Mac),
 }
@@ -52,9 +52,10 @@ impl Home {
         let relayed = matches!(origin, Origin::Network { .. })
             && request.lifetime != 0
             && !request.flags.contains(Flags::DECAPSULATES);
-        let peer = shared.config.peer(request.care_of.into()).filter(|_| relayed).cloned();
+        let peer = shared.config.peer(request.care_of).filter(|_| relayed).cloned();
 
         let challenge = trailer.as_ref().ok().and_then(|trailer| trailer.challenge);
+        let nai = trailer.as_ref().ok().and_then(|trailer| trailer.extensions.nai.clone());
         let outcome = self
             .authenticate(shared, &request, trailer, &security, peer.as_ref())
             .and_then(|trailer| self.register(shared, origin, &request, trailer, peer.is_some()));
@@ -71,8 +72,7 @@ impl Home {
             }
         };
         shared.cx.count_reply("home", reply.code);
-        let mut message = reply.emit(&extensions);
-        security.sign(Between::MobileHome, &mut message);
+        let mut message = reply.emit(&Extensions { nai, ..extensions }, Some(&security));
         if let Some(peer) = peer {
             challenge.inspect(|challenge| challenge.emit(&mut message));
             peer.sign(Between::ForeignHome, &mut message);
@@ -91,15 +91,24 @@ impl Home {
     ) -> Result<Trailer<'a>, Denial> {
         let trailer = trailer.map_err(|error| match error {
             Error::UnknownExtension(_) => Denial(Rejection::Malformed, None, "it has an unknown extension"),
+            // RFC 6275 §9.5.1.
+            _ if request.home_address.is_ipv6() => Denial(Rejection::Malformed, None, "an option is poorly formed"),
             _ => Denial(Rejection::Malformed, Some(Code::HA_POORLY_FORMED_REQUEST), "an extension is poorly formed"),
         })?;
         if !security.verifies(trailer.mobile_home.as_ref()) {
-            let code = trailer.mobile_home.map(|_| Code::HA_NODE_FAILED_AUTHENTICATION);
+            let code = trailer.mobile_home.as_ref().map(|_| Code::HA_NODE_FAILED_AUTHENTICATION);
             return Err(Denial(
                 Rejection::Authentication,
                 code,
                 "the node's key, SPI or algorithm is not the one here",
             ));
+        }
+        let name = shared.config.names.get(&request.home_address);
+        if name.is_some_and(|name| trailer.extensions.nai.as_deref() != Some(name.as_bytes())) {
+            let code = Some(Code::HA_NODE_FAILED_AUTHENTICATION);
+            return Err(Denial(Rejection::Authentication, code, "the node's nai is not the one here"));
+        } else if request.home_address.is_ipv6() && request.id == Timestamp::default() {
+            return Err(Denial(Rejection::Replay, Some(Code::HA_TIMESTAMP_REQUIRED), "it has no timestamp"));
         }
         if !request.id.is_within(shared.config.replay_window, shared.cx.now.wall)
             || self.accepted.get(&request.home_address).is_some_and(|last| !request.id.is_after(*last))
@@ -156,6 +165,7 @@ impl Home {
             let trusted = through_peer || matches!(origin, Origin::OwnLink(..));
             let binding = Binding {
                 care_of: request.care_of,
+                own_address: request.own_address,
                 hop,
                 flags: request.flags,
                 services: if trusted && trailer.extensions.groups.is_some() {
@@ -192,21 +202,21 @@ fn way_to_node(
     answer: &mut Extensions,
 ) -> Result<Hop, (Code, &'static str)> {
     let (own, care_of) = (shared.config.address, request.care_of);
+    let is_odd = |end: IpAddr| !ip::is_host(end) || end == own || end == request.home_address;
+    let odd = (Code::HA_PROHIBITED, "no tunnel can end at that care-of address");
     let from = match origin {
+        _ if request.own_address.is_some_and(is_odd) => return Err(odd),
         Origin::OwnLink(link, mac) => return Ok(Hop::Station(link, mac)),
+        _ if is_odd(care_of) => return Err(odd),
         Origin::Network { from, .. } => from,
     };
-    let special = care_of.is_unspecified() || care_of.is_multicast() || care_of.is_broadcast() || care_of.is_loopback();
-    if special || care_of == own || care_of == request.home_address {
-        return Err((Code::HA_PROHIBITED, "no tunnel can end at that care-of address"));
-    }
-    let (colocated, behind_nat) = (request.flags.contains(Flags::DECAPSULATES), *from.ip() != care_of);
+    let (colocated, behind_nat) = (request.flags.contains(Flags::DECAPSULATES), from.ip() != care_of);
     match asked.udp_tunnel_request {
         Some(_) if !colocated => Err((Code::HA_POORLY_FORMED_REQUEST, "a UDP tunnel needs a co-located address")),
         Some(force) if force || behind_nat => {
             answer.udp_tunnel_reply =
                 Some(UdpTunnelReply { forced: !behind_nat, keepalive: shared.config.nat_keepalive });
-            Ok(Hop::Tunnel(Tunnel { port: Some(from.port()), ..Tunnel::between(own, *from.ip()) }))
+            Ok(Hop::Tunnel(Tunnel { port: Some(from.port()), ..Tunnel::between(own, from.ip()) }))
         }
         _ => Ok(Hop::Tunnel(Tunnel::between(own, care_of))),
     }

@@ -1,16 +1,17 @@
 //! An agent's interfaces: advertisements and membership on its links, and reports on its uplink.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 use std::time::Duration;
 
-use ipnet::Ipv4Net;
-use roamcast_wire::Mac;
-use roamcast_wire::discovery::{ALL_SYSTEMS, Advertisement, Discovery, Offers};
+use ipnet::IpNet;
+use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::Message;
+use roamcast_wire::{Family, Mac};
 
 use super::groups::Groups;
+use super::proxy::Proxy;
 use crate::config::{AgentConfig, LinkRoles};
 use crate::context::Context;
 use crate::membership::Querier;
@@ -19,8 +20,13 @@ use crate::{InterfaceId, InterfaceState, RateLimit, Rejection, Time};
 
 /// Other agents remembered on one link.
 const MAX_NEIGHBOURS: usize = 16;
+/// In one advertisement.
+const MAX_PREFIXES: usize = 6;
+
 /// So that an advertisement fits a small MTU.
-const FORWARDERS_PER_ADVERTISEMENT: usize = 100;
+fn forwarders_per_advertisement(config: &AgentConfig) -> usize {
+    config.family().pick(100, 30)
+}
 
 pub(super) struct Links {
     uplink: Option<InterfaceState>,
@@ -36,6 +42,7 @@ pub(super) struct Link {
     sequence: u16,
     answers: RateLimit,
     querier: Querier,
+    proxy: Proxy,
     /// Agents with higher addresses, which will yield a group to this one, and until when they are known.
     yielding: BTreeMap<Mac, Time>,
     /// Changed forwarders, which the next advertisement repeats.
@@ -50,30 +57,39 @@ impl Links {
             next_advertisement: None,
             sequence: 0,
             answers: RateLimit::new(Duration::from_micros(500), 2000),
-            querier: Querier::new(config.igmp),
+            querier: Querier::new(config.membership).serving_unelected(config.pim.is_some()),
+            proxy: Proxy::default(),
             yielding: BTreeMap::new(),
             forwarders: BTreeMap::new(),
         };
-        Self { uplink: None, links: (1..).map(InterfaceId).zip(config.links.iter().map(link)).collect() }
+        // Under PIM the uplink is a link like the others.
+        let uplink = config.pim.map(|_| (InterfaceId::UPLINK, link(&LinkRoles { home: false, foreign: false })));
+        Self { uplink: None, links: (1..).map(InterfaceId).zip(config.links.iter().map(link)).chain(uplink).collect() }
     }
 
     pub fn get(&self, id: InterfaceId) -> Option<&Link> {
         self.links.get(&id)
     }
 
-    pub fn mac(&self, id: InterfaceId) -> Option<Mac> {
-        self.get(id).filter(|link| link.is_up()).map(|link| link.state.mac)
+    /// The addresses that this agent speaks from on a link that is up.
+    pub fn speaker(&self, id: InterfaceId) -> Option<(Mac, IpAddr)> {
+        self.get(id).filter(|link| link.is_up()).and_then(|link| Some((link.state.mac, link.address()?)))
+    }
+
+    /// Notes on which link, if any, this agent answers for an IPv6 node.
+    pub fn set_proxied(&mut self, now: Time, node: IpAddr, on: Option<InterfaceId>) {
+        self.links.iter_mut().for_each(|(id, link)| link.proxy.set(now, node, on == Some(*id)));
     }
 
     /// The link whose prefix holds an address, and that prefix.
-    pub fn find(&self, address: Ipv4Addr) -> Option<(InterfaceId, Ipv4Net)> {
+    pub fn find(&self, address: IpAddr) -> Option<(InterfaceId, IpNet)> {
         self.links
             .iter()
-            .find_map(|(id, link)| Some((*id, link.state.ipv4().find(|prefix| prefix.contains(&address))?)))
+            .find_map(|(id, link)| Some((*id, link.state.prefixes().find(|prefix| prefix.contains(&address))?)))
     }
 
     pub fn set_state(&mut self, cx: &Context, groups: &mut Groups, id: InterfaceId, state: Option<InterfaceState>) {
-        let state = state.filter(|state| id == InterfaceId::UPLINK || state.ipv4().next().is_some());
+        let state = state.filter(|state| !self.links.contains_key(&id) || state.link_address().is_some());
         match (self.links.get_mut(&id), state) {
             (None, state) => {
                 groups.upstream.restart(cx.time());
@@ -83,18 +99,19 @@ impl Links {
                 link.state = state;
                 link.next_advertisement = Some(cx.time());
                 link.querier.start(cx.time());
+                link.proxy.reporter.restart(cx.time());
             }
             (Some(link), None) => link.next_advertisement = None,
         }
     }
 
     /// Answers a solicitation at once, and to the asker alone, so that a handoff need not wait.
-    pub fn answer(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, mac: Mac, asker: Ipv4Addr) {
+    pub fn answer(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, mac: Mac, asker: IpAddr) {
         let Some(link) = self.links.get_mut(&id).filter(|link| link.is_up() && !mac.is_group()) else { return };
         if !link.answers.allow(cx.time()) {
             return cx.reject(Rejection::RateLimited, format_args!("a solicitation from {asker} is not answered"));
         }
-        let destination = if asker.is_unspecified() { ALL_SYSTEMS } else { asker };
+        let destination = if asker.is_unspecified() { config.family().all_nodes() } else { asker };
         if let Some(packet) = link.advertisement(config, destination, false, Vec::new()) {
             cx.send_frame(id, Frame::unicast(link.state.mac, mac, packet));
         }
@@ -106,33 +123,28 @@ impl Links {
         cx: &mut Context,
         config: &AgentConfig,
         id: InterfaceId,
-        to: Option<(Mac, Ipv4Addr)>,
+        to: Option<(Mac, IpAddr)>,
         forwarders: &[(IpAddr, IpAddr)],
     ) {
         let Some(link) = self.links.get_mut(&id).filter(|link| link.is_up()) else { return };
         for (group, forwarder) in forwarders {
-            if to.is_none() && link.forwarders.len() < FORWARDERS_PER_ADVERTISEMENT
+            if to.is_none() && link.forwarders.len() < forwarders_per_advertisement(config)
                 || link.forwarders.contains_key(group)
             {
                 link.forwarders.insert(*group, *forwarder);
             }
         }
-        let (mac, address) = to.unwrap_or((Mac::of_group(ALL_SYSTEMS.into()), ALL_SYSTEMS));
-        for part in forwarders.chunks(FORWARDERS_PER_ADVERTISEMENT) {
+        let all = config.family().all_nodes();
+        // An IPv6 node's home address is not on the link.
+        let (mac, address) = to.map_or((Mac::of_group(all), all), |(mac, node)| (mac, config.family().pick(node, all)));
+        for part in forwarders.chunks(forwarders_per_advertisement(config)) {
             if let Some(packet) = link.advertisement(config, address, false, part.to_vec()) {
                 cx.send_frame(id, Frame::unicast(link.state.mac, mac, packet));
             }
         }
     }
 
-    pub fn note_neighbour(
-        &mut self,
-        cx: &Context,
-        id: InterfaceId,
-        mac: Mac,
-        address: Ipv4Addr,
-        heard: &Advertisement,
-    ) {
+    pub fn note_neighbour(&mut self, cx: &Context, id: InterfaceId, mac: Mac, address: IpAddr, heard: &Advertisement) {
         let Some(link) = self.links.get_mut(&id) else { return };
         link.yielding.retain(|known, until| *until > cx.time() && *known != mac);
         if heard.yields && link.address().is_some_and(|own| own < address) && link.yielding.len() < MAX_NEIGHBOURS {
@@ -151,17 +163,18 @@ impl Links {
         config: &AgentConfig,
         groups: &mut Groups,
         id: InterfaceId,
-        from: Ipv4Addr,
+        from: IpAddr,
         mut message: Message,
     ) {
         let Some(link) = self.links.get_mut(&id) else { return };
         // RFC 9776 §9.2. A node that is about to register reports from its home address.
-        let Some(own) = link.address().filter(|_| from.is_unspecified() || link.state.is_on_link(from.into())) else {
+        let Some(own) = link.address().filter(|_| from.is_unspecified() || link.state.is_on_link(from)) else {
             return;
         };
         match &mut message {
             Message::Report(records) => records.retain(|record| !config.is_scoped(record.group)),
             Message::Join(_, group) | Message::Leave(group) if config.is_scoped(*group) => return,
+            Message::Query(query) => link.proxy.reporter.receive(cx, query),
             _ => {}
         }
         let mut room = config.limits.groups.saturating_sub(link.querier.len());
@@ -171,7 +184,7 @@ impl Links {
                 true
             }
         };
-        let refused = link.querier.receive(cx.time(), own.into(), from.into(), message, has_room);
+        let refused = link.querier.receive(cx.time(), own, from, message, has_room);
         if refused > 0 {
             cx.reject(Rejection::TableFull, format_args!("{from} joins {refused} groups too many; see limits.groups"));
         }
@@ -179,9 +192,9 @@ impl Links {
 
     /// Asks a link whether a group still has members, after one has left it without a word. `member`
     /// is that one's address, if its reports counted.
-    pub fn verify(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<Ipv4Addr>) {
+    pub fn verify(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<IpAddr>) {
         if let Some(link) = self.links.get_mut(&id) {
-            link.querier.verify(now, group, member.map(Into::into));
+            link.querier.verify(now, group, member);
         }
     }
 
@@ -191,12 +204,12 @@ impl Links {
                 link.next_advertisement = Some(cx.after_about(config.advertisement_interval, 0.75, 1.0));
                 link.advertise(cx, config, *id, false);
             }
-            for query in link.querier.poll(cx.time()) {
+            let queries = link.querier.poll(cx.time());
+            // A snooping switch expects an answer to this agent's own queries too.
+            queries.iter().for_each(|query| link.proxy.reporter.receive(cx, query));
+            for message in queries.into_iter().map(Message::Query).chain(link.proxy.reporter.poll(cx)) {
                 if let Some(own) = link.address().filter(|_| link.is_up()) {
-                    cx.send_frame(
-                        *id,
-                        Frame::multicast(link.state.mac, Packet::membership(own, Message::Query(query))),
-                    );
+                    cx.send_frame(*id, Frame::multicast(link.state.mac, Packet::membership(own, message)));
                 }
             }
             for (group, filter) in link.querier.changes() {
@@ -205,10 +218,10 @@ impl Links {
         }
     }
 
-    pub fn report_upstream(&self, cx: &mut Context, groups: &mut Groups) {
+    pub fn report_upstream(&self, cx: &mut Context, family: Family, groups: &mut Groups) {
         for report in groups.upstream.poll(cx) {
             if let Some(uplink) = &self.uplink {
-                let source = uplink.ipv4().next().map_or(Ipv4Addr::UNSPECIFIED, |address| address.addr());
+                let source = uplink.link_address().unwrap_or(family.unspecified());
                 cx.send_frame(InterfaceId::UPLINK, Frame::multicast(uplink.mac, Packet::membership(source, report)));
             }
         }
@@ -223,21 +236,30 @@ impl Links {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest(self.links.values().flat_map(|link| [link.next_advertisement, link.querier.deadline()]))
+        earliest(
+            self.links
+                .values()
+                .flat_map(|link| [link.next_advertisement, link.querier.deadline(), link.proxy.reporter.deadline()]),
+        )
     }
 }
 
 impl Link {
-    pub fn address(&self) -> Option<Ipv4Addr> {
-        self.state.ipv4().next().map(|address| address.addr())
+    pub fn mac(&self) -> Mac {
+        self.state.mac
     }
 
-    pub fn has_address(&self, address: Ipv4Addr) -> bool {
-        self.state.ipv4().any(|own| own.addr() == address)
+    pub fn address(&self) -> Option<IpAddr> {
+        self.state.link_address()
     }
 
-    pub fn is_broadcast(&self, address: Ipv4Addr) -> bool {
-        address.is_broadcast() || self.state.ipv4().any(|own| own.broadcast() == address)
+    pub fn has_address(&self, address: IpAddr) -> bool {
+        self.state.addresses.iter().any(|own| own.addr() == address)
+    }
+
+    pub fn is_broadcast(&self, address: IpAddr) -> bool {
+        let IpAddr::V4(v4) = address else { return false };
+        v4.is_broadcast() || self.state.prefixes().any(|own| own.broadcast() == address)
     }
 
     fn is_up(&self) -> bool {
@@ -246,7 +268,7 @@ impl Link {
 
     fn advertise(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, last: bool) {
         let forwarders = std::mem::take(&mut self.forwarders).into_iter().collect();
-        if let Some(packet) = self.advertisement(config, ALL_SYSTEMS, last, forwarders) {
+        if let Some(packet) = self.advertisement(config, config.family().all_nodes(), last, forwarders) {
             cx.send_frame(id, Frame::multicast(self.state.mac, packet));
         }
     }
@@ -254,19 +276,20 @@ impl Link {
     fn advertisement(
         &mut self,
         config: &AgentConfig,
-        destination: Ipv4Addr,
+        destination: IpAddr,
         last: bool,
         forwarders: Vec<(IpAddr, IpAddr)>,
     ) -> Option<Packet> {
-        let own = self.state.ipv4().next()?;
+        let own = self.address()?;
         let mut offers = Offers::REVERSE_TUNNEL;
         offers.set(Offers::HOME_AGENT, self.roles.home);
         offers.set(Offers::FOREIGN_AGENT, self.roles.foreign);
         let lifetime = (3 * config.advertisement_interval).as_secs_f64().ceil() as u16;
         let advertisement = Advertisement {
             lifetime: if last { 0 } else { lifetime },
-            router: Some(own.addr()),
-            prefix_len: Some(own.prefix_len()),
+            prefixes: self.state.prefixes().take(MAX_PREFIXES).collect(),
+            mac: Some(self.state.mac),
+            interval: Some(config.advertisement_interval),
             sequence: self.sequence,
             registration_lifetime: config.max_lifetime,
             offers,
@@ -278,6 +301,6 @@ impl Link {
         self.sequence = self.sequence.checked_add(1).unwrap_or(256);
         // A link with neither role only has fixed hosts.
         (self.roles.home || self.roles.foreign)
-            .then(|| Packet::discovery(own.addr(), destination, Discovery::Advertisement(advertisement)))
+            .then(|| Packet::discovery(own, destination, Discovery::Advertisement(advertisement)))
     }
 }

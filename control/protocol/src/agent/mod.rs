@@ -1,8 +1,9 @@
-//! A mobility agent: home agent, foreign agent and multicast proxy in one.
+//! A mobility agent: home agent, foreign agent and multicast proxy or router in one.
 //!
 //! [`home`] and [`foreign`] turn registrations into bindings and visitors, and those into interests in
 //! [`groups`]. There each group picks its [`feeds`], with [`mom`] choosing among home agents or
-//! [`nearby`] among forwarders, and [`peers`] tells the other agents.
+//! [`nearby`] among forwarders, and [`peers`] tells the other agents. The tree is the uplink's router, or
+//! with [`routing`] that of PIM.
 
 mod bindings;
 mod clients;
@@ -16,22 +17,25 @@ mod handover;
 mod home;
 mod link;
 mod locality;
+mod mobility;
 mod mom;
 mod nearby;
 mod peer;
 mod peers;
+mod proxy;
 mod returns;
+mod routing;
 mod view;
 mod visitors;
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, Ipv4Addr, SocketAddr, SocketAddrV4};
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use roamcast_wire::arp::Arp;
 use roamcast_wire::discovery::{Discovery, MOBILITY_AGENTS};
 use roamcast_wire::link::{Content, Frame, Payload};
 use roamcast_wire::membership::Message;
+use roamcast_wire::nd::Neighbour;
 use roamcast_wire::peer::Record;
 use roamcast_wire::registration::{Request, kind};
 use roamcast_wire::{PORT, Timestamp};
@@ -46,6 +50,7 @@ use self::peers::Peers;
 use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::forwarding::HostRoute;
+use crate::pim::Pim;
 use crate::time::earliest;
 use crate::view::View;
 use crate::{Action, Event, InterfaceId, Machine, Now, Rejection, Time};
@@ -64,9 +69,9 @@ struct Shared {
     groups: Groups,
     peers: Peers,
     /// Nodes whose unicast forwarding is to be worked out again.
-    changed_hosts: BTreeSet<Ipv4Addr>,
+    changed_hosts: BTreeSet<IpAddr>,
     /// Nodes of this agent that left one of its own foreign links, and by which registration.
-    departures: Vec<(Ipv4Addr, Timestamp)>,
+    departures: Vec<(IpAddr, Timestamp)>,
     newcomers: Vec<Newcomer>,
 }
 
@@ -76,7 +81,7 @@ impl Agent {
         let shared = Shared {
             cx: Context::new(now, seed),
             links: Links::new(&config),
-            groups: Groups::default(),
+            groups: Groups::new(&config),
             peers: Peers::new(now.wall, config.peer_timeout),
             changed_hosts: BTreeSet::new(),
             departures: Vec::new(),
@@ -93,12 +98,12 @@ impl Agent {
         };
         let Shared { cx, config, links, groups, .. } = &mut self.shared;
         match packet.payload {
-            Payload::Membership(Message::Query(query)) if interface == InterfaceId::UPLINK => {
+            Payload::Membership(Message::Query(query)) if interface == InterfaceId::UPLINK && config.pim.is_none() => {
                 groups.upstream.receive(cx, &query);
             }
             // RFC 5944 §4.4: a standard node may join through the router that it visits.
             Payload::Membership(message) if self.foreign.visitors.is_standard(packet.source, interface) => {
-                links.receive_membership(cx, config, groups, interface, Ipv4Addr::UNSPECIFIED, message.clone());
+                links.receive_membership(cx, config, groups, interface, config.family().unspecified(), message.clone());
                 self.foreign.visitors.overheard.hear(&mut self.shared, packet.source, interface, message);
             }
             // Any other visitor's groups are in its registration. Its reports are for snooping switches.
@@ -112,13 +117,24 @@ impl Agent {
             Payload::Discovery(Discovery::Advertisement(advertisement)) => {
                 links.note_neighbour(cx, interface, frame.source, packet.source, &advertisement);
             }
-            Payload::Udp { source_port, destination_port: PORT, data } if data.first() == Some(&kind::REQUEST) => {
-                let from = SocketAddrV4::new(packet.source, source_port);
+            Payload::Udp { source_port, destination_port: PORT, data }
+                if kind::of(&data) == Some(kind::REQUEST) && interface != InterfaceId::UPLINK =>
+            {
+                let from = SocketAddr::new(packet.source, source_port);
                 let sender =
                     Sender { link: interface, mac: frame.source, from, to: packet.destination, ttl: packet.ttl };
                 self.receive_request_on_link(sender, &data);
             }
-            Payload::Udp { .. } => {}
+            Payload::Neighbour(Neighbour::Solicitation { target }) => {
+                self.answer_solicitation(interface, (frame.source, packet.source), target)
+            }
+            Payload::Mobility(message) if packet.destination == config.address => {
+                self.receive_mobility(interface, (frame.source, packet.source), message)
+            }
+            Payload::Pim(message) => {
+                self.shared.receive_pim(interface, (frame.source, packet.source), packet.destination, message)
+            }
+            Payload::Udp { .. } | Payload::Neighbour(_) | Payload::Mobility(_) => {}
         }
     }
 
@@ -144,21 +160,21 @@ impl Agent {
         } else {
             let origin = Origin::Network { from: sender.from, station: Some(sender.mac) };
             if let Some(reply) = self.home.receive_request(&mut self.shared, origin, data) {
-                sender.answer(&mut self.shared, *sender.from.ip(), reply);
+                sender.answer(&mut self.shared, sender.from.ip(), reply);
             }
         }
     }
 
     fn receive_datagram(&mut self, from: SocketAddr, data: &[u8]) {
         let shared = &mut self.shared;
-        match (data.first().copied(), from) {
-            (Some(kind::REQUEST), SocketAddr::V4(from)) => {
+        match kind::of(data) {
+            Some(kind::REQUEST) => {
                 if let Some(reply) = self.home.receive_request(shared, Origin::Network { from, station: None }, data) {
                     shared.cx.send_udp(shared.config.address, from, reply);
                 }
             }
-            (Some(kind::REPLY), SocketAddr::V4(from)) => self.foreign.receive_reply(shared, Some(*from.ip()), data),
-            (Some(kind::EXPERIMENTAL), _) => self.receive_peer_message(data),
+            Some(kind::REPLY) => self.foreign.receive_reply(shared, Some(from.ip()), data),
+            Some(kind::EXPERIMENTAL) => self.receive_peer_message(data),
             _ => shared.cx.reject(Rejection::Malformed, format_args!("{from} sent no known kind of message")),
         }
     }
@@ -172,10 +188,8 @@ impl Agent {
         }
         for record in received.records {
             match record {
-                Record::Moved { home_address: IpAddr::V4(node), id, to } => {
-                    self.foreign.moved(shared, peer, node, id, to)
-                }
-                Record::HandOver { home_address: IpAddr::V4(node), group, filter, forwarder } => {
+                Record::Moved { home_address: node, id, to } => self.foreign.moved(shared, peer, node, id, to),
+                Record::HandOver { home_address: node, group, filter, forwarder } => {
                     self.foreign.take_over(shared, node, Handed { group, filter, forwarder });
                 }
                 record => shared.groups.receive(&mut shared.cx, &shared.config, peer, record),
@@ -183,22 +197,9 @@ impl Agent {
         }
     }
 
-    /// Proxy ARP (RFC 5944 §4.6). A node that comes home asks for its own address, and is not contradicted.
-    fn answer_arp(&mut self, interface: InterfaceId, arp: Arp) {
-        let (_, wanted) = arp.target;
-        if arp.is_request
-            && arp.sender.1 != wanted
-            && self.home.bindings.intercepts(wanted, interface)
-            && let Some(mac) = self.shared.links.mac(interface)
-        {
-            let content = Content::Arp(Arp { is_request: false, sender: (mac, wanted), target: arp.sender });
-            self.shared.cx.send_frame(interface, Frame { source: mac, destination: arp.sender.0, content });
-        }
-    }
-
-    fn host_route(&self, node: Ipv4Addr) -> HostRoute {
+    fn host_route(&self, node: IpAddr) -> HostRoute {
         let mut route = HostRoute::default();
-        self.home.bindings.route(node, &mut route);
+        self.home.bindings.route(&self.shared.config, node, &mut route);
         self.foreign.visitors.route(&self.shared.config, node, &mut route);
         route
     }
@@ -209,18 +210,26 @@ impl Machine for Agent {
         self.shared.cx.now.advance(now);
         let Shared { cx, config, links, groups, .. } = &mut self.shared;
         match event {
-            Event::Interface(interface, state) => links.set_state(cx, groups, interface, state),
+            Event::Interface(interface, state) => {
+                links.set_state(cx, groups, interface, state.clone());
+                self.shared.set_routed_interface(interface, state.as_ref());
+            }
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),
             Event::Malformed(error) => cx.reject(Rejection::Malformed, format_args!("{error}")),
             Event::Udp { from, data } => self.receive_datagram(from, &data),
             Event::Unreachable(address, code) => self.foreign.unreachable(&mut self.shared, address, code),
-            Event::Tunnelled { from, node, message } => {
-                self.home.bindings.receive_membership(&mut self.shared, from, node, message)
+            Event::Tunnelled { from, sender, message } => {
+                self.home.bindings.receive_membership(&mut self.shared, from, sender, message)
             }
             Event::KeepaliveAnswered(_) => {}
             Event::Listeners(listeners) => groups.set_listeners(listeners),
             Event::Traffic(group, counts) => groups.update(group, |group| group.measured(now.time, config, counts)),
             Event::Failover { group, term } => groups.update(group, |group| group.fail_over(cx, term)),
+            Event::Datagram { source, group, interface, mac, ttl } => {
+                groups.pim.iter_mut().for_each(|pim| pim.datagram(cx, source, group, interface, mac, ttl))
+            }
+            Event::Route(source, route) => groups.pim.iter_mut().for_each(|pim| pim.set_route(cx, source, route)),
+            Event::RoutesChanged => groups.pim.iter_mut().for_each(Pim::routes_changed),
             Event::OtherForwarder { group, source, link, mac } => {
                 if links.yields_to(now.time, link, mac) {
                     groups.update(group, |group| group.give_way(link, source, cx.after(config.mom.native_timeout)));
@@ -228,7 +237,7 @@ impl Machine for Agent {
             }
         }
         while let Some((node, id)) = self.shared.departures.pop() {
-            let own = self.shared.config.address.into();
+            let own = self.shared.config.address;
             self.foreign.moved(&mut self.shared, own, node, id, None);
         }
     }
@@ -239,14 +248,18 @@ impl Machine for Agent {
         self.home.returns.poll(&mut self.shared);
         self.foreign.poll(&mut self.shared);
         let hosts = std::mem::take(&mut self.shared.changed_hosts);
+        for node in hosts.iter().filter(|node| node.is_ipv6()) {
+            self.shared.links.set_proxied(now.time, *node, self.home.bindings.intercepts_on(*node));
+        }
         let mut changes: Vec<Action> =
-            hosts.into_iter().map(|node| Action::Host(node.into(), self.host_route(node))).collect();
+            hosts.into_iter().map(|node| Action::Host(node, self.host_route(node))).collect();
 
         let Shared { cx, config, links, groups, peers, .. } = &mut self.shared;
         links.poll(cx, config, groups);
         peers.run_timers(cx);
-        changes.extend(groups.poll(cx, config, peers));
-        links.report_upstream(cx, groups);
+        changes.extend(self.shared.review_groups());
+        let Shared { cx, config, links, groups, peers, .. } = &mut self.shared;
+        links.report_upstream(cx, config.family(), groups);
         peers.transmit(cx, config);
         self.shared.announce_forwarders();
         self.shared.cx.drain_after(changes)
@@ -269,6 +282,7 @@ impl Machine for Agent {
         cx.now.advance(now);
         links.withdraw(cx, config);
         groups.clear();
+        groups.pim.iter_mut().for_each(|pim| pim.shut_down(cx));
     }
 
     fn view(&self) -> &dyn View {

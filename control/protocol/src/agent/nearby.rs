@@ -95,7 +95,7 @@ impl Nearby {
         let native = is_on_tree && self.widening.is_none();
         let is_silent = |agent: IpAddr| feeds.is_silent(now, config.mma.silence_timeout, Source::Peer(agent));
         let last_resort = self.last_resort.filter(|_| !may_join);
-        let is_own_resort = last_resort == Some(config.address.into());
+        let is_own_resort = last_resort == Some(config.address);
         if native || strategy == Strategy::Remote {
             (self.forwarder, self.challenger) = (None, None);
         } else {

@@ -217,7 +217,7 @@ impl Peers {
 
     fn send(&self, cx: &mut Context, config: &AgentConfig, to: IpAddr, id: Timestamp, body: Body) {
         if let Some(security) = config.peer(to) {
-            let message = Message { from: config.address.into(), to, incarnation: self.incarnation, id, body };
+            let message = Message { from: config.address, to, incarnation: self.incarnation, id, body };
             cx.send_udp(config.address, (to, PORT), message.emit(security));
         }
     }

@@ -2,7 +2,7 @@
 //! has forwarders, theirs bridges that join as it would a visitor's.
 
 use std::collections::BTreeMap;
-use std::net::Ipv4Addr;
+use std::net::IpAddr;
 
 use roamcast_wire::Mac;
 use roamcast_wire::extension::Extensions;
@@ -17,15 +17,15 @@ use crate::{InterfaceId, Time};
 
 #[derive(Default)]
 pub(super) struct Returns {
-    nodes: BTreeMap<Ipv4Addr, (InterfaceId, Mac, Interests)>,
-    ends: Timers<Ipv4Addr>,
+    nodes: BTreeMap<IpAddr, (InterfaceId, Mac, Interests)>,
+    ends: Timers<IpAddr>,
 }
 
 impl Returns {
     /// `told` is what came with the node's deregistration.
-    pub fn begin(&mut self, shared: &mut Shared, (node, link, mac): (Ipv4Addr, InterfaceId, Mac), told: &Extensions) {
+    pub fn begin(&mut self, shared: &mut Shared, (node, link, mac): (IpAddr, InterfaceId, Mac), told: &Extensions) {
         let Some(groups) = &told.groups else { return };
-        let global = ByScope::of(groups, &scope(shared, node), false).global.into_iter();
+        let global = ByScope::of(shared.config.family(), groups, &scope(shared, node), false).global.into_iter();
         let nearby = global.filter(|(group, _)| shared.config.strategy_of(*group).is_nearby());
         let interests: Interests =
             nearby.map(|(group, filter)| (group, Interest::Roamer { link, joins: true }, filter)).collect();
@@ -39,7 +39,7 @@ impl Returns {
         self.ends.set(node, shared.cx.after(shared.config.locality.tunnel_time));
     }
 
-    pub fn end(&mut self, shared: &mut Shared, node: Ipv4Addr) {
+    pub fn end(&mut self, shared: &mut Shared, node: IpAddr) {
         if let Some((.., mut held)) = self.nodes.remove(&node) {
             shared.groups.replace(&mut held, Interests::new());
             self.ends.cancel(node);
@@ -51,7 +51,7 @@ impl Returns {
             // The node may still have the bridge's other end as its forwarder.
             if let Some((link, mac, held)) = self.nodes.get(&node) {
                 let Shared { cx, config, links, .. } = shared;
-                let own: Vec<_> = held.iter().map(|(group, ..)| (*group, config.address.into())).collect();
+                let own: Vec<_> = held.iter().map(|(group, ..)| (*group, config.address)).collect();
                 links.tell_forwarders(cx, config, *link, Some((*mac, node)), &own);
             }
             self.end(shared, node);

@@ -1,8 +1,10 @@
 //! An agent as operators see it.
 
+use roamcast_wire::pim::Message;
+
 use super::Agent;
 use crate::Stats;
-use crate::view::{Binding, Group, Peer, Table, View, Visitor};
+use crate::view::{Binding, Group, Peer, Routing, Table, View, Visitor};
 
 impl View for Agent {
     fn stats(&self) -> &Stats {
@@ -11,13 +13,20 @@ impl View for Agent {
 
     fn tables(&self) -> Vec<Table> {
         let config = &self.shared.config;
-        vec![
+        let mut tables = vec![
             Table { name: "bindings", entries: self.home.bindings.len(), limit: config.nodes.len() },
             Table { name: "visitors", entries: self.foreign.visitors.len(), limit: config.limits.visitors },
             Table { name: "pending", entries: self.foreign.pending(), limit: config.limits.pending },
             Table { name: "groups", entries: self.shared.groups.iter().len(), limit: config.limits.groups },
             Table { name: "peers", entries: self.shared.peers.iter().len(), limit: config.limits.peers },
-        ]
+        ];
+        let pim = self.shared.groups.pim.as_ref().zip(config.pim);
+        tables.extend(pim.map(|(pim, config)| Table {
+            name: "sources",
+            entries: pim.len(),
+            limit: config.max_sources,
+        }));
+        tables
     }
 
     fn bindings(&self) -> Vec<Binding> {
@@ -32,8 +41,19 @@ impl View for Agent {
         self.shared
             .groups
             .iter()
-            .map(|(address, group)| group.view(self.shared.cx.time(), &self.shared.config, *address))
+            .map(|(address, group)| {
+                group.view(self.shared.cx.time(), &self.shared.config, *address, self.shared.groups.pim.as_ref())
+            })
             .collect()
+    }
+
+    fn routing(&self) -> Option<Routing> {
+        let pim = self.shared.groups.pim.as_ref()?;
+        let counts =
+            [("sent", pim.sent()), ("received", pim.received())].into_iter().flat_map(|(direction, counts)| {
+                Message::KINDS.iter().map(move |kind| ([direction, *kind], counts.get(kind).copied().unwrap_or(0)))
+            });
+        Some(Routing { neighbours: pim.neighbours(self.shared.cx.time()).collect(), messages: counts.collect() })
     }
 
     fn peers(&self) -> Vec<Peer> {

@@ -1,12 +1,12 @@
 //! The foreign agent's visitor list, and what follows from it.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::IpAddr;
 
 use ipnet::IpNet;
 use roamcast_wire::extension::{Extensions, Stay};
 use roamcast_wire::registration::{Flags, Request};
-use roamcast_wire::{Mac, Timestamp};
+use roamcast_wire::{Family, Mac, Timestamp};
 
 use super::Shared;
 use super::foreign::Pending;
@@ -21,9 +21,9 @@ use crate::{InterfaceId, Rejection, Time, view};
 
 #[derive(Default)]
 pub(super) struct Visitors {
-    visitors: BTreeMap<Ipv4Addr, Visitor>,
-    stations: BTreeSet<(InterfaceId, Mac, Ipv4Addr)>,
-    expiries: Timers<Ipv4Addr>,
+    visitors: BTreeMap<IpAddr, Visitor>,
+    stations: BTreeSet<(InterfaceId, Mac, IpAddr)>,
+    expiries: Timers<IpAddr>,
     pub overheard: Overheard,
 }
 
@@ -40,7 +40,7 @@ impl Visitors {
     pub fn has_room(&self, shared: &Shared, request: &Request) -> bool {
         let Shared { config, peers, .. } = shared;
         (self.visitors.len() < config.limits.visitors || self.visitors.contains_key(&request.home_address))
-            && (request.home_agent == config.address || peers.has_room(config, request.home_agent.into()))
+            && (request.home_agent == config.address || peers.has_room(config, request.home_agent))
     }
 
     /// Acts on an accepted registration. False, with nothing changed, if there is no room. A known visitor goes
@@ -84,7 +84,7 @@ impl Visitors {
         let (request, sender) = (&pending.request, &pending.sender);
         let concerns_this_agent = [shared.config.address, request.home_address].contains(&request.care_of);
         if concerns_this_agent && self.stations.contains(&(sender.link, sender.mac, request.home_address)) {
-            self.moved(shared, request.home_agent.into(), request.home_address, request.id, None);
+            self.moved(shared, request.home_agent, request.home_address, request.id, None);
         }
     }
 
@@ -100,14 +100,7 @@ impl Visitors {
         }
     }
 
-    pub fn moved(
-        &mut self,
-        shared: &mut Shared,
-        home_agent: IpAddr,
-        node: Ipv4Addr,
-        id: Timestamp,
-        to: Option<IpAddr>,
-    ) {
+    pub fn moved(&mut self, shared: &mut Shared, home_agent: IpAddr, node: IpAddr, id: Timestamp, to: Option<IpAddr>) {
         if self
             .visitors
             .get(&node)
@@ -118,7 +111,7 @@ impl Visitors {
     }
 
     /// False if the node is no visitor. One that names its own groups needs no word from its last agent.
-    pub fn take_over(&mut self, shared: &mut Shared, node: Ipv4Addr, handed: &Handed) -> bool {
+    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: &Handed) -> bool {
         let Some(visitor) = self.visitors.get(&node) else { return false };
         if visitor.standard {
             self.overheard.take_over(shared, node, visitor.link, handed);
@@ -138,20 +131,24 @@ impl Visitors {
         earliest([self.expiries.next(), self.overheard.deadline()])
     }
 
-    pub fn is_at(&self, node: Ipv4Addr, link: InterfaceId) -> bool {
+    pub fn is_at(&self, node: IpAddr, link: InterfaceId) -> bool {
         self.visitors.get(&node).is_some_and(|visitor| visitor.link == link)
     }
 
-    pub fn is_standard(&self, node: Ipv4Addr, link: InterfaceId) -> bool {
+    pub fn is_standard(&self, node: IpAddr, link: InterfaceId) -> bool {
         self.visitors.get(&node).is_some_and(|visitor| visitor.link == link && visitor.standard)
     }
 
     pub fn is_station(&self, link: InterfaceId, mac: Mac) -> bool {
-        self.stations.range((link, mac, Ipv4Addr::UNSPECIFIED)..=(link, mac, Ipv4Addr::BROADCAST)).next().is_some()
+        let next = self.stations.range((link, mac, Family::V4.unspecified())..).next();
+        next.is_some_and(|(on, at, _)| (*on, *at) == (link, mac))
     }
 
-    pub fn route(&self, config: &AgentConfig, node: Ipv4Addr, route: &mut HostRoute) {
-        let Some(Visitor { request, link, mac, .. }) = self.visitors.get(&node) else { return };
+    /// An IPv6 visitor has a tunnel of its own.
+    pub fn route(&self, config: &AgentConfig, node: IpAddr, route: &mut HostRoute) {
+        let Some(Visitor { request, link, mac, .. }) = self.visitors.get(&node).filter(|_| node.is_ipv4()) else {
+            return;
+        };
         route.visit = Some(Hop::Station(*link, *mac));
         if request.home_agent != config.address {
             route.home_agent = Some(Tunnel::between(config.address, request.home_agent));
@@ -164,9 +161,9 @@ impl Visitors {
     }
 
     pub fn view(&self, now: Time) -> Vec<view::Visitor> {
-        let view = |(node, visitor): (&Ipv4Addr, &Visitor)| view::Visitor {
-            home_address: (*node).into(),
-            home_agent: visitor.request.home_agent.into(),
+        let view = |(node, visitor): (&IpAddr, &Visitor)| view::Visitor {
+            home_address: *node,
+            home_agent: visitor.request.home_agent,
             interface: visitor.link,
             mac: visitor.mac,
             reverse_tunnel: visitor.request.flags.contains(Flags::REVERSE_TUNNEL),
@@ -177,7 +174,7 @@ impl Visitors {
     }
 
     /// `to` is the agent that it went to, if that is known.
-    fn remove(&mut self, shared: &mut Shared, node: Ipv4Addr, to: Option<IpAddr>) {
+    fn remove(&mut self, shared: &mut Shared, node: IpAddr, to: Option<IpAddr>) {
         let Some(mut visitor) = self.visitors.remove(&node) else { return };
         let mut groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
         shared.groups.depart(&mut visitor.interests);
@@ -202,7 +199,8 @@ fn interests(
     scope: &[IpNet],
 ) -> Interests {
     let Some(groups) = &told.groups else { return Interests::new() };
-    let ByScope { global, mut scoped } = ByScope::of(groups, scope, request.flags.contains(Flags::BROADCAST));
+    let ByScope { global, mut scoped } =
+        ByScope::of(config.family(), groups, scope, request.flags.contains(Flags::BROADCAST));
     let (home_agent, Stay { join, expected }) = (request.home_agent, told.stay);
     if home_agent == config.address || config.strategy == Strategy::Bidirectional {
         // The home role sends it those.
@@ -211,7 +209,7 @@ fn interests(
     let interest = |group: IpAddr| match config.strategy_of(group) {
         Strategy::Bidirectional => None,
         Strategy::Mom if home_agent == config.address => Some(Interest::Member(link)),
-        Strategy::Mom => Some(Interest::Visitor { home_agent: home_agent.into(), link }),
+        Strategy::Mom => Some(Interest::Visitor { home_agent: home_agent, link }),
         Strategy::Predictive => {
             let joins = join.unwrap_or(expected.is_some_and(|expected| expected > config.stay_threshold));
             Some(Interest::Roamer { link, joins })

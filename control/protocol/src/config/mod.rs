@@ -6,27 +6,32 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use ipnet::{IpNet, Ipv4Net};
+use ipnet::IpNet;
 use roamcast_wire::auth::Security;
 use roamcast_wire::membership::Version;
+use roamcast_wire::{Family, ip};
 
 pub use self::strategy::{
     ForwarderChoice, Joining, LocalityConfig, MmaConfig, MomConfig, PredictionConfig, Redundancy, Selection, SourceWay,
     Strategy,
 };
+use crate::PimConfig;
 
 #[derive(Clone, Debug)]
 pub struct AgentConfig {
-    pub address: Ipv4Addr,
+    /// Its family is that of everything else.
+    pub address: IpAddr,
     pub strategy: Strategy,
     /// Ranges of groups that have another strategy.
     pub ranges: BTreeMap<IpNet, Strategy>,
     /// Link `n` here is interface `n + 1`; interface 0 is the uplink.
     pub links: Vec<LinkRoles>,
     /// The nodes whose home is here, by home address.
-    pub nodes: BTreeMap<Ipv4Addr, Security>,
+    pub nodes: BTreeMap<IpAddr, Security>,
+    /// The IPv6 nodes that must name themselves so (RFC 4283).
+    pub names: BTreeMap<IpAddr, String>,
     /// The visitors that share a key with this agent, by home address.
-    pub visitors: BTreeMap<Ipv4Addr, Security>,
+    pub visitors: BTreeMap<IpAddr, Security>,
     pub peers: BTreeMap<IpNet, Security>,
     /// Groups that have meaning on one link alone.
     pub scoped: Vec<IpNet>,
@@ -44,7 +49,9 @@ pub struct AgentConfig {
     /// Under `predictive`, a longer expected stay makes the agent join.
     pub stay_threshold: Duration,
     pub locality: LocalityConfig,
-    pub igmp: MembershipConfig,
+    pub membership: MembershipConfig,
+    /// With `None`, it is a proxy below its uplink's router (RFC 4605).
+    pub pim: Option<PimConfig>,
     pub limits: Limits,
     /// The longest that one feed may lag another.
     pub max_skew: Duration,
@@ -56,7 +63,7 @@ pub struct LinkRoles {
     pub foreign: bool,
 }
 
-/// The timers of RFC 9776 §8.
+/// The timers of RFC 9776 §8 and RFC 9777 §9.
 #[derive(Clone, Copy, Debug)]
 pub struct MembershipConfig {
     pub version: Version,
@@ -78,11 +85,11 @@ pub struct Limits {
 #[derive(Clone, Debug)]
 pub struct NodeConfig {
     pub interfaces: usize,
-    pub home_address: Ipv4Net,
-    pub home_agent: Ipv4Addr,
+    pub home_address: IpNet,
+    pub home_agent: IpAddr,
     pub security: Security,
     /// The foreign agents that share a key with this node, by care-of address.
-    pub foreign_agents: BTreeMap<Ipv4Addr, Security>,
+    pub foreign_agents: BTreeMap<IpAddr, Security>,
     /// The registration lifetime to ask for, in seconds.
     pub lifetime: u16,
     pub reverse_tunnel: bool,
@@ -95,24 +102,46 @@ pub struct NodeConfig {
     /// Whether to ask each agent to join the tree, whatever the prediction.
     pub join_tree: Option<bool>,
     pub prediction: PredictionConfig,
+    /// In IPv6, like those below: its name (RFC 4283).
+    pub nai: Option<String>,
+    /// With `None`, from the visited link's agent if there is one, and otherwise through the tunnel.
+    pub receive: Option<Way>,
+    pub send: Way,
+    pub tunnel_membership: TunnelMembership,
 }
 
-/// RFC 5771 §4: never routed, and so scoped whatever is configured.
-pub const LINK_LOCAL: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 24));
-const ALL_GROUPS: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(224, 0, 0, 0), 4));
-const SOURCE_SPECIFIC: IpNet = IpNet::V4(Ipv4Net::new_assert(Ipv4Addr::new(232, 0, 0, 0), 8));
+/// Which way an IPv6 node's multicast takes while it is away.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Way {
+    /// On the visited link, as any host's there.
+    Local,
+    /// Through its home agent.
+    Tunnel,
+}
+
+/// How an IPv6 node tells its home agent which groups to tunnel.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum TunnelMembership {
+    /// In its binding updates.
+    #[default]
+    GroupList,
+    Mld,
+}
+
+const SOURCE_SPECIFIC: IpNet = IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(232, 0, 0, 0)), 8);
 
 impl AgentConfig {
-    pub fn new(address: Ipv4Addr) -> Self {
+    pub fn new(address: IpAddr) -> Self {
         Self {
             address,
             strategy: Strategy::default(),
             ranges: BTreeMap::new(),
             links: Vec::new(),
             nodes: BTreeMap::new(),
+            names: BTreeMap::new(),
             visitors: BTreeMap::new(),
             peers: BTreeMap::new(),
-            scoped: vec![LINK_LOCAL],
+            scoped: vec![Family::of(address).link_groups()],
             advertisement_interval: Duration::from_secs(1),
             max_lifetime: 300,
             replay_window: Duration::from_secs(7),
@@ -122,10 +151,15 @@ impl AgentConfig {
             mma: MmaConfig::default(),
             stay_threshold: Duration::from_secs(10),
             locality: LocalityConfig::default(),
-            igmp: MembershipConfig::default(),
+            membership: MembershipConfig::default(),
+            pim: None,
             limits: Limits::default(),
             max_skew: Duration::from_millis(250),
         }
+    }
+
+    pub fn family(&self) -> Family {
+        Family::of(self.address)
     }
 
     /// The association of the longest prefix that holds `address`.
@@ -158,21 +192,23 @@ impl AgentConfig {
     /// receivers of a source-specific one ask for the node's own address.
     pub fn encapsulated_ranges(&self) -> impl Iterator<Item = (IpNet, bool)> {
         let exempt = || self.scoped.iter().copied().chain([SOURCE_SPECIFIC]);
-        let ranges = [(&ALL_GROUPS, &self.strategy)].into_iter().chain(&self.ranges);
-        let ranges = ranges.filter(move |(range, _)| !exempt().any(|exempt| exempt.contains(*range)));
-        let encapsulates = self.locality.sources == SourceWay::Encapsulate;
+        let ranges = self.ranges.iter().map(|(range, strategy)| (*range, *strategy));
+        let ranges = [(self.family().all_groups(), self.strategy)].into_iter().chain(ranges);
+        let ranges = ranges.filter(move |(range, _)| !exempt().any(|exempt| exempt.contains(range)));
+        let encapsulates =
+            self.locality.sources == SourceWay::Encapsulate && self.address.is_ipv4() && self.pim.is_none();
         ranges
-            .map(move |(range, strategy)| (*range, encapsulates && *strategy == Strategy::Locality))
+            .map(move |(range, strategy)| (range, encapsulates && strategy == Strategy::Locality))
             .chain(exempt().map(|range| (range, false)))
     }
 
     pub fn is_scoped(&self, group: IpAddr) -> bool {
-        is_within(&self.scoped, group)
+        is_within(&self.scoped, group) || ip::is_link_local(group)
     }
 }
 
 impl NodeConfig {
-    pub fn new(home_address: Ipv4Net, home_agent: Ipv4Addr, security: Security) -> Self {
+    pub fn new(home_address: IpNet, home_agent: IpAddr, security: Security) -> Self {
         Self {
             interfaces: 1,
             home_address,
@@ -186,7 +222,23 @@ impl NodeConfig {
             force_udp: false,
             join_tree: None,
             prediction: PredictionConfig::default(),
+            nai: home_agent.is_ipv6().then(|| home_address.addr().to_string().replace(':', "-")),
+            receive: None,
+            send: Way::Tunnel,
+            tunnel_membership: TunnelMembership::default(),
         }
+    }
+
+    pub fn family(&self) -> Family {
+        Family::of(self.home_agent)
+    }
+}
+
+impl MembershipConfig {
+    /// For links whose members leave without a word. The response time is the least of RFC 6636 §4.2.
+    pub fn mobile() -> Self {
+        let (query_interval, query_response_interval) = (Duration::from_secs(10), Duration::from_secs(5));
+        Self { query_interval, query_response_interval, ..Self::default() }
     }
 }
 

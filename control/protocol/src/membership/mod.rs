@@ -10,14 +10,15 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 pub(crate) use querier::Querier;
 pub(crate) use reporter::Reporter;
-use roamcast_wire::discovery::ALL_SYSTEMS;
-use roamcast_wire::{Memberships, SourceFilter};
+use roamcast_wire::{Family, Memberships, SourceFilter, ip};
 pub(crate) use tally::Tally;
 
-use crate::config::{LINK_LOCAL, is_within};
+use crate::config::is_within;
 
-/// Addresses that fit one IGMP message on a link with an MTU of 1280.
-const SOURCES_PER_MESSAGE: usize = 300;
+/// Addresses that fit one message on a link with an MTU of 1280.
+fn addresses_per_message(group: IpAddr) -> usize {
+    1200 / Family::of(group).address_len()
+}
 
 /// A node's groups, parted by whether they have meaning beyond its home link.
 #[derive(Debug, Default)]
@@ -28,15 +29,22 @@ pub(crate) struct ByScope {
 
 impl ByScope {
     /// `scope` is what the home agent announces: ranges of groups, and its broadcast addresses. A node
-    /// that `asks` for them is a member of the latter and of the all-systems group without saying so.
-    pub fn of(groups: &Memberships, scope: &[IpNet], asks: bool) -> Self {
-        let valid = groups.iter().filter(|(group, filter)| is_valid(**group, filter));
+    /// that `asks` for them is a member of the latter and of the all-systems group without saying so. IPv6's
+    /// link-local groups never leave their link (RFC 6275 §10.4.2).
+    pub fn of(family: Family, groups: &Memberships, scope: &[IpNet], asks: bool) -> Self {
+        let valid = groups.iter().filter(|(group, filter)| {
+            Family::of(**group) == family
+                && is_valid(**group, filter)
+                && (group.is_ipv4() || !ip::is_link_local(**group))
+        });
         let (mut scoped, global): (Memberships, Memberships) = valid
             .map(|(group, filter)| (*group, filter.clone()))
-            .partition(|(group, _)| is_within(scope, *group) || LINK_LOCAL.contains(group));
+            .partition(|(group, _)| is_within(scope, *group) || ip::is_link_local(*group));
         if asks {
             let broadcasts = scope.iter().map(IpNet::addr).filter(|address| !address.is_multicast());
-            scoped.extend(broadcasts.chain([ALL_SYSTEMS.into()]).map(|group| (group, SourceFilter::ANY)));
+            scoped.extend(
+                broadcasts.chain(family.pick(Some(family.all_nodes()), None)).map(|group| (group, SourceFilter::ANY)),
+            );
         } else {
             scoped.clear();
         }
@@ -46,14 +54,7 @@ impl ByScope {
 
 /// False for a wish for all sources of a source-specific group, which RFC 4607 §5.2 says to ignore.
 fn is_valid(group: IpAddr, filter: &SourceFilter) -> bool {
-    !(filter.is_exclude() && is_source_specific(group))
-}
-
-fn is_source_specific(group: IpAddr) -> bool {
-    match group {
-        IpAddr::V4(group) => group.octets()[0] == 232,
-        IpAddr::V6(group) => group.segments()[0] & 0xfff0 == 0xff30 && group.segments()[1] == 0,
-    }
+    !(filter.is_exclude() && ip::is_source_specific(group))
 }
 
 #[cfg(test)]

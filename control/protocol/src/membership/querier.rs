@@ -4,10 +4,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::time::Duration;
 
+use roamcast_wire::ip::is_source_specific;
 use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
 use roamcast_wire::{Memberships, SourceFilter};
 
-use super::is_source_specific;
+use super::addresses_per_message;
 use super::listeners::{Doubts, Listeners};
 use crate::Time;
 use crate::config::MembershipConfig;
@@ -33,6 +34,7 @@ pub(crate) struct Querier {
     /// Specific queries still to send, and how many times.
     doubts: BTreeMap<IpAddr, (Doubts, u8)>,
     startup_queries: u8,
+    serves_unelected: bool,
     timers: Timers<Timer>,
     changed: BTreeSet<IpAddr>,
 }
@@ -40,7 +42,21 @@ pub(crate) struct Querier {
 impl Querier {
     pub fn new(config: MembershipConfig) -> Self {
         let (groups, doubts, timers, changed) = Default::default();
-        Self { configured: config, config, groups, doubts, startup_queries: 0, timers, changed }
+        Self {
+            configured: config,
+            config,
+            groups,
+            doubts,
+            startup_queries: 0,
+            serves_unelected: false,
+            timers,
+            changed,
+        }
+    }
+
+    /// For a router whose protocol, and not the election, decides who forwards to the link.
+    pub fn serving_unelected(self, serves_unelected: bool) -> Self {
+        Self { serves_unelected, ..self }
     }
 
     /// Begins to query, as after a link has come up.
@@ -138,10 +154,12 @@ impl Querier {
     }
 
     /// The groups whose filter may have changed since the last call, with what to forward of each.
-    /// That is nothing where another router is the querier (RFC 4605 §3).
+    /// For a proxy that is nothing where another router is the querier (RFC 4605 §3).
     pub fn changes(&mut self) -> Vec<(IpAddr, SourceFilter)> {
         let changed = std::mem::take(&mut self.changed);
-        let filter = |group: IpAddr| self.groups.get(&group).filter(|_| self.is_elected()).map(Listeners::filter);
+        let filter = |group: IpAddr| {
+            self.groups.get(&group).filter(|_| self.serves_unelected || self.is_elected()).map(Listeners::filter)
+        };
         changed.into_iter().map(|group| (group, filter(group).unwrap_or_default())).collect()
     }
 
@@ -214,9 +232,10 @@ impl Querier {
         doubts.sources.retain(|source| unanswered(listeners.and_then(|listeners| *listeners.sources.get(source)?)));
 
         let query = self.query(Some(group), self.config.last_member_interval);
-        let by_source =
-            (!doubts.sources.is_empty()).then(|| Query { sources: doubts.sources.clone(), ..query.clone() });
-        let queries = by_source.into_iter().chain(doubts.group.then_some(query)).collect();
+        let sources = Vec::from_iter(doubts.sources.iter().copied());
+        let about = |sources: &[IpAddr]| Query { sources: sources.iter().copied().collect(), ..query.clone() };
+        let by_source = sources.chunks(addresses_per_message(group)).map(about);
+        let queries = by_source.chain(doubts.group.then(|| query.clone())).collect();
         if left > 1 {
             self.doubts.insert(group, (doubts, left - 1));
             self.timers.set(Timer::SpecificQuery(group), now + self.config.last_member_interval);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
 use roamcast_wire::{Memberships, SourceFilter};
 
-use super::SOURCES_PER_MESSAGE;
+use super::addresses_per_message;
 use crate::Time;
 use crate::context::Context;
 use crate::time::Timers;
@@ -141,17 +141,29 @@ fn change(group: IpAddr, from: Option<&SourceFilter>, to: &SourceFilter) -> Vec<
     records.filter(|(_, sources)| !sources.is_empty()).map(|(kind, sources)| Record { kind, group, sources }).collect()
 }
 
+/// A record that is too long for one message is split, or if it excludes, cut short (RFC 9777 §5.2.15).
+fn split(record: Record) -> Vec<Record> {
+    let (Record { kind, group, .. }, capacity) = (&record, addresses_per_message(record.group) - 2);
+    if record.sources.len() <= capacity {
+        return vec![record];
+    }
+    let parts = if matches!(kind, RecordKind::IsExclude | RecordKind::ToExclude) { 1 } else { usize::MAX };
+    let sources = Vec::from_iter(record.sources.iter().copied());
+    let part = |sources: &[IpAddr]| Record { kind: *kind, group: *group, sources: sources.iter().copied().collect() };
+    sources.chunks(capacity).take(parts).map(part).collect()
+}
+
 fn pack(records: Vec<Record>) -> Vec<Message> {
     let mut reports: Vec<Vec<Record>> = Vec::new();
     let mut room = 0;
-    for record in records {
-        // A record's own header takes the room of two sources.
-        let size = 2 + record.sources.len();
+    for record in records.into_iter().flat_map(split) {
+        // A record's own header takes the room of two sources at most.
+        let (size, capacity) = (2 + record.sources.len(), addresses_per_message(record.group));
         match reports.last_mut() {
             Some(report) if size <= room => report.push(record),
             _ => {
                 reports.push(vec![record]);
-                room = SOURCES_PER_MESSAGE;
+                room = capacity;
             }
         }
         room = room.saturating_sub(size);

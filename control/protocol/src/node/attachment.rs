@@ -1,19 +1,20 @@
 //! One point of attachment in use: the state of its registration, and what it owes the link.
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::Request;
 use roamcast_wire::{Mac, Memberships, PORT, Timestamp};
 
-use super::discovery::Point;
 use super::keepalive::Keepalive;
-use crate::config::NodeConfig;
+use super::point::Point;
+use crate::config::{NodeConfig, TunnelMembership, Way};
 use crate::context::Context;
 use crate::forwarding::{Hop, Tunnel};
 use crate::membership::Reporter;
 use crate::time::earliest;
-use crate::{InterfaceId, Time};
+use crate::{Action, InterfaceId, Time};
 
 const ANNOUNCEMENTS: u8 = 3;
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
@@ -23,7 +24,8 @@ pub(super) struct Attachment {
     pub index: u8,
     pub interface: InterfaceId,
     pub point: Point,
-    pub mac: Mac,
+    /// The addresses that the node speaks from on the link.
+    pub speaker: (Mac, IpAddr),
     pub since: Time,
     /// When the handoff began, until it is complete.
     pub handoff_since: Option<Time>,
@@ -42,18 +44,27 @@ pub(super) struct Attachment {
     /// Present while the tunnel runs in UDP.
     pub keepalive: Option<Keepalive>,
     pub reporter: Reporter,
-    /// Gratuitous ARPs sent since the node came home, and when the next is due.
+    /// The home agent has shown that it does not know the list of groups.
+    pub is_list_ignored: bool,
+    /// Announcements sent since the node came home, and when the next is due.
     announced: u8,
     next_announcement: Option<Time>,
 }
 
 impl Attachment {
-    pub fn new(index: u8, interface: InterfaceId, point: Point, mac: Mac, since: Time, now: Time) -> Self {
+    pub fn new(
+        index: u8,
+        interface: InterfaceId,
+        point: Point,
+        speaker: (Mac, IpAddr),
+        since: Time,
+        now: Time,
+    ) -> Self {
         Self {
             index,
             interface,
             point,
-            mac,
+            speaker,
             since: now,
             handoff_since: Some(since),
             next_request: Some(now),
@@ -65,6 +76,7 @@ impl Attachment {
             max_lifetime: u16::MAX,
             keepalive: None,
             reporter: Reporter::default(),
+            is_list_ignored: false,
             announced: 0,
             next_announcement: None,
         }
@@ -80,7 +92,7 @@ impl Attachment {
 
     /// Whether the handoff is complete, and to the agent with this address.
     pub fn is_served_by(&self, agent: Mac) -> bool {
-        self.handoff_since.is_none() && self.point.agent() == Some(agent)
+        self.handoff_since.is_none() && self.point.router() == Some(agent)
     }
 
     pub fn register_again(&mut self, now: Time) {
@@ -93,40 +105,78 @@ impl Attachment {
     }
 
     /// At home the router needs the reports, and at a foreign agent any snooping switch does. From a
-    /// co-located address they would only bring the group a second time.
-    pub fn report(&mut self, now: Time, groups: &Memberships) {
-        if !matches!(self.point, Point::Colocated { .. }) {
+    /// co-located address they would only bring the group a second time, unless they are how it is asked for.
+    pub fn report(&mut self, now: Time, config: &NodeConfig, groups: &Memberships) {
+        let is_due = match self.point {
+            // An IPv6 agent could not yet tell them from a fixed host's, and would join the tree.
+            Point::Foreign { own: Some(_), .. } => self.is_bound(),
+            Point::Colocated { .. } => {
+                config.receive == Some(Way::Local) || self.tunnels_reports(config) && self.is_bound()
+            }
+            Point::Home { .. } | Point::Foreign { .. } => true,
+        };
+        if is_due {
             self.reporter.set_all(now, groups);
         }
     }
 
+    /// RFC 6275 §11.3.4.
+    pub fn tunnels_reports(&self, config: &NodeConfig) -> bool {
+        matches!(self.point, Point::Colocated { care_of: IpAddr::V6(_), .. })
+            && config.receive != Some(Way::Local)
+            && (config.tunnel_membership == TunnelMembership::Mld || self.is_list_ignored)
+    }
+
+    /// Whether its registrations carry the node's groups.
+    pub fn lists_groups(&self, config: &NodeConfig) -> bool {
+        !self.tunnels_reports(config) && config.receive != Some(Way::Local)
+    }
+
     /// The tunnel by which the home agent's packets for this node arrive.
     pub fn tunnel(&self, config: &NodeConfig) -> Tunnel {
-        let local = if let Point::Colocated { care_of } = self.point { care_of } else { config.home_address.addr() };
-        let port = self.keepalive.as_ref().map(|_| PORT);
-        Tunnel { port, via: Some(self.interface), ..Tunnel::between(local, config.home_agent) }
+        let local = self.point.own_address().unwrap_or(config.home_address.addr());
+        let (port, gateway) = (self.keepalive.as_ref().map(|_| PORT), self.point.router().filter(|_| local.is_ipv6()));
+        Tunnel { port, via: Some(self.interface), gateway, ..Tunnel::between(local, config.home_agent) }
     }
 
     /// The way for the node's own multicast.
     pub fn way_out(&self, config: &NodeConfig) -> Hop {
+        match (self.point.own_address(), config.send) {
+            (None, _) => Hop::Link(self.interface),
+            (Some(own), Way::Local) => Hop::LinkAs(self.interface, own),
+            (Some(_), Way::Tunnel) => Hop::Tunnel(self.tunnel(config)),
+        }
+    }
+
+    /// The way for what it sends to a group of its home link's scope.
+    pub fn way_home(&self, config: &NodeConfig) -> Option<Hop> {
         match self.point {
-            Point::Colocated { .. } => Hop::Tunnel(self.tunnel(config)),
-            Point::Home { .. } | Point::Foreign { .. } => Hop::Link(self.interface),
+            Point::Home { .. } => None,
+            // To the agent alone, which takes it home.
+            Point::Foreign { mac, own: None, .. } => Some(Hop::Station(self.interface, mac)),
+            Point::Foreign { .. } | Point::Colocated { .. } => Some(Hop::Tunnel(self.tunnel(config))),
         }
     }
 
     pub fn poll(&mut self, cx: &mut Context, config: &NodeConfig, at_home: bool) {
         let (now, home_address) = (cx.time(), config.home_address.addr());
-        // RFC 5944 §4.6: before the deregistration.
+        // RFC 5944 §4.6: before the deregistration. RFC 6275 §11.5.5 would wait for its answer.
         if !(at_home && self.is_home()) {
             (self.announced, self.next_announcement) = (0, None);
         } else if self.announced < ANNOUNCEMENTS && self.next_announcement.is_none_or(|due| due <= now) {
-            cx.send_frame(self.interface, Frame::announcement(self.mac, self.mac, home_address));
+            cx.send_frame(
+                self.interface,
+                Frame::announcement((self.speaker.0, home_address), self.speaker.0, home_address),
+            );
             self.announced += 1;
             self.next_announcement = (self.announced < ANNOUNCEMENTS).then(|| now + ANNOUNCEMENT_INTERVAL);
         }
         for report in self.reporter.poll(cx) {
-            cx.send_frame(self.interface, Frame::multicast(self.mac, Packet::membership(home_address, report)));
+            let packet = Packet::membership(self.speaker.1, report);
+            cx.act(match self.tunnels_reports(config) {
+                true => Action::Packet(Hop::Tunnel(self.tunnel(config)), packet.emit()),
+                false => Action::Frame(self.interface, Frame::multicast(self.speaker.0, packet)),
+            });
         }
         if self.expires.take_if(|expires| *expires <= now).is_some() {
             log::warn!("the registration {} has expired", self.point);

@@ -1,14 +1,14 @@
-//! Agent discovery and move detection on one interface (RFC 5944 §2.4).
+//! Agent discovery and move detection on one interface (RFC 5944 §2.4, RFC 6275 §11.5.1).
 
 use std::collections::BTreeMap;
-use std::fmt;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
 use roamcast_wire::Mac;
-use roamcast_wire::discovery::{ALL_ROUTERS, Advertisement, Discovery, Offers};
+use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
 use roamcast_wire::link::{Frame, Packet};
 
+use super::point::Point;
 use crate::config::NodeConfig;
 use crate::context::Context;
 use crate::time::{earliest, seconds};
@@ -22,20 +22,14 @@ const MAX_SOLICITATION_INTERVAL: Duration = Duration::from_secs(60);
 const ANSWER_TIME: Duration = Duration::from_millis(100);
 /// How long a foreign agent that refused is passed over for another.
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
+/// The shortest interval between advertisements that is believed.
+const MIN_INTERVAL: Duration = Duration::from_millis(70);
 const MAX_AGENTS: usize = 8;
-
-/// Where an interface has found itself.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Point {
-    Home { router: Ipv4Addr, mac: Mac },
-    Foreign { agent: Ipv4Addr, mac: Mac, care_of: Ipv4Addr },
-    Colocated { care_of: Ipv4Addr },
-}
 
 pub(super) struct Seeker {
     pub interface: InterfaceId,
     state: Option<InterfaceState>,
-    agents: BTreeMap<Ipv4Addr, Heard>,
+    agents: BTreeMap<IpAddr, Heard>,
     point: Option<Point>,
     /// When the link came up or the last agent was lost.
     searching_since: Option<Time>,
@@ -50,6 +44,12 @@ struct Heard {
     advertisement: Advertisement,
     expires: Time,
     shunned_until: Time,
+}
+
+impl Heard {
+    fn usable(&self) -> Point {
+        if self.shunned_until == Time::default() { self.point } else { self.point.unaided() }
+    }
 }
 
 impl Seeker {
@@ -74,33 +74,39 @@ impl Seeker {
         &mut self,
         cx: &mut Context,
         config: &NodeConfig,
-        from: Ipv4Addr,
+        from: IpAddr,
         mac: Mac,
         advertisement: Advertisement,
     ) -> bool {
-        let Some(point) = Point::of(config, from, mac, &advertisement).filter(|_| self.state.is_some()) else {
+        let Some(point) =
+            Point::of(config, self.interface, (mac, from), &advertisement).filter(|_| self.state.is_some())
+        else {
             return false;
         };
-        let (now, known) = (cx.time(), self.agents.remove(&from));
+        // The routers of two links may have the same link-local address.
+        let (now, known) =
+            (cx.time(), self.agents.remove(&from).filter(|known| from.is_ipv4() || known.point == point));
         let restarted =
             known.as_ref().is_some_and(|known| advertisement.sequence <= known.advertisement.sequence.min(255));
         if known.is_none() && !self.agents.is_empty() {
             // A new agent may mean a new link under the same carrier. Those known must show that they are still here.
             self.agents.values_mut().for_each(|heard| heard.expires = heard.expires.min(now + ANSWER_TIME));
             self.solicitation.get_or_insert((now, ANSWER_TIME / 4));
-        } else if self.agents.is_empty() || self.point == Some(point) {
+        } else if self.agents.is_empty() || self.point.map(Point::unaided) == Some(point.unaided()) {
             self.solicitation = None;
         }
         if self.agents.len() < MAX_AGENTS || known.is_some() {
             let shunned_until = known.map(|known| known.shunned_until).unwrap_or_default();
-            let expires = now + seconds(advertisement.lifetime);
+            // RFC 6275 §7.3: three that are missed mean that the router is gone.
+            let missed = advertisement.interval.map_or(Duration::MAX, |interval| 3 * interval.max(MIN_INTERVAL));
+            let expires = now + seconds(advertisement.lifetime).min(missed);
             self.agents.insert(from, Heard { point, advertisement, expires, shunned_until });
         }
         self.choose(now, config);
         restarted && self.point == Some(point) && matches!(point, Point::Foreign { .. })
     }
 
-    /// Prefers any other agent on the link for a while.
+    /// Prefers any other agent on the link for a while. An IPv6 node does without this one for its stay.
     pub fn shun(&mut self, now: Time) {
         for heard in self.agents.values_mut().filter(|heard| Some(heard.point) == self.point) {
             heard.shunned_until = now + SHUNNED_FOR;
@@ -111,7 +117,9 @@ impl Seeker {
         self.patient_until.take_if(|until| *until <= cx.time());
         self.choose(cx.time(), config);
         if let Some((_, interval)) = self.solicitation.take_if(|(due, _)| *due <= cx.time()) {
-            let packet = Packet::discovery(config.home_address.addr(), ALL_ROUTERS, Discovery::Solicitation);
+            // IPv6's link-local address is not to be used before it has been checked, which takes a second.
+            let source = config.family().pick(config.home_address.addr(), config.family().unspecified());
+            let packet = Packet::discovery(source, config.family().all_routers(), Discovery::Solicitation);
             cx.send_frame(self.interface, Frame::multicast(self.mac(), packet));
             if self.agents.is_empty() || interval < ANSWER_TIME {
                 self.solicitation =
@@ -129,8 +137,17 @@ impl Seeker {
         self.point
     }
 
-    pub fn mac(&self) -> Mac {
+    fn mac(&self) -> Mac {
         self.state.as_ref().map(|state| state.mac).unwrap_or_default()
+    }
+
+    /// The addresses that the node speaks from on this link.
+    pub fn speaker(&self, config: &NodeConfig) -> (Mac, IpAddr) {
+        let Mac([a, b, c, d, e, f]) = self.mac();
+        // RFC 2464 §4, until the kernel has made one.
+        let usual = Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f]);
+        let link_local = self.state.as_ref().and_then(InterfaceState::link_address).unwrap_or(usual.into());
+        (self.mac(), config.family().pick(config.home_address.addr(), link_local))
     }
 
     /// When the handoff began that the present point ends.
@@ -141,7 +158,9 @@ impl Seeker {
     /// The longest registration that the agent in use accepts.
     pub fn max_lifetime(&self) -> u16 {
         let heard = self.agents.values().find(|heard| Some(heard.point) == self.point);
-        heard.map_or(u16::MAX, |heard| heard.advertisement.registration_lifetime.max(1))
+        heard
+            .filter(|heard| heard.advertisement.care_of.is_some())
+            .map_or(u16::MAX, |heard| heard.advertisement.registration_lifetime.max(1))
     }
 
     fn search(&mut self, now: Time) {
@@ -157,57 +176,17 @@ impl Seeker {
             self.search(now);
         }
         let best = self.agents.values().min_by_key(|heard| {
-            let in_use = Some(heard.point) == self.point;
+            let in_use = Some(heard.usable()) == self.point;
             let busy = heard.advertisement.offers.contains(Offers::BUSY) && !in_use;
-            (!matches!(heard.point, Point::Home { .. }), now < heard.shunned_until, busy, !in_use)
+            let is_agent = !matches!(heard.usable(), Point::Colocated { .. });
+            let is_home = matches!(heard.point, Point::Home { .. });
+            let serves = if is_home { heard.advertisement.offers.contains(Offers::HOME_AGENT) } else { is_agent };
+            (!is_home, !serves, now < heard.shunned_until, busy, !in_use)
         });
-        let own = self.state.as_ref().filter(|state| state.has_gateway || state.is_on_link(config.home_agent.into()));
-        let own = own.filter(|_| self.patient_until.is_none());
+        let own = self.state.as_ref().filter(|state| state.has_gateway || state.is_on_link(config.home_agent));
+        let own = own.filter(|_| self.patient_until.is_none() && config.home_agent.is_ipv4());
         let own =
-            own.and_then(|state| state.ipv4().map(|own| own.addr()).find(|own| *own != config.home_address.addr()));
-        self.point = best.map(|heard| heard.point).or(own.map(|care_of| Point::Colocated { care_of }));
-    }
-}
-
-impl Point {
-    fn of(config: &NodeConfig, from: Ipv4Addr, mac: Mac, heard: &Advertisement) -> Option<Self> {
-        // A roamcast agent always names itself, which tells the home link from another with the same private prefix.
-        let is_own_agent = from == config.home_agent || heard.care_of == Some(config.home_agent) || !heard.yields;
-        if mac.is_group() {
-            None
-        } else if heard.offers.contains(Offers::HOME_AGENT) && config.home_address.contains(&from) && is_own_agent {
-            Some(Self::Home { router: from, mac })
-        } else {
-            heard.care_of.filter(|_| heard.offers.contains(Offers::FOREIGN_AGENT)).map(|care_of| Self::Foreign {
-                agent: from,
-                mac,
-                care_of,
-            })
-        }
-    }
-
-    pub fn agent(&self) -> Option<Mac> {
-        match self {
-            Self::Home { mac, .. } | Self::Foreign { mac, .. } => Some(*mac),
-            Self::Colocated { .. } => None,
-        }
-    }
-
-    /// `None` at home.
-    pub fn care_of(&self) -> Option<Ipv4Addr> {
-        match self {
-            Self::Home { .. } => None,
-            Self::Foreign { care_of, .. } | Self::Colocated { care_of } => Some(*care_of),
-        }
-    }
-}
-
-impl fmt::Display for Point {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Home { .. } => write!(f, "at home"),
-            Self::Foreign { care_of, .. } => write!(f, "at foreign agent {care_of}"),
-            Self::Colocated { care_of } => write!(f, "at co-located address {care_of}"),
-        }
+            own.and_then(|state| state.prefixes().map(|own| own.addr()).find(|own| *own != config.home_address.addr()));
+        self.point = best.map(Heard::usable).or(own.map(|care_of| Point::Colocated { care_of, router: None }));
     }
 }

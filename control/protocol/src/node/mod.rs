@@ -8,30 +8,31 @@ mod attachment;
 mod discovery;
 mod history;
 mod keepalive;
+mod point;
 mod registration;
 mod routes;
 mod view;
 
+use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use roamcast_wire::discovery::{ALL_SYSTEMS, Discovery};
+use roamcast_wire::discovery::Discovery;
 use roamcast_wire::link::{Content, Frame, Payload};
 use roamcast_wire::membership::Message;
-use roamcast_wire::{Memberships, PORT};
+use roamcast_wire::mobility::{Fault, Mobility};
+use roamcast_wire::{Memberships, PORT, ip};
 
 use self::attachment::Attachment;
-use self::discovery::{Point, Seeker};
+use self::discovery::Seeker;
 use self::history::History;
+use self::point::Point;
 use self::routes::Installed;
-use crate::config::{LINK_LOCAL, NodeConfig};
+use crate::config::{NodeConfig, TunnelMembership, Way};
 use crate::context::Context;
 use crate::time::{Identifications, earliest};
 use crate::view::View;
 use crate::{Action, Event, InterfaceId, Listeners, Machine, Now, RateLimit, Rejection, Time};
-
-/// Bytes of group records in a registration, so that it fits one frame.
-const MAX_GROUP_BYTES: usize = 1200;
 
 pub struct Node {
     cx: Context,
@@ -50,6 +51,8 @@ pub struct Node {
     scope: Vec<IpNet>,
     history: History,
     ids: Identifications,
+    /// Of the last binding update.
+    sequence: u16,
     /// The home agent has accepted one of them, and so refuses any that is earlier.
     was_accepted: bool,
     /// RFC 5944 §3.6.3: one request a second on average.
@@ -72,6 +75,7 @@ impl Node {
             scope: Vec::new(),
             history: History::default(),
             ids: Identifications::default(),
+            sequence: 0,
             was_accepted: false,
             requests: RateLimit::new(Duration::from_secs(1), 60),
             installed: Installed::default(),
@@ -94,36 +98,50 @@ impl Node {
                     attachment.register_again(self.cx.time());
                 }
             }
-            (Payload::Membership(Message::Query(query)), Some(attachment)) => {
+            (Payload::Membership(Message::Query(query)), Some(attachment))
+                if !attachment.tunnels_reports(&self.config) =>
+            {
                 attachment.reporter.receive(&mut self.cx, &query)
             }
             (Payload::Udp { source_port: PORT, destination_port, data }, _) if destination_port == self.port => {
                 self.receive_reply(interface, &data);
+            }
+            (Payload::Mobility(Mobility::Binding(envelope)), _) => self.receive_reply(interface, &envelope.emit()),
+            // RFC 6275 §11.3.6. Anyone can forge one, and so it causes no more than an early renewal.
+            (Payload::Mobility(Mobility::Error { status: Fault::UNKNOWN_BINDING, .. }), Some(attachment))
+                if packet.source == self.config.home_agent && attachment.outstanding.is_none() =>
+            {
+                attachment.register_again(self.cx.time())
             }
             _ => {}
         }
     }
 
     fn set_listeners(&mut self, mut listeners: Listeners) {
-        listeners.values_mut().for_each(|groups| _ = groups.remove(&ALL_SYSTEMS.into()));
+        let family = self.config.family();
+        // The kernel sees to these on each interface.
+        let is_the_kernels = |group: IpAddr| group == family.all_nodes() || group.is_ipv6() && ip::is_link_local(group);
+        listeners.values_mut().for_each(|groups| groups.retain(|group, _| !is_the_kernels(*group)));
         (self.listeners, self.groups_changed) = (listeners, true);
         let joined = self.joined();
         for attachment in &mut self.attachments {
-            attachment.report(self.cx.time(), &joined);
+            attachment.report(self.cx.time(), &self.config, &joined);
         }
 
         // Where not all fit, those that are registered already keep their place.
-        let wanted = joined.into_iter().filter(|(group, _)| self.config.home_scope || !LINK_LOCAL.contains(group));
+        let wanted = joined.into_iter().filter(|(group, _)| self.config.home_scope || !ip::is_link_local(*group));
         let (old, new): (Vec<_>, Vec<_>) = wanted.partition(|(group, _)| self.groups.contains_key(group));
         let (mut groups, mut bytes) = (Memberships::new(), 0);
         for (group, filter) in old.into_iter().chain(new) {
             let filter = filter.bounded();
-            bytes += 6 + 4 * filter.sources().len();
-            if bytes > MAX_GROUP_BYTES {
-                self.cx.reject(
-                    Rejection::TableFull,
-                    format_args!("{group} and any later groups do not fit the registration"),
-                );
+            bytes += 2 + family.address_len() * (1 + filter.sources().len());
+            if bytes > self.group_room() {
+                if self.config.receive != Some(Way::Local) && self.config.tunnel_membership != TunnelMembership::Mld {
+                    self.cx.reject(
+                        Rejection::TableFull,
+                        format_args!("{group} and any later groups do not fit the registration"),
+                    );
+                }
                 break;
             }
             groups.insert(group, filter);
@@ -132,11 +150,16 @@ impl Node {
             self.groups = groups;
             self.history.keep_only(&self.groups);
             if self.is_at_home() {
-                self.history.assume_missing(&self.groups, self.config.home_agent.into());
+                self.history.assume_missing(&self.groups, self.config.home_agent);
             }
-            let away = self.attachments.iter_mut().filter(|attachment| !attachment.is_home());
+            let away = self.attachments.iter_mut().filter(|other| !other.is_home() && other.lists_groups(&self.config));
             away.for_each(|attachment| attachment.register_again(self.cx.time()));
         }
+    }
+
+    /// Bytes of group records in a registration, so that it fits one frame.
+    fn group_room(&self) -> usize {
+        self.config.family().pick(1200, 900)
     }
 
     /// What sockets have joined, on whichever interface.
@@ -177,9 +200,15 @@ impl Node {
             let Some(seeker) = self.seekers.get_mut(interface.0) else { continue };
             if self.attachments.iter().all(|attachment| attachment.interface != interface) {
                 let index = Self::next_index(&self.attachments, self.last_ended);
-                let mut attachment =
-                    Attachment::new(index, interface, point, seeker.mac(), seeker.searching_since(now), now);
-                attachment.report(now, &self.joined());
+                let mut attachment = Attachment::new(
+                    index,
+                    interface,
+                    point,
+                    seeker.speaker(&self.config),
+                    seeker.searching_since(now),
+                    now,
+                );
+                attachment.report(now, &self.config, &self.joined());
                 log::info!("interface {} is {point}", interface.0 + 1);
                 self.attachments.push(attachment);
             }
@@ -214,6 +243,10 @@ impl Machine for Node {
             Event::KeepaliveAnswered(sequence) => {
                 let keepalives = self.attachments.iter_mut().filter_map(|attachment| attachment.keepalive.as_mut());
                 keepalives.for_each(|keepalive| keepalive.receive(&self.cx, sequence));
+            }
+            Event::Tunnelled { from, message: Message::Query(query), .. } if from == self.config.home_agent => {
+                let asked = self.attachments.iter_mut().filter(|attachment| attachment.tunnels_reports(&self.config));
+                asked.for_each(|attachment| attachment.reporter.receive(&mut self.cx, &query));
             }
             Event::Listeners(listeners) => self.set_listeners(listeners),
             _ => {}
@@ -253,7 +286,7 @@ impl Machine for Node {
         self.cx.now = now;
         self.deregister();
         for attachment in &mut self.attachments {
-            attachment.report(now.time, &Memberships::new());
+            attachment.report(now.time, &self.config, &Memberships::new());
             attachment.next_request = None;
         }
     }

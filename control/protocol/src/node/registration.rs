@@ -1,6 +1,5 @@
-//! The node's side of a registration (RFC 5944 §3.6).
+//! The node's side of a registration (RFC 5944 §3.6, RFC 6275 §11.7).
 
-use std::net::SocketAddrV4;
 use std::time::Duration;
 
 use roamcast_wire::auth::{Between, Security};
@@ -10,14 +9,17 @@ use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Memberships, PORT};
 
 use super::Node;
-use super::discovery::Point;
 use super::keepalive::Keepalive;
+use super::point::Point;
+use crate::config::Way;
 use crate::time::seconds;
 use crate::{Action, InterfaceId, Rejection, Time};
 
 /// RFC 5944 §3.6.3.
 const FIRST_RETRANSMISSION: Duration = Duration::from_secs(1);
 const MAX_RETRANSMISSION: Duration = Duration::from_secs(8);
+/// After so many, an IPv6 node registers straight with its home agent.
+const ATTEMPTS_THROUGH_AGENT: u32 = 2;
 /// A home agent whose clock is this close refused an identification for its order, not for its time.
 const CLOCKS_AGREE: Duration = Duration::from_secs(2);
 /// Up to here it may have been either: RFC 5944 §5.7.1's default window, and the second that a denial leaves open.
@@ -39,7 +41,14 @@ impl Node {
             if attachment.next_request.is_none_or(|due| due > now) {
                 continue;
             }
-            if attachment.is_home() && others_away {
+            let is_stuck = attachment.handoff_since.is_some() && attachment.attempts == ATTEMPTS_THROUGH_AGENT;
+            if let Some(seeker) = self.seekers.get_mut(attachment.interface.0)
+                && is_stuck
+                && attachment.point != attachment.point.unaided()
+            {
+                log::warn!("no registration {} succeeds; going on without that agent", attachment.point);
+                seeker.shun(now);
+            } else if attachment.is_home() && others_away {
                 // Deregistering would end the other's binding, whose request says that the node is at home too.
                 (attachment.next_request, attachment.handoff_since) = (None, None);
             } else if self.requests.allow(now) {
@@ -98,10 +107,16 @@ impl Node {
         let (config, point) = (&self.config, self.attachments[position].point);
         let (home_address, colocated) = (config.home_address.addr(), matches!(point, Point::Colocated { .. }));
         let mut flags = Flags::empty();
-        let mut extensions = Extensions::default();
+        let nai = config.nai.as_ref().map(|nai| nai.as_bytes().into());
+        let mut extensions = Extensions { nai, ..Extensions::default() };
         flags.set(Flags::DECAPSULATES, colocated);
         // At home too, so that the home agent can bridge its own join.
-        if lifetime != 0 || matches!(point, Point::Home { .. }) {
+        if config.receive == Some(Way::Local) {
+            // Without a list, the home agent would ask through the tunnel.
+            extensions.groups = Some(Memberships::new());
+        } else if self.attachments[position].lists_groups(config)
+            && (lifetime != 0 || matches!(point, Point::Home { .. }))
+        {
             extensions.groups = Some(self.groups.clone());
             extensions.forwarders = self.history.forwarders(&self.groups);
         }
@@ -112,30 +127,35 @@ impl Node {
             // The home address would be foreign to the routers of a co-located one.
             flags.set(Flags::REVERSE_TUNNEL, config.reverse_tunnel || colocated);
             extensions.at_home = self.is_at_home();
-            extensions.udp_tunnel_request = colocated.then_some(config.force_udp);
+            extensions.udp_tunnel_request = (colocated && home_address.is_ipv4()).then_some(config.force_udp);
         }
         let (care_of, id) = (point.care_of().unwrap_or(home_address), self.ids.next(self.cx.now.wall));
-        let request = Request { flags, lifetime, home_address, home_agent: config.home_agent, care_of, id };
-        let mut data = request.emit(&extensions);
-        config.security.sign(Between::MobileHome, &mut data);
+        self.sequence = self.sequence.wrapping_add(1);
+        let (home_agent, sequence) = (config.home_agent, self.sequence);
+        let own_address = home_address.is_ipv6().then(|| point.own_address().unwrap_or(home_address));
+        let request = Request { flags, lifetime, home_address, home_agent, care_of, id, sequence, own_address };
+        let mut data = request.emit(&extensions, Some(&config.security));
         self.foreign_security(point).inspect(|security| security.sign(Between::MobileForeign, &mut data));
 
         let attachment = &mut self.attachments[position];
         (attachment.outstanding, attachment.last_id) = (Some((request, self.cx.time())), Some(id));
-        let (agent, mac) = match point {
-            Point::Home { mac, .. } => (config.home_agent, mac),
-            Point::Foreign { agent, mac, .. } => (agent, mac),
-            Point::Colocated { care_of } => {
-                let (via, to) = (Some(attachment.interface), (config.home_agent, PORT).into());
-                return self.cx.act(Action::Udp { from: care_of.into(), via, to, data });
+        let (from, interface) = ((own_address.unwrap_or(home_address), self.port), attachment.interface);
+        let packet = match point {
+            Point::Foreign { agent, .. } => Ok(Packet::udp(from, (agent, PORT), data)),
+            _ if home_address.is_ipv6() => Packet::binding(&data),
+            Point::Home { .. } => Ok(Packet::udp(from, (home_agent, PORT), data)),
+            Point::Colocated { care_of, .. } => {
+                let (via, to) = (Some(interface), (home_agent, PORT).into());
+                return self.cx.act(Action::Udp { from: care_of, via, to, data });
             }
         };
-        let packet = Packet::udp(SocketAddrV4::new(home_address, self.port), SocketAddrV4::new(agent, PORT), data);
-        self.cx.send_frame(attachment.interface, Frame::unicast(attachment.mac, mac, packet));
+        if let (Ok(packet), Some(router)) = (packet, point.router()) {
+            self.cx.send_frame(interface, Frame::unicast(attachment.speaker.0, router, packet));
+        }
     }
 
     fn accepted(&mut self, position: usize, request: &Request, sent: Time, granted: u16, trailer: Trailer<'_>) {
-        let now = self.cx.time();
+        let (now, joined) = (self.cx.time(), self.joined());
         let attachment = &mut self.attachments[position];
         // What changed while the request was under way calls for another at once.
         let outdated = attachment.attempts == 0;
@@ -146,7 +166,7 @@ impl Node {
             self.history.keep_only(&Memberships::new());
         }
         // An agent that gets the groups from anywhere else says so next.
-        self.history.assume_missing(&self.groups, self.config.home_agent.into());
+        self.history.assume_missing(&self.groups, self.config.home_agent);
         let lifetime = seconds(granted.min(request.lifetime));
         attachment.expires = (request.lifetime != 0).then(|| sent + lifetime);
         attachment.keepalive =
@@ -156,6 +176,11 @@ impl Node {
             attachment.next_request = attachment.expires.map(|_| sent + (lifetime / 2).max(FIRST_RETRANSMISSION / 2));
             (attachment.attempts, attachment.alone) = (0, false);
         }
+        // A roamcast home agent answers a list with its scope, which is never empty.
+        let is_ignored =
+            request.lifetime != 0 && attachment.lists_groups(&self.config) && trailer.extensions.scope.is_empty();
+        attachment.is_list_ignored |= is_ignored;
+        attachment.report(now, &self.config, &joined);
         if request.lifetime != 0 {
             (self.scope, self.groups_changed) = (trailer.extensions.scope, true);
         }

@@ -7,8 +7,9 @@ use roamcast_wire::Memberships;
 
 use super::Node;
 use super::attachment::Attachment;
-use super::discovery::Point;
+use super::point::Point;
 use crate::Action;
+use crate::config::Way;
 use crate::forwarding::{Branch, Feed, GroupRoute, Hop, HostRoute, NodeRoutes, Outputs, Ttl, WayOut, to};
 use crate::membership::ByScope;
 
@@ -38,9 +39,7 @@ impl Node {
                 .filter(|group| !new.groups.contains_key(group))
                 .map(|group| Action::Group(*group, Vec::new())),
         );
-        changes.extend(
-            (new.host != old.host).then(|| Action::Host(self.config.home_address.addr().into(), new.host.clone())),
-        );
+        changes.extend((new.host != old.host).then(|| Action::Host(self.config.home_address.addr(), new.host.clone())));
         changes.extend((new.routes != old.routes).then(|| Action::Routes(new.routes.clone())));
         changes
     }
@@ -56,24 +55,26 @@ impl Node {
             self.attachments
                 .iter()
                 .find(|attachment| attachment.index == index)
-                .map(|found| (found.interface, found.point.agent()))
+                .map(|found| (found.interface, found.point.router()))
         };
         let way_out = self.primary().map(|&Attachment { interface, point, .. }| match point {
             Point::Home { router, .. } => WayOut::Home { interface, router },
-            Point::Foreign { agent, mac, .. } => WayOut::ForeignAgent { interface, address: agent, mac },
-            Point::Colocated { .. } => WayOut::Tunnel,
+            Point::Foreign { agent, mac, own: None, .. } => WayOut::ForeignAgent { interface, address: agent, mac },
+            Point::Foreign { .. } | Point::Colocated { .. } => WayOut::Tunnel,
         });
         let mut attachments = [0, 1].map(interface);
         if let (Some((_, searching)), []) = (self.last_ended, &self.attachments[..]) {
             // A group that is already on the next link need not wait for an agent to be found.
             attachments[usize::from(Self::next_index(&[], self.last_ended))] = Some((searching, None));
         }
-        NodeRoutes { attachments, way_out }
+        let own = |attachment: &Attachment| Some((attachment.interface, attachment.point.own_address()?));
+        let addresses = self.attachments.iter().filter_map(own).filter(|(_, own)| own.is_ipv6()).collect();
+        NodeRoutes { attachments, addresses, way_out }
     }
 
     fn host_route(&self) -> HostRoute {
         let away = || self.attachments.iter().filter(|attachment| !attachment.is_home());
-        let own_tunnel = self.primary().filter(|primary| matches!(primary.point, Point::Colocated { .. }));
+        let own_tunnel = self.primary().filter(|primary| primary.point.own_address().is_some());
         HostRoute {
             visit: Some(Hop::Stack(None)),
             home_agent: own_tunnel.map(|primary| primary.tunnel(&self.config)),
@@ -86,7 +87,7 @@ impl Node {
 
     fn group_routes(&self) -> BTreeMap<Option<IpAddr>, GroupRoute> {
         let mut joined: Memberships = self.joined();
-        let ByScope { scoped, .. } = ByScope::of(&joined, &self.scope, self.config.home_scope);
+        let ByScope { scoped, .. } = ByScope::of(self.config.family(), &joined, &self.scope, self.config.home_scope);
         let implied: Vec<IpAddr> = scoped.keys().copied().filter(|group| !joined.contains_key(group)).collect();
         joined.extend(scoped.clone());
 
@@ -106,17 +107,15 @@ impl Node {
                     route.push(self.branch(index, home_side, Outputs::default()));
                 }
             }
-            if let Some(&Attachment { interface, point: Point::Foreign { mac, .. }, .. }) = self.primary()
-                && group.is_multicast()
-                && scoped.contains_key(&group)
-            {
-                // To the agent alone, which takes it home.
-                route.push(Branch::new(Feed::Local, Ttl::Keep, to(Hop::Station(interface, mac))));
+            let way_home = self.primary().and_then(|primary| primary.way_home(&self.config));
+            if let Some(hop) = way_home.filter(|_| group.is_multicast() && scoped.contains_key(&group)) {
+                route.push(Branch::new(Feed::Local, Ttl::Keep, to(hop)));
             }
             routes.insert(Some(group), route);
         }
-        if let Some(primary) = self.primary() {
-            let way_out = to(primary.way_out(&self.config));
+        // Sending on the link needs no binding.
+        if let Some(sender) = self.primary().or(self.attachments.first().filter(|_| self.config.send == Way::Local)) {
+            let way_out = to(sender.way_out(&self.config));
             routes.insert(None, vec![Branch::new(Feed::Local, Ttl::Keep, way_out)]);
         }
         routes

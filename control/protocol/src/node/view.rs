@@ -1,7 +1,7 @@
 //! A node as its user sees it.
 
 use super::Node;
-use super::discovery::Point;
+use super::point::Point;
 use crate::Stats;
 use crate::view::{Binding, Group, Table, View};
 
@@ -11,15 +11,19 @@ impl View for Node {
     }
 
     fn tables(&self) -> Vec<Table> {
-        vec![Table { name: "groups", entries: self.groups.len(), limit: super::MAX_GROUP_BYTES / 6 }]
+        vec![Table {
+            name: "groups",
+            entries: self.groups.len(),
+            limit: self.group_room() / (2 + self.config.family().address_len()),
+        }]
     }
 
     fn bindings(&self) -> Vec<Binding> {
         let bindings = self.attachments.iter().filter_map(|attachment| {
             let colocated = matches!(attachment.point, Point::Colocated { .. });
             Some(Binding {
-                home_address: self.config.home_address.addr().into(),
-                care_of: attachment.point.care_of()?.into(),
+                home_address: self.config.home_address.addr(),
+                care_of: attachment.point.own_address().or(attachment.point.care_of())?,
                 tunnel: match (colocated, &attachment.keepalive) {
                     (false, _) => "foreign-agent",
                     (true, None) => "co-located",
@@ -35,9 +39,19 @@ impl View for Node {
 
     fn groups(&self) -> Vec<Group> {
         let groups = self.joined().into_iter().map(|(group, filter)| {
-            let (strategy, held_for, providers, resigning, ready) = Default::default();
+            let (strategy, held_for, providers, resigning, ready, routes) = Default::default();
             let forwarder = self.history.forwarder(group);
-            Group { group, strategy, forwarder, held_for, sources: filter.to_string(), providers, resigning, ready }
+            Group {
+                group,
+                strategy,
+                forwarder,
+                held_for,
+                sources: filter.to_string(),
+                providers,
+                resigning,
+                ready,
+                routes,
+            }
         });
         groups.collect()
     }

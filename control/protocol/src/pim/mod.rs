@@ -38,7 +38,7 @@ pub(crate) struct PimInterface {
 
 /// The unicast route to a source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) struct Route {
+pub struct Route {
     pub interface: InterfaceId,
     /// `None` if the source is directly connected.
     pub next_hop: Option<IpAddr>,

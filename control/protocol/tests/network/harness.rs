@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
-use roamcast_protocol::forwarding::{GroupRoute, HostRoute, LANES};
+use roamcast_protocol::forwarding::{GroupRoute, HostRoute, LANES, NodeRoutes};
 use roamcast_protocol::node::Node;
 use roamcast_protocol::view::View;
 use roamcast_protocol::{Action, Event, InterfaceId, Listeners, Machine, Now, Time};
-use roamcast_wire::link::Frame;
-use roamcast_wire::{Memberships, PORT, Timestamp};
+use roamcast_wire::link::{Content, Frame, Packet, Payload};
+use roamcast_wire::{Family, Memberships, PORT, Timestamp};
 
-use crate::topology::{Link, SOURCES, address, interface_state, mac};
+use crate::topology::{Link, SOURCES, address, interface_state, mac, twin};
 
 const WALL_CLOCK_START: u64 = 1_800_000_000;
 const LINK_DELAY: Duration = ms(1);
@@ -33,6 +33,7 @@ pub const fn secs(seconds: u64) -> Duration {
 pub type Id = usize;
 
 pub struct Network {
+    pub family: Family,
     pub now: Duration,
     pub hosts: Vec<Host>,
     pub faults: Faults,
@@ -83,6 +84,7 @@ pub struct Host {
 pub struct Kernel {
     pub groups: BTreeMap<IpAddr, GroupRoute>,
     pub hosts: BTreeMap<IpAddr, HostRoute>,
+    pub routes: NodeRoutes,
     /// What it has reported on its uplink.
     pub upstream: Memberships,
     /// And when they were last asked for.
@@ -91,11 +93,16 @@ pub struct Kernel {
 
 impl Network {
     pub fn new(seed: u64) -> Self {
+        Self::of(Family::V4, seed)
+    }
+
+    pub fn of(family: Family, seed: u64) -> Self {
         Self {
+            family,
             now: Duration::ZERO,
             hosts: Vec::new(),
             faults: Faults::default(),
-            sending: SOURCES.into(),
+            sending: SOURCES.map(|source| twin(family, source)).into(),
             rewrite: |_| {},
             datagrams: Vec::new(),
             rng: fastrand::Rng::with_seed(seed),
@@ -141,7 +148,7 @@ impl Network {
     }
 
     pub fn announce_port(&mut self, id: Id, port: usize) {
-        let state = interface_state(id, &self.hosts[id], port);
+        let state = interface_state(self.family, id, &self.hosts[id], port);
         self.deliver(id, Event::Interface(InterfaceId(port), state));
     }
 
@@ -234,8 +241,30 @@ impl Network {
                 let counts = self.measure(id, group);
                 self.enqueue(id, Duration::ZERO, Event::Traffic(group, counts));
             }
-            Action::Group(None, _) | Action::Routes(_) | Action::Packet(..) | Action::Handoff(_) => {}
+            Action::Routes(routes) => kernel.routes = routes,
+            Action::Routed(packet) => self.route(packet),
+            Action::Group(None, _) | Action::Packet(..) | Action::Handoff(_) => {}
+            Action::Source { .. } | Action::FindRoute(_) => unreachable!("no agent here runs PIM"),
         }
+    }
+
+    /// To an agent's uplink, or to the node that has the address.
+    fn route(&mut self, packet: Packet) {
+        let to_agent = self.agent_at(packet.destination).map(|agent| (agent, 0, mac(agent, 0)));
+        let to_node =
+            self.owner(packet.destination).map(|(node, port, link)| (node, port, mac(link.agent, link.interface.0)));
+        if let Some((id, port, router)) = to_agent.or(to_node) {
+            let frame = Frame::parse(&Frame::unicast(router, mac(id, port), packet).emit()).unwrap().unwrap();
+            self.transmit(id, self.hosts[id].distance, Event::Frame(InterfaceId(port), frame));
+        }
+    }
+
+    /// The node with this care-of address, and where it is plugged in.
+    pub fn owner(&self, address: IpAddr) -> Option<(Id, usize, Link)> {
+        self.hosts.iter().enumerate().find_map(|(id, host)| {
+            let (port, _) = host.kernel.routes.addresses.iter().find(|(_, own)| **own == address)?;
+            Some((id, port.0, host.ports[port.0]?))
+        })
     }
 
     fn send_frame(&mut self, id: Id, port: usize, frame: &Frame) {
@@ -243,6 +272,12 @@ impl Network {
         let host = &mut self.hosts[id];
         if matches!(host.role, Role::Agent(_)) && InterfaceId(port) == InterfaceId::UPLINK {
             return host.kernel.note_report(frame);
+        }
+        let router = host.ports[port].map(|link| link.agent);
+        if let Content::Ip(packet @ Packet { payload: Payload::Mobility(_), .. }) = &frame.content
+            && self.agent_at(packet.destination).is_some_and(|agent| Some(agent) != router)
+        {
+            return self.route(packet.clone());
         }
         let hears = |&(other, port): &(Id, usize)| {
             other != id && (frame.destination.is_group() || frame.destination == mac(other, port))
@@ -260,7 +295,8 @@ impl Network {
     }
 
     pub fn agent_at(&self, wanted: IpAddr) -> Option<Id> {
-        (0..self.hosts.len()).find(|id| matches!(self.hosts[*id].role, Role::Agent(_)) && address(*id) == wanted)
+        (0..self.hosts.len())
+            .find(|id| matches!(self.hosts[*id].role, Role::Agent(_)) && twin(self.family, address(*id)) == wanted)
     }
 
     fn transmit(&mut self, to: Id, delay: Duration, event: Event) {

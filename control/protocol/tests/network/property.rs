@@ -8,16 +8,15 @@ use fastrand::Rng;
 use roamcast_protocol::Event;
 use roamcast_protocol::config::{ForwarderChoice, Joining, MomConfig, Redundancy, Selection, Strategy};
 use roamcast_protocol::forwarding::{Duty, Feed, Hop};
-use roamcast_wire::SourceFilter;
+use roamcast_wire::{Family, SourceFilter};
 
 use crate::harness::{Faults, Id, Network, Role, ms, secs};
-use crate::topology::{SOURCES, group, guest_link, home_link};
+use crate::topology::{group, guest_link, home_link, twin};
 
 const HOMES: Range<Id> = 0..4;
 /// The last is home to nobody, and off the tree unless its strategy needs that.
 const AGENTS: Range<Id> = 0..5;
 const NODES: Range<Id> = 5..13;
-const GROUPS: [IpAddr; 2] = [group(1), group(2)];
 const STEPS: usize = 120;
 /// Long enough for a registration and then a subscription to run out.
 const QUIET: Duration = secs(60);
@@ -49,9 +48,17 @@ fn a_mixture_of_strategies_settles() {
     (0..96).for_each(|seed| check(None, seed));
 }
 
+fn groups(net: &Network) -> [IpAddr; 2] {
+    [1, 2].map(|number| twin(net.family, group(number)))
+}
+
 /// With `None`, each agent has strategies of its own, one for each group.
 fn check(strategy: Option<Strategy>, seed: u64) {
-    let _seed = NameOnFailure(strategy, seed);
+    [Family::V4, Family::V6].into_iter().for_each(|family| check_in(family, strategy, seed));
+}
+
+fn check_in(family: Family, strategy: Option<Strategy>, seed: u64) {
+    let _seed = NameOnFailure(family, strategy, seed);
     let mom = MomConfig {
         providers: 1 + seed as usize % 3,
         redundancy: Redundancy::NAMES[seed as usize / 3 % 2].1,
@@ -59,7 +66,7 @@ fn check(strategy: Option<Strategy>, seed: u64) {
         ..MomConfig::default()
     };
     let mut rng = Rng::with_seed(seed);
-    let mut net = build(&mut rng, strategy, mom);
+    let mut net = build(family, &mut rng, strategy, mom);
 
     net.faults = Faults { loss: 0.3 * rng.f64(), repetition: 0.3 * rng.f64(), jitter: ms(rng.u64(..300)) };
     for _ in 0..STEPS {
@@ -86,7 +93,7 @@ fn check(strategy: Option<Strategy>, seed: u64) {
     }
 
     for node in NODES {
-        GROUPS.into_iter().for_each(|group| net.listen(node, group, SourceFilter::NONE));
+        groups(&net).into_iter().for_each(|group| net.listen(node, group, SourceFilter::NONE));
     }
     net.run(secs(5));
     for agent in AGENTS {
@@ -97,18 +104,19 @@ fn check(strategy: Option<Strategy>, seed: u64) {
     AGENTS.for_each(|agent| net.assert_empty(agent));
 }
 
-struct NameOnFailure(Option<Strategy>, u64);
+struct NameOnFailure(Family, Option<Strategy>, u64);
 
 impl Drop for NameOnFailure {
     fn drop(&mut self) {
         if std::thread::panicking() {
-            eprintln!("to repeat this failure: check({:?}, {})", self.0, self.1);
+            eprintln!("to repeat this failure: check_in({:?}, {:?}, {})", self.0, self.1, self.2);
         }
     }
 }
 
-fn build(rng: &mut Rng, strategy: Option<Strategy>, mom: MomConfig) -> Network {
-    let mut net = Network::new(rng.u64(..));
+fn build(family: Family, rng: &mut Rng, strategy: Option<Strategy>, mom: MomConfig) -> Network {
+    let mut net = Network::of(family, rng.u64(..));
+    let [_, ranged] = groups(&net);
     for agent in AGENTS {
         let [usual, other] = [(); 2].map(|()| strategy.unwrap_or_else(|| rng.choice(Strategy::NAMES).unwrap().1));
         let needs_tree =
@@ -116,13 +124,13 @@ fn build(rng: &mut Rng, strategy: Option<Strategy>, mom: MomConfig) -> Network {
         let on_tree = HOMES.contains(&agent) || needs_tree;
         net.agent(|config| {
             (config.strategy, config.mom) = (usual, mom);
-            config.ranges.insert(GROUPS[1].into(), other);
+            config.ranges.insert(ranged.into(), other);
             if usual.is_nearby() || other.is_nearby() {
                 config.mma.selection = rng.choice(ForwarderChoice::NAMES).unwrap().1;
                 config.mma.join = if on_tree { rng.choice(Joining::NAMES).unwrap().1 } else { Joining::Never };
                 (config.stay_threshold, config.locality.max_hold) = (ms(500), secs(3));
             }
-            (config.igmp.query_interval, config.igmp.query_response_interval) = (secs(15), secs(2));
+            (config.membership.query_interval, config.membership.query_response_interval) = (secs(15), secs(2));
         });
         net.hosts[agent].distance = ms(rng.u64(1..30));
         net.hosts[agent].on_tree = on_tree;
@@ -138,7 +146,7 @@ fn build(rng: &mut Rng, strategy: Option<Strategy>, mom: MomConfig) -> Network {
 }
 
 fn disturb(rng: &mut Rng, net: &mut Network) {
-    let (agent, node, group) = (rng.usize(AGENTS), rng.usize(NODES), rng.choice(GROUPS).unwrap());
+    let (agent, node, group) = (rng.usize(AGENTS), rng.usize(NODES), rng.choice(groups(net)).unwrap());
     let port = rng.usize(..net.hosts[node].ports.len());
     match rng.u8(..24) {
         // Visitors gather at one agent, so that it has providers to choose from.
@@ -147,7 +155,7 @@ fn disturb(rng: &mut Rng, net: &mut Network) {
         8..10 => net.plug(node, port, Some(home_link(node % HOMES.end))),
         10 => net.plug(node, port, None),
         11..16 => {
-            let sources = SOURCES.into_iter().filter(|_| rng.bool()).collect();
+            let sources = net.sending.iter().copied().filter(|_| rng.bool()).collect();
             let filter = if rng.bool() { SourceFilter::Include(sources) } else { SourceFilter::Exclude(sources) };
             net.listen(node, group, filter);
         }
@@ -168,7 +176,7 @@ fn disturb(rng: &mut Rng, net: &mut Network) {
 fn assert_members_served(net: &Network) {
     for node in NODES.filter(|node| net.hosts[*node].ports.iter().any(Option::is_some)) {
         for (group, filter) in &net.hosts[node].joined {
-            for source in SOURCES.into_iter().filter(|source| filter.admits(*source)) {
+            for source in net.sending.iter().copied().filter(|source| filter.admits(*source)) {
                 let ports = &net.hosts[node].ports;
                 assert!(net.receives(node, *group, source), "node {node} on {ports:?} lacks {source} of {group}");
             }
@@ -177,9 +185,16 @@ fn assert_members_served(net: &Network) {
 }
 
 fn assert_no_idle_tunnel(net: &Network, providers: usize) {
-    for (home, group) in AGENTS.flat_map(|agent| GROUPS.map(|group| (agent, group))) {
+    for (home, group) in AGENTS.flat_map(|agent| groups(net).map(|group| (agent, group))) {
         for target in net.targets(home, group) {
             let Hop::Tunnel(tunnel) = target.hop else { continue };
+            if let Some((node, ..)) = net.owner(tunnel.remote) {
+                assert!(
+                    net.hosts[node].joined.contains_key(&group),
+                    "{home} tunnels {group} to {node}, which is no member"
+                );
+                continue;
+            }
             let foreign = net.agent_at(tunnel.remote).unwrap();
             let Role::Agent(config) = &net.hosts[foreign].role else { unreachable!() };
             let is_forwarder = config.strategy_of(group).is_nearby();
@@ -195,7 +210,7 @@ fn assert_no_idle_tunnel(net: &Network, providers: usize) {
 }
 
 fn assert_no_loop(net: &Network) {
-    for (agent, group) in AGENTS.flat_map(|agent| GROUPS.map(|group| (agent, group))) {
+    for (agent, group) in AGENTS.flat_map(|agent| groups(net).map(|group| (agent, group))) {
         for branch in net.branches(agent, group) {
             assert!(!net.loops(agent, branch.feed, group, 0), "{group} loops from {:?} at {agent}", branch.feed);
         }

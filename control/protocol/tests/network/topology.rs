@@ -1,13 +1,13 @@
 //! The addressing plan, what users do to a network, and what they read from it.
 
-use std::net::{IpAddr, Ipv4Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-use ipnet::Ipv4Net;
+use ipnet::IpNet;
 use roamcast_protocol::config::{AgentConfig, LinkRoles, NodeConfig};
 use roamcast_protocol::{InterfaceId, InterfaceState, Rejection};
 use roamcast_wire::auth::{Algorithm, Security};
 use roamcast_wire::registration::Code;
-use roamcast_wire::{Mac, SourceFilter};
+use roamcast_wire::{Family, Mac, SourceFilter};
 
 use crate::harness::{Host, Id, Network, Role, ms};
 
@@ -47,6 +47,21 @@ pub fn home_address(agent: Id, node: Id) -> Ipv4Addr {
     Ipv4Addr::new(10, agent as u8, 1, 10 + node as u8)
 }
 
+/// What an address of this plan is in a network of either family.
+pub fn twin(family: Family, address: impl Into<IpAddr>) -> IpAddr {
+    match (family, address.into()) {
+        (Family::V6, IpAddr::V4(address)) => {
+            let [a, b, c, d] = address.octets().map(u16::from);
+            Ipv6Addr::new(if address.is_multicast() { 0xff0e } else { 0xfd00 }, a, b, c, 0, 0, 0, d).into()
+        }
+        (_, address) => address,
+    }
+}
+
+fn on_link(family: Family, address: Ipv4Addr) -> IpNet {
+    IpNet::new_assert(twin(family, address), family.pick(24, 64))
+}
+
 pub fn mac(id: Id, port: usize) -> Mac {
     Mac([2, 0, 0, 0, id as u8, port as u8])
 }
@@ -55,24 +70,28 @@ pub fn key(number: u8) -> Security {
     Security { spi: 256 + u32::from(number), algorithm: Algorithm::HmacSha256, key: vec![number; 16].into() }
 }
 
-pub fn interface_state(id: Id, host: &Host, port: usize) -> Option<InterfaceState> {
+pub fn interface_state(family: Family, id: Id, host: &Host, port: usize) -> Option<InterfaceState> {
     let own = match (&host.role, host.ports[port]) {
         (Role::Agent(_), None) => Some(address(id)),
         (Role::Agent(_), Some(_)) => Some(Ipv4Addr::new(10, id as u8, port as u8, 1)),
         (Role::Node(_), Some(_)) => None,
         (Role::Node(_), None) => return None,
     };
-    let addresses = own.map(|own| Ipv4Net::new_assert(own, 24).into()).into_iter().collect();
+    // Every router has the same on all its links, as is common.
+    let link_local = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, if own.is_some() { 1 } else { id as u16 + 2 });
+    let link_local = family.pick(None, Some(IpNet::new_assert(link_local.into(), 64)));
+    let addresses = own.map(|own| on_link(family, own)).into_iter().chain(link_local).collect();
     Some(InterfaceState { mac: mac(id, port), addresses, has_gateway: false })
 }
 
 impl Network {
     pub fn agent(&mut self, configure: impl FnOnce(&mut AgentConfig)) -> Id {
         let id = self.hosts.len();
-        let mut config = AgentConfig::new(address(id));
+        let mut config = AgentConfig::new(twin(self.family, address(id)));
         config.links = vec![LinkRoles { home: true, foreign: true }, LinkRoles { home: false, foreign: true }];
-        config.nodes = (0..MAX_HOSTS).map(|node| (home_address(id, node), key(node as u8))).collect();
-        config.peers.insert(Ipv4Net::new_assert(address(id), 24).trunc().into(), key(200));
+        config.nodes =
+            (0..MAX_HOSTS).map(|node| (twin(self.family, home_address(id, node)), key(node as u8))).collect();
+        config.peers.insert(on_link(self.family, address(id)).trunc(), key(200));
         configure(&mut config);
         self.add(Role::Agent(config.into()), vec![None, Some(home_link(id)), Some(guest_link(id))])
     }
@@ -84,7 +103,11 @@ impl Network {
     /// A node that is not plugged in yet.
     pub fn node(&mut self, home: Id, configure: impl FnOnce(&mut NodeConfig)) -> Id {
         let id = self.hosts.len();
-        let mut config = NodeConfig::new(Ipv4Net::new_assert(home_address(home, id), 24), address(home), key(id as u8));
+        let mut config = NodeConfig::new(
+            on_link(self.family, home_address(home, id)),
+            twin(self.family, address(home)),
+            key(id as u8),
+        );
         configure(&mut config);
         let ports = vec![None; config.interfaces];
         self.add(Role::Node(config), ports)

@@ -9,7 +9,7 @@ use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Record, RecordKind};
 
 use crate::harness::{Id, Kernel, Network, Role};
-use crate::topology::{GROUP, SOURCES, address, mac};
+use crate::topology::{GROUP, SOURCES, address, mac, twin};
 
 impl Network {
     pub fn measure(&mut self, agent: Id, group: IpAddr) -> [u64; LANES] {
@@ -32,13 +32,20 @@ impl Network {
     pub fn receives(&self, node: Id, group: IpAddr, source: IpAddr) -> bool {
         let host = &self.hosts[node];
         let Role::Node(config) = &host.role else { panic!("{node} is not a node") };
-        let (own, home) = (IpAddr::from(config.home_address.addr()), self.agent_at(config.home_agent.into()).unwrap());
+        let (own, home) = (config.home_address.addr(), self.agent_at(config.home_agent).unwrap());
         let mut links = host.ports.iter().enumerate().filter_map(|(port, link)| Some((port, (*link)?)));
         let arrives = links.any(|(port, link)| {
             let station = Hop::Station(link.interface, mac(node, port));
-            let hop = if link.agent == home { station } else { tunnel(home, link.agent) };
+            let hop = if link.agent == home { station } else { self.tunnel(home, link.agent) };
             let visit = self.hosts[link.agent].kernel.hosts.get(&own).and_then(|route| route.visit);
+            let own_tunnel = host
+                .kernel
+                .routes
+                .addresses
+                .get(&InterfaceId(port))
+                .map(|own| Tunnel::between(config.home_agent, *own));
             self.sends(link.agent, Hop::Link(link.interface).into(), group, source)
+                || own_tunnel.is_some_and(|tunnel| self.sends(home, Hop::Tunnel(tunnel).into(), group, source))
                 || visit == Some(station) && self.sends(home, Target { node: Some(own), ..hop.into() }, group, source)
         });
         arrives && host.kernel.groups.contains_key(&group)
@@ -46,7 +53,7 @@ impl Network {
 
     /// Whether `from` is set to tunnel [`GROUP`] to `to`.
     pub fn tunnels(&self, from: Id, to: Id) -> bool {
-        self.targets(from, GROUP).any(|target| target.hop == tunnel(from, to))
+        self.targets(from, GROUP).any(|target| target.hop == self.tunnel(from, to))
     }
 
     pub fn branches(&self, id: Id, group: IpAddr) -> &[Branch] {
@@ -72,6 +79,10 @@ impl Network {
             })
     }
 
+    fn tunnel(&self, from: Id, to: Id) -> Hop {
+        Hop::Tunnel(Tunnel::between(twin(self.family, address(from)), twin(self.family, address(to))))
+    }
+
     fn sends(&self, agent: Id, target: Target, group: IpAddr, source: IpAddr) -> bool {
         self.branches(agent, group).iter().any(|branch| {
             !matches!(branch.duty, Duty::Standby(_))
@@ -84,9 +95,9 @@ impl Network {
         let host = &self.hosts[agent];
         match feed {
             Feed::Tree => host.on_tree && host.kernel.upstream.get(&group).is_some_and(|filter| filter.admits(source)),
-            Feed::Tunnel(Tunnel { remote, .. }) => {
-                self.agent_at(remote).is_some_and(|peer| self.sends(peer, tunnel(peer, agent).into(), group, source))
-            }
+            Feed::Tunnel(Tunnel { remote, .. }) => self
+                .agent_at(remote)
+                .is_some_and(|peer| self.sends(peer, self.tunnel(peer, agent).into(), group, source)),
             _ => false,
         }
     }
@@ -109,8 +120,4 @@ impl Kernel {
         }
         self.upstream.retain(|_, filter| !filter.is_none());
     }
-}
-
-fn tunnel(from: Id, to: Id) -> Hop {
-    Hop::Tunnel(Tunnel::between(address(from), address(to)))
 }

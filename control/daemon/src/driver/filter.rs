@@ -1,0 +1,135 @@
+//! Which frames the controller's packet socket gets, in classic BPF.
+
+use nix::libc;
+use roamcast_wire::{Family, PORT};
+use socket2::SockFilter;
+
+use self::Label::{Accept, Icmp, Ip, Kind, Next, Options, Reject, Udp};
+use self::Step::{
+    At, Byte, ByteAfterHeader, Half, HalfAfterHeader, IfAnySet, IfAtLeast, IfEqual, MeasureHeader, Return,
+};
+
+#[derive(Clone, Copy, PartialEq)]
+enum Label {
+    Next,
+    Ip,
+    Icmp,
+    Options,
+    Udp,
+    Kind,
+    Accept,
+    Reject,
+}
+
+/// Offsets are from the start of the frame. Those after the header are as if IPv4's had no length.
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    At(Label),
+    Byte(u32),
+    Half(u32),
+    MeasureHeader,
+    ByteAfterHeader(u32),
+    HalfAfterHeader(u32),
+    IfEqual(u16, Label, Label),
+    IfAtLeast(u16, Label, Label),
+    IfAnySet(u16, Label, Label),
+    Return(u32),
+}
+
+/// IGMP, PIM, agent discovery, keepalive answers and registrations.
+const IPV4: &[Step] = &[
+    Half(20),
+    IfAnySet(0x3fff, Reject, Next), // a fragment
+    MeasureHeader,
+    Byte(23),
+    IfEqual(2, Accept, Next),   // IGMP
+    IfEqual(103, Accept, Next), // PIM
+    IfEqual(1, Next, Udp),      // ICMP
+    ByteAfterHeader(14),
+    IfEqual(9, Accept, Next),  // advertisement
+    IfEqual(10, Accept, Next), // solicitation
+    IfEqual(0, Next, Reject),  // echo reply
+    HalfAfterHeader(18),
+    IfEqual(u16::from_be_bytes(*b"rc"), Accept, Reject),
+    At(Udp),
+    IfEqual(17, Next, Reject),
+    HalfAfterHeader(14),
+    IfEqual(PORT, Kind, Next),
+    HalfAfterHeader(16),
+    IfEqual(PORT, Kind, Reject),
+    At(Kind),
+    ByteAfterHeader(22),
+    IfEqual(1, Accept, Next),   // request
+    IfEqual(3, Accept, Reject), // reply
+];
+
+/// MLD, PIM, neighbour discovery, Mobile IPv6 and relayed registrations.
+const IPV6: &[Step] = &[
+    Byte(20),
+    IfEqual(17, Udp, Next),
+    IfEqual(58, Icmp, Next),
+    IfEqual(103, Accept, Next), // PIM
+    IfEqual(135, Accept, Next), // mobility header
+    IfEqual(43, Options, Next), // routing header
+    IfEqual(60, Options, Next), // destination options
+    IfEqual(0, Next, Reject),   // hop-by-hop options
+    Byte(54),
+    IfEqual(58, Accept, Reject),
+    At(Options),
+    Byte(54),
+    IfEqual(135, Accept, Next),
+    Half(60),
+    IfEqual(u16::from_be_bytes([201, 16]), Accept, Reject), // home address option
+    At(Icmp),
+    Byte(54),
+    IfAtLeast(136, Reject, Next),
+    IfAtLeast(133, Accept, Reject), // solicitations, and the advertisements of routers
+    At(Udp),
+    Half(54),
+    IfEqual(PORT, Kind, Next),
+    Half(56),
+    IfEqual(PORT, Kind, Reject),
+    At(Kind),
+    Byte(65),
+    IfEqual(4, Accept, Next),   // request
+    IfEqual(5, Accept, Reject), // reply
+];
+
+pub(super) fn control(family: Family) -> Vec<SockFilter> {
+    let ancillary = |field: i32| (libc::SKF_AD_OFF + field).cast_unsigned();
+    let start = [
+        Half(12),
+        IfEqual(family.ether_type().0, Next, Reject),
+        Byte(ancillary(libc::SKF_AD_VLAN_TAG_PRESENT)),
+        IfEqual(0, Ip, Next),
+        Half(ancillary(libc::SKF_AD_VLAN_TAG)),
+        IfAnySet(0xfff, Reject, Next), // it comes again on its VLAN's own device
+        At(Ip),
+    ];
+    assemble(&[&start[..], family.pick(IPV4, IPV6), &[At(Accept), Return(u32::MAX), At(Reject), Return(0)]].concat())
+}
+
+fn assemble(steps: &[Step]) -> Vec<SockFilter> {
+    let instruction = |(index, step): (usize, &Step)| {
+        let distance = |label: Label| {
+            let skipped = steps.iter().skip(index + 1).take_while(|step| label != Next && **step != At(label));
+            skipped.filter(|step| !matches!(step, At(_))).count() as u8
+        };
+        let jump = |code: u16, operand: u16, then: Label, otherwise: Label| {
+            SockFilter::new(code, distance(then), distance(otherwise), operand.into())
+        };
+        Some(match *step {
+            At(_) => return None,
+            Byte(offset) => SockFilter::new(0x30, 0, 0, offset),
+            Half(offset) => SockFilter::new(0x28, 0, 0, offset),
+            MeasureHeader => SockFilter::new(0xb1, 0, 0, 14),
+            ByteAfterHeader(offset) => SockFilter::new(0x50, 0, 0, offset),
+            HalfAfterHeader(offset) => SockFilter::new(0x48, 0, 0, offset),
+            IfEqual(operand, then, otherwise) => jump(0x15, operand, then, otherwise),
+            IfAtLeast(operand, then, otherwise) => jump(0x35, operand, then, otherwise),
+            IfAnySet(operand, then, otherwise) => jump(0x45, operand, then, otherwise),
+            Return(len) => SockFilter::new(0x06, 0, 0, len),
+        })
+    };
+    steps.iter().enumerate().filter_map(instruction).collect()
+}

@@ -1,0 +1,170 @@
+//! `roamcast demo --approaches`: the four ways for a Mobile IPv6 node to receive and send, under PIM-DM.
+//!
+//! A sender on link 1 streams to fixed hosts on links 1 and 2, and to a receiver whose home is link 4. The
+//! receiver moves to link 6 and on to link 1, and then the sender to link 6.
+
+mod copies;
+pub mod network;
+
+use std::ops::Range;
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail};
+use roamcast_wire::Family;
+use serde::Serialize;
+
+use self::copies::Copies;
+use self::network::Network;
+use crate::capture::Capture;
+use crate::demo::GROUP;
+use crate::plan::twin_socket;
+use crate::traffic::{Receiver, Stream, sender};
+
+pub const RATE: u32 = 200;
+/// Receiving and sending.
+pub const APPROACHES: [[&str; 2]; 4] =
+    [["local", "local"], ["tunnel", "tunnel"], ["local", "tunnel"], ["tunnel", "local"]];
+/// Longer than a membership lasts by default.
+const PATIENCE: Duration = Duration::from_secs(400);
+
+#[derive(Clone, Copy)]
+pub struct Timers {
+    pub name: &'static str,
+    /// For `[agent]`.
+    pub keys: &'static str,
+    /// Longer than a prune waits for another router to override it.
+    pub calm: Duration,
+}
+
+pub const TIMERS: [Timers; 2] = [
+    Timers { name: "default", keys: "", calm: Duration::from_secs(4) },
+    Timers {
+        name: "mobile",
+        keys: "mld.preset = \"mobile\"\npim = { override-interval = \"250ms\", propagation-delay = \"50ms\" }",
+        calm: Duration::from_secs(1),
+    },
+];
+
+#[derive(Clone, Copy)]
+pub struct Options<'a> {
+    pub binary: &'a Path,
+    /// The agents' `dataplane.mode`.
+    pub mode: &'a str,
+    pub approach: [&'static str; 2],
+    pub timers: Timers,
+    /// Where to save every frame of the run.
+    pub capture: Option<&'a Path>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct Outcome {
+    pub receive: &'static str,
+    pub send: &'static str,
+    pub timers: &'static str,
+    /// From the receiver's link up on link 6 to its first datagram.
+    pub join_delay_ms: f64,
+    /// For how long link 6 carries the stream after the receiver has left it.
+    pub leave_delay_s: f64,
+    /// The links that a datagram crosses to the receiver on link 6.
+    pub receiver_path: u8,
+    /// Copies after it has left link 6, beyond those that the network settles at.
+    pub receiver_wasted_copies: usize,
+    /// From the sender's link up on link 6 to the first datagram on link 2.
+    pub send_delay_ms: f64,
+    pub sender_path: u8,
+    pub sender_wasted_copies: usize,
+    /// Of all receivers together, over the whole run.
+    pub lost: usize,
+    pub duplicates: usize,
+    /// Of those, the ones that the moving receiver's socket got.
+    pub receiver_duplicates: usize,
+}
+
+struct Run {
+    stream: Stream,
+    copies: Copies,
+    calm: u32,
+}
+
+pub fn run(options: &Options<'_>) -> Result<Outcome> {
+    let (Options { approach: [receive, send], timers, .. }, group) = (*options, twin_socket(Family::V6, GROUP));
+    let network = Network::new(options.binary, Family::V6, options.mode, timers.keys)?;
+    let capture = options.capture.map(|_| Capture::start(&network.lab, None)).transpose()?;
+    let keys = format!("receive = \"{receive}\"\nsend = \"{send}\"");
+    let [source, roamer] = [network.node(1, &keys)?, network.node(4, &keys)?];
+    let hosts = [network.fixed_host(1, 50)?, network.fixed_host(2, 50)?];
+    let receivers = [&hosts[0], &hosts[1], &roamer.host].into_iter().map(|host| Receiver::open(host, group));
+    let receivers = receivers.collect::<Result<Vec<Receiver>>>()?;
+    // Connected, and so tied to the home address wherever the sender goes.
+    let (socket, copies) = (sender(&source.host)?, Copies::watch(&network, group.ip())?);
+    socket.connect(group)?;
+    let stream = Stream::paced(RATE, None, move |payload| _ = socket.send(payload));
+    let mut run = Run { stream, copies, calm: (timers.calm.as_secs_f64() * f64::from(RATE)) as u32 };
+    receivers.iter().try_for_each(|receiver| receiver.follow(&run.stream).map(drop))?;
+    let (Range { end: first, .. }, _) = run.settle(Some(6))?;
+    // Until the first assert, parallel routers both forward.
+    let duplicates = || receivers.iter().map(|receiver| receiver.reception(0..0).duplicates).collect::<Vec<usize>>();
+    let before = duplicates();
+
+    let join_delay_ms = run.delay(&receivers[2], roamer.move_onto(network.link(6))?)?;
+    let (settled, _) = run.settle(None)?;
+    let receiver_path = run.copies.path_length(settled.start, 6).context("link 6 does not get the stream")?;
+
+    let left = run.stream.sent();
+    roamer.move_onto(network.link(1))?;
+    let (settled, needed) = run.settle(Some(6))?;
+    let leave_delay_s = f64::from((run.copies.last_on(6) + 1).saturating_sub(left)) / f64::from(RATE);
+    let receiver_wasted_copies = run.copies.wasted(left..settled.end, needed);
+
+    let left = run.stream.sent();
+    let send_delay_ms = run.delay(&receivers[1], source.move_onto(network.link(6))?)?;
+    let (settled, needed) = run.settle(None)?;
+    receivers.iter().try_for_each(|receiver| receiver.follow(&run.stream).map(drop))?;
+    if let Some((capture, path)) = capture.zip(options.capture) {
+        capture.save(path)?;
+    }
+    let duplicates: Vec<usize> = duplicates().iter().zip(before).map(|(after, before)| after - before).collect();
+    Ok(Outcome {
+        receive,
+        send,
+        timers: timers.name,
+        join_delay_ms,
+        leave_delay_s,
+        receiver_path,
+        receiver_wasted_copies,
+        send_delay_ms,
+        sender_path: run.copies.path_length(settled.start, 2).context("link 2 does not get the stream")?,
+        sender_wasted_copies: run.copies.wasted(left..settled.end, needed),
+        lost: receivers.iter().map(|receiver| receiver.reception(first..settled.end).lost.len()).sum(),
+        duplicates: duplicates.iter().sum(),
+        receiver_duplicates: duplicates[2],
+    })
+}
+
+impl Run {
+    /// Waits until each datagram makes as many copies as the last, and none on the `quiet` link. Returns the
+    /// datagrams that showed it, and that many.
+    fn settle(&mut self, quiet: Option<u8>) -> Result<(Range<u32>, usize)> {
+        let (began, first) = (Instant::now(), self.stream.sent());
+        while began.elapsed() < PATIENCE {
+            // The latest may still be on their way.
+            let end = self.stream.sent();
+            self.stream.run_for(RATE / 5)?;
+            self.copies.update();
+            let calm = end.saturating_sub(self.calm)..end;
+            if let Some(copies) = self.copies.steady(calm.clone()).filter(|_| calm.start > first)
+                && quiet.is_none_or(|link| self.copies.last_on(link) < calm.start)
+            {
+                return Ok((calm, copies));
+            }
+        }
+        bail!("the tree has not settled after {PATIENCE:?}")
+    }
+
+    fn delay(&self, receiver: &Receiver, link_up: Instant) -> Result<f64> {
+        receiver.follow(&self.stream)?;
+        let resumed = receiver.first_sent_after(link_up).context("the stream did not resume")?;
+        Ok((resumed.at - link_up).as_micros() as f64 / 1000.0)
+    }
+}

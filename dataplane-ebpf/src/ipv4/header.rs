@@ -1,0 +1,197 @@
+//! The IPv4 header.
+
+use super::Addr;
+use crate::fingerprint::Identity;
+use crate::frame::Frame;
+use crate::headers::{Station, fold, word};
+
+pub const IP: usize = size_of::<Ip>();
+
+/// An IPv4 header without its options.
+#[repr(C, align(4))]
+#[derive(Clone, Copy, Default)]
+pub struct Ip {
+    version_and_length: u8,
+    tos: u8,
+    total_len: u16,
+    id: u16,
+    fragment: u16,
+    pub ttl: u8,
+    pub protocol: u8,
+    checksum: u16,
+    source: [u8; 4],
+    destination: [u8; 4],
+}
+
+impl Ip {
+    pub const ETHER_TYPE: u16 = 0x0800_u16.to_be();
+    /// The protocol of a packet that carries another.
+    pub const IN_IP: u8 = 4;
+    const DONT_FRAGMENT: u16 = 0x4000_u16.to_be();
+    const MORE_AND_OFFSET: u16 = 0x3fff_u16.to_be();
+    const OFFSET: u16 = 0x1fff_u16.to_be();
+    const TUNNEL_TTL: u8 = 64;
+
+    /// The header of a tunnel packet that is `total_len` bytes long.
+    #[inline(always)]
+    pub fn outer(ends: [[u8; 4]; 2], protocol: u8, tos: u8, total_len: u32, id: u16, dont_fragment: bool) -> Self {
+        let mut header = Self {
+            version_and_length: 0x45,
+            tos,
+            total_len: (total_len as u16).to_be(),
+            id: id.to_be(),
+            fragment: if dont_fragment { Self::DONT_FRAGMENT } else { 0 },
+            ttl: Self::TUNNEL_TTL,
+            protocol,
+            checksum: 0,
+            source: ends[0],
+            destination: ends[1],
+        };
+        header.checksum = !fold(header.sum());
+        header
+    }
+
+    #[inline(always)]
+    pub fn source(&self) -> Addr<'_> {
+        self.source
+    }
+
+    #[inline(always)]
+    pub fn destination(&self) -> Addr<'_> {
+        self.destination
+    }
+
+    #[inline(always)]
+    pub fn tos(&self) -> u8 {
+        self.tos
+    }
+
+    /// RFC 1112 §6.4.
+    #[inline(always)]
+    pub fn group_station(&self) -> Station {
+        let [_, b, c, d] = self.destination;
+        Station::new(&[0x01, 0x00, 0x5e, b & 0x7f, c, d])
+    }
+
+    /// Whether it starts a whole IPv4 packet within `available` bytes.
+    #[inline(always)]
+    pub fn fits(&self, available: u32) -> bool {
+        self.version_and_length >> 4 == 4
+            && self.header_len() >= IP
+            && self.header_len() as u32 <= self.total_len()
+            && self.total_len() <= available
+    }
+
+    /// Whether it fits, has no options, and carries `protocol`.
+    #[inline(always)]
+    pub fn is_plain(&self, protocol: u8, available: u32) -> bool {
+        self.version_and_length == 0x45 && self.protocol == protocol && self.fits(available)
+    }
+
+    /// Whether, as a tunnel's header, it may change the ECN field of the datagram inside: ECT(1) or CE.
+    #[inline(always)]
+    pub fn marks_inner(&self) -> bool {
+        self.tos & 1 != 0
+    }
+
+    #[inline(always)]
+    pub fn header_len(&self) -> usize {
+        usize::from(self.version_and_length & 0xf) * 4
+    }
+
+    #[inline(always)]
+    pub fn total_len(&self) -> u32 {
+        u32::from(u16::from_be(self.total_len))
+    }
+
+    #[inline(always)]
+    pub fn is_fragment(&self) -> bool {
+        self.fragment & Self::MORE_AND_OFFSET != 0
+    }
+
+    /// What a fingerprint takes of the header, and where the rest starts. It leaves out the options.
+    #[inline(always)]
+    pub fn identity<F: Frame>(&self, _: &F, _offset: usize) -> Identity<1> {
+        let [source, destination] =
+            [self.source, self.destination].map(|address| u64::from(u32::from_ne_bytes(address)));
+        Identity {
+            addresses: [source << 32 | destination],
+            fragment: u32::from(self.id) << 16 | u32::from(self.fragment & Self::MORE_AND_OFFSET),
+            protocol: self.protocol,
+            has_transport_header: self.fragment & Self::OFFSET == 0,
+            header_len: self.header_len(),
+        }
+    }
+
+    #[inline(always)]
+    pub fn dont_fragment(&self) -> bool {
+        self.fragment & Self::DONT_FRAGMENT != 0
+    }
+
+    #[inline(always)]
+    pub fn is_multicast(&self) -> bool {
+        self.destination[0] >> 4 == 0xe
+    }
+
+    #[inline(always)]
+    pub fn is_link_local(&self) -> bool {
+        matches!(self.destination, [224, 0, 0, _])
+    }
+
+    /// Whether the checksum is right for a header with no options.
+    #[inline(always)]
+    pub fn is_intact(&self) -> bool {
+        fold(self.sum()) == 0xffff
+    }
+
+    #[inline(always)]
+    pub fn set_tos(&mut self, tos: u8) {
+        self.note_change(word(0, self.tos), word(0, tos));
+        self.tos = tos;
+    }
+
+    #[inline(always)]
+    pub fn set_ttl(&mut self, ttl: u8) {
+        self.note_change(word(self.ttl, 0), word(ttl, 0));
+        self.ttl = ttl;
+    }
+
+    /// Gives a tunnel header of this agent's own making another end.
+    #[inline(always)]
+    pub fn redirect(&mut self, destination: [u8; 4], ttl: u8) {
+        (self.destination, self.ttl, self.checksum) = (destination, ttl, 0);
+        self.checksum = !fold(self.sum());
+    }
+
+    /// Updates the checksum by the difference (RFC 1624), so that a damaged header stays damaged.
+    #[inline(always)]
+    fn note_change(&mut self, old: u32, new: u32) {
+        if old != new {
+            self.checksum = !fold(u32::from(!self.checksum) + (old ^ 0xffff) + new);
+        }
+    }
+
+    /// What a sender leaves in the transport checksum for its device to complete.
+    #[inline(always)]
+    pub fn pseudo_header_sum(&self) -> u16 {
+        let payload = (self.total_len() as u16).wrapping_sub(self.header_len() as u16);
+        fold(self.address_sum() + word(0, self.protocol) + u32::from(payload.to_be()))
+    }
+
+    #[inline(always)]
+    fn sum(&self) -> u32 {
+        word(self.version_and_length, self.tos)
+            + u32::from(self.total_len)
+            + u32::from(self.id)
+            + u32::from(self.fragment)
+            + word(self.ttl, self.protocol)
+            + u32::from(self.checksum)
+            + self.address_sum()
+    }
+
+    #[inline(always)]
+    fn address_sum(&self) -> u32 {
+        let (source, destination) = (u32::from_ne_bytes(self.source), u32::from_ne_bytes(self.destination));
+        (source >> 16) + (source & 0xffff) + (destination >> 16) + (destination & 0xffff)
+    }
+}

@@ -1,0 +1,165 @@
+//! The headers of IPv4's tunnels: IP-in-IP (RFC 2003), UDP (RFC 3519), and a node's own inside its agent's.
+
+use aya_ebpf::bindings::{BPF_F_ADJ_ROOM_ENCAP_L3_IPV4, BPF_F_ADJ_ROOM_ENCAP_L4_UDP};
+use aya_ebpf::helpers::bpf_get_prandom_u32;
+use roamcast_abi::{Address, Hop, HopCounters, LinkPrefix, MOBILE_IP_PORT, Role};
+
+use super::{IP, Ip};
+use crate::arrival::Arrival;
+use crate::frame::Frame;
+use crate::headers::{ETHERNET, protocol};
+use crate::maps;
+
+/// The UDP header and the tunnel data header of RFC 3519 §3.3.
+#[repr(C)]
+#[derive(Clone, Copy)]
+struct UdpTunnel {
+    source_port: u16,
+    destination_port: u16,
+    len: u16,
+    checksum: u16,
+    kind: u8,
+    next_header: u8,
+    reserved: u16,
+}
+
+impl UdpTunnel {
+    const DATA: u8 = 4;
+
+    #[inline(always)]
+    fn new(source_port: u16, destination_port: u16, len: u32) -> Self {
+        Self {
+            source_port: source_port.to_be(),
+            destination_port: destination_port.to_be(),
+            len: (len as u16).to_be(),
+            checksum: 0,
+            kind: Self::DATA,
+            next_header: Ip::IN_IP,
+            reserved: 0,
+        }
+    }
+
+    #[inline(always)]
+    fn source_port(&self) -> u16 {
+        u16::from_be(self.source_port)
+    }
+
+    #[inline(always)]
+    fn destination_port(&self) -> u16 {
+        u16::from_be(self.destination_port)
+    }
+
+    #[inline(always)]
+    fn carries_ipv4(&self) -> bool {
+        self.kind == Self::DATA && self.next_header == Ip::IN_IP
+    }
+}
+
+/// For a tunnel packet, the bytes of its headers and the tunnel's hop, which may be `Hop::NONE`.
+#[inline(always)]
+pub fn recognise<F: Frame>(frame: &F, arrival: &Arrival) -> Option<(u32, u32)> {
+    let outer = &arrival.header;
+    // The kernel reassembles fragments and checks options; the controller then sends the packet back in.
+    if outer.is_fragment() || outer.header_len() != IP {
+        return None;
+    }
+    let (wrapping, port) = match outer.protocol {
+        Ip::IN_IP => (Hop::IP_IN_IP, 0),
+        protocol::UDP => {
+            let udp = frame.at::<UdpTunnel>(ETHERNET + IP).filter(|udp| udp.carries_ipv4())?;
+            let agents =
+                if arrival.interface.role == Role::ROAMING { udp.source_port() } else { udp.destination_port() };
+            (agents == MOBILE_IP_PORT).then_some((Hop::IP_IN_UDP, udp.source_port()))?
+        }
+        _ => return None,
+    };
+    let hop = roamcast_tunnel(u32::from_ne_bytes(outer.source()), port.into(), outer.is_multicast().into());
+    // A stranger's packet to a group is a datagram like any other.
+    (hop != Hop::NONE || !outer.is_multicast()).then_some((wrapping.into(), hop))
+}
+
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn roamcast_tunnel(source: u32, port: u32, is_to_group: u32) -> u32 {
+    let source = source.to_ne_bytes();
+    match is_to_group {
+        0 => maps::tunnel(source, port as u16),
+        _ if maps::has_prefix(LinkPrefix::PEERS, source) => Hop::TREE,
+        _ => Hop::NONE,
+    }
+}
+
+/// Bytes that a copy needs between its Ethernet header and the datagram.
+#[inline(always)]
+pub fn headroom(hop: &Hop, node: &Address) -> u32 {
+    u32::from(hop.overhead) + if node.is_none() { 0 } else { IP as u32 }
+}
+
+/// What tells offloads of the hop's headers.
+#[inline(always)]
+pub fn offload_flags(hop: &Hop) -> u32 {
+    BPF_F_ADJ_ROOM_ENCAP_L3_IPV4 | if hop.overhead == Hop::IP_IN_UDP { BPF_F_ADJ_ROOM_ENCAP_L4_UDP } else { 0 }
+}
+
+/// Fills the [`headroom`], and returns the packet's length.
+#[inline(always)]
+pub fn wrap<F: Frame>(frame: &F, datagram: &Ip, hop: &Hop, node: &Address, counters: &mut HopCounters) -> Option<u32> {
+    match (hop.overhead, node.is_none()) {
+        (0, true) => Some(datagram.total_len()),
+        // The same as below, which the compiler makes half as long for constants.
+        (Hop::IP_IN_IP, true) if !F::IS_TC => write(frame, datagram, hop, Hop::IP_IN_IP, None, counters),
+        (overhead, is_shared) => write(frame, datagram, hop, overhead, (!is_shared).then(|| node.v4()), counters),
+    }
+}
+
+/// Turns a packet that was wrapped for `Hop::TREE` to its datagram's group.
+#[inline(always)]
+pub fn address_to_group<F: Frame>(frame: &F, datagram: &Ip, ttl: u8) -> Option<()> {
+    frame.at::<Ip>(ETHERNET).map(|outer| outer.redirect(datagram.destination(), ttl))
+}
+
+/// Writes the tunnel's `overhead` bytes of header, and one more to `node`. Returns the packet's length.
+#[inline(always)]
+fn write<F: Frame>(
+    frame: &F,
+    datagram: &Ip,
+    hop: &Hop,
+    overhead: u16,
+    node: Option<[u8; 4]>,
+    counters: &mut HopCounters,
+) -> Option<u32> {
+    let nested_len = datagram.total_len() + if node.is_some() { IP as u32 } else { 0 };
+    let len = nested_len + u32::from(overhead);
+    // RFC 2003 §3.1 copies DF, but no multicast sender hears the ICMP error that it would cause.
+    let whole = !datagram.is_multicast() && datagram.dont_fragment() && node.is_none();
+    let id = if whole { 0 } else { next_id(&mut counters.ip_id) };
+
+    let mut nested_at = ETHERNET;
+    if overhead != 0 {
+        let udp = overhead == Hop::IP_IN_UDP;
+        let carried = if udp { protocol::UDP } else { Ip::IN_IP };
+        *frame.at(ETHERNET)? =
+            Ip::outer([hop.source.v4(), hop.destination.v4()], carried, datagram.tos(), len, id, whole);
+        nested_at += IP;
+        if udp {
+            *frame.at(ETHERNET + IP)? = UdpTunnel::new(hop.source_port, hop.destination_port, len - IP as u32);
+            nested_at += size_of::<UdpTunnel>();
+        }
+    }
+    if let Some(node) = node {
+        let ends = [maps::settings().address.v4(), node];
+        *frame.at(nested_at)? = Ip::outer(ends, Ip::IN_IP, datagram.tos(), nested_len, id, whole);
+    }
+    Some(len)
+}
+
+/// Each CPU counts for each hop from a random start, so that their fragments are unlikely to be confused.
+#[inline(always)]
+fn next_id(id: &mut u64) -> u16 {
+    if *id == 0 {
+        // SAFETY: the helper takes no arguments.
+        *id = unsafe { bpf_get_prandom_u32() }.into();
+    }
+    *id = id.wrapping_add(1);
+    *id as u16
+}

@@ -1,0 +1,48 @@
+//! Under PIM, a source's datagrams are forwarded only from the interface that leads back to it.
+
+use roamcast_abi::{Hop, LinkPrefix, Notice, Reason, SlowPath};
+
+use crate::arrival::Arrival;
+use crate::ip::for_map;
+use crate::verdict::Stop;
+use crate::{clock, maps};
+
+/// How often the controller hears that a source still sends, and that it arrives where it should not.
+const REPORT_INTERVALS_MS: [u32; 2] = [1000, 50];
+
+/// `home_link` is the hop of the link that a reverse tunnel's datagram counts as coming from.
+#[inline(never)]
+pub fn check(arrival: &Arrival, home_link: u32, is_tc: bool) -> Result<(), Stop> {
+    let (source, group) = (arrival.header.source(), arrival.header.destination());
+    let home_link = maps::HOPS.get(home_link).filter(|_| home_link != Hop::NONE);
+    let ifindex = home_link.map_or(arrival.interface.ifindex, |hop| hop.ifindex);
+    let Some(known) = maps::source(group, source) else {
+        if maps::has_prefix(LinkPrefix::SCOPED, group) {
+            return Ok(());
+        } else if !is_tc {
+            return Err(Stop::PASS);
+        } else if SlowPath::is_held(arrival.ethernet.source.octets()) {
+            return Err(Stop::drop(Reason::WrongInterface));
+        }
+        report(arrival, ifindex);
+        return Err(Stop::HOLD);
+    };
+    let is_wrong = usize::from(known.ifindex != ifindex);
+    let now = clock::coarse_ms() as u32;
+    if now.wrapping_sub(known.reported_ms[is_wrong]) >= REPORT_INTERVALS_MS[is_wrong] && report(arrival, ifindex) {
+        known.reported_ms[is_wrong] = now;
+    }
+    if is_wrong == 0 { Ok(()) } else { Err(arrival.refuse(Reason::WrongInterface)) }
+}
+
+#[inline(never)]
+fn report(arrival: &Arrival, ifindex: u32) -> bool {
+    maps::notify(&Notice {
+        group: for_map(arrival.header.destination()),
+        source: for_map(arrival.header.source()),
+        subject: ifindex,
+        kind: Notice::DATAGRAM,
+        mac: arrival.ethernet.source.octets(),
+        ttl: arrival.header.ttl.into(),
+    })
+}

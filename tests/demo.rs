@@ -87,6 +87,34 @@ fn tshark_finds_nothing_malformed_in_it() {
 }
 
 #[test]
+fn it_runs_in_ipv6() {
+    with_cpus(true, || {
+        let dir = tempfile::tempdir()?;
+        let output = demo(dir.path()).args(["--family", "6", "--json", "--capture", "demo.pcap"]).output()?;
+        assert!(output.status.success(), "{output:?}");
+        let rows: Vec<Value> = serde_json::from_slice(&output.stdout)?;
+        let number = |row: &Value, key: &str| row[key].as_f64().unwrap();
+        assert_eq!((rows.len(), &rows[0]["home_address"]), (5, &json!("2001:db8:0:1::10")));
+        for row in &rows {
+            assert!(row["duplicates"] == 0 && row["lost_at_rest"] == 0 && row["through_userspace"] == 0, "{row}");
+            assert!(number(row, "tunnel_copies") < 0.7 * number(row, "received_away"), "{row}");
+        }
+        let kinds = [
+            "mip6.mhtype == 5",
+            "mip6.mhtype == 6",
+            "udp.port == 434",
+            "icmpv6.type == 133",
+            "icmpv6.type == 134",
+            "icmpv6.type == 136",
+            "icmpv6.type == 130",
+            "icmpv6.type == 143",
+            "ipv6.nxt == 41",
+        ];
+        crate::other_software::assert_well_formed(&dir.path().join("demo.pcap"), &kinds)
+    });
+}
+
+#[test]
 fn ctrl_c_leaves_nothing_behind() {
     with_cpus(false, || {
         let dir = tempfile::tempdir()?;

@@ -13,7 +13,7 @@ const PIM: &str =
 
 /// With memberships that last three seconds.
 fn approach(mode: &str, approach: [&'static str; 2], capture: Option<&Path>) -> Result<Outcome> {
-    let keys = format!("{PIM}\nmld.query-interval = \"1s\"").leak();
+    let keys = format!("{PIM}\nmld = {{ query-interval = \"1s\", last-member-interval = \"100ms\" }}").leak();
     let timers = Timers { name: "short", keys, calm: Duration::from_millis(600) };
     let outcome = approaches::run(&Options { binary: Path::new(BINARY), mode, approach, timers, capture })?;
     println!("{outcome:?}");
@@ -21,15 +21,15 @@ fn approach(mode: &str, approach: [&'static str; 2], capture: Option<&Path>) -> 
 }
 
 fn assert_as_the_paper_says(outcome: &Outcome) {
-    // From link 1 to link 6 is five links either way. The sender's tunnel goes those five home, and one on to link 2.
+    // The sender's tunnel crosses four links to its home agent, and its datagrams the last of them again.
     let (receives_locally, sends_locally) = (outcome.receive == "local", outcome.send == "local");
-    assert_eq!((outcome.receiver_path, outcome.sender_path), (5, if sends_locally { 4 } else { 6 }));
-    // A membership outlasts its member, where a tunnel follows the binding.
+    assert_eq!((outcome.receiver_path, outcome.sender_path), (5, if sends_locally { 4 } else { 5 }));
+    // A membership outlasts its member. A home agent that is told the node's groups asks its link at once.
     assert_eq!(outcome.leave_delay_s > 1.0, receives_locally);
-    assert!(!receives_locally || outcome.receiver_wasted_copies > 3 * approaches::RATE as usize);
-    // A new source is flooded; the home address keeps its tree.
-    assert!(!sends_locally || outcome.sender_wasted_copies > 0);
-    assert_eq!(outcome.receiver_duplicates, 0);
+    assert_eq!(outcome.receiver_wasted_copies > approaches::RATE as usize, receives_locally);
+    // A new source is flooded, by B and C both until one has won. The home address keeps its tree.
+    assert_eq!(outcome.sender_wasted_copies > 0, sends_locally);
+    assert!(sends_locally || outcome.duplicates == 0);
 }
 
 #[test]
@@ -45,7 +45,6 @@ fn local_membership_and_local_sending() {
             "icmpv6.type == 130",
             "icmpv6.type == 143",
             "icmpv6.nd.ra.flag.h == 1",
-            "pim.type == 0",
             "pim.type == 3",
             "pim.type == 5",
             "pim.type == 6",

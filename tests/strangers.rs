@@ -256,9 +256,10 @@ fn tunnels_open_only_for_peers_and_what_was_asked_of_them(site: &Site) -> Result
         sender(&site.source)?.send_to(&message, (twin(family, peer), PORT))?;
         await_rejected(&home, reason, count)?;
     }
+    // An IPv6 node is the end of a tunnel too.
     assert_eq!(
         (row(&home.daemon, GROUP)?["outputs"].clone(), home.daemon.show("peers")?.len()),
-        (listed(&home, &["198.18.0.2"]), 1)
+        (listed(&home, &["198.18.0.2"]), family.pick(1, 2))
     );
 
     send(peer, &foreign, &udp(SOURCE, GROUP, b"genuine"))?;

@@ -1,12 +1,14 @@
 use std::fs;
 
-use roamcast_protocol::config::Strategy;
+use roamcast_protocol::config::{Strategy, Way};
 use roamcast_wire::auth::{Algorithm, Between};
 
 use super::*;
 
 const AGENT: &str = include_str!("../../../deploy/examples/agent.toml");
 const NODE: &str = include_str!("../../../deploy/examples/node.toml");
+const AGENT_6: &str = include_str!("../../../deploy/examples/agent-ipv6.toml");
+const NODE_6: &str = include_str!("../../../deploy/examples/node-ipv6.toml");
 const KEY: &str = "00112233445566778899aabbccddeeff";
 
 fn load(bytes: impl AsRef<[u8]>) -> Result<Config, Error> {
@@ -34,6 +36,31 @@ fn the_examples_load() {
     assert!(agent.peer("198.18.1.1".parse().unwrap()).is_none());
     assert_eq!(load(NODE).unwrap().summary(), "node 198.18.1.10/24 on wlan0; home agent 198.18.0.1");
     assert!(!format!("{config:?}").contains(KEY));
+}
+
+#[test]
+fn the_examples_for_ipv6_load_and_take_no_key_of_ipv4() {
+    let Role::Agent(agent) = load(AGENT_6).unwrap().role else { panic!("not an agent") };
+    assert_eq!(
+        (agent.membership.query_interval.as_secs(), agent.pim.map(|pim| pim.prune_holdtime.as_secs())),
+        (10, Some(210))
+    );
+    assert!(["ff02::fb", "ff12::1"].iter().all(|group| agent.is_scoped(group.parse().unwrap())));
+    let Role::Node(node) = load(NODE_6.replace("\"tunnel\" ", "\"Local\"")).unwrap().role else { panic!("not a node") };
+    assert_eq!(
+        (node.receive, node.send, node.nai.as_ref()),
+        (None, Way::Local, agent.names.get(&node.home_address.addr()))
+    );
+    for (text, remedy) in [
+        (format!("{NODE_6}force-udp = true"), "this is for IPv4"),
+        (format!("{NODE_6}lifetime = \"3s\""), "from 4s"),
+        (format!("{NODE}send = \"local\""), "this is for IPv6"),
+        (NODE_6.replace("\"2001:db8::1\"", "\"fe80::1\""), "not a host's address"),
+        (AGENT_6.replace("preset = \"mobile\"", "version = 3"), "from 1 to 2"),
+    ] {
+        let error = load(text).unwrap_err().to_string();
+        assert!(error.contains(remedy), "{error}");
+    }
 }
 
 #[test]
@@ -82,7 +109,9 @@ fn each_mistake_names_its_line_and_remedy_and_never_a_key() {
         ("[[agent.peer]]", &second_node, "again", "listed twice"),
         ("\"eth1\"", "\"eth0\" # again", "again", "used twice"),
         ("198.18.0.0/24", "198.18.0.9/24", "0.9/24", "write \"198.18.0.0/24\""),
-        ("\"198.18.0.1\"", "\"2001:db8::1\"", "2001", "IPv4 address"),
+        ("\"198.18.1.10\"", "\"2001:db8::1\"", "2001", "one daemon for each family"),
+        ("strategy = \"mom\"", "mld = { version = 1 }", "mld", "this is for IPv6"),
+        ("strategy = \"mom\"", "pim = { prune-time = \"9s\" }", "pim", "add routing"),
         ("mode = \"auto\"", "max-skew = 50", "max-skew", "such as \"50ms\""),
         ("mode = \"auto\"", "max-skew = \"1h\"", "max-skew", "from 10ms to 10s"),
         ("strategy = \"mom\"", "mma.join = \"often\"", "often", "`mma.join`: \"often\" is not a rule"),

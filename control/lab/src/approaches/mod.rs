@@ -1,7 +1,7 @@
 //! `roamcast demo --approaches`: the four ways for a Mobile IPv6 node to receive and send, under PIM-DM.
 //!
 //! A sender on link 1 streams to fixed hosts on links 1 and 2, and to a receiver whose home is link 4. The
-//! receiver moves to link 6 and on to link 1, and then the sender to link 6.
+//! sender moves to link 6 and back, and then the receiver moves there.
 
 mod copies;
 pub mod network;
@@ -64,11 +64,11 @@ pub struct Outcome {
     pub timers: &'static str,
     /// From the receiver's link up on link 6 to its first datagram.
     pub join_delay_ms: f64,
-    /// For how long link 6 carries the stream after the receiver has left it.
+    /// For how long link 4 carries the stream after the receiver has left it.
     pub leave_delay_s: f64,
     /// The links that a datagram crosses to the receiver on link 6.
     pub receiver_path: u8,
-    /// Copies after it has left link 6, beyond those that the network settles at.
+    /// Copies after its move, beyond those that the network settles at.
     pub receiver_wasted_copies: usize,
     /// From the sender's link up on link 6 to the first datagram on link 2.
     pub send_delay_ms: f64,
@@ -77,8 +77,6 @@ pub struct Outcome {
     /// Of all receivers together, over the whole run.
     pub lost: usize,
     pub duplicates: usize,
-    /// Of those, the ones that the moving receiver's socket got.
-    pub receiver_duplicates: usize,
 }
 
 struct Run {
@@ -104,41 +102,37 @@ pub fn run(options: &Options<'_>) -> Result<Outcome> {
     receivers.iter().try_for_each(|receiver| receiver.follow(&run.stream).map(drop))?;
     let (Range { end: first, .. }, _) = run.settle(Some(6))?;
     // Until the first assert, parallel routers both forward.
-    let duplicates = || receivers.iter().map(|receiver| receiver.reception(0..0).duplicates).collect::<Vec<usize>>();
+    let duplicates = || receivers.iter().map(|receiver| receiver.reception(0..0).duplicates).sum::<usize>();
     let before = duplicates();
-
-    let join_delay_ms = run.delay(&receivers[2], roamer.move_onto(network.link(6))?)?;
-    let (settled, _) = run.settle(None)?;
-    let receiver_path = run.copies.path_length(settled.start, 6).context("link 6 does not get the stream")?;
-
-    let left = run.stream.sent();
-    roamer.move_onto(network.link(1))?;
-    let (settled, needed) = run.settle(Some(6))?;
-    let leave_delay_s = f64::from((run.copies.last_on(6) + 1).saturating_sub(left)) / f64::from(RATE);
-    let receiver_wasted_copies = run.copies.wasted(left..settled.end, needed);
 
     let left = run.stream.sent();
     let send_delay_ms = run.delay(&receivers[1], source.move_onto(network.link(6))?)?;
     let (settled, needed) = run.settle(None)?;
+    let sender_path = run.copies.path_length(settled.start, 2).context("link 2 does not get the stream")?;
+    let sender_wasted_copies = run.copies.wasted(left..settled.end, needed);
+    source.move_onto(network.link(1))?;
+    run.settle(Some(6))?;
+
+    let left = run.stream.sent();
+    let join_delay_ms = run.delay(&receivers[2], roamer.move_onto(network.link(6))?)?;
+    let (settled, needed) = run.settle(Some(4))?;
     receivers.iter().try_for_each(|receiver| receiver.follow(&run.stream).map(drop))?;
     if let Some((capture, path)) = capture.zip(options.capture) {
         capture.save(path)?;
     }
-    let duplicates: Vec<usize> = duplicates().iter().zip(before).map(|(after, before)| after - before).collect();
     Ok(Outcome {
         receive,
         send,
         timers: timers.name,
         join_delay_ms,
-        leave_delay_s,
-        receiver_path,
-        receiver_wasted_copies,
+        leave_delay_s: f64::from((run.copies.last_on(4) + 1).saturating_sub(left)) / f64::from(RATE),
+        receiver_path: run.copies.path_length(settled.start, 6).context("link 6 does not get the stream")?,
+        receiver_wasted_copies: run.copies.wasted(left..settled.end, needed),
         send_delay_ms,
-        sender_path: run.copies.path_length(settled.start, 2).context("link 2 does not get the stream")?,
-        sender_wasted_copies: run.copies.wasted(left..settled.end, needed),
+        sender_path,
+        sender_wasted_copies,
         lost: receivers.iter().map(|receiver| receiver.reception(first..settled.end).lost.len()).sum(),
-        duplicates: duplicates.iter().sum(),
-        receiver_duplicates: duplicates[2],
+        duplicates: duplicates() - before,
     })
 }
 

@@ -3,18 +3,21 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use crate::packets::{Injector, udp};
+use crate::packets::{Injector, Shape, datagram};
 use crate::support::*;
 
 on_both_paths! {
-    tunnels_rest_while_the_agent_is_on_the_tree,
     tunnels_resume_when_the_tree_fails,
-    tunnels_rest_while_another_router_forwards,
     one_of_two_agents_on_a_link_yields,
 }
 
+once_more_in_ipv6! {
+    tunnels_rest_while_the_agent_is_on_the_tree,
+    tunnels_rest_while_another_router_forwards,
+}
+
 fn tunnels_rest_while_the_agent_is_on_the_tree(site: &Site) -> Result<()> {
-    let [home, foreign] = agents(site, "igmp.last-member-interval = \"100ms\"");
+    let [home, foreign] = agents(site, &membership(site.lab.family, "last-member-interval = \"100ms\""));
     let _wire = impair_tree(site, &foreign, None, || Some(Duration::from_millis(60)))?;
     let (Member { receiver, node }, fixed) =
         (Member::at(site, &home, 10, &foreign)?, site.fixed_host(&foreign.router, 50)?);
@@ -63,7 +66,7 @@ fn tunnels_rest_while_another_router_forwards(site: &Site) -> Result<()> {
     std::thread::scope(|scope| {
         scope.spawn(|| {
             wait_until("the tunnel rests", || {
-                router.multicast(&udp(SOURCE, GROUP, &[], |_| {}))?;
+                router.multicast(&datagram(site.lab.family, SOURCE, GROUP, &[], Shape::default()))?;
                 Ok(rests.load(Ordering::Relaxed))
             })
         });

@@ -1,13 +1,18 @@
 //! What is particular to Mobile IPv6.
 
+use std::net::UdpSocket;
+
 use etherparse::IpNumber;
 use roamcast_lab::site::{NODE_KEY, NODE_SPI, node_config};
+use roamcast_linux::device::{Offload, set_offload};
 use roamcast_wire::discovery::{Advertisement, Discovery};
 use roamcast_wire::ipv6;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Query, Version};
 use roamcast_wire::mobility::{Fault, Mobility};
+use roamcast_wire::nd::Neighbour;
 use roamcast_wire::registration::Code;
+use socket2::SockRef;
 
 use crate::datagrams::assert_large_arrive;
 use crate::packets::*;
@@ -28,6 +33,9 @@ scenarios! {
     route_optimisation_gets_binding_errors,
     older_listeners_and_queriers_are_understood,
     a_name_must_match,
+    a_second_router_on_the_link_causes_no_move,
+    a_socket_that_names_the_interface_sends_once,
+    a_tunnel_carries_no_neighbour_discovery,
     a_node_leaves_its_host_as_it_found_it,
     both_families_share_a_router,
 }
@@ -263,6 +271,74 @@ fn a_name_must_match(site: &Site) -> Result<()> {
     let status = Code::HA_NODE_FAILED_AUTHENTICATION.number(V6).to_string();
     wait_until("the other is denied", || Ok(other.daemon.counter("registrations_total", &[&status])? > 0))?;
     assert_eq!((status.as_str(), home.daemon.show("bindings")?.len()), ("146", 1));
+    Ok(())
+}
+
+fn a_second_router_on_the_link_causes_no_move(site: &Site) -> Result<()> {
+    let ([home], (router, advertisements)) = (agents(site, ""), plain_router(site, 2)?);
+    let Member { receiver, node } = Member::new(site.node(1, 10, 1, "")?)?;
+    home.daemon.status()?;
+    node.move_onto(&router.link)?;
+    // It is not heard again, like a router that answers late.
+    advertisements.stop();
+    let (stream, injector) =
+        (Stream::start(&site.source, GROUP, 1000)?, Injector::on(&site.fixed_host(&router, 50)?, "eth0")?);
+    let first = receiver.follow(&stream)?;
+    for (from, prefix, lifetime) in
+        [("fe80::2", "2001:db8:0:2::/64", 1800), ("fe80::3", "fd00::/64", 0), ("fe80::4", "fd01::/64", 1800)]
+    {
+        let heard = Advertisement { lifetime, prefixes: vec![prefix.parse()?], ..Advertisement::default() };
+        injector
+            .multicast(&Packet::discovery(from.parse()?, V6.all_nodes(), Discovery::Advertisement(heard)).emit())?;
+        stream.run_for(300)?;
+    }
+    assert_whole(&receiver, &stream, first);
+    assert_eq!(node.handoffs()?, 1);
+    Ok(())
+}
+
+/// The kernel gives it the care-of address, or the one that it is bound to, and may leave the checksum to the device.
+fn a_socket_that_names_the_interface_sends_once(site: &Site) -> Result<()> {
+    let [home, foreign] = agents(site, "");
+    [&home, &foreign].iter().try_for_each(|agent| agent.daemon.status().map(drop))?;
+    for (number, way, is_bound) in [(10, "tunnel", false), (11, "local", true), (12, "local", false)] {
+        let node = site.node(1, number, 1, &format!("send = \"{way}\""))?;
+        node.host.enter(|| Ok(set_offload("wlan0", Offload::TransmitChecksum, true)?))?;
+        node.move_to(&foreign)?;
+        let own = if is_bound { twin(V6, node.address) } else { V6.unspecified() };
+        let socket = node.host.enter(|| Ok(UdpSocket::bind((own, 0))?))?;
+        SockRef::from(&socket).set_multicast_if_v6(node.host.link("wlan0")?.ifindex)?;
+        SockRef::from(&socket).set_multicast_hops_v6(16)?;
+        let (listener, to) = (Receiver::open(&site.source, group(number))?, twin_socket(V6, group(number)));
+        assert_flows(&listener, &Stream::paced(1000, None, move |payload| _ = socket.send_to(payload, to)));
+        let source =
+            if way == "local" { node.daemon.status()?["care_of"][0].clone() } else { json!(twin(V6, node.address)) };
+        assert!(listener.arrivals().iter().all(|arrival| json!(arrival.from.ip()) == source));
+    }
+    Ok(())
+}
+
+/// The outer source is easily forged.
+fn a_tunnel_carries_no_neighbour_discovery(site: &Site) -> Result<()> {
+    let [home, foreign] = agents(site, "");
+    let Member { node, .. } = Member::at(site, &home, 10, &foreign)?;
+    let (link, injector) =
+        (Capture::start(&site.lab, Some(&home.router.downlink))?, Injector::on(&site.source, "eth0")?);
+    let lie = Neighbour::Advertisement { target: twin(V6, [198, 18, 1, 1]), mac: Some(injector.mac), solicited: false };
+    for group in [V6.all_nodes(), twin(V6, *GROUP.ip())] {
+        let inner = Packet::neighbour(twin(V6, node.address), group, lie).emit();
+        injector.packet(
+            mac(&home.router.host, "eth0"),
+            &ip::encapsulate(care_of(&home)?.parse()?, twin(V6, home.router.address), &inner),
+        )?;
+    }
+    await_drops(&home.daemon, "link_local", 1)?;
+    let ttls = || {
+        let packets =
+            captured(&link, IpNumber::IPV6_ICMP).into_iter().filter(|(_, packet)| packet.ends_with(&injector.mac.0));
+        packets.map(|(_, packet)| packet[7]).collect::<Vec<u8>>()
+    };
+    assert_eq!(wait_for("the other has come", || Ok(Some(ttls()).filter(|ttls| !ttls.is_empty())))?, [254]);
     Ok(())
 }
 

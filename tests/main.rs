@@ -14,6 +14,13 @@ macro_rules! in_both_families {
     };
 }
 
+/// For those in which the family matters to the controller alone: IPv6 takes one path.
+macro_rules! once_more_in_ipv6 {
+    ($($scenarios:tt)*) => {
+        scenarios!([(xdp, "xdp", V4), (tc, "tc", V4), (xdp_ipv6, "xdp", V6)] $($scenarios)*);
+    };
+}
+
 macro_rules! in_ipv6 {
     ($($scenarios:tt)*) => {
         scenarios!([(xdp, "xdp", V6), (tc, "tc", V6)] $($scenarios)*);

@@ -6,7 +6,6 @@ use etherparse::IpNumber;
 use roamcast_linux::ip_socket::{block_source, join_source};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Query, Version};
-use socket2::SockRef;
 
 use crate::packets::*;
 use crate::support::*;
@@ -17,8 +16,11 @@ on_both_paths! {
     reports_upstream_follow_the_queriers_version,
     a_snooping_switch_passes_what_is_wanted,
     thousands_of_groups_are_joined_upstream,
-    source_filters_hold_end_to_end,
     a_report_with_a_priority_tag_counts_and_one_of_another_vlan_does_not,
+}
+
+once_more_in_ipv6! {
+    source_filters_hold_end_to_end,
 }
 
 const QUICK: &str =
@@ -175,15 +177,20 @@ fn source_filters_hold_end_to_end(site: &Site) -> Result<()> {
         )?;
         assert_flows(receiver, &Stream::start(&site.source, group, 1000)?);
     }
-    assert!(captured(&on_link, IpNumber::UDP).iter().all(|(_, packet)| header(packet).source != other.octets()));
+    assert!(
+        captured(&on_link, IpNumber::UDP)
+            .iter()
+            .all(|(_, packet)| ip::parse(packet).unwrap().source != twin(family, other))
+    );
     assert_eq!([drops(&home.daemon, "no_members")?, drops(&foreign.daemon, "not_subscribed")?], [2, 2]);
 
     // A second socket widens the filter, and only by its own source.
     let second = Receiver::bind(&node.host, specific)?;
-    SockRef::from(&second.socket).join_ssm_v4(&other, specific.ip(), &Ipv4Addr::UNSPECIFIED)?;
+    join_source(&second.socket, twin(family, *specific.ip()), twin(family, other))?;
     wait_until("the other source comes too", || {
-        injector.multicast(&udp(other, specific, b"wanted", |_| {}))?;
-        Ok(!second.arrivals().is_empty() && sources(&foreign, specific) == "only 198.18.0.100 198.18.0.101")
+        injector.multicast(&datagram(family, other, specific, b"wanted", Shape::default()))?;
+        Ok(!second.arrivals().is_empty()
+            && sources(&foreign, specific) == twin_text(family, "only 198.18.0.100 198.18.0.101"))
     })
 }
 

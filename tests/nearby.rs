@@ -13,13 +13,16 @@ use crate::support::*;
 
 on_both_paths! {
     remote_subscription_waits_for_the_tree,
-    mma_keeps_its_forwarder_and_bridges_a_join,
-    a_slow_node_causes_a_join_and_a_fast_one_none,
-    locality_bridges_the_join_and_holds_the_tree,
     a_node_roams_between_strategies,
     each_range_has_its_own_strategy,
     a_dead_forwarder_gives_way_to_the_tree,
     a_standard_nodes_groups_are_handed_over,
+}
+
+once_more_in_ipv6! {
+    mma_keeps_its_forwarder_and_bridges_a_join,
+    a_slow_node_causes_a_join_and_a_fast_one_none,
+    locality_bridges_the_join_and_holds_the_tree,
 }
 
 const GRAFT: Duration = Duration::from_secs(1);
@@ -43,7 +46,7 @@ fn stops<const N: usize>(site: &Site, keys: [&str; N]) -> [Stop; N] {
     std::array::from_fn(|index| {
         let router = site.router(index as u8 + 1).unwrap();
         let upstream = SlowUpstream::insert(site, &router, GRAFT).unwrap();
-        let keys = format!("igmp.last-member-interval = \"100ms\"\n{}", keys[index]);
+        let keys = format!("{}\n{}", membership(site.lab.family, "last-member-interval = \"100ms\""), keys[index]);
         Stop { agent: site.start(router, &keys).unwrap(), upstream }
     })
 }
@@ -87,12 +90,8 @@ impl<const N: usize> Tour<N> {
 
 #[track_caller]
 fn resumption(receiver: &Receiver, link_up: Instant) -> (u32, Duration) {
-    let first = || {
-        let arrivals = receiver.arrivals();
-        let arrival = arrivals.iter().find(|arrival| arrival.sent().is_some_and(|sent| sent > link_up));
-        Ok(arrival.map(|arrival| (arrival.number().unwrap(), arrival.at - link_up)))
-    };
-    wait_for("the stream resumes", first).unwrap()
+    let first = wait_for("the stream resumes", || Ok(receiver.first_sent_after(link_up))).unwrap();
+    (first.number().unwrap(), first.at - link_up)
 }
 
 fn remote_subscription_waits_for_the_tree(site: &Site) -> Result<()> {

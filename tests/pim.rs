@@ -5,9 +5,21 @@ use std::path::Path;
 use roamcast_lab::approaches::network::Network;
 use roamcast_lab::approaches::{self, Options, Outcome, Timers};
 
+use roamcast_wire::link::{Packet, Payload};
+use roamcast_wire::pim::{self, Hello, Message};
+
 use crate::packets::*;
+use crate::strangers::await_rejected;
 use crate::support::*;
 
+scenarios! {
+    [(ipv4, "tc", V4), (ipv6, "xdp", V6)]
+    strategies_work_under_it,
+    only_routers_on_a_link_are_heard,
+    a_visited_link_that_has_the_group_gets_no_second_copy,
+}
+
+const ROUTING: &str = "routing = \"pim-dm\"\npim.triggered-hello-delay = \"100ms\"";
 const PIM: &str =
     "pim = { triggered-hello-delay = \"100ms\", override-interval = \"200ms\", propagation-delay = \"100ms\" }";
 
@@ -29,7 +41,7 @@ fn assert_as_the_paper_says(outcome: &Outcome) {
     assert_eq!(outcome.receiver_wasted_copies > approaches::RATE as usize, receives_locally);
     // A new source is flooded, by B and C both until one has won. The home address keeps its tree.
     assert_eq!(outcome.sender_wasted_copies > 0, sends_locally);
-    assert!(sends_locally || outcome.duplicates == 0);
+    assert!(outcome.duplicates <= if sends_locally { approaches::RATE as usize } else { 0 });
 }
 
 #[test]
@@ -81,7 +93,7 @@ fn a_tree_is_built_and_mended_in_ipv6() {
 
 fn a_tree_is_built_and_mended(family: Family, mode: &str) -> Result<()> {
     let keys = PIM.replace(" }", ", state-refresh-interval = \"1s\", prune-time = \"4s\" }");
-    let keys = format!("{keys}\n{}.last-member-interval = \"100ms\"", family.pick("igmp", "mld"));
+    let keys = format!("{keys}\n{}", membership(family, "last-member-interval = \"100ms\""));
     let network = Network::new(Path::new(BINARY), family, mode, &keys)?;
     let [_, b, c, d, e] = &network.routers[..] else { unreachable!() };
     let [source, near, far] = [1, 4, 6].map(|link| network.fixed_host(link, 50).unwrap());
@@ -136,4 +148,82 @@ fn a_tree_is_built_and_mended(family: Family, mode: &str) -> Result<()> {
         &network.lab.dir().join("pim.pcap"),
         &kinds.each_ref().map(String::as_str),
     )
+}
+
+/// With a source behind one agent, so that the others have it by PIM.
+fn strategies_work_under_it(site: &Site) -> Result<()> {
+    let agents = ["mom", "mom", "remote", "mom"].map(|strategy| format!("strategy = \"{strategy}\"\n{ROUTING}"));
+    let [home, tunnelled, joining, origin] =
+        std::array::from_fn(|index| site.agent(index as u8 + 1, &agents[index]).unwrap());
+    for agent in [&home, &tunnelled, &joining, &origin] {
+        wait_until("it knows the others", || Ok(agent.daemon.show("neighbours")?.len() == 3))?;
+    }
+    let Member { receiver, node } = Member::at(site, &home, 10, &tunnelled)?;
+    let stream = Stream::start(&site.fixed_host(&origin.router, 50)?, GROUP, 1000)?;
+    assert_flows(&receiver, &stream);
+    await_feeds(&tunnelled, &["198.18.0.1"])?;
+    node.move_to(&joining)?;
+    assert_flows(&receiver, &stream);
+    await_idle_tunnels(&home, &stream)?;
+    assert_eq!(drops(&node.daemon, "duplicate")?, 0);
+
+    drop(receiver);
+    wait_until("the source's router is pruned", || Ok(row(&origin.daemon, GROUP)?["outputs"] == json!([])))
+}
+
+fn only_routers_on_a_link_are_heard(site: &Site) -> Result<()> {
+    let (router, family) = (site.router(1)?, site.lab.family);
+    let config = format!("limits.groups = 2\n{}", site.agent_config(1, ROUTING));
+    let agent = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };
+    agent.daemon.status()?;
+    let visitor = site.fixed_host(&agent.router, 50)?;
+    let [upstream, on_link] = [&site.source, &visitor].map(|host| Injector::on(host, "eth0").unwrap());
+    let hello = |source: IpAddr, destination: IpAddr| {
+        Packet {
+            source,
+            destination,
+            ttl: 1,
+            payload: Payload::Pim(Message::Hello(Hello { holdtime: 100, ..Hello::default() })),
+        }
+        .emit()
+    };
+    let local = |written: [u8; 4]| family.pick(written.into(), "fe80::9".parse().unwrap());
+    let (all, uplink) = (pim::all_routers(family.unspecified()), mac(&agent.router.host, "eth0"));
+    upstream.packet(uplink, &hello(local(SOURCE.octets()), twin(family, agent.router.address)))?;
+    upstream.packet(uplink, &hello(twin(family, [198, 18, 9, 9]), all))?;
+    on_link.multicast(&hello(local([198, 18, 1, 50]), all))?;
+    await_rejected(&agent, "unknown_peer", 2)?;
+    await_rejected(&agent, "unsolicited", 1)?;
+    assert!(agent.daemon.show("neighbours")?.is_empty());
+
+    // A stale source makes no entry, and few of its datagrams trouble the controller.
+    let stale = Stream::paced(1000, None, move |payload| {
+        _ = on_link.multicast(&datagram(family, SOURCE, group(9), payload, Shape::default()))
+    });
+    await_drops(&agent.daemon, "wrong_interface", 1000)?;
+    assert!(agent.daemon.counter("slow_path_packets_total", &["in"])? < u64::from(stale.stop()) / 2);
+    assert_eq!(agent.daemon.status()?["sources"], 0);
+
+    // Groups that only pass through leave room for members.
+    (2..6)
+        .try_for_each(|n| upstream.packet(uplink, &datagram(family, SOURCE, group(n), b"passing", Shape::default())))?;
+    wait_until("they are known", || Ok(agent.daemon.status()?["sources"] == 4))?;
+    let _member = Receiver::open(&visitor, GROUP)?;
+    wait_until("it is served", || Ok(row(&agent.daemon, GROUP)?["outputs"] == json!(["eth1"])))
+}
+
+fn a_visited_link_that_has_the_group_gets_no_second_copy(site: &Site) -> Result<()> {
+    let ([home, foreign], family) = ([site.agent(1, "")?, site.agent(2, ROUTING)?], site.lab.family);
+    let Member { receiver, node: _node } = Member::at(site, &home, 10, &foreign)?;
+    let [tree, other_router] =
+        [site.source.clone(), site.fixed_host(&foreign.router, 50)?].map(|host| Injector::on(&host, "eth0").unwrap());
+    assert_flows(&receiver, &Stream::start(&site.source, GROUP, 1000)?);
+    let both = Stream::paced(1000, None, move |payload| {
+        let packet = datagram(family, SOURCE, GROUP, payload, Shape::default());
+        [&tree, &other_router].iter().for_each(|injector| _ = injector.multicast(&packet));
+    });
+    await_idle_tunnels(&home, &both)?;
+    receiver.arrivals().clear();
+    assert_flows(&receiver, &both);
+    Ok(())
 }

@@ -10,10 +10,13 @@ use crate::support::*;
 
 in_both_families! {
     cutting_either_provider_loses_nothing,
-    cutting_either_provider_loses_nothing_at_fifty_thousand_a_second(alone),
     independent_losses_multiply(alone),
     a_standby_loses_what_the_formula_says(alone),
     a_pause_is_no_failure,
+}
+
+once_more_in_ipv6! {
+    cutting_either_provider_loses_nothing_at_fifty_thousand_a_second(alone),
     a_dead_provider_is_replaced,
     the_home_agent_with_most_visitors_provides,
     the_nearest_home_agent_provides,

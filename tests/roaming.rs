@@ -9,14 +9,17 @@ use crate::packets::{captured, header};
 use crate::support::*;
 
 on_both_paths! {
-    a_stream_and_a_connection_follow_a_node,
     one_copy_serves_all_visitors_and_outlasts_its_providers_last_node,
     a_resigned_provider_forwards_until_its_successor_delivers,
-    a_move_to_a_lagging_feed_repeats_nothing,
     joins_and_leaves_while_away_take_effect,
     a_registration_is_renewed_and_expires,
-    a_move_is_noticed_without_a_change_of_carrier,
     one_agent_is_home_and_foreign_agent_to_a_node,
+}
+
+once_more_in_ipv6! {
+    a_stream_and_a_connection_follow_a_node,
+    a_move_to_a_lagging_feed_repeats_nothing,
+    a_move_is_noticed_without_a_change_of_carrier,
 }
 
 fn a_stream_and_a_connection_follow_a_node(site: &Site) -> Result<()> {

@@ -10,9 +10,12 @@ use crate::packets::*;
 use crate::support::*;
 
 on_both_paths! {
-    remote_subscription_needs_no_tunnel,
     bidirectional_tunnels_carry_a_copy_for_each_node,
     a_standard_node_gets_standard_service_under_every_strategy,
+}
+
+once_more_in_ipv6! {
+    remote_subscription_needs_no_tunnel,
 }
 
 fn remote_subscription_needs_no_tunnel(site: &Site) -> Result<()> {

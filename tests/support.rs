@@ -44,6 +44,11 @@ pub const fn group(n: u8) -> SocketAddrV4 {
     SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, n), 5000)
 }
 
+/// A key of the table for IGMP or MLD.
+pub fn membership(family: Family, key: &str) -> String {
+    format!("{}.{key}", family.pick("igmp", "mld"))
+}
+
 /// Agents with the numbers from one, all with the same further keys.
 pub fn agents<const N: usize>(site: &Site, more: &str) -> [Agent; N] {
     std::array::from_fn(|index| site.agent(index as u8 + 1, more).unwrap())

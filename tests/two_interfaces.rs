@@ -3,23 +3,29 @@
 use crate::support::*;
 
 on_both_paths! {
-    a_handoff_between_two_interfaces_loses_and_repeats_nothing,
     so_does_one_in_nested_tunnels,
+}
+
+once_more_in_ipv6! {
+    a_handoff_between_two_interfaces_loses_and_repeats_nothing,
     a_handoff_from_home_and_back_loses_no_multicast,
 }
 
+/// An IPv6 node has its own address on each agent's link.
 fn await_bindings(home: &Agent, agents: &[&Agent]) -> Result<()> {
-    let mut expected: Vec<Value> = agents.iter().map(|agent| json!(agent.router.address)).collect();
-    expected.sort_by_key(Value::to_string);
+    let family = home.daemon.family;
+    let start =
+        |agent: &&Agent| family.pick(agent.router.address.to_string(), format!("2001:db8:0:{}:", agent.router.number));
+    let expected: Vec<String> = agents.iter().map(start).collect();
     wait_until(&format!("the bindings are {expected:?}"), || {
-        let mut care_of: Vec<Value> = home.daemon.show("bindings")?.iter().map(|row| row["care_of"].clone()).collect();
-        care_of.sort_by_key(Value::to_string);
-        Ok(care_of == expected)
+        let rows = home.daemon.show("bindings")?;
+        let is_bound = |start: &String| rows.iter().any(|row| row["care_of"].as_str().unwrap().starts_with(start));
+        Ok(rows.len() == expected.len() && expected.iter().all(is_bound))
     })
 }
 
 fn walk(site: &Site, more: &str) -> Result<()> {
-    let [home, first, second] = agents(site, &format!("max-lifetime = \"2s\"\n{more}"));
+    let [home, first, second] = agents(site, &format!("max-lifetime = \"{}s\"\n{more}", site.lab.family.pick(2, 4)));
     let Member { receiver, node } = Member::new(site.node(1, 10, 2, "")?)?;
     home.daemon.status()?;
     node.move_to(&first)?;

@@ -2,7 +2,7 @@
 #![no_std]
 #![no_main]
 
-use aya_ebpf::bindings::{BPF_F_BROADCAST, TC_ACT_OK, TC_ACT_STOLEN, xdp_action};
+use aya_ebpf::bindings::{BPF_F_BROADCAST, TC_ACT_OK, TC_ACT_SHOT, xdp_action};
 use aya_ebpf::btf_maps::{Array, DevMap, PerCpuArray, ProgramArray};
 use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_redirect, bpf_xdp_adjust_head};
 use aya_ebpf::macros::{btf_map, classifier, xdp};
@@ -76,7 +76,7 @@ pub fn sink_xdp(ctx: XdpContext) -> u32 {
 
 #[classifier]
 pub fn sink_tc(ctx: TcContext) -> i32 {
-    count(ctx.data(), ctx.data_end(), ctx.len()).map_or(TC_ACT_OK, |()| TC_ACT_STOLEN)
+    count(ctx.data(), ctx.data_end(), ctx.len()).map_or(TC_ACT_OK, |()| TC_ACT_SHOT)
 }
 
 #[inline(always)]
@@ -85,7 +85,7 @@ fn next_frame(ctx: &XdpContext) -> Option<()> {
     let turn = tally.generated as u32;
     tally.generated += 1;
     *at(ctx.data(), ctx.data_end())? = *HEADS.get(turn % load.heads.max(1))?;
-    *at(ctx.data() + (load.number_at & 0x7f) as usize, ctx.data_end())? = turn / load.repeats.max(1);
+    *at(ctx.data() + (load.number_at & 0xff) as usize, ctx.data_end())? = turn / load.repeats.max(1);
     if load.timed != 0 {
         tally.sent_ns = now();
     }

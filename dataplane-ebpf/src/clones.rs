@@ -3,7 +3,7 @@
 use core::ffi::c_void;
 
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
-use aya_ebpf::bindings::{__sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, TC_ACT_STOLEN, TC_ACT_UNSPEC};
+use aya_ebpf::bindings::{__sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::{bpf_clone_redirect, bpf_loop, bpf_redirect, bpf_skb_adjust_room};
 use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Address, Hop, OWN_MARK, Reason, SlowPath};
@@ -33,7 +33,8 @@ pub struct Job {
 
 #[inline(always)]
 pub fn send(ctx: &TcContext, job: &mut Job) -> Result<i32, Stop> {
-    job.action = TC_ACT_STOLEN;
+    // Not `TC_ACT_STOLEN`, which TCX takes for "go on".
+    job.action = TC_ACT_SHOT;
     // SAFETY: the pointer is to a live job.
     let sent = unsafe { roamcast_send_all(ctx.skb.skb, job) };
     if sent != 0 { Ok(job.action) } else { Err(Stop::drop(Reason::NoBuffer)) }

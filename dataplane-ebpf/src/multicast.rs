@@ -5,7 +5,7 @@ use roamcast_abi::{Feed, Hop, LinkPrefix, Notice, Outputs, Plan, Reason, Role, T
 use crate::arrival::Arrival;
 use crate::frame::Frame;
 use crate::headers::Station;
-use crate::ip::{ANY, Addr, Ip, for_map, from_map, same};
+use crate::ip::{ANY, Addr, HAS_FOREIGN_AGENTS, Ip, for_map, from_map, same};
 use crate::verdict::{Delivery, Stop};
 use crate::{admission, burst, clock, maps, reverse_path, unicast};
 
@@ -17,6 +17,13 @@ pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -
     delivery.arrived_by = if arrival.is_tunnelled() { arrival.tunnel } else { arrival.interface.hop };
     delivery.scope = arrival.interface.hop;
     delivery.direct_ttl = arrival.header.ttl;
+    if !HAS_FOREIGN_AGENTS && arrival.is_tunnelled() {
+        if arrival.header.is_link_local() {
+            return Err(Stop::drop(Reason::LinkLocal));
+        }
+        // Neighbour discovery takes the highest for proof that the sender is on the link.
+        delivery.direct_ttl = arrival.header.ttl.min(u8::MAX - 1);
+    }
     let feed = feed::<F>(arrival, delivery)?;
     let goes_home = delivery.direct[0] != Hop::NONE;
     if is_routed(arrival, feed) {
@@ -160,7 +167,7 @@ fn from_link<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Fee
     if !routable {
         return Err(Stop::PASS);
     }
-    if maps::settings().checks_reverse_path != 0 {
+    if maps::settings().checks_reverse_path != 0 && arrival.header.ttl > 1 {
         return Ok(Feed::TREE);
     }
     if F::IS_TC {

@@ -24,24 +24,26 @@ pub fn check(arrival: &Arrival, home_link: u32, is_tc: bool) -> Result<(), Stop>
         } else if SlowPath::is_held(arrival.ethernet.source.octets()) {
             return Err(Stop::drop(Reason::WrongInterface));
         }
-        report(arrival, ifindex);
+        report(arrival, ifindex, Notice::NEW_SOURCE);
         return Err(Stop::HOLD);
     };
     let is_wrong = usize::from(known.ifindex != ifindex);
     let now = clock::coarse_ms() as u32;
-    if now.wrapping_sub(known.reported_ms[is_wrong]) >= REPORT_INTERVALS_MS[is_wrong] && report(arrival, ifindex) {
+    if now.wrapping_sub(known.reported_ms[is_wrong]) >= REPORT_INTERVALS_MS[is_wrong]
+        && report(arrival, ifindex, Notice::DATAGRAM)
+    {
         known.reported_ms[is_wrong] = now;
     }
     if is_wrong == 0 { Ok(()) } else { Err(arrival.refuse(Reason::WrongInterface)) }
 }
 
 #[inline(never)]
-fn report(arrival: &Arrival, ifindex: u32) -> bool {
+fn report(arrival: &Arrival, ifindex: u32, kind: u32) -> bool {
     maps::notify(&Notice {
         group: for_map(arrival.header.destination()),
         source: for_map(arrival.header.source()),
         subject: ifindex,
-        kind: Notice::DATAGRAM,
+        kind,
         mac: arrival.ethernet.source.octets(),
         ttl: arrival.header.ttl.into(),
     })

@@ -81,12 +81,8 @@ fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Re
     }
 
     #[cfg(feature = "ipv6")]
-    if maps::settings().is_node != 0
-        && outbound
-        && delivery.outputs.count != 0
-        && crate::ip::readdress::roamcast_readdress(ctx.skb.skb, delivery.outputs.first) == 0
-    {
-        return Err(Stop::drop(Reason::NoBuffer));
+    if maps::settings().is_node != 0 && outbound {
+        crate::ip::readdress::for_way_out(ctx, delivery)?;
     }
 
     if let Some(totals) = maps::totals() {

@@ -158,7 +158,11 @@ fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneCo
             let hosts = nodes.len() + limits.visitors;
             // In IPv6 a node has a tunnel of its own beside its agent's.
             let tunnels = limits.peers + agent.family().pick(0, nodes.len());
-            (limits.groups as u32, hosts, hosts + limits.visitors + tunnels + links.len())
+            (
+                (limits.groups + agent.pim.map_or(0, |pim| pim.max_sources)) as u32,
+                hosts,
+                hosts + limits.visitors + tunnels + links.len(),
+            )
         }
         Role::Node(node) => (number(&file.limits.groups, 512, 1..=MAX_ENTRIES)?, 1, 8 * node.interfaces),
     };

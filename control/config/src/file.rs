@@ -134,6 +134,7 @@ table!(Range {
 table!(Link {
     interface: Value<InterfaceName>,
     roles: Vec<Text<LinkRole>>,
+    pim: Option<Spanned<bool>>,
 });
 
 table!(keyed Host {

@@ -2,14 +2,16 @@
 
 use std::time::Duration;
 
-use roamcast_protocol::PimConfig;
 use roamcast_protocol::config::{AgentConfig, MembershipConfig};
+use roamcast_protocol::{InterfaceId, PimConfig};
 use roamcast_wire::Family;
 use roamcast_wire::membership::Version;
 
 use crate::check::{Fault, duration, fault, millis, number, only_in, seconds};
 use crate::values::{Number, Preset, Routing, Text, Value};
 use crate::{file, table};
+
+const PROXY: &str = "this agent is a proxy; add routing = \"pim-dm\" to [agent]";
 
 table!(#[derive(Default)] Membership {
     preset: Option<Text<Preset>>,
@@ -41,9 +43,17 @@ pub(crate) fn apply(table: &file::Agent, sources: usize, agent: &mut AgentConfig
     agent.pim = match (table.routing.map(|routing| routing.0), &table.pim) {
         (Some(Routing::PimDense), Some(pim)) => Some(pim.get_ref().build(sources)?),
         (Some(Routing::PimDense), None) => Some(Pim::default().build(sources)?),
-        (_, Some(pim)) => return Err(fault(pim, "this agent is a proxy; add routing = \"pim-dm\" to [agent]")),
+        (_, Some(pim)) => return Err(fault(pim, PROXY)),
         (_, None) => None,
     };
+    for ((id, link), roles) in (1..).map(InterfaceId).zip(&table.link).zip(&agent.links) {
+        match &link.pim {
+            Some(pim) if agent.pim.is_none() => return Err(fault(pim, PROXY)),
+            // Any visitor could pass for a router, and have every source flooded to it.
+            pim if !pim.as_ref().map_or(!roles.foreign, |pim| *pim.get_ref()) => _ = agent.passive.insert(id),
+            _ => {}
+        }
+    }
     Ok(())
 }
 

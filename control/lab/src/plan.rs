@@ -45,9 +45,9 @@ pub fn twin_net(family: Family, net: IpNet) -> IpNet {
         0 => IpNet::new_assert(address, 0),
         4 => family.all_groups(),
         ..=16 if address.is_multicast() => IpNet::new_assert(address, 16).trunc(),
+        32 => address.into(),
         len @ ..=16 => IpNet::new_assert(address, len + 32),
         len @ ..=24 => IpNet::new_assert(address, len + 40),
-        32 => address.into(),
         // The hosts below 100.
         _ => IpNet::new_assert(address, 120),
     }

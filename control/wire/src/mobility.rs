@@ -76,6 +76,8 @@ impl Mobility {
             Self::Binding(Envelope { care_of, home_address, home_agent, header })
         };
         Ok(Some(match kind {
+            UPDATE if routed_to.is_some() => return Err(Error::Invalid("routing header")),
+            ACKNOWLEDGEMENT if sent_by.is_some() => return Err(Error::Invalid("home address option")),
             UPDATE => envelope(packet.source, source, destination),
             ACKNOWLEDGEMENT => envelope(packet.destination, destination, source),
             ERROR => {

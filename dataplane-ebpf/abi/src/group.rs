@@ -224,7 +224,7 @@ pub struct SourceKey {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Source {
-    /// The interface that leads back to it.
+    /// The interface that leads back to it; zero for one that PIM has just declined to keep.
     pub ifindex: u32,
     /// When a datagram was last reported from that interface, and from another.
     pub reported_ms: [u32; 2],
@@ -269,8 +269,10 @@ pub struct Notice {
 impl Notice {
     pub const FAILOVER: u32 = 1;
     pub const OTHER_FORWARDER: u32 = 2;
-    /// For PIM.
+    /// A sample for PIM.
     pub const DATAGRAM: u32 = 3;
+    /// The same, of a source that has no entry. The datagram itself follows through the tap.
+    pub const NEW_SOURCE: u32 = 4;
 
     /// An entry of the ring, as the controller finds it.
     pub fn read(bytes: &[u8]) -> Option<Self> {

@@ -10,6 +10,7 @@ mod lists;
 mod pool;
 mod ports;
 mod programs;
+mod sources;
 mod standby;
 
 use std::collections::BTreeSet;
@@ -17,9 +18,9 @@ use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use anyhow::Result;
-use aya::maps::{HashMap, MapData, RingBuf};
+use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
-use roamcast_abi::{Notice, Reason, Source, SourceKey};
+use roamcast_abi::{Notice, Reason};
 use roamcast_linux::netlink::Link;
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{GroupRoute, Hop, HostRoute};
@@ -31,6 +32,7 @@ use self::hops::Hops;
 use self::hosts::Hosts;
 pub(crate) use self::ports::Ports;
 use self::programs::Programs;
+use self::sources::Sources;
 use self::standby::Cache;
 use crate::config::Config;
 use crate::network::Network;
@@ -42,8 +44,7 @@ pub(crate) struct Dataplane {
     pub groups: Groups,
     pub counters: Counters,
     hosts: Hosts,
-    /// PIM's.
-    sources: HashMap<MapData, SourceKey, Source>,
+    pub sources: Sources,
     cache: Cache,
     notices: RingBuf<MapData>,
     logger: EbpfLogger<&'static dyn log::Log>,
@@ -69,7 +70,7 @@ impl Dataplane {
             groups: Groups::new(config, &mut programs)?,
             counters: Counters::new(&mut programs)?,
             hosts: Hosts::new(&mut programs)?,
-            sources: programs.take("SOURCES")?,
+            sources: Sources::new(&mut programs)?,
             cache: Cache::new(config, &mut programs)?,
             notices: programs.take("NOTICES")?,
             logger: programs.logger()?,
@@ -120,13 +121,8 @@ impl Dataplane {
     }
 
     pub fn set_source(&mut self, source: IpAddr, group: IpAddr, interface: Option<InterfaceId>) {
-        let key = SourceKey { group: group.into(), source: source.into() };
-        let Some(device) = interface.and_then(|interface| self.ports.device(interface)) else {
-            // It is not there if it never had a route.
-            let _ = self.sources.remove(&key);
-            return;
-        };
-        if let Err(error) = self.sources.insert(key, Source { ifindex: device.state.ifindex, ..Source::default() }, 0) {
+        let ifindex = interface.and_then(|interface| self.ports.device(interface)).map(|device| device.state.ifindex);
+        if let Err(error) = self.sources.set(source, group, ifindex) {
             self.refusals += 1;
             log::error!("{source} is not forwarded to {group}: {error}");
         }

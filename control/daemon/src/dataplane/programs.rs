@@ -15,6 +15,7 @@ use roamcast_abi::Settings;
 use roamcast_linux::netlink::Link;
 use roamcast_wire::{Family, Mac};
 
+use super::sources::MAX_DECLINED;
 use super::{fanouts, groups, standby};
 use crate::config::{Config, Mode, Role};
 
@@ -64,7 +65,7 @@ impl Programs {
             ("OUTPUTS", limits.outputs),
             ("GROUP_STATES", groups::slot_capacity(limits)),
             ("GROUP_COUNTERS", groups::slot_capacity(limits)),
-            ("SOURCES", sources.unwrap_or(1) as u32),
+            ("SOURCES", sources.map_or(1, |sources| sources + MAX_DECLINED) as u32),
             ("FANOUTS", fanouts::CAPACITY),
             ("SIGHTINGS", buckets),
             ("CACHE", standby::CAPACITY),

@@ -183,6 +183,7 @@ impl Driver {
             // Its notice was written before it, and PIM is to act on that first.
             self.read_notices();
             self.flush();
+            self.dataplane.sources.decline_unknown();
             self.write_to_tap(Mac(label), buffer[..len].get(ETHERNET_HEADER..).unwrap_or_default());
         } else if !self.take_slow_path(&buffer[..len])
             && let Ok(Some(Frame { content: Content::Ip(Packet { payload: Payload::Membership(report), .. }), .. })) =
@@ -208,7 +209,10 @@ impl Driver {
                 }
                 self.handle(Event::Failover { group, term: notice.subject });
             }
-            Notice::DATAGRAM => {
+            Notice::DATAGRAM | Notice::NEW_SOURCE => {
+                if notice.kind == Notice::NEW_SOURCE {
+                    self.dataplane.sources.note_new(notice.source.into(), group);
+                }
                 if let Some((interface, _)) = self.dataplane.ports.find(notice.subject) {
                     let (source, mac, ttl) = (notice.source.into(), Mac(notice.mac), notice.ttl as u8);
                     self.handle(Event::Datagram { source, group, interface, mac, ttl });

@@ -181,6 +181,7 @@ impl Driver {
         self.follow_interfaces();
         self.follow_listeners();
         self.dataplane.follow_routes(&mut self.network, |entry| entry.is_unresolved_tunnel());
+        self.dataplane.sources.forget_declined();
         if self.network.expire_path_mtu() {
             self.dataplane.follow_routes(&mut self.network, |_| true);
         }

@@ -119,7 +119,12 @@ impl Group {
         let (now, config) = (around.cx.time(), around.config);
         self.yields.retain(|_, until| *until > now);
         self.review_hold(around);
-        let flows: Vec<Flow> = around.pim.iter().flat_map(|pim| pim.flows(around.address)).collect();
+        let flows: Vec<Flow> = around
+            .pim
+            .iter()
+            .filter(|_| !config.is_scoped(around.address))
+            .flat_map(|pim| pim.flows(around.address))
+            .collect();
         let demand = Demand::of(self, config, around.address, &flows);
         let choice = match around.strategy {
             Strategy::Mom | Strategy::Bidirectional => self.mom.choose(around, &demand, &self.feeds, &self.upstream),

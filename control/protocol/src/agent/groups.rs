@@ -1,5 +1,6 @@
 //! The agent's table of groups: who is interested in each, and which have changed.
 
+use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
@@ -41,6 +42,8 @@ pub(super) type Interests = Vec<(IpAddr, Interest, SourceFilter)>;
 #[derive(Default)]
 pub(super) struct Groups {
     groups: BTreeMap<IpAddr, Group>,
+    /// Those that only pass through. Anyone can send to a group, so PIM's limit counts them and not the one on groups.
+    only_routed: BTreeSet<IpAddr>,
     changed: BTreeSet<IpAddr>,
     timers: Timers<IpAddr>,
     /// What IGMP or MLD says of each link.
@@ -60,23 +63,36 @@ pub(super) struct Groups {
 
 impl Groups {
     pub fn new(config: &AgentConfig) -> Self {
-        Self { pim: config.pim.map(Pim::new), ..Self::default() }
+        Self { pim: config.pim.map(|pim| Pim::new(pim).with_passive(config.passive.clone())), ..Self::default() }
     }
 
     pub fn has_room(&self, config: &AgentConfig, interests: &Interests) -> bool {
         let new: BTreeSet<IpAddr> =
-            interests.iter().map(|(group, ..)| *group).filter(|group| !self.groups.contains_key(group)).collect();
-        new.is_empty() || self.groups.len() + new.len() <= config.limits.groups
+            interests.iter().map(|(group, ..)| *group).filter(|group| !self.contains(*group)).collect();
+        new.is_empty() || self.len() + new.len() <= config.limits.groups
     }
 
     pub fn contains(&self, group: IpAddr) -> bool {
-        self.groups.contains_key(&group)
+        self.groups.contains_key(&group) && !self.only_routed.contains(&group)
+    }
+
+    pub fn len(&self) -> usize {
+        self.groups.len() - self.only_routed.len()
+    }
+
+    pub fn note_routed(&mut self, group: IpAddr) {
+        if let Entry::Vacant(place) = self.groups.entry(group) {
+            place.insert(Group::default());
+            self.only_routed.insert(group);
+        }
+        self.changed.insert(group);
     }
 
     /// Keeps a place for a group until the next poll.
     pub fn reserve(&mut self, config: &AgentConfig, group: IpAddr) -> bool {
-        let has_room = self.groups.len() < config.limits.groups || self.groups.contains_key(&group);
+        let has_room = self.len() < config.limits.groups || self.contains(group);
         if has_room {
+            self.only_routed.remove(&group);
             self.groups.entry(group).or_default();
             self.changed.insert(group);
         }
@@ -151,7 +167,7 @@ impl Groups {
             Record::Subscribe { group, .. } if Family::of(group) != config.family() => {
                 cx.reject(Rejection::Refused, format_args!("{peer} subscribes to {group}, which is of another family"));
             }
-            Record::Subscribe { group, .. } if !self.groups.contains_key(&group) && !self.reserve(config, group) => {
+            Record::Subscribe { group, .. } if !self.contains(group) && !self.reserve(config, group) => {
                 cx.reject(Rejection::TableFull, format_args!("{peer} subscribes to {group}, beyond limits.groups"));
             }
             Record::Subscribe { group, filter, forward, callback, lifetime } => {
@@ -219,7 +235,10 @@ impl Groups {
                 Some(deadline) => self.timers.set(address, deadline),
                 None => self.timers.cancel(address),
             }
-            if group.is_idle() && !self.pim.as_ref().is_some_and(|pim| pim.has(address)) {
+            self.only_routed.remove(&address);
+            if group.is_idle() && self.pim.as_ref().is_some_and(|pim| pim.has(address)) {
+                self.only_routed.insert(address);
+            } else if group.is_idle() {
                 self.timers.cancel(address);
                 self.groups.remove(&address);
             }

@@ -8,7 +8,7 @@ use ipnet::IpNet;
 use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::Message;
-use roamcast_wire::{Family, Mac};
+use roamcast_wire::{Family, Mac, ip};
 
 use super::groups::Groups;
 use super::proxy::Proxy;
@@ -251,6 +251,11 @@ impl Link {
 
     pub fn address(&self) -> Option<IpAddr> {
         self.state.link_address()
+    }
+
+    /// Whether a router could speak from the address here.
+    pub fn is_neighbour(&self, address: IpAddr) -> bool {
+        if address.is_ipv4() { self.state.is_on_link(address) } else { ip::is_link_local(address) }
     }
 
     pub fn has_address(&self, address: IpAddr) -> bool {

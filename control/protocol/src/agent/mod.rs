@@ -226,7 +226,7 @@ impl Machine for Agent {
             Event::Traffic(group, counts) => groups.update(group, |group| group.measured(now.time, config, counts)),
             Event::Failover { group, term } => groups.update(group, |group| group.fail_over(cx, term)),
             Event::Datagram { source, group, interface, mac, ttl } => {
-                groups.pim.iter_mut().for_each(|pim| pim.datagram(cx, source, group, interface, mac, ttl))
+                self.shared.receive_sample((source, group), interface, mac, ttl)
             }
             Event::Route(source, route) => groups.pim.iter_mut().for_each(|pim| pim.set_route(cx, source, route)),
             Event::RoutesChanged => groups.pim.iter_mut().for_each(Pim::routes_changed),

@@ -1,6 +1,7 @@
 //! Between the groups and [`crate::pim`], which takes the place of the uplink's router as their tree.
 
 use std::net::IpAddr;
+use std::time::Duration;
 
 use roamcast_wire::link::{Frame, Packet, Payload};
 use roamcast_wire::{Mac, pim};
@@ -8,6 +9,9 @@ use roamcast_wire::{Mac, pim};
 use super::Shared;
 use crate::pim::{Output, PimInterface};
 use crate::{Action, InterfaceId, InterfaceState, Rejection};
+
+/// How often the dataplane reports a source on its own interface.
+const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
 
 impl Shared {
     pub fn set_routed_interface(&mut self, id: InterfaceId, state: Option<&InterfaceState>) {
@@ -19,11 +23,31 @@ impl Shared {
         }
     }
 
-    /// A graft or its acknowledgement is unicast, and may be on its way to another router.
+    /// No router forwards to the group of PIM routers, so only a graft or its acknowledgement could be from afar.
+    /// Those count only from a neighbour, and may be on their way to another router.
     pub fn receive_pim(&mut self, id: InterfaceId, (mac, from): (Mac, IpAddr), to: IpAddr, message: pim::Message) {
-        let is_for_here = to == pim::all_routers(to) || self.links.get(id).is_some_and(|link| link.has_address(to));
-        if let Some(pim) = self.groups.pim.as_mut().filter(|_| is_for_here) {
+        let (Some(pim), Some(link)) = (&mut self.groups.pim, self.links.get(id)) else { return };
+        let may_be_unicast = matches!(message, pim::Message::Graft(_) | pim::Message::GraftAck(_));
+        if link.is_neighbour(from) && (to == pim::all_routers(to) || may_be_unicast && link.has_address(to)) {
             pim.receive(&mut self.cx, id, from, mac, message);
+        } else if to.is_multicast() || link.has_address(to) {
+            self.cx.reject(Rejection::UnknownPeer, format_args!("PIM from {from} may not be from the link"));
+        }
+    }
+
+    /// Where another router puts a source on a link and no assert would settle it, this agent gives way as a
+    /// proxy does: on a passive link, and for visitors on the link that leads to the source.
+    pub fn receive_sample(&mut self, (source, group): (IpAddr, IpAddr), link: InterfaceId, mac: Mac, ttl: u8) {
+        let Self { cx, config, links, groups, .. } = self;
+        let Some(pim) = &mut groups.pim else { return };
+        pim.datagram(cx, source, group, link, mac, ttl);
+        let is_incoming = pim.flow(source, group).is_some_and(|flow| flow.incoming == Some(link));
+        let is_unsettled =
+            if is_incoming { groups.has_visitors_on(group, link) } else { config.passive.contains(&link) };
+        if is_unsettled && links.find(source).is_none_or(|(on, _)| on != link) && links.yields_to(cx.time(), link, mac)
+        {
+            let silence = config.mom.native_timeout + if is_incoming { SAMPLE_INTERVAL } else { Duration::ZERO };
+            groups.update(group, |group| group.give_way(link, source, cx.after(silence)));
         }
     }
 
@@ -60,8 +84,8 @@ impl Shared {
                         continue;
                     }
                 };
-                if !config.is_scoped(group) && !groups.reserve(config, group) {
-                    cx.reject(Rejection::TableFull, format_args!("{group} is not routed; see limits.groups"));
+                if !config.is_scoped(group) {
+                    groups.note_routed(group);
                 }
             }
         }

@@ -17,7 +17,7 @@ impl View for Agent {
             Table { name: "bindings", entries: self.home.bindings.len(), limit: config.nodes.len() },
             Table { name: "visitors", entries: self.foreign.visitors.len(), limit: config.limits.visitors },
             Table { name: "pending", entries: self.foreign.pending(), limit: config.limits.pending },
-            Table { name: "groups", entries: self.shared.groups.iter().len(), limit: config.limits.groups },
+            Table { name: "groups", entries: self.shared.groups.len(), limit: config.limits.groups },
             Table { name: "peers", entries: self.shared.peers.iter().len(), limit: config.limits.peers },
         ];
         let pim = self.shared.groups.pim.as_ref().zip(config.pim);

@@ -2,7 +2,7 @@
 
 mod strategy;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
@@ -15,7 +15,7 @@ pub use self::strategy::{
     ForwarderChoice, Joining, LocalityConfig, MmaConfig, MomConfig, PredictionConfig, Redundancy, Selection, SourceWay,
     Strategy,
 };
-use crate::PimConfig;
+use crate::{InterfaceId, PimConfig};
 
 #[derive(Clone, Debug)]
 pub struct AgentConfig {
@@ -52,6 +52,8 @@ pub struct AgentConfig {
     pub membership: MembershipConfig,
     /// With `None`, it is a proxy below its uplink's router (RFC 4605).
     pub pim: Option<PimConfig>,
+    /// The links on which PIM neither speaks nor listens.
+    pub passive: BTreeSet<InterfaceId>,
     pub limits: Limits,
     /// The longest that one feed may lag another.
     pub max_skew: Duration,
@@ -153,6 +155,7 @@ impl AgentConfig {
             locality: LocalityConfig::default(),
             membership: MembershipConfig::default(),
             pim: None,
+            passive: BTreeSet::new(),
             limits: Limits::default(),
             max_skew: Duration::from_millis(250),
         }

@@ -20,6 +20,8 @@ const FIRST_SOLICITATION_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_SOLICITATION_INTERVAL: Duration = Duration::from_secs(60);
 /// How long an agent has to answer before it is taken to be absent.
 const ANSWER_TIME: Duration = Duration::from_millis(100);
+/// The same for an IPv6 router, which may wait 3.5 s (RFC 4861 §6.2.6).
+const ROUTER_ANSWER_TIME: Duration = Duration::from_millis(3600);
 /// How long a foreign agent that refused is passed over for another.
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 /// The shortest interval between advertisements that is believed.
@@ -88,9 +90,16 @@ impl Seeker {
             (cx.time(), self.agents.remove(&from).filter(|known| from.is_ipv4() || known.point == point));
         let restarted =
             known.as_ref().is_some_and(|known| advertisement.sequence <= known.advertisement.sequence.min(255));
-        if known.is_none() && !self.agents.is_empty() {
+        // In IPv6 the prefix names the link, whoever advertises it.
+        let is_same_link = |heard: &Heard| from.is_ipv6() && heard.point.own_address() == point.own_address();
+        if known.is_none() && advertisement.lifetime == 0 {
+            return false;
+        } else if known.is_none() && !self.agents.is_empty() && !self.agents.values().any(is_same_link) {
             // A new agent may mean a new link under the same carrier. Those known must show that they are still here.
-            self.agents.values_mut().for_each(|heard| heard.expires = heard.expires.min(now + ANSWER_TIME));
+            for heard in self.agents.values_mut() {
+                let is_prompt = from.is_ipv4() || heard.advertisement.yields;
+                heard.expires = heard.expires.min(now + if is_prompt { ANSWER_TIME } else { ROUTER_ANSWER_TIME });
+            }
             self.solicitation.get_or_insert((now, ANSWER_TIME / 4));
         } else if self.agents.is_empty() || self.point.map(Point::unaided) == Some(point.unaided()) {
             self.solicitation = None;

@@ -132,8 +132,15 @@ impl Pim {
         }
     }
 
+    /// On these it serves members and takes sources, and has no neighbours.
+    pub fn with_passive(mut self, passive: BTreeSet<InterfaceId>) -> Self {
+        self.router.outbox.passive = passive;
+        self
+    }
+
     pub fn receive(&mut self, cx: &mut Context, id: InterfaceId, from: IpAddr, mac: Mac, message: Message) {
-        let Some(interface) = self.router.interface_for(id, from) else {
+        let Some(interface) = self.router.interface_for(id, from).filter(|_| !self.router.outbox.passive.contains(&id))
+        else {
             return cx.reject(Rejection::Unsolicited, format_args!("PIM from {from}, on a link that does not run it"));
         };
         if interface.is_own(from) {
@@ -227,6 +234,10 @@ impl Pim {
 
     pub fn flows(&self, group: IpAddr) -> impl Iterator<Item = Flow> {
         self.entries_of(group).map(|(_, entry)| entry.flow.clone())
+    }
+
+    pub fn flow(&self, source: IpAddr, group: IpAddr) -> Option<&Flow> {
+        self.entries.get(&Key { group, source }).map(|entry| &entry.flow)
     }
 
     pub fn has(&self, group: IpAddr) -> bool {

@@ -12,6 +12,8 @@ use crate::InterfaceId;
 
 #[derive(Default)]
 pub(super) struct Outbox {
+    /// The interfaces on which nothing is sent.
+    pub passive: BTreeSet<InterfaceId>,
     pub accepts: BTreeMap<Key, Option<InterfaceId>>,
     pub changed: BTreeSet<IpAddr>,
     pub questions: BTreeSet<IpAddr>,
@@ -21,6 +23,9 @@ pub(super) struct Outbox {
 
 impl Outbox {
     pub fn send(&mut self, interface: InterfaceId, from: IpAddr, to: Option<(IpAddr, Mac)>, message: Message) {
+        if self.passive.contains(&interface) {
+            return;
+        }
         *self.sent.entry(message.kind()).or_default() += 1;
         self.messages.push(Output::Send { interface, from, to, message });
     }

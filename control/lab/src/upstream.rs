@@ -1,7 +1,7 @@
 //! A multicast router that takes a while to graft a branch, and prunes one at once.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv6Addr};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
@@ -84,7 +84,8 @@ impl Branches {
     }
 
     fn set(&mut self, group: IpAddr, joined: bool) {
-        let joined = joined && !ip::is_link_local(group);
+        // The router's own kernel joins those of IPv6's routers, of which one is not link-local.
+        let joined = joined && !ip::is_link_local(group) && group != Ipv6Addr::new(0xff05, 0, 0, 0, 0, 0, 0, 2);
         if joined && !self.joined.contains_key(&group) {
             self.joined.insert(group, Instant::now());
             self.changes.joins += 1;

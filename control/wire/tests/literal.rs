@@ -121,7 +121,7 @@ fn a_flood_of_forwarders_is_refused_early() {
 
 #[test]
 fn records_that_hand_a_node_over() {
-    let (home_address, agent) = (REQUEST.home_address.into(), IpAddr::from(HOME_AGENT));
+    let (home_address, agent) = (REQUEST.home_address, IpAddr::from(HOME_AGENT));
     let filter = SourceFilter::ANY;
     for (record, text) in [
         (
@@ -203,9 +203,9 @@ fn peer_update() {
             lifetime: 30,
         },
         peer::Record::Resign { group: GROUP },
-        peer::Record::Moved { home_address: REQUEST.home_address.into(), id: Timestamp(9), to: None },
+        peer::Record::Moved { home_address: REQUEST.home_address, id: Timestamp(9), to: None },
     ];
-    let (from, to) = (REQUEST.care_of.into(), HOME_AGENT.into());
+    let (from, to) = (REQUEST.care_of, HOME_AGENT.into());
     let message =
         peer::Message { from, to, incarnation: Timestamp(1), id: Timestamp(2), body: peer::Body::Update(records) };
     let emitted = message.emit(&security(Algorithm::HmacSha256));

@@ -209,7 +209,7 @@ fn interests(
     let interest = |group: IpAddr| match config.strategy_of(group) {
         Strategy::Bidirectional => None,
         Strategy::Mom if home_agent == config.address => Some(Interest::Member(link)),
-        Strategy::Mom => Some(Interest::Visitor { home_agent: home_agent, link }),
+        Strategy::Mom => Some(Interest::Visitor { home_agent, link }),
         Strategy::Predictive => {
             let joins = join.unwrap_or(expected.is_some_and(|expected| expected > config.stay_threshold));
             Some(Interest::Roamer { link, joins })

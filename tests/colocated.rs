@@ -13,7 +13,7 @@ on_both_paths! {
 }
 
 /// Does what a DHCP client would.
-fn lease(node: &Node, router: &Router) -> Result<()> {
+pub fn lease(node: &Node, router: &Router) -> Result<()> {
     let before = node.handoffs()?;
     node.ports[0].plug(&router.link)?;
     node.host.add_address("wlan0", &format!("198.18.{}.77/24", router.number))?;

@@ -200,7 +200,7 @@ fn a_dead_forwarder_gives_way_to_the_tree(site: &Site) -> Result<()> {
     tour.visit_bridged(2, RATE / 5);
     tour.await_feeds(2, &["198.18.0.2"])?;
 
-    tour.stops[1].agent.daemon.process.signal(nix::sys::signal::Signal::SIGKILL)?;
+    tour.stops[1].agent.daemon.destroy()?;
     tour.await_feeds(2, &["tree"])?;
     assert_flows(&tour.member.receiver, &tour.stream);
     Ok(())

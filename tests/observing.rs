@@ -9,10 +9,10 @@ on_both_paths! {
     the_metrics_count_what_was_sent,
     stopping_undoes_what_was_set_up,
     a_full_table_refuses_the_new_and_keeps_the_old,
-    agents_that_restart_are_served_again,
+    agents_that_lose_all_state_are_served_again,
 }
 
-fn get(host: &Host, path: &str) -> Result<String> {
+pub fn get(host: &Host, path: &str) -> Result<String> {
     let mut stream = host.enter(|| Ok(TcpStream::connect("127.0.0.1:9434")?))?;
     let mut response = String::new();
     write!(stream, "GET {path} HTTP/1.1\r\nHost: localhost\r\n\r\n")?;
@@ -123,13 +123,13 @@ fn a_full_table_refuses_the_new_and_keeps_the_old(site: &Site) -> Result<()> {
     Ok(())
 }
 
-fn agents_that_restart_are_served_again(site: &Site) -> Result<()> {
+fn agents_that_lose_all_state_are_served_again(site: &Site) -> Result<()> {
     let [home, foreign] = agents(site, "");
     let Member { receiver, node } = Member::at(site, &home, 10, &foreign)?;
     let stream = Stream::start(&site.source, GROUP, 1000)?;
     assert_flows(&receiver, &stream);
     let restart = |Agent { daemon, router }: Agent| {
-        drop(daemon);
+        daemon.destroy()?;
         site.start(router, "").inspect(|_| assert_flows(&receiver, &stream))
     };
     let (_home, _foreign) = (restart(home)?, restart(foreign)?);

@@ -72,7 +72,7 @@ fn the_walk_through_works_as_written() {
             "--mount-proc",
             "bash",
             "-ec",
-            &format!("mount -t tmpfs run /run\n{script}"),
+            &format!("mount -t tmpfs run /run\nmount -t tmpfs state /var/lib\n{script}"),
         ]);
         let output = shell.current_dir(root).env("PATH", path).output()?;
         let (printed, logged) = (String::from_utf8(output.stdout)?, String::from_utf8(output.stderr)?);

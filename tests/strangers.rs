@@ -30,11 +30,11 @@ pub fn await_rejected(agent: &Agent, reason: &str, count: u64) -> Result<()> {
     wait_until(&format!("{count} are rejected as {reason}"), || Ok(rejected(agent, reason)? == count))
 }
 
-fn plain(request: Request) -> Vec<u8> {
+pub fn plain(request: Request) -> Vec<u8> {
     signed(&request, &Extensions::default())
 }
 
-fn forged(request: Request) -> Vec<u8> {
+pub fn forged(request: Request) -> Vec<u8> {
     request.emit(&Extensions::default(), Some(&Security { key: vec![1; 16].into(), ..node_security() }))
 }
 

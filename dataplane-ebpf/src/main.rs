@@ -52,6 +52,12 @@ pub fn roamcast_xdp(ctx: XdpContext) -> u32 {
     xdp_action(&ctx, xdp::ingress(&ctx))
 }
 
+/// Holds an interface's hook before `roamcast_xdp` is ready, and between one load of it and the next.
+#[xdp]
+pub fn roamcast_idle(_: XdpContext) -> u32 {
+    xdp_action::XDP_PASS
+}
+
 /// Runs for every frame that `roamcast_xdp` redirects, once per copy.
 #[xdp(map = "devmap")]
 pub fn roamcast_copy(ctx: XdpContext) -> u32 {

@@ -1,4 +1,6 @@
-//! `cargo xtask test`.
+//! `cargo xtask test` and `soak`.
+
+use std::process::Command;
 
 use anyhow::{Result, ensure};
 
@@ -12,7 +14,7 @@ pub fn run(scenario: Option<&str>) -> Result<()> {
     );
     setup::test_tools()?;
     if let Some(name) = scenario {
-        return tests(&["--test", "scenarios", name]);
+        return shell::run(&mut tests(&["--test", "scenarios", name]));
     }
     let toolchain = setup::bpf_toolchain()?;
     shell::run(shell::cargo().args(["fmt", "--all", "--check"]))?;
@@ -21,11 +23,17 @@ pub fn run(scenario: Option<&str>) -> Result<()> {
     shell::run(shell::cargo().arg("clippy").args(everything).args(["--", "--deny", "warnings"]))?;
     ebpf::lint(&toolchain)?;
     ebpf::verify(&toolchain)?;
-    tests(&[])
+    shell::run(&mut tests(&[]))
 }
 
-fn tests(selection: &[&str]) -> Result<()> {
-    shell::run(
-        shell::cargo().args(["test", "--workspace", "--all-features", "--locked", "--no-fail-fast"]).args(selection),
-    )
+pub fn soak(rounds: u32, seed: u64) -> Result<()> {
+    setup::test_tools()?;
+    let mut cargo = tests(&["--test", "scenarios", "soak::", "--", "--nocapture"]);
+    shell::run(cargo.env("SOAK_ROUNDS", rounds.to_string()).env("SOAK_SEED", seed.to_string()))
+}
+
+fn tests(selection: &[&str]) -> Command {
+    let mut cargo = shell::cargo();
+    cargo.args(["test", "--workspace", "--all-features", "--locked", "--no-fail-fast"]).args(selection);
+    cargo
 }

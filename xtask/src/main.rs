@@ -30,6 +30,15 @@ enum Task {
         #[arg(allow_hyphen_values = true)]
         args: Vec<OsString>,
     },
+    /// Shake a lab with random moves, kills, flaps and losses, and check that it settles and does not grow; needs root
+    Soak {
+        /// Rounds of 12 blows each, about 12 s a round
+        #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u32).range(2..))]
+        rounds: u32,
+        /// Another seed gives other blows
+        #[arg(long, default_value_t = 1)]
+        seed: u64,
+    },
     /// Check formatting, lints and the BPF object, and run all tests; needs root
     Test {
         /// Only run the kernel scenarios whose names contain this
@@ -46,6 +55,7 @@ fn main() -> Result<()> {
         Task::BuildEbpf => ebpf::regenerate(),
         Task::Demo { args } => run_roamcast("demo", &args),
         Task::Bench { args } => run_roamcast("bench", &args),
+        Task::Soak { rounds, seed } => checks::soak(rounds, seed),
         Task::Test { scenario } => checks::run(scenario.as_deref()),
     }
 }

@@ -23,9 +23,18 @@ use roamcast_config::{self as config, Config};
 enum Command {
     /// Run an agent or a node in the foreground, until SIGTERM or Ctrl-C
     ///
-    /// It logs to standard error; RUST_LOG=debug says more.
+    /// SIGHUP reads the file again. SIGUSR2 ends it and leaves the dataplane forwarding, for the next one to take
+    /// over. It logs to standard error; RUST_LOG=debug says more.
     Run {
         /// The configuration file
+        #[arg(short, long, value_name = "FILE")]
+        config: PathBuf,
+    },
+    /// Have a running daemon apply its file anew; a bad one changes nothing
+    Reload(show::Daemon),
+    /// Remove the programs, routes and tap that a daemon has left behind; needs root
+    Cleanup {
+        /// That daemon's configuration file
         #[arg(short, long, value_name = "FILE")]
         config: PathBuf,
     },
@@ -62,7 +71,15 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Run { config } => {
             let filter = env_logger::Env::default().default_filter_or("info,aya=error,netlink_packet_route=error");
             env_logger::Builder::from_env(filter).format_timestamp_millis().format_target(false).init();
-            roamcast_daemon::run(Config::load(&config)?)
+            roamcast_daemon::run(&config)
+        }
+        Command::Reload(daemon) => {
+            let (run_dir, address) = daemon.locate()?;
+            Ok(writeln!(out, "{}", roamcast_daemon::observe::reload(&run_dir, address)?)?)
+        }
+        Command::Cleanup { config } => {
+            let found = roamcast_daemon::clean_up(&Config::load(&config)?)?;
+            Ok(writeln!(out, "{}", if found { "removed what was left" } else { "nothing was left" })?)
         }
         Command::Check { config } => {
             Ok(writeln!(out, "{}: valid: {}", config.display(), Config::load(&config)?.summary())?)

@@ -1,7 +1,8 @@
 //! `roamcast show`.
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::net::IpAddr;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
@@ -15,19 +16,32 @@ use crate::table;
 pub struct Arguments {
     #[arg(value_parser = PossibleValuesParser::new(Topic::NAMES.map(|(name, _)| name)), default_value = "status")]
     topic: String,
-    /// The daemon's configuration file, if its run-dir is not the default or several daemons share it
-    #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    #[command(flatten)]
+    daemon: Daemon,
     /// Print a JSON array of objects
     #[arg(long)]
     json: bool,
 }
 
+#[derive(clap::Args)]
+pub struct Daemon {
+    /// The daemon's configuration file, if its run-dir is not the default or several daemons share it
+    #[arg(short, long, value_name = "FILE")]
+    config: Option<PathBuf>,
+}
+
+impl Daemon {
+    /// Its run-dir, and its address if that is known.
+    pub fn locate(&self) -> Result<(PathBuf, Option<IpAddr>)> {
+        let config = self.config.as_deref().map(Config::load).transpose()?;
+        Ok(config.map_or((DEFAULT_RUN_DIR.into(), None), |config| (config.run_dir.clone(), Some(config.address()))))
+    }
+}
+
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let topic = Topic::named(&arguments.topic).context("unknown topic")?;
-    let config = arguments.config.as_deref().map(Config::load).transpose()?;
-    let run_dir = config.as_ref().map_or(Path::new(DEFAULT_RUN_DIR), |config| &config.run_dir);
-    let mut rows = observe::ask(run_dir, config.as_ref().map(Config::address), topic)?;
+    let (run_dir, address) = arguments.daemon.locate()?;
+    let mut rows = observe::ask(&run_dir, address, topic)?;
     if arguments.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?);
     }

@@ -11,7 +11,7 @@ use ipnet::IpNet;
 use roamcast_protocol::PimConfig;
 use roamcast_protocol::config::{AgentConfig, Limits, LinkRoles, NodeConfig};
 use roamcast_wire::Family;
-use roamcast_wire::auth::Security;
+use roamcast_wire::auth::{Keys, Security};
 
 use super::check::{Fault, duration, fault, millis, number, only_in, same_family, seconds};
 use super::file::{self, File, Keyed};
@@ -205,12 +205,19 @@ fn keyring<T: Keyed, K: Copy + Ord + Display>(
     entries: &[T],
     name: impl Fn(&T) -> &Value<K>,
     dir: &Path,
-) -> Result<BTreeMap<K, Security>, Fault> {
-    let mut keyring = BTreeMap::new();
+) -> Result<BTreeMap<K, Keys>, Fault> {
+    let mut keyring: BTreeMap<K, Keys> = BTreeMap::new();
     for entry in entries {
         let address = name(entry).get_ref().0;
-        if keyring.insert(address, security(entry, dir)?).is_some() {
-            return Err(fault(name(entry), format!("{address} is listed twice; remove one of the entries")));
+        let security = security(entry, dir)?;
+        match keyring.get_mut(&address) {
+            None => _ = keyring.insert(address, security.into()),
+            Some(Keys { first, second: second @ None }) if first.spi != security.spi => *second = Some(security.into()),
+            Some(Keys { second: None, .. }) => {
+                let remedy = "remove one of the entries, or give a new key another SPI";
+                return Err(fault(name(entry), format!("{address} is listed twice with one SPI; {remedy}")));
+            }
+            Some(_) => return Err(fault(name(entry), format!("{address} has two keys already; remove the oldest"))),
         }
     }
     Ok(keyring)

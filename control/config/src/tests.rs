@@ -31,8 +31,8 @@ fn the_examples_load() {
     let Role::Agent(agent) = &config.role else { panic!("not an agent") };
     assert_eq!(config.interfaces, ["eth0", "eth1"]);
     assert_eq!((agent.strategy, agent.mom.providers), (Strategy::Mom, 2));
-    assert_eq!(agent.nodes[&"198.18.1.10".parse().unwrap()].algorithm, Algorithm::HmacMd5);
-    assert_eq!(agent.peer("198.18.0.77".parse().unwrap()).unwrap().algorithm, Algorithm::HmacSha256);
+    assert_eq!(agent.nodes[&"198.18.1.10".parse().unwrap()].first.algorithm, Algorithm::HmacMd5);
+    assert_eq!(agent.peer("198.18.0.77".parse().unwrap()).unwrap().first.algorithm, Algorithm::HmacSha256);
     assert!(agent.peer("198.18.1.1".parse().unwrap()).is_none());
     assert_eq!(load(NODE).unwrap().summary(), "node 198.18.1.10/24 on wlan0; home agent 198.18.0.1");
     assert!(!format!("{config:?}").contains(KEY));
@@ -96,7 +96,7 @@ fn a_file_means_the_same_however_it_was_saved() {
 fn each_mistake_names_its_line_and_remedy_and_never_a_key() {
     let quoted = format!("\"hex:{KEY}\"");
     let second_node =
-        format!("[[agent.node]]\nhome-address = \"198.18.1.10\" # again\nspi = 257\nkey = {quoted}\n[[agent.peer]]");
+        format!("[[agent.node]]\nhome-address = \"198.18.1.10\" # again\nspi = 256\nkey = {quoted}\n[[agent.peer]]");
     for (from, to, line, remedy) in [
         ("strategy =", "stratagy =", "stratagy", "expected one of `address`"),
         ("\"mom\"", "\"dad\"", "dad", "use one of \"mom\""),

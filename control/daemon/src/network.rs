@@ -66,7 +66,7 @@ impl Network {
 
     /// Whether someone else has given the interface a default route.
     pub fn has_gateway(&mut self, ifindex: u32) -> bool {
-        let routes = self.netlink.ipv4_routes().unwrap_or_default();
+        let routes = self.netlink.routes(Family::V4).unwrap_or_default();
         routes.iter().any(|route| route.ifindex == ifindex && !route.own && route.destination.prefix_len() == 0)
     }
 

@@ -2,11 +2,11 @@
 
 use std::fs::{self, File};
 use std::os::unix::process::CommandExt;
-use std::path::PathBuf;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use roamcast_wire::Family;
@@ -28,16 +28,14 @@ pub struct Daemon {
     pub config: PathBuf,
     pub family: Family,
     binary: PathBuf,
+    host: Host,
 }
 
 impl Process {
     pub fn spawn(lab: &Lab, name: &str, command: &mut Command) -> Result<Self> {
         let log = lab.dir().join(format!("{name}.log"));
-        let file = File::create(&log)?;
-        // In a group of its own, so that Ctrl-C reaches the lab alone, which then stops things in order.
-        command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).process_group(0);
-        let child = command.spawn().with_context(|| format!("cannot start {}", command.get_program().display()))?;
-        Ok(Self { name: name.to_owned(), child: Mutex::new(child), log })
+        File::create(&log)?;
+        Ok(Self { name: name.to_owned(), child: Mutex::new(spawn(command, &log)?), log })
     }
 
     /// All that it has printed.
@@ -67,6 +65,13 @@ impl Process {
     }
 }
 
+fn spawn(command: &mut Command, log: &Path) -> Result<Child> {
+    let file = File::options().create(true).append(true).open(log)?;
+    // In a group of its own, so that Ctrl-C reaches the lab alone, which then stops things in order.
+    command.stdin(Stdio::null()).stdout(file.try_clone()?).stderr(file).process_group(0);
+    command.spawn().with_context(|| format!("cannot start {}", command.get_program().display()))
+}
+
 impl Drop for Process {
     fn drop(&mut self) {
         if std::thread::panicking() {
@@ -78,13 +83,14 @@ impl Drop for Process {
 }
 
 impl Daemon {
-    /// Starts `roamcast run` with the given file, plus the lab's `run-dir`. It does not wait for it.
+    /// Starts `roamcast run` with the given file, plus its folders in the lab's. It does not wait for it.
     pub fn start(lab: &Lab, host: &Host, config: &str) -> Result<Self> {
         let path = lab.dir().join(format!("{}.toml", host.name));
         let config = twin_text(host.family, config);
-        fs::write(&path, format!("run-dir = \"run\"\nstate-dir = \"state\"\n{config}"))?;
-        let process = Process::spawn(lab, &host.name, host.command(&lab.binary)?.args(["run", "-c"]).arg(&path))?;
-        Ok(Self { process, config: path, family: host.family, binary: lab.binary.clone() })
+        fs::write(&path, format!("run-dir = \"run\"\nstate-dir = \"{}.state\"\n{config}", host.name))?;
+        let process =
+            Process::spawn(lab, &host.name, host.daemon_command(&lab.binary)?.args(["run", "-c"]).arg(&path))?;
+        Ok(Self { process, config: path, family: host.family, binary: lab.binary.clone(), host: host.clone() })
     }
 
     /// The rows of `roamcast show TOPIC --json`, as soon as the daemon answers.
@@ -121,6 +127,49 @@ impl Daemon {
     pub fn stop(&self) -> Result<ExitStatus> {
         self.process.signal(Signal::SIGTERM)?;
         self.process.wait()
+    }
+
+    /// Ends it with that signal, and waits until its successor answers.
+    pub fn restart(&self, signal: Signal) -> Result<()> {
+        self.process.signal(signal)?;
+        self.process.wait()?;
+        self.resume()?;
+        self.status().map(drop)
+    }
+
+    /// Starts one that has ended again. It does not wait for it.
+    pub fn resume(&self) -> Result<()> {
+        *self.process.child() = spawn(&mut self.command("run")?, &self.process.log)?;
+        Ok(())
+    }
+
+    /// Kills it and leaves nothing of it, as when its machine is replaced.
+    pub fn destroy(&self) -> Result<()> {
+        self.process.signal(Signal::SIGKILL)?;
+        self.process.wait()?;
+        let output = self.execute("cleanup")?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Ok(fs::remove_dir_all(self.state_dir())?)
+    }
+
+    /// Changes its file, which it does not read until it is told to.
+    pub fn edit(&self, change: impl FnOnce(String) -> String) -> Result<()> {
+        Ok(fs::write(&self.config, twin_text(self.family, &change(fs::read_to_string(&self.config)?)))?)
+    }
+
+    /// Runs `roamcast SUBCOMMAND -c FILE` where the daemon runs.
+    pub fn execute(&self, subcommand: &str) -> Result<Output> {
+        Ok(self.command(subcommand)?.process_group(0).output()?)
+    }
+
+    pub fn state_dir(&self) -> PathBuf {
+        self.config.with_extension("state")
+    }
+
+    fn command(&self, subcommand: &str) -> Result<Command> {
+        let mut command = self.host.daemon_command(&self.binary)?;
+        command.args([subcommand, "-c"]).arg(&self.config);
+        Ok(command)
     }
 }
 

@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::atomic::{AtomicU32, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
@@ -39,6 +39,8 @@ pub struct Host {
     /// The one that it uses.
     pub family: Family,
     namespace: Arc<Namespace>,
+    /// For its daemons, whose pins then go with the host.
+    mounts: Arc<OnceLock<Namespace>>,
     netlink: Arc<Mutex<Netlink>>,
 }
 
@@ -75,7 +77,7 @@ impl Lab {
         );
         let dir = tempfile::Builder::new().prefix("roamcast-").tempdir().context("cannot make a temporary folder")?;
         Ok(Self {
-            binary: binary.to_owned(),
+            binary: std::path::absolute(binary)?,
             family,
             switches: Host::new("switches")?,
             next_index: AtomicU32::new(100),
@@ -202,6 +204,7 @@ impl Host {
             name: name.to_owned(),
             family: Family::V4,
             namespace: Arc::new(namespace),
+            mounts: Arc::default(),
             netlink: Arc::new(Mutex::new(netlink)),
         };
         // A new namespace inherits the machine's IPv4 settings.
@@ -222,6 +225,19 @@ impl Host {
     pub fn command(&self, program: impl AsRef<OsStr>) -> Result<Command> {
         let mut command = Command::new(program);
         self.namespace.confine(&mut command)?;
+        Ok(command)
+    }
+
+    /// The same, with the mounts that its daemons see. It starts in `/`.
+    pub fn daemon_command(&self, program: impl AsRef<OsStr>) -> Result<Command> {
+        let mounts = match self.mounts.get() {
+            Some(mounts) => mounts,
+            None => Namespace::for_mounts()
+                .map(|new| self.mounts.get_or_init(|| new))
+                .context("cannot make a mount namespace")?,
+        };
+        let mut command = self.command(program)?;
+        mounts.confine(&mut command)?;
         Ok(command)
     }
 

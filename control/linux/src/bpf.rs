@@ -1,13 +1,18 @@
-//! The two map operations that aya offers only with exclusive access, or with more privilege than they need.
+//! The operations that aya lacks, or offers only with exclusive access or more privilege than they need.
 #![expect(unsafe_code, reason = "the bpf system call")]
 
+use std::ffi::CString;
 use std::io;
-use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::fd::{AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 use nix::libc;
 
 const MAP_LOOKUP_ELEM: libc::c_int = 1;
 const MAP_UPDATE_ELEM: libc::c_int = 2;
+const OBJ_GET: libc::c_int = 7;
+const LINK_DETACH: libc::c_int = 34;
 
 #[repr(C)]
 struct ElementAttributes {
@@ -27,6 +32,20 @@ pub fn set_inner_map(outer: BorrowedFd<'_>, index: u32, inner: BorrowedFd<'_>) -
 /// The id of the map at `index` of the array of maps `outer`.
 pub fn inner_map_id(outer: BorrowedFd<'_>, index: u32) -> Option<u32> {
     element(MAP_LOOKUP_ELEM, outer, index, 0).ok()
+}
+
+/// Takes a link's program off its interface now, whoever else still holds the link.
+pub fn detach_pinned_link(pin: &Path) -> io::Result<()> {
+    let path = CString::new(pin.as_os_str().as_bytes())?;
+    let attributes = path.as_ptr().expose_provenance() as u64;
+    // SAFETY: the first field of the attributes is the path, which outlives the call; the kernel zeroes the rest.
+    let link = crate::check(unsafe { libc::syscall(libc::SYS_bpf, OBJ_GET, &raw const attributes, size_of::<u64>()) })?;
+    // SAFETY: the descriptor is new, and nothing else owns it.
+    let link = unsafe { OwnedFd::from_raw_fd(link as libc::c_int) };
+    let attributes = link.as_raw_fd();
+    // SAFETY: the attributes are one descriptor.
+    crate::check(unsafe { libc::syscall(libc::SYS_bpf, LINK_DETACH, &raw const attributes, size_of::<u32>()) })
+        .map(drop)
 }
 
 fn element(command: libc::c_int, map: BorrowedFd<'_>, key: u32, mut value: u32) -> io::Result<u32> {

@@ -1,4 +1,4 @@
-//! What netlink does not do for devices: making a tap, and offloads.
+//! What netlink does not do for devices: making a tap, offloads, and address filters.
 #![expect(unsafe_code, reason = "ioctls")]
 
 use std::fs::{self, File};
@@ -7,6 +7,7 @@ use std::os::fd::AsRawFd;
 use std::os::unix::fs::OpenOptionsExt;
 
 use nix::libc;
+use roamcast_wire::Mac;
 use socket2::{Domain, Socket, Type};
 
 /// By the number of the ethtool command that reads it; the next number sets it.
@@ -16,14 +17,40 @@ pub enum Offload {
     GenericReceive = 0x2b,
 }
 
-/// A non-blocking tap, which vanishes with its addresses and routes when the file is closed.
-pub fn create_tap(name: &str) -> io::Result<File> {
+/// A non-blocking tap: a new one, or one that nobody has open. It vanishes with its addresses and routes when
+/// the file is closed, unless it is [`set_lasting`].
+pub fn open_tap(name: &str) -> io::Result<File> {
     let file = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
     let mut request = request_for(name);
-    request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI | libc::IFF_TUN_EXCL) as libc::c_short;
+    request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
     // SAFETY: the ioctl reads and writes one `ifreq`.
     crate::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
     Ok(file)
+}
+
+pub fn set_lasting(tap: &File, lasts: bool) -> io::Result<()> {
+    // SAFETY: the ioctl takes one integer.
+    crate::check(unsafe { libc::ioctl(tap.as_raw_fd(), libc::TUNSETPERSIST, libc::c_ulong::from(lasts)) }).map(drop)
+}
+
+/// Opens or closes a device's filter for one group address, or with `None` for all. That outlasts the process.
+/// Returns false if it was so already.
+pub fn set_multicast(name: &str, group: Option<Mac>, open: bool) -> io::Result<bool> {
+    let mut request = request_for(name);
+    let Some(group) = group else {
+        control(libc::SIOCGIFFLAGS, &mut request)?;
+        // SAFETY: the field that the kernel has just written.
+        let (old, all) = (unsafe { request.ifr_ifru.ifru_flags }, libc::IFF_ALLMULTI as libc::c_short);
+        request.ifr_ifru.ifru_flags = old ^ all;
+        return if (old & all != 0) == open {
+            Ok(false)
+        } else {
+            control(libc::SIOCSIFFLAGS, &mut request).map(|()| true)
+        };
+    };
+    let sa_data = std::array::from_fn(|index| group.0.get(index).map_or(0, |byte| *byte as libc::c_char));
+    request.ifr_ifru.ifru_hwaddr = libc::sockaddr { sa_family: libc::AF_UNSPEC as u16, sa_data };
+    control(if open { libc::SIOCADDMULTI } else { libc::SIOCDELMULTI }, &mut request).map(|()| true)
 }
 
 pub fn set_offload(name: &str, offload: Offload, on: bool) -> io::Result<()> {
@@ -40,10 +67,14 @@ fn ethtool(name: &str, command: u32, argument: u32) -> io::Result<[u32; 9]> {
     let mut words = [command, argument, 0, 0, 0, 0, 0, 0, 0];
     let mut request = request_for(name);
     request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();
-    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
-    // SAFETY: the ioctl reads one `ifreq`, and no command used here touches more than nine words through it.
-    crate::check(unsafe { libc::ioctl(socket.as_raw_fd(), libc::SIOCETHTOOL as _, &raw mut request) })?;
+    control(libc::SIOCETHTOOL, &mut request)?;
     Ok(words)
+}
+
+fn control(command: libc::c_ulong, request: &mut libc::ifreq) -> io::Result<()> {
+    let socket = Socket::new(Domain::IPV4, Type::DGRAM, None)?;
+    // SAFETY: the ioctls use one `ifreq`, and no ethtool command here touches more than nine words through it.
+    crate::check(unsafe { libc::ioctl(socket.as_raw_fd(), command as _, &raw mut *request) }).map(drop)
 }
 
 /// Sets a value under `/proc/sys/net`, which shows the calling thread's namespace.

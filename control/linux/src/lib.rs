@@ -3,6 +3,7 @@
 //! Whatever is opened here belongs to the network namespace of the thread that opens it.
 
 pub mod bpf;
+pub mod bpffs;
 pub mod device;
 pub mod ip_socket;
 pub mod namespace;

@@ -1,4 +1,4 @@
-//! Network namespaces without names, which vanish with their last user however it ends.
+//! Network and mount namespaces without names, which vanish with their last user however it ends.
 
 use std::fs::{self, File};
 use std::io;
@@ -8,6 +8,7 @@ use std::os::unix::process::CommandExt;
 use std::process::Command;
 
 use nix::libc;
+use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, setns, unshare};
 
 const CURRENT: &str = "/proc/thread-self/ns/net";
@@ -20,6 +21,15 @@ impl Namespace {
         on_thread(|| {
             unshare(CloneFlags::CLONE_NEWNET)?;
             Ok(Self(File::open(CURRENT)?.into()))
+        })
+    }
+
+    /// A mount namespace, whose new mounts no other sees. It is for [`Namespace::confine`] alone.
+    pub fn for_mounts() -> io::Result<Self> {
+        on_thread(|| {
+            unshare(CloneFlags::CLONE_NEWNS)?;
+            mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
+            Ok(Self(File::open("/proc/thread-self/ns/mnt")?.into()))
         })
     }
 
@@ -39,7 +49,7 @@ impl Namespace {
     pub fn confine(&self, command: &mut Command) -> io::Result<()> {
         let namespace = self.0.try_clone()?;
         let enter = move || {
-            setns(&namespace, CloneFlags::CLONE_NEWNET)?;
+            setns(&namespace, CloneFlags::empty())?;
             // SAFETY: this option takes one integer.
             crate::check(unsafe { libc::prctl(libc::PR_SET_PDEATHSIG, libc::SIGKILL) }).map(drop)
         };

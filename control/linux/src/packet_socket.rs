@@ -6,7 +6,6 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use nix::libc;
 use nix::sys::socket::{self, LinkAddr, MsgFlags, SockaddrLike};
-use roamcast_wire::Mac;
 use socket2::{Domain, SockFilter, Socket, Type};
 
 pub const IPV4: u16 = libc::ETH_P_IP as u16;
@@ -61,20 +60,6 @@ impl PacketSocket {
     /// Spares the kernel a clone of each frame that the machine sends.
     pub fn ignore_outgoing(&self) -> io::Result<()> {
         self.set_option(libc::PACKET_IGNORE_OUTGOING, &1_i32)
-    }
-
-    /// Opens or closes a device's filter for one group address, or with `None` for all. The kernel
-    /// closes it again when the socket is.
-    pub fn set_multicast(&self, ifindex: u32, group: Option<Mac>, open: bool) -> io::Result<()> {
-        let [a, b, c, d, e, f] = group.unwrap_or_default().0;
-        let request = libc::packet_mreq {
-            mr_ifindex: ifindex.cast_signed(),
-            mr_type: if group.is_some() { libc::PACKET_MR_MULTICAST } else { libc::PACKET_MR_ALLMULTI } as u16,
-            mr_alen: if group.is_some() { 6 } else { 0 },
-            mr_address: [a, b, c, d, e, f, 0, 0],
-        };
-        let option = if open { libc::PACKET_ADD_MEMBERSHIP } else { libc::PACKET_DROP_MEMBERSHIP };
-        self.set_option(option, &request)
     }
 
     fn set_option<T>(&self, option: libc::c_int, value: &T) -> io::Result<()> {

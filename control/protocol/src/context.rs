@@ -1,13 +1,15 @@
 //! What every part of a machine has at hand: the time, chance, the outbox and the counters.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use roamcast_wire::Timestamp;
 use roamcast_wire::link::Frame;
 use roamcast_wire::registration::Code;
 
+use crate::memory::Key;
 use crate::{Action, InterfaceId, Now, RateLimit, Time};
 
 macro_rules! rejections {
@@ -68,6 +70,10 @@ pub struct Stats {
 pub(crate) struct Context {
     pub now: Now,
     pub stats: Stats,
+    /// The records that are out of date, if any are kept.
+    pub touched: Option<BTreeSet<Key>>,
+    /// Earlier messages may have been accepted already, with no record of it.
+    pub floor: Option<Timestamp>,
     rng: fastrand::Rng,
     outbox: Vec<Action>,
     complaints: RateLimit,
@@ -79,6 +85,8 @@ impl Context {
         Self {
             now,
             stats: Stats::default(),
+            touched: None,
+            floor: None,
             rng: fastrand::Rng::with_seed(seed),
             outbox: Vec::new(),
             complaints: RateLimit::new(Duration::from_secs(1), 20),
@@ -97,6 +105,27 @@ impl Context {
     /// A time between `low` and `high` times `delay` from now.
     pub fn after_about(&mut self, delay: Duration, low: f64, high: f64) -> Time {
         self.now.time + delay.mul_f64(low + (high - low) * self.rng.f64())
+    }
+
+    pub fn touch(&mut self, key: Key) {
+        self.touched.iter_mut().for_each(|touched| _ = touched.insert(key));
+    }
+
+    pub fn is_fresh(&self, id: Timestamp, window: Duration) -> bool {
+        id.is_within(window, self.now.wall) && self.floor.is_none_or(|floor| id.is_after(floor))
+    }
+
+    pub fn on_wall_clock(&self, time: Time) -> u64 {
+        self.now
+            .wall
+            .0
+            .wrapping_add(Timestamp::from_unix(time.0).since(Timestamp::from_unix(self.now.time.0)).cast_unsigned())
+    }
+
+    /// `None` if that is past. No later than `limit` from now, in case the clock was set back.
+    pub fn ahead(&self, wall: u64, limit: Duration) -> Option<Time> {
+        let units = u64::try_from(Timestamp(wall).since(self.now.wall)).ok()?;
+        Some(self.after(Duration::from_millis(units / ((1 << 32) / 1000)).min(limit)))
     }
 
     pub fn random(&mut self) -> u64 {

@@ -13,7 +13,7 @@ use crate::Route;
 use crate::forwarding::{GroupRoute, Hop, HostRoute, LANES, NodeRoutes};
 
 /// A configured interface: for an agent the uplink and then its links, for a node its list in order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub struct InterfaceId(pub usize);
 
 impl InterfaceId {

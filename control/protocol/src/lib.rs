@@ -9,7 +9,9 @@ pub mod config;
 mod context;
 mod event;
 pub mod forwarding;
+pub mod journal;
 mod membership;
+pub mod memory;
 pub mod node;
 mod pim;
 mod time;
@@ -33,6 +35,16 @@ pub trait Machine {
 
     /// Takes leave of neighbours and peers. One more poll yields the farewells.
     fn shut_down(&mut self, now: Now);
+
+    /// Takes over from a predecessor, or from none, once it has been told of its interfaces. From then on it
+    /// keeps track for [`Machine::changes`].
+    fn restore(&mut self, now: Now, legacy: memory::Legacy);
+
+    /// The records that have changed since the last call. They are to be stored before a poll's messages are sent.
+    fn changes(&mut self) -> Vec<memory::Record>;
+
+    /// Every record.
+    fn recall(&self) -> Box<dyn Iterator<Item = memory::Record> + '_>;
 
     fn view(&self) -> &dyn view::View;
 }

@@ -106,7 +106,7 @@ impl Network {
         let mut nodes = Vec::new();
         for &home in homes {
             let home_address = addresses::node(home, configs[home].nodes.len());
-            configs[home].nodes.insert(home_address.addr().into(), key());
+            configs[home].nodes.insert(home_address.addr().into(), key().into());
             nodes.push(Mobile { home, home_address, lan: None });
         }
 
@@ -121,11 +121,11 @@ impl Network {
             if config.mom.selection != Selection::RoundTrip {
                 config.peer_timeout = PEER_TIMEOUT;
             }
-            config.peers.insert(AGENTS.into(), key());
+            config.peers.insert(AGENTS.into(), key().into());
             machines.push(Box::new(Agent::new(config, start, rng.u64(..))));
         }
         for Mobile { home, home_address, .. } in &nodes {
-            let mut config = NodeConfig::new((*home_address).into(), addresses::agent(*home).into(), key());
+            let mut config = NodeConfig::new((*home_address).into(), addresses::agent(*home).into(), key().into());
             (config.lifetime, config.join_tree, config.prediction) =
                 (LIFETIME, settings.join_tree, settings.prediction);
             machines.push(Box::new(Node::new(config, NODE_PORT, start, rng.u64(..))));

@@ -51,6 +51,36 @@ pub struct Security {
     pub key: Key,
 }
 
+/// The association with one other party, and a second while that is being replaced. Either is accepted.
+#[derive(Clone, Debug)]
+pub struct Keys {
+    /// The one to sign with.
+    pub first: Security,
+    pub second: Option<Box<Security>>,
+}
+
+impl From<Security> for Keys {
+    fn from(first: Security) -> Self {
+        Self { first, second: None }
+    }
+}
+
+impl Keys {
+    /// The one that a signature names, or else the first.
+    pub fn named_by(&self, signature: Option<&Signature<'_>>) -> &Security {
+        let is_named = |second: &&Security| signature.is_some_and(|signature| signature.spi == second.spi);
+        self.second.as_deref().filter(is_named).unwrap_or(&self.first)
+    }
+
+    pub fn verifies(&self, signature: Option<&Signature<'_>>) -> bool {
+        self.named_by(signature).verifies(signature)
+    }
+
+    pub fn sign(&self, between: Between, message: &mut Vec<u8>) {
+        self.first.sign(between, message);
+    }
+}
+
 /// An authenticator in a received message.
 #[derive(Clone, Debug)]
 pub struct Signature<'a> {

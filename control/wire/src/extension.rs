@@ -190,7 +190,7 @@ impl Service {
         put_experimental(out, subtype::SERVICE, &[self as u8]);
     }
 
-    fn numbered(number: u8) -> Option<Self> {
+    pub fn numbered(number: u8) -> Option<Self> {
         [Self::Shared, Self::Local].into_iter().find(|service| *service as u8 == number)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::ops::Bound;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
@@ -92,6 +93,15 @@ impl Groups {
     pub fn lane_counts(&self, group: IpAddr) -> [u64; LANES] {
         let received = self.groups.get(&Some(group)).map(|group| counters::read(&self.counters, group.slot).received);
         std::array::from_fn(|lane| received.map_or(0, |received| received[lane].packets))
+    }
+
+    /// The groups from the one after `last`, or from the first.
+    pub fn after(&self, last: Option<IpAddr>) -> impl Iterator<Item = IpAddr> {
+        self.groups.range((Bound::Excluded(last), Bound::Unbounded)).filter_map(|(address, _)| *address)
+    }
+
+    pub fn traffic_of(&self, group: IpAddr) -> GroupTraffic {
+        self.groups.get(&Some(group)).map(|group| counters::read(&self.counters, group.slot).into()).unwrap_or_default()
     }
 
     pub fn traffic(&self) -> BTreeMap<IpAddr, GroupTraffic> {

@@ -72,6 +72,10 @@ impl Hosts {
         }
     }
 
+    pub fn is_away(&self, address: IpAddr) -> bool {
+        self.hosts.get(&address).is_some_and(|host| host.value.is_away())
+    }
+
     pub fn visit(&self, address: IpAddr) -> Option<u32> {
         self.hosts.get(&address).map(|host| host.value.visit)
     }

@@ -16,15 +16,16 @@ mod standby;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::time::{Duration, Instant};
 
 use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
 use roamcast_abi::{Notice, Reason};
-use roamcast_linux::netlink::Link;
-use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{GroupRoute, Hop, HostRoute};
 use roamcast_protocol::view::Table;
+use roamcast_protocol::{InterfaceId, RateLimit, Time};
+use roamcast_wire::Family;
 
 use self::counters::Counters;
 use self::groups::Groups;
@@ -35,10 +36,10 @@ use self::programs::Programs;
 use self::sources::Sources;
 use self::standby::Cache;
 use crate::config::Config;
+use crate::footprint::{Footprint, Hooks};
 use crate::network::Network;
 
 pub(crate) struct Dataplane {
-    // First, so that the programs are detached before anything that they use is closed.
     pub ports: Ports,
     pub hops: Hops,
     pub groups: Groups,
@@ -49,15 +50,18 @@ pub(crate) struct Dataplane {
     notices: RingBuf<MapData>,
     logger: EbpfLogger<&'static dyn log::Log>,
     programs: Programs,
+    is_active: bool,
+    loaded: Instant,
+    complaints: RateLimit,
     /// Changes that a table refused.
     pub refusals: u64,
 }
 
 impl Dataplane {
-    /// Loads the programs, and attaches them to the tap. `port` is the machine's own UDP port.
-    pub fn load(config: &Config, tap: &Link, port: u16, network: &mut Network) -> Result<Self> {
-        let mut programs = Programs::load(config, tap)?;
-        let mut ports = Ports::new(config, tap, &mut programs)?;
+    /// Loads the programs, which see no packet before [`Dataplane::activate`]. `port` is the machine's own UDP port.
+    pub fn load(config: &Config, footprint: &Footprint, port: u16, network: &mut Network) -> Result<Self> {
+        let mut programs = Programs::load(config, footprint)?;
+        let mut ports = Ports::new(config, &footprint.tap.link, &mut programs)?;
         let mut hops = Hops::new(config, port, &mut programs)?;
         // In the order of their fixed indices.
         hops.acquire(Hop::Stack(None), &ports, network)?;
@@ -77,18 +81,34 @@ impl Dataplane {
             ports,
             hops,
             programs,
+            is_active: false,
+            loaded: Instant::now(),
+            complaints: RateLimit::new(Duration::from_secs(1), 20),
             refusals: 0,
         })
     }
 
+    /// Lets [`Dataplane::follow_links`] attach the programs, in place of any predecessor's.
+    pub fn activate(&mut self, hooks: &Hooks) {
+        self.is_active = true;
+        hooks.pins.iter().for_each(|pins| self.programs.unpin_other_maps(pins));
+    }
+
+    /// Those that a predecessor had for nodes that are not away now.
+    pub fn remove_stale_routes(&self, family: Family, network: &mut Network) -> std::io::Result<()> {
+        let routes = network.netlink.routes(family)?;
+        let mut stale = routes.iter().filter(|route| route.own && !self.hosts.is_away(route.destination.addr()));
+        stale.try_for_each(|route| network.netlink.delete_route(route))
+    }
+
     /// Attaches to the interfaces that have appeared, and follows those that have changed.
-    pub fn follow_links(&mut self, network: &mut Network) -> Result<()> {
-        let outcome = self.ports.follow(&mut self.programs, network);
+    pub fn follow_links(&mut self, hooks: &mut Hooks, network: &mut Network) -> Result<()> {
+        let outcome = self.ports.follow(&mut self.programs, hooks, network);
         if self.ports.take_changed() {
             self.follow_routes(network, |_| true);
             self.groups.forget_unused_fanouts();
         }
-        outcome
+        outcome.and(if self.is_active { self.programs.attach(&self.ports.hooks(), hooks, network) } else { Ok(()) })
     }
 
     /// Asks the kernel again about the hops that `concerned` picks.
@@ -105,26 +125,21 @@ impl Dataplane {
             self.cache.clear(slot);
         }
         if let Err(error) = self.groups.set(group, route, &mut self.hops, &self.ports, network) {
-            self.refusals += 1;
-            log::error!(
-                "the forwarding of {} stays as it was: {error:#}",
-                group.map_or("other groups".to_owned(), |group| group.to_string())
-            );
+            let group = group.map_or("other groups".to_owned(), |group| group.to_string());
+            self.refuse(format_args!("the forwarding of {group} stays as it was: {error:#}"));
         }
     }
 
     pub fn set_host(&mut self, address: IpAddr, route: &HostRoute, network: &mut Network) {
         if let Err(error) = self.hosts.set(address, route, &mut self.hops, &self.ports, network) {
-            self.refusals += 1;
-            log::error!("the forwarding of {address} stays as it was: {error:#}");
+            self.refuse(format_args!("the forwarding of {address} stays as it was: {error:#}"));
         }
     }
 
     pub fn set_source(&mut self, source: IpAddr, group: IpAddr, interface: Option<InterfaceId>) {
         let ifindex = interface.and_then(|interface| self.ports.device(interface)).map(|device| device.state.ifindex);
         if let Err(error) = self.sources.set(source, group, ifindex) {
-            self.refusals += 1;
-            log::error!("{source} is not forwarded to {group}: {error}");
+            self.refuse(format_args!("{source} is not forwarded to {group}: {error}"));
         }
     }
 
@@ -166,5 +181,12 @@ impl Dataplane {
 
     pub fn tables(&self) -> Vec<Table> {
         self.groups.tables().into_iter().chain([self.hops.table()]).collect()
+    }
+
+    fn refuse(&mut self, complaint: std::fmt::Arguments<'_>) {
+        self.refusals += 1;
+        if self.complaints.allow(Time(self.loaded.elapsed())) {
+            log::error!("{complaint}");
+        }
     }
 }

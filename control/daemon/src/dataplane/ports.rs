@@ -1,15 +1,12 @@
 //! The configured interfaces: which programs each carries, and what the maps say of it.
 
 use std::collections::BTreeSet;
-use std::error::Error;
 use std::io;
 
 use anyhow::{Context, Result, bail};
 use aya::maps::lpm_trie::Key;
 use aya::maps::{Array, DevMap, LpmTrie, MapData};
-use aya::programs::tc::SchedClassifierLink;
-use aya::programs::xdp::XdpLink;
-use aya::programs::{ProgramError, ProgramFd};
+use aya::programs::ProgramFd;
 use ipnet::IpNet;
 use nix::errno::Errno;
 use roamcast_abi::{self as abi, Feed, Interface, LinkPrefix};
@@ -21,6 +18,7 @@ use roamcast_wire::Mac;
 
 use super::programs::{Programs, uses_xdp};
 use crate::config::{Config, Mode, Role};
+use crate::footprint::{Hook, Hooks, Point};
 use crate::network::Network;
 
 /// Devices whose frames come from another network stack, which may have left the checksum to them.
@@ -60,8 +58,6 @@ pub(crate) struct Device {
     /// Slots in its transmit ring that are free whenever it is idle.
     pub ring: u32,
     slot: u32,
-    xdp: Option<XdpLink>,
-    _tc: Vec<SchedClassifierLink>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -103,7 +99,7 @@ impl Ports {
         let slot = Interface::slot(tap.ifindex, 0);
         let mut ports = Self {
             ports: config.interfaces.iter().enumerate().map(port).collect(),
-            tap: Device { state, no_xdp_in: None, ring: 0, slot, xdp: None, _tc: programs.attach_tc(&tap.name)? },
+            tap: Device { state, no_xdp_in: None, ring: 0, slot },
             no_xdp,
             insists_on_xdp: config.dataplane.mode == Mode::Xdp && uses_xdp(config),
             probe: XdpProbe::open()?,
@@ -175,15 +171,32 @@ impl Ports {
         std::mem::take(&mut self.changed)
     }
 
+    /// Where the programs belong.
+    pub(super) fn hooks(&self) -> BTreeSet<Hook> {
+        let devices = || self.ports.iter().filter_map(|port| port.device.as_ref());
+        let tc = devices()
+            .chain([&self.tap])
+            .flat_map(|device| [Point::Ingress, Point::Egress].map(|point| (device.state.ifindex, point)));
+        tc.chain(devices().filter(|device| device.no_xdp_in.is_none()).map(|device| (device.state.ifindex, Point::Xdp)))
+            .collect()
+    }
+
     /// Deals with every interface, and returns the first failure.
-    pub(super) fn follow(&mut self, programs: &mut Programs, network: &Network) -> Result<()> {
+    pub(super) fn follow(&mut self, programs: &mut Programs, hooks: &mut Hooks, network: &Network) -> Result<()> {
         let outcomes = (0..self.ports.len()).map(|index| {
-            self.follow_one(index, programs, network).with_context(|| format!("interface {}", self.ports[index].name))
+            self.follow_one(index, programs, hooks, network)
+                .with_context(|| format!("interface {}", self.ports[index].name))
         });
         outcomes.collect::<Vec<Result<()>>>().into_iter().collect()
     }
 
-    fn follow_one(&mut self, index: usize, programs: &mut Programs, network: &Network) -> Result<()> {
+    fn follow_one(
+        &mut self,
+        index: usize,
+        programs: &mut Programs,
+        hooks: &mut Hooks,
+        network: &Network,
+    ) -> Result<()> {
         let link = network.link(&self.ports[index].name);
         let is_gone = |device: &mut Device| link.is_none_or(|link| link.ifindex != device.state.ifindex);
         if let Some(device) = self.ports[index].device.take_if(is_gone) {
@@ -195,7 +208,7 @@ impl Ports {
         let Some(link) = link else { return Ok(()) };
         let (mut device, is_new) = match self.ports[index].device.take() {
             Some(device) => (device, false),
-            None => (self.attach(link, programs)?, true),
+            None => (self.admit(link, programs, hooks)?, true),
         };
         let outcome = self.update(&mut device, self.ports[index].entry, link, network);
         let refusal = device.no_xdp_in.clone().filter(|_| is_new && self.insists_on_xdp);
@@ -206,26 +219,19 @@ impl Ports {
         outcome
     }
 
-    fn attach(&mut self, link: &Link, programs: &mut Programs) -> Result<Device> {
+    fn admit(&mut self, link: &Link, programs: &mut Programs, hooks: &mut Hooks) -> Result<Device> {
         link.mac.context("it is not Ethernet, and roamcast needs that")?;
         let devices = self.ports.iter().filter_map(|port| port.device.as_ref()).chain([&self.tap]);
         let taken: BTreeSet<u32> = devices.map(|device| device.slot).collect();
         let mut slots = (0..Interface::PROBES).map(|probe| Interface::slot(link.ifindex, probe));
         let slot =
             slots.find(|slot| !taken.contains(slot)).context("the table of interfaces has no slot for its index")?;
-        let tc = programs.attach_tc(&link.name).context("cannot attach the TC programs")?;
 
-        let xdp = match self.no_xdp {
-            Some(why) => Err(why.to_owned()),
-            None => programs.attach_xdp(link.ifindex).map_err(|error| explain(&error, link)),
-        };
-        let redirects = |xdp: XdpLink| match self.probe.features(link.ifindex) {
-            Some(features) if !features.redirect && link.running => {
-                Err("its driver cannot redirect from XDP".to_owned())
-            }
-            _ => Ok(xdp),
-        };
-        let (xdp, no_xdp_in) = xdp.and_then(redirects).map_or_else(|why| (None, Some(why)), |xdp| (Some(xdp), None));
+        let no_xdp_in = self.no_xdp.map(str::to_owned).or_else(|| {
+            let refusal = programs.reserve_xdp(link.ifindex, hooks).err().map(|error| explain(&error, link));
+            let is_inapt = link.running && self.probe.features(link.ifindex).is_some_and(|features| !features.redirect);
+            refusal.or(is_inapt.then(|| "its driver cannot redirect from XDP".to_owned()))
+        });
         log::info!(
             "attached to {} {}",
             link.name,
@@ -236,15 +242,13 @@ impl Ports {
             no_xdp_in,
             ring: device::transmit_ring(&link.name).unwrap_or(VETH_RING).saturating_sub(RING_SLACK),
             slot,
-            xdp,
-            _tc: tc,
         })
     }
 
     fn update(&mut self, device: &mut Device, entry: Interface, link: &Link, network: &Network) -> Result<()> {
         // The NIC may strip the tags, and XDP would then take one VLAN's frames for another's.
         if network.links.values().any(|other| other.kind == "vlan" && other.parent == Some(link.ifindex))
-            && device.xdp.take().is_some()
+            && device.no_xdp_in.is_none()
         {
             log::info!("{} carries VLANs, and is served with TC from now on", link.name);
             device.no_xdp_in = Some("it carries VLANs, whose tags XDP may not see".to_owned());
@@ -324,9 +328,8 @@ fn prefix_key(ifindex: u32, prefix: &IpNet) -> Key<LinkPrefix> {
 }
 
 /// Drivers refuse XDP with a bare error number.
-fn explain(error: &ProgramError, link: &Link) -> String {
-    let mut causes = std::iter::successors(Some(error as &dyn Error), |error| (*error).source());
-    let errno = causes.find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error()).map(Errno::from_raw);
+fn explain(error: &anyhow::Error, link: &Link) -> String {
+    let errno = error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error()).map(Errno::from_raw);
     match errno {
         Some(Errno::EBUSY | Errno::EEXIST) => "another XDP program is attached to it".to_owned(),
         Some(Errno::EOPNOTSUPP) if link.mtu <= 1500 || link.kind != "veth" && !link.kind.is_empty() => {

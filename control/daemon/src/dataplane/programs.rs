@@ -1,43 +1,55 @@
 //! The BPF object: sizing its maps, loading its programs, and attaching them.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result};
 use aya::maps::{Map, MapError};
-use aya::programs::tc::{self, SchedClassifierLink};
-use aya::programs::xdp::XdpLink;
-use aya::programs::{ProgramError, ProgramFd, SchedClassifier, TcAttachType, Xdp, XdpMode};
-use aya::util::KernelVersion;
+use aya::programs::{ProgramFd, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_getres};
-use roamcast_abi::Settings;
-use roamcast_linux::netlink::Link;
+use roamcast_abi::{Reason, Settings, Totals};
 use roamcast_wire::{Family, Mac};
 
 use super::sources::MAX_DECLINED;
 use super::{fanouts, groups, standby};
 use crate::config::{Config, Mode, Role};
+use crate::footprint::{Footprint, Hook, Hooks, Pins, Point};
+use crate::network::Network;
 
 // Built by `cargo xtask build-ebpf`.
 static IPV4: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast.bpf.o");
 static IPV6: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast6.bpf.o");
 
-const XDP: &str = "roamcast_xdp";
+const IDLE: &str = "roamcast_idle";
 const COPY: &str = "roamcast_copy";
 const SIGHTINGS_PER_BUCKET: u32 = 5;
 
-pub(super) struct Programs(Ebpf, Family);
+/// Raise it with any change to what the bytes of a map in `lasting_maps` mean, or to the fingerprint.
+const LAYOUT: u32 = 1;
+/// Ten times the kernel's budget for one.
+const LONGEST_POLL: Duration = Duration::from_millis(20);
+
+pub(super) struct Programs {
+    object: Ebpf,
+    family: Family,
+    /// The names of its maps' pins.
+    pinned: Vec<String>,
+    attached: BTreeSet<Hook>,
+    /// The interfaces whose XDP hook it has reserved.
+    idling: BTreeSet<u32>,
+}
 
 impl Programs {
-    pub fn load(config: &Config, tap: &Link) -> Result<Self> {
-        let limits = &config.dataplane;
+    pub fn load(config: &Config, footprint: &Footprint) -> Result<Self> {
+        let (limits, family, tap) = (&config.dataplane, config.family(), &footprint.tap.link);
         let buckets = limits.sightings.div_ceil(SIGHTINGS_PER_BUCKET).next_power_of_two();
         let tick = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
         let sources = if let Role::Agent(agent) = &config.role { agent.pim.map(|pim| pim.max_sources) } else { None };
         let settings = Settings {
             address: config.address().into(),
-            seed: getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?,
+            seed: footprint.seed(),
             max_skew_ms: limits.max_skew.as_millis() as u32,
             bucket_mask: buckets - 1,
             standby_timeout_us: limits.standby_timeout.as_micros() as u32,
@@ -72,16 +84,22 @@ impl Programs {
         ] {
             loader.map_max_entries(name, entries);
         }
-        let object = loader.load(config.family().pick(IPV4, IPV6));
-        let mut programs =
-            Self(object.context("cannot create the BPF maps; roamcast needs Linux 6.1 or later")?, config.family());
+        let mut pinned = Vec::new();
+        for (pins, (map, name)) in footprint.hooks.pins.iter().cycle().zip(lasting_maps(buckets)) {
+            loader.map_pin_path(map, pins.path(&name));
+            pinned.push(name);
+        }
+        let object = loader.load(family.pick(IPV4, IPV6));
+        let object = object.context("cannot create the BPF maps; roamcast needs Linux 6.1 or later")?;
+        let mut programs = Self { object, family, pinned, attached: BTreeSet::new(), idling: BTreeSet::new() };
 
         // While the object still holds every map, since a program finds them by their descriptors.
-        for (name, _) in programs.classifiers() {
-            programs.classifier(name)?.load().with_context(|| format!("the kernel refuses the program {name}"))?;
+        let refusal = |name: &str| format!("the kernel refuses the program {name}");
+        for point in [Point::Ingress, Point::Egress] {
+            programs.classifier(point)?.load().with_context(|| refusal(point.program(family)))?;
         }
-        for name in [XDP, COPY].into_iter().filter(|_| uses_xdp(config)) {
-            programs.xdp(name)?.load().with_context(|| format!("the kernel refuses the program {name}"))?;
+        for name in [Point::Xdp.program(family), COPY, IDLE].into_iter().filter(|_| uses_xdp(config)) {
+            programs.xdp(name)?.load().with_context(|| refusal(name))?;
         }
         Ok(programs)
     }
@@ -91,11 +109,11 @@ impl Programs {
     }
 
     pub fn take_map(&mut self, name: &str) -> Result<Map> {
-        self.0.take_map(name).with_context(|| format!("the BPF object has no map {name}"))
+        self.object.take_map(name).with_context(|| format!("the BPF object has no map {name}"))
     }
 
     pub fn logger(&mut self) -> Result<EbpfLogger<&'static dyn log::Log>> {
-        Ok(EbpfLogger::init(&mut self.0)?)
+        Ok(EbpfLogger::init(&mut self.object)?)
     }
 
     /// The program for every devmap entry; `None` if XDP is not in use.
@@ -103,42 +121,80 @@ impl Programs {
         self.xdp(COPY).ok()?.fd().ok()?.try_clone().ok()
     }
 
-    /// Dropping the links detaches the programs.
-    pub fn attach_tc(&mut self, interface: &str) -> Result<Vec<SchedClassifierLink>> {
-        let classifiers = self.classifiers();
-        // Since 6.6 there is TCX, which needs no qdisc. An existing qdisc is no fault, and any other shows below.
-        if KernelVersion::current().is_ok_and(|version| version < KernelVersion::new(6, 6, 0)) {
-            let _ = tc::qdisc_add_clsact(interface);
-            // Such filters outlive a daemon that is killed.
-            classifiers.into_iter().for_each(|(name, hook)| _ = tc::qdisc_detach_program(interface, hook, name));
+    /// Takes an interface's XDP hook, unless it is roamcast's already. That tells whether the driver has one.
+    pub fn reserve_xdp(&mut self, ifindex: u32, hooks: &mut Hooks) -> Result<()> {
+        if !hooks.has((ifindex, Point::Xdp)) {
+            hooks.put_xdp(ifindex, self.xdp(IDLE)?)?;
+            self.idling.insert(ifindex);
         }
-        let attach = |(name, hook): (&str, TcAttachType)| {
-            let program = self.classifier(name)?;
-            let link = program.attach(interface, hook)?;
-            Ok(program.take_link(link)?)
+        Ok(())
+    }
+
+    /// Puts the programs on those of the hooks that do not have them yet, and frees all others.
+    pub fn attach(&mut self, wanted: &BTreeSet<Hook>, hooks: &mut Hooks, network: &Network) -> Result<()> {
+        let name = |ifindex: u32| network.links.get(&ifindex).map(|link| link.name.as_str());
+        self.attached.retain(|hook| wanted.contains(hook));
+        let (xdp, tc): (Vec<Hook>, Vec<Hook>) =
+            wanted.difference(&self.attached).partition(|hook| hook.1 == Point::Xdp);
+        let mut outcome = Ok(());
+        let mut note = |hook: Hook, put: Result<()>| match put {
+            Ok(()) => Some(hook),
+            Err(error) => {
+                outcome = Err(error.context(format!("cannot attach to {}", name(hook.0).unwrap_or("an interface"))));
+                None
+            }
         };
-        classifiers.into_iter().map(attach).collect()
+        for hook @ (ifindex, point) in tc {
+            let put = hooks.put_tc(hook, name(ifindex).unwrap_or_default(), self.classifier(point)?);
+            self.attached.extend(note(hook, put));
+        }
+        // The kernel sends a poll's frames through the copy program of the first, so no poll may see both the
+        // predecessor's program and this one. TC does the work in between.
+        let busy: Vec<u32> = xdp.iter().map(|hook| hook.0).filter(|ifindex| !self.idling.remove(ifindex)).collect();
+        for ifindex in &busy {
+            note((*ifindex, Point::Xdp), hooks.put_xdp(*ifindex, self.xdp(IDLE)?));
+        }
+        if !busy.is_empty() {
+            std::thread::sleep(LONGEST_POLL);
+        }
+        for hook in xdp {
+            let put = hooks.put_xdp(hook.0, self.xdp(Point::Xdp.program(self.family))?);
+            self.attached.extend(note(hook, put));
+        }
+        hooks.retain(wanted, name);
+        outcome
     }
 
-    /// In the driver only: generic XDP is slower than TC, and its copies of a broadcast share one buffer.
-    pub fn attach_xdp(&mut self, ifindex: u32) -> Result<XdpLink, ProgramError> {
-        let program: &mut Xdp = self.0.program_mut(XDP).ok_or(ProgramError::NotLoaded)?.try_into()?;
-        let link = program.attach_to_if_index(ifindex, XdpMode::Driver)?;
-        program.take_link(link)
-    }
-
-    fn classifiers(&self) -> [(&'static str, TcAttachType); 2] {
-        let [ingress, egress] = self.1.pick(["roamcast_in", "roamcast_out"], ["roamcast6_in", "roamcast6_out"]);
-        [(ingress, TcAttachType::Ingress), (egress, TcAttachType::Egress)]
+    /// Those of a predecessor, or of a configuration that was refused.
+    pub fn unpin_other_maps(&self, pins: &Pins) {
+        let others = pins.names().into_iter().filter(|name| name.starts_with("map-") && !self.pinned.contains(name));
+        others.for_each(|name| _ = std::fs::remove_file(pins.path(&name)));
     }
 
     fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
-        Ok(self.0.program_mut(name).with_context(|| format!("the BPF object has no program {name}"))?.try_into()?)
+        Ok(self
+            .object
+            .program_mut(name)
+            .with_context(|| format!("the BPF object has no program {name}"))?
+            .try_into()?)
     }
 
-    fn classifier(&mut self, name: &str) -> Result<&mut SchedClassifier> {
-        Ok(self.0.program_mut(name).with_context(|| format!("the BPF object has no program {name}"))?.try_into()?)
+    fn classifier(&mut self, point: Point) -> Result<&mut SchedClassifier> {
+        let name = point.program(self.family);
+        Ok(self
+            .object
+            .program_mut(name)
+            .with_context(|| format!("the BPF object has no program {name}"))?
+            .try_into()?)
     }
+}
+
+/// The maps that programs write and their successors go on with, and their pins' names. A name spells out the
+/// layout, so a map with another is never taken for it.
+fn lasting_maps(buckets: u32) -> [(&'static str, String); 3] {
+    let reasons = Reason::ALL.iter().map(|reason| reason.name()).collect::<Vec<&str>>().join(" ");
+    [("SIGHTINGS", buckets), ("TOTALS", size_of::<Totals>() as u32), ("DROPS", crc32fast::hash(reasons.as_bytes()))]
+        .map(|(map, shape)| (map, format!("map-{}-{LAYOUT}-{shape}", map.to_lowercase())))
 }
 
 /// All that a node forwards goes to or comes from its own stack, which is TC's work.

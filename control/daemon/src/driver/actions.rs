@@ -21,9 +21,7 @@ impl Driver {
             Action::Host(address, route) => self.dataplane.set_host(address, &route, &mut self.network),
             Action::Source { source, group, interface } => self.dataplane.set_source(source, group, interface),
             Action::FindRoute(source) => return Some(Event::Route(source, self.find_route(source))),
-            Action::Routes(routes) => {
-                self.set_routes(&routes).unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"))
-            }
+            Action::Routes(routes) => self.set_routes(routes),
             Action::Frame(interface, frame) => {
                 let sent = self.sockets.frames.send(self.ifindex(interface)?, &frame.emit());
                 sent.unwrap_or_else(|error| {
@@ -64,14 +62,21 @@ impl Driver {
         Some(Route { interface, next_hop, prefix_len, preference: ROUTE_PREFERENCE, metric })
     }
 
-    fn set_routes(&mut self, routes: &NodeRoutes) -> anyhow::Result<()> {
+    pub(super) fn set_routes(&mut self, routes: NodeRoutes) {
+        self.install_routes(&routes).unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"));
+        if let Some(succession) = &mut self.succession {
+            succession.routes = routes;
+        }
+    }
+
+    fn install_routes(&mut self, routes: &NodeRoutes) -> anyhow::Result<()> {
         self.dataplane.ports.set_attachments(routes)?;
         let ports = &self.dataplane.ports;
         let ifindex = |interface| ports.device(interface).map(|device| device.state.ifindex);
-        let Some(home) = &mut self.home else { return Ok(()) };
+        let Some(home) = self.home.as_mut().filter(|_| self.succession.is_none()) else { return Ok(()) };
         home.set(routes, ifindex, &mut self.network.netlink)?;
         let mut colocated =
             routes.attachments.iter().flatten().filter(|(_, agent)| agent.is_none() && routes.way_out.is_some());
-        Ok(colocated.try_for_each(|(interface, _)| home.loosen_filter(ports.name(*interface)))?)
+        Ok(colocated.try_for_each(|(interface, _)| home.loosen_filter(ports.name(*interface), &mut self.footprint))?)
     }
 }

@@ -49,7 +49,7 @@ impl Driver {
             Input::Udp => self.sockets.udp.as_fd(),
             Input::Arp => self.sockets.arp.as_fd(),
             Input::Tunnels => self.sockets.tunnels.as_fd(),
-            Input::Tap => self.sockets.tap.as_fd(),
+            Input::Tap => self.footprint.tap.file.as_fd(),
             Input::Log => log,
         }
     }
@@ -176,7 +176,7 @@ impl Driver {
     }
 
     fn read_tap(&mut self, buffer: &mut [u8]) -> io::Result<()> {
-        let len = self.sockets.tap.read(buffer)?;
+        let len = self.footprint.tap.file.read(buffer)?;
         if let Some(label) =
             buffer[..len].get(6..).and_then(<[u8]>::first_chunk).copied().filter(|label| Label::is_held(*label))
         {

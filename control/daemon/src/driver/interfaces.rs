@@ -10,6 +10,7 @@ use roamcast_wire::Mac;
 
 use super::Driver;
 use crate::config::Role;
+use crate::footprint::Filter;
 
 /// An interface that is up, as the machine was told.
 #[derive(Clone, PartialEq)]
@@ -67,7 +68,11 @@ impl Driver {
     }
 
     pub(super) fn follow_interfaces(&mut self) {
-        let failure = self.dataplane.follow_links(&mut self.network).err().map(|error| format!("{error:#}"));
+        let failure = self
+            .dataplane
+            .follow_links(&mut self.footprint.hooks, &mut self.network)
+            .err()
+            .map(|error| format!("{error:#}"));
         if let Some(failure) = failure.as_ref().filter(|_| failure != self.link_failure) {
             log::error!("{failure}");
         }
@@ -78,9 +83,9 @@ impl Driver {
             let (id, known) = (InterfaceId(index), self.observe(InterfaceId(index)));
             let old = std::mem::replace(&mut self.interfaces[index], known.clone());
             if let Some(home) =
-                self.home.as_mut().filter(|_| old.is_none() && self.dataplane.ports.device(id).is_some())
+                self.home.as_ref().filter(|_| old.is_none() && self.dataplane.ports.device(id).is_some())
             {
-                home.take_over(self.dataplane.ports.name(id));
+                home.take_over(self.dataplane.ports.name(id), &mut self.footprint);
             }
             if old.as_ref().is_some_and(|old| known.as_ref().is_none_or(|new| new.epoch != old.epoch)) {
                 self.handle(Event::Interface(id, None));
@@ -119,6 +124,20 @@ impl Driver {
         }
     }
 
+    /// What keeps the daemon from doing all that it is configured to. A node's links are meant to come and go.
+    pub(super) fn problems(&self) -> Vec<String> {
+        let mut problems: Vec<String> = self.link_failure.iter().chain(&self.store.trouble).cloned().collect();
+        let Role::Agent(agent) = &self.config.role else { return problems };
+        problems.extend(self.dataplane.ports.iter().filter_map(|(_, port)| match &port.device {
+            None => Some(format!("interface {} does not exist", port.name)),
+            Some(device) => (!device.state.running).then(|| format!("interface {} is down", port.name)),
+        }));
+        if !self.network.has_address(agent.address) {
+            problems.push(format!("agent.address {} is on no interface", agent.address));
+        }
+        problems
+    }
+
     fn observe(&mut self, id: InterfaceId) -> Option<Known> {
         let device = &self.dataplane.ports.device(id).filter(|device| device.state.running)?.state;
         let epoch = (device.ifindex, self.network.links.get(&device.ifindex)?.carrier_ups);
@@ -142,14 +161,9 @@ impl Driver {
             }
         };
         let devices = self.dataplane.ports.iter().filter_map(|(_, port)| port.device.as_ref());
-        let wanted: BTreeSet<(u32, Option<Mac>)> =
-            devices.flat_map(|device| groups.iter().map(|group| (device.state.ifindex, *group))).collect();
-        for (ifindex, group) in self.filters.symmetric_difference(&wanted) {
-            let open = wanted.contains(&(*ifindex, *group));
-            if let (Err(error), true) = (self.sockets.frames.set_multicast(*ifindex, *group, open), open) {
-                log::error!("cannot open the multicast filter of interface {ifindex}: {error}");
-            }
-        }
-        self.filters = wanted;
+        let wanted: BTreeSet<Filter> = devices
+            .flat_map(|device| groups.iter().map(|group| (device.state.ifindex, group.map(|mac| mac.0))))
+            .collect();
+        self.footprint.set_filters(&wanted, &self.network.links);
     }
 }

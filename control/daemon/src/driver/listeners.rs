@@ -12,7 +12,8 @@ use crate::dataplane::Ports;
 
 #[derive(Default)]
 pub(super) struct ListenerWatch {
-    current: Listeners,
+    /// `None` until a machine has been told.
+    current: Option<Listeners>,
     /// The groups that the kernel has reported in exclude mode on the tap. Its tables leave the mode out.
     excluding: BTreeSet<IpAddr>,
 }
@@ -61,14 +62,16 @@ impl ListenerWatch {
                     .insert(group, joined.filter(is_specific.then_some(false)));
             }
         }
-        (listeners != self.current).then(|| {
-            self.current.clone_from(&listeners);
-            listeners
-        })
+        (self.current.as_ref() != Some(&listeners)).then(|| self.current.insert(listeners).clone())
+    }
+
+    /// For a new machine.
+    pub fn forget(&mut self) {
+        self.current = None;
     }
 
     pub fn groups(&self) -> impl Iterator<Item = IpAddr> {
-        self.current.values().flat_map(|groups| groups.keys().copied())
+        self.current.iter().flat_map(Listeners::values).flat_map(|groups| groups.keys().copied())
     }
 }
 

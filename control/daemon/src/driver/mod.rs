@@ -8,19 +8,17 @@ mod interfaces;
 mod listeners;
 mod slow_path;
 mod sockets;
+mod succession;
 
-use std::collections::BTreeSet;
 use std::io;
-use std::sync::Arc;
-use std::time::{Duration, Instant, SystemTime};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, bail};
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use roamcast_linux::privileges::{self, BPF, NET_ADMIN, NET_RAW, PERFMON};
-use roamcast_protocol::agent::Agent;
-use roamcast_protocol::node::Node;
+use roamcast_protocol::memory::Record;
 use roamcast_protocol::{Event, Machine, Now, Time};
-use roamcast_wire::{Mac, Timestamp};
+use sd_notify::NotifyState;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{SignalKind, signal};
@@ -33,59 +31,62 @@ use self::interfaces::Known;
 use self::listeners::ListenerWatch;
 pub(crate) use self::slow_path::SlowPathCounters;
 use self::sockets::Sockets;
+pub(crate) use self::succession::Reloads;
+use self::succession::Succession;
 use crate::config::{Config, Role};
 use crate::dataplane::Dataplane;
+use crate::footprint::Footprint;
 use crate::network::Network;
-use crate::observe::{self, Handoffs, Subject};
+use crate::observe::{self, Activity, Handoffs, Question, Request, Subject};
+use crate::store::Store;
 
 /// How often the kernel is asked for what it does not announce.
 const TICK: Duration = Duration::from_millis(500);
 
-/// Runs an agent or a node until SIGTERM or SIGINT, and undoes what it set up.
-pub fn run(config: Config) -> Result<()> {
-    let missing = privileges::missing(&[NET_ADMIN, NET_RAW, BPF, PERFMON]);
-    ensure!(
-        missing.is_empty(),
-        "roamcast loads BPF programs and changes routes: run it as root, or give it {}",
-        missing.join(", ")
-    );
-    // Parsing a file of many nodes takes far more memory than holding them does.
+/// Runs the agent or the node of a configuration file. SIGTERM and SIGINT end it and undo what it set up;
+/// SIGUSR2 ends it and leaves the dataplane forwarding for a successor; SIGHUP reads the file again.
+pub fn run(file: &Path) -> Result<()> {
+    let config = Config::load(file)?;
+    crate::check_privileges()?;
     roamcast_linux::return_free_memory();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(config))
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(file, config))
 }
 
 struct Driver {
+    file: PathBuf,
     config: Config,
     started: Instant,
     machine: Box<dyn Machine>,
-    // Before the sockets, so that the programs are detached while the tap is still there.
     dataplane: Dataplane,
     network: Network,
     /// On a node.
     home: Option<HomeInterface>,
     sockets: Sockets,
+    store: Store,
+    // After the sockets and the store, which a successor needs as soon as the tap is free.
+    footprint: Footprint,
+    succession: Option<Succession>,
+    /// One level-triggered set behind tokio's edge-triggered one, so that no source is ever left half read.
+    epoll: Epoll,
     /// What the machine has been told of each interface.
     interfaces: Vec<Option<Known>>,
-    /// The multicast filters that are open, by interface index.
-    filters: BTreeSet<(u32, Option<Mac>)>,
     listeners: ListenerWatch,
     slow_path: slow_path::SlowPath,
     handoffs: Handoffs,
+    activity: Activity,
+    reloads: Reloads,
     /// The last failure to follow the interfaces, so that it is logged once.
     link_failure: Option<String>,
 }
 
-async fn serve(config: Config) -> Result<()> {
+async fn serve(file: &Path, config: Config) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let (mut hang_up, mut hand_over) = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined2())?);
     let (requests_in, mut requests) = mpsc::channel(16);
-    let mut driver = Driver::new(config)?;
-    let _servers = observe::serve(&driver.config, requests_in)?;
-    // One level-triggered set behind tokio's edge-triggered one, so that no source is ever left half read.
-    let epoll = Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?;
-    for (index, input) in (0..).zip(Input::ALL) {
-        epoll.add(driver.descriptor(input), EpollEvent::new(EpollFlags::EPOLLIN, index))?;
-    }
-    let descriptor = epoll.0.try_clone()?;
+    let footprint = Footprint::claim(&config)?;
+    let servers = observe::serve(&config, requests_in)?;
+    let mut driver = Driver::start(file, config, footprint)?;
+    let descriptor = driver.epoll.0.try_clone()?;
     #[expect(unsafe_code, reason = "tokio's way to wait on a descriptor")]
     // SAFETY: an `OwnedFd` stays open, and the same, for as long as it is owned.
     let readiness =
@@ -93,15 +94,15 @@ async fn serve(config: Config) -> Result<()> {
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let (mut events, mut buffer) = ([EpollEvent::empty(); Input::ALL.len()], vec![0; 1 << 16]);
-    roamcast_linux::return_free_memory();
     log::info!("running as {}", driver.config.summary());
+    tell_systemd(NotifyState::Ready);
 
-    loop {
+    let stays = loop {
         driver.flush();
         let deadline = driver.machine.deadline().map_or(Instant::now() + TICK, |deadline| driver.started + deadline.0);
         tokio::select! {
             guard = readiness.readable() => {
-                let ready = epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
+                let ready = driver.epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
                 if ready == 0 {
                     guard?.clear_ready();
                 }
@@ -112,53 +113,79 @@ async fn serve(config: Config) -> Result<()> {
             }
             () = sleep_until(deadline.into()) => {}
             _ = ticks.tick() => driver.tick(),
-            Some(request) = requests.recv() => request.answer(&driver.subject()),
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+            Some(request) = requests.recv() => driver.answer(request),
+            _ = hang_up.recv() => drop(driver.reload()),
+            _ = hand_over.recv() => break true,
+            _ = terminate.recv() => break false,
+            _ = interrupt.recv() => break false,
         }
-    }
-    log::info!("stopping");
-    driver.stop();
+    };
+    tell_systemd(NotifyState::Stopping);
+    drop(servers);
+    driver.stop(stays);
     Ok(())
 }
 
 impl Driver {
-    fn new(config: Config) -> Result<Self> {
-        let (sockets, tap) = Sockets::open(&config)?;
+    fn start(file: &Path, config: Config, mut footprint: Footprint) -> Result<Self> {
+        let is_inherited = footprint.is_inherited;
+        let (store, mut legacy) = Store::open(&config, is_inherited)?;
+        if is_inherited {
+            log::info!("taking over from an earlier process, with {} records", legacy.records.len());
+        } else {
+            legacy.records.retain(Record::is_lasting);
+        }
+        let sockets = Sockets::open(&config, footprint.port())?;
         let mut network = Network::open(config.family()).context("cannot read the interfaces")?;
         let port = sockets.udp.port()?;
-        let dataplane = Dataplane::load(&config, &tap, port, &mut network)?;
-        let started = Instant::now();
-        let (now, seed) = (now(started), getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?);
-        let (machine, home): (Box<dyn Machine>, _) = match &config.role {
-            Role::Agent(agent) => (Box::new(Agent::new(Arc::clone(agent), now, seed)), None),
+        footprint.note_port(port);
+        let mut dataplane = Dataplane::load(&config, &footprint, port, &mut network)?;
+        dataplane.follow_links(&mut footprint.hooks, &mut network)?;
+        let home = match &config.role {
+            Role::Agent(_) => None,
             Role::Node(node) => {
-                let home = HomeInterface::new(node.home_address, tap.ifindex, &mut network.netlink)
-                    .context("cannot set up the home address")?;
-                (Box::new(Node::new(node.clone(), port, now, seed)), Some(home))
+                Some(HomeInterface::new(node.home_address, footprint.tap.link.ifindex, &mut network.netlink))
             }
         };
+        let started = Instant::now();
         let mut driver = Self {
-            interfaces: vec![None; config.interfaces.len()],
+            file: std::path::absolute(file)?,
+            machine: succession::machine(&config, port, now(started))?,
             config,
             started,
-            machine,
             dataplane,
             network,
-            home,
+            home: home.transpose().context("cannot set up the home address")?,
             sockets,
-            filters: BTreeSet::new(),
+            store,
+            footprint,
+            succession: None,
+            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
+            interfaces: Vec::new(),
             listeners: ListenerWatch::default(),
             slow_path: slow_path::SlowPath::default(),
             handoffs: Handoffs::new()?,
+            activity: Activity::default(),
+            reloads: Reloads::default(),
             link_failure: None,
         };
-        driver.dataplane.follow_links(&mut driver.network)?;
-        // Tunnel packets have queued up while the programs were loading, and are stale by now.
-        while driver.sockets.tunnels.receive(&mut [0]).is_ok() {}
-        driver.follow_interfaces();
-        driver.warn_of_omissions();
+        for input in Input::ALL {
+            driver.epoll.add(driver.descriptor(input), EpollEvent::new(EpollFlags::EPOLLIN, input as u64))?;
+        }
+        // With no programs to take them, tunnel packets have queued up while these were loading, and are stale by now.
+        while !is_inherited && driver.sockets.tunnels.receive(&mut [0]).is_ok() {}
+        driver.take_over(legacy, is_inherited);
+        if let Some(failure) = driver.link_failure.as_ref().filter(|_| !is_inherited) {
+            bail!("{failure}");
+        }
+        driver.footprint.stays = true;
         Ok(driver)
+    }
+
+    /// Waits for the rings of another dataplane too.
+    fn watch(&self, dataplane: &Dataplane) -> nix::Result<()> {
+        let mut rings = dataplane.rings().into_iter().zip([Input::Notices, Input::Log]);
+        rings.try_for_each(|(ring, input)| self.epoll.add(ring, EpollEvent::new(EpollFlags::EPOLLIN, input as u64)))
     }
 
     fn handle(&mut self, event: Event) {
@@ -169,9 +196,10 @@ impl Driver {
     fn flush(&mut self) {
         loop {
             let actions = self.machine.poll(now(self.started));
+            self.store.append(&self.machine.changes());
             let answers: Vec<Event> = actions.into_iter().filter_map(|action| self.perform(action)).collect();
             if answers.is_empty() {
-                return;
+                return self.complete_succession();
             }
             answers.into_iter().for_each(|event| self.handle(event));
         }
@@ -186,6 +214,16 @@ impl Driver {
             self.dataplane.follow_routes(&mut self.network, |_| true);
         }
         self.dataplane.retry(&mut self.network);
+        self.store.tend(&*self.machine, &self.config.interfaces);
+        self.activity.sample(&self.dataplane);
+        tell_systemd(NotifyState::Watchdog);
+    }
+
+    fn answer(&mut self, request: Request) {
+        match request.question {
+            Question::Reload => request.report(self.reload()),
+            _ => request.answer(&self.subject()),
+        }
     }
 
     fn subject(&mut self) -> Subject<'_> {
@@ -198,23 +236,30 @@ impl Driver {
             dataplane: &self.dataplane,
             slow_path: &self.slow_path.counters,
             handoffs: &self.handoffs,
+            activity: &self.activity,
+            reloads: &self.reloads,
+            store_failures: self.store.failures,
+            problems: self.problems(),
             links,
         }
     }
 
-    /// Closing the descriptors then detaches the programs and takes the tap with its routes.
-    fn stop(&mut self) {
-        self.machine.shut_down(now(self.started));
-        self.flush();
-        if let Some(home) = &mut self.home {
-            home.clear(&mut self.network.netlink);
+    fn stop(&mut self, stays: bool) {
+        log::info!("{}", if stays { "leaving the dataplane to the next process" } else { "stopping" });
+        if !stays {
+            self.machine.shut_down(now(self.started));
         }
+        self.flush();
+        self.store.close();
+        self.footprint.stays = stays;
     }
 }
 
+/// It does nothing where systemd does not listen.
+fn tell_systemd(state: NotifyState<'_>) {
+    sd_notify::notify(&[state]).unwrap_or_else(|error| log::debug!("cannot notify systemd: {error}"));
+}
+
 fn now(started: Instant) -> Now {
-    Now {
-        time: Time(started.elapsed()),
-        wall: Timestamp::from_unix(SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()),
-    }
+    Now { time: Time(started.elapsed()), wall: crate::wall_clock() }
 }

@@ -65,7 +65,7 @@ impl Driver {
 
     pub(super) fn write_to_tap(&mut self, label: Mac, packet: &[u8]) {
         self.slow_path.counters.received.add(packet.len() as u32);
-        if self.sockets.tap.write(&frame(self.dataplane.ports.tap().mac, label, packet)).is_err() {
+        if self.footprint.tap.file.write(&frame(self.dataplane.ports.tap().mac, label, packet)).is_err() {
             self.dataplane.count_drop(Reason::TransmitFailed, packet.len());
         }
     }

@@ -1,4 +1,4 @@
-//! The control socket, at both ends: a topic's name in, a JSON array out.
+//! The control socket, at both ends: a topic's name or `reload` in, a JSON array out.
 //!
 //! Daemons in different network namespaces may share a `run-dir`, so each socket is named after its
 //! daemon's address and namespace.
@@ -15,12 +15,13 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 
-use super::{Request, TIMEOUT, Topic, serve_each};
+use super::{Question, Request, TIMEOUT, Topic, serve_each};
 use crate::config::Config;
 
 pub type Row = serde_json::Map<String, serde_json::Value>;
 
 const MAX_REQUEST_BYTES: u64 = 64;
+const RELOAD: &str = "reload";
 
 struct SocketFile(PathBuf);
 
@@ -33,7 +34,6 @@ impl Drop for SocketFile {
 pub(super) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<impl Sized + use<>> {
     let path = config.run_dir.join(format!("{}{}", prefix(config.address()), suffix()?));
     let listen = || -> io::Result<UnixListener> {
-        fs::create_dir_all(&config.run_dir)?;
         // Only one daemon of a family runs in a namespace, so another socket of theirs is a dead daemon's.
         for stale in sockets(&config.run_dir).iter().filter(|other| {
             has_name(other, |name| {
@@ -58,12 +58,26 @@ pub(super) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<
 async fn answer(mut stream: UnixStream, requests: mpsc::Sender<Request>) -> Result<()> {
     let mut line = String::new();
     BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line).await?;
-    let topic = Topic::named(line.trim()).context("unknown topic")?;
-    Ok(stream.write_all(&Request::make(&requests, Some(topic)).await?).await?)
+    let question = match line.trim() {
+        RELOAD => Question::Reload,
+        name => Question::Show(Topic::named(name).context("unknown topic")?),
+    };
+    Ok(stream.write_all(&Request::make(&requests, question).await?).await?)
 }
 
 /// Asks the daemon with this address, or any; of several, the one in the caller's network namespace.
 pub fn ask(run_dir: &Path, address: Option<IpAddr>, topic: Topic) -> Result<Vec<Row>> {
+    exchange(run_dir, address, topic.name())
+}
+
+/// Has such a daemon apply its file anew, and returns what it says to that.
+pub fn reload(run_dir: &Path, address: Option<IpAddr>) -> Result<String> {
+    let row = exchange(run_dir, address, RELOAD)?.pop().unwrap_or_default();
+    let text = |key: &str| row.get(key).and_then(|value| value.as_str()).map(str::to_owned);
+    text("done").with_context(|| format!("the configuration stays as it was: {}", text("error").unwrap_or_default()))
+}
+
+fn exchange(run_dir: &Path, address: Option<IpAddr>, request: &str) -> Result<Vec<Row>> {
     let (wanted, own) = (address.map(prefix).unwrap_or_default(), suffix()?);
     let mut live = Vec::new();
     for path in sockets(run_dir).into_iter().filter(|path| has_name(path, |name| name.starts_with(&wanted))) {
@@ -93,7 +107,7 @@ pub fn ask(run_dir: &Path, address: Option<IpAddr>, topic: Topic) -> Result<Vec<
     let mut answer = Vec::new();
     stream.set_read_timeout(Some(TIMEOUT))?;
     stream
-        .write_all(format!("{}\n", topic.name()).as_bytes())
+        .write_all(format!("{request}\n").as_bytes())
         .and_then(|()| stream.read_to_end(&mut answer))
         .context("the daemon does not answer")?;
     serde_json::from_slice(&answer).context("the daemon's answer is cut short")

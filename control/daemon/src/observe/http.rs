@@ -1,4 +1,4 @@
-//! The `/metrics` endpoint.
+//! The endpoints `/metrics` and `/health`.
 
 use std::net::SocketAddr;
 
@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 
-use super::{Request, serve_each};
+use super::{Question, Request, serve_each};
 
 const MAX_HEADER_BYTES: usize = 16 << 10;
 
@@ -50,13 +50,20 @@ async fn respond(
     request: hyper::Request<Incoming>,
     requests: mpsc::Sender<Request>,
 ) -> hyper::http::Result<Response<Full<Bytes>>> {
-    let (status, body) = match (request.method(), request.uri().path()) {
-        (&Method::GET | &Method::HEAD, "/metrics") => match Request::make(&requests, None).await {
-            Ok(text) => (StatusCode::OK, text),
-            Err(error) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n").into()),
+    let question = match request.uri().path() {
+        "/metrics" => Some(Question::Metrics),
+        "/health" => Some(Question::Health),
+        _ => None,
+    };
+    let (status, body) = match (request.method(), question) {
+        (&Method::GET | &Method::HEAD, Some(question)) => match (question, Request::make(&requests, question).await) {
+            (Question::Health, Ok(problems)) if problems.is_empty() => (StatusCode::OK, "ok\n".into()),
+            (Question::Health, Ok(problems)) => (StatusCode::SERVICE_UNAVAILABLE, [&problems[..], b"\n"].concat()),
+            (_, Ok(text)) => (StatusCode::OK, text),
+            (_, Err(error)) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n").into()),
         },
-        (_, "/metrics") => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into()),
-        _ => (StatusCode::NOT_FOUND, "the metrics are at /metrics\n".into()),
+        (_, Some(_)) => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into()),
+        (_, None) => (StatusCode::NOT_FOUND, "there are /metrics and /health\n".into()),
     };
     Response::builder().status(status).header(CONTENT_TYPE, prometheus::TEXT_FORMAT).body(body.into())
 }

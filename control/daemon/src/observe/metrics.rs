@@ -34,6 +34,7 @@ pub(super) fn gather(subject: &Subject<'_>) -> Result<Vec<MetricFamily>> {
     let metrics = Metrics(Registry::new());
     metrics.dataplane(subject)?;
     metrics.control(subject)?;
+    metrics.process(subject)?;
     metrics.0.register(Box::new(subject.handoffs.0.clone()))?;
     Ok(metrics.0.gather())
 }
@@ -138,6 +139,15 @@ impl Metrics {
         )
     }
 
+    fn process(&self, Subject { reloads, store_failures, problems, .. }: &Subject<'_>) -> Result<()> {
+        let outcomes = [(["applied"], reloads.applied), (["refused"], reloads.refused)];
+        self.counter("reloads", "Readings of the configuration file since the first", ["outcome"], outcomes)?;
+        let help = "Times that the store under state-dir was damaged, or could not be read or written";
+        self.counter("store_failures", help, [], [([""; 0], *store_failures)])?;
+        let healthy = [([""; 0], problems.is_empty().into())];
+        self.gauge("healthy", "Whether /health finds no problem", [], healthy.into_iter())
+    }
+
     fn traffic<L: AsRef<str> + std::fmt::Debug, const N: usize>(
         &self,
         name: &str,
@@ -170,12 +180,12 @@ impl Metrics {
         Ok(self.0.register(Box::new(family))?)
     }
 
-    fn gauge<L: AsRef<str> + std::fmt::Debug>(
+    fn gauge<L: AsRef<str> + std::fmt::Debug, const N: usize>(
         &self,
         name: &str,
         help: &str,
-        labels: [&str; 1],
-        samples: impl Iterator<Item = ([L; 1], usize)>,
+        labels: [&str; N],
+        samples: impl Iterator<Item = ([L; N], usize)>,
     ) -> Result<()> {
         let family = IntGaugeVec::new(Opts::new(format!("roamcast_{name}"), help), &labels)?;
         samples.for_each(|(labels, value)| family.with_label_values(&labels).set(value as i64));

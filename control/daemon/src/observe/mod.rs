@@ -1,6 +1,7 @@
-//! What a running daemon tells of itself, through `/metrics` and its control socket.
+//! What a running daemon tells of itself, through HTTP and its control socket.
 
 mod control;
+mod flow;
 mod http;
 mod metrics;
 mod rows;
@@ -10,13 +11,15 @@ use std::time::Duration;
 use anyhow::Result;
 use roamcast_linux::netlink::Link;
 use roamcast_protocol::view::View;
+use serde_json::json;
 use tokio::sync::{mpsc, oneshot};
 
-pub use self::control::{Row, ask};
+pub use self::control::{Row, ask, reload};
+pub(crate) use self::flow::Activity;
 pub(crate) use self::metrics::Handoffs;
 use crate::config::Config;
 use crate::dataplane::Dataplane;
-use crate::driver::SlowPathCounters;
+use crate::driver::{Reloads, SlowPathCounters};
 
 /// How long a client has for one exchange.
 const TIMEOUT: Duration = Duration::from_secs(10);
@@ -63,28 +66,48 @@ pub(crate) struct Subject<'a> {
     pub dataplane: &'a Dataplane,
     pub slow_path: &'a SlowPathCounters,
     pub handoffs: &'a Handoffs,
+    pub activity: &'a Activity,
+    pub reloads: &'a Reloads,
+    pub store_failures: u64,
+    pub problems: Vec<String>,
     pub links: Vec<Link>,
 }
 
-/// A question for the event loop: a topic, or with `None` the metrics.
+/// For the event loop.
 pub(crate) struct Request {
-    topic: Option<Topic>,
+    pub question: Question,
     answer: oneshot::Sender<Result<Vec<u8>>>,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) enum Question {
+    Show(Topic),
+    Metrics,
+    /// Answered with a line for each problem.
+    Health,
+    /// Answered with [`Request::report`].
+    Reload,
 }
 
 impl Request {
     pub fn answer(self, subject: &Subject<'_>) {
-        let answer = match self.topic {
-            Some(topic) => rows::of(subject, topic).and_then(|rows| Ok(serde_json::to_vec(&rows)?)),
-            None => metrics::text(subject),
+        let answer = match self.question {
+            Question::Show(topic) => rows::of(subject, topic).and_then(|rows| Ok(serde_json::to_vec(&rows)?)),
+            Question::Metrics => metrics::text(subject),
+            Question::Health | Question::Reload => Ok(subject.problems.join("\n").into()),
         };
         // The client may have given up.
         let _ = self.answer.send(answer);
     }
 
-    async fn make(requests: &mpsc::Sender<Self>, topic: Option<Topic>) -> Result<Vec<u8>> {
+    pub fn report(self, outcome: Result<String>) {
+        let row = outcome.map_or_else(|error| json!({ "error": format!("{error:#}") }), |done| json!({ "done": done }));
+        let _ = self.answer.send(Ok(json!([row]).to_string().into()));
+    }
+
+    async fn make(requests: &mpsc::Sender<Self>, question: Question) -> Result<Vec<u8>> {
         let (answer, answered) = oneshot::channel();
-        requests.send(Self { topic, answer }).await.map_err(|_| anyhow::anyhow!("the daemon is stopping"))?;
+        requests.send(Self { question, answer }).await.map_err(|_| anyhow::anyhow!("the daemon is stopping"))?;
         answered.await?
     }
 }

@@ -11,7 +11,7 @@ use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, Target};
 use roamcast_protocol::{InterfaceId, view};
 use serde_json::{Value, json};
 
-use super::{Subject, Topic, metrics};
+use super::{Subject, Topic, flow, metrics};
 use crate::config::Role;
 use crate::dataplane::Dataplane;
 
@@ -40,13 +40,14 @@ pub(super) fn of(subject: &Subject<'_>, topic: Topic) -> Result<Vec<Value>> {
     })
 }
 
-fn status(Subject { config, uptime, view, dataplane, .. }: &Subject<'_>) -> Value {
+fn status(Subject { config, uptime, view, dataplane, problems, .. }: &Subject<'_>) -> Value {
     let mut status = json!({
         "role": config.role_name(),
         "address": config.address(),
         "version": env!("CARGO_PKG_VERSION"),
         "pid": std::process::id(),
         "uptime_s": uptime.as_secs(),
+        "problems": problems,
     });
     match &config.role {
         Role::Agent(agent) => {
@@ -73,7 +74,8 @@ fn status(Subject { config, uptime, view, dataplane, .. }: &Subject<'_>) -> Valu
     status
 }
 
-fn groups(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
+fn groups(subject @ Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
+    let peers = view.peers().iter().map(|peer| (peer.address, peer.reachable)).collect();
     let traffic = dataplane.groups.traffic();
     let row = |group: view::Group| {
         let route = dataplane.groups.route(group.group);
@@ -91,6 +93,7 @@ fn groups(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
         };
         json!({
             "group": group.group,
+            "flow": flow::explain(subject, &group, &branches, &peers),
             "strategy": group.strategy.map(Strategy::name),
             "sources": group.sources,
             "feeds": feeds,

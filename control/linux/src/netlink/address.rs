@@ -15,7 +15,7 @@ impl Netlink {
     }
 
     /// The IPv6 addresses that roamcast has added.
-    pub fn own_addresses(&mut self) -> io::Result<Vec<(u32, IpNet)>> {
+    pub(super) fn own_addresses(&mut self) -> io::Result<Vec<(u32, IpNet)>> {
         self.addresses_that(|message| message.attributes.contains(&AddressAttribute::Protocol(PROTOCOL.into())))
     }
 

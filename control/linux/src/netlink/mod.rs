@@ -3,6 +3,7 @@
 mod address;
 mod link;
 mod monitor;
+mod own;
 mod route;
 mod xdp;
 
@@ -16,6 +17,7 @@ use netlink_packet_core::{
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
+pub use own::Own;
 pub use route::{Neighbour, Route};
 pub use xdp::{XdpFeatures, XdpProbe};
 

@@ -13,7 +13,7 @@ use netlink_packet_route::route::{
     RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
-use roamcast_wire::Mac;
+use roamcast_wire::{Family, Mac};
 
 use super::{Netlink, PROTOCOL};
 
@@ -78,7 +78,11 @@ impl Route {
     /// `None` for a route that does not lead out of an interface.
     fn from_message(message: Message) -> Option<Self> {
         let Message::NewRoute(RouteMessage { header, attributes, .. }) = message else { return None };
-        let mut route = Self { own: u8::from(header.protocol) == PROTOCOL, ..Self::default() };
+        let everything =
+            if header.address_family == AddressFamily::Inet6 { Family::V6 } else { Family::V4 }.unspecified();
+        let own = u8::from(header.protocol) == PROTOCOL;
+        let broadcast = own && header.kind == RouteType::Broadcast;
+        let mut route = Self { destination: IpNet::new_assert(everything, 0), own, broadcast, ..Self::default() };
         for attribute in attributes {
             match attribute {
                 RouteAttribute::Destination(address) => {
@@ -87,6 +91,7 @@ impl Route {
                 RouteAttribute::Oif(ifindex) => route.ifindex = ifindex,
                 RouteAttribute::Gateway(address) => route.gateway = ip(address),
                 RouteAttribute::Via(RouteVia::Inet6(address)) => route.gateway = Some(address.into()),
+                RouteAttribute::PrefSource(address) => route.source = ip(address),
                 RouteAttribute::Priority(metric) => route.metric = metric,
                 RouteAttribute::Metrics(metrics) => {
                     route.mtu = metrics
@@ -96,7 +101,7 @@ impl Route {
                 _ => {}
             }
         }
-        (header.kind == RouteType::Unicast).then_some(route)
+        (header.kind == RouteType::Unicast || broadcast).then_some(route)
     }
 }
 
@@ -146,9 +151,9 @@ impl Netlink {
         Ok(found.map(|(way, entry)| Route { destination: entry.destination, metric: entry.metric, ..way }))
     }
 
-    pub fn ipv4_routes(&mut self) -> io::Result<Vec<Route>> {
+    pub fn routes(&mut self, of: Family) -> io::Result<Vec<Route>> {
         let mut message = RouteMessage::default();
-        message.header.address_family = AddressFamily::Inet;
+        message.header.address_family = family(of.unspecified());
         Ok(self.dump(Message::GetRoute(message))?.into_iter().filter_map(Route::from_message).collect())
     }
 
@@ -201,7 +206,7 @@ impl Netlink {
     }
 
     /// The permanent neighbours that roamcast has added.
-    pub fn own_neighbours(&mut self) -> io::Result<Vec<Neighbour>> {
+    pub(super) fn own_neighbours(&mut self) -> io::Result<Vec<Neighbour>> {
         let is_own =
             |message: &NeighbourMessage| message.attributes.contains(&NeighbourAttribute::Protocol(PROTOCOL.into()));
         let neighbours =

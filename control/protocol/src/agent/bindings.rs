@@ -1,21 +1,23 @@
 //! The home agent's nodes that are away: their bindings, and what follows from them.
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
-use ipnet::IpNet;
-use roamcast_wire::extension::{Extensions, Service, Services};
+use roamcast_wire::extension::Extensions;
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::{Message, Query};
 use roamcast_wire::registration::{Flags, Request};
-use roamcast_wire::{Mac, Memberships, SourceFilter, Timestamp, ip};
+use roamcast_wire::{Mac, Timestamp, ip};
 
 use super::Shared;
-use super::groups::{Interest, Interests};
+use super::away::{Away, Binding};
+use super::succession::report;
 use crate::config::AgentConfig;
-use crate::forwarding::{Hop, HostRoute, Target, Tunnel};
-use crate::membership::{ByScope, Querier};
+use crate::context::Context;
+use crate::forwarding::{Hop, HostRoute};
+use crate::membership::Querier;
+use crate::memory::{self, Key};
 use crate::time::{Timers, earliest};
 use crate::{Action, InterfaceId, Rejection, Time, view};
 
@@ -43,35 +45,6 @@ enum Timer {
     Expiry(IpAddr),
     Announcement(IpAddr),
     Query(IpAddr),
-}
-
-#[derive(Clone)]
-pub(super) struct Binding {
-    pub care_of: IpAddr,
-    /// In IPv6: where its unicast and its own copies go, even if `care_of` is an agent's.
-    pub own_address: Option<IpAddr>,
-    /// To `care_of`.
-    pub hop: Hop,
-    pub flags: Flags,
-    pub services: Services,
-    pub through_peer: bool,
-    pub expires: Time,
-}
-
-#[derive(Default)]
-struct Away {
-    /// Oldest first.
-    bindings: Vec<Binding>,
-    home_link: Option<InterfaceId>,
-    /// It is at home too, and its unicast is left alone.
-    at_home: bool,
-    /// From its registration; `None` for a standard node. A map would take ten times the memory.
-    groups: Option<Vec<(IpAddr, SourceFilter)>>,
-    /// For a standard node that has tunnelled a report.
-    querier: Option<Box<Querier>>,
-    /// Its keys in `reporters`.
-    reports_from: Box<[IpAddr]>,
-    interests: Interests,
 }
 
 impl Bindings {
@@ -147,18 +120,20 @@ impl Bindings {
     /// (RFC 6275 §10.4.3).
     pub fn receive_membership(&mut self, shared: &mut Shared, from: IpAddr, sender: IpAddr, message: Message) {
         let node = self.reporters.get(&from).copied().unwrap_or(sender);
-        let Shared { cx, config, groups, .. } = shared;
         let is_its_tunnel =
-            |binding: &Binding| matches!(binding.own_hop(config), Hop::Tunnel(tunnel) if tunnel.remote == from);
-        let Some(away) = self.nodes.get_mut(&node).filter(|away| {
-            away.groups.is_none() && (from == node && node.is_ipv4() || away.bindings.iter().any(is_its_tunnel))
-        }) else {
-            return cx
+            |binding: &Binding| matches!(binding.own_hop(&shared.config), Hop::Tunnel(tunnel) if tunnel.remote == from);
+        let is_its_own = |away: &Away| from == node && node.is_ipv4() || away.bindings.iter().any(is_its_tunnel);
+        if !self.nodes.get(&node).is_some_and(|away| away.groups.is_none() && is_its_own(away)) {
+            shared
+                .cx
                 .reject(Rejection::UnknownNode, format_args!("a report of {node} in a tunnel that is not its own"));
-        };
-        if matches!(message, Message::Query(_)) {
-            return;
+        } else if !matches!(message, Message::Query(_)) {
+            self.hear(shared, node, message);
         }
+    }
+
+    fn hear(&mut self, Shared { cx, config, groups, .. }: &mut Shared, node: IpAddr, message: Message) {
+        let Some(away) = self.nodes.get_mut(&node) else { return };
         let querier = away.querier.get_or_insert_with(|| {
             let mut querier = Box::new(Querier::new(config.membership));
             querier.start(cx.time());
@@ -168,6 +143,24 @@ impl Bindings {
             cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
         self.timers.set(Timer::Query(node), cx.time());
+    }
+
+    pub fn recall(&self, cx: &Context, node: IpAddr) -> Option<Box<memory::Absence>> {
+        self.nodes.get(&node).map(|away| away.recall(cx).into())
+    }
+
+    pub fn restore(&mut self, shared: &mut Shared, node: IpAddr, known: memory::Absence) {
+        let reported = known.standard.then(|| memory::memberships(known.groups.clone()));
+        let mut away = Away::restored(shared, node, known);
+        if !shared.groups.has_room(&shared.config, &away.interests(shared, node)) {
+            away.groups.iter_mut().for_each(|groups| groups.retain(|(group, _)| shared.groups.contains(*group)));
+            shared.cx.reject(Rejection::TableFull, format_args!("{node} has too many groups; see limits.groups"));
+        }
+        self.nodes.insert(node, away);
+        if let Some(groups) = reported {
+            self.hear(shared, node, report(groups));
+        }
+        self.settle(shared, node);
     }
 
     pub fn poll(&mut self, shared: &mut Shared) {
@@ -244,6 +237,7 @@ impl Bindings {
         let interests = away.interests(shared, node);
         shared.groups.replace(&mut away.interests, interests);
         shared.changed_hosts.insert(node);
+        shared.cx.touch(Key::Node(node));
         for end in away.reports_from.iter().filter(|end| self.reporters.get(end) == Some(&node)).collect::<Vec<_>>() {
             self.reporters.remove(end);
         }
@@ -286,77 +280,6 @@ impl Bindings {
             self.settle(shared, node);
         }
     }
-}
-
-impl Binding {
-    /// The way for what is the node's alone.
-    fn own_hop(&self, config: &AgentConfig) -> Hop {
-        self.own_address.map_or(self.hop, |own| Hop::Tunnel(Tunnel::between(config.address, own)))
-    }
-
-    /// Whether multicast must be wrapped for the home address to get past a foreign agent (RFC 5944 §4.4).
-    fn is_nested(&self) -> bool {
-        !self.flags.contains(Flags::DECAPSULATES) && self.own_address.is_none()
-    }
-
-    fn kind(&self) -> &'static str {
-        match self.hop {
-            Hop::Tunnel(tunnel) if tunnel.port.is_some() => "udp",
-            Hop::Tunnel(_) if self.flags.contains(Flags::DECAPSULATES) => "co-located",
-            Hop::Tunnel(_) => "foreign-agent",
-            _ => "local",
-        }
-    }
-}
-
-impl Away {
-    fn memberships(&self) -> Memberships {
-        self.groups
-            .clone()
-            .map(Memberships::from_iter)
-            .or_else(|| self.querier.as_ref().map(|querier| querier.memberships()))
-            .unwrap_or_default()
-    }
-
-    fn interests(&self, shared: &Shared, node: IpAddr) -> Interests {
-        let (groups, scope) = (self.memberships(), scope(shared, node));
-        let mut interests = Interests::new();
-        for binding in &self.bindings {
-            let ByScope { global, scoped } =
-                ByScope::of(shared.config.family(), &groups, &scope, binding.flags.contains(Flags::BROADCAST));
-            let own_copy = Target {
-                hop: binding.own_hop(&shared.config),
-                node: binding.is_nested().then_some(node),
-                only_from: None,
-            };
-            let for_global = |group: IpAddr| match (binding.services.of(group), binding.hop) {
-                (None, _) => Some(Interest::Copy(own_copy)),
-                (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of)),
-                // The foreign agent sees to it, which may be this very one.
-                _ => None,
-            };
-            let for_scoped = match (binding.services.usual, binding.hop) {
-                (None, _) => own_copy,
-                (_, Hop::Station(link, _)) => Hop::Station(link, Mac::of_scope(shared.config.address)).into(),
-                (_, hop) => hop.into(),
-            };
-            interests
-                .extend(global.into_iter().filter_map(|(group, filter)| Some((group, for_global(group)?, filter))));
-            if self.home_link.is_some() {
-                let interest = Interest::Copy(Target { only_from: self.home_link, ..for_scoped });
-                interests.extend(scoped.into_iter().map(|(group, filter)| (group, interest, filter)));
-            }
-        }
-        interests.shrink_to_fit();
-        interests
-    }
-}
-
-/// The destinations that have meaning only on a node's home link.
-pub(super) fn scope(shared: &Shared, node: IpAddr) -> Vec<IpNet> {
-    let subnet = shared.links.find(node).map(|(_, prefix)| prefix.broadcast());
-    let broadcasts = subnet.into_iter().chain([Ipv4Addr::BROADCAST.into()]).filter(|_| node.is_ipv4()).map(IpNet::from);
-    shared.config.scoped.iter().copied().chain(broadcasts).collect()
 }
 
 /// Mobile IP would leave the previous foreign agent to find out by timeout.

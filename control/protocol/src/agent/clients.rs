@@ -9,6 +9,7 @@ use std::net::IpAddr;
 use roamcast_wire::SourceFilter;
 
 use crate::membership::Tally;
+use crate::memory;
 
 #[derive(Default)]
 pub(super) struct Clients {
@@ -73,6 +74,15 @@ impl Clients {
 
     pub fn wanted(&self) -> SourceFilter {
         self.wanted.filter()
+    }
+
+    pub fn recall(&self, peer: IpAddr) -> Option<memory::Subscription> {
+        let Subscription { filter, forward, callback } = self.subscribers.get(&peer)?;
+        Some(memory::Subscription { filter: filter.into(), forward: *forward, callback: *callback })
+    }
+
+    pub fn has(&self, peer: IpAddr, subscription: &Subscription) -> bool {
+        self.subscribers.get(&peer) == Some(subscription)
     }
 
     /// In order of address.

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use crate::Time;
 use crate::forwarding::LANES;
+use crate::{Time, memory};
 
 pub(super) const TREE_LANE: u8 = 0;
 /// How often traffic is measured: at the start of a handover, and at the least.
@@ -134,6 +134,30 @@ impl Feeds {
                 *traffic = Traffic { count, heard: now, flowing_since: traffic.flowing_since.or(Some(now)) };
             } else if now - traffic.heard >= timeout {
                 traffic.flowing_since = None;
+            }
+        }
+    }
+
+    pub fn recall(&self) -> Vec<memory::Lane> {
+        let lanes = self.active().map(|(index, feed)| memory::Lane {
+            index,
+            peer: if let Source::Peer(peer) = feed.source { Some(peer) } else { None },
+            has_delivered: feed.has_delivered,
+            is_flowing: feed.flowing_since().is_some(),
+        });
+        lanes.collect()
+    }
+
+    /// The counts of the new dataplane start at zero.
+    pub fn restore(&mut self, now: Time, lanes: &[memory::Lane]) {
+        for &memory::Lane { index, peer, has_delivered, is_flowing } in lanes {
+            let (source, traffic) =
+                (peer.map_or(Source::Tree, Source::Peer), Traffic { count: 0, heard: now, flowing_since: Some(now) });
+            if let Some(lane) =
+                self.lanes.get_mut(usize::from(index)).filter(|_| peer.is_none() == (index == TREE_LANE))
+            {
+                let traffic = is_flowing.then_some(traffic);
+                *lane = Lane::Active(Active { source, since: now, retiring: None, traffic, has_delivered });
             }
         }
     }

@@ -1,7 +1,7 @@
 //! The foreign agent's side of a registration (RFC 5944 §3.7, RFC 3024 §4.2). In IPv6 it relays in the same
 //! way, but only to serve the node's groups.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::time::Duration;
 
@@ -22,6 +22,8 @@ use crate::{Action, InterfaceId, Rejection, Time};
 const PENDING_TIMEOUT: Duration = Duration::from_secs(7);
 /// RFC 5944 §3.7.2.
 const DENIAL_INTERVAL: Duration = Duration::from_secs(1);
+/// More than a node sends in one burst.
+const PENDING_PER_STATION: usize = 64;
 /// Groups that are kept for a node whose registration is not accepted yet.
 const MAX_HANDED: usize = 64;
 
@@ -29,18 +31,14 @@ const MAX_HANDED: usize = 64;
 pub(super) struct Foreign {
     pub visitors: Visitors,
     pending: BTreeMap<PendingKey, Pending>,
-    timers: Timers<Timer>,
+    by_station: BTreeSet<(InterfaceId, Mac, PendingKey)>,
+    deadlines: Timers<PendingKey>,
+    /// Each runs while the same denial may not be sent to the node again.
+    denials: Timers<(IpAddr, Code)>,
 }
 
 /// With the identification's lower half, so that a forged request cannot displace a true one.
 type PendingKey = (IpAddr, u32);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Pending(PendingKey),
-    /// Runs while the same denial may not be sent to the node again.
-    Denied(IpAddr, Code),
-}
 
 /// A request that is not authenticated yet, and so has no effect but this entry.
 pub(super) struct Pending {
@@ -101,6 +99,9 @@ impl Foreign {
             Services { usual, others }.emit(&mut relayed);
         }
         let key = (request.home_address, request.id.fraction());
+        if !self.pending.contains_key(&key) && !self.make_room(shared, &sender) {
+            return None;
+        }
         let (since, challenge) = (shared.cx.time(), Challenge(shared.cx.random().to_be_bytes()));
         let challenge = self
             .pending
@@ -115,7 +116,10 @@ impl Foreign {
                 denied: false,
             })
             .challenge;
-        self.timers.advance(Timer::Pending(key), shared.cx.after(PENDING_TIMEOUT));
+        if self.deadlines.get(key).is_none() {
+            self.deadlines.set(key, shared.cx.after(PENDING_TIMEOUT));
+            self.by_station.insert((sender.link, sender.mac, key));
+        }
         if request.home_agent == shared.config.address {
             return Some(relayed);
         }
@@ -160,8 +164,7 @@ impl Foreign {
             return shared.cx.reject(Rejection::Replay, format_args!("{home_agent}'s reply to {node} is an old one"));
         }
 
-        let Some(pending) = self.pending.remove(&key) else { return };
-        self.timers.cancel(Timer::Pending(key));
+        let Some(pending) = self.close(key) else { return };
         if reply.code.is_accepted() && (reply.lifetime == 0 || pending.request.lifetime == 0) {
             self.visitors.deregister(shared, &pending);
         } else if reply.code.is_accepted() {
@@ -184,11 +187,11 @@ impl Foreign {
     /// A home agent says that its node has registered elsewhere, with the identification `id`.
     pub fn moved(&mut self, shared: &mut Shared, home_agent: IpAddr, node: IpAddr, id: Timestamp, to: Option<IpAddr>) {
         // The reply to an earlier request may be on its way still.
-        let overtaken = |_: &PendingKey, pending: &mut Pending| {
-            pending.request.home_agent == home_agent && id.is_after(pending.request.id)
-        };
-        for (key, _) in self.pending.extract_if((node, 0)..=(node, u32::MAX), overtaken) {
-            self.timers.cancel(Timer::Pending(key));
+        let own = self.pending.range((node, 0)..=(node, u32::MAX));
+        let overtaken =
+            own.filter(|(_, pending)| pending.request.home_agent == home_agent && id.is_after(pending.request.id));
+        for key in overtaken.map(|(key, _)| *key).collect::<Vec<PendingKey>>() {
+            self.close(key);
         }
         self.visitors.moved(shared, home_agent, node, id, to);
     }
@@ -212,17 +215,16 @@ impl Foreign {
     }
 
     pub fn poll(&mut self, shared: &mut Shared) {
-        while let Some(timer) = self.timers.pop_due(shared.cx.time()) {
-            if let Timer::Pending(key) = timer {
-                self.deny_pending(shared, key, Code::FA_TIMEOUT);
-                self.pending.remove(&key);
-            }
+        while let Some(key) = self.deadlines.pop_due(shared.cx.time()) {
+            self.deny_pending(shared, key, Code::FA_TIMEOUT);
+            self.close(key);
         }
+        while self.denials.pop_due(shared.cx.time()).is_some() {}
         self.visitors.poll(shared);
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.timers.next(), self.visitors.deadline()])
+        earliest([self.deadlines.next(), self.denials.next(), self.visitors.deadline()])
     }
 
     pub fn pending(&self) -> usize {
@@ -270,15 +272,37 @@ impl Foreign {
             Err(Denial(Rejection::UnknownPeer, Code::FA_PROHIBITED, "its home agent is no agent.peer here"))
         } else if !own && (config.nodes.contains_key(&node) || shared.links.find(node).is_some()) {
             refuse(Code::FA_PROHIBITED, "its address belongs to this agent, but its home agent is another")
-        } else if self.pending.len() >= config.limits.pending || !self.visitors.has_room(shared, request) {
-            Err(Denial(
-                Rejection::TableFull,
-                Code::FA_NO_RESOURCES,
-                "limits.pending, limits.visitors or limits.peers is reached",
-            ))
+        } else if !self.visitors.has_room(shared, request) {
+            Err(Denial(Rejection::TableFull, Code::FA_NO_RESOURCES, "limits.visitors or limits.peers is reached"))
         } else {
             Ok((trailer, covered))
         }
+    }
+
+    /// No request is authenticated yet, so a flood must not keep a true one out. That one needs its place only for
+    /// a round trip, and the oldest gives way.
+    fn make_room(&mut self, shared: &mut Shared, sender: &Sender) -> bool {
+        let first = (sender.link, sender.mac, (Family::V4.unspecified(), 0));
+        let own =
+            self.by_station.range(first..).take_while(|(link, mac, _)| (*link, *mac) == (sender.link, sender.mac));
+        if own.count() >= PENDING_PER_STATION {
+            shared.cx.reject(Rejection::RateLimited, format_args!("{} has too many requests open", sender.mac));
+            return false;
+        }
+        if self.pending.len() >= shared.config.limits.pending
+            && let Some(oldest @ (node, _)) = self.deadlines.first()
+        {
+            shared.cx.reject(Rejection::TableFull, format_args!("a request of {node} gives way; see limits.pending"));
+            self.close(oldest);
+        }
+        true
+    }
+
+    fn close(&mut self, key: PendingKey) -> Option<Pending> {
+        self.deadlines.cancel(key);
+        self.pending
+            .remove(&key)
+            .inspect(|pending| _ = self.by_station.remove(&(pending.sender.link, pending.sender.mac, key)))
     }
 
     fn deny_pending(&mut self, shared: &mut Shared, key: PendingKey, code: Code) {
@@ -290,11 +314,11 @@ impl Foreign {
     }
 
     fn deny(&mut self, shared: &mut Shared, sender: &Sender, request: &Request, code: Code) {
-        let quiet = Timer::Denied(request.home_address, code);
-        if self.timers.get(quiet).is_some() || !shared.cx.may_deny() {
+        let quiet = (request.home_address, code);
+        if self.denials.get(quiet).is_some() || !shared.cx.may_deny() {
             return;
         }
-        self.timers.set(quiet, shared.cx.after(DENIAL_INTERVAL));
+        self.denials.set(quiet, shared.cx.after(DENIAL_INTERVAL));
         let mut reply = request.reply(code);
         if code == Code::FA_LIFETIME_TOO_LONG {
             reply.lifetime = shared.config.max_lifetime;

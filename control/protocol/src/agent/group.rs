@@ -19,7 +19,7 @@ use crate::forwarding::{GroupRoute, LANES};
 use crate::membership::Tally;
 use crate::pim::{Flow, Pim};
 use crate::time::earliest;
-use crate::{Action, InterfaceId, Listeners, Time, view};
+use crate::{Action, InterfaceId, Listeners, Time, memory, view};
 
 /// Sources of one group that are left to other forwarders.
 const MAX_YIELDS: usize = 64;
@@ -166,6 +166,21 @@ impl Group {
             self.route.clone_from(&route);
             route
         })
+    }
+
+    pub fn recall(&self) -> memory::Feeds {
+        let (forwarder, joined) = self.nearby.recall();
+        memory::Feeds { lanes: self.feeds.recall(), providers: self.mom.designated().to_vec(), forwarder, joined }
+    }
+
+    pub fn restore(&mut self, now: Time, known: memory::Feeds) {
+        self.feeds.restore(now, &known.lanes);
+        self.mom.restore(now, known.providers);
+        self.nearby.restore(now, known.forwarder, known.joined);
+        if self.feeds.has(Source::Tree) {
+            // Until the review says what is wanted of it, the tree is taken to lack no source.
+            self.upstream = SourceFilter::ANY;
+        }
     }
 
     pub fn abandon(&mut self) {

@@ -15,6 +15,7 @@ use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::forwarding::{Branch, Feed, Hop, Target, Ttl, to};
 use crate::membership::Reporter;
+use crate::memory::Key;
 use crate::pim::Pim;
 use crate::time::{Timers, earliest, seconds};
 use crate::{Action, InterfaceId, Listeners, Rejection, Time};
@@ -88,6 +89,13 @@ impl Groups {
         self.changed.insert(group);
     }
 
+    /// [`Groups::reserve`] for a host on a link. Anyone can report, so the last eighth is left to those with keys.
+    pub fn reserve_for_host(&mut self, config: &AgentConfig, group: IpAddr) -> bool {
+        let has_keys = !config.nodes.is_empty() || !config.peers.is_empty();
+        let limit = config.limits.groups - if has_keys { config.limits.groups / 8 } else { 0 };
+        (self.len() < limit || self.contains(group)) && self.reserve(config, group)
+    }
+
     /// Keeps a place for a group until the next poll.
     pub fn reserve(&mut self, config: &AgentConfig, group: IpAddr) -> bool {
         let has_room = self.len() < config.limits.groups || self.contains(group);
@@ -128,6 +136,21 @@ impl Groups {
         });
     }
 
+    pub fn get(&self, group: IpAddr) -> Option<&Group> {
+        self.groups.get(&group)
+    }
+
+    pub fn members(&self, group: IpAddr, link: InterfaceId) -> Option<&SourceFilter> {
+        self.members.get(&(group, link))
+    }
+
+    pub fn keys(&self) -> impl Iterator<Item = Key> {
+        let first = (Family::V4.unspecified(), Family::V4.unspecified());
+        let subscriptions = self.subscriptions.keys_from(first).map(|(peer, group)| Key::Subscription(peer, group));
+        let members = self.members.keys().map(|(group, link)| Key::Members(*group, *link));
+        subscriptions.chain(members).chain(self.groups.keys().copied().map(Key::Feeds))
+    }
+
     pub fn forwarder(&self, group: IpAddr) -> Option<IpAddr> {
         self.groups.get(&group)?.forwarder
     }
@@ -136,7 +159,10 @@ impl Groups {
         self.groups.get(&group).is_some_and(|group| group.has_visitors_on(link))
     }
 
-    pub fn set_members(&mut self, link: InterfaceId, group: IpAddr, filter: SourceFilter) {
+    pub fn set_members(&mut self, cx: &mut Context, link: InterfaceId, group: IpAddr, filter: SourceFilter) {
+        if *self.members(group, link).unwrap_or(&SourceFilter::NONE) != filter {
+            cx.touch(Key::Members(group, link));
+        }
         let interest = |filter: SourceFilter| (group, Interest::Member(link), filter);
         let mut held: Interests = self.members.remove(&(group, link)).map(interest).into_iter().collect();
         if filter.is_none() {
@@ -172,18 +198,22 @@ impl Groups {
             }
             Record::Subscribe { group, filter, forward, callback, lifetime } => {
                 self.subscriptions.set((peer, group), cx.after(seconds(lifetime)));
-                self.update(group, |group| group.clients.subscribe(peer, Subscription { filter, forward, callback }));
+                let subscription = Subscription { filter, forward, callback };
+                if !self.get(group).is_some_and(|group| group.clients.has(peer, &subscription)) {
+                    cx.touch(Key::Subscription(peer, group));
+                }
+                self.update(group, |group| group.clients.subscribe(peer, subscription));
             }
-            Record::Unsubscribe { group } => self.unsubscribe(peer, group),
+            Record::Unsubscribe { group } => self.unsubscribe(cx, peer, group),
             Record::Resign { group } => self.update(group, |group| group.mom.resign(peer)),
             Record::Moved { .. } | Record::HandOver { .. } => {}
         }
     }
 
     /// Ends the subscriptions of a peer that has restarted, and so no longer knows of them.
-    pub fn forget(&mut self, peer: IpAddr) {
+    pub fn forget(&mut self, cx: &mut Context, peer: IpAddr) {
         for group in self.subscribed_by(peer).collect::<Vec<_>>() {
-            self.unsubscribe(peer, group);
+            self.unsubscribe(cx, peer, group);
         }
     }
 
@@ -204,7 +234,7 @@ impl Groups {
             ));
         }
         while let Some((peer, group)) = self.subscriptions.pop_due(cx.time()) {
-            self.unsubscribe(peer, group);
+            self.unsubscribe(cx, peer, group);
         }
         while let Some(address) = self.timers.pop_due(cx.time()) {
             // The answer brings the review.
@@ -225,7 +255,10 @@ impl Groups {
             let pim = self.pim.as_mut();
             let mut surroundings =
                 Surroundings { address, strategy, pim, cx, config, peers, listeners, visits, new_forwarders };
-            changes.extend(group.review(&mut surroundings).map(|route| Action::Group(Some(address), route)));
+            if let Some(route) = group.review(&mut surroundings) {
+                changes.push(Action::Group(Some(address), route));
+                cx.touch(Key::Feeds(address));
+            }
             if self.pim.is_none() {
                 self.upstream.set(cx.time(), address, group.upstream().clone());
             }
@@ -264,7 +297,8 @@ impl Groups {
         self.subscriptions.keys_from(first).take_while(move |(other, _)| *other == peer).map(|(_, group)| group)
     }
 
-    fn unsubscribe(&mut self, peer: IpAddr, group: IpAddr) {
+    fn unsubscribe(&mut self, cx: &mut Context, peer: IpAddr, group: IpAddr) {
+        cx.touch(Key::Subscription(peer, group));
         self.subscriptions.cancel((peer, group));
         self.update(group, |group| group.clients.unsubscribe(peer));
     }

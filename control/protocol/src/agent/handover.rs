@@ -7,11 +7,12 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use roamcast_wire::SourceFilter;
-use roamcast_wire::membership::{Message, Record, RecordKind};
+use roamcast_wire::membership::Message;
 use roamcast_wire::peer::HANDED_SOURCES;
 
 use super::Shared;
 use super::groups::{Interest, Interests};
+use super::succession::report;
 use crate::config::Strategy;
 use crate::membership::Querier;
 use crate::time::Timers;
@@ -57,8 +58,7 @@ impl Overheard {
     /// Acts as if the node had reported a group that its last agent hands over.
     pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, link: InterfaceId, handed: &Handed) {
         let &Handed { group, ref filter, forwarder } = handed;
-        let kind = if filter.is_exclude() { RecordKind::IsExclude } else { RecordKind::Allow };
-        let report = Message::Report(vec![Record { kind, group, sources: filter.sources().clone() }]);
+        let report = report([(group, filter.clone())].into());
         let Shared { cx, config, links, groups, .. } = shared;
         links.receive_membership(cx, config, groups, link, config.family().unspecified(), report.clone());
         self.hear(shared, node, link, report);

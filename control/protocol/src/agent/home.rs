@@ -3,15 +3,17 @@
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 
-use roamcast_wire::auth::{Between, Security};
+use roamcast_wire::auth::{Between, Keys, Security};
 use roamcast_wire::extension::{Extensions, Services, Trailer, UdpTunnelReply};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Error, Mac, Timestamp, ip};
 
 use super::Shared;
-use super::bindings::{Binding, Bindings, scope};
+use super::away::{Binding, scope};
+use super::bindings::Bindings;
 use super::returns::Returns;
 use crate::forwarding::{Hop, Tunnel};
+use crate::memory::Key;
 use crate::time::seconds;
 use crate::{InterfaceId, Rejection};
 
@@ -20,7 +22,7 @@ pub(super) struct Home {
     pub bindings: Bindings,
     pub returns: Returns,
     /// The latest identification accepted from each node.
-    accepted: BTreeMap<IpAddr, Timestamp>,
+    pub accepted: BTreeMap<IpAddr, Timestamp>,
 }
 
 /// Where a request came from.
@@ -42,7 +44,9 @@ impl Home {
             .inspect_err(|error| shared.cx.reject(Rejection::Malformed, format_args!("registration request: {error}")))
             .ok()?;
         let node = request.home_address;
-        let Some(security) = shared.config.nodes.get(&node).cloned() else {
+        let signed = trailer.as_ref().ok();
+        let named = |keys: &Keys| keys.named_by(signed.and_then(|trailer| trailer.mobile_home.as_ref())).clone();
+        let Some(security) = shared.config.nodes.get(&node).map(named) else {
             shared
                 .cx
                 .reject(Rejection::UnknownNode, format_args!("{node} tries to register, and is no agent.node here"));
@@ -52,10 +56,11 @@ impl Home {
         let relayed = matches!(origin, Origin::Network { .. })
             && request.lifetime != 0
             && !request.flags.contains(Flags::DECAPSULATES);
-        let peer = shared.config.peer(request.care_of).filter(|_| relayed).cloned();
+        let peer = shared.config.peer(request.care_of).filter(|_| relayed);
+        let peer = peer.map(|keys| keys.named_by(signed.and_then(|trailer| trailer.foreign_home.as_ref())).clone());
 
-        let challenge = trailer.as_ref().ok().and_then(|trailer| trailer.challenge);
-        let nai = trailer.as_ref().ok().and_then(|trailer| trailer.extensions.nai.clone());
+        let challenge = signed.and_then(|trailer| trailer.challenge);
+        let nai = signed.and_then(|trailer| trailer.extensions.nai.clone());
         let outcome = self
             .authenticate(shared, &request, trailer, &security, peer.as_ref())
             .and_then(|trailer| self.register(shared, origin, &request, trailer, peer.is_some()));
@@ -110,7 +115,7 @@ impl Home {
         } else if request.home_address.is_ipv6() && request.id == Timestamp::default() {
             return Err(Denial(Rejection::Replay, Some(Code::HA_TIMESTAMP_REQUIRED), "it has no timestamp"));
         }
-        if !request.id.is_within(shared.config.replay_window, shared.cx.now.wall)
+        if !shared.cx.is_fresh(request.id, shared.config.replay_window)
             || self.accepted.get(&request.home_address).is_some_and(|last| !request.id.is_after(*last))
         {
             let code = Some(Code::HA_IDENTIFICATION_MISMATCH);
@@ -189,6 +194,7 @@ impl Home {
             self.returns.end(shared, request.home_address);
         }
         self.accepted.insert(request.home_address, request.id);
+        shared.cx.touch(Key::Node(request.home_address));
         Ok((reply, extensions))
     }
 }

@@ -179,7 +179,7 @@ impl Links {
         }
         let mut room = config.limits.groups.saturating_sub(link.querier.len());
         let has_room = |group| {
-            room > 0 && groups.reserve(config, group) && {
+            room > 0 && groups.reserve_for_host(config, group) && {
                 room -= 1;
                 true
             }
@@ -213,7 +213,7 @@ impl Links {
                 }
             }
             for (group, filter) in link.querier.changes() {
-                groups.set_members(*id, group, filter);
+                groups.set_members(cx, *id, group, filter);
             }
         }
     }

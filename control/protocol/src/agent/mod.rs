@@ -5,6 +5,7 @@
 //! [`nearby`] among forwarders, and [`peers`] tells the other agents. The tree is the uplink's router, or
 //! with [`routing`] that of PIM.
 
+mod away;
 mod bindings;
 mod clients;
 mod demand;
@@ -25,6 +26,7 @@ mod peers;
 mod proxy;
 mod returns;
 mod routing;
+mod succession;
 mod view;
 mod visitors;
 
@@ -50,6 +52,7 @@ use self::peers::Peers;
 use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::forwarding::HostRoute;
+use crate::memory::{self, Legacy};
 use crate::pim::Pim;
 use crate::time::earliest;
 use crate::view::View;
@@ -184,7 +187,7 @@ impl Agent {
         let Some(received) = shared.peers.receive(&mut shared.cx, &shared.config, data) else { return };
         let peer = received.from;
         if received.restarted {
-            shared.groups.forget(peer);
+            shared.groups.forget(&mut shared.cx, peer);
         }
         for record in received.records {
             match record {
@@ -283,6 +286,20 @@ impl Machine for Agent {
         links.withdraw(cx, config);
         groups.clear();
         groups.pim.iter_mut().for_each(|pim| pim.shut_down(cx));
+    }
+
+    fn restore(&mut self, now: Now, legacy: Legacy) {
+        self.shared.cx.now.advance(now);
+        self.take_over(legacy);
+    }
+
+    fn changes(&mut self) -> Vec<memory::Record> {
+        let touched = self.shared.cx.touched.as_mut().map(std::mem::take).unwrap_or_default();
+        touched.into_iter().filter_map(|key| self.record(key)).collect()
+    }
+
+    fn recall(&self) -> Box<dyn Iterator<Item = memory::Record> + '_> {
+        Box::new(self.keys().filter_map(|key| self.record(key)))
     }
 
     fn view(&self) -> &dyn View {

@@ -135,6 +135,15 @@ impl Mom {
         }
     }
 
+    pub fn designated(&self) -> &[IpAddr] {
+        &self.designated
+    }
+
+    pub fn restore(&mut self, now: Time, designated: Vec<IpAddr>) {
+        self.designated = designated;
+        self.note_change(now);
+    }
+
     pub fn term(&self) -> u32 {
         self.term
     }

@@ -53,6 +53,15 @@ impl Nearby {
         challenges || self.forwarder.is_none() && self.joined.is_none()
     }
 
+    /// The forwarder, and whether the tree is joined for the visitors.
+    pub fn recall(&self) -> (Option<IpAddr>, bool) {
+        (self.forwarder, self.joined.is_some())
+    }
+
+    pub fn restore(&mut self, now: Time, forwarder: Option<IpAddr>, joined: bool) {
+        (self.forwarder, self.joined) = (forwarder, joined.then_some(now));
+    }
+
     pub fn set_last_resort(&mut self, home_agent: IpAddr) {
         self.last_resort = Some(home_agent);
     }

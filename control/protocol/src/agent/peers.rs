@@ -10,11 +10,12 @@ use roamcast_wire::{PORT, SourceFilter, Timestamp};
 use super::peer::{LIFETIME, Peer, Topic};
 use crate::config::AgentConfig;
 use crate::context::Context;
+use crate::memory::{Conversation, Key};
 use crate::time::Timers;
 use crate::{Rejection, Time};
 
 pub(super) struct Peers {
-    incarnation: Timestamp,
+    pub incarnation: Timestamp,
     timeout: Duration,
     peers: BTreeMap<IpAddr, Peer>,
     /// Peers that may have an update to send, or a new deadline.
@@ -92,7 +93,7 @@ impl Peers {
         let message = self.authenticate(cx, config, bytes)?;
         let (from, id, now) = (message.from, message.id, cx.now);
         let records = match message.body {
-            Body::Update(_) if !id.is_within(config.replay_window, now.wall) => {
+            Body::Update(_) if !cx.is_fresh(id, config.replay_window) => {
                 cx.reject(Rejection::Replay, format_args!("a message from {from} is replayed, or the clocks differ"));
                 if cx.may_deny() {
                     self.send(cx, config, from, id, Body::Resynchronise(now.wall));
@@ -127,6 +128,10 @@ impl Peers {
         };
         self.touched.insert(from);
         let peer = self.peers.get_mut(&from)?;
+        // A hello changes nothing, and so may be replayed.
+        if !records.is_empty() || peer.incarnation != Some(message.incarnation) {
+            cx.touch(Key::Peer(from));
+        }
         // Not only a later one, since a clock may go back across a restart. The message is known to be fresh.
         let restarted = peer.incarnation.replace(message.incarnation).is_some_and(|known| known != message.incarnation);
         if restarted {
@@ -136,13 +141,14 @@ impl Peers {
         Some(Received { from, restarted, records })
     }
 
-    pub fn run_timers(&mut self, cx: &Context) {
+    pub fn run_timers(&mut self, cx: &mut Context) {
         while let Some(address) = self.timers.pop_due(cx.time()) {
             let Some(peer) = self.peers.get_mut(&address) else { continue };
             let was_unreachable = peer.unreachable;
             peer.run_timers(cx.time());
             if peer.is_forgotten(cx.time()) {
                 self.peers.remove(&address);
+                cx.touch(Key::Peer(address));
             } else {
                 self.touched.insert(address);
                 self.note_reach(address, was_unreachable);
@@ -182,6 +188,18 @@ impl Peers {
         self.peers.iter()
     }
 
+    pub fn recall(&self, address: IpAddr) -> Option<Conversation> {
+        let Peer { last_received, incarnation, .. } = self.peers.get(&address)?;
+        Some(Conversation { accepted: last_received.map(|id| id.0), incarnation: incarnation.map(|id| id.0) })
+    }
+
+    pub fn restore(&mut self, now: Time, address: IpAddr, known: Conversation) {
+        let peer = self.peers.entry(address).or_insert_with(|| Peer::new(self.timeout));
+        (peer.last_received, peer.incarnation) = (known.accepted.map(Timestamp), known.incarnation.map(Timestamp));
+        peer.heard(now);
+        self.touched.insert(address);
+    }
+
     fn authenticate(&self, cx: &mut Context, config: &AgentConfig, bytes: &[u8]) -> Option<Message> {
         let (message, signature) = Message::parse(bytes)
             .inspect_err(|error| cx.reject(Rejection::Malformed, format_args!("peer message: {error}")))
@@ -216,9 +234,9 @@ impl Peers {
     }
 
     fn send(&self, cx: &mut Context, config: &AgentConfig, to: IpAddr, id: Timestamp, body: Body) {
-        if let Some(security) = config.peer(to) {
+        if let Some(keys) = config.peer(to) {
             let message = Message { from: config.address, to, incarnation: self.incarnation, id, body };
-            cx.send_udp(config.address, (to, PORT), message.emit(security));
+            cx.send_udp(config.address, (to, PORT), message.emit(&keys.first));
         }
     }
 }

@@ -8,7 +8,7 @@ use roamcast_wire::Mac;
 use roamcast_wire::extension::Extensions;
 
 use super::Shared;
-use super::bindings::scope;
+use super::away::scope;
 use super::forwarders::Newcomer;
 use super::groups::{Interest, Interests};
 use crate::membership::ByScope;

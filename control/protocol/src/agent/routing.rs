@@ -7,6 +7,7 @@ use roamcast_wire::link::{Frame, Packet, Payload};
 use roamcast_wire::{Mac, pim};
 
 use super::Shared;
+use crate::memory::Key;
 use crate::pim::{Output, PimInterface};
 use crate::{Action, InterfaceId, InterfaceState, Rejection};
 
@@ -29,6 +30,9 @@ impl Shared {
         let (Some(pim), Some(link)) = (&mut self.groups.pim, self.links.get(id)) else { return };
         let may_be_unicast = matches!(message, pim::Message::Graft(_) | pim::Message::GraftAck(_));
         if link.is_neighbour(from) && (to == pim::all_routers(to) || may_be_unicast && link.has_address(to)) {
+            if matches!(message, pim::Message::Hello(_)) && !self.config.passive.contains(&id) {
+                self.cx.touch(Key::Neighbours);
+            }
             pim.receive(&mut self.cx, id, from, mac, message);
         } else if to.is_multicast() || link.has_address(to) {
             self.cx.reject(Rejection::UnknownPeer, format_args!("PIM from {from} may not be from the link"));

@@ -14,8 +14,10 @@ use super::forwarders::Newcomer;
 use super::groups::{Interest, Interests};
 use super::handover::{Handed, Overheard};
 use crate::config::{AgentConfig, Strategy};
+use crate::context::Context;
 use crate::forwarding::{Hop, HostRoute, Tunnel};
 use crate::membership::ByScope;
+use crate::memory::{self, Key};
 use crate::time::{Timers, earliest, seconds};
 use crate::{InterfaceId, Rejection, Time, view};
 
@@ -62,21 +64,74 @@ impl Visitors {
             interests.retain(|(group, ..)| shared.groups.contains(*group));
             shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
-        let mut visitor =
-            Visitor { request, link, mac, standard: pending.told.groups.is_none(), interests: Interests::new() };
+        shared.newcomers.push(Newcomer::new(node, link, mac, &interests));
+        let visitor = Visitor { request, link, mac, standard: pending.told.groups.is_none(), interests };
+        let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
+        self.insert(shared, visitor, shared.cx.after(seconds(lifetime)), named);
+        true
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = IpAddr> {
+        self.visitors.keys().copied()
+    }
+
+    pub fn recall(&self, cx: &Context, node: IpAddr) -> Option<Box<memory::Visit>> {
+        let Visitor { request, link, mac, standard, interests } = self.visitors.get(&node)?;
+        let scoped = interests.iter().filter(|(_, interest, _)| matches!(interest, Interest::ScopedVisitor { .. }));
+        Some(Box::new(memory::Visit {
+            home_agent: request.home_agent,
+            link: *link,
+            mac: mac.0,
+            flags: request.flags.bits(),
+            id: request.id.0,
+            expires: cx.on_wall_clock(self.expiries.get(node)?),
+            standard: *standard,
+            joins: interests.iter().any(|(_, interest, _)| matches!(interest, Interest::Roamer { joins: true, .. })),
+            groups: interests.iter().map(|(group, _, filter)| (*group, filter.into())).collect(),
+            scoped: scoped.map(|(group, ..)| *group).collect(),
+        }))
+    }
+
+    /// Its groups get the strategies that they have now.
+    pub fn restore(&mut self, shared: &mut Shared, home_address: IpAddr, known: memory::Visit) {
+        let memory::Visit { home_agent, link, standard, .. } = known;
+        let (flags, care_of, id) = (Flags::from_bits_truncate(known.flags), shared.config.address, Timestamp(known.id));
+        let request =
+            Request { flags, lifetime: 0, home_address, home_agent, care_of, id, sequence: 0, own_address: None };
+        let (groups, stay) =
+            (Some(memory::memberships(known.groups)), Stay { join: Some(known.joins), expected: None });
+        let scope: Vec<IpNet> = known.scoped.into_iter().map(IpNet::from).collect();
+        let interests =
+            interests(&shared.config, &request, link, &Extensions { groups, stay, ..Extensions::default() }, &scope);
+        if let Some(expires) = shared.cx.ahead(known.expires, seconds(shared.config.max_lifetime))
+            && self.has_room(shared, &request)
+            && shared.groups.has_room(&shared.config, &interests)
+        {
+            self.insert(shared, Visitor { request, link, mac: Mac(known.mac), standard, interests }, expires, |_| None);
+        }
+    }
+
+    /// `named` gives the forwarder that it names for a group.
+    fn insert(
+        &mut self,
+        shared: &mut Shared,
+        mut visitor: Visitor,
+        expires: Time,
+        named: impl Fn(IpAddr) -> Option<IpAddr>,
+    ) {
+        let Visitor { request, link, mac, .. } = visitor;
+        let (node, interests) = (request.home_address, std::mem::take(&mut visitor.interests));
         if let Some(old) = self.visitors.remove(&node) {
             self.stations.remove(&(old.link, old.mac, node));
             visitor.interests = old.interests;
         }
         shared.groups.replace(&mut visitor.interests, interests);
-        let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
         shared.offer_forwarders(node, &visitor.interests, named, request.home_agent);
-        shared.newcomers.push(Newcomer::new(node, link, mac, &visitor.interests));
         self.visitors.insert(node, visitor);
         self.stations.insert((link, mac, node));
-        self.expiries.set(node, shared.cx.after(seconds(lifetime)));
+        self.expiries.set(node, expires);
         shared.changed_hosts.insert(node);
-        true
+        shared.cx.touch(Key::Visitor(node));
     }
 
     /// The reply to a deregistration has no authenticator for this agent, so it counts only if the visitor itself asked.
@@ -188,6 +243,7 @@ impl Visitors {
         self.stations.remove(&(visitor.link, visitor.mac, node));
         self.expiries.cancel(node);
         shared.changed_hosts.insert(node);
+        shared.cx.touch(Key::Visitor(node));
     }
 }
 

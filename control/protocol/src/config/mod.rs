@@ -7,7 +7,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
 use ipnet::IpNet;
-use roamcast_wire::auth::Security;
+use roamcast_wire::auth::{Keys, Security};
 use roamcast_wire::membership::Version;
 use roamcast_wire::{Family, ip};
 
@@ -27,12 +27,12 @@ pub struct AgentConfig {
     /// Link `n` here is interface `n + 1`; interface 0 is the uplink.
     pub links: Vec<LinkRoles>,
     /// The nodes whose home is here, by home address.
-    pub nodes: BTreeMap<IpAddr, Security>,
+    pub nodes: BTreeMap<IpAddr, Keys>,
     /// The IPv6 nodes that must name themselves so (RFC 4283).
     pub names: BTreeMap<IpAddr, String>,
     /// The visitors that share a key with this agent, by home address.
-    pub visitors: BTreeMap<IpAddr, Security>,
-    pub peers: BTreeMap<IpNet, Security>,
+    pub visitors: BTreeMap<IpAddr, Keys>,
+    pub peers: BTreeMap<IpNet, Keys>,
     /// Groups that have meaning on one link alone.
     pub scoped: Vec<IpNet>,
     pub advertisement_interval: Duration,
@@ -91,7 +91,7 @@ pub struct NodeConfig {
     pub home_agent: IpAddr,
     pub security: Security,
     /// The foreign agents that share a key with this node, by care-of address.
-    pub foreign_agents: BTreeMap<IpAddr, Security>,
+    pub foreign_agents: BTreeMap<IpAddr, Keys>,
     /// The registration lifetime to ask for, in seconds.
     pub lifetime: u16,
     pub reverse_tunnel: bool,
@@ -166,11 +166,11 @@ impl AgentConfig {
     }
 
     /// The association of the longest prefix that holds `address`.
-    pub fn peer(&self, address: IpAddr) -> Option<&Security> {
+    pub fn peer(&self, address: IpAddr) -> Option<&Keys> {
         let host = IpNet::from(address);
         match self.peers.range(..=host).next_back()? {
             // Of nested prefixes, the longer sorts later.
-            (prefix, security) if prefix.contains(&address) => Some(security),
+            (prefix, keys) if prefix.contains(&address) => Some(keys),
             _ => std::iter::successors(Some(host), IpNet::supernet).find_map(|prefix| self.peers.get(&prefix)),
         }
     }

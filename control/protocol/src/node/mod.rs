@@ -30,6 +30,7 @@ use self::point::Point;
 use self::routes::Installed;
 use crate::config::{NodeConfig, TunnelMembership, Way};
 use crate::context::Context;
+use crate::memory::{Key, Legacy, Record};
 use crate::time::{Identifications, earliest};
 use crate::view::View;
 use crate::{Action, Event, InterfaceId, Listeners, Machine, Now, RateLimit, Rejection, Time};
@@ -44,6 +45,8 @@ pub struct Node {
     attachments: Vec<Attachment>,
     /// The index and interface of the attachment that ended last.
     last_ended: Option<(u8, InterfaceId)>,
+    /// The index that each interface had under its predecessor, until it is attached.
+    inherited: Vec<(InterfaceId, u8)>,
     listeners: Listeners,
     /// The groups that registrations carry.
     groups: Memberships,
@@ -70,6 +73,7 @@ impl Node {
             seekers: (0..config.interfaces).map(|index| Seeker::new(InterfaceId(index))).collect(),
             attachments: Vec::new(),
             last_ended: None,
+            inherited: Vec::new(),
             listeners: Listeners::new(),
             groups: Memberships::new(),
             scope: Vec::new(),
@@ -187,6 +191,7 @@ impl Node {
         }
 
         self.groups_changed = true;
+        self.cx.touch(Key::Attachments);
         let (now, was_at_home) = (self.cx.time(), self.is_at_home());
         let ended: Vec<Attachment> =
             self.attachments.extract_if(.., |old| !points.contains(&(old.interface, old.point))).collect();
@@ -199,7 +204,10 @@ impl Node {
         for (interface, point) in points {
             let Some(seeker) = self.seekers.get_mut(interface.0) else { continue };
             if self.attachments.iter().all(|attachment| attachment.interface != interface) {
-                let index = Self::next_index(&self.attachments, self.last_ended);
+                let inherited =
+                    self.inherited.extract_if(.., |(old, _)| *old == interface).last().map(|(_, index)| index & 1);
+                let inherited = inherited.filter(|index| self.attachments.iter().all(|other| other.index != *index));
+                let index = inherited.unwrap_or(Self::next_index(&self.attachments, self.last_ended));
                 let mut attachment = Attachment::new(
                     index,
                     interface,
@@ -289,6 +297,29 @@ impl Machine for Node {
             attachment.report(now.time, &self.config, &Memberships::new());
             attachment.next_request = None;
         }
+    }
+
+    /// It finds its agents and registers anew.
+    fn restore(&mut self, _: Now, legacy: Legacy) {
+        self.cx.touched = Some(Default::default());
+        for record in legacy.records {
+            if let Record::Attachments(attachments) = record {
+                self.inherited = attachments;
+            }
+        }
+    }
+
+    fn changes(&mut self) -> Vec<Record> {
+        if self.cx.touched.as_mut().is_some_and(|touched| touched.remove(&Key::Attachments)) {
+            self.recall().collect()
+        } else {
+            Vec::new()
+        }
+    }
+
+    fn recall(&self) -> Box<dyn Iterator<Item = Record> + '_> {
+        let own = self.attachments.iter().map(|attachment| (attachment.interface, attachment.index));
+        Box::new(std::iter::once(Record::Attachments(self.inherited.iter().copied().chain(own).collect())))
     }
 
     fn view(&self) -> &dyn View {

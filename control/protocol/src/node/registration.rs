@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use roamcast_wire::auth::{Between, Security};
+use roamcast_wire::auth::{Between, Keys};
 use roamcast_wire::extension::{Extensions, Trailer};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
@@ -226,7 +226,7 @@ impl Node {
         }
     }
 
-    fn foreign_security(&self, point: Point) -> Option<&Security> {
+    fn foreign_security(&self, point: Point) -> Option<&Keys> {
         let Point::Foreign { care_of, .. } = point else { return None };
         self.config.foreign_agents.get(&care_of)
     }

@@ -12,7 +12,7 @@ use super::config::{OVERRIDE_INTERVAL, PROPAGATION_DELAY, holdtime};
 use super::{Pim, PimConfig, PimInterface, Router, Timer};
 use crate::context::Context;
 use crate::time::seconds;
-use crate::{InterfaceId, Rejection, Time};
+use crate::{InterfaceId, Rejection, Time, memory};
 
 /// The longest Address List that is sent or kept. With it a Hello still fits IPv6's least MTU.
 const MAX_ADDRESSES: usize = 64;
@@ -52,6 +52,17 @@ impl Pim {
             }
         }
         self.review_routes(cx);
+    }
+
+    pub fn recall(&self) -> impl Iterator<Item = memory::Neighbour> {
+        self.router.interfaces.iter().flat_map(|(&link, interface)| {
+            interface.neighbours.iter().map(move |(&address, Neighbour { mac, hello })| memory::Neighbour {
+                link,
+                mac: mac.0,
+                address,
+                other_addresses: hello.addresses.clone(),
+            })
+        })
     }
 
     /// Each neighbour, and the time that it has left unless it never times out.

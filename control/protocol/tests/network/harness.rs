@@ -7,6 +7,8 @@ use std::time::Duration;
 use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
 use roamcast_protocol::forwarding::{GroupRoute, HostRoute, LANES, NodeRoutes};
+use roamcast_protocol::journal;
+use roamcast_protocol::memory::{Key, Legacy, Record};
 use roamcast_protocol::node::Node;
 use roamcast_protocol::view::View;
 use roamcast_protocol::{Action, Event, InterfaceId, Listeners, Machine, Now, Time};
@@ -77,6 +79,8 @@ pub struct Host {
     pub kernel: Kernel,
     machine: Option<Box<dyn Machine>>,
     deadline: Option<Duration>,
+    /// The latest of each that its machine has given out.
+    stored: BTreeMap<Key, Record>,
 }
 
 /// What a machine has set up, all of which a crash loses.
@@ -112,9 +116,19 @@ impl Network {
     }
 
     pub fn add(&mut self, role: Role, ports: Vec<Option<Link>>) -> Id {
-        let (clock_offset, joined, kernel, machine, deadline) = Default::default();
-        let host =
-            Host { role, ports, clock_offset, distance: ms(2), on_tree: true, joined, kernel, machine, deadline };
+        let (clock_offset, joined, kernel, machine, deadline, stored) = Default::default();
+        let host = Host {
+            role,
+            ports,
+            clock_offset,
+            distance: ms(2),
+            on_tree: true,
+            joined,
+            kernel,
+            machine,
+            deadline,
+            stored,
+        };
         self.hosts.push(host);
         self.restart(self.hosts.len() - 1);
         self.hosts.len() - 1
@@ -125,17 +139,36 @@ impl Network {
         (host.machine, host.deadline, host.kernel) = Default::default();
     }
 
+    /// With no memory.
     pub fn restart(&mut self, id: Id) {
+        self.start(id, Legacy::default());
+    }
+
+    /// With what it has stored, by way of the stored form.
+    pub fn resume(&mut self, id: Id) {
+        let names = ["a", "b", "c"].map(String::from);
+        let entries = self.hosts[id].stored.values().flat_map(journal::entry);
+        let contents =
+            journal::read(&journal::header(&names, None).into_iter().chain(entries).collect::<Vec<u8>>(), &names)
+                .unwrap();
+        assert!(contents.damaged.is_empty() && contents.legacy.records.iter().eq(self.hosts[id].stored.values()));
+        self.start(id, contents.legacy);
+    }
+
+    fn start(&mut self, id: Id, legacy: Legacy) {
         self.crash(id);
         let (now, seed) = (self.clocks(id), self.rng.u64(..));
         let host = &mut self.hosts[id];
-        host.machine = Some(match &host.role {
+        let mut machine: Box<dyn Machine> = match &host.role {
             Role::Agent(config) => Box::new(Agent::new(AgentConfig::clone(config), now, seed)),
             Role::Node(config) => Box::new(Node::new(config.clone(), NODE_PORT, now, seed)),
-        });
+        };
         for port in 0..host.ports.len() {
-            self.announce_port(id, port);
+            machine.handle(now, Event::Interface(InterfaceId(port), interface_state(self.family, id, host, port)));
         }
+        machine.restore(now, legacy);
+        host.stored = machine.recall().map(|record| (record.key(), record)).collect();
+        host.machine = Some(machine);
         self.announce_sockets(id);
     }
 
@@ -214,6 +247,7 @@ impl Network {
             let host = &mut self.hosts[id];
             let Some(machine) = &mut host.machine else { return };
             let actions = machine.poll(now);
+            host.stored.extend(machine.changes().into_iter().map(|record| (record.key(), record)));
             host.deadline = machine.deadline().map(|deadline| deadline.0);
             actions.into_iter().for_each(|action| self.perform(id, action));
             if self.hosts[id].deadline.is_none_or(|deadline| deadline > self.now) {

@@ -1,6 +1,7 @@
 //! Agents and nodes together, in virtual time.
 
 mod harness;
+mod journal;
 mod nearby;
 mod peers;
 mod property;

@@ -92,6 +92,15 @@ fn check_in(family: Family, strategy: Option<Strategy>, seed: u64) {
         net.run(ms(700));
     }
 
+    // A successor forwards before it has heard from anyone.
+    for agent in AGENTS {
+        let hosts = net.hosts[agent].kernel.hosts.clone();
+        net.resume(agent);
+        assert_eq!(net.hosts[agent].kernel.hosts, hosts);
+        assert_members_served(&net);
+    }
+    net.run_checking(secs(3), assert_members_served);
+
     for node in NODES {
         groups(&net).into_iter().for_each(|group| net.listen(node, group, SourceFilter::NONE));
     }
@@ -148,7 +157,7 @@ fn build(family: Family, rng: &mut Rng, strategy: Option<Strategy>, mom: MomConf
 fn disturb(rng: &mut Rng, net: &mut Network) {
     let (agent, node, group) = (rng.usize(AGENTS), rng.usize(NODES), rng.choice(groups(net)).unwrap());
     let port = rng.usize(..net.hosts[node].ports.len());
-    match rng.u8(..24) {
+    match rng.u8(..27) {
         // Visitors gather at one agent, so that it has providers to choose from.
         0..5 => net.plug(node, port, Some(guest_link(AGENTS.end - 1))),
         5..8 => net.plug(node, port, rng.choice([home_link(agent), guest_link(agent)])),
@@ -163,6 +172,8 @@ fn disturb(rng: &mut Rng, net: &mut Network) {
         18 => net.crash(agent),
         19..22 if !net.is_running(agent) || rng.u8(..4) == 0 => net.restart(agent),
         22 => net.restart(node),
+        23..25 => net.resume(agent),
+        25 => net.resume(node),
         _ => {
             let standby = net.branches(agent, group).iter().find_map(|branch| match branch.duty {
                 Duty::Standby(term) => Some(term),

@@ -98,9 +98,10 @@ fn code_67_keeps_out_a_visitor_without_the_foreign_agents_key() {
     for (own_key, admitted) in [(None, false), (Some(key(101)), false), (Some(key(100)), true)] {
         let mut net = Network::new(1);
         let [home] = net.agents();
-        let foreign = net.agent(|config| _ = config.visitors.insert(home_address(home, 2).into(), key(100)));
-        let node =
-            net.node(home, |config| config.foreign_agents.extend(own_key.map(|key| (address(foreign).into(), key))));
+        let foreign = net.agent(|config| _ = config.visitors.insert(home_address(home, 2).into(), key(100).into()));
+        let node = net.node(home, |config| {
+            config.foreign_agents.extend(own_key.map(|key| (address(foreign).into(), key.into())))
+        });
         net.move_to(node, guest_link(foreign));
         net.run(secs(5));
         assert_eq!(net.is_registered(node), admitted);

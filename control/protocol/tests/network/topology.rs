@@ -90,8 +90,8 @@ impl Network {
         let mut config = AgentConfig::new(twin(self.family, address(id)));
         config.links = vec![LinkRoles { home: true, foreign: true }, LinkRoles { home: false, foreign: true }];
         config.nodes =
-            (0..MAX_HOSTS).map(|node| (twin(self.family, home_address(id, node)), key(node as u8))).collect();
-        config.peers.insert(on_link(self.family, address(id)).trunc(), key(200));
+            (0..MAX_HOSTS).map(|node| (twin(self.family, home_address(id, node)), key(node as u8).into())).collect();
+        config.peers.insert(on_link(self.family, address(id)).trunc(), key(200).into());
         configure(&mut config);
         self.add(Role::Agent(config.into()), vec![None, Some(home_link(id)), Some(guest_link(id))])
     }

@@ -1,0 +1,132 @@
+//! The places where programs are attached. They outlast the programs, which are replaced in one step each.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs;
+
+use anyhow::Result;
+use aya::programs::links::{FdLink, PinnedLink};
+use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
+use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::util::KernelVersion;
+use roamcast_linux::bpf;
+use roamcast_linux::netlink::Link;
+use roamcast_wire::Family;
+
+use super::pins::Pins;
+
+pub(crate) struct Hooks {
+    /// `None` where there is no BPF file system. The links then end with the process.
+    pub pins: Option<Pins>,
+    family: Family,
+    /// Since 6.6. Before, TC has filters instead of links, which last without a pin.
+    has_tcx: bool,
+    links: BTreeMap<Hook, FdLink>,
+    /// The interfaces that may have such filters.
+    filtered: BTreeSet<u32>,
+}
+
+/// With the interface's index.
+pub(crate) type Hook = (u32, Point);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Point {
+    Ingress,
+    Egress,
+    Xdp,
+}
+
+impl Point {
+    const NAMES: [(&str, Self); 3] = [("ingress", Self::Ingress), ("egress", Self::Egress), ("xdp", Self::Xdp)];
+
+    /// The program for it. TC's are named by family, since a filter is found by its name.
+    pub fn program(self, family: Family) -> &'static str {
+        match self {
+            Self::Ingress => family.pick("roamcast_in", "roamcast6_in"),
+            Self::Egress => family.pick("roamcast_out", "roamcast6_out"),
+            Self::Xdp => "roamcast_xdp",
+        }
+    }
+
+    fn direction(self) -> TcAttachType {
+        if self == Self::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
+    }
+}
+
+impl Hooks {
+    /// Adopts what a predecessor has left on any of the `interfaces`.
+    pub(super) fn open(pins: Option<Pins>, family: Family, interfaces: &[Link]) -> Self {
+        let adopt = |name: &String| {
+            let (ifindex, point) = name.split_once('-')?;
+            let (_, point) = Point::NAMES.into_iter().find(|(known, _)| *known == point)?;
+            Some(((ifindex.parse().ok()?, point), PinnedLink::from_pin(pins.as_ref()?.path(name)).ok()?.into()))
+        };
+        let links = pins.as_ref().map(Pins::names).unwrap_or_default().iter().filter_map(adopt).collect();
+        let has_tcx = KernelVersion::current().map_or(true, |version| version >= KernelVersion::new(6, 6, 0));
+        let filtered = interfaces.iter().map(|link| link.ifindex).filter(|_| !has_tcx).collect();
+        Self { pins, family, has_tcx, links, filtered }
+    }
+
+    pub fn has(&self, hook: Hook) -> bool {
+        self.links.contains_key(&hook)
+    }
+
+    /// In the driver only: generic XDP is slower than TC, and its copies of a broadcast share one buffer.
+    pub fn put_xdp(&mut self, ifindex: u32, program: &mut Xdp) -> Result<()> {
+        let hook = (ifindex, Point::Xdp);
+        // A link whose device has gone takes no program, even if another device has its index now.
+        let reused = self.links.remove(&hook).and_then(|link| program.attach_to_link(link.try_into().ok()?).ok());
+        let is_new = reused.is_none();
+        let link = reused.map_or_else(|| program.attach_to_if_index(ifindex, XdpMode::Driver), Ok)?;
+        self.keep(hook, program.take_link(link)?.try_into()?, is_new)
+    }
+
+    pub fn put_tc(&mut self, hook: Hook, interface: &str, program: &mut SchedClassifier) -> Result<()> {
+        let direction = hook.1.direction();
+        if self.has_tcx {
+            let reused = self.links.remove(&hook).and_then(|link| program.attach_to_link(link.try_into().ok()?).ok());
+            let is_new = reused.is_none();
+            let link = reused.map_or_else(|| program.attach(interface, direction), Ok)?;
+            return self.keep(hook, program.take_link(link)?.try_into()?, is_new);
+        }
+        // An existing qdisc is no fault, and any other shows below.
+        let _ = tc::qdisc_add_clsact(interface);
+        let (priority, handle) = (self.family.pick(114, 116), TcHandle::new(0, 1));
+        let replaced =
+            program.attach_to_link(SchedClassifierLink::attached(interface, direction, priority, handle, None)?);
+        let options = TcAttachOptions::Netlink(NlOptions { priority, handle, classid: None });
+        let filter = replaced.or_else(|_| program.attach_with_options(interface, direction, options))?;
+        self.filtered.insert(hook.0);
+        // Dropping it would remove the filter.
+        std::mem::forget(program.take_link(filter)?);
+        Ok(())
+    }
+
+    /// Detaches from all others. `name` gives an interface's, if it still exists.
+    pub fn retain<'a>(&mut self, wanted: &BTreeSet<Hook>, name: impl Fn(u32) -> Option<&'a str>) {
+        for (hook, _link) in self.links.extract_if(.., |hook, _| !wanted.contains(hook)) {
+            if let Some(pin) = self.pins.as_ref().map(|pins| pins.path(&pin_name(hook))) {
+                // A link that has only lost its pin stays attached for a while.
+                let _ = bpf::detach_pinned_link(&pin).and(fs::remove_file(&pin));
+            }
+        }
+        let unwanted = self.filtered.extract_if(.., |ifindex| !wanted.contains(&(*ifindex, Point::Ingress)));
+        for interface in unwanted.filter_map(name) {
+            for point in [Point::Ingress, Point::Egress] {
+                let _ = tc::qdisc_detach_program(interface, point.direction(), point.program(self.family));
+            }
+        }
+    }
+
+    fn keep(&mut self, hook: Hook, mut link: FdLink, is_new: bool) -> Result<()> {
+        if let Some(pin) = self.pins.as_ref().filter(|_| is_new).map(|pins| pins.path(&pin_name(hook))) {
+            let _ = bpf::detach_pinned_link(&pin).and(fs::remove_file(&pin));
+            link = link.pin(pin)?.into();
+        }
+        self.links.insert(hook, link);
+        Ok(())
+    }
+}
+
+fn pin_name((ifindex, point): Hook) -> String {
+    format!("{ifindex}-{}", Point::NAMES[point as usize].0)
+}

@@ -1,0 +1,184 @@
+//! All that a daemon changes in the kernel. It stays when the process ends unasked, so that forwarding goes on.
+//!
+//! Whoever has the tap open owns it all: one daemon for each family in a network namespace.
+
+mod hooks;
+mod pins;
+mod tap;
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::net::IpAddr;
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, anyhow};
+use roamcast_linux::netlink::{Link, Netlink};
+use roamcast_linux::{device, namespace};
+use roamcast_wire::{Family, Mac};
+use serde::{Deserialize, Serialize};
+
+pub(crate) use self::hooks::{Hook, Hooks, Point};
+pub(crate) use self::pins::Pins;
+pub(crate) use self::tap::Tap;
+use crate::config::Config;
+
+pub(crate) struct Footprint {
+    pub tap: Tap,
+    pub hooks: Hooks,
+    /// A predecessor with the same address has left it, and its programs may be forwarding.
+    pub is_inherited: bool,
+    /// Otherwise dropping it erases it.
+    pub stays: bool,
+    family: Family,
+    notes: Notes,
+    notes_path: PathBuf,
+}
+
+/// An interface's index, and a group's link-level address or `None` for all groups.
+pub(crate) type Filter = (u32, Option<[u8; 6]>);
+
+/// What a successor cannot ask the kernel. It is a stored format: add fields, and change none.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+struct Notes {
+    address: Option<IpAddr>,
+    /// Of the fingerprints in the sightings.
+    seed: u64,
+    /// A node's, which its NAT and its home agent know it by.
+    port: u16,
+    /// Those that roamcast has opened.
+    filters: BTreeSet<Filter>,
+    /// The settings that it has changed, and their values before.
+    sysctls: BTreeMap<String, String>,
+}
+
+/// Removes what a daemon of this configuration's family has left in this network namespace. False if nothing was.
+pub fn clean_up(config: &Config) -> Result<bool> {
+    crate::check_privileges()?;
+    let mut footprint = Footprint::find(config)?;
+    footprint.erase().context("cannot remove all of it")?;
+    Ok(footprint.exists())
+}
+
+impl Footprint {
+    /// The predecessor's, or a new one.
+    pub fn claim(config: &Config) -> Result<Self> {
+        let mut footprint = Self::find(config)?;
+        if footprint.is_inherited {
+            return Ok(footprint);
+        }
+        if footprint.exists() {
+            log::warn!("removing what an earlier daemon has left, which cannot be taken over");
+            footprint.stays = false;
+            drop(footprint);
+            footprint = Self::find(config)?;
+        }
+        footprint.stays = false;
+        footprint.notes.address = Some(config.address());
+        footprint.notes.seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
+        footprint.tap.set_up(config)?;
+        footprint.write_notes().with_context(|| format!("cannot write {}", footprint.notes_path.display()))?;
+        Ok(footprint)
+    }
+
+    pub fn seed(&self) -> u64 {
+        self.notes.seed
+    }
+
+    pub fn port(&self) -> u16 {
+        self.notes.port
+    }
+
+    pub fn note_port(&mut self, port: u16) {
+        self.notes.port = port;
+        self.save();
+    }
+
+    /// `path` is below `/proc/sys/net`.
+    pub fn set_sysctl(&mut self, path: &str, value: &str) -> io::Result<()> {
+        let Some(old) = device::sysctl(path).filter(|old| old != value) else { return Ok(()) };
+        self.notes.sysctls.entry(path.to_owned()).or_insert(old);
+        self.save();
+        device::set_sysctl(path, value)
+    }
+
+    /// Opens these multicast filters, and closes all others that it has opened.
+    pub fn set_filters(&mut self, wanted: &BTreeSet<Filter>, links: &BTreeMap<u32, Link>) {
+        let set = |(ifindex, group): Filter, open: bool| {
+            links.get(&ifindex).map_or(Ok(false), |link| device::set_multicast(&link.name, group.map(Mac), open))
+        };
+        let before = self.notes.filters.clone();
+        self.notes.filters.extract_if(.., |filter| !wanted.contains(filter)).for_each(|filter| _ = set(filter, false));
+        // The flag for all groups is one for all its users, and the other family's daemon clears it when it stops.
+        for filter in wanted.iter().filter(|filter| filter.1.is_none() || !before.contains(filter)) {
+            let is_own = set(*filter, true).unwrap_or_else(|error| {
+                if !before.contains(filter) {
+                    log::error!("cannot open the multicast filter of interface {}: {error}", filter.0);
+                }
+                true
+            });
+            self.notes.filters.extend(is_own.then_some(*filter));
+        }
+        if self.notes.filters != before {
+            self.save();
+        }
+    }
+
+    fn find(config: &Config) -> Result<Self> {
+        let (family, run_dir) = (config.family(), &config.run_dir);
+        let tap = Tap::open(family)?;
+        let name = format!("{}-{}", family.pick("ipv4", "ipv6"), namespace::current_id()?);
+        fs::create_dir_all(run_dir).with_context(|| format!("cannot create {}; check run-dir", run_dir.display()))?;
+        let pins = Pins::open(run_dir, &name).inspect_err(|error| {
+            log::warn!(
+                "cannot pin under {}/bpf: {error}; a restart will interrupt forwarding unless a BPF file system is mounted there",
+                run_dir.display()
+            );
+        });
+        let hooks = Hooks::open(pins.ok(), family, &Netlink::open()?.links()?);
+        let notes_path = run_dir.join(format!("{name}.json"));
+        let notes: Notes = serde_json::from_slice(&fs::read(&notes_path).unwrap_or_default()).unwrap_or_default();
+        let is_inherited = tap.is_old && notes.address == Some(config.address());
+        Ok(Self { tap, hooks, is_inherited, stays: true, family, notes, notes_path })
+    }
+
+    fn exists(&self) -> bool {
+        self.tap.is_old || self.notes.address.is_some()
+    }
+
+    /// The tap goes when it is closed, and takes its routes and its address along.
+    fn erase(&mut self) -> io::Result<()> {
+        let mut netlink = Netlink::open()?;
+        let links: BTreeMap<u32, Link> = netlink.links()?.into_iter().map(|link| (link.ifindex, link)).collect();
+        self.hooks.retain(&BTreeSet::new(), |ifindex| Some(&links.get(&ifindex)?.name));
+        self.set_filters(&BTreeSet::new(), &links);
+        // What cannot be undone here has gone with its interface.
+        self.notes.sysctls.iter().for_each(|(path, old)| _ = device::set_sysctl(path, old));
+        let mut own = netlink.own(self.family)?;
+        own.routes.retain(|route| route.ifindex != self.tap.link.ifindex);
+        netlink.delete_own(&own);
+        let _ = fs::remove_file(&self.notes_path);
+        self.hooks.pins.as_ref().map_or(Ok(()), Pins::remove).and(device::set_lasting(&self.tap.file, false))
+    }
+
+    fn save(&self) {
+        self.write_notes().unwrap_or_else(|error| log::error!("cannot write {}: {error}", self.notes_path.display()));
+    }
+
+    fn write_notes(&self) -> io::Result<()> {
+        let new = self.notes_path.with_extension("new");
+        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&new)?;
+        file.write_all(&serde_json::to_vec(&self.notes)?)?;
+        fs::rename(new, &self.notes_path)
+    }
+}
+
+impl Drop for Footprint {
+    fn drop(&mut self) {
+        if !self.stays {
+            self.erase().unwrap_or_else(|error| log::error!("cannot undo everything: {error}; try `roamcast cleanup`"));
+        }
+    }
+}

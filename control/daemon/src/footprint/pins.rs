@@ -1,0 +1,58 @@
+//! A daemon's folder in the BPF file system at `run-dir/bpf`.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use roamcast_linux::bpffs;
+
+/// A folder in a file system that roamcast has mounted, and so may unmount.
+const OWN_MOUNT: &str = "mounted-by-roamcast";
+
+pub(crate) struct Pins {
+    run_dir: PathBuf,
+    folder: PathBuf,
+}
+
+impl Pins {
+    /// Mounts the file system if none is there.
+    pub fn open(run_dir: &Path, name: &str) -> io::Result<Self> {
+        let (_turn, root) = (take_turn(run_dir)?, run_dir.join("bpf"));
+        if !bpffs::is_mounted(&root) {
+            fs::create_dir_all(&root)?;
+            bpffs::mount(&root)?;
+            fs::create_dir(root.join(OWN_MOUNT))?;
+        }
+        let folder = root.join(name);
+        fs::create_dir_all(&folder)?;
+        Ok(Self { run_dir: run_dir.to_owned(), folder })
+    }
+
+    /// The file system allows no dot in a name.
+    pub fn path(&self, name: &str) -> PathBuf {
+        self.folder.join(name)
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
+        entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
+    }
+
+    /// With all that is in it, and with the mount if that is roamcast's and now serves nobody.
+    pub fn remove(&self) -> io::Result<()> {
+        let (_turn, root) = (take_turn(&self.run_dir)?, self.run_dir.join("bpf"));
+        fs::remove_dir_all(&self.folder)?;
+        let mut folders = fs::read_dir(&root)?.flatten().filter(|entry| entry.path().is_dir());
+        if root.join(OWN_MOUNT).exists() && folders.all(|entry| entry.file_name() == OWN_MOUNT) {
+            // The folder stays: removing it would take the mounts that other mount namespaces have on it.
+            bpffs::unmount(&root)?;
+        }
+        Ok(())
+    }
+}
+
+/// Several daemons may share the folder.
+fn take_turn(run_dir: &Path) -> io::Result<File> {
+    let folder = File::open(run_dir)?;
+    folder.lock().map(|()| folder)
+}

@@ -1,0 +1,58 @@
+//! The tap: the dataplane's way to and from the controller, and a node's home interface.
+
+use std::fs::File;
+use std::io;
+
+use anyhow::{Result, anyhow};
+use roamcast_linux::device;
+use roamcast_linux::netlink::{Link, LinkChange, Netlink};
+use roamcast_wire::{Family, Mac};
+
+use crate::config::{Config, Role};
+
+pub(crate) struct Tap {
+    pub file: File,
+    pub link: Link,
+    /// It was there before.
+    pub(super) is_old: bool,
+}
+
+impl Tap {
+    pub(super) fn open(family: Family) -> Result<Self> {
+        let (name, mut netlink) = (family.pick("roamcast0", "roamcast6"), Netlink::open()?);
+        let is_old = netlink.link(name).is_ok();
+        let file = device::open_tap(name).map_err(|error| match error.kind() {
+            io::ErrorKind::ResourceBusy => {
+                anyhow!("{name} is in use: another roamcast serves {family} in this network namespace")
+            }
+            _ => anyhow!("cannot create the tap {name} through /dev/net/tun: {error}"),
+        })?;
+        Ok(Self { file, link: netlink.link(name)?, is_old })
+    }
+
+    pub(super) fn set_up(&mut self, config: &Config) -> Result<()> {
+        let (name, family) = (self.link.name.as_str(), config.family());
+        // What a node receives on the tap was routed to one of its interfaces.
+        let v4 = [("ipv4", "rp_filter", "2"), ("ipv6", "disable_ipv6", "1")];
+        for (tree, setting, value) in family.pick(v4, [("ipv6", "accept_ra", "0"), ("ipv6", "disable_ipv6", "0")]) {
+            // Absent where the kernel has no IPv6, and read-only in some containers; neither is fatal.
+            let _ = device::set_sysctl(&format!("{tree}/conf/{name}/{setting}"), value);
+        }
+        // Its routes must hold while no daemon has it open, and it so has no carrier.
+        let _ = device::set_sysctl(
+            &format!("{}/conf/{name}/ignore_routes_with_linkdown", family.pick("ipv4", "ipv6")),
+            "0",
+        );
+        // Never an address that the slow path's labels could be.
+        let [a, b, c, d] = getrandom::u32().map_err(|error| anyhow!("no random numbers: {error}"))?.to_ne_bytes();
+        let mtu = 1500 - if matches!(config.role, Role::Agent(_)) { family.header_len() as u32 } else { 0 };
+        let mut netlink = Netlink::open()?;
+        netlink.change_link(
+            name,
+            &[LinkChange::Mac(Mac([0x02, 0x72, a, b, c, d])), LinkChange::Mtu(mtu), LinkChange::NoArp],
+        )?;
+        netlink.change_link(name, &[LinkChange::Up(true)])?;
+        self.link = netlink.link(name)?;
+        Ok(device::set_lasting(&self.file, true)?)
+    }
+}

@@ -1,0 +1,199 @@
+//! The file under `state-dir` that holds a machine's [`journal`].
+//!
+//! A record is in the file before the message that it belongs to is sent, so a killed process loses none.
+//! It reaches the disk a moment later, off the event loop.
+
+use std::fs::{self, DirBuilder, File};
+use std::io::{self, BufWriter, Write};
+use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, anyhow};
+use roamcast_protocol::Machine;
+use roamcast_protocol::journal::{self, TooNew};
+use roamcast_protocol::memory::{Legacy, Record};
+use roamcast_wire::Timestamp;
+
+use crate::config::Config;
+
+/// Between two syncs, and between two tries after a failure.
+const PAUSE: Duration = Duration::from_secs(2);
+/// The file is written anew when it has grown to this many times its size, or the least size below.
+const GROWTH: u64 = 4;
+const LEAST_SIZE: u64 = 256 << 10;
+/// Longer than any replay window.
+const FLOOR_LIFETIME: Duration = Duration::from_secs(3600);
+
+pub(crate) struct Store {
+    /// Without the extension, which [`Store::path`] adds.
+    stem: PathBuf,
+    lock: Option<File>,
+    /// `None` before the first [`Store::rewrite`], and after a failure.
+    file: Option<File>,
+    /// Bytes that may yet be appended.
+    room: u64,
+    is_dirty: bool,
+    syncing: Option<JoinHandle<io::Result<()>>>,
+    last_turn: Instant,
+    /// Why it is not being kept, while it is not.
+    pub trouble: Option<String>,
+    pub failures: u64,
+    /// See [`Legacy::floor`].
+    pub floor: Option<u64>,
+}
+
+impl Store {
+    /// Reads all that can be read. Only a later release's file is an error, since rewriting would destroy it.
+    /// `is_expected` says that a predecessor ran until now.
+    pub fn open(config: &Config, is_expected: bool) -> Result<(Self, Legacy)> {
+        let mut store = Self {
+            stem: config.state_dir.join(config.address().to_string()),
+            lock: None,
+            file: None,
+            room: 0,
+            is_dirty: false,
+            syncing: None,
+            last_turn: Instant::now(),
+            trouble: None,
+            failures: 0,
+            floor: None,
+        };
+        let (whole, stale) = (store.path("store"), store.path("stale"));
+        let path = if !whole.exists() && stale.exists() { &stale } else { &whole };
+        let bytes = match store.lock().and_then(|()| fs::read(path)) {
+            Ok(bytes) => bytes,
+            Err(error) if error.kind() == io::ErrorKind::NotFound && !is_expected => {
+                return Ok((store, Legacy::default()));
+            }
+            Err(error) => {
+                store.report_loss(path, &format!("cannot be read: {error}"));
+                let legacy = Legacy { records: Vec::new(), floor: store.floor };
+                return Ok((store, legacy));
+            }
+        };
+        let contents = journal::read(&bytes, &config.interfaces).map_err(|TooNew(format)| {
+            anyhow!("{} has format {format}, of a later roamcast; run that one, or move the file away", path.display())
+        })?;
+        store.floor =
+            contents.legacy.floor.filter(|floor| Timestamp(*floor).is_within(FLOOR_LIFETIME, crate::wall_clock()));
+        if let Some(first) = contents.damaged.first() {
+            let copy = store.path("damaged");
+            let fate = match fs::copy(path, &copy) {
+                Ok(_) => format!("a copy is in {}", copy.display()),
+                Err(error) => format!("no copy can be kept: {error}"),
+            };
+            let (bad, good) = (contents.damaged.len(), contents.legacy.records.len());
+            store
+                .report_loss(path, &format!("is damaged: {bad} bad from line {first} on, {good} records read; {fate}"));
+        } else if *path == stale {
+            store.report_loss(path, "lacks what happened after a write had failed");
+        }
+        let legacy = Legacy { floor: store.floor, ..contents.legacy };
+        Ok((store, legacy))
+    }
+
+    pub fn append(&mut self, records: &[Record]) {
+        let Some(file) = self.file.as_mut().filter(|_| !records.is_empty()) else { return };
+        let lines: Vec<u8> = records.iter().flat_map(journal::entry).collect();
+        (self.room, self.is_dirty) = (self.room.saturating_sub(lines.len() as u64), true);
+        file.write_all(&lines).unwrap_or_else(|error| self.fail(&error));
+    }
+
+    /// Replaces the file, in one step, with one that holds each of the machine's records once.
+    pub fn rewrite(&mut self, machine: &dyn Machine, interfaces: &[String]) {
+        self.last_turn = Instant::now();
+        if let Err(error) = self.replace(machine, interfaces) {
+            self.fail(&error);
+        } else if self.trouble.take().is_some() {
+            log::info!("{} is kept again", self.path("store").display());
+        }
+    }
+
+    /// Syncs, compacts, or tries again, as is due.
+    pub fn tend(&mut self, machine: &dyn Machine, interfaces: &[String]) {
+        if let Some(Ok(Err(error))) = self.syncing.take_if(|sync| sync.is_finished()).map(JoinHandle::join) {
+            self.fail(&error);
+        }
+        if self.last_turn.elapsed() < PAUSE || self.syncing.is_some() {
+            return;
+        }
+        match self.file.as_ref().filter(|_| self.room > 0) {
+            None => self.rewrite(machine, interfaces),
+            Some(file) if self.is_dirty => {
+                let sync = |file: File| std::thread::Builder::new().spawn(move || file.sync_data());
+                self.syncing = file.try_clone().and_then(sync).ok();
+                (self.is_dirty, self.last_turn) = (self.syncing.is_none(), Instant::now());
+            }
+            Some(_) => {}
+        }
+    }
+
+    pub fn close(&mut self) {
+        self.file.as_ref().map_or(Ok(()), File::sync_data).unwrap_or_else(|error| self.fail(&error));
+    }
+
+    fn replace(&mut self, machine: &dyn Machine, interfaces: &[String]) -> io::Result<()> {
+        self.lock()?;
+        let new = self.path("new");
+        let write = || {
+            let mut file = BufWriter::new(create(&new)?);
+            file.write_all(&journal::header(interfaces, self.floor))?;
+            machine.recall().try_for_each(|record| file.write_all(&journal::entry(&record)))?;
+            let file = file.into_inner()?;
+            file.sync_data()?;
+            fs::rename(&new, self.path("store")).map(|()| file)
+        };
+        let file = write().inspect_err(|_| _ = fs::remove_file(&new))?;
+        let _ = fs::remove_file(self.path("stale"));
+        File::open(self.folder())?.sync_all()?;
+        (self.room, self.is_dirty) = ((file.metadata()?.len() * (GROWTH - 1)).max(LEAST_SIZE), false);
+        self.file = Some(file);
+        Ok(())
+    }
+
+    fn lock(&mut self) -> io::Result<()> {
+        if self.lock.is_none() {
+            DirBuilder::new().recursive(true).mode(0o700).create(self.folder())?;
+            let file = create(&self.path("lock"))?;
+            file.try_lock().map_err(|_| io::Error::other("another roamcast with this address has it"))?;
+            self.lock = Some(file);
+        }
+        Ok(())
+    }
+
+    fn fail(&mut self, error: &io::Error) {
+        let trouble = format!("cannot write {}: {error}", self.path("store").display());
+        if self.trouble.as_ref() != Some(&trouble) {
+            log::error!("{trouble}; forwarding goes on, but a restart would forget what changes until state-dir works");
+        }
+        // So that a successor does not take it for the whole truth. Renaming needs no free space.
+        if self.lock.is_some() {
+            let _ = fs::rename(self.path("store"), self.path("stale"));
+        }
+        (self.file, self.trouble) = (None, Some(trouble));
+        self.failures += 1;
+    }
+
+    fn report_loss(&mut self, path: &Path, what: &str) {
+        self.failures += 1;
+        self.floor = Some(crate::wall_clock().0);
+        log::error!(
+            "{} {what}. Nodes that it lacks are served again when they next register, and all messages from before now are refused",
+            path.display()
+        );
+    }
+
+    fn folder(&self) -> &Path {
+        self.stem.parent().unwrap_or(&self.stem)
+    }
+
+    fn path(&self, extension: &str) -> PathBuf {
+        self.stem.with_added_extension(extension)
+    }
+}
+
+fn create(path: &Path) -> io::Result<File> {
+    File::options().write(true).create(true).truncate(true).mode(0o600).open(path)
+}

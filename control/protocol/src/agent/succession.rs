@@ -1,0 +1,109 @@
+//! An agent's state as [`crate::memory`] records, and back. What the configuration no longer allows is left out.
+
+use std::net::IpAddr;
+
+use roamcast_wire::membership::{self, Message, RecordKind};
+use roamcast_wire::pim::{self, Hello};
+use roamcast_wire::{Family, Mac, Memberships, Timestamp, peer};
+
+use super::peer::LIFETIME;
+use super::{Agent, Shared};
+use crate::memory::{Key, Legacy, Record, Subscription};
+
+/// RFC 3973's default, until the neighbour says otherwise.
+const HELLO_HOLDTIME: u16 = 105;
+
+impl Agent {
+    pub(super) fn keys(&self) -> impl Iterator<Item = Key> {
+        let Shared { groups, peers, .. } = &self.shared;
+        let peers = peers.iter().map(|(peer, _)| Key::Peer(*peer));
+        let nodes = self.home.accepted.keys().copied().map(Key::Node);
+        let visitors = self.foreign.visitors.nodes().map(Key::Visitor);
+        [Key::Incarnation, Key::Neighbours].into_iter().chain(peers).chain(nodes).chain(visitors).chain(groups.keys())
+    }
+
+    pub(super) fn record(&self, key: Key) -> Option<Record> {
+        let Shared { cx, groups, peers, .. } = &self.shared;
+        Some(match key {
+            Key::Incarnation => Record::Incarnation(peers.incarnation.0),
+            Key::Peer(peer) => Record::Peer(peer, peers.recall(peer)),
+            Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.recall().collect()),
+            Key::Node(node) => {
+                Record::Node(node, self.home.accepted.get(&node)?.0, self.home.bindings.recall(cx, node))
+            }
+            Key::Visitor(node) => Record::Visitor(node, self.foreign.visitors.recall(cx, node)),
+            Key::Subscription(peer, group) => {
+                Record::Subscription(peer, group, groups.get(group).and_then(|group| group.clients.recall(peer)))
+            }
+            Key::Members(group, link) => Record::Members(link, group, groups.members(group, link).map(Into::into)),
+            Key::Feeds(group) => Record::Feeds(group, groups.get(group).map(|group| group.recall().into())),
+            Key::Attachments => return None,
+        })
+    }
+
+    pub(super) fn take_over(&mut self, legacy: Legacy) {
+        self.shared.cx.floor = legacy.floor.map(Timestamp);
+        legacy.records.into_iter().for_each(|record| self.adopt(record));
+        self.shared.cx.touched = Some([Key::Incarnation].into());
+    }
+
+    fn adopt(&mut self, record: Record) {
+        let Shared { cx, config, links, groups, peers, .. } = &mut self.shared;
+        match record {
+            // So that its peers keep what they have agreed with it.
+            Record::Incarnation(incarnation) => peers.incarnation = Timestamp(incarnation),
+            Record::Peer(peer, Some(known)) if config.peer(peer).is_some() => peers.restore(cx.time(), peer, known),
+            Record::Neighbours(neighbours) => {
+                for neighbour in neighbours {
+                    let hello =
+                        Hello { holdtime: HELLO_HOLDTIME, addresses: neighbour.other_addresses, ..Hello::default() };
+                    let (from, all) = ((Mac(neighbour.mac), neighbour.address), pim::all_routers(neighbour.address));
+                    self.shared.receive_pim(neighbour.link, from, all, pim::Message::Hello(hello));
+                }
+            }
+            Record::Node(node, accepted, absence) if config.nodes.contains_key(&node) => {
+                self.home.accepted.insert(node, Timestamp(accepted));
+                absence.into_iter().for_each(|absence| self.home.bindings.restore(&mut self.shared, node, *absence));
+            }
+            Record::Visitor(node, Some(visit)) => {
+                let is_trusted = if visit.home_agent == config.address {
+                    config.nodes.contains_key(&node)
+                } else {
+                    config.peer(visit.home_agent).is_some()
+                };
+                if is_trusted && links.get(visit.link).is_some_and(|link| link.roles.foreign) {
+                    self.foreign.visitors.restore(&mut self.shared, node, *visit);
+                }
+            }
+            Record::Subscription(peer, group, Some(Subscription { filter, forward, callback }))
+                if config.peer(peer).is_some() =>
+            {
+                let record =
+                    peer::Record::Subscribe { group, filter: filter.into(), forward, callback, lifetime: LIFETIME };
+                groups.receive(cx, config, peer, record);
+            }
+            Record::Members(link, group, Some(filter)) => {
+                let nobody: IpAddr = Family::of(group).unspecified();
+                links.receive_membership(cx, config, groups, link, nobody, report([(group, filter.into())].into()));
+            }
+            Record::Feeds(group, Some(mut feeds)) => {
+                feeds.lanes.retain(|lane| lane.peer.is_none_or(|peer| config.peer(peer).is_some()));
+                feeds.forwarder.take_if(|peer| config.peer(*peer).is_none());
+                groups.update(group, |group| {
+                    group.restore(cx.time(), *feeds);
+                    true
+                });
+            }
+            _ => {}
+        }
+    }
+}
+
+/// What a host with these groups would answer a query with.
+pub(super) fn report(groups: Memberships) -> Message {
+    let records = groups.into_iter().map(|(group, filter)| {
+        let kind = if filter.is_exclude() { RecordKind::IsExclude } else { RecordKind::IsInclude };
+        membership::Record { kind, group, sources: filter.sources().clone() }
+    });
+    Message::Report(records.collect())
+}

@@ -1,0 +1,203 @@
+//! What a machine's successor must know, after a crash, an upgrade or a change of configuration.
+//!
+//! These types are a stored format. Add fields only with a default, and change none.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+
+use roamcast_wire::{Memberships, SourceFilter};
+use serde::{Deserialize, Serialize};
+
+use crate::InterfaceId;
+
+/// What a record is about. They are restored in this order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Key {
+    Incarnation,
+    Peer(IpAddr),
+    Neighbours,
+    Node(IpAddr),
+    Visitor(IpAddr),
+    /// A peer and a group.
+    Subscription(IpAddr, IpAddr),
+    Members(IpAddr, InterfaceId),
+    Feeds(IpAddr),
+    Attachments,
+}
+
+/// The latest word on its key. One with `None` says that there is nothing to know. Times are NTP timestamps.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Record {
+    Incarnation(u64),
+    Peer(IpAddr, Option<Conversation>),
+    Neighbours(Vec<Neighbour>),
+    /// A node of this agent's, its latest accepted identification, and where it is.
+    Node(IpAddr, u64, Option<Box<Absence>>),
+    Visitor(IpAddr, Option<Box<Visit>>),
+    Subscription(IpAddr, IpAddr, Option<Subscription>),
+    Members(InterfaceId, IpAddr, Option<Filter>),
+    Feeds(IpAddr, Option<Box<Feeds>>),
+    /// A node's interfaces, each with its pair of lanes.
+    Attachments(Vec<(InterfaceId, u8)>),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Conversation {
+    pub accepted: Option<u64>,
+    pub incarnation: Option<u64>,
+}
+
+/// Another PIM router.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Neighbour {
+    pub link: InterfaceId,
+    pub mac: [u8; 6],
+    pub address: IpAddr,
+    pub other_addresses: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Absence {
+    pub bindings: Vec<Binding>,
+    pub at_home: bool,
+    /// Its groups are those that it has reported through its tunnel.
+    pub standard: bool,
+    pub groups: Vec<(IpAddr, Filter)>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Binding {
+    pub care_of: IpAddr,
+    pub own_address: Option<IpAddr>,
+    pub way: Way,
+    pub flags: u8,
+    /// By their numbers on the wire: the usual one, and others from a group upwards.
+    pub service: u8,
+    pub other_services: Vec<(IpAddr, u8)>,
+    pub through_peer: bool,
+    pub expires: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Way {
+    /// With the port, if it runs in UDP.
+    Tunnel(IpAddr, Option<u16>),
+    Station(InterfaceId, [u8; 6]),
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Visit {
+    pub home_agent: IpAddr,
+    pub link: InterfaceId,
+    pub mac: [u8; 6],
+    pub flags: u8,
+    pub id: u64,
+    pub expires: u64,
+    pub standard: bool,
+    /// It calls for the tree.
+    pub joins: bool,
+    pub groups: Vec<(IpAddr, Filter)>,
+    /// Those of them that it gets as they are on its home link.
+    pub scoped: Vec<IpAddr>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Subscription {
+    pub filter: Filter,
+    pub forward: bool,
+    pub callback: bool,
+}
+
+/// The lanes must stay the same, since the dataplane's sightings outlast the machine.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Feeds {
+    pub lanes: Vec<Lane>,
+    /// The primary first.
+    pub providers: Vec<IpAddr>,
+    pub forwarder: Option<IpAddr>,
+    pub joined: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Lane {
+    pub index: u8,
+    /// `None` is the tree.
+    pub peer: Option<IpAddr>,
+    pub has_delivered: bool,
+    pub is_flowing: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Filter {
+    Only(BTreeSet<IpAddr>),
+    Except(BTreeSet<IpAddr>),
+}
+
+/// What a machine starts from.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Legacy {
+    /// In the order of their keys.
+    pub records: Vec<Record>,
+    /// Records from before this time may be missing, so no earlier message is to be accepted.
+    pub floor: Option<u64>,
+}
+
+impl Record {
+    pub fn key(&self) -> Key {
+        match *self {
+            Self::Incarnation(_) => Key::Incarnation,
+            Self::Peer(peer, _) => Key::Peer(peer),
+            Self::Neighbours(_) => Key::Neighbours,
+            Self::Node(node, ..) => Key::Node(node),
+            Self::Visitor(node, _) => Key::Visitor(node),
+            Self::Subscription(peer, group, _) => Key::Subscription(peer, group),
+            Self::Members(link, group, _) => Key::Members(group, link),
+            Self::Feeds(group, _) => Key::Feeds(group),
+            Self::Attachments(_) => Key::Attachments,
+        }
+    }
+
+    /// Whether it still holds after the forwarding has stopped. The others say how that forwarding stands.
+    pub fn is_lasting(&self) -> bool {
+        matches!(self, Self::Peer(..) | Self::Node(..))
+    }
+
+    /// For a configuration with other interfaces. `None` if it is about one that is gone.
+    pub fn renumbered(mut self, new: impl Fn(InterfaceId) -> Option<InterfaceId>) -> Option<Self> {
+        let renumber = |link: &mut InterfaceId| new(*link).map(|new| *link = new).is_some();
+        match &mut self {
+            Self::Neighbours(neighbours) => neighbours.retain_mut(|neighbour| renumber(&mut neighbour.link)),
+            Self::Node(_, _, Some(absence)) => absence.bindings.retain_mut(|binding| match &mut binding.way {
+                Way::Station(link, _) => renumber(link),
+                Way::Tunnel(..) => true,
+            }),
+            Self::Visitor(_, Some(visit)) => visit.link = new(visit.link)?,
+            Self::Members(link, ..) => *link = new(*link)?,
+            Self::Attachments(attachments) => attachments.retain_mut(|(link, _)| renumber(link)),
+            _ => {}
+        }
+        Some(self)
+    }
+}
+
+impl From<&SourceFilter> for Filter {
+    fn from(filter: &SourceFilter) -> Self {
+        if filter.is_exclude() { Self::Except(filter.sources().clone()) } else { Self::Only(filter.sources().clone()) }
+    }
+}
+
+impl From<Filter> for SourceFilter {
+    fn from(filter: Filter) -> Self {
+        match filter {
+            Filter::Only(sources) => Self::Include(sources),
+            Filter::Except(sources) => Self::Exclude(sources),
+        }
+    }
+}
+
+pub(crate) fn memberships(groups: Vec<(IpAddr, Filter)>) -> Memberships {
+    groups.into_iter().map(|(group, filter)| (group, filter.into())).collect()
+}

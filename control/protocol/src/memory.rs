@@ -116,6 +116,8 @@ pub struct Feeds {
     pub lanes: Vec<Lane>,
     /// The primary first.
     pub providers: Vec<IpAddr>,
+    /// The peers that hold a subscription of this agent's, forwarding or not.
+    pub subscribed: BTreeSet<IpAddr>,
     pub forwarder: Option<IpAddr>,
     pub joined: bool,
 }

@@ -170,12 +170,19 @@ impl Group {
 
     pub fn recall(&self) -> memory::Feeds {
         let (forwarder, joined) = self.nearby.recall();
-        memory::Feeds { lanes: self.feeds.recall(), providers: self.mom.designated().to_vec(), forwarder, joined }
+        memory::Feeds {
+            lanes: self.feeds.recall(),
+            providers: self.mom.designated().to_vec(),
+            subscribed: self.subscribed.clone(),
+            forwarder,
+            joined,
+        }
     }
 
     pub fn restore(&mut self, now: Time, known: memory::Feeds) {
         self.feeds.restore(now, &known.lanes);
         self.mom.restore(now, known.providers);
+        self.subscribed = known.subscribed;
         self.nearby.restore(now, known.forwarder, known.joined);
         if self.feeds.has(Source::Tree) {
             // Until the review says what is wanted of it, the tree is taken to lack no source.
@@ -313,7 +320,10 @@ impl Group {
             let callback = around.strategy == Strategy::Mom;
             around.peers.subscribe(*peer, around.address, filter.clone().bounded(), forward, callback);
         }
-        self.subscribed = peers;
+        if self.subscribed != peers {
+            self.subscribed = peers;
+            around.cx.touch(memory::Key::Feeds(around.address));
+        }
     }
 
     /// Under every strategy, since their next agent may have another.

@@ -88,6 +88,7 @@ impl Agent {
             }
             Record::Feeds(group, Some(mut feeds)) => {
                 feeds.lanes.retain(|lane| lane.peer.is_none_or(|peer| config.peer(peer).is_some()));
+                feeds.subscribed.retain(|peer| config.peer(*peer).is_some());
                 feeds.forwarder.take_if(|peer| config.peer(*peer).is_none());
                 groups.update(group, |group| {
                     group.restore(cx.time(), *feeds);

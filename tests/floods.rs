@@ -74,13 +74,16 @@ fn clients_are_held_to_limits(site: &Site) -> Result<()> {
 
     let (mut clients, mut locals) =
         ([http()?, http()?], [UnixStream::connect(&socket)?, UnixStream::connect(&socket)?]);
-    clients.iter().try_for_each(|client| client.set_read_timeout(Some(Duration::from_secs(20))))?;
-    locals.iter().try_for_each(|client| client.set_read_timeout(Some(Duration::from_secs(20))))?;
+    // The first of each must be cut off for its size, before its time is up.
+    for (index, patience) in [5, 20].map(Duration::from_secs).into_iter().enumerate() {
+        clients[index].set_read_timeout(Some(patience))?;
+        locals[index].set_read_timeout(Some(patience))?;
+    }
     let _ = write!(clients[0], "GET /metrics HTTP/1.1\r\nFiller: {}\r\n\r\n", "x".repeat(100_000));
     let _ = locals[0].write_all(&[b'x'; 10_000]);
     // The second of each says nothing, and holds up nobody.
     assert!(get(host, "/health")?.ends_with("ok\n") && agent.daemon.status()?["problems"] == json!([]));
-    assert!(clients.iter_mut().all(|client| is_cut_off(client)) && locals.iter_mut().all(|client| is_cut_off(client)));
+    assert!(clients.iter_mut().zip(&mut locals).all(|(client, local)| is_cut_off(client) && is_cut_off(local)));
 
     agent.router.downlink.unplug()?;
     wait_until("it is unhealthy", || Ok(get(host, "/health")?.ends_with("interface eth1 is down\n")))

@@ -79,7 +79,7 @@ fn the_elected_querier_serves_and_the_other_takes_over(site: &Site) -> Result<()
         (Receiver::open(&site.fixed_host(&elected.router, 50)?, GROUP)?, Stream::start(&site.source, GROUP, 1000)?);
     assert_flows(&receiver, &stream);
     assert!(row(&second.daemon, GROUP)?.is_null());
-    drop(elected.daemon);
+    elected.daemon.destroy()?;
     await_feeds(&second, &["tree"])?;
     assert_flows(&receiver, &stream);
     Ok(())

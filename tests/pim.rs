@@ -19,7 +19,7 @@ scenarios! {
     a_visited_link_that_has_the_group_gets_no_second_copy,
 }
 
-const ROUTING: &str = "routing = \"pim-dm\"\npim.triggered-hello-delay = \"100ms\"";
+pub const ROUTING: &str = "routing = \"pim-dm\"\npim.triggered-hello-delay = \"100ms\"";
 const PIM: &str =
     "pim = { triggered-hello-delay = \"100ms\", override-interval = \"200ms\", propagation-delay = \"100ms\" }";
 

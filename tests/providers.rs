@@ -199,7 +199,7 @@ fn a_dead_provider_is_replaced(site: &Site) -> Result<()> {
     let spare = site.agent(4, "")?;
     let (_third, stream) = (Member::at(site, &spare, 10, &foreign)?, Stream::start(&site.source, GROUP, 1000)?);
     let first = members[0].receiver.follow(&stream)?;
-    drop(dying.daemon);
+    dying.daemon.destroy()?;
     await_feeds(&foreign, &["198.18.0.2", "198.18.0.4"])?;
     stream.run_for(600)?;
     second.router.uplink.unplug()?;

@@ -20,6 +20,8 @@ const NEW_KEY: &str = "spi = 999\nkey = \"hex:000102030405060708090a0b0c0d0e0f\"
 
 #[track_caller]
 fn reload(daemon: &Daemon, change: impl FnOnce(String) -> String) {
+    // The counter starts from zero again.
+    assert_eq!(daemon.counter("rejected_messages_total", &["authentication"]).unwrap(), 0);
     daemon.edit(change).unwrap();
     let output = daemon.execute("reload").unwrap();
     assert!(output.status.success() && output.stdout.starts_with(b"reloaded "), "{output:?}");
@@ -75,8 +77,6 @@ fn keys_are_rotated_with_no_loss(site: &Site) -> Result<()> {
     reload(&foreign.daemon, |file| file.replace(&old_peer, &(peer(NEW_KEY) + &old_peer)));
     reload(&member.node.daemon, |file| file.replace(&old_key(NODE_SPI), NEW_KEY));
     member.node.await_handoff(1)?;
-    let rejections = |agent: &Agent| agent.daemon.counter("rejected_messages_total", &["authentication"]).unwrap();
-    assert_eq!([&home, &foreign].map(rejections), [0, 0]);
     reload(&home.daemon, |file| file.replace(&old_peer, "").replace(&old_node, ""));
     reload(&foreign.daemon, |file| file.replace(&old_peer, ""));
     assert_whole(&member.receiver, &stream, first);
@@ -85,6 +85,7 @@ fn keys_are_rotated_with_no_loss(site: &Site) -> Result<()> {
         member.node.move_to(place)?;
         assert_flows(&member.receiver, &stream);
     }
+    let rejections = |agent: &Agent| agent.daemon.counter("rejected_messages_total", &["authentication"]).unwrap();
     assert_eq!([&home, &foreign].map(rejections), [0, 0]);
     Ok(())
 }

@@ -17,6 +17,8 @@ once_more_in_ipv6! {
 
 scenarios! {
     [(xdp, "xdp", V4)]
+    so_it_is_under_every_strategy_and_with_two_interfaces,
+    so_it_is_with_a_standby_and_under_pim,
     an_upgrade_with_other_maps_leaves_no_gap,
     a_node_in_a_udp_tunnel_keeps_its_port,
     a_replay_is_still_refused,
@@ -46,14 +48,7 @@ fn killing_each_role_loses_nothing(site: &Site) -> Result<()> {
     await_feeds(&foreign, &["198.18.0.1", "198.18.0.2"])?;
     let receivers =
         members.iter().map(|member| (&member.receiver, &streams[0])).chain(others.iter().zip(&streams[1..]));
-    let flows: Vec<_> =
-        receivers.map(|(receiver, stream)| (receiver, stream, receiver.follow(stream).unwrap())).collect();
-
-    for daemon in [&home.daemon, &foreign.daemon, &node.daemon] {
-        daemon.restart(Signal::SIGKILL)?;
-        streams[0].run_for(250)?;
-        flows.iter().for_each(|(receiver, stream, first)| assert_whole(receiver, stream, *first));
-    }
+    assert_survive(&[&home.daemon, &foreign.daemon, &node.daemon], &receivers.collect::<Vec<_>>());
     await_feeds(&foreign, &["198.18.0.1", "198.18.0.2"])?;
     assert!(foreign.daemon.counter("group_forwarded_packets_total", &["239.1.1.1", site.mode])? > 0);
 
@@ -65,6 +60,58 @@ fn killing_each_role_loses_nothing(site: &Site) -> Result<()> {
     node.daemon.restart(Signal::SIGKILL)?;
     wait_until("it is at home again", || Ok(node.daemon.status()?["location"] == "home"))?;
     assert_whole(&members[0].receiver, &streams[0], first);
+    Ok(())
+}
+
+/// Kills each daemon in turn, under flows that must stay whole.
+#[track_caller]
+fn assert_survive(daemons: &[&Daemon], flows: &[(&Receiver, &Stream)]) {
+    let firsts: Vec<u32> = flows.iter().map(|(receiver, stream)| receiver.follow(stream).unwrap()).collect();
+    for daemon in daemons {
+        daemon.restart(Signal::SIGKILL).unwrap();
+        flows[0].1.run_for(250).unwrap();
+        flows.iter().zip(&firsts).for_each(|((receiver, stream), first)| assert_whole(receiver, stream, *first));
+    }
+}
+
+fn so_it_is_under_every_strategy_and_with_two_interfaces(site: &Site) -> Result<()> {
+    let strategies = ["bidirectional", "remote", "mma", "predictive", "locality"];
+    let range = |(n, name)| format!("[[agent.range]]\ngroups = \"239.1.1.{n}\"\nstrategy = \"{name}\"\n");
+    let keys = format!("scoped-groups = [\"239.1.1.7\"]\n{}", (2..).zip(strategies).map(range).collect::<String>());
+    let ([home, first, second], node) = (agents(site, &keys), site.node(1, 10, 2, "home-scope = true")?);
+    node.move_to(&home)?;
+    let (receivers, neighbour) = (
+        [1, 2, 3, 4, 5, 6, 7].map(|n| Receiver::open(&node.host, group(n)).unwrap()),
+        site.fixed_host(&home.router, 50)?,
+    );
+    let streams = [1, 2, 3, 4, 5, 6, 7]
+        .map(|n| Stream::start(if n < 7 { &site.source } else { &neighbour }, group(n), 500).unwrap());
+    let flows: Vec<_> = receivers.iter().zip(&streams).collect();
+    flows.iter().try_for_each(|(receiver, stream)| receiver.follow(stream).map(drop))?;
+    node.move_to(&first)?;
+    second.daemon.status()?;
+    node.ports[1].plug(&second.router.link)?;
+    wait_until("it has two bindings", || Ok(home.daemon.show("bindings")?.len() == 2))?;
+    assert_survive(&[&node.daemon], &flows);
+    assert_eq!(
+        second.daemon.counter("registrations_total", &["foreign", "0"])?,
+        2,
+        "a binding was ended and made again"
+    );
+
+    // So that no second feed hides a gap.
+    node.ports[1].unplug()?;
+    assert_survive(&[&first.daemon, &home.daemon], &flows);
+    Ok(())
+}
+
+fn so_it_is_with_a_standby_and_under_pim(site: &Site) -> Result<()> {
+    let keys = format!("mom = {{ redundancy = \"standby\", standby-timeout = \"200ms\" }}\n{}", crate::pim::ROUTING);
+    let [home, other, foreign] = agents(site, &keys);
+    let members = [Member::at(site, &home, 10, &foreign)?, Member::at(site, &other, 10, &foreign)?];
+    let stream = Stream::start(&site.source, GROUP, 500)?;
+    await_feeds(&foreign, &["198.18.0.1", "198.18.0.2 (standby)"])?;
+    assert_survive(&[&home.daemon, &foreign.daemon], &members.each_ref().map(|member| (&member.receiver, &stream)));
     Ok(())
 }
 

@@ -62,17 +62,25 @@ impl Store {
         };
         let (whole, stale) = (store.path("store"), store.path("stale"));
         let path = if !whole.exists() && stale.exists() { &stale } else { &whole };
-        let bytes = match store.lock().and_then(|()| fs::read(path)) {
-            Ok(bytes) => bytes,
-            Err(error) if error.kind() == io::ErrorKind::NotFound && !is_expected => {
-                return Ok((store, Legacy::default()));
-            }
-            Err(error) => {
-                store.report_loss(path, &format!("cannot be read: {error}"));
-                let legacy = Legacy { records: Vec::new(), floor: store.floor };
-                return Ok((store, legacy));
-            }
-        };
+        // A disk that cannot be written may still be read. It then holds what it did before that.
+        let locked = store.lock();
+        let is_anothers = locked.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy);
+        let is_writable = locked.is_ok();
+        let bytes =
+            match locked.or_else(|error| if is_anothers { Err(error) } else { Ok(()) }).and_then(|()| fs::read(path)) {
+                Ok(bytes) => bytes,
+                Err(error) if error.kind() == io::ErrorKind::NotFound && !is_expected => {
+                    return Ok((store, Legacy::default()));
+                }
+                Err(error) => {
+                    if is_writable {
+                        let _ = fs::rename(path, store.path("damaged"));
+                    }
+                    store.report_loss(path, &format!("cannot be read: {error}"));
+                    let legacy = Legacy { records: Vec::new(), floor: store.floor };
+                    return Ok((store, legacy));
+                }
+            };
         let contents = journal::read(&bytes, &config.interfaces).map_err(|TooNew(format)| {
             anyhow!("{} has format {format}, of a later roamcast; run that one, or move the file away", path.display())
         })?;
@@ -87,8 +95,8 @@ impl Store {
             let (bad, good) = (contents.damaged.len(), contents.legacy.records.len());
             store
                 .report_loss(path, &format!("is damaged: {bad} bad from line {first} on, {good} records read; {fate}"));
-        } else if *path == stale {
-            store.report_loss(path, "lacks what happened after a write had failed");
+        } else if *path == stale || !is_writable {
+            store.report_loss(path, "may lack what happened while it could not be written");
         }
         let legacy = Legacy { floor: store.floor, ..contents.legacy };
         Ok((store, legacy))
@@ -157,7 +165,9 @@ impl Store {
         if self.lock.is_none() {
             DirBuilder::new().recursive(true).mode(0o700).create(self.folder())?;
             let file = create(&self.path("lock"))?;
-            file.try_lock().map_err(|_| io::Error::other("another roamcast with this address has it"))?;
+            file.try_lock().map_err(|_| {
+                io::Error::new(io::ErrorKind::ResourceBusy, "another roamcast with this address has it")
+            })?;
             self.lock = Some(file);
         }
         Ok(())
@@ -180,7 +190,7 @@ impl Store {
         self.failures += 1;
         self.floor = Some(crate::wall_clock().0);
         log::error!(
-            "{} {what}. Nodes that it lacks are served again when they next register, and all messages from before now are refused",
+            "{} {what}. Nodes that it lacks are served again when they next register, and messages stamped before now are refused",
             path.display()
         );
     }

@@ -122,10 +122,10 @@ impl Context {
             .wrapping_add(Timestamp::from_unix(time.0).since(Timestamp::from_unix(self.now.time.0)).cast_unsigned())
     }
 
-    /// `None` if that is past. No later than `limit` from now, in case the clock was set back.
-    pub fn ahead(&self, wall: u64, limit: Duration) -> Option<Time> {
+    /// `None` if that is past. No later than the longest lifetime from now, in case the clock was set back.
+    pub fn ahead(&self, wall: u64) -> Option<Time> {
         let units = u64::try_from(Timestamp(wall).since(self.now.wall)).ok()?;
-        Some(self.after(Duration::from_millis(units / ((1 << 32) / 1000)).min(limit)))
+        Some(self.after(Duration::from_millis(units / ((1 << 32) / 1000)).min(crate::time::seconds(u16::MAX))))
     }
 
     pub fn random(&mut self) -> u64 {

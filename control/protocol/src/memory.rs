@@ -16,6 +16,7 @@ pub enum Key {
     Incarnation,
     Peer(IpAddr),
     Neighbours,
+    Election(InterfaceId),
     Node(IpAddr),
     Visitor(IpAddr),
     /// A peer and a group.
@@ -32,6 +33,8 @@ pub enum Record {
     Incarnation(u64),
     Peer(IpAddr, Option<Conversation>),
     Neighbours(Vec<Neighbour>),
+    /// Whether another router is the link's querier.
+    Election(InterfaceId, bool),
     /// A node of this agent's, its latest accepted identification, and where it is.
     Node(IpAddr, u64, Option<Box<Absence>>),
     Visitor(IpAddr, Option<Box<Visit>>),
@@ -55,6 +58,7 @@ pub struct Neighbour {
     pub mac: [u8; 6],
     pub address: IpAddr,
     pub other_addresses: Vec<IpAddr>,
+    pub generation_id: Option<u32>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -114,6 +118,10 @@ pub struct Subscription {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Feeds {
     pub lanes: Vec<Lane>,
+    /// Those whose feed has just gone.
+    pub fading: Vec<u8>,
+    /// The sources that are left to another forwarder on a link.
+    pub yields: Vec<(InterfaceId, IpAddr)>,
     /// The primary first.
     pub providers: Vec<IpAddr>,
     /// The peers that hold a subscription of this agent's, forwarding or not.
@@ -153,6 +161,7 @@ impl Record {
             Self::Incarnation(_) => Key::Incarnation,
             Self::Peer(peer, _) => Key::Peer(peer),
             Self::Neighbours(_) => Key::Neighbours,
+            Self::Election(link, _) => Key::Election(link),
             Self::Node(node, ..) => Key::Node(node),
             Self::Visitor(node, _) => Key::Visitor(node),
             Self::Subscription(peer, group, _) => Key::Subscription(peer, group),
@@ -177,7 +186,8 @@ impl Record {
                 Way::Tunnel(..) => true,
             }),
             Self::Visitor(_, Some(visit)) => visit.link = new(visit.link)?,
-            Self::Members(link, ..) => *link = new(*link)?,
+            Self::Members(link, ..) | Self::Election(link, _) => *link = new(*link)?,
+            Self::Feeds(_, Some(feeds)) => feeds.yields.retain_mut(|(link, _)| renumber(link)),
             Self::Attachments(attachments) => attachments.retain_mut(|(link, _)| renumber(link)),
             _ => {}
         }

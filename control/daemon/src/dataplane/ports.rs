@@ -206,12 +206,9 @@ impl Ports {
             self.interfaces.set(device.slot, Interface::default(), 0)?;
         }
         let Some(link) = link else { return Ok(()) };
-        let (mut device, is_new) = match self.ports[index].device.take() {
-            Some(device) => (device, false),
-            None => (self.admit(link, programs, hooks)?, true),
-        };
+        let mut device = self.ports[index].device.take().map_or_else(|| self.admit(link, programs, hooks), Ok)?;
         let outcome = self.update(&mut device, self.ports[index].entry, link, network);
-        let refusal = device.no_xdp_in.clone().filter(|_| is_new && self.insists_on_xdp);
+        let refusal = device.no_xdp_in.clone().filter(|_| self.insists_on_xdp);
         self.ports[index].device = Some(device);
         if let Some(why) = refusal {
             bail!("dataplane.mode is xdp, but {why}; use mode = \"auto\" to serve it with TC");

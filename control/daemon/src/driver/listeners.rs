@@ -16,6 +16,8 @@ pub(super) struct ListenerWatch {
     current: Option<Listeners>,
     /// The groups that the kernel has reported in exclude mode on the tap. Its tables leave the mode out.
     excluding: BTreeSet<IpAddr>,
+    /// Those that were joined before this process, until the kernel next reports their mode.
+    unheard: Option<BTreeSet<IpAddr>>,
 }
 
 /// A group on an interface.
@@ -28,12 +30,20 @@ struct Joined {
 
 impl ListenerWatch {
     pub fn note_report(&mut self, report: &Message) {
+        let mut note = |group: IpAddr, excludes: bool| {
+            self.unheard.iter_mut().for_each(|unheard| _ = unheard.remove(&group));
+            if excludes {
+                self.excluding.insert(group)
+            } else {
+                self.excluding.remove(&group)
+            };
+        };
         match report {
-            Message::Join(_, group) => _ = self.excluding.insert(*group),
-            Message::Leave(group) => _ = self.excluding.remove(group),
+            Message::Join(_, group) => note(*group, true),
+            Message::Leave(group) => note(*group, false),
             Message::Report(records) => records.iter().for_each(|record| match record.kind {
-                RecordKind::IsExclude | RecordKind::ToExclude => _ = self.excluding.insert(record.group),
-                RecordKind::IsInclude | RecordKind::ToInclude => _ = self.excluding.remove(&record.group),
+                RecordKind::IsExclude | RecordKind::ToExclude => note(record.group, true),
+                RecordKind::IsInclude | RecordKind::ToInclude => note(record.group, false),
                 RecordKind::Allow | RecordKind::Block => {}
             }),
             Message::Query(_) => {}
@@ -52,7 +62,12 @@ impl ListenerWatch {
             parse(&groups, &filters).into_iter().filter(|((_, group), _)| group.is_ipv4() || !ip::is_link_local(*group))
         {
             if ifindex == ports.tap().ifindex {
-                listeners.entry(None).or_default().insert(group, joined.filter(Some(self.excluding.contains(&group))));
+                let is_known = ip::is_source_specific(group)
+                    || self.unheard.as_ref().is_some_and(|unheard| !unheard.contains(&group));
+                listeners
+                    .entry(None)
+                    .or_default()
+                    .insert(group, joined.filter(is_known.then(|| self.excluding.contains(&group))));
             } else if let Some((interface, _)) = ports.find(ifindex) {
                 // Nobody can ask for all sources of such a group.
                 let is_specific = ip::is_source_specific(group);
@@ -62,6 +77,10 @@ impl ListenerWatch {
                     .insert(group, joined.filter(is_specific.then_some(false)));
             }
         }
+        let on_tap = |group: &IpAddr| listeners.get(&None).is_some_and(|groups| groups.contains_key(group));
+        self.unheard
+            .get_or_insert_with(|| listeners.values().flat_map(|groups| groups.keys().copied()).collect())
+            .retain(on_tap);
         (self.current.as_ref() != Some(&listeners)).then(|| self.current.insert(listeners).clone())
     }
 

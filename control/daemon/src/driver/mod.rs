@@ -140,7 +140,10 @@ impl Driver {
         let port = sockets.udp.port()?;
         footprint.note_port(port);
         let mut dataplane = Dataplane::load(&config, &footprint, port, &mut network)?;
-        dataplane.follow_links(&mut footprint.hooks, &mut network)?;
+        // A successor serves what it can, as its predecessor did, and reports the rest.
+        dataplane
+            .follow_links(&mut footprint.hooks, &mut network)
+            .or_else(|error| if is_inherited { Ok(()) } else { Err(error) })?;
         let home = match &config.role {
             Role::Agent(_) => None,
             Role::Node(node) => {

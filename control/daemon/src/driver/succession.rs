@@ -18,8 +18,8 @@ use super::{Driver, now};
 use crate::config::{Config, Role};
 use crate::dataplane::Dataplane;
 
-/// For a node to register again. It allows for a lost request.
-const NODE_PATIENCE: Duration = Duration::from_secs(3);
+/// For a node to register again. It allows for a slow router, and then for lost requests.
+const NODE_PATIENCE: Duration = Duration::from_secs(8);
 
 /// While the new dataplane is not attached yet.
 pub(super) struct Succession {
@@ -104,7 +104,13 @@ impl Driver {
         }
         let port = self.sockets.udp.port()?;
         let mut dataplane = Dataplane::load(&config, &self.footprint, port, &mut self.network)?;
-        dataplane.follow_links(&mut self.footprint.hooks, &mut self.network)?;
+        // An interface that is in trouble already does not stand in the way of other changes.
+        let is_new = |error: &anyhow::Error| self.link_failure != Some(format!("{error:#}"));
+        dataplane
+            .follow_links(&mut self.footprint.hooks, &mut self.network)
+            .err()
+            .filter(is_new)
+            .map_or(Ok(()), Err)?;
         let machine = machine(&config, port, now(self.started))?;
         self.watch(&dataplane).context("cannot wait for the new programs' notices")?;
 

@@ -93,7 +93,6 @@ fn groups(subject @ Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value>
         };
         json!({
             "group": group.group,
-            "flow": flow::explain(subject, &group, &branches, &peers),
             "strategy": group.strategy.map(Strategy::name),
             "sources": group.sources,
             "feeds": feeds,
@@ -103,6 +102,7 @@ fn groups(subject @ Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value>
             "ready": group.ready,
             "forwarder": group.forwarder,
             "held_for_s": group.held_for.map(|time| time.as_millis() as f64 / 1000.0),
+            "flow": flow::explain(subject, &group, &branches, &peers),
             "path": if reason.is_some() { "tc" } else { "xdp" },
             "reason": reason,
             "received": traffic.received.packets,

@@ -13,7 +13,6 @@ use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::forwarding::{Hop, Target, Tunnel};
 use crate::membership::{ByScope, Querier};
-use crate::time::seconds;
 use crate::{InterfaceId, Time, memory};
 
 #[derive(Clone)]
@@ -87,7 +86,7 @@ impl Binding {
             flags: Flags::from_bits_truncate(known.flags),
             services: Services { usual, others: Runs::new(usual, others) },
             through_peer: known.through_peer,
-            expires: cx.ahead(known.expires, seconds(config.max_lifetime)).filter(|_| !is_distrusted)?,
+            expires: cx.ahead(known.expires).filter(|_| !is_distrusted)?,
         })
     }
 

@@ -163,6 +163,21 @@ impl Bindings {
         self.settle(shared, node);
     }
 
+    /// After a link has got other prefixes, or its first.
+    pub fn find_home_links(&mut self, shared: &mut Shared) {
+        let mut moved = Vec::new();
+        for (node, away) in &mut self.nodes {
+            let link = shared.links.find(*node).map(|(link, _)| link);
+            if std::mem::replace(&mut away.home_link, link) != link {
+                moved.push((*node, link.filter(|_| !away.at_home)));
+            }
+        }
+        for (node, intercepted_on) in moved {
+            intercepted_on.into_iter().for_each(|link| self.announce(shared, node, link, None));
+            self.settle(shared, node);
+        }
+    }
+
     pub fn poll(&mut self, shared: &mut Shared) {
         let now = shared.cx.time();
         while let Some(timer) = self.timers.pop_due(now) {

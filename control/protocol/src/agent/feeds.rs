@@ -162,6 +162,16 @@ impl Feeds {
         }
     }
 
+    pub fn fading(&self) -> impl Iterator<Item = u8> {
+        (0..).zip(&self.lanes).filter(|(_, lane)| matches!(lane, Lane::Fading(_))).map(|(index, _)| index)
+    }
+
+    pub fn restore_fading(&mut self, until: Time, fading: &[u8]) {
+        let lanes =
+            (0..).zip(&mut self.lanes).filter(|(index, lane)| fading.contains(index) && matches!(lane, Lane::Free));
+        lanes.for_each(|(_, lane)| *lane = Lane::Fading(until));
+    }
+
     pub fn forget_measurements(&mut self) {
         for lane in &mut self.lanes {
             if let Lane::Active(feed) = lane {

@@ -172,6 +172,8 @@ impl Group {
         let (forwarder, joined) = self.nearby.recall();
         memory::Feeds {
             lanes: self.feeds.recall(),
+            fading: self.feeds.fading().collect(),
+            yields: self.yields.keys().copied().collect(),
             providers: self.mom.designated().to_vec(),
             subscribed: self.subscribed.clone(),
             forwarder,
@@ -179,8 +181,13 @@ impl Group {
         }
     }
 
-    pub fn restore(&mut self, now: Time, known: memory::Feeds) {
+    pub fn restore(&mut self, now: Time, config: &AgentConfig, known: memory::Feeds) {
         self.feeds.restore(now, &known.lanes);
+        self.feeds.restore_fading(now + config.max_skew, &known.fading);
+        known
+            .yields
+            .into_iter()
+            .for_each(|(link, source)| _ = self.give_way(link, source, now + config.mom.native_timeout));
         self.mom.restore(now, known.providers);
         self.subscribed = known.subscribed;
         self.nearby.restore(now, known.forwarder, known.joined);

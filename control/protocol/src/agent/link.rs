@@ -15,6 +15,7 @@ use super::proxy::Proxy;
 use crate::config::{AgentConfig, LinkRoles};
 use crate::context::Context;
 use crate::membership::Querier;
+use crate::memory::Key;
 use crate::time::{earliest, seconds};
 use crate::{InterfaceId, InterfaceState, RateLimit, Rejection, Time};
 
@@ -42,6 +43,8 @@ pub(super) struct Link {
     sequence: u16,
     answers: RateLimit,
     querier: Querier,
+    /// As of the last poll, another router is the querier.
+    pub defers: bool,
     proxy: Proxy,
     /// Agents with higher addresses, which will yield a group to this one, and until when they are known.
     yielding: BTreeMap<Mac, Time>,
@@ -58,6 +61,7 @@ impl Links {
             sequence: 0,
             answers: RateLimit::new(Duration::from_micros(500), 2000),
             querier: Querier::new(config.membership).serving_unelected(config.pim.is_some()),
+            defers: false,
             proxy: Proxy::default(),
             yielding: BTreeMap::new(),
             forwarders: BTreeMap::new(),
@@ -88,7 +92,15 @@ impl Links {
             .find_map(|(id, link)| Some((*id, link.state.prefixes().find(|prefix| prefix.contains(&address))?)))
     }
 
-    pub fn set_state(&mut self, cx: &Context, groups: &mut Groups, id: InterfaceId, state: Option<InterfaceState>) {
+    /// Returns whether a link's prefixes have changed.
+    pub fn set_state(
+        &mut self,
+        cx: &Context,
+        groups: &mut Groups,
+        id: InterfaceId,
+        state: Option<InterfaceState>,
+    ) -> bool {
+        let mut is_renumbered = false;
         let state = state.filter(|state| !self.links.contains_key(&id) || state.link_address().is_some());
         match (self.links.get_mut(&id), state) {
             (None, state) => {
@@ -96,6 +108,7 @@ impl Links {
                 self.uplink = state;
             }
             (Some(link), Some(state)) => {
+                is_renumbered = !link.state.prefixes().eq(state.prefixes());
                 link.state = state;
                 link.next_advertisement = Some(cx.time());
                 link.querier.start(cx.time());
@@ -103,6 +116,7 @@ impl Links {
             }
             (Some(link), None) => link.next_advertisement = None,
         }
+        is_renumbered
     }
 
     /// Answers a solicitation at once, and to the asker alone, so that a handoff need not wait.
@@ -190,6 +204,15 @@ impl Links {
         }
     }
 
+    /// Leaves a link to another querier, as a predecessor did.
+    pub fn defer(&mut self, now: Time, id: InterfaceId) {
+        self.links.get_mut(&id).into_iter().for_each(|link| link.querier.defer(now));
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = InterfaceId> {
+        self.links.keys().copied()
+    }
+
     /// Asks a link whether a group still has members, after one has left it without a word. `member`
     /// is that one's address, if its reports counted.
     pub fn verify(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<IpAddr>) {
@@ -205,6 +228,9 @@ impl Links {
                 link.advertise(cx, config, *id, false);
             }
             let queries = link.querier.poll(cx.time());
+            if std::mem::replace(&mut link.defers, !link.querier.is_elected()) != link.defers {
+                cx.touch(Key::Election(*id));
+            }
             // A snooping switch expects an answer to this agent's own queries too.
             queries.iter().for_each(|query| link.proxy.reporter.receive(cx, query));
             for message in queries.into_iter().map(Message::Query).chain(link.proxy.reporter.poll(cx)) {

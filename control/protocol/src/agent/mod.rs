@@ -214,7 +214,9 @@ impl Machine for Agent {
         let Shared { cx, config, links, groups, .. } = &mut self.shared;
         match event {
             Event::Interface(interface, state) => {
-                links.set_state(cx, groups, interface, state.clone());
+                if links.set_state(cx, groups, interface, state.clone()) {
+                    self.home.bindings.find_home_links(&mut self.shared);
+                }
                 self.shared.set_routed_interface(interface, state.as_ref());
             }
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),

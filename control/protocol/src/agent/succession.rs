@@ -8,7 +8,7 @@ use roamcast_wire::{Family, Mac, Memberships, Timestamp, peer};
 
 use super::peer::LIFETIME;
 use super::{Agent, Shared};
-use crate::memory::{Key, Legacy, Record, Subscription};
+use crate::memory::{Conversation, Key, Legacy, Record, Subscription};
 
 /// RFC 3973's default, until the neighbour says otherwise.
 const HELLO_HOLDTIME: u16 = 105;
@@ -19,15 +19,22 @@ impl Agent {
         let peers = peers.iter().map(|(peer, _)| Key::Peer(*peer));
         let nodes = self.home.accepted.keys().copied().map(Key::Node);
         let visitors = self.foreign.visitors.nodes().map(Key::Visitor);
-        [Key::Incarnation, Key::Neighbours].into_iter().chain(peers).chain(nodes).chain(visitors).chain(groups.keys())
+        [Key::Incarnation, Key::Neighbours]
+            .into_iter()
+            .chain(peers)
+            .chain(self.shared.links.ids().map(Key::Election))
+            .chain(nodes)
+            .chain(visitors)
+            .chain(groups.keys())
     }
 
     pub(super) fn record(&self, key: Key) -> Option<Record> {
-        let Shared { cx, groups, peers, .. } = &self.shared;
+        let Shared { cx, links, groups, peers, .. } = &self.shared;
         Some(match key {
             Key::Incarnation => Record::Incarnation(peers.incarnation.0),
             Key::Peer(peer) => Record::Peer(peer, peers.recall(peer)),
             Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.recall().collect()),
+            Key::Election(link) => Record::Election(link, links.get(link)?.defers),
             Key::Node(node) => {
                 Record::Node(node, self.home.accepted.get(&node)?.0, self.home.bindings.recall(cx, node))
             }
@@ -43,8 +50,29 @@ impl Agent {
 
     pub(super) fn take_over(&mut self, legacy: Legacy) {
         self.shared.cx.floor = legacy.floor.map(Timestamp);
+        self.keep_time(&legacy.records);
         legacy.records.into_iter().for_each(|record| self.adopt(record));
         self.shared.cx.touched = Some([Key::Incarnation].into());
+    }
+
+    /// Goes on from the predecessor's clock if this one is far behind it, as [`crate::Now::advance`] does.
+    fn keep_time(&mut self, records: &[Record]) {
+        let Shared { cx, config, .. } = &mut self.shared;
+        let accepted = records.iter().filter_map(|record| match record {
+            Record::Node(_, id, _) | Record::Peer(_, Some(Conversation { accepted: Some(id), .. })) => {
+                Some(Timestamp(*id))
+            }
+            _ => None,
+        });
+        let now = cx.now.wall;
+        let latest = accepted.max_by_key(|id| id.since(now));
+        if let Some(latest) = latest.filter(|id| id.is_after(now) && !id.is_within(config.replay_window, now)) {
+            log::warn!(
+                "the clock has gone back by {} s; timestamps go on from where they were",
+                latest.since(now) >> 32
+            );
+            cx.now.wall = latest;
+        }
     }
 
     fn adopt(&mut self, record: Record) {
@@ -55,12 +83,17 @@ impl Agent {
             Record::Peer(peer, Some(known)) if config.peer(peer).is_some() => peers.restore(cx.time(), peer, known),
             Record::Neighbours(neighbours) => {
                 for neighbour in neighbours {
-                    let hello =
-                        Hello { holdtime: HELLO_HOLDTIME, addresses: neighbour.other_addresses, ..Hello::default() };
+                    let hello = Hello {
+                        holdtime: HELLO_HOLDTIME,
+                        addresses: neighbour.other_addresses,
+                        generation_id: neighbour.generation_id,
+                        ..Hello::default()
+                    };
                     let (from, all) = ((Mac(neighbour.mac), neighbour.address), pim::all_routers(neighbour.address));
                     self.shared.receive_pim(neighbour.link, from, all, pim::Message::Hello(hello));
                 }
             }
+            Record::Election(link, true) => links.defer(cx.time(), link),
             Record::Node(node, accepted, absence) if config.nodes.contains_key(&node) => {
                 self.home.accepted.insert(node, Timestamp(accepted));
                 absence.into_iter().for_each(|absence| self.home.bindings.restore(&mut self.shared, node, *absence));
@@ -83,6 +116,8 @@ impl Agent {
                 groups.receive(cx, config, peer, record);
             }
             Record::Members(link, group, Some(filter)) => {
+                // Its place is its own, even beyond the share that is open to new reports.
+                groups.reserve(config, group);
                 let nobody: IpAddr = Family::of(group).unspecified();
                 links.receive_membership(cx, config, groups, link, nobody, report([(group, filter.into())].into()));
             }
@@ -91,7 +126,7 @@ impl Agent {
                 feeds.subscribed.retain(|peer| config.peer(*peer).is_some());
                 feeds.forwarder.take_if(|peer| config.peer(*peer).is_none());
                 groups.update(group, |group| {
-                    group.restore(cx.time(), *feeds);
+                    group.restore(cx.time(), config, *feeds);
                     true
                 });
             }

@@ -101,14 +101,22 @@ impl Visitors {
         let (groups, stay) =
             (Some(memory::memberships(known.groups)), Stay { join: Some(known.joins), expected: None });
         let scope: Vec<IpNet> = known.scoped.into_iter().map(IpNet::from).collect();
-        let interests =
+        let mut interests =
             interests(&shared.config, &request, link, &Extensions { groups, stay, ..Extensions::default() }, &scope);
-        if let Some(expires) = shared.cx.ahead(known.expires, seconds(shared.config.max_lifetime))
-            && self.has_room(shared, &request)
-            && shared.groups.has_room(&shared.config, &interests)
-        {
-            self.insert(shared, Visitor { request, link, mac: Mac(known.mac), standard, interests }, expires, |_| None);
+        let Some(expires) = shared.cx.ahead(known.expires) else { return };
+        if !self.has_room(shared, &request) {
+            return shared.cx.reject(
+                Rejection::TableFull,
+                format_args!("{home_address} is a visitor too many; see limits.visitors"),
+            );
         }
+        if !shared.groups.has_room(&shared.config, &interests) {
+            interests.retain(|(group, ..)| shared.groups.contains(*group));
+            shared
+                .cx
+                .reject(Rejection::TableFull, format_args!("{home_address} has too many groups; see limits.groups"));
+        }
+        self.insert(shared, Visitor { request, link, mac: Mac(known.mac), standard, interests }, expires, |_| None);
     }
 
     /// `named` gives the forwarder that it names for a group.

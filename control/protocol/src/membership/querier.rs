@@ -65,6 +65,17 @@ impl Querier {
         self.take_over(now);
     }
 
+    /// Leaves the link to another querier, until that has been silent for too long.
+    pub fn defer(&mut self, now: Time) {
+        if self.is_elected() {
+            self.changed.extend(self.groups.keys());
+            self.timers.cancel(Timer::GeneralQuery);
+        }
+        let silence =
+            self.config.query_interval * self.config.robustness.into() + self.config.query_response_interval / 2;
+        self.timers.set(Timer::OtherQuerier, now + silence);
+    }
+
     pub fn is_elected(&self) -> bool {
         self.timers.get(Timer::OtherQuerier).is_none()
     }
@@ -183,19 +194,13 @@ impl Querier {
         if from.is_unspecified() || from >= own {
             return;
         }
-        if self.is_elected() {
-            self.changed.extend(self.groups.keys());
-            self.timers.cancel(Timer::GeneralQuery);
-        }
         if query.robustness != 0 {
             self.config.robustness = query.robustness;
         }
         if !query.interval.is_zero() {
             self.config.query_interval = query.interval;
         }
-        let silence =
-            self.config.query_interval * self.config.robustness.into() + self.config.query_response_interval / 2;
-        self.timers.set(Timer::OtherQuerier, now + silence);
+        self.defer(now);
         if let Some(group) = query.group.filter(|_| !query.suppress)
             && let Some(listeners) = self.groups.get_mut(&group)
         {

@@ -21,7 +21,7 @@ const MAX_SOLICITATION_INTERVAL: Duration = Duration::from_secs(60);
 /// How long an agent has to answer before it is taken to be absent.
 const ANSWER_TIME: Duration = Duration::from_millis(100);
 /// The same for an IPv6 router, which may wait 3.5 s (RFC 4861 §6.2.6).
-const ROUTER_ANSWER_TIME: Duration = Duration::from_millis(3600);
+pub(super) const ROUTER_ANSWER_TIME: Duration = Duration::from_millis(3600);
 /// How long a foreign agent that refused is passed over for another.
 const SHUNNED_FOR: Duration = Duration::from_secs(10);
 /// The shortest interval between advertisements that is believed.
@@ -140,6 +140,11 @@ impl Seeker {
     pub fn deadline(&self) -> Option<Time> {
         let expiries = self.agents.values().map(|heard| Some(heard.expires));
         earliest(expiries.chain([self.solicitation.map(|(due, _)| due), self.patient_until]))
+    }
+
+    /// It is up, and has not found where.
+    pub fn is_searching(&self) -> bool {
+        self.state.is_some() && self.point.is_none()
     }
 
     pub fn point(&self) -> Option<Point> {

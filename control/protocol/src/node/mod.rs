@@ -47,6 +47,8 @@ pub struct Node {
     last_ended: Option<(u8, InterfaceId)>,
     /// The index that each interface had under its predecessor, until it is attached.
     inherited: Vec<(InterfaceId, u8)>,
+    /// Until then it waits for all of these, since a request through one alone would end the other's binding.
+    awaits_until: Option<Time>,
     listeners: Listeners,
     /// The groups that registrations carry.
     groups: Memberships,
@@ -74,6 +76,7 @@ impl Node {
             attachments: Vec::new(),
             last_ended: None,
             inherited: Vec::new(),
+            awaits_until: None,
             listeners: Listeners::new(),
             groups: Memberships::new(),
             scope: Vec::new(),
@@ -177,6 +180,11 @@ impl Node {
 
     /// Brings the attachments in line with what the interfaces have found.
     fn attach(&mut self) {
+        let is_awaited = self.inherited.iter().any(|(id, _)| self.seekers.get(id.0).is_some_and(Seeker::is_searching));
+        self.awaits_until.take_if(|until| !is_awaited || *until <= self.cx.time());
+        if self.awaits_until.is_some() {
+            return;
+        }
         let mut points: Vec<(InterfaceId, Point)> = Vec::new();
         for seeker in &self.seekers {
             // The home agent tells bindings apart by their care-of address.
@@ -286,7 +294,7 @@ impl Machine for Node {
                 .iter()
                 .map(Seeker::deadline)
                 .chain(self.attachments.iter().map(Attachment::deadline))
-                .chain([request]),
+                .chain([request, self.awaits_until]),
         )
     }
 
@@ -300,10 +308,11 @@ impl Machine for Node {
     }
 
     /// It finds its agents and registers anew.
-    fn restore(&mut self, _: Now, legacy: Legacy) {
+    fn restore(&mut self, now: Now, legacy: Legacy) {
         self.cx.touched = Some(Default::default());
         for record in legacy.records {
             if let Record::Attachments(attachments) = record {
+                self.awaits_until = (attachments.len() > 1).then(|| now.time + discovery::ROUTER_ANSWER_TIME);
                 self.inherited = attachments;
             }
         }

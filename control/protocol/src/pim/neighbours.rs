@@ -61,6 +61,7 @@ impl Pim {
                 mac: mac.0,
                 address,
                 other_addresses: hello.addresses.clone(),
+                generation_id: hello.generation_id,
             })
         })
     }

@@ -15,7 +15,7 @@ fn names<const N: usize>(names: [&str; N]) -> [String; N] {
 fn the_first_format_is_read_whole() {
     let interfaces = names(["eth0", "eth1"]);
     let contents = journal::read(FORMAT_1, &interfaces).unwrap();
-    assert_eq!((contents.damaged, contents.legacy.records.len()), (vec![], 9));
+    assert_eq!((contents.damaged, contents.legacy.records.len()), (vec![], 10));
     let written: Vec<u8> = contents.legacy.records.iter().flat_map(journal::entry).collect();
     assert_eq!([journal::header(&interfaces, contents.legacy.floor), written].concat(), FORMAT_1);
 }

@@ -8,5 +8,6 @@ mod property;
 mod providers;
 mod registration;
 mod selection;
+mod succession;
 mod topology;
 mod traffic;

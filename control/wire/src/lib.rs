@@ -20,6 +20,7 @@ pub mod mobility;
 pub mod nd;
 pub mod peer;
 pub mod pim;
+pub mod procfs;
 mod reader;
 pub mod registration;
 mod runs;

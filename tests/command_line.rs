@@ -1,5 +1,7 @@
 //! The commands that need no privileges.
 
+mod decode;
+
 use std::fs;
 use std::process::{Command, Output};
 

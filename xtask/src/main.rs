@@ -1,5 +1,6 @@
 //! `cargo xtask`: everything a contributor runs, from a machine that has only Rust.
 
+mod captures;
 mod checks;
 mod ebpf;
 mod setup;
@@ -7,6 +8,7 @@ mod shell;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
+use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 use clap::Parser;
@@ -18,6 +20,11 @@ enum Task {
     Setup,
     /// Rebuild the committed BPF object from its sources
     BuildEbpf,
+    /// Check that `roamcast decode` and tshark agree on the kind of each packet in some captures
+    Captures {
+        /// A folder of .pcap and .pcapng files
+        folder: PathBuf,
+    },
     /// Build roamcast and run `roamcast demo`
     #[command(disable_help_flag = true)]
     Demo {
@@ -53,6 +60,7 @@ fn main() -> Result<()> {
             setup::bpf_toolchain().map(drop)
         }
         Task::BuildEbpf => ebpf::regenerate(),
+        Task::Captures { folder } => captures::compare(&folder),
         Task::Demo { args } => run_roamcast("demo", &args),
         Task::Bench { args } => run_roamcast("bench", &args),
         Task::Soak { rounds, seed } => checks::soak(rounds, seed),

@@ -3,6 +3,7 @@
 
 mod approaches;
 mod bench;
+mod decode;
 mod demo;
 mod plot;
 mod show;
@@ -46,6 +47,8 @@ enum Command {
     },
     /// Show the state of a running daemon
     Show(show::Arguments),
+    /// List the mobility, membership and tunnel packets of a capture; needs neither root nor keys
+    Decode(decode::Arguments),
     /// Print a new random key for the configuration
     Keygen,
     /// Watch nodes roam under a live stream, with real daemons in network namespaces; needs root
@@ -84,6 +87,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         Command::Check { config } => {
             Ok(writeln!(out, "{}: valid: {}", config.display(), Config::load(&config)?.summary())?)
         }
+        Command::Decode(arguments) => decode::run(&arguments, out),
         Command::Show(arguments) => show::run(&arguments, out),
         Command::Keygen => Ok(writeln!(out, "{}", config::generate_key()?)?),
         Command::Bench(arguments) => bench::run(&arguments, out),

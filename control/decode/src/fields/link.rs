@@ -1,0 +1,58 @@
+//! Advertisements, IGMP and MLD.
+
+use roamcast_wire::Family;
+use roamcast_wire::discovery::Discovery;
+use roamcast_wire::membership::{Message, Record, RecordKind, Version};
+use serde_json::{Value, json};
+
+use super::{flags, list};
+
+pub(super) fn discovery(message: &Discovery, family: Family) -> Value {
+    let Discovery::Advertisement(heard) = message else { return Value::Null };
+    // In IPv6 only roamcast's option has these fields.
+    let is_agents = family == Family::V4 || heard.yields;
+    json!({
+        "lifetime": heard.lifetime,
+        "prefixes": list(&heard.prefixes),
+        "mac": heard.mac,
+        "interval_ms": heard.interval.map(|interval| interval.as_millis()),
+        "offers": flags(heard.offers.iter_names()),
+        "sequence": is_agents.then_some(heard.sequence),
+        "registration_lifetime": is_agents.then_some(heard.registration_lifetime),
+        "care_of": heard.care_of,
+        "yields": heard.yields.then_some(true),
+        "forwarders": list(heard.forwarders.iter().map(|(group, agent)| json!({ "group": group, "forwarder": agent }))),
+    })
+}
+
+pub(super) fn membership(message: &Message, family: Family) -> Value {
+    let number = |version: Version| version as u8 + family.pick(1, 0);
+    match message {
+        Message::Query(query) => json!({
+            "version": number(query.version),
+            "group": query.group,
+            "sources": list(&query.sources),
+            "max_response_ms": query.max_response.as_millis(),
+            "suppress": query.suppress.then_some(true),
+            "robustness": (query.version == Version::V3).then_some(query.robustness),
+            "interval_ms": (query.version == Version::V3).then_some(query.interval.as_millis()),
+        }),
+        Message::Report(records) => {
+            json!({ "version": number(Version::V3), "records": list(records.iter().map(record)) })
+        }
+        Message::Join(version, group) => json!({ "version": number(*version), "group": group }),
+        Message::Leave(group) => json!({ "version": number(Version::V2), "group": group }),
+    }
+}
+
+fn record(record: &Record) -> Value {
+    let kind = match record.kind {
+        RecordKind::IsInclude => "is_include",
+        RecordKind::IsExclude => "is_exclude",
+        RecordKind::ToInclude => "to_include",
+        RecordKind::ToExclude => "to_exclude",
+        RecordKind::Allow => "allow",
+        RecordKind::Block => "block",
+    };
+    json!({ "record": kind, "group": record.group, "sources": list(&record.sources) })
+}

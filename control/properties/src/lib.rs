@@ -1,0 +1,12 @@
+//! What must hold for any input to each parser. The seeded tests and the targets in `fuzz/` run the same checks.
+//!
+//! Each target has `seeds`, which are valid inputs, and `check`, which panics where a property fails and
+//! otherwise says whether the parser accepted the input.
+#![forbid(unsafe_code)]
+
+pub mod capture;
+pub mod frame;
+pub mod message;
+pub mod procfs;
+pub mod samples;
+pub mod text;

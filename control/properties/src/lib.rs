@@ -9,4 +9,5 @@ pub mod frame;
 pub mod message;
 pub mod procfs;
 pub mod samples;
+pub mod store;
 pub mod text;

@@ -3,7 +3,7 @@
 use std::panic;
 
 use fastrand::Rng;
-use roamcast_properties::{capture, frame, message, procfs, samples, text};
+use roamcast_properties::{capture, frame, message, procfs, samples, store, text};
 
 /// Lengths, types and flags that parsers branch on.
 const BYTES: [u8; 16] = [0, 1, 2, 3, 4, 6, 8, 16, 32, 34, 0x41, 0x61, 0x7f, 0x80, 0xfe, 0xff];
@@ -39,6 +39,11 @@ fn messages() {
 #[test]
 fn captures() {
     hold(capture::check, &capture::seeds(), 4000, change_bytes);
+}
+
+#[test]
+fn stores() {
+    hold(store::check, &store::seeds(), 5000, change_bytes);
 }
 
 #[test]

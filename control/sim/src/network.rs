@@ -125,7 +125,7 @@ impl Network {
             machines.push(Box::new(Agent::new(config, start, rng.u64(..))));
         }
         for Mobile { home, home_address, .. } in &nodes {
-            let mut config = NodeConfig::new((*home_address).into(), addresses::agent(*home).into(), key().into());
+            let mut config = NodeConfig::new((*home_address).into(), addresses::agent(*home).into(), key());
             (config.lifetime, config.join_tree, config.prediction) =
                 (LIFETIME, settings.join_tree, settings.prediction);
             machines.push(Box::new(Node::new(config, NODE_PORT, start, rng.u64(..))));

@@ -170,7 +170,7 @@ fn a_forwarder_that_is_no_peer_is_not_asked() {
     let (mut net, [home, stranger, wary]) = network(Strategy::Mma, |_| {});
     let Role::Agent(config) = &mut net.hosts[wary].role else { unreachable!() };
     let key = config.peers.pop_first().unwrap().1;
-    config.peers.insert(IpAddr::from(address(home)).into(), key.into());
+    config.peers.insert(IpAddr::from(address(home)).into(), key);
     net.restart(wary);
     let node = member(&mut net, home, |config| config.join_tree = Some(false));
     member(&mut net, stranger, |_| {});

@@ -1,5 +1,6 @@
 //! Keys: how they are written, made, and kept out of messages.
 
+use std::net::Ipv6Addr;
 use std::path::Path;
 
 use roamcast_wire::auth::Key;
@@ -50,9 +51,19 @@ pub(super) fn resolve<T>(
 
 /// Hides what may be a key that was put in the wrong place, and that a message therefore quotes.
 pub(super) fn redact(message: &str) -> String {
-    let pieces = message.split_inclusive(|c: char| !c.is_ascii_hexdigit()).map(|piece| {
-        let rest = piece.trim_start_matches(|c: char| c.is_ascii_hexdigit());
-        if piece.len() - rest.len() >= REDACTED_RUN { format!("<hidden>{rest}") } else { piece.to_owned() }
+    // Other programs print keys in groups of digits.
+    let grouped = [":", " ", "-"].iter().fold(message.to_owned(), |message, gaps| hide(&message, gaps, 2 * MIN_BYTES));
+    hide(&grouped, "", REDACTED_RUN)
+}
+
+/// Hides each run of `least` or more hex digits, which may have `gaps` between them, unless it is an address.
+fn hide(message: &str, gaps: &str, least: usize) -> String {
+    let is_gap = |c: char| gaps.contains(c);
+    let is_part = |c: char| c.is_ascii_hexdigit() || is_gap(c);
+    let pieces = message.split_inclusive(|c: char| !is_part(c)).map(|piece| {
+        let run = piece.trim_end_matches(|c: char| !c.is_ascii_hexdigit());
+        let is_key = run.chars().filter(char::is_ascii_hexdigit).count() >= least && run.parse::<Ipv6Addr>().is_err();
+        if is_key { piece.replacen(run.trim_start_matches(is_gap), "<hidden>", 1) } else { piece.to_owned() }
     });
     pieces.collect()
 }

@@ -4,6 +4,7 @@
 mod build;
 pub mod check;
 mod file;
+mod homes;
 mod keys;
 mod routing;
 pub mod strategy;
@@ -16,6 +17,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use homes::check_homes;
 pub use keys::generate_key;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
 use roamcast_wire::Family;
@@ -91,7 +93,11 @@ pub fn parse<F: DeserializeOwned, T>(
     text: &str,
     build: impl FnOnce(F) -> Result<T, Fault>,
 ) -> Result<T, Error> {
-    let file = toml::from_str(text).map_err(|problem| Fault(problem.span(), values::explain(problem.message())));
+    let file = toml::from_str(text).map_err(|problem| {
+        let lookalike = problem.span().and_then(|span| text::lookalike(text, span.start));
+        let hint = lookalike.map(|hint| format!("; {hint}")).unwrap_or_default();
+        Fault(problem.span(), values::explain(problem.message()) + &hint)
+    });
     file.and_then(build).map_err(|Fault(span, message)| {
         let key = span.as_ref().and_then(|span| text::key_of_value(text, span.start));
         let message = key.map_or(message.clone(), |key| format!("`{key}`: {message}"));

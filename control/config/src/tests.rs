@@ -141,3 +141,28 @@ fn a_generated_key_loads_and_is_new() {
         [(); 2].map(|()| signature(load(NODE.replace(&format!("hex:{KEY}"), &generate_key().unwrap())).unwrap()));
     assert_ne!(first, second);
 }
+
+#[test]
+fn what_was_pasted_or_typed_twice_is_named() {
+    for (from, to, remedy) in [
+        ("\"wlan0\"", "“wlan0”", "typographic quotes"),
+        ("spi = ", "spi\u{a0}= ", "no-break or invisible space"),
+        ("spi = ", "\u{200b}spi = ", "no-break or invisible space"),
+        ("spi = 256", "spi = 256\nspi = 257", "remove one of the two"),
+    ] {
+        let error = load(NODE.replace(from, to)).unwrap_err().to_string();
+        assert!(error.contains(remedy), "{error}");
+    }
+}
+
+#[test]
+fn a_misplaced_key_is_hidden_however_it_is_grouped_and_an_address_is_not() {
+    for (size, gap) in [(32, ""), (2, ":"), (4, ":"), (2, " "), (8, " "), (8, "-")] {
+        let groups: Vec<&str> = (0..KEY.len()).step_by(size).map(|start| &KEY[start..start + size]).collect();
+        let line = format!("key-file = \"hex:{}\"", groups.join(gap));
+        let error = load(NODE.replace(&format!("key = \"hex:{KEY}\""), &line)).unwrap_err().to_string();
+        assert!(error.contains("/hex:<hidden>: cannot read"), "{error}");
+    }
+    let address = "2001:1db8:1111:2222:3333:4444:5555:6666";
+    assert!(load(NODE.replace("198.18.0.1", address)).unwrap_err().to_string().contains(address));
+}

@@ -47,3 +47,15 @@ pub(super) fn key_of_value(text: &str, offset: usize) -> Option<&str> {
         .next()
         .filter(|key| !key.is_empty())
 }
+
+/// What a word processor or a web page has put on the line at `offset`, which looks right and is not.
+pub(super) fn lookalike(text: &str, offset: usize) -> Option<&'static str> {
+    let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1)?;
+    line.chars().take_while(|c| *c != '#').find_map(|c| match c {
+        '‘'..='‟' => Some("the line has typographic quotes; use plain ones"),
+        _ if !c.is_ascii() && c.is_whitespace() || matches!(c, '\u{200b}' | '\u{feff}') => {
+            Some("the line has a no-break or invisible space; type it again")
+        }
+        _ => None,
+    })
+}

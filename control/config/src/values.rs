@@ -205,6 +205,8 @@ pub(super) fn explain(message: &str) -> String {
     }
     let replacements = [
         ("unknown field", "unknown key"),
+        ("duplicate key", "this key or table is there already; remove one of the two"),
+        ("quoted, expected literal string", "quoted, as in name = \"value\""),
         ("expected f64", "expected a number"),
         ("expected u32", "expected a whole number"),
         (

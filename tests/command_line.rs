@@ -3,6 +3,7 @@
 mod decode;
 
 use std::fs;
+use std::os::unix::fs::MetadataExt;
 use std::process::{Command, Output};
 
 fn roamcast(args: &[&str]) -> Output {
@@ -73,4 +74,21 @@ fn sim_prints_each_papers_scenario_as_a_valid_file() {
         assert!(text(&roamcast(&["sim", path.to_str().unwrap(), "--check"]).stdout).contains("valid"));
     }
     assert!(text(&roamcast(&["sim", "absent"]).stderr).contains("not one of mom, mma"));
+}
+
+#[test]
+fn the_reason_for_ending_is_a_log_entry_like_any_other() {
+    let run = ["run", "-c", "absent.toml", "--log-format", "JSON"];
+    let entry: serde_json::Value = serde_json::from_slice(&roamcast(&run).stderr).unwrap();
+    assert!(entry["level"] == "error" && entry["time"].is_string(), "{entry}");
+    assert!(entry["message"].as_str().unwrap().starts_with("absent.toml: cannot read"), "{entry}");
+
+    // systemd names the journal by its device and inode.
+    let journal = tempfile::NamedTempFile::new().unwrap();
+    let facts = journal.as_file().metadata().unwrap();
+    let mut command = Command::new(env!("CARGO_BIN_EXE_roamcast"));
+    command.args(&run[..3]).env("JOURNAL_STREAM", format!("{}:{}", facts.dev(), facts.ino()));
+    assert!(text(&command.output().unwrap().stderr).starts_with("roamcast: absent.toml"));
+    command.stderr(journal.reopen().unwrap()).status().unwrap();
+    assert!(fs::read_to_string(&journal).unwrap().starts_with("<3>absent.toml"));
 }

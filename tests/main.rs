@@ -45,6 +45,7 @@ mod batches;
 mod colocated;
 mod datagrams;
 mod demo;
+mod doctor;
 mod duplication;
 mod floods;
 mod interfaces;

@@ -5,6 +5,10 @@ mod approaches;
 mod bench;
 mod decode;
 mod demo;
+mod doctor;
+mod home_links;
+mod logging;
+mod manuals;
 mod plot;
 mod show;
 mod sim;
@@ -15,7 +19,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::Result;
-use clap::Parser;
+use clap::{CommandFactory, Parser};
 use roamcast_config::{self as config, Config};
 
 /// Keeps IP multicast flowing to and from hosts that roam between subnets
@@ -30,6 +34,9 @@ enum Command {
         /// The configuration file
         #[arg(short, long, value_name = "FILE")]
         config: PathBuf,
+        /// How log entries are written
+        #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
+        log_format: logging::Format,
     },
     /// Have a running daemon apply its file anew; a bad one changes nothing
     Reload(show::Daemon),
@@ -51,6 +58,12 @@ enum Command {
     Decode(decode::Arguments),
     /// Print a new random key for the configuration
     Keygen,
+    /// Check the kernel, privileges, interfaces, sysctls, clock and peers, and name a remedy for each fault
+    ///
+    /// It changes nothing, works beside a running daemon, and exits with 1 if a check fails.
+    Doctor(doctor::Arguments),
+    /// Write the manual pages and the completions for bash, zsh and fish
+    Manuals(manuals::Arguments),
     /// Watch nodes roam under a live stream, with real daemons in network namespaces; needs root
     Demo(demo::Arguments),
     /// Measure the dataplane beside the kernel's VXLAN and bare XDP, in network namespaces; needs root
@@ -65,15 +78,14 @@ fn main() -> ExitCode {
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }
-    let _ = writeln!(io::stderr(), "roamcast: {error:#}");
+    logging::fatal(format_args!("{error:#}"));
     if roamcast_lab::wait::is_interrupted() { ExitCode::from(130) } else { ExitCode::FAILURE }
 }
 
 fn run(command: Command, out: &mut impl Write) -> Result<()> {
     match command {
-        Command::Run { config } => {
-            let filter = env_logger::Env::default().default_filter_or("info,aya=error,netlink_packet_route=error");
-            env_logger::Builder::from_env(filter).format_timestamp_millis().format_target(false).init();
+        Command::Run { config, log_format } => {
+            logging::start(log_format);
             roamcast_daemon::run(&config)
         }
         Command::Reload(daemon) => {
@@ -84,12 +96,18 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
             let found = roamcast_daemon::clean_up(&Config::load(&config)?)?;
             Ok(writeln!(out, "{}", if found { "removed what was left" } else { "nothing was left" })?)
         }
-        Command::Check { config } => {
-            Ok(writeln!(out, "{}: valid: {}", config.display(), Config::load(&config)?.summary())?)
+        Command::Check { config: path } => {
+            let config = Config::load(&path)?;
+            if let Some(warning) = home_links::warning(&path, &config) {
+                writeln!(io::stderr(), "roamcast: warning: {warning}")?;
+            }
+            Ok(writeln!(out, "{}: valid: {}", path.display(), config.summary())?)
         }
         Command::Decode(arguments) => decode::run(&arguments, out),
         Command::Show(arguments) => show::run(&arguments, out),
         Command::Keygen => Ok(writeln!(out, "{}", config::generate_key()?)?),
+        Command::Doctor(arguments) => doctor::run(&arguments, out),
+        Command::Manuals(arguments) => manuals::run(&arguments, &Command::command()),
         Command::Bench(arguments) => bench::run(&arguments, out),
         Command::Sim(arguments) => sim::run(&arguments, out),
         Command::Demo(arguments) => demo::run(&arguments, out),

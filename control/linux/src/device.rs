@@ -63,7 +63,7 @@ pub fn transmit_ring(name: &str) -> Option<u32> {
     ethtool(name, GET_RING_PARAMETERS, 0).ok().map(|[.., transmit]| transmit).filter(|slots| *slots > 0)
 }
 
-fn ethtool(name: &str, command: u32, argument: u32) -> io::Result<[u32; 9]> {
+pub(crate) fn ethtool(name: &str, command: u32, argument: u32) -> io::Result<[u32; 9]> {
     let mut words = [command, argument, 0, 0, 0, 0, 0, 0, 0];
     let mut request = request_for(name);
     request.ifr_ifru.ifru_data = words.as_mut_ptr().cast();

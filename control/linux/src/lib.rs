@@ -5,6 +5,7 @@
 pub mod bpf;
 pub mod bpffs;
 pub mod device;
+pub mod inspect;
 pub mod ip_socket;
 pub mod namespace;
 pub mod netlink;

@@ -5,6 +5,7 @@ use std::fs;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Capability(u8, &'static str);
 
+pub const NET_BIND_SERVICE: Capability = Capability(10, "CAP_NET_BIND_SERVICE");
 pub const NET_ADMIN: Capability = Capability(12, "CAP_NET_ADMIN");
 pub const NET_RAW: Capability = Capability(13, "CAP_NET_RAW");
 pub const SYS_ADMIN: Capability = Capability(21, "CAP_SYS_ADMIN");

@@ -1,0 +1,74 @@
+//! What several checks go by: the configuration, the interfaces, and any running daemon.
+
+use anyhow::{Context, Result, anyhow};
+use ipnet::IpNet;
+use roamcast_config::{Config, Role};
+use roamcast_daemon::observe::{self, Row, Topic};
+use roamcast_linux::netlink::{Link, Netlink, XdpFeatures, XdpProbe};
+use roamcast_protocol::config::AgentConfig;
+use roamcast_wire::Family;
+
+pub struct Survey {
+    pub config: Option<Config>,
+    pub links: Vec<Link>,
+    pub addresses: Vec<(u32, IpNet)>,
+    /// The running daemon's `show status`, or why there is none.
+    pub status: Result<Row>,
+    probe: XdpProbe,
+}
+
+impl Survey {
+    pub fn take(config: Option<Config>) -> Result<Self> {
+        let mut netlink = Netlink::open().context("cannot open netlink")?;
+        let mut survey = Self {
+            config,
+            links: netlink.links().context("cannot read the interfaces")?,
+            addresses: netlink.addresses().context("cannot read the addresses")?,
+            status: Err(anyhow!("no daemon is running")),
+            probe: XdpProbe::open().context("cannot open generic netlink")?,
+        };
+        // Without its tap here, a daemon that answers is another network namespace's.
+        if survey.config.as_ref().is_some_and(|config| survey.link(tap(config.family())).is_some()) {
+            survey.status = survey.ask(Topic::Status).and_then(|mut rows| rows.pop().context("the daemon is silent"));
+        }
+        Ok(survey)
+    }
+
+    pub fn ask(&self, topic: Topic) -> Result<Vec<Row>> {
+        let config = self.config.as_ref().context("no configuration is named")?;
+        observe::ask(&config.run_dir, Some(config.address()), topic)
+    }
+
+    pub fn agent(&self) -> Option<&AgentConfig> {
+        if let Role::Agent(agent) = &self.config.as_ref()?.role { Some(agent) } else { None }
+    }
+
+    pub fn is_node(&self) -> bool {
+        self.config.is_some() && self.agent().is_none()
+    }
+
+    pub fn family(&self) -> Option<Family> {
+        self.config.as_ref().map(Config::family)
+    }
+
+    /// The configured ones, or else all that could be.
+    pub fn interfaces(&self) -> Vec<&str> {
+        if let Some(config) = &self.config {
+            return config.interfaces.iter().map(String::as_str).collect();
+        }
+        let names = self.links.iter().filter(|link| link.mac.is_some()).map(|link| link.name.as_str());
+        names.filter(|name| ![Family::V4, Family::V6].map(tap).contains(name)).collect()
+    }
+
+    pub fn link(&self, name: &str) -> Option<&Link> {
+        self.links.iter().find(|link| link.name == name)
+    }
+
+    pub fn xdp_features(&self, link: &Link) -> Option<XdpFeatures> {
+        self.probe.features(link.ifindex)
+    }
+}
+
+pub fn tap(family: Family) -> &'static str {
+    family.pick("roamcast0", "roamcast6")
+}

@@ -1,5 +1,6 @@
-//! `cargo xtask test` and `soak`.
+//! `cargo xtask test`, `soak` and `package --check`.
 
+use std::path::Path;
 use std::process::Command;
 
 use anyhow::{Result, ensure};
@@ -30,6 +31,12 @@ pub fn soak(rounds: u32, seed: u64) -> Result<()> {
     setup::test_tools()?;
     let mut cargo = tests(&["--test", "scenarios", "soak::", "--", "--nocapture"]);
     shell::run(cargo.env("SOAK_ROUNDS", rounds.to_string()).env("SOAK_SEED", seed.to_string()))
+}
+
+/// Runs the package's scenario on this package, in place of one made of the development build.
+pub fn package(package: &Path) -> Result<()> {
+    setup::test_tools()?;
+    shell::run(tests(&["--test", "scenarios", "package::"]).env("ROAMCAST_PACKAGE", package))
 }
 
 fn tests(selection: &[&str]) -> Command {

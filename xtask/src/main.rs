@@ -3,6 +3,8 @@
 mod captures;
 mod checks;
 mod ebpf;
+mod package;
+mod prometheus;
 mod setup;
 mod shell;
 
@@ -46,6 +48,8 @@ enum Task {
         #[arg(long, default_value_t = 1)]
         seed: u64,
     },
+    /// Build the Debian package, and print its path
+    Package(package::Arguments),
     /// Check formatting, lints and the BPF object, and run all tests; needs root
     Test {
         /// Only run the kernel scenarios whose names contain this
@@ -64,6 +68,7 @@ fn main() -> Result<()> {
         Task::Demo { args } => run_roamcast("demo", &args),
         Task::Bench { args } => run_roamcast("bench", &args),
         Task::Soak { rounds, seed } => checks::soak(rounds, seed),
+        Task::Package(arguments) => package::run(&arguments),
         Task::Test { scenario } => checks::run(scenario.as_deref()),
     }
 }

@@ -8,12 +8,18 @@ use anyhow::{Context, Result, ensure};
 use crate::shell;
 
 /// Programs that the scenarios run, and their Debian packages.
-const TEST_TOOLS: [(&str, &str); 6] = [
+const TEST_TOOLS: [(&str, &str); 12] = [
     ("conntrack", "conntrack"),
+    ("dpkg-shlibdeps", "dpkg-dev"),
     ("ip", "iproute2"),
     ("iperf", "iperf"),
+    ("man", "man-db"),
     ("nft", "nftables"),
     ("ping", "iputils-ping"),
+    ("setpriv", "util-linux"),
+    ("strip", "binutils"),
+    ("sysctl", "procps"),
+    ("systemd-analyze", "systemd"),
     ("tshark", "tshark"),
 ];
 
@@ -35,6 +41,7 @@ pub fn test_tools() -> Result<()> {
             shell::run(shell::command("rustup").args(["component", "add", component]))?;
         }
     }
+    crate::prometheus::unpack(&tools_dir())?;
     let missing = TEST_TOOLS.iter().filter(|(program, _)| shell::find(program).is_none());
     install(&missing.map(|(_, package)| *package).collect::<Vec<_>>())
 }

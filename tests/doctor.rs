@@ -68,8 +68,9 @@ fn it_finds_each_fault_of_a_host_and_changes_nothing(site: &Site) -> Result<()> 
     assert!(report.row("clock", "time of day").is_object());
 
     let unprivileged =
-        Report::by(host.command("setpriv")?.args(["--bounding-set=-net_bind_service", BINARY]), &config)?;
+        Report::by(host.command("setpriv")?.args(["--bounding-set=-net_bind_service,-sys_admin", BINARY]), &config)?;
     assert_eq!(unprivileged.failures()[0]["detail"], "this process lacks CAP_NET_BIND_SERVICE");
+    assert_eq!([&report, &unprivileged].map(|report| &report.row("privileges", "pins")["status"]), ["ok", "warn"]);
 
     let stray = save(site, "stray.toml", &site.agent_config(1, "").replace("198.18.1.11", "198.18.7.11"))?;
     let line = 1 + fs::read_to_string(&stray)?.lines().position(|line| line.ends_with("11\"")).unwrap();

@@ -1,12 +1,14 @@
 //! The kernel, this process's privileges, and the clock.
 
+use std::path::Path;
 use std::{fs, io};
 
 use nix::errno::Errno;
 use nix::sys::utsname::uname;
 use nix::unistd::{AccessFlags, access};
-use roamcast_linux::privileges::{self, BPF, NET_ADMIN, NET_BIND_SERVICE, NET_RAW, PERFMON};
-use roamcast_linux::{device, inspect};
+use roamcast_config::DEFAULT_RUN_DIR;
+use roamcast_linux::privileges::{self, BPF, NET_ADMIN, NET_BIND_SERVICE, NET_RAW, PERFMON, SYS_ADMIN};
+use roamcast_linux::{bpffs, device, inspect};
 use roamcast_wire::PORT;
 
 use super::finding::{Finding, Verdict};
@@ -21,6 +23,7 @@ pub fn check(survey: &Survey) -> Vec<Finding> {
         bpf().of("kernel", "bpf"),
         tun().of("kernel", TUN),
         capabilities(survey).of("privileges", "capabilities"),
+        pins(survey).of("privileges", "pins"),
         clock(inspect::is_clock_synchronised()).of("clock", "time of day"),
     ]
 }
@@ -69,6 +72,20 @@ fn capabilities(survey: &Survey) -> Verdict {
     }
     let detail = format!("this process lacks {}", missing.join(", "));
     Verdict::fail(detail, "run as root, or with those capabilities; roamcast.service grants them to the daemon")
+}
+
+fn pins(survey: &Survey) -> Verdict {
+    let place = survey.config.as_ref().map_or(Path::new(DEFAULT_RUN_DIR), |config| &config.run_dir).join("bpf");
+    if bpffs::is_mounted(&place) {
+        Verdict::ok(format!("{} is a BPF file system", place.display()))
+    } else if privileges::missing(&[SYS_ADMIN]).is_empty() {
+        Verdict::ok("this process may mount a BPF file system")
+    } else {
+        Verdict::warn(
+            "no BPF file system is mounted and CAP_SYS_ADMIN is lacking, so a restart interrupts forwarding",
+            format!("mount -t bpf bpf {}, and give it to the daemon's user, as roamcast.service does", place.display()),
+        )
+    }
 }
 
 fn clock(is_synchronised: io::Result<bool>) -> Verdict {

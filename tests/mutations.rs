@@ -41,15 +41,27 @@ fn outcome(mode: &'static str, family: Family) -> Result<(Vec<Vec<u8>>, [u64; RE
     let (capture, injector) =
         (Capture::arriving(&fixed, "eth0")?, Injector::on(&site.lab.switches, &agent.router.uplink.name)?);
     let (uplink, mut rng) = (mac(&agent.router.host, "eth0"), fastrand::Rng::with_seed(1));
+    let catch_up = |number: u32| {
+        let (mark, seen) = (format!("mark {number}"), capture.frames().len());
+        injector.multicast(&datagram(family, SOURCE, group(2), mark.as_bytes(), Shape::default()))?;
+        wait_until("the mark has arrived", || {
+            Ok(capture.frames()[seen..].iter().any(|frame| frame.bytes.ends_with(mark.as_bytes())))
+        })
+    };
     for number in 0..FRAMES {
         let datagram = |to: SocketAddrV4| datagram(family, SOURCE, to, &number.to_be_bytes(), Shape::default());
         let tunnelled =
             ip::encapsulate(twin(family, home.router.address), twin(family, agent.router.address), &datagram(GROUP));
         injector.packet(uplink, &mutate(tunnelled, 2, &mut rng))?;
         injector.packet(Mac::of_group(twin(family, *group(2).ip())), &mutate(datagram(group(2)), 1, &mut rng))?;
+        // So that no ring on the way can overflow.
+        if number % 50 == 49 {
+            catch_up(number)?;
+        }
     }
-    injector.multicast(&datagram(family, SOURCE, group(2), b"the end", Shape::default()))?;
-    wait_until("the last has arrived", || Ok(capture.frames().iter().any(|frame| frame.bytes.ends_with(b"the end"))))?;
+    // Some packets pass through the controller.
+    agent.daemon.status()?;
+    catch_up(FRAMES)?;
 
     let is_forwarded = |bytes: &&Vec<u8>| match family {
         Family::V4 => bytes.starts_with(&[1, 0, 0x5e, 1, 1]) && bytes[ETHERNET + 9] != 2,

@@ -7,6 +7,7 @@ mod package;
 mod prometheus;
 mod setup;
 mod shell;
+mod vm;
 
 use std::ffi::OsString;
 use std::os::unix::process::CommandExt;
@@ -54,6 +55,8 @@ enum Task {
     Test {
         /// Only run the kernel scenarios whose names contain this
         scenario: Option<String>,
+        #[command(flatten)]
+        vm: vm::Options,
     },
 }
 
@@ -67,9 +70,10 @@ fn main() -> Result<()> {
         Task::Captures { folder } => captures::compare(&folder),
         Task::Demo { args } => run_roamcast("demo", &args),
         Task::Bench { args } => run_roamcast("bench", &args),
+        Task::Test { scenario, vm } if vm.is_wanted => vm::run(&vm, scenario.as_deref()),
+        Task::Test { scenario, .. } => checks::run(scenario.as_deref()),
         Task::Soak { rounds, seed } => checks::soak(rounds, seed),
         Task::Package(arguments) => package::run(&arguments),
-        Task::Test { scenario } => checks::run(scenario.as_deref()),
     }
 }
 

@@ -115,13 +115,13 @@ fn tools_dir() -> PathBuf {
     shell::target_dir().join("tools")
 }
 
-fn is_installed(package: &str) -> bool {
+pub fn is_installed(package: &str) -> bool {
     let status =
         shell::output(shell::command("dpkg-query").args(["--show", "--showformat=${db:Status-Status}", package]));
     status.as_deref() == Some("installed")
 }
 
-fn install(packages: &[&str]) -> Result<()> {
+pub fn install(packages: &[&str]) -> Result<()> {
     if packages.is_empty() {
         return Ok(());
     }

@@ -1,0 +1,149 @@
+//! The machine's only file system: an initramfs of the tests, the programs that they run, and a kernel's modules.
+
+use std::fs;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+
+use super::software::{Kernel, PYTHON, Software};
+use super::suites::Suites;
+use crate::shell;
+
+const INIT: &str = include_str!("init.sh");
+
+const PROGRAMS: [&str; 18] = [
+    "/bin/cat",
+    "/bin/find",
+    "/bin/grep",
+    "/bin/ip",
+    "/bin/ls",
+    "/bin/mkdir",
+    "/bin/mount",
+    "/bin/ping",
+    "/bin/rm",
+    "/bin/sh",
+    "/bin/uname",
+    "/sbin/bridge",
+    "/sbin/modprobe",
+    "/sbin/tc",
+    "/usr/bin/tcpdump",
+    "/usr/sbin/conntrack",
+    "/usr/sbin/nft",
+    PYTHON,
+];
+
+/// The kernel loads them when it needs them, as it would on a router.
+const MODULES: [&str; 15] = [
+    "8021q",
+    "bridge",
+    "cls_bpf",
+    "crc32c_generic",
+    "ip6_tunnel",
+    "ipip",
+    "macvlan",
+    "nf_conntrack_netlink",
+    "nf_tables",
+    "nft_chain_nat",
+    "nft_nat",
+    "sch_ingress",
+    "tun",
+    "veth",
+    "vxlan",
+];
+
+struct Tree(PathBuf);
+
+pub fn pack(kernel: &Kernel, software: &Software, suites: &Suites) -> Result<PathBuf> {
+    let tree = Tree::new(super::dir().join("root"))?;
+    // The tests know the binary by its path on the host.
+    for program in PROGRAMS.iter().map(Path::new).chain(suites.programs()) {
+        tree.add_program(program, program)?;
+    }
+    tree.add_program(&software.pimd, Path::new("/sbin/pimd"))?;
+    tree.add_python(&software.pim_dm)?;
+    tree.add_modules(kernel)?;
+    fs::write(tree.0.join("suites"), suites.script())?;
+    fs::write(tree.0.join("init"), INIT)?;
+    fs::set_permissions(tree.0.join("init"), fs::Permissions::from_mode(0o755))?;
+
+    let archive = "find . | cpio --create --format=newc --owner=0:0 --quiet > ../initramfs";
+    shell::run(shell::command("sh").args(["-c", archive]).current_dir(&tree.0))?;
+    Ok(super::dir().join("initramfs"))
+}
+
+pub fn empty_dir(dir: &Path) -> Result<()> {
+    if dir.exists() {
+        fs::remove_dir_all(dir)?;
+    }
+    Ok(fs::create_dir_all(dir)?)
+}
+
+impl Tree {
+    fn new(root: PathBuf) -> Result<Self> {
+        empty_dir(&root)?;
+        for dir in ["dev", "etc", "proc", "run", "sys", "tmp", "var/log"] {
+            fs::create_dir_all(root.join(dir))?;
+        }
+        symlink("../run", root.join("var/run"))?;
+        for dir in ["bin", "lib", "lib64", "sbin"] {
+            fs::create_dir_all(root.join("usr").join(dir))?;
+            symlink(Path::new("usr").join(dir), root.join(dir))?;
+        }
+        Ok(Self(root))
+    }
+
+    /// `to` is a path in the machine.
+    fn add(&self, from: &Path, to: &Path) -> Result<()> {
+        let to = self.0.join(to.strip_prefix("/")?);
+        fs::create_dir_all(to.parent().unwrap_or(&self.0))?;
+        if !to.exists() {
+            fs::copy(from, &to).with_context(|| format!("cannot copy {}", from.display()))?;
+            // Python compiles a module again unless its time is the one on record.
+            fs::File::open(to)?.set_modified(from.metadata()?.modified()?)?;
+        }
+        Ok(())
+    }
+
+    /// With the shared libraries that it needs.
+    fn add_program(&self, from: &Path, to: &Path) -> Result<()> {
+        self.add(from, to)?;
+        let libraries = shell::output(shell::command("ldd").arg(from)).unwrap_or_default();
+        let paths = libraries.lines().filter_map(|line| line.split_whitespace().find(|word| word.starts_with('/')));
+        paths.map(Path::new).try_for_each(|library| self.add(library, library))
+    }
+
+    fn add_python(&self, packages: &Path) -> Result<()> {
+        let ask = "import os; print(os.path.dirname(os.__file__))";
+        let library = shell::output(shell::command(PYTHON).args(["-c", ask])).context("Python does not run")?;
+        self.add_packages(Path::new(&library), Path::new(&library))?;
+        self.add_packages(packages, Path::new("/usr/lib/python3/dist-packages"))
+    }
+
+    fn add_packages(&self, from: &Path, to: &Path) -> Result<()> {
+        for entry in fs::read_dir(from)? {
+            let name = entry?.file_name();
+            let (from, to) = (from.join(&name), to.join(&name));
+            match from.extension().and_then(|extension| extension.to_str()) {
+                None if from.is_dir() => self.add_packages(&from, &to)?,
+                Some("py" | "pyc") => self.add(&from, &to)?,
+                Some("so") => self.add_program(&from, &to)?,
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn add_modules(&self, kernel: &Kernel) -> Result<()> {
+        let mut modprobe = shell::command("/sbin/modprobe");
+        modprobe.args(["--all", "--show-depends", "--set-version", &kernel.release, "--dirname"]).arg(&kernel.root);
+        let needed = shell::output(modprobe.args(MODULES)).context("the kernel lacks one of the modules")?;
+        let modules = needed.lines().filter_map(|line| line.strip_prefix("insmod ")).map(|path| path.trim().into());
+        let indices = ["alias.bin", "builtin.bin", "dep.bin", "softdep"]
+            .map(|index| kernel.root.join(format!("lib/modules/{}/modules.{index}", kernel.release)));
+        for file in modules.chain(indices) {
+            self.add(&file, &Path::new("/").join(file.strip_prefix(&kernel.root)?))?;
+        }
+        Ok(())
+    }
+}

@@ -17,4 +17,5 @@ mod kernel_tunnels;
 mod network;
 mod pim_dm;
 mod pimd;
+mod qdiscs;
 mod vlans;

@@ -3,13 +3,13 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
 use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
 use aya::util::KernelVersion;
 use roamcast_linux::bpf;
-use roamcast_linux::netlink::Link;
+use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_wire::Family;
 
 use super::pins::Pins;
@@ -88,7 +88,13 @@ impl Hooks {
             let link = reused.map_or_else(|| program.attach(interface, direction), Ok)?;
             return self.keep(hook, program.take_link(link)?.try_into()?, is_new);
         }
-        // An existing qdisc is no fault, and any other shows below.
+        // It stands in the place of clsact, and would take the egress filter for another of its own.
+        ensure!(
+            !Netlink::open()?.has_qdisc(hook.0, "ingress")?,
+            "it has the qdisc `ingress`, and before Linux 6.6 roamcast needs `clsact` there, which takes the same \
+             filters; run `tc qdisc delete dev {interface} ingress` and add them again under `clsact`"
+        );
+        // An existing clsact is no fault, and any other shows below.
         let _ = tc::qdisc_add_clsact(interface);
         let (priority, handle) = (self.family.pick(114, 116), TcHandle::new(0, 1));
         let replaced =

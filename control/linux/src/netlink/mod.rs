@@ -4,6 +4,7 @@ mod address;
 mod link;
 mod monitor;
 mod own;
+mod qdisc;
 mod route;
 mod xdp;
 

@@ -18,4 +18,5 @@ mod network;
 mod pim_dm;
 mod pimd;
 mod qdiscs;
+mod veths;
 mod vlans;

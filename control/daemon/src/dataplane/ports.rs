@@ -250,11 +250,12 @@ impl Ports {
             log::info!("{} carries VLANs, and is served with TC from now on", link.name);
             device.no_xdp_in = Some("it carries VLANs, whose tags XDP may not see".to_owned());
         }
-        let transmits = self
-            .probe
-            .features(link.ifindex)
-            .map_or(link.kind != "veth" || self.insists_on_xdp, |features| features.transmit);
+        let features = self.probe.features(link.ifindex);
+        let transmits = features.map_or(link.kind != "veth" || self.insists_on_xdp, |features| features.transmit);
         let cannot_transmit = match link.kind.as_str() {
+            "veth" if features.is_none() => {
+                "before Linux 6.3 nothing tells whether its far end has GRO or XDP; if so, set dataplane.mode = \"xdp\""
+            }
             "veth" => "its far end has neither GRO nor XDP (`ethtool -K PEER gro on`)",
             _ => "its driver cannot transmit from XDP",
         };

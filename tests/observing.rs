@@ -26,10 +26,13 @@ fn the_metrics_count_what_was_sent(site: &Site) -> Result<()> {
     let (injector, to) =
         (crate::packets::Injector::on(&site.source, "eth0")?, crate::packets::mac(&home.router.host, "eth0"));
     wait_until("the tunnel is up", || Ok(row(&home.daemon, GROUP)?["outputs"] == json!(["198.18.0.2"])))?;
+    let flows = || [&home, &foreign].map(|agent| row(&agent.daemon, GROUP).unwrap()["flow"].clone());
+    assert_eq!(flows(), ["silent: the tree brings nothing", "silent: 198.18.0.1 sends nothing"]);
     for n in 0..10_u32 {
         injector.packet(to, &crate::packets::udp(SOURCE, GROUP, &n.to_be_bytes(), |_| {}))?;
     }
     wait_until("they have come", || Ok(receiver.arrivals().len() == 10))?;
+    assert_eq!(flows(), ["flowing"; 2]);
 
     let forwarded = format!("group_forwarded_packets_total{{group=\"239.1.1.1\",path=\"{}\"}} 10", site.mode);
     for (host, lines) in [

@@ -19,6 +19,8 @@ scenarios! {
     [(xdp, "xdp", V4)]
     so_it_is_under_every_strategy_and_with_two_interfaces,
     so_it_is_with_a_standby_and_under_pim,
+    so_it_is_where_pins_end_with_the_process,
+    cleanup_works_there_too,
     an_upgrade_with_other_maps_leaves_no_gap,
     a_node_in_a_udp_tunnel_keeps_its_port,
     a_replay_is_still_refused,
@@ -30,6 +32,9 @@ scenarios! {
 on_both_paths! {
     cleanup_removes_what_a_dead_daemon_left,
 }
+
+/// A peer that takes longer than `peer-timeout` to start is replaced, which is a failure and no restart.
+const PATIENT: &str = "peer-timeout = \"10s\"";
 
 /// Two providers, whose feeds are merged, and traffic of every kind in both directions.
 fn killing_each_role_loses_nothing(site: &Site) -> Result<()> {
@@ -77,7 +82,8 @@ fn assert_survive(daemons: &[&Daemon], flows: &[(&Receiver, &Stream)]) {
 fn so_it_is_under_every_strategy_and_with_two_interfaces(site: &Site) -> Result<()> {
     let strategies = ["bidirectional", "remote", "mma", "predictive", "locality"];
     let range = |(n, name)| format!("[[agent.range]]\ngroups = \"239.1.1.{n}\"\nstrategy = \"{name}\"\n");
-    let keys = format!("scoped-groups = [\"239.1.1.7\"]\n{}", (2..).zip(strategies).map(range).collect::<String>());
+    let keys =
+        format!("{PATIENT}\nscoped-groups = [\"239.1.1.7\"]\n{}", (2..).zip(strategies).map(range).collect::<String>());
     let ([home, first, second], node) = (agents(site, &keys), site.node(1, 10, 2, "home-scope = true")?);
     node.move_to(&home)?;
     let (receivers, neighbour) = (
@@ -106,13 +112,26 @@ fn so_it_is_under_every_strategy_and_with_two_interfaces(site: &Site) -> Result<
 }
 
 fn so_it_is_with_a_standby_and_under_pim(site: &Site) -> Result<()> {
-    let keys = format!("mom = {{ redundancy = \"standby\", standby-timeout = \"200ms\" }}\n{}", crate::pim::ROUTING);
+    let keys = format!(
+        "{PATIENT}\nmom = {{ redundancy = \"standby\", standby-timeout = \"200ms\" }}\n{}",
+        crate::pim::ROUTING
+    );
     let [home, other, foreign] = agents(site, &keys);
     let members = [Member::at(site, &home, 10, &foreign)?, Member::at(site, &other, 10, &foreign)?];
     let stream = Stream::start(&site.source, GROUP, 500)?;
     await_feeds(&foreign, &["198.18.0.1", "198.18.0.2 (standby)"])?;
     assert_survive(&[&home.daemon, &foreign.daemon], &members.each_ref().map(|member| (&member.receiver, &stream)));
     Ok(())
+}
+
+fn so_it_is_where_pins_end_with_the_process(site: &Site) -> Result<()> {
+    site.lab.use_fleeting_mounts();
+    killing_each_role_loses_nothing(site)
+}
+
+fn cleanup_works_there_too(site: &Site) -> Result<()> {
+    site.lab.use_fleeting_mounts();
+    cleanup_removes_what_a_dead_daemon_left(site)
 }
 
 fn an_upgrade_with_other_maps_leaves_no_gap(site: &Site) -> Result<()> {
@@ -136,7 +155,11 @@ fn an_upgrade_with_other_maps_leaves_no_gap(site: &Site) -> Result<()> {
 }
 
 fn pins(host: &Host, site: &Site) -> Result<String> {
-    let output = host.daemon_command("find")?.arg(site.lab.dir().join("run/bpf")).args(["-type", "f"]).output()?;
+    let output = host
+        .daemon_command("find")?
+        .arg(site.lab.dir().join("run/bpf"))
+        .args(["-mindepth", "2", "-type", "f"])
+        .output()?;
     Ok(String::from_utf8(output.stdout)?)
 }
 

@@ -47,26 +47,26 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use crate::frame::Frame;
 use crate::verdict::Stop;
 
-#[xdp]
-pub fn roamcast_xdp(ctx: XdpContext) -> u32 {
-    xdp_action(&ctx, xdp::ingress(&ctx))
-}
-
-/// Holds an interface's hook before `roamcast_xdp` is ready, and between one load of it and the next.
-#[xdp]
-pub fn roamcast_idle(_: XdpContext) -> u32 {
-    xdp_action::XDP_PASS
-}
-
-/// Runs for every frame that `roamcast_xdp` redirects, once per copy.
+/// Runs for every frame that the XDP program redirects, once per copy.
 #[xdp(map = "devmap")]
 pub fn roamcast_copy(ctx: XdpContext) -> u32 {
     xdp_action(&ctx, xdp::egress(&ctx))
 }
 
-/// Named by family, since both may be on one interface, and before TCX a filter is found by its name.
-macro_rules! classifiers {
-    ($ingress:ident, $egress:ident) => {
+/// Named by family, since both may be on one interface, and a program without a link is found by its name.
+macro_rules! programs {
+    ($xdp:ident, $idle:ident, $ingress:ident, $egress:ident) => {
+        #[xdp]
+        pub fn $xdp(ctx: XdpContext) -> u32 {
+            xdp_action(&ctx, xdp::ingress(&ctx))
+        }
+
+        /// Holds an interface's hook before that one is ready, and between one load of it and the next.
+        #[xdp]
+        pub fn $idle(_: XdpContext) -> u32 {
+            xdp_action::XDP_PASS
+        }
+
         #[classifier]
         pub fn $ingress(ctx: TcContext) -> i32 {
             tc_action(&ctx, tc::ingress(&ctx))
@@ -80,9 +80,9 @@ macro_rules! classifiers {
 }
 
 #[cfg(not(feature = "ipv6"))]
-classifiers!(roamcast_in, roamcast_out);
+programs!(roamcast_xdp, roamcast_idle, roamcast_in, roamcast_out);
 #[cfg(feature = "ipv6")]
-classifiers!(roamcast6_in, roamcast6_out);
+programs!(roamcast6_xdp, roamcast6_idle, roamcast6_in, roamcast6_out);
 
 #[inline(always)]
 fn xdp_action(ctx: &XdpContext, outcome: Result<u32, Stop>) -> u32 {

@@ -5,13 +5,14 @@ use std::fs;
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, OnceLock, PoisonError};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use nix::mount::{MsFlags, mount};
 use nix::sched::{CloneFlags, unshare};
+use roamcast_linux::bpffs;
 use roamcast_linux::device::{self, Offload};
 use roamcast_linux::namespace::Namespace;
 use roamcast_linux::netlink::{Link, LinkChange, Netlink, NewLink, Route};
@@ -30,6 +31,7 @@ pub struct Lab {
     /// Indices are unique across the lab: the kernel delays news of a veth whose two ends have the same.
     next_index: AtomicU32,
     queues: AtomicU32,
+    keeps_pins: AtomicBool,
     dir: TempDir,
 }
 
@@ -41,6 +43,8 @@ pub struct Host {
     namespace: Arc<Namespace>,
     /// For its daemons, whose pins then go with the host.
     mounts: Arc<OnceLock<Namespace>>,
+    /// Where their BPF file system is. Without one, each has mounts that end with it, as under `ip netns exec`.
+    pins: Option<PathBuf>,
     netlink: Arc<Mutex<Netlink>>,
 }
 
@@ -82,6 +86,7 @@ impl Lab {
             switches: Host::new("switches")?,
             next_index: AtomicU32::new(100),
             queues: AtomicU32::new(1),
+            keeps_pins: AtomicBool::new(true),
             dir,
         })
     }
@@ -93,7 +98,8 @@ impl Lab {
 
     /// A host of the lab's family.
     pub fn host(&self, name: &str) -> Result<Host> {
-        let host = Host { family: self.family, ..Host::new(name)? };
+        let pins = self.keeps_pins.load(Ordering::Relaxed).then(|| self.dir().join("run/bpf"));
+        let host = Host { family: self.family, pins, ..Host::new(name)? };
         if self.family == Family::V6 {
             // Its addresses are there at once, and are only those that it is given.
             for setting in ["disable_ipv6", "accept_dad", "accept_ra"] {
@@ -176,6 +182,11 @@ impl Lab {
         self.queues.store(2, Ordering::Relaxed);
     }
 
+    /// The daemons of hosts made from now on run as under `ip netns exec`.
+    pub fn use_fleeting_mounts(&self) {
+        self.keeps_pins.store(false, Ordering::Relaxed);
+    }
+
     fn set_in_sysfs(&self, host: &Host, interface: &str, settings: &[(String, String)]) -> Result<()> {
         let sysfs = tempfile::tempdir_in(self.dir())?;
         host.enter(|| {
@@ -205,6 +216,7 @@ impl Host {
             family: Family::V4,
             namespace: Arc::new(namespace),
             mounts: Arc::default(),
+            pins: None,
             netlink: Arc::new(Mutex::new(netlink)),
         };
         // A new namespace inherits the machine's IPv4 settings.
@@ -230,15 +242,14 @@ impl Host {
 
     /// The same, with the mounts that its daemons see. It starts in `/`.
     pub fn daemon_command(&self, program: impl AsRef<OsStr>) -> Result<Command> {
-        let mounts = match self.mounts.get() {
-            Some(mounts) => mounts,
-            None => Namespace::for_mounts()
-                .map(|new| self.mounts.get_or_init(|| new))
-                .context("cannot make a mount namespace")?,
-        };
         let mut command = self.command(program)?;
-        mounts.confine(&mut command)?;
-        Ok(command)
+        let confined = match (self.mounts.get(), &self.pins) {
+            (Some(mounts), _) => mounts.confine(&mut command),
+            (None, Some(pins)) => Namespace::for_mounts(|| fs::create_dir_all(pins).and_then(|()| bpffs::mount(pins)))
+                .and_then(|new| self.mounts.get_or_init(|| new).confine(&mut command)),
+            (None, None) => Namespace::for_mounts(|| Ok(())).and_then(|fleeting| fleeting.confine(&mut command)),
+        };
+        confined.context("cannot make a mount namespace").map(|()| command)
     }
 
     pub fn netlink(&self) -> MutexGuard<'_, Netlink> {

@@ -12,7 +12,11 @@ use nix::libc;
 const MAP_LOOKUP_ELEM: libc::c_int = 1;
 const MAP_UPDATE_ELEM: libc::c_int = 2;
 const OBJ_GET: libc::c_int = 7;
+const PROG_ATTACH: libc::c_int = 8;
+const PROG_DETACH: libc::c_int = 9;
 const LINK_DETACH: libc::c_int = 34;
+const TCX_INGRESS: u32 = 46;
+const REPLACE: u32 = 4;
 
 #[repr(C)]
 struct ElementAttributes {
@@ -45,6 +49,17 @@ pub fn detach_pinned_link(pin: &Path) -> io::Result<()> {
     let attributes = link.as_raw_fd();
     // SAFETY: the attributes are one descriptor.
     crate::check(unsafe { libc::syscall(libc::SYS_bpf, LINK_DETACH, &raw const attributes, size_of::<u32>()) })
+        .map(drop)
+}
+
+/// Adds, replaces or removes a TCX program, with no link.
+pub fn set_tcx(ifindex: u32, egress: bool, old: Option<BorrowedFd<'_>>, new: Option<BorrowedFd<'_>>) -> io::Result<()> {
+    let number = |program: Option<BorrowedFd<'_>>| program.map_or(0, |program| program.as_raw_fd().cast_unsigned());
+    let (command, replaced) = if new.is_some() { (PROG_ATTACH, old) } else { (PROG_DETACH, None) };
+    let flags = if replaced.is_some() { REPLACE } else { 0 };
+    let attributes = [ifindex, number(new.or(old)), TCX_INGRESS + u32::from(egress), flags, number(replaced)];
+    // SAFETY: the attributes are these five integers.
+    crate::check(unsafe { libc::syscall(libc::SYS_bpf, command, &raw const attributes, size_of_val(&attributes)) })
         .map(drop)
 }
 

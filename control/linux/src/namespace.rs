@@ -24,11 +24,12 @@ impl Namespace {
         })
     }
 
-    /// A mount namespace, whose new mounts no other sees. It is for [`Namespace::confine`] alone.
-    pub fn for_mounts() -> io::Result<Self> {
+    /// A mount namespace, whose new mounts, as those of `set_up`, no other sees. It is for [`Namespace::confine`] alone.
+    pub fn for_mounts(set_up: impl FnOnce() -> io::Result<()> + Send) -> io::Result<Self> {
         on_thread(|| {
             unshare(CloneFlags::CLONE_NEWNS)?;
             mount(None::<&str>, "/", None::<&str>, MsFlags::MS_REC | MsFlags::MS_PRIVATE, None::<&str>)?;
+            set_up()?;
             Ok(Self(File::open("/proc/thread-self/ns/mnt")?.into()))
         })
     }
@@ -72,4 +73,10 @@ pub fn current_id() -> io::Result<u64> {
 
 fn on_thread<T: Send>(task: impl FnOnce() -> T + Send) -> T {
     std::thread::scope(|scope| scope.spawn(task).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+}
+
+/// Whether this process sees the first process's mounts, and is not that one. Otherwise its own may end with it.
+pub fn shares_lasting_mounts() -> bool {
+    let [own, first] = ["self", "1"].map(|process| fs::read_link(format!("/proc/{process}/ns/mnt")).ok());
+    std::process::id() != 1 && own.is_some() && own == first
 }

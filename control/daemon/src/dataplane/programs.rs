@@ -15,14 +15,13 @@ use roamcast_wire::{Family, Mac};
 use super::sources::MAX_DECLINED;
 use super::{fanouts, groups, standby};
 use crate::config::{Config, Mode, Role};
-use crate::footprint::{Footprint, Hook, Hooks, Pins, Point};
+use crate::footprint::{Footprint, Hook, Hooks, Pins, Point, idle_program};
 use crate::network::Network;
 
 // Built by `cargo xtask build-ebpf`.
 static IPV4: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast.bpf.o");
 static IPV6: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast6.bpf.o");
 
-const IDLE: &str = "roamcast_idle";
 const COPY: &str = "roamcast_copy";
 const SIGHTINGS_PER_BUCKET: u32 = 5;
 
@@ -98,7 +97,7 @@ impl Programs {
         for point in [Point::Ingress, Point::Egress] {
             programs.classifier(point)?.load().with_context(|| refusal(point.program(family)))?;
         }
-        for name in [Point::Xdp.program(family), COPY, IDLE].into_iter().filter(|_| uses_xdp(config)) {
+        for name in [Point::Xdp.program(family), COPY, idle_program(family)].into_iter().filter(|_| uses_xdp(config)) {
             programs.xdp(name)?.load().with_context(|| refusal(name))?;
         }
         Ok(programs)
@@ -124,7 +123,7 @@ impl Programs {
     /// Takes an interface's XDP hook, unless it is roamcast's already. That tells whether the driver has one.
     pub fn reserve_xdp(&mut self, ifindex: u32, hooks: &mut Hooks) -> Result<()> {
         if !hooks.has((ifindex, Point::Xdp)) {
-            hooks.put_xdp(ifindex, self.xdp(IDLE)?)?;
+            hooks.put_xdp(ifindex, self.xdp(idle_program(self.family))?)?;
             self.idling.insert(ifindex);
         }
         Ok(())
@@ -152,7 +151,7 @@ impl Programs {
         // predecessor's program and this one. TC does the work in between.
         let busy: Vec<u32> = xdp.iter().map(|hook| hook.0).filter(|ifindex| !self.idling.remove(ifindex)).collect();
         for ifindex in &busy {
-            note((*ifindex, Point::Xdp), hooks.put_xdp(*ifindex, self.xdp(IDLE)?));
+            note((*ifindex, Point::Xdp), hooks.put_xdp(*ifindex, self.xdp(idle_program(self.family))?));
         }
         if !busy.is_empty() {
             std::thread::sleep(LONGEST_POLL);

@@ -2,6 +2,7 @@
 
 mod actions;
 mod filter;
+mod herald;
 mod home_interface;
 mod inputs;
 mod interfaces;
@@ -25,6 +26,7 @@ use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, sleep_until};
 
+use self::herald::Herald;
 use self::home_interface::HomeInterface;
 use self::inputs::Input;
 use self::interfaces::Known;
@@ -139,7 +141,9 @@ impl Driver {
         let mut network = Network::open(config.family()).context("cannot read the interfaces")?;
         let port = sockets.udp.port()?;
         footprint.note_port(port);
-        let mut dataplane = Dataplane::load(&config, &footprint, port, &mut network)?;
+        let herald = is_inherited.then(|| Herald::new(&config, &network));
+        let mut load = || Dataplane::load(&config, &footprint, port, &mut network);
+        let mut dataplane = if let Some(herald) = herald { herald.during(&sockets.frames, load) } else { load() }?;
         // A successor serves what it can, as its predecessor did, and reports the rest.
         dataplane
             .follow_links(&mut footprint.hooks, &mut network)

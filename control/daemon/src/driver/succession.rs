@@ -13,6 +13,7 @@ use roamcast_protocol::memory::Legacy;
 use roamcast_protocol::node::Node;
 use roamcast_protocol::{Machine, Now, journal};
 
+use super::herald::Herald;
 use super::inputs::Input;
 use super::{Driver, now};
 use crate::config::{Config, Role};
@@ -64,6 +65,7 @@ impl Driver {
         let is_due = |waiting: &mut Succession| waiting.routes.way_out.is_some() || Instant::now() >= waiting.until;
         let Some(Succession { routes, .. }) = self.succession.take_if(is_due) else { return };
         self.dataplane.activate(&self.footprint.hooks);
+        self.footprint.note_maps();
         self.follow_interfaces();
         if self.home.is_some() {
             self.set_routes(routes);
@@ -103,7 +105,8 @@ impl Driver {
             ensure!(is_kept, "{}: {what} has changed, which takes a restart", self.file.display());
         }
         let port = self.sockets.udp.port()?;
-        let mut dataplane = Dataplane::load(&config, &self.footprint, port, &mut self.network)?;
+        let mut dataplane = Herald::new(&self.config, &self.network)
+            .during(&self.sockets.frames, || Dataplane::load(&config, &self.footprint, port, &mut self.network))?;
         // An interface that is in trouble already does not stand in the way of other changes.
         let is_new = |error: &anyhow::Error| self.link_failure != Some(format!("{error:#}"));
         dataplane

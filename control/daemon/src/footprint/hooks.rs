@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
+use std::os::fd::AsFd;
 
 use anyhow::{Result, ensure};
 use aya::programs::links::{FdLink, PinnedLink};
@@ -12,6 +13,7 @@ use roamcast_linux::bpf;
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_wire::Family;
 
+use super::direct;
 use super::pins::Pins;
 
 pub(crate) struct Hooks {
@@ -21,6 +23,8 @@ pub(crate) struct Hooks {
     /// Since 6.6. Before, TC has filters instead of links, which last without a pin.
     has_tcx: bool,
     links: BTreeMap<Hook, FdLink>,
+    /// Where programs are attached without links, if that is how it is done.
+    direct: Option<BTreeSet<Hook>>,
     /// The interfaces that may have such filters.
     filtered: BTreeSet<u32>,
 }
@@ -38,23 +42,23 @@ pub(crate) enum Point {
 impl Point {
     const NAMES: [(&str, Self); 3] = [("ingress", Self::Ingress), ("egress", Self::Egress), ("xdp", Self::Xdp)];
 
-    /// The program for it. TC's are named by family, since a filter is found by its name.
+    /// The program for it.
     pub fn program(self, family: Family) -> &'static str {
         match self {
             Self::Ingress => family.pick("roamcast_in", "roamcast6_in"),
             Self::Egress => family.pick("roamcast_out", "roamcast6_out"),
-            Self::Xdp => "roamcast_xdp",
+            Self::Xdp => family.pick("roamcast_xdp", "roamcast6_xdp"),
         }
     }
 
-    fn direction(self) -> TcAttachType {
+    pub(super) fn direction(self) -> TcAttachType {
         if self == Self::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
     }
 }
 
 impl Hooks {
     /// Adopts what a predecessor has left on any of the `interfaces`.
-    pub(super) fn open(pins: Option<Pins>, family: Family, interfaces: &[Link]) -> Self {
+    pub(super) fn open(pins: Option<Pins>, family: Family, interfaces: &[Link], is_direct: bool) -> Self {
         let adopt = |name: &String| {
             let (ifindex, point) = name.split_once('-')?;
             let (_, point) = Point::NAMES.into_iter().find(|(known, _)| *known == point)?;
@@ -63,16 +67,22 @@ impl Hooks {
         let links = pins.as_ref().map(Pins::names).unwrap_or_default().iter().filter_map(adopt).collect();
         let has_tcx = KernelVersion::current().map_or(true, |version| version >= KernelVersion::new(6, 6, 0));
         let filtered = interfaces.iter().map(|link| link.ifindex).filter(|_| !has_tcx).collect();
-        Self { pins, family, has_tcx, links, filtered }
+        let all = interfaces.iter().flat_map(|link| Point::NAMES.map(|(_, point)| (link, point)));
+        let own = all.filter(|(link, point)| direct::find(link, *point, family).is_some());
+        let direct = is_direct.then(|| own.map(|(link, point)| (link.ifindex, point)).collect());
+        Self { pins, family, has_tcx, links, direct, filtered }
     }
 
     pub fn has(&self, hook: Hook) -> bool {
-        self.links.contains_key(&hook)
+        self.links.contains_key(&hook) || self.direct.as_ref().is_some_and(|direct| direct.contains(&hook))
     }
 
     /// In the driver only: generic XDP is slower than TC, and its copies of a broadcast share one buffer.
     pub fn put_xdp(&mut self, ifindex: u32, program: &mut Xdp) -> Result<()> {
         let hook = (ifindex, Point::Xdp);
+        if let Some(attached) = &mut self.direct {
+            return direct::set(hook, self.family, Some(program.fd()?.as_fd())).map(|()| _ = attached.insert(hook));
+        }
         // A link whose device has gone takes no program, even if another device has its index now.
         let reused = self.links.remove(&hook).and_then(|link| program.attach_to_link(link.try_into().ok()?).ok());
         let is_new = reused.is_none();
@@ -82,6 +92,9 @@ impl Hooks {
 
     pub fn put_tc(&mut self, hook: Hook, interface: &str, program: &mut SchedClassifier) -> Result<()> {
         let direction = hook.1.direction();
+        if let Some(attached) = self.direct.as_mut().filter(|_| self.has_tcx) {
+            return direct::set(hook, self.family, Some(program.fd()?.as_fd())).map(|()| _ = attached.insert(hook));
+        }
         if self.has_tcx {
             let reused = self.links.remove(&hook).and_then(|link| program.attach_to_link(link.try_into().ok()?).ok());
             let is_new = reused.is_none();
@@ -115,6 +128,9 @@ impl Hooks {
                 let _ = bpf::detach_pinned_link(&pin).and(fs::remove_file(&pin));
             }
         }
+        for hook in self.direct.iter_mut().flat_map(|attached| attached.extract_if(.., |hook| !wanted.contains(hook))) {
+            let _ = direct::set(hook, self.family, None);
+        }
         let unwanted = self.filtered.extract_if(.., |ifindex| !wanted.contains(&(*ifindex, Point::Ingress)));
         for interface in unwanted.filter_map(name) {
             for point in [Point::Ingress, Point::Egress] {
@@ -131,6 +147,10 @@ impl Hooks {
         self.links.insert(hook, link);
         Ok(())
     }
+}
+
+pub(crate) fn idle_program(family: Family) -> &'static str {
+    family.pick("roamcast_idle", "roamcast6_idle")
 }
 
 fn pin_name((ifindex, point): Hook) -> String {

@@ -2,6 +2,7 @@
 //!
 //! Whoever has the tap open owns it all: one daemon for each family in a network namespace.
 
+mod direct;
 mod hooks;
 mod pins;
 mod tap;
@@ -19,7 +20,7 @@ use roamcast_linux::{device, namespace};
 use roamcast_wire::{Family, Mac};
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::hooks::{Hook, Hooks, Point};
+pub(crate) use self::hooks::{Hook, Hooks, Point, idle_program};
 pub(crate) use self::pins::Pins;
 pub(crate) use self::tap::Tap;
 use crate::config::Config;
@@ -52,6 +53,10 @@ struct Notes {
     filters: BTreeSet<Filter>,
     /// The settings that it has changed, and their values before.
     sysctls: BTreeMap<String, String>,
+    /// The pins may not last, so the programs are attached without links.
+    is_direct: bool,
+    /// For that case, the ids of the pinned maps.
+    maps: BTreeMap<String, u32>,
 }
 
 /// Removes what a daemon of this configuration's family has left in this network namespace. False if nothing was.
@@ -96,6 +101,13 @@ impl Footprint {
         self.save();
     }
 
+    pub fn note_maps(&mut self) {
+        if let Some(pins) = self.hooks.pins.as_ref().filter(|_| self.notes.is_direct) {
+            self.notes.maps = pins.maps();
+            self.save();
+        }
+    }
+
     /// `path` is below `/proc/sys/net`.
     pub fn set_sysctl(&mut self, path: &str, value: &str) -> io::Result<()> {
         let Some(old) = device::sysctl(path).filter(|old| old != value) else { return Ok(()) };
@@ -137,10 +149,14 @@ impl Footprint {
                 run_dir.display()
             );
         });
-        let hooks = Hooks::open(pins.ok(), family, &Netlink::open()?.links()?);
         let notes_path = run_dir.join(format!("{name}.json"));
-        let notes: Notes = serde_json::from_slice(&fs::read(&notes_path).unwrap_or_default()).unwrap_or_default();
+        let mut notes: Notes = serde_json::from_slice(&fs::read(&notes_path).unwrap_or_default()).unwrap_or_default();
         let is_inherited = tap.is_old && notes.address == Some(config.address());
+        if notes.address.is_none() {
+            notes.is_direct = pins.as_ref().is_ok_and(Pins::may_end_with_process);
+        }
+        pins.iter().filter(|_| is_inherited).for_each(|pins| pins.recover(&notes.maps));
+        let hooks = Hooks::open(pins.ok(), family, &Netlink::open()?.links()?, notes.is_direct);
         Ok(Self { tap, hooks, is_inherited, stays: true, family, notes, notes_path })
     }
 

@@ -1,10 +1,12 @@
 //! A daemon's folder in the BPF file system at `run-dir/bpf`.
 
+use std::collections::BTreeMap;
 use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
 
-use roamcast_linux::bpffs;
+use aya::maps::{MapData, MapInfo};
+use roamcast_linux::{bpffs, namespace};
 
 /// A folder in a file system that roamcast has mounted, and so may unmount.
 const OWN_MOUNT: &str = "mounted-by-roamcast";
@@ -26,6 +28,22 @@ impl Pins {
         let folder = root.join(name);
         fs::create_dir_all(&folder)?;
         Ok(Self { run_dir: run_dir.to_owned(), folder })
+    }
+
+    /// Whether the mount is roamcast's own, in a mount namespace such as that of `ip netns exec`.
+    pub fn may_end_with_process(&self) -> bool {
+        self.run_dir.join("bpf").join(OWN_MOUNT).exists() && !namespace::shares_lasting_mounts()
+    }
+
+    /// The id of each map, by its pin's name.
+    pub fn maps(&self) -> BTreeMap<String, u32> {
+        let maps = self.names().into_iter().filter(|name| name.starts_with("map-"));
+        maps.filter_map(|name| MapInfo::from_pin(self.path(&name)).ok().map(|map| (name, map.id()))).collect()
+    }
+
+    /// Pins those of them again that a program has kept alive.
+    pub fn recover(&self, maps: &BTreeMap<String, u32>) {
+        maps.iter().for_each(|(name, id)| _ = MapData::from_id(*id).map(|map| map.pin(self.path(name))));
     }
 
     /// The file system allows no dot in a name.

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::net::IpAddr;
-use std::os::fd::{AsFd, AsRawFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage as Message;
@@ -170,6 +170,22 @@ impl Netlink {
 
     pub fn delete_link(&mut self, name: &str) -> io::Result<()> {
         self.request(Message::DelLink(named(name, 0))).map(drop)
+    }
+
+    /// Adds, replaces or removes a program in the driver's XDP hook, if `old` is what is there.
+    pub fn set_xdp(
+        &mut self,
+        ifindex: u32,
+        old: Option<BorrowedFd<'_>>,
+        new: Option<BorrowedFd<'_>>,
+    ) -> io::Result<()> {
+        const IN_DRIVER_AND_AS_EXPECTED: u32 = 4 | 16;
+        let [old, new] = [old, new].map(|program| program.map_or(-1, |program| program.as_raw_fd()));
+        let xdp =
+            vec![LinkXdp::Fd(new), LinkXdp::Flags(IN_DRIVER_AND_AS_EXPECTED), LinkXdp::ExpectedFd(old.cast_unsigned())];
+        let mut message = LinkMessage::default();
+        (message.header.index, message.attributes) = (ifindex, vec![LinkAttribute::Xdp(xdp)]);
+        self.request(Message::SetLink(message)).map(drop)
     }
 
     pub fn change_link(&mut self, name: &str, changes: &[LinkChange<'_>]) -> io::Result<()> {

@@ -1,0 +1,67 @@
+//! Advertises while new programs load. On a busy machine that takes long enough for nodes to give an agent up,
+//! although its old programs still serve them.
+
+use std::sync::{Arc, mpsc};
+use std::time::{Duration, Instant};
+
+use roamcast_linux::packet_socket::PacketSocket;
+use roamcast_protocol::agent::Agent;
+use roamcast_protocol::config::AgentConfig;
+use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Machine};
+use roamcast_wire::link::{Content, Frame, Packet, Payload};
+
+use super::now;
+use crate::config::{Config, Role};
+use crate::network::Network;
+
+const TURN: Duration = Duration::from_millis(100);
+
+pub(super) struct Herald {
+    /// A node has nothing to say.
+    config: Option<Arc<AgentConfig>>,
+    /// The index and state of each interface that is up.
+    interfaces: Vec<Option<(u32, InterfaceState)>>,
+}
+
+impl Herald {
+    pub fn new(config: &Config, network: &Network) -> Self {
+        let state = |name: &String| {
+            let link = network.link(name).filter(|link| link.running)?;
+            let addresses = network.addresses(link.ifindex);
+            Some((link.ifindex, InterfaceState { mac: link.mac?, addresses, has_gateway: false }))
+        };
+        let agent = if let Role::Agent(agent) = &config.role { Some(Arc::clone(agent)) } else { None };
+        Self { config: agent, interfaces: config.interfaces.iter().map(state).collect() }
+    }
+
+    pub fn during<T>(self, frames: &PacketSocket, work: impl FnOnce() -> T) -> T {
+        std::thread::scope(|scope| {
+            let (_working, done) = mpsc::channel::<()>();
+            // Without a thread the work is done all the same.
+            let _ = std::thread::Builder::new().spawn_scoped(scope, move || self.advertise(frames, &done));
+            work()
+        })
+    }
+
+    /// Of all that an agent with no memory would say, only the advertisements are sent.
+    fn advertise(self, frames: &PacketSocket, done: &mpsc::Receiver<()>) {
+        let (Some(config), started) = (self.config, Instant::now()) else { return };
+        let mut agent = Agent::new(config, now(started), 0);
+        for (id, known) in (0..).map(InterfaceId).zip(&self.interfaces) {
+            agent.handle(now(started), Event::Interface(id, known.clone().map(|(_, state)| state)));
+        }
+        loop {
+            for action in agent.poll(now(started)) {
+                if let Action::Frame(id, frame) = action
+                    && let Frame { content: Content::Ip(Packet { payload: Payload::Discovery(_), .. }), .. } = frame
+                    && let Some(Some((ifindex, _))) = self.interfaces.get(id.0)
+                {
+                    let _ = frames.send(*ifindex, &frame.emit());
+                }
+            }
+            if done.recv_timeout(TURN) != Err(mpsc::RecvTimeoutError::Timeout) {
+                return;
+            }
+        }
+    }
+}

@@ -10,6 +10,8 @@ use nix::libc;
 use roamcast_wire::Mac;
 use socket2::{Domain, Socket, Type};
 
+use crate::netlink::{LinkChange, Netlink};
+
 /// By the number of the ethtool command that reads it; the next number sets it.
 #[derive(Clone, Copy, Debug)]
 pub enum Offload {
@@ -40,13 +42,10 @@ pub fn set_multicast(name: &str, group: Option<Mac>, open: bool) -> io::Result<b
     let Some(group) = group else {
         control(libc::SIOCGIFFLAGS, &mut request)?;
         // SAFETY: the field that the kernel has just written.
-        let (old, all) = (unsafe { request.ifr_ifru.ifru_flags }, libc::IFF_ALLMULTI as libc::c_short);
-        request.ifr_ifru.ifru_flags = old ^ all;
-        return if (old & all != 0) == open {
-            Ok(false)
-        } else {
-            control(libc::SIOCSIFFLAGS, &mut request).map(|()| true)
-        };
+        let is_open = unsafe { request.ifr_ifru.ifru_flags } & libc::IFF_ALLMULTI as libc::c_short != 0;
+        // Not by ioctl, which writes all flags, and would undo another's bringing the link up meanwhile.
+        let change = || Netlink::open()?.change_link(name, &[LinkChange::AllMulticast(open)]).map(|()| true);
+        return if is_open == open { Ok(false) } else { change() };
     };
     let sa_data = std::array::from_fn(|index| group.0.get(index).map_or(0, |byte| *byte as libc::c_char));
     request.ifr_ifru.ifru_hwaddr = libc::sockaddr { sa_family: libc::AF_UNSPEC as u16, sa_data };

@@ -57,6 +57,7 @@ pub enum NewLink<'a> {
 pub enum LinkChange<'a> {
     Up(bool),
     NoArp,
+    AllMulticast(bool),
     Mtu(u32),
     Mac(Mac),
     /// With zero, it leaves its bridge.
@@ -198,6 +199,7 @@ impl Netlink {
             match *change {
                 LinkChange::Up(up) => flag(LinkFlags::Up, up),
                 LinkChange::NoArp => flag(LinkFlags::Noarp, true),
+                LinkChange::AllMulticast(on) => flag(LinkFlags::Allmulti, on),
                 LinkChange::Name(new) => {
                     message.header.index = self.link(name)?.ifindex;
                     message.attributes[0] = LinkAttribute::IfName(new.to_owned());

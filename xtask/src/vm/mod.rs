@@ -10,7 +10,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 
-use self::software::{Kernel, Series};
+use self::software::{Emulator, Kernel, Series};
 use crate::shell;
 
 /// Ends a machine that hangs.
@@ -34,12 +34,12 @@ pub struct Options {
 pub fn run(options: &Options, scenario: Option<&str>) -> Result<()> {
     ensure!(cfg!(target_arch = "x86_64"), "the machine runs this host's programs, so the host must be x86-64");
     fs::create_dir_all(dir())?;
-    let (software, suites) = (software::fetch()?, suites::build(scenario)?);
+    let (emulator, software, suites) = (Emulator::fetch()?, software::fetch()?, suites::build(scenario)?);
     let (mut failed, mut report) = (false, Vec::new());
     for series in Series::ALL.into_iter().filter(|series| options.kernel.is_none_or(|only| only == *series)) {
         let kernel = Kernel::fetch(series)?;
         let (image, started) = (image::pack(&kernel, &software, &suites)?, Instant::now());
-        let passed = boot(&kernel, &image)?;
+        let passed = boot(&emulator, &kernel, &image)?;
         let verdict = if passed { "passed" } else { "FAILED" };
         report.push(format!("Linux {}: {verdict} in {} s", kernel.release, started.elapsed().as_secs()));
         failed |= !passed;
@@ -50,11 +50,12 @@ pub fn run(options: &Options, scenario: Option<&str>) -> Result<()> {
 }
 
 /// Whether the machine ran to its end and said that all passed, which it does on its second serial port.
-fn boot(kernel: &Kernel, image: &Path) -> Result<bool> {
+fn boot(emulator: &Emulator, kernel: &Kernel, image: &Path) -> Result<bool> {
     let verdict = dir().join("verdict");
     fs::write(&verdict, "")?;
     let mut qemu = shell::command("timeout");
-    qemu.args(["--foreground", TIME_LIMIT, "qemu-system-x86_64", "-accel", "tcg", "-icount", CLOCK, "-m", "2G"]);
+    emulator.append_to(qemu.args(["--foreground", TIME_LIMIT]));
+    qemu.args(["-accel", "tcg", "-icount", CLOCK, "-m", "2G"]);
     qemu.args(["-smp", "2", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
     qemu.args(["-serial", "stdio", "-serial"]).arg(format!("file:{}", verdict.display()));
     qemu.arg("-kernel").arg(kernel.image()).arg("-initrd").arg(image);

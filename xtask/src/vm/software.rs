@@ -1,14 +1,16 @@
-//! Fetches the kernels and the routers. They are unpacked under `target/` and not installed, so no service starts.
+//! Fetches the emulator, the kernels and the routers. They are unpacked under `target/` and not installed, so no
+//! service starts, and no package that conflicts with them must go.
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 
 use anyhow::{Context, Result};
 
 use crate::{setup, shell};
 
 /// What the host needs to make and run the machine, and the programs that it lends to it.
-const PACKAGES: [&str; 11] = [
+const PACKAGES: [&str; 10] = [
     "conntrack",
     "cpio",
     "iproute2",
@@ -18,7 +20,6 @@ const PACKAGES: [&str; 11] = [
     "python3-dev",
     "python3-pip",
     "python3-wheel",
-    "qemu-system-x86",
     "tcpdump",
 ];
 
@@ -56,6 +57,9 @@ pub struct Software {
     pub pim_dm: PathBuf,
 }
 
+/// The folders of QEMU's program, its modules and its firmware.
+pub struct Emulator([PathBuf; 4]);
+
 impl Series {
     pub const ALL: [Self; 2] = [Self::V6_1, Self::V6_12];
 
@@ -90,14 +94,44 @@ impl Kernel {
     }
 }
 
+impl Emulator {
+    const PACKAGE: &str = "qemu-system-x86";
+
+    pub fn fetch() -> Result<Self> {
+        let [program, modules, data, bios] =
+            [Self::PACKAGE, "qemu-system-common", "qemu-system-data", "seabios"].map(unpacked);
+        let emulator = Self([program?, modules?, data?, bios?]);
+        let depends = shell::output(shell::command("apt-cache").args(["depends", Self::PACKAGE])).unwrap_or_default();
+        let needed = depends.lines().filter_map(|line| line.trim().strip_prefix("Depends: "));
+        install_missing(needed.filter(|package| package.starts_with("lib")))?;
+        Ok(emulator)
+    }
+
+    /// Makes a command, such as `timeout`, run it.
+    pub fn append_to(&self, command: &mut Command) {
+        let [program, modules, data, bios] = &self.0;
+        command.env("QEMU_MODULE_DIR", modules.join("usr/lib/x86_64-linux-gnu/qemu"));
+        command.arg(program.join("usr/bin/qemu-system-x86_64"));
+        command.arg("-L").arg(data.join("usr/share/qemu")).arg("-L").arg(bios.join("usr/share/seabios"));
+    }
+}
+
 pub fn fetch() -> Result<Software> {
-    setup::install(&PACKAGES.into_iter().filter(|package| !setup::is_installed(package)).collect::<Vec<_>>())?;
-    let pimd = cached("pimd", |root| update_lists().and_then(|()| unpack("pimd", root)))?;
+    install_missing(PACKAGES.into_iter())?;
+    let pimd = unpacked("pimd")?;
     let pim_dm = cached(&PIM_DM[0].replace("==", "-"), |root| {
         let mut pip = shell::command(PYTHON);
         shell::run(pip.args(["-m", "pip", "install", "--quiet", "--no-deps", "--target"]).arg(root).args(PIM_DM))
     })?;
     Ok(Software { pimd: pimd.join("usr/sbin/pimd"), pim_dm })
+}
+
+fn install_missing<'a>(packages: impl Iterator<Item = &'a str>) -> Result<()> {
+    setup::install(&packages.filter(|package| !setup::is_installed(package)).collect::<Vec<&str>>())
+}
+
+fn unpacked(package: &str) -> Result<PathBuf> {
+    cached(package, |root| update_lists().and_then(|()| unpack(package, root)))
 }
 
 /// A folder that gets its name only once it is complete.

@@ -26,7 +26,7 @@ pub(super) struct Hosts {
 struct Installed {
     value: Host,
     /// The hops that it holds.
-    hops: Vec<u32>,
+    hops: Box<[u32]>,
 }
 
 impl Hosts {
@@ -47,18 +47,16 @@ impl Hosts {
         ports: &Ports,
         network: &mut Network,
     ) -> Result<()> {
-        let mut new = Installed::default();
+        let mut held = Vec::new();
         let mut acquire = |hop: Option<Hop>| {
-            hop.map_or(Ok(abi::Hop::NONE), |hop| {
-                hops.acquire(hop, ports, network).inspect(|index| new.hops.push(*index))
-            })
+            hop.map_or(Ok(abi::Hop::NONE), |hop| hops.acquire(hop, ports, network).inspect(|index| held.push(*index)))
         };
         let written = value(route, &mut acquire).and_then(|value| self.write(address, value).map(|()| value));
         let Ok(value) = written else {
-            new.hops.into_iter().for_each(|hop| hops.release(hop));
+            held.into_iter().for_each(|hop| hops.release(hop));
             return written.map(drop);
         };
-        new.value = value;
+        let new = Installed { value, hops: held.into() };
         let old = if value == Host::default() { self.hosts.remove(&address) } else { self.hosts.insert(address, new) };
         let old = old.unwrap_or_default();
         old.hops.into_iter().for_each(|hop| hops.release(hop));

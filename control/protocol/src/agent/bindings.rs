@@ -32,7 +32,8 @@ const TUNNEL_QUERIER: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0
 
 #[derive(Default)]
 pub(super) struct Bindings {
-    nodes: BTreeMap<IpAddr, Away>,
+    /// Boxed, since about half of a map's places stay empty.
+    nodes: BTreeMap<IpAddr, Box<Away>>,
     /// Announcements still to send: the link, the address's owner, and how many.
     announcements: BTreeMap<IpAddr, (InterfaceId, Option<Mac>, u8)>,
     /// The IPv6 nodes that may tunnel MLD, by care-of address. Its own source address says nothing.
@@ -94,7 +95,7 @@ impl Bindings {
             new.reports_from = old.reports_from;
             (new.interests, new.querier) = (old.interests, old.querier.filter(|_| new.groups.is_none()));
         }
-        self.nodes.insert(node, new);
+        self.nodes.insert(node, new.into());
         self.settle(shared, node);
         tell_of_move(shared, node, request.id, &left, next);
         true
@@ -156,7 +157,7 @@ impl Bindings {
             away.groups.iter_mut().for_each(|groups| groups.retain(|(group, _)| shared.groups.contains(*group)));
             shared.cx.reject(Rejection::TableFull, format_args!("{node} has too many groups; see limits.groups"));
         }
-        self.nodes.insert(node, away);
+        self.nodes.insert(node, away.into());
         if let Some(groups) = reported {
             self.hear(shared, node, report(groups));
         }

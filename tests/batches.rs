@@ -33,8 +33,6 @@ struct Endpoints {
 
 impl Endpoints {
     fn new(site: &Site, agent: &Agent) -> Result<Self> {
-        // A NIC has a queue behind its ring, for what TC sends.
-        agent.router.host.netlink().add_queue("eth0", 4096)?;
         let host = Host::new("sink")?;
         site.lab.connect(&host, "eth0", &format!("{SINK}/24"), &site.backbone)?;
         agent.router.host.add_route("198.19.0.0/16", "eth0", Some(SINK))?;
@@ -79,6 +77,11 @@ impl Endpoints {
     }
 }
 
+/// A NIC has one behind its ring, for what TC sends at once.
+fn add_queue(agent: &Agent) -> Result<()> {
+    Ok(agent.router.host.netlink().add_queue("eth0", 4096)?)
+}
+
 fn endpoint(n: u16) -> Ipv4Addr {
     Ipv4Addr::from_bits(Ipv4Addr::new(198, 19, 0, 0).to_bits() + u32::from(n))
 }
@@ -109,6 +112,7 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
     const ROUNDS: u32 = 3000;
     let [agent, other] = [site.agent(1, FAR_PEERS)?, site.agent(2, "")?];
     let endpoints = Endpoints::new(site, &agent)?;
+    add_queue(&agent)?;
     let subscribers = [(group(2), 1..=5), (group(3), 4..=6), (group(4), 7..=7)];
     for (group, numbers) in subscribers.clone() {
         numbers.clone().try_for_each(|n| endpoints.subscribe(endpoint(n), group))?;
@@ -221,6 +225,7 @@ fn a_group_has_more_than_a_thousand_outputs(site: &Site) -> Result<()> {
     const OUTPUTS: u16 = 1100;
     let agent = site.agent(1, FAR_PEERS)?;
     let endpoints = Endpoints::new(site, &agent)?;
+    add_queue(&agent)?;
     for n in 1..=OUTPUTS {
         endpoints.subscribe(endpoint(n), GROUP)?;
         if n % 100 == 0 {
@@ -237,26 +242,35 @@ fn a_group_has_more_than_a_thousand_outputs(site: &Site) -> Result<()> {
     Ok(())
 }
 
-/// One call sends the 32 datagrams, so they reach the agent in one poll, as a video frame's might.
+/// One call sends all the datagrams of a burst, so they reach the agent back to back, as a video frame's might.
 fn a_burst_at_high_fan_out_arrives_whole(site: &Site) -> Result<()> {
     let agent = site.agent(1, FAR_PEERS)?;
     let endpoints = Endpoints::new(site, &agent)?;
+    if site.mode == "tc" {
+        add_queue(&agent)?;
+    }
     (1..=64).try_for_each(|n| endpoints.subscribe(endpoint(n), GROUP))?;
     await_outputs(&agent, GROUP, 64)?;
     await_next_hops(&agent)?;
     let socket = sender(&site.source)?;
-    nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::UdpGsoSegment, &1200)?;
-    let frame: Vec<u8> = (0..32_u32).flat_map(|n| [&n.to_be_bytes()[..], &[0; 1196]].concat()).collect();
-    socket.send_to(&frame, GROUP)?;
+    // The kernel hands TC the end of a long burst during the poll, and that of a short one only after it. The
+    // third takes two polls.
+    let all = [(1, 0..32_u32, 1200), (2, 32..38, 1200), (3, 38..138, 400)];
+    for (bursts, numbers, len) in all.into_iter().take(if site.mode == "xdp" { 3 } else { 2 }) {
+        nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::UdpGsoSegment, &(len as i32))?;
+        let frame: Vec<u8> = numbers.clone().flat_map(|n| [&n.to_be_bytes()[..], &vec![0; len - 4]].concat()).collect();
+        socket.send_to(&frame, GROUP)?;
 
-    wait_until("every copy has come", || Ok(endpoints.received().values().map(Vec::len).sum::<usize>() >= 32 * 64))?;
-    for got in endpoints.received().into_values() {
-        assert_eq!(got, Vec::from_iter(0..32));
+        let copies = || endpoints.received().values().map(Vec::len).sum::<usize>();
+        wait_until("every copy has come", || Ok(copies() >= numbers.end as usize * 64))?;
+        for got in endpoints.received().into_values() {
+            assert_eq!(got, Vec::from_iter(0..numbers.end));
+        }
+        let by_xdp = agent.daemon.counter("forwarded_packets_total", &["xdp"])?;
+        assert_eq!(
+            (by_xdp, agent.daemon.counter("interface_transmit_drops_total", &[])?),
+            (if site.mode == "xdp" { 3 * bursts } else { 0 }, 0)
+        );
     }
-    let by_xdp = agent.daemon.counter("forwarded_packets_total", &["xdp"])?;
-    assert_eq!(
-        (by_xdp, agent.daemon.counter("interface_transmit_drops_total", &[])?),
-        (if site.mode == "xdp" { 3 } else { 0 }, 0)
-    );
     Ok(())
 }

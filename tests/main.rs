@@ -4,6 +4,7 @@
 mod runs;
 
 mod batches;
+mod bench;
 mod colocated;
 mod datagrams;
 mod demo;
@@ -26,6 +27,7 @@ mod reloads;
 mod restarts;
 mod roaming;
 mod scopes;
+mod sightings;
 mod simulator;
 mod soak;
 mod sources;

@@ -1,10 +1,13 @@
 //! Whether a datagram is new to its group, among feeds that come and go.
 
+use core::hint::cold_path;
+
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use roamcast_abi::{GroupState, LANES, Plan, Reason};
 
 use crate::frame::Frame;
+use crate::ip::Ip;
 use crate::merge::{self, Lanes, Sighting};
 use crate::verdict::Stop;
 use crate::{clock, fingerprint, maps, standby};
@@ -12,6 +15,22 @@ use crate::{clock, fingerprint, maps, standby};
 /// Judges the datagram of `len` bytes at `offset`.
 #[inline(always)]
 pub fn judge<F: Frame>(frame: &F, plan: &Plan, offset: u32, len: u32) -> Result<(), Stop> {
+    judge_by(plan, |state, _| frame.compare(plan, state, offset, len))
+}
+
+/// [`judge`] with no call, for a datagram whose header is in hand, and which a tunnel brought for a plain plan.
+#[inline(always)]
+pub fn judge_in_line(ctx: &XdpContext, plan: &Plan, header: &Ip, offset: usize) -> Result<(), Stop> {
+    judge_by(plan, |state, now| {
+        let print = fingerprint::with_header(ctx, header, offset);
+        warm_up(print, plan, state, now)?;
+        let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: 0, origin: false };
+        conclude(merge::record_in_line(print, &lanes, now), plan, state)
+    })
+}
+
+#[inline(always)]
+fn judge_by(plan: &Plan, compare: impl FnOnce(&mut GroupState, u64) -> Result<(), Stop>) -> Result<(), Stop> {
     if plan.lane == Plan::NO_LANE && plan.rivals == 0 {
         return Ok(());
     }
@@ -19,13 +38,12 @@ pub fn judge<F: Frame>(frame: &F, plan: &Plan, offset: u32, len: u32) -> Result<
     let now = clock::coarse_ms();
     // A lone feed takes no fingerprint, unless datagrams that started here may still come back by it.
     if plan.rivals | plan.expected != 0 || now < state.echoes_until {
-        frame.compare(plan, state, offset, len)?;
+        compare(state, now)?;
     }
-    let horizon = now + u64::from(maps::settings().max_skew_ms);
     if plan.has(Plan::ORIGIN) {
-        raise(&mut state.echoes_until, horizon);
+        raise(&mut state.echoes_until, horizon(now));
     } else {
-        note_unrecorded(state, plan, horizon);
+        note_unrecorded(state, plan, now);
     }
     Ok(())
 }
@@ -41,9 +59,7 @@ pub unsafe extern "C" fn roamcast_xdp_compare(
 ) -> u32 {
     // SAFETY: the caller's plan and state, if any.
     let (Some(plan), Some(state)) = (unsafe { (plan.as_ref(), state.as_mut()) }) else { return 0 };
-    let ctx = &XdpContext::new(ctx);
-    // In line here, where speed matters most.
-    Stop::encode(compare(ctx, fingerprint::of(ctx, offset), plan, state, offset, len))
+    Stop::encode(compare(&XdpContext::new(ctx), plan, state, offset, len))
 }
 
 #[unsafe(no_mangle)]
@@ -57,25 +73,14 @@ pub unsafe extern "C" fn roamcast_tc_compare(
 ) -> u32 {
     // SAFETY: the caller's plan and state, if any.
     let (Some(plan), Some(state)) = (unsafe { (plan.as_ref(), state.as_mut()) }) else { return 0 };
-    let ctx = &TcContext::new(skb);
-    Stop::encode(compare(ctx, ctx.fingerprint(offset), plan, state, offset, len))
+    Stop::encode(compare(&TcContext::new(skb), plan, state, offset, len))
 }
 
 /// Sets a datagram against what the group's other feeds have brought.
 #[inline(always)]
-fn compare<F: Frame>(
-    frame: &F,
-    print: u64,
-    plan: &Plan,
-    state: &mut GroupState,
-    offset: u32,
-    len: u32,
-) -> Result<(), Stop> {
-    let blind_until = state.blind_until.get(usize::from(plan.lane));
-    if plan.rivals != 0 && blind_until.is_some_and(|until| clock::coarse_ms() < *until) {
-        verdict(merge::settle(print, plan.lane))?;
-        return Err(Stop::drop(Reason::FeedWarming));
-    }
+fn compare<F: Frame>(frame: &F, plan: &Plan, state: &mut GroupState, offset: u32, len: u32) -> Result<(), Stop> {
+    let print = frame.fingerprint(offset);
+    warm_up(print, plan, state, clock::coarse_ms())?;
     if plan.standby_term != 0 && plan.standby_term != state.promoted {
         let arrived = clock::exact_ns();
         verdict(merge::settle(print, plan.lane))?;
@@ -85,8 +90,23 @@ fn compare<F: Frame>(
         }
     }
     let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: plan.expected, origin: plan.has(Plan::ORIGIN) };
-    // TC has less stack to spare.
-    let sighting = if F::IS_TC { merge::record(print, &lanes) } else { merge::record_in_line(print, &lanes) };
+    conclude(merge::record(print, &lanes), plan, state)
+}
+
+/// Holds back what a new feed brings while it may have been delivered unrecorded.
+#[inline(always)]
+fn warm_up(print: u64, plan: &Plan, state: &GroupState, now: u64) -> Result<(), Stop> {
+    let blind_until = state.blind_until.get(usize::from(plan.lane));
+    if plan.rivals != 0 && blind_until.is_some_and(|until| now < *until) {
+        cold_path();
+        verdict(merge::settle(print, plan.lane))?;
+        return Err(Stop::drop(Reason::FeedWarming));
+    }
+    Ok(())
+}
+
+#[inline(always)]
+fn conclude(sighting: Sighting, plan: &Plan, state: &mut GroupState) -> Result<(), Stop> {
     if plan.has(Plan::PRIMARY) {
         state.primary_heard = clock::exact_ns();
     }
@@ -105,18 +125,23 @@ fn verdict(sighting: Sighting) -> Result<(), Stop> {
 /// A feed that later takes a lane which this delivery left no sighting for may still bring the
 /// datagram, up to the longest skew from now. Until then it only warms up.
 #[inline(always)]
-fn note_unrecorded(state: &mut GroupState, plan: &Plan, horizon: u64) {
-    let informed = plan.rivals | plan.expected | 1 << (plan.lane & 7);
-    let note = horizon << 8 | u64::from(informed);
+fn note_unrecorded(state: &mut GroupState, plan: &Plan, now: u64) {
+    let note = now << 8 | u64::from(plan.informed);
     if state.last_note == note {
         return;
     }
+    cold_path();
     state.last_note = note;
     for lane in 0..LANES {
-        if informed & 1 << lane == 0 {
-            raise(&mut state.blind_until[lane], horizon);
+        if plan.informed & 1 << lane == 0 {
+            raise(&mut state.blind_until[lane], horizon(now));
         }
     }
+}
+
+#[inline(always)]
+fn horizon(now: u64) -> u64 {
+    now + u64::from(maps::settings().max_skew_ms)
 }
 
 /// Writes only when the clock has ticked, so that CPUs can share the cache line in between.

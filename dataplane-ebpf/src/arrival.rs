@@ -48,8 +48,8 @@ impl Arrival {
             // A frame for another station, seen through a promiscuous device.
             if !self.outbound
                 && self.interface.role != Role::TAP
-                && !self.ethernet.destination.is(Station::new(&self.interface.mac))
-                && !self.ethernet.destination.is(Station::new(&maps::settings().tap_mac))
+                && !self.ethernet.destination.is(Station::new(self.interface.mac))
+                && !self.ethernet.destination.is(Station::new(maps::settings().tap_mac))
             {
                 return Err(Stop::PASS);
             }

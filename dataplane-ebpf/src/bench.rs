@@ -85,7 +85,8 @@ fn next_frame(ctx: &XdpContext) -> Option<()> {
     let turn = tally.generated as u32;
     tally.generated += 1;
     *at(ctx.data(), ctx.data_end())? = *HEADS.get(turn % load.heads.max(1))?;
-    *at(ctx.data() + (load.number_at & 0xff) as usize, ctx.data_end())? = turn / load.repeats.max(1);
+    let (number, repeat) = (turn / load.repeats.max(1), turn % load.repeats.max(1));
+    *at(ctx.data() + (load.number_at & 0xff) as usize, ctx.data_end())? = number.wrapping_sub(repeat * load.lag);
     if load.timed != 0 {
         tally.sent_ns = now();
     }

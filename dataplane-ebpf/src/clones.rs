@@ -127,7 +127,7 @@ impl Job {
         let mut ifindex = hop.ifindex;
         if hop.unresolved != 0 || self.largest + headroom > hop.mtu {
             let label = SlowPath::label(if hop.overhead == 0 { ifindex } else { 0 });
-            ctx.at::<Ethernet>(0).ok_or(Reason::NoBuffer)?.source = Station::new(&label);
+            ctx.at::<Ethernet>(0).ok_or(Reason::NoBuffer)?.source = Station::new(label);
             ifindex = maps::settings().tap;
         }
         let flags = if hop.inward != 0 { BPF_F_INGRESS.into() } else { 0 };

@@ -28,11 +28,11 @@ pub fn rewrite<F: Frame>(frame: &F, offset: usize, tos: u8, ttl: u8) -> Option<(
 /// Fills in everything before `datagram`, once the frame has [`tunnel::headroom`]. Counts the copy as sent.
 #[inline(always)]
 pub fn dress<F: Frame>(frame: &F, datagram: &Ip, index: u32, hop: &Hop, node: &Address) -> Option<()> {
-    let mut destination = Station::new(&hop.destination_mac);
+    let mut destination = Station::new(hop.destination_mac);
     if hop.inward != 0 && datagram.is_multicast() || destination.is(Station::default()) {
         destination = if datagram.is_multicast() { datagram.group_station() } else { Station::BROADCAST };
     }
-    *frame.at(0)? = Ethernet { destination, source: Station::new(&hop.source_mac), kind: Ip::ETHER_TYPE };
+    *frame.at(0)? = Ethernet { destination, source: Station::new(hop.source_mac), kind: Ip::ETHER_TYPE };
 
     let counters = maps::hop_counters(index)?;
     let len = tunnel::wrap(frame, datagram, hop, node, counters)?;

@@ -6,18 +6,21 @@
 //! changed anything, it leaves the frame to the long way.
 
 use aya_ebpf::programs::XdpContext;
-use roamcast_abi::{Feed, Hop, Interface, Plan, Reason, Role};
+use roamcast_abi::{Address, Feed, Hop, Interface, Plan, Role};
 
 use crate::arrival::checksum_is_pending;
 use crate::frame::Frame;
 use crate::headers::{ETHERNET, Ethernet, Station, protocol};
 use crate::ip::{HAS_FOREIGN_AGENTS, IP, Ip, from_map, same};
 use crate::verdict::Stop;
-use crate::{admission, maps, multicast, xdp};
+use crate::{admission, burst, maps, multicast, xdp};
+
+const UDP: usize = 8;
 
 /// `Stop::LATER` is for the long way.
 #[inline(always)]
-pub fn forward(ctx: &XdpContext, interface: &Interface) -> Result<u32, Stop> {
+pub fn forward(ctx: &XdpContext) -> Result<u32, Stop> {
+    let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
     let ethernet = ctx.at::<Ethernet>(0).filter(|ethernet| ethernet.kind == Ip::ETHER_TYPE).ok_or(Stop::PASS)?;
     let header = ctx.at::<Ip>(ETHERNET).ok_or(Stop::PASS)?;
     if ethernet.destination.is_group() {
@@ -31,7 +34,7 @@ pub fn forward(ctx: &XdpContext, interface: &Interface) -> Result<u32, Stop> {
     }
 
     require(header.is_plain(Ip::IN_IP, ctx.packet_len()) && !header.is_fragment() && header.is_intact())?;
-    require(!header.marks_inner() && ethernet.destination.is(Station::new(&interface.mac)))?;
+    require(!header.marks_inner() && ethernet.destination.is(Station::new(interface.mac)))?;
     let tunnel = maps::tunnel(header.source(), 0);
     require(tunnel != Hop::NONE)?;
     datagram::<{ IP as u32 }>(ctx, interface, tunnel, header.total_len() - IP as u32)
@@ -46,15 +49,16 @@ fn datagram<const WRAPPING: u32>(
     available: u32,
 ) -> Result<u32, Stop> {
     let offset = ETHERNET + WRAPPING as usize;
-    let header = *ctx.at::<Ip>(offset).ok_or(Stop::LATER)?;
+    let header = ctx.at::<Ip>(offset).ok_or(Stop::LATER)?;
     require(header.is_plain(protocol::UDP, available) && header.is_multicast() && header.ttl > 1)?;
-    require(!maps::may_be_host(header.source()) && !checksum_is_pending(ctx, interface, &header, offset))?;
+    require(!header.is_fragment() && header.total_len() >= (IP + UDP) as u32)?;
+    require(!maps::may_be_host(header.source()) && !checksum_is_pending(ctx, interface, header, offset))?;
     let (feed, arrived_by) = if WRAPPING == 0 { (Feed::TREE, interface.hop) } else { (Feed::tunnel(tunnel), tunnel) };
     let plan = maps::any_source_plan(header.destination(), feed).ok_or(Stop::LATER)?;
-    let plan = multicast::for_source(plan, &header, feed);
+    let plan = multicast::for_source(plan, header, feed);
     let len = header.total_len();
-    require(!plan.has(Plan::KEEP | Plan::HAS_EXCLUSIVE) && plan.outputs.count != 0)?;
-    require(multicast::fits_xdp(&plan.outputs, len))?;
+    require(plan.has(Plan::IS_PLAIN) && plan.lone_hop != arrived_by)?;
+    require(len <= u32::from(plan.outputs.mtu) && burst::has_room(&plan.outputs))?;
 
     if WRAPPING != 0
         && let Some(counters) = maps::hop_counters(tunnel)
@@ -65,9 +69,17 @@ fn datagram<const WRAPPING: u32>(
     if let Some(received) = counters.received.get_mut(usize::from(plan.lane)) {
         received.add(len);
     }
-    admission::judge(ctx, plan, offset as u32, len)?;
-    ctx.at::<Ip>(offset).ok_or(Stop::drop(Reason::NoBuffer))?.set_ttl(plan.ttl.apply(header.ttl));
-    let action = xdp::send_to_outputs(ctx, &header, WRAPPING, &plan.outputs, arrived_by, interface.hop)?;
+    // Only tunnels are merged for long, and each merge in line adds to the time that loading takes.
+    if WRAPPING != 0 {
+        admission::judge_in_line(ctx, plan, header, offset)?;
+    } else {
+        admission::judge(ctx, plan, offset as u32, len)?;
+    }
+    header.set_ttl(plan.ttl.apply(header.ttl));
+    let action = match plan.lone_hop {
+        Hop::NONE => xdp::broadcast(ctx, WRAPPING, &plan.outputs, arrived_by),
+        hop => xdp::send_one(ctx, &{ *header }, WRAPPING, hop, &Address::NONE),
+    }?;
     counters.xdp.add(len);
     xdp::count_forwarded(len);
     Ok(action)
@@ -75,5 +87,9 @@ fn datagram<const WRAPPING: u32>(
 
 #[inline(always)]
 fn require(holds: bool) -> Result<(), Stop> {
-    if holds { Ok(()) } else { Err(Stop::LATER) }
+    if !holds {
+        core::hint::cold_path();
+        return Err(Stop::LATER);
+    }
+    Ok(())
 }

@@ -37,17 +37,21 @@ pub extern "C" fn roamcast_tc_fingerprint(skb: *mut __sk_buff, offset: u32) -> u
     of(&TcContext::new(skb), offset)
 }
 
-/// Hashes the datagram at `offset`. Never zero, which marks an unused sighting.
 #[inline(always)]
-pub fn of<F: Frame>(frame: &F, offset: u32) -> u64 {
-    compute(frame, offset).unwrap_or(1)
+fn of<F: Frame>(frame: &F, offset: u32) -> u64 {
+    frame.expose(frame.len());
+    let offset = offset as usize & 0x7f;
+    frame.at::<Ip>(offset).map_or(1, |header| with_header(frame, header, offset))
+}
+
+/// Hashes the datagram at `offset`, whose header this is. Never zero, as a sighting that was never written has.
+#[inline(always)]
+pub fn with_header<F: Frame>(frame: &F, header: &Ip, offset: usize) -> u64 {
+    compute(frame, header, offset).unwrap_or(1)
 }
 
 #[inline(always)]
-fn compute<F: Frame>(frame: &F, offset: u32) -> Option<u64> {
-    frame.expose(frame.len());
-    let offset = offset as usize & 0x7f;
-    let header = frame.at::<Ip>(offset)?;
+fn compute<F: Frame>(frame: &F, header: &Ip, offset: usize) -> Option<u64> {
     let Identity { addresses, fragment, protocol, has_transport_header, header_len } = header.identity(frame, offset);
     let mut left = (header.total_len() as usize).saturating_sub(header_len);
     let mut hash = maps::settings().seed;
@@ -68,9 +72,8 @@ fn compute<F: Frame>(frame: &F, offset: u32) -> Option<u64> {
         (offset, left) = (offset + 8 * words, left - 8 * words);
     }
 
-    let blocks = (left / BLOCK).min(MAX_BLOCKS);
-    if blocks != 0 {
-        hash = whole_blocks(frame, hash, offset, blocks);
+    if left >= BLOCK {
+        hash = whole_blocks(frame, hash, offset, left / BLOCK);
     }
     let end = offset + left;
     hash = each_word(frame, hash, end - left % BLOCK, left % BLOCK / 8);

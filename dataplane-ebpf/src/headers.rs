@@ -18,9 +18,9 @@ impl Station {
     pub const BROADCAST: Self = Self([0xffff; 3]);
 
     #[inline(always)]
-    pub fn new(mac: &Mac) -> Self {
-        let word = |at: usize| u16::from_ne_bytes([mac[at], mac[at + 1]]);
-        Self([word(0), word(2), word(4)])
+    pub fn new(mac: Mac) -> Self {
+        let words = mac.as_chunks().0;
+        Self([0, 1, 2].map(|at| u16::from_ne_bytes(words[at])))
     }
 
     #[inline(always)]

@@ -4,15 +4,18 @@
 //! merging. These programs all run with bottom halves off, so no CPU can meet a lock that it holds itself.
 
 use core::ffi::c_void;
+use core::hint::black_box;
 use core::intrinsics::{AtomicOrdering, atomic_xchg};
 
 use aya_ebpf::helpers::bpf_loop;
+
+use crate::maps;
 
 /// The most that `bpf_loop` allows: about a tenth of a second, for a holder whose CPU was taken away.
 const PATIENCE: u32 = 1 << 23;
 
 #[repr(transparent)]
-pub struct Lock(u64);
+pub struct Lock(u32);
 
 struct Wait {
     lock: *mut Lock,
@@ -28,8 +31,15 @@ pub unsafe fn acquire(lock: *mut Lock) -> bool {
 
 #[inline(always)]
 pub unsafe fn release(lock: *mut Lock) {
-    // SAFETY: as the caller promises. A plain store would not order the holder's writes on every CPU.
-    unsafe { swap(lock, 0) };
+    // SAFETY: as the caller promises.
+    unsafe {
+        if maps::settings().orders_stores == 0 {
+            swap(lock, 0);
+        } else {
+            // The first keeps the compiler from moving the holder's reads and writes past the second.
+            black_box(lock).write_volatile(Lock(0));
+        }
+    }
 }
 
 #[inline(always)]
@@ -51,7 +61,7 @@ extern "C" fn try_again(_: u32, wait: &mut Wait) -> i64 {
 }
 
 #[inline(always)]
-unsafe fn swap(lock: *mut Lock, value: u64) -> u64 {
-    // SAFETY: an aligned word. This target has no `AtomicU64::swap`.
-    unsafe { atomic_xchg::<u64, { AtomicOrdering::SeqCst }>(lock.cast(), value) }
+unsafe fn swap(lock: *mut Lock, value: u32) -> u32 {
+    // SAFETY: an aligned word. This target has no `AtomicU32::swap`.
+    unsafe { atomic_xchg::<u32, { AtomicOrdering::SeqCst }>(lock.cast(), value) }
 }

@@ -29,6 +29,7 @@ mod headers;
 #[cfg_attr(not(feature = "ipv6"), path = "ipv4/mod.rs")]
 #[cfg_attr(feature = "ipv6", path = "ipv6/mod.rs")]
 mod ip;
+mod line;
 mod lock;
 mod maps;
 mod merge;
@@ -49,16 +50,18 @@ use crate::verdict::Stop;
 
 /// Runs for every frame that the XDP program redirects, once per copy.
 #[xdp(map = "devmap")]
+#[inline(always)]
 pub fn roamcast_copy(ctx: XdpContext) -> u32 {
-    xdp_action(&ctx, xdp::egress(&ctx))
+    xdp::action(&ctx, xdp::egress(&ctx))
 }
 
 /// Named by family, since both may be on one interface, and a program without a link is found by its name.
 macro_rules! programs {
     ($xdp:ident, $idle:ident, $ingress:ident, $egress:ident) => {
         #[xdp]
+        #[inline(always)]
         pub fn $xdp(ctx: XdpContext) -> u32 {
-            xdp_action(&ctx, xdp::ingress(&ctx))
+            xdp::ingress(&ctx)
         }
 
         /// Holds an interface's hook before that one is ready, and between one load of it and the next.
@@ -68,11 +71,13 @@ macro_rules! programs {
         }
 
         #[classifier]
+        #[inline(always)]
         pub fn $ingress(ctx: TcContext) -> i32 {
             tc_action(&ctx, tc::ingress(&ctx))
         }
 
         #[classifier]
+        #[inline(always)]
         pub fn $egress(ctx: TcContext) -> i32 {
             tc_action(&ctx, tc::egress(&ctx))
         }
@@ -83,19 +88,6 @@ macro_rules! programs {
 programs!(roamcast_xdp, roamcast_idle, roamcast_in, roamcast_out);
 #[cfg(feature = "ipv6")]
 programs!(roamcast6_xdp, roamcast6_idle, roamcast6_in, roamcast6_out);
-
-#[inline(always)]
-fn xdp_action(ctx: &XdpContext, outcome: Result<u32, Stop>) -> u32 {
-    match outcome {
-        Ok(action) => action,
-        Err(stop) if stop.is_drop() => {
-            stop.count(ctx.packet_len());
-            xdp_action::XDP_DROP
-        }
-        // TC sees the frame next and counts it.
-        Err(_) => xdp_action::XDP_PASS,
-    }
-}
 
 #[inline(always)]
 fn tc_action(ctx: &TcContext, outcome: Result<i32, Stop>) -> i32 {

@@ -9,13 +9,14 @@ use aya_ebpf::btf_maps::lpm_trie::Key;
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
-    Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, HINTS, Hop, HopCounters,
-    Host, Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals,
+    Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, Hop, HopCounters, Host,
+    Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals,
 };
 
 use crate::burst::Burst;
-use crate::ip::{ANY, Addr, for_map, same};
-use crate::merge::Bucket;
+use crate::ip::{ANY, Addr, for_map, from_map, same};
+use crate::line::Line;
+use crate::merge::{Bucket, Shelf};
 use crate::xdp::Cursor;
 
 const SLOTS: usize = Interface::SLOTS as usize;
@@ -38,7 +39,7 @@ pub static HOPS: Array<Hop, 1, ALIGNED> = Array::new();
 #[btf_map]
 static TUNNELS: HashMap<Endpoint, u32, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
-static TUNNEL_HINTS: Array<u32, { HINTS as usize }> = Array::new();
+static TUNNEL_HINTS: Array<u32, { roamcast_abi::TUNNEL_HINTS as usize }> = Array::new();
 #[btf_map]
 static HOSTS: HashMap<Address, Host, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
@@ -47,7 +48,7 @@ static HOST_HINTS: Array<u64, { Host::HINT_WORDS as usize }> = Array::new();
 #[btf_map]
 static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
-static FLOW_HINTS: Array<u32, { HINTS as usize }> = Array::new();
+static FLOW_HINTS: Array<u32, { roamcast_abi::FLOW_HINTS as usize }> = Array::new();
 #[btf_map]
 static PLANS: Array<Plan, 1> = Array::new();
 #[btf_map]
@@ -58,6 +59,8 @@ static SOURCES: HashMap<SourceKey, Source, 1, ON_DEMAND> = HashMap::new();
 static GROUP_STATES: Array<GroupState, 1, ALIGNED> = Array::new();
 #[btf_map]
 pub static SIGHTINGS: Array<Bucket, 1, ALIGNED> = Array::new();
+#[btf_map]
+pub static SHELVES: Array<Shelf, 1, ALIGNED> = Array::new();
 #[btf_map]
 pub static CACHE: HashMap<CacheKey, Cached, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
@@ -75,6 +78,8 @@ pub static FANOUTS: ArrayOfMaps<DevMap<1>, 1> = ArrayOfMaps::new();
 static CURSORS: PerCpuArray<Cursor, SLOTS> = PerCpuArray::new();
 #[btf_map]
 static BURSTS: PerCpuArray<Burst, 1> = PerCpuArray::new();
+#[btf_map]
+static LINES: PerCpuArray<Line, 1> = PerCpuArray::new();
 
 #[btf_map]
 static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
@@ -118,7 +123,7 @@ pub fn has_prefix(ifindex: u32, address: Addr) -> bool {
 pub fn tunnel(address: Addr, port: u16) -> u32 {
     let endpoint = Endpoint { address: for_map(address), port: port.into() };
     if let Some(&index) = TUNNEL_HINTS.get(endpoint.hint())
-        && HOPS.get(index).is_some_and(|hop| hop.destination.is(&endpoint.address) && hop.destination_port == port)
+        && HOPS.get(index).is_some_and(|hop| same(from_map(&hop.destination), address) && hop.destination_port == port)
     {
         return index;
     }
@@ -154,7 +159,8 @@ fn search_host(address: Addr) -> Option<&'static Host> {
 pub fn any_source_plan(group: Addr, feed: Feed) -> Option<&'static Plan> {
     let key = FlowKey { group: for_map(group), source: Address::NONE, feed };
     let hinted = PLANS.get(*FLOW_HINTS.get(key.hint())?)?;
-    if hinted.key.is(&key) { Some(hinted) } else { plan(group, ANY, feed) }
+    let is_it = hinted.key.feed == feed && same(from_map(&hinted.key.group), group) && !hinted.has(Plan::FOR_SOURCE);
+    if is_it { Some(hinted) } else { plan(group, ANY, feed) }
 }
 
 /// The plan for a group and a source, either of which may be [`ANY`].
@@ -219,6 +225,11 @@ pub fn totals() -> Option<&'static mut Totals> {
 #[inline(always)]
 pub fn burst() -> Option<&'static mut Burst> {
     own(BURSTS.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn line() -> Option<&'static mut Line> {
+    own(LINES.get_ptr_mut(0))
 }
 
 #[inline(always)]

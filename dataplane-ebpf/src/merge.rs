@@ -3,22 +3,37 @@
 //! A sighting holds, for each lane, how many copies of a datagram the lane still owes: delivered
 //! through another feed and not yet brought by this one. A lane that owes a copy brings a duplicate,
 //! and one that owes none brings an original. So identical datagrams pass as often as they were sent.
+//!
+//! The buckets are too many to stay in the CPU's cache, and a miss costs more than all the rest of
+//! merging. So each run of them has a [`Shelf`], which serves alone while few datagrams are owed.
 
-use roamcast_abi::LANES;
+use core::hint::black_box;
+
+use roamcast_abi::{BUCKETS_PER_SHELF, LANES, SIGHTINGS_PER_BUCKET as WAYS};
 
 use crate::lock::{self, Lock};
 use crate::{clock, maps};
 
-const WAYS: usize = 5;
 const LANE_BITS: u32 = u64::BITS / LANES as u32;
 const LANE_MAX: u64 = (1 << LANE_BITS) - 1;
 
-/// The sightings whose fingerprints share an index: two cache lines.
+/// The sightings whose fingerprints share an index: two cache lines, of which the first is mostly enough.
 #[repr(C)]
 pub struct Bucket {
-    /// Feeds arrive on different CPUs.
-    lock: Lock,
+    /// The entries from this one on are free.
+    len: usize,
     entries: [Entry; WAYS],
+}
+
+/// What is tried before any of its buckets.
+#[repr(C)]
+pub struct Shelf {
+    /// For its buckets too. Feeds arrive on different CPUs.
+    lock: Lock,
+    /// A bit for each bucket, clear only if it has no live entry.
+    in_use: u32,
+    /// Never for a datagram that has a live entry in a bucket.
+    entry: Entry,
 }
 
 #[repr(C)]
@@ -61,88 +76,128 @@ pub fn record(print: u64, lanes: &Lanes) -> Sighting {
 /// Pays off a copy that the lane owes, and records nothing: the datagram will not be delivered.
 #[inline(always)]
 pub fn settle(print: u64, own: u8) -> Sighting {
-    roamcast_sight(print, own.into(), 0, 0, 0)
+    record(print, &Lanes { own, rivals: 0, expected: 0, origin: false })
+}
+
+/// [`record`], with no call where the shelf is enough. A lock that never comes free is waited for twice.
+#[inline(always)]
+pub fn record_in_line(print: u64, lanes: &Lanes, now_ms: u64) -> Sighting {
+    with_shelf(print, |entry, in_use| on_shelf(entry, *in_use, print, lanes, now_ms as u32))
+        .unwrap_or_else(|| record(print, lanes))
 }
 
 /// [`record`], with the arguments that an exported function may have.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn roamcast_sight(print: u64, own: u32, rivals: u32, expected: u32, origin: u32) -> Sighting {
-    record_in_line(
-        print,
-        &Lanes { own: own as u8, rivals: rivals as u8, expected: expected as u8, origin: origin != 0 },
-    )
+    let lanes = &Lanes { own: own as u8, rivals: rivals as u8, expected: expected as u8, origin: origin != 0 };
+    let now = clock::coarse_ms() as u32;
+    let sighting = with_shelf(print, |entry, in_use| {
+        on_shelf(entry, *in_use, print, lanes, now).or_else(|| in_bucket(in_use, print, lanes, now))
+    });
+    sighting.unwrap_or_else(|| {
+        count_eviction();
+        Sighting::Original
+    })
 }
 
-/// [`record`] without a call, for a caller that the verifier sees only once.
+/// Does the work under the lock of the datagram's shelf. `None` also if that never came free.
 #[inline(always)]
-pub fn record_in_line(print: u64, lanes: &Lanes) -> Sighting {
-    let settings = maps::settings();
-    let Some(bucket) = maps::SIGHTINGS.get_ptr_mut((print >> 32) as u32 & settings.bucket_mask) else {
-        return Sighting::Original;
-    };
-    let clock = Clock { now: clock::coarse_ms() as u32, max_skew: settings.max_skew_ms };
-    // SAFETY: the entries are touched only under the bucket's lock.
-    let (sighting, evicted) = unsafe {
-        if lock::acquire(&raw mut (*bucket).lock) {
-            let outcome = update(&mut (*bucket).entries, print, lanes, clock);
-            lock::release(&raw mut (*bucket).lock);
-            outcome
-        } else {
-            (Sighting::Original, true)
+fn with_shelf(print: u64, work: impl FnOnce(&mut Entry, &mut u32) -> Option<Sighting>) -> Option<Sighting> {
+    let shelf = maps::SHELVES.get_ptr_mut(bucket_of(print) / BUCKETS_PER_SHELF)?;
+    // SAFETY: a map's value, whose other fields are touched only under its lock.
+    unsafe {
+        if !lock::acquire(&raw mut (*shelf).lock) {
+            return None;
         }
-    };
-    if evicted && let Some(totals) = maps::totals() {
+        let sighting = work(&mut (*shelf).entry, &mut (*shelf).in_use);
+        lock::release(&raw mut (*shelf).lock);
+        sighting
+    }
+}
+
+/// `None` if the datagram may be in its bucket, or must go there.
+#[inline(always)]
+fn on_shelf(entry: &mut Entry, in_use: u32, print: u64, lanes: &Lanes, now: u32) -> Option<Sighting> {
+    let owed = if entry.remaining(now) == 0 { 0 } else { entry.owed };
+    let serves = entry.print == print || owed == 0 && in_use & bit_of(print) == 0;
+    serves.then(|| update(entry, owed, print, lanes, now))
+}
+
+#[inline(always)]
+fn in_bucket(in_use: &mut u32, print: u64, lanes: &Lanes, now: u32) -> Option<Sighting> {
+    // SAFETY: `in_use` is to be had only under the lock that guards the bucket.
+    let bucket = unsafe { &mut *maps::SIGHTINGS.get_ptr_mut(bucket_of(print))? };
+    // An empty bucket is written without waiting for it to be read.
+    let len = if *in_use & bit_of(print) == 0 { 0 } else { bucket.len.min(WAYS) };
+    // The entry for this datagram, or else a free one, or else the one nearest its end: its rank, and then its way.
+    let (mut best, mut live) = (if len < WAYS { 1 << 3 | len as u32 } else { u32::MAX }, 0);
+    for (way, entry) in (0..).zip(&bucket.entries).take(len) {
+        let remaining = entry.remaining(now);
+        live += u32::from(remaining != 0);
+        best = best.min(if remaining != 0 && entry.print == print { way } else { (remaining + 1) << 3 | way });
+    }
+    let (rank, chosen) = (best >> 3, best as usize & 7);
+    // Hidden from the compiler. It would read a free entry too, and work out its address again from a copy of
+    // `chosen` whose bounds an old verifier has forgotten.
+    let entry = black_box(bucket.entries.get_mut(chosen)?);
+    if rank != 0 && lanes.rivals | lanes.expected == 0 {
+        return Some(Sighting::Original);
+    } else if rank > 1 {
+        count_eviction();
+    }
+    let sighting = update(entry, if rank == 0 { entry.owed } else { 0 }, print, lanes, now);
+    let is_empty = live == 1 && entry.owed == 0;
+    *in_use = if is_empty { *in_use & !bit_of(print) } else { *in_use | bit_of(print) };
+    bucket.len = len.max(chosen + 1);
+    Some(sighting)
+}
+
+#[inline(always)]
+fn bucket_of(print: u64) -> u32 {
+    (print >> 32) as u32 & maps::settings().bucket_mask
+}
+
+#[inline(always)]
+fn bit_of(print: u64) -> u32 {
+    1 << (bucket_of(print) % BUCKETS_PER_SHELF)
+}
+
+#[inline(always)]
+fn count_eviction() {
+    if let Some(totals) = maps::totals() {
         totals.evicted_sightings = totals.evicted_sightings.wrapping_add(1);
     }
-    sighting
 }
 
-#[derive(Clone, Copy)]
-struct Clock {
-    now: u32,
-    max_skew: u32,
-}
-
-impl Clock {
-    /// Milliseconds until the entry expires. Another CPU may have stamped it a tick ahead of `now`.
+impl Entry {
+    /// Milliseconds until it expires. Another CPU may have stamped it a tick ahead of `now`.
     #[inline(always)]
-    fn remaining(self, entry: &Entry) -> u32 {
-        let remaining = entry.delivered_ms.wrapping_add(self.max_skew).wrapping_sub(self.now);
-        if remaining > 2 * self.max_skew || entry.owed == 0 { 0 } else { remaining }
+    fn remaining(&self, now: u32) -> u32 {
+        let max_skew = maps::settings().max_skew_ms;
+        let remaining = self.delivered_ms.wrapping_add(max_skew).wrapping_sub(now);
+        if self.owed == 0 || remaining > 2 * max_skew { 0 } else { remaining }
     }
 }
 
-/// Also says whether a live entry had to make room.
+/// `owed` is the entry's if that is this datagram's and live, and otherwise zero.
 #[inline(always)]
-fn update(entries: &mut [Entry; WAYS], print: u64, lanes: &Lanes, clock: Clock) -> (Sighting, bool) {
-    // The entry for this datagram, or else the one nearest its end.
-    let (mut chosen, mut least) = (0, u32::MAX);
-    for (way, entry) in entries.iter().enumerate() {
-        let rank = if entry.print == print { 0 } else { clock.remaining(entry) + 1 };
-        if rank < least {
-            (chosen, least) = (way, rank);
-        }
-    }
-    let Some(entry) = entries.get_mut(chosen) else { return (Sighting::Original, false) };
-    let known = least == 0 && clock.remaining(entry) != 0;
-    let owed = if known { entry.owed } else { 0 };
-
+fn update(entry: &mut Entry, owed: u64, print: u64, lanes: &Lanes, now: u32) -> Sighting {
     let own = ones(1 << (lanes.own & 7));
     if !lanes.origin && owed & (own * LANE_MAX) != 0 {
         entry.owed = owed - own;
-        return (if entry.origin != 0 { Sighting::Echo } else { Sighting::Duplicate }, false);
+        return if entry.origin != 0 { Sighting::Echo } else { Sighting::Duplicate };
     }
     if lanes.rivals | lanes.expected == 0 {
-        return (Sighting::Original, false);
+        return Sighting::Original;
     }
     let rivals = ones(lanes.rivals);
     // A count stops at half its range, so that it never carries into the next lane.
     let full = owed >> (LANE_BITS - 1) & rivals;
-    let first_time = if known { 0 } else { ones(lanes.expected) };
+    let first_time = if owed != 0 { 0 } else { ones(lanes.expected) };
     let owed = ((owed & (rivals * LANE_MAX)) + (rivals ^ full)) | first_time;
-    *entry = Entry { print, owed, delivered_ms: clock.now, origin: u32::from(lanes.origin) };
-    (Sighting::Original, least > 1)
+    *entry = Entry { print, owed, delivered_ms: now, origin: u32::from(lanes.origin) };
+    Sighting::Original
 }
 
 /// A count of one in each lane of a mask.

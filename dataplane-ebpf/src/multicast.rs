@@ -7,7 +7,7 @@ use crate::frame::Frame;
 use crate::headers::Station;
 use crate::ip::{ANY, Addr, HAS_FOREIGN_AGENTS, Ip, for_map, from_map, same};
 use crate::verdict::{Delivery, Stop};
-use crate::{admission, burst, clock, maps, reverse_path, unicast};
+use crate::{admission, burst, clock, line, maps, reverse_path, unicast};
 
 /// How often another forwarder of one group is reported.
 const REPORT_INTERVAL_MS: u32 = 50;
@@ -45,7 +45,7 @@ pub fn decide<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery) -
     if !F::IS_TC && (keep || goes_home || !fits_xdp(&plan.outputs, arrival.len())) {
         return Err(Stop::PASS);
     }
-    if F::IS_TC && arrival.can_wait && burst::must_wait(&plan.outputs) {
+    if F::IS_TC && arrival.can_wait && line::must_wait(&plan.outputs) {
         return Err(Stop::LATER);
     }
 
@@ -97,16 +97,16 @@ fn feed<F: Frame>(arrival: &Arrival, delivery: &mut Delivery) -> Result<Feed, St
             (true, _) if same(arrival.header.source(), from_map(&interface.address)) => Err(Stop::drop(Reason::Echo)),
             (true, _) => Ok(interface.feed.home_side()),
             // Delivered here from the node's other interface.
-            _ if arrival.ethernet.source.is(Station::new(&maps::settings().tap_mac)) => Err(Stop::PASS),
+            _ if arrival.ethernet.source.is(Station::new(maps::settings().tap_mac)) => Err(Stop::PASS),
             // The source tells apart home links that share an address: those of one agent, or of one /28.
             (_, true)
-                if destination.is(Station::new(&maps::settings().scope_mac))
+                if destination.is(Station::new(maps::settings().scope_mac))
                     && maps::has_prefix(LinkPrefix::SCOPED, arrival.header.source()) =>
             {
                 Ok(interface.feed.home_side())
             }
             (_, true) => Err(Stop::drop(Reason::OtherScope)),
-            _ if arrival.ethernet.source.is(Station::new(&interface.router)) => Ok(interface.feed),
+            _ if arrival.ethernet.source.is(Station::new(interface.router)) => Ok(interface.feed),
             _ => Ok(interface.other_feed),
         };
     }
@@ -246,6 +246,6 @@ pub fn for_source(plan: &'static Plan, header: &Ip, feed: Feed) -> &'static Plan
 }
 
 #[inline(always)]
-pub fn fits_xdp(outputs: &Outputs, len: u32) -> bool {
+fn fits_xdp(outputs: &Outputs, len: u32) -> bool {
     outputs.devmap != Hop::NO_XDP && len <= u32::from(outputs.mtu) && burst::has_room(outputs)
 }

@@ -1,7 +1,7 @@
 //! The TC hooks, which serve whatever XDP leaves.
 
-use aya_ebpf::bindings::{__sk_buff, BPF_F_INGRESS};
-use aya_ebpf::helpers::{bpf_clone_redirect, bpf_redirect};
+use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::helpers::bpf_clone_redirect;
 use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Hop, Interface, OWN_MARK, Reason, Role, SlowPath};
 
@@ -11,16 +11,19 @@ use crate::frame::Frame;
 use crate::headers::{Ethernet, Station, protocol};
 use crate::ip::control;
 use crate::verdict::Stop;
-use crate::{burst, maps};
+use crate::{line, maps};
 
 /// `pkt_type` of the copy that a sender's own sockets get.
 const PACKET_LOOPBACK: u32 = 5;
-/// `tc_index` of a frame that has been through the backlog once more.
-const HAS_WAITED: u32 = 0x726d;
 
 #[inline(always)]
 pub fn ingress(ctx: &TcContext) -> Result<i32, Stop> {
     let skb = fields(ctx);
+    if skb.ifindex == maps::settings().tap
+        && let Some(action) = line::go_round(ctx, skb.tc_index, skb.mark)
+    {
+        return Ok(action);
+    }
     // A tagged frame is seen again, untagged, on its VLAN's own device.
     if skb.vlan_present != 0 || skb.pkt_type == PACKET_LOOPBACK {
         return Err(Stop::PASS);
@@ -58,15 +61,12 @@ pub fn egress(ctx: &TcContext) -> Result<i32, Stop> {
 #[inline(always)]
 fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Result<i32, Stop> {
     let mut arrival = Arrival::on(interface, outbound);
-    match fields(ctx).tc_index {
-        HAS_WAITED => burst::note_wait_is_over(),
-        _ => arrival.can_wait = !outbound,
-    }
+    arrival.can_wait = !outbound && !line::has_waited(ctx, fields(ctx).tc_index);
     let mut job = Job::default();
     let delivery = &mut job.delivery;
     let decided = arrival.decide(ctx, delivery);
     if decided == Err(Stop::LATER) {
-        return Ok(put_off(ctx));
+        return line::join(ctx, fields(ctx).ifindex, fields(ctx).mark).ok_or(Stop::drop(Reason::TransmitFailed));
     } else if maps::settings().checks_reverse_path != 0 && decided == Err(Stop::HOLD) {
         return Err(hold(ctx, &arrival));
     }
@@ -96,21 +96,11 @@ fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Re
     clones::send(ctx, &mut job)
 }
 
-/// Has the frame arrive again on the same interface, by way of the kernel's backlog.
-#[inline(always)]
-fn put_off(ctx: &TcContext) -> i32 {
-    // SAFETY: a writable field of the context, and a helper that only notes where the frame goes.
-    unsafe {
-        (*ctx.skb.skb).tc_index = HAS_WAITED;
-        bpf_redirect((*ctx.skb.skb).ifindex, BPF_F_INGRESS.into()) as i32
-    }
-}
-
 /// Gives the controller a copy to send back in. The frame itself is left to the host's stack.
 #[inline(never)]
 fn hold(ctx: &TcContext, arrival: &Arrival) -> Stop {
     let set_source = |source: Station| ctx.at::<Ethernet>(0).map(|ethernet| ethernet.source = source);
-    set_source(Station::new(&SlowPath::held(arrival.interface.ifindex)));
+    set_source(Station::new(SlowPath::held(arrival.interface.ifindex)));
     // SAFETY: no reference into the frame is held across the call.
     let failed = unsafe { bpf_clone_redirect(ctx.skb.skb, maps::settings().tap, 0) } != 0;
     set_source(arrival.ethernet.source);

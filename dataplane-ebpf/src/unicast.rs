@@ -126,7 +126,7 @@ pub fn visitor(arrival: &Arrival) -> Result<Option<&'static Host>, Stop> {
     let Some(host) = maps::host(arrival.header.source()) else { return Ok(None) };
     match maps::HOPS.get(host.visit) {
         Some(hop) if host.visit != Hop::NONE && hop.ifindex == arrival.interface.ifindex => {
-            if arrival.ethernet.source.is(Station::new(&hop.destination_mac)) {
+            if arrival.ethernet.source.is(Station::new(hop.destination_mac)) {
                 Ok(Some(host))
             } else {
                 Err(Stop::drop(Reason::Spoofed))

@@ -4,7 +4,7 @@
 //! Every redirect goes through a devmap with that one program. The kernel batches frames by device
 //! and runs the program of a batch's first frame on all of them.
 
-use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action};
+use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action, xdp_md};
 use aya_ebpf::helpers::bpf_xdp_adjust_head;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
@@ -43,17 +43,38 @@ pub struct Cursor {
 }
 
 #[inline(always)]
-pub fn ingress(ctx: &XdpContext) -> Result<u32, Stop> {
-    let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
-    match express::forward(ctx, interface) {
-        Err(Stop::LATER) => long_way(ctx, interface),
-        settled => settled,
+pub fn ingress(ctx: &XdpContext) -> u32 {
+    match express::forward(ctx) {
+        Err(Stop::LATER) => roamcast_long_way(ctx.ctx),
+        settled => action(ctx, settled),
     }
 }
 
-/// In line, since as a call its stack would add to the short way's, and exceed what kernels before 6.9 allow.
 #[inline(always)]
-fn long_way(ctx: &XdpContext, interface: &'static Interface) -> Result<u32, Stop> {
+pub fn action(ctx: &XdpContext, outcome: Result<u32, Stop>) -> u32 {
+    match outcome {
+        Ok(action) => action,
+        Err(stop) if stop.is_drop() => {
+            stop.count(ctx.packet_len());
+            xdp_action::XDP_DROP
+        }
+        // TC sees the frame next and counts it.
+        Err(_) => xdp_action::XDP_PASS,
+    }
+}
+
+/// Exported, so that it is verified once, and leaves the registers to the short way. Their frames
+/// add up, and with those of merging fill the stack of kernels before 6.9: try a change with `cargo xtask test --vm`.
+#[unsafe(no_mangle)]
+#[inline(never)]
+extern "C" fn roamcast_long_way(ctx: *mut xdp_md) -> u32 {
+    let ctx = &XdpContext::new(ctx);
+    action(ctx, long_way(ctx))
+}
+
+#[inline(always)]
+fn long_way(ctx: &XdpContext) -> Result<u32, Stop> {
+    let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
     let mut arrival = Arrival::on(interface, false);
     let mut delivery = Delivery::default();
     let outcome = match arrival.decide(ctx, &mut delivery) {
@@ -88,7 +109,7 @@ pub fn count_forwarded(len: u32) {
 /// Sends the datagram that lies `wrapping` bytes behind the Ethernet header to one output or more.
 /// The last two arguments are those of [`Delivery`].
 #[inline(always)]
-pub fn send_to_outputs(
+fn send_to_outputs(
     ctx: &XdpContext,
     datagram: &Ip,
     wrapping: u32,
@@ -96,14 +117,20 @@ pub fn send_to_outputs(
     arrived_by: u32,
     scope: u32,
 ) -> Result<u32, Stop> {
-    let failed = Stop::drop(Reason::NoBuffer);
-    let first = maps::OUTPUTS.get(outputs.first).ok_or(failed)?;
     if outputs.count == 1 {
+        let first = maps::OUTPUTS.get(outputs.first).ok_or(Stop::drop(Reason::NoBuffer))?;
         if !departure::takes(first, datagram.source(), arrived_by, scope) {
             return Ok(xdp_action::XDP_DROP);
         }
         return send_one(ctx, datagram, wrapping, first.hop, &first.node);
     }
+    broadcast(ctx, wrapping, outputs, arrived_by)
+}
+
+#[inline(always)]
+pub fn broadcast(ctx: &XdpContext, wrapping: u32, outputs: &Outputs, arrived_by: u32) -> Result<u32, Stop> {
+    let failed = Stop::drop(Reason::NoBuffer);
+    let first = maps::OUTPUTS.get(outputs.first).ok_or(failed)?;
     move_head(ctx, wrapping as i32 - i32::from(first.room)).ok_or(failed)?;
     let first_output = outputs.first;
     *ctx.at(0).ok_or(failed)? = Stamp { first_output, arrived_by, serial: burst::add(outputs), kind: Stamp::KIND };
@@ -132,7 +159,7 @@ fn send_direct(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Resu
 
 /// A single copy is finished here and not broadcast.
 #[inline(always)]
-fn send_one(ctx: &XdpContext, datagram: &Ip, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
+pub fn send_one(ctx: &XdpContext, datagram: &Ip, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
     let port = finish(ctx, datagram, wrapping, index, node)?;
     maps::PORTS.redirect(port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
 }

@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use roamcast_lab::bench::scale::{self, Scale};
+use roamcast_lab::bench::scale::{self, Crowd, Scale};
 use roamcast_lab::bench::{self, Case, Path, Row, Setup};
 use roamcast_wire::Family;
 use serde::de::{DeserializeOwned, IntoDeserializer, value};
@@ -44,7 +44,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     roamcast_lab::wait::catch_interrupts()?;
     let binary = std::env::current_exe()?;
     let (json, text) = if arguments.controller {
-        let scales = each(&scale::SIZES, |bindings| scale::measure(&binary, *bindings))?;
+        let scales = scale::measure(&each(&scale::SIZES, |bindings| Crowd::gather(&binary, *bindings))?)?;
         (json!(scales), describe_scales(&scales))
     } else {
         let measure = |setups: &Vec<Setup>| bench::measure(&binary, setups, arguments.path, arguments.quick);
@@ -61,10 +61,7 @@ impl Arguments {
         let only = self.family.or(self.quick.then_some(Family::V4));
         let families = only.map_or(vec![Family::V4, Family::V6], |family| vec![family]);
         if let Some(fanout) = self.fanout {
-            return vec![bench::in_families(
-                &[Setup { case: Case::Fanout, fanout, groups: 1, family: Family::V4 }],
-                &families,
-            )];
+            return vec![bench::in_families(&[Setup { fanout, ..Setup::of(Case::Fanout) }], &families)];
         }
         let mut setups = bench::setups(self.quick && self.case != Some(Case::Pass), &families);
         setups.retain(|setups| setups.iter().all(|setup| self.case.is_none_or(|case| case == setup.case)));
@@ -81,6 +78,10 @@ fn each<T, R>(steps: &[T], measure: impl FnMut(&T) -> Result<R>) -> Result<Vec<R
     let results = progress.wrap_iter(steps.iter()).map(measure).collect();
     progress.finish_and_clear();
     results
+}
+
+fn name(setup: &Setup) -> Value {
+    if setup.lag == 0 { json!(setup.case) } else { json!(format!("merge, {} apart", setup.lag)) }
 }
 
 fn describe_rates(rows: &[Row]) -> String {
@@ -102,12 +103,10 @@ fn describe_rates(rows: &[Row]) -> String {
     let line = |peers: &[Row]| {
         let of = |path: Path| peers.iter().find(|row| row.path == path);
         let rate = |path: Path| {
-            let loss = |row: &Row| {
-                if row.delivered_share < 0.995 {
-                    format!(" ({:.0}% lost)", 100.0 * (1.0 - row.delivered_share))
-                } else {
-                    String::new()
-                }
+            let loss = |row: &Row| match 100.0 * (row.delivered_share - 1.0) {
+                surplus @ ..-0.5 => format!(" ({:.0}% lost)", -surplus),
+                surplus @ 0.5.. => format!(" ({surplus:.0}% twice)"),
+                _ => String::new(),
             };
             json!(of(path).map(|row| format!(
                 "{:.2} ±{:.0}%{}",
@@ -116,14 +115,14 @@ fn describe_rates(rows: &[Row]) -> String {
                 loss(row)
             )))
         };
-        let ratio = |(a, b): (Path, Path)| {
-            json!(of(a).zip(of(b)).map(|(a, b)| a.delivered_per_second as f64 / b.delivered_per_second.max(1) as f64))
-        };
         let Row { setup, frame_bytes, harness_ns, .. } = peers[0];
-        let ratios = [(Path::Xdp, Path::Vxlan), (Path::Tc, Path::Vxlan), (Path::Xdp, Path::Bare)].map(ratio);
+        let (xdp, tc) = (of(Path::Xdp), of(Path::Tc));
+        let ratios =
+            [xdp.and_then(|row| row.to_vxlan), tc.and_then(|row| row.to_vxlan), xdp.and_then(|row| row.to_bare)]
+                .map(|ratio| json!(ratio));
         let rates = [Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare].map(rate);
         [
-            &[json!(setup.case), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(frame_bytes)][..],
+            &[name(&setup), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(frame_bytes)][..],
             &rates,
             &ratios,
             &[json!(harness_ns as u64)],
@@ -155,18 +154,16 @@ fn describe_details(rows: &[Row]) -> String {
     ];
     let line = |Row { setup, path, details, .. }: &Row| {
         let scaled = |value: Option<u64>, unit: f64| json!(value.map(|value| value as f64 / unit));
-        let bare = rows.iter().find(|row| row.setup == *setup && row.path == Path::Bare && *path != Path::Bare);
-        let beside_bare = details.program_ns.zip(bare.and_then(|bare| bare.details.program_ns));
         let measured = [
             json!(details.program_ns.map(|ns| ns as u64)),
-            json!(beside_bare.map(|(ns, bare)| (ns - bare) as i64)),
-            json!(beside_bare.map(|(ns, bare)| ns / bare)),
+            json!(details.own_ns.map(|ns| ns as i64)),
+            json!(details.program_to_bare),
             scaled(details.two_cores_per_second, 1e6),
             scaled(details.added_latency_p50_ns, 1e3),
             scaled(details.added_latency_p99_ns, 1e3),
             json!(details.lossless_burst),
         ];
-        let names = [json!(setup.case), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(path)];
+        let names = [name(setup), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(path)];
         measured.iter().any(|cell| !cell.is_null()).then(|| [&names[..], &measured].concat())
     };
     let lines: Vec<Vec<Value>> = rows.iter().filter_map(line).collect();

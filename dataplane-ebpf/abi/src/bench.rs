@@ -13,6 +13,8 @@ pub struct Load {
     pub number_at: u32,
     /// How many frames in a row have the same number.
     pub repeats: u32,
+    /// By how many numbers each of those trails the one before.
+    pub lag: u32,
     pub endpoints: u32,
     /// The device that `shunt` redirects to.
     pub shunt_to: u32,

@@ -26,7 +26,9 @@ pub struct Settings {
     /// The kernel's timer tick in milliseconds, shifted left by [`Settings::TICK_SHIFT`].
     pub tick: u32,
     /// Zero on an agent.
-    pub is_node: u16,
+    pub is_node: u8,
+    /// Non-zero if other CPUs see a store only after all that came before it, as on x86.
+    pub orders_stores: u8,
     /// Non-zero under PIM.
     pub checks_reverse_path: u16,
 }

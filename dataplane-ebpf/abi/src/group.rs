@@ -48,10 +48,11 @@ impl Feed {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FlowKey {
+    /// [`Address::NONE`] for every source that has no entry of its own. First, since XDP's short way reads only
+    /// the part of a plan that follows.
+    pub source: Address,
     /// [`Address::NONE`] for every group that has no entry of its own.
     pub group: Address,
-    /// [`Address::NONE`] for every source that has no entry of its own.
-    pub source: Address,
     pub feed: Feed,
 }
 
@@ -63,7 +64,7 @@ impl FlowKey {
 
     #[inline(always)]
     pub const fn hint(&self) -> u32 {
-        crate::hint(&self.group, [self.source.digest(), self.feed.0])
+        crate::hint::<{ crate::FLOW_HINTS }>(&self.group, [self.source.digest(), self.feed.0])
     }
 }
 
@@ -104,10 +105,14 @@ pub struct Plan {
     pub rivals: u8,
     /// Lanes that may begin to, as a mask.
     pub expected: u8,
+    /// All of these as one mask.
+    pub informed: u8,
     pub ttl: Ttl,
-    pub flags: u32,
-    /// The outputs that no other feed serves, which a duplicate must still reach. A lone feed reads only
-    /// the 64 bytes before this.
+    pub flags: u8,
+    pub padding: [u8; 2],
+    /// Under [`Plan::IS_PLAIN`], the hop if there is just one output.
+    pub lone_hop: u32,
+    /// The outputs that no other feed serves, which a duplicate must still reach.
     pub exclusive: Outputs,
     /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
     pub standby_term: u32,
@@ -117,20 +122,25 @@ impl Plan {
     pub const NO_LANE: u8 = LANES as u8;
 
     /// Some sources have plans of their own.
-    pub const HAS_SOURCES: u32 = 1;
+    pub const HAS_SOURCES: u8 = 1;
     /// The host's own stack gets the datagram too.
-    pub const KEEP: u32 = 2;
+    pub const KEEP: u8 = 2;
     /// The datagram starts here, so that its return by another feed is an echo.
-    pub const ORIGIN: u32 = 4;
+    pub const ORIGIN: u8 = 4;
     /// A standby feed watches this one.
-    pub const PRIMARY: u32 = 8;
+    pub const PRIMARY: u8 = 8;
     /// [`Plan::exclusive`] is not empty.
-    pub const HAS_EXCLUSIVE: u32 = 16;
+    pub const HAS_EXCLUSIVE: u8 = 16;
     /// Some output is a tunnel.
-    pub const HAS_PEERS: u32 = 32;
+    pub const HAS_PEERS: u8 = 32;
+    /// XDP's short way can serve it: XDP can send to its outputs, of which a lone one is for no node or scope.
+    /// It has no standby term, no expected lane, and neither [`Plan::KEEP`] nor [`Plan::HAS_EXCLUSIVE`].
+    pub const IS_PLAIN: u8 = 64;
+    /// Its key names a source.
+    pub const FOR_SOURCE: u8 = 128;
 
     #[inline(always)]
-    pub const fn has(&self, flag: u32) -> bool {
+    pub const fn has(&self, flag: u8) -> bool {
         self.flags & flag != 0
     }
 }

@@ -77,7 +77,7 @@ pub struct Endpoint {
 impl Endpoint {
     #[inline(always)]
     pub const fn hint(&self) -> u32 {
-        crate::hint(&self.address, [0, self.port])
+        crate::hint::<{ crate::TUNNEL_HINTS }>(&self.address, [0, self.port])
     }
 }
 

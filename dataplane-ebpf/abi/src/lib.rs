@@ -26,13 +26,18 @@ pub const MOBILE_IP_PORT: u16 = 434;
 /// The socket mark of frames that roamcast itself sends, which its egress program leaves alone.
 pub const OWN_MARK: u32 = 0x726d_6373;
 
-/// The entries of `FLOW_HINTS` and `TUNNEL_HINTS`. Each holds an index that a key probably maps to, which is
-/// several times cheaper to check than the hash map is to search.
-pub const HINTS: u32 = 1 << 17;
+pub const SIGHTINGS_PER_BUCKET: usize = 5;
+/// How many entries of `SIGHTINGS` share one of `SHELVES`.
+pub const BUCKETS_PER_SHELF: u32 = u32::BITS;
+
+/// The entries of the array of that name. Each holds an index that a key probably maps to, which is several
+/// times cheaper to check than the hash map is to search.
+pub const FLOW_HINTS: u32 = 1 << 17;
+pub const TUNNEL_HINTS: u32 = 1 << 15;
 
 /// Addresses are mostly given out in runs. Those keep their order, and so share cache lines and never a place.
 #[inline(always)]
-const fn hint(address: &Address, others: [u32; 2]) -> u32 {
+const fn hint<const HINTS: u32>(address: &Address, others: [u32; 2]) -> u32 {
     let address = address.digest();
     let mixed = ((address / HINTS) ^ others[0]).wrapping_add(others[1].wrapping_mul(0x85eb_ca6b));
     address.wrapping_add(mixed.wrapping_mul(0x9e37_79b1) >> (u32::BITS - HINTS.ilog2())) % HINTS
@@ -95,7 +100,7 @@ macro_rules! plain_data {
 #[cfg(feature = "controller")]
 plain_data! {
     bench::Head = 64,
-    bench::Load = 48,
+    bench::Load = 52,
     bench::Tally = 32,
     Address = 16,
     CacheKey = 8,
@@ -112,7 +117,7 @@ plain_data! {
     LinkPrefix = 20,
     Notice = 48,
     Output = 32,
-    Plan = 84,
+    Plan = 88,
     Settings = 64,
     Source = 12,
     SourceKey = 32,

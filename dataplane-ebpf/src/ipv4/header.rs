@@ -70,7 +70,7 @@ impl Ip {
     #[inline(always)]
     pub fn group_station(&self) -> Station {
         let [_, b, c, d] = self.destination;
-        Station::new(&[0x01, 0x00, 0x5e, b & 0x7f, c, d])
+        Station::new([0x01, 0x00, 0x5e, b & 0x7f, c, d])
     }
 
     /// Whether it starts a whole IPv4 packet within `available` bytes.
@@ -141,7 +141,10 @@ impl Ip {
     /// Whether the checksum is right for a header with no options.
     #[inline(always)]
     pub fn is_intact(&self) -> bool {
-        fold(self.sum()) == 0xffff
+        // SAFETY: five words of integers, without padding. Summed as such they take half the instructions.
+        let words = unsafe { core::mem::transmute::<Self, [u32; 5]>(*self) };
+        let sum: u64 = words.into_iter().map(u64::from).sum();
+        fold(((sum >> 16) + (sum & 0xffff)) as u32) == 0xffff
     }
 
     #[inline(always)]

@@ -57,7 +57,7 @@ impl Ip {
     #[inline(always)]
     pub fn group_station(&self) -> Station {
         let [a, b, c, d] = self.destination.words()[3].to_ne_bytes();
-        Station::new(&[0x33, 0x33, a, b, c, d])
+        Station::new([0x33, 0x33, a, b, c, d])
     }
 
     /// Whether it starts a whole IPv6 packet within `available` bytes. A jumbogram does not tell its length here.

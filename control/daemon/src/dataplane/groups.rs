@@ -44,8 +44,8 @@ pub(crate) struct Groups {
 struct Group {
     slot: u32,
     route: GroupRoute,
-    /// The index and content of each plan in force.
-    plans: BTreeMap<FlowKey, (u32, Plan)>,
+    /// The index and content of each plan in force. Boxed, since a map of two has room for eleven.
+    plans: BTreeMap<FlowKey, (u32, Box<Plan>)>,
     held: Held,
 }
 
@@ -225,28 +225,22 @@ impl Groups {
                 let mut list = |outputs: &Outputs| {
                     let targets = outputs.iter().filter(|(_, filter)| admits(filter)).map(|(target, _)| target);
                     let (list, outputs) = self.lists.acquire(List::of(targets, hops, ports))?;
-                    held.lists.push(list);
-                    anyhow::Ok(outputs)
+                    held.lists.push(Rc::clone(&list));
+                    anyhow::Ok((outputs, list.lone_hop()))
                 };
+                let ((outputs, lone_hop), (exclusive, _)) = (list(&branch.outputs)?, list(&branch.exclusive)?);
                 let key = FlowKey {
                     group: address.map_or(Address::NONE, Into::into),
                     source: source.map_or(Address::NONE, Into::into),
                     feed,
                 };
-                let mut plan = Plan {
-                    key,
-                    slot: group.slot,
-                    outputs: list(&branch.outputs)?,
-                    exclusive: list(&branch.exclusive)?,
-                    ..policy(branch)
+                let mut plan = Plan { key, slot: group.slot, outputs, exclusive, ..policy(branch) };
+                plan.flags |= match source {
+                    Some(_) => Plan::FOR_SOURCE,
+                    None if sources.is_empty() => 0,
+                    None => Plan::HAS_SOURCES,
                 };
-                // XDP commits to a datagram before it knows which of the two lists it takes.
-                if plan.exclusive.devmap == abi::Hop::NO_XDP {
-                    plan.outputs.devmap = abi::Hop::NO_XDP;
-                }
-                plan.flags |= if source.is_none() && !sources.is_empty() { Plan::HAS_SOURCES } else { 0 };
-                plan.flags |= if plan.exclusive.count != 0 { Plan::HAS_EXCLUSIVE } else { 0 };
-                plans.insert(key, plan);
+                plans.insert(key, for_xdp(plan, lone_hop));
             }
         }
         Ok(plans)
@@ -256,7 +250,7 @@ impl Groups {
         let added = plans.keys().filter(|key| !group.plans.contains_key(key)).count();
         ensure!(self.flow_count + added <= self.flow_limit, "the table of flows is full; see [limits]");
         let mut changed: Vec<&Plan> =
-            plans.values().filter(|plan| group.plans.get(&plan.key).is_none_or(|(_, old)| old != *plan)).collect();
+            plans.values().filter(|plan| group.plans.get(&plan.key).is_none_or(|(_, old)| **old != **plan)).collect();
         // The feeds in force must know of a new one before it delivers, and a source must have its plan
         // before the plan for all others stops serving it.
         changed.sort_by_key(|plan| {
@@ -275,7 +269,7 @@ impl Groups {
             // Only a kernel that is out of memory refuses this. No plan is then safer than one whose outputs are gone.
             let inserted = self.flows.insert(plan.key, index, 0).and_then(|()| self.hints.set(plan.key.hint(), index));
             self.flow_count += 1;
-            if let Some((old, _)) = group.plans.insert(plan.key, (index, plan)) {
+            if let Some((old, _)) = group.plans.insert(plan.key, (index, plan.into())) {
                 self.forget(&plan.key, old);
             }
             if let Err(error) = inserted {
@@ -320,9 +314,11 @@ fn policy(branch: &Branch) -> Plan {
         (Plan::PRIMARY, branch.duty == Duty::Primary),
         (Plan::HAS_PEERS, branch.outputs.iter().any(|(target, _)| matches!(target.hop, Hop::Tunnel(_)))),
     ];
+    let lane = branch.lane.unwrap_or(Plan::NO_LANE);
     Plan {
         standby_term: if let Duty::Standby(term) = branch.duty { term } else { 0 },
-        lane: branch.lane.unwrap_or(Plan::NO_LANE),
+        lane,
+        informed: 1 << lane | branch.rivals | branch.expected,
         rivals: branch.rivals,
         expected: branch.expected,
         ttl: match branch.ttl {
@@ -333,4 +329,20 @@ fn policy(branch: &Branch) -> Plan {
         flags: flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum(),
         ..Plan::default()
     }
+}
+
+/// Settles what XDP would otherwise work out for each datagram.
+fn for_xdp(mut plan: Plan, lone_hop: Option<u32>) -> Plan {
+    // XDP commits to a datagram before it knows which of the two lists it takes.
+    if plan.exclusive.devmap == abi::Hop::NO_XDP {
+        plan.outputs.devmap = abi::Hop::NO_XDP;
+    }
+    let is_special = plan.standby_term != 0 || plan.expected != 0 || plan.has(Plan::KEEP);
+    let can_send = plan.outputs.devmap != abi::Hop::NO_XDP && (plan.outputs.count > 1 || lone_hop.is_some());
+    if plan.exclusive.count != 0 {
+        plan.flags |= Plan::HAS_EXCLUSIVE;
+    } else if can_send && !is_special {
+        (plan.flags, plan.lone_hop) = (plan.flags | Plan::IS_PLAIN, lone_hop.unwrap_or(abi::Hop::NONE));
+    }
+    plan
 }

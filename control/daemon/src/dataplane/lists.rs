@@ -71,6 +71,14 @@ impl List {
         Self { outputs, mtu: mtu as u16, ring: ring.filter(|_| devices <= Outputs::MAX_DEVICES) }
     }
 
+    /// The hop of its only output, unless that is for one node or one scope.
+    pub fn lone_hop(&self) -> Option<u32> {
+        match self.outputs[..] {
+            [Output { hop, only_from: abi::Hop::NONE, node: abi::Address::NONE, .. }] => Some(hop),
+            _ => None,
+        }
+    }
+
     fn shape(&self) -> Shape {
         self.outputs.chunk_by(|a, b| a.ifindex == b.ifindex).map(|run| (run[0].ifindex, run.len() as u32)).collect()
     }

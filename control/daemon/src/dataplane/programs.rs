@@ -9,7 +9,7 @@ use aya::programs::{ProgramFd, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_getres};
-use roamcast_abi::{Reason, Settings, Totals};
+use roamcast_abi::{BUCKETS_PER_SHELF, Reason, SIGHTINGS_PER_BUCKET, Settings, Totals};
 use roamcast_wire::{Family, Mac};
 
 use super::sources::MAX_DECLINED;
@@ -23,10 +23,7 @@ static IPV4: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roa
 static IPV6: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast6.bpf.o");
 
 const COPY: &str = "roamcast_copy";
-const SIGHTINGS_PER_BUCKET: u32 = 5;
 
-/// Raise it with any change to what the bytes of a map in `lasting_maps` mean, or to the fingerprint.
-const LAYOUT: u32 = 1;
 /// Ten times the kernel's budget for one.
 const LONGEST_POLL: Duration = Duration::from_millis(20);
 
@@ -43,7 +40,7 @@ pub(super) struct Programs {
 impl Programs {
     pub fn load(config: &Config, footprint: &Footprint) -> Result<Self> {
         let (limits, family, tap) = (&config.dataplane, config.family(), &footprint.tap.link);
-        let buckets = limits.sightings.div_ceil(SIGHTINGS_PER_BUCKET).next_power_of_two();
+        let buckets = limits.sightings.div_ceil(SIGHTINGS_PER_BUCKET as u32).next_power_of_two();
         let tick = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
         let sources = if let Role::Agent(agent) = &config.role { agent.pim.map(|pim| pim.max_sources) } else { None };
         let settings = Settings {
@@ -61,6 +58,7 @@ impl Programs {
             },
             tick: (tick.as_secs_f64() * f64::from(1000 << Settings::TICK_SHIFT)).round() as u32,
             is_node: matches!(config.role, Role::Node(_)).into(),
+            orders_stores: cfg!(target_arch = "x86_64").into(),
             checks_reverse_path: sources.is_some().into(),
         };
         let mut loader = EbpfLoader::new();
@@ -79,7 +77,8 @@ impl Programs {
             ("SOURCES", sources.map_or(1, |sources| sources + MAX_DECLINED) as u32),
             ("FANOUTS", fanouts::CAPACITY),
             ("SIGHTINGS", buckets),
-            ("CACHE", standby::CAPACITY),
+            ("SHELVES", buckets.div_ceil(BUCKETS_PER_SHELF)),
+            ("CACHE", standby::capacity(config)),
         ] {
             loader.map_max_entries(name, entries);
         }
@@ -190,10 +189,17 @@ impl Programs {
 
 /// The maps that programs write and their successors go on with, and their pins' names. A name spells out the
 /// layout, so a map with another is never taken for it.
-fn lasting_maps(buckets: u32) -> [(&'static str, String); 3] {
+///
+/// Raise a map's version with any change to what its bytes mean, and for sightings to the fingerprint.
+fn lasting_maps(buckets: u32) -> [(&'static str, String); 4] {
     let reasons = Reason::ALL.iter().map(|reason| reason.name()).collect::<Vec<&str>>().join(" ");
-    [("SIGHTINGS", buckets), ("TOTALS", size_of::<Totals>() as u32), ("DROPS", crc32fast::hash(reasons.as_bytes()))]
-        .map(|(map, shape)| (map, format!("map-{}-{LAYOUT}-{shape}", map.to_lowercase())))
+    [
+        ("SIGHTINGS", 2, buckets),
+        ("SHELVES", 2, buckets),
+        ("TOTALS", 1, size_of::<Totals>() as u32),
+        ("DROPS", 1, crc32fast::hash(reasons.as_bytes())),
+    ]
+    .map(|(map, version, shape)| (map, format!("map-{}-{version}-{shape}", map.to_lowercase())))
 }
 
 /// All that a node forwards goes to or comes from its own stack, which is TC's work.

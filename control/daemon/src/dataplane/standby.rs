@@ -6,14 +6,15 @@ use anyhow::Result;
 use aya::maps::{HashMap, MapData};
 use nix::time::ClockId;
 use roamcast_abi::{CacheKey, Cached};
+use roamcast_protocol::config::Redundancy;
 use roamcast_protocol::forwarding::Tunnel;
 use roamcast_wire::ip;
 
 use super::programs::Programs;
-use crate::config::Config;
+use crate::config::{Config, Role};
 
-/// Cached datagrams of all groups together. Memory is taken only for those in use.
-pub(super) const CAPACITY: u32 = 65_536;
+/// Cached datagrams of all groups together. Beyond an index of 16 bytes each, memory is taken only for those in use.
+const CAPACITY: u32 = 65_536;
 /// For the coarse clock of sightings, and the way back in.
 const MARGIN: Duration = Duration::from_millis(20);
 
@@ -29,6 +30,13 @@ pub(super) struct Standby {
     pub term: u32,
     pub tunnel: Tunnel,
     pub primary_heard: u64,
+}
+
+pub(super) fn capacity(config: &Config) -> u32 {
+    match &config.role {
+        Role::Agent(agent) if agent.mom.redundancy == Redundancy::Standby => CAPACITY,
+        _ => 1,
+    }
 }
 
 impl Cache {

@@ -52,9 +52,16 @@ pub struct Setup {
     pub fanout: u32,
     pub groups: u32,
     pub family: Family,
+    /// The datagrams by which the second of two merged feeds trails the first.
+    pub lag: u32,
 }
 
 impl Setup {
+    /// With one tunnel and one group, in IPv4.
+    pub fn of(case: Case) -> Self {
+        Self { case, fanout: 1, groups: 1, family: Family::V4, lag: 0 }
+    }
+
     /// The small and the large frames' bytes. A small one holds the same datagram in both families.
     pub fn sizes(&self) -> [u32; 2] {
         [self.family.pick(64, 84), LARGE]
@@ -72,6 +79,9 @@ pub struct Row {
     pub delivered_per_second: u64,
     /// The range of the middle half of the rounds, as a share of the median.
     pub spread: f64,
+    /// Its rate over that of each baseline: the median of the ratios within a round, since the machine's speed drifts.
+    pub to_vxlan: Option<f64>,
+    pub to_bare: Option<f64>,
     /// The share of the copies due that arrived.
     pub delivered_share: f64,
     /// What the generator and the sink take of each frame with no agent between them.
@@ -85,6 +95,9 @@ pub struct Row {
 pub struct Details {
     /// One run of the XDP program, with what it takes to renew the frame for each.
     pub program_ns: Option<f64>,
+    /// That less `bare`'s, and over it, likewise within a round.
+    pub own_ns: Option<f64>,
+    pub program_to_bare: Option<f64>,
     pub two_cores_per_second: Option<u64>,
     /// To the last copy, over that with no agent.
     pub added_latency_p50_ns: Option<u64>,
@@ -95,13 +108,13 @@ pub struct Details {
 
 /// Each list is measured in one go, so that its setups can be compared.
 pub fn setups(quick: bool, families: &[Family]) -> Vec<Vec<Setup>> {
-    let single = |case: Case| Setup { case, fanout: 1, groups: 1, family: Family::V4 };
-    let groups: &[u32] = if quick { &[1] } else { &[1, 10_000] };
+    let (groups, lags): (&[u32], &[u32]) = if quick { (&[1], &[0]) } else { (&[1, 10_000], &[0, 100, 10_000]) };
     let fanouts: &[u32] = if quick { &[64] } else { &[4, 16, 64, 256, 1024] };
-    let mut setups = vec![groups.iter().map(|groups| Setup { groups: *groups, ..single(Case::Fanout) }).collect()];
-    setups.extend(fanouts.iter().map(|fanout| vec![Setup { fanout: *fanout, ..single(Case::Fanout) }]));
-    setups.extend([vec![single(Case::Decap)], vec![single(Case::Merge)]]);
-    setups.extend((!quick).then(|| vec![single(Case::Pass)]));
+    let mut setups = vec![groups.iter().map(|groups| Setup { groups: *groups, ..Setup::of(Case::Fanout) }).collect()];
+    setups.extend(fanouts.iter().map(|fanout| vec![Setup { fanout: *fanout, ..Setup::of(Case::Fanout) }]));
+    setups.push(vec![Setup::of(Case::Decap)]);
+    setups.push(lags.iter().map(|lag| Setup { lag: *lag, ..Setup::of(Case::Merge) }).collect());
+    setups.extend((!quick).then(|| vec![Setup::of(Case::Pass)]));
     setups.iter().map(|setups| in_families(setups, families)).collect()
 }
 
@@ -127,27 +140,52 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
     for (size, is_small) in [(0, true), (1, false)] {
         rigs.iter_mut().chain([&mut harness]).try_for_each(|rig| rig.load(size, false))?;
         let samples = take_turns(rigs.iter().chain([&harness]), rounds)?;
-        let harness_ns = 1e9 / samples[rigs.len()][rounds / 2].per_second;
-        let times = program_times(&mut rigs, if is_small { rounds } else { 0 })?;
-        for (((rig, &(setup, path)), samples), program_ns) in rigs.iter_mut().zip(&subjects).zip(&samples).zip(times) {
-            let [low, median, high] = [1, 2, 3].map(|quarters| samples[quarters * rounds / 4]);
+        let rates: Vec<Vec<f64>> =
+            samples.iter().map(|all| all.iter().map(|sample| sample.per_second).collect()).collect();
+        let harness_ns = 1e9 / median(rates[rigs.len()].iter().copied()).unwrap_or_default();
+        let times = program_times(&mut rigs, if is_small { 3 * rounds } else { 0 })?;
+        for (index, (rig, &(setup, path))) in rigs.iter_mut().zip(&subjects).enumerate() {
+            let beside = |baseline: Path, rounds: &[Vec<f64>], compare: fn(f64, f64) -> f64| {
+                let other = subjects.iter().position(|other| *other == (setup, baseline) && path != baseline)?;
+                median(rounds[index].iter().zip(&rounds[other]).map(|(own, other)| compare(*own, *other)))
+            };
+            let mut sorted = samples[index].clone();
+            sorted.sort_by(|a, b| a.per_second.total_cmp(&b.per_second));
+            let [low, middle, high] = [1, 2, 3].map(|quarters| sorted[quarters * rounds / 4]);
             let details = if is_small && !quick { details(rig, &mut harness)? } else { Details::default() };
             rows.push(Row {
                 setup,
                 path,
                 frame_bytes: setup.sizes()[size],
-                delivered_per_second: median.per_second as u64,
-                spread: (high.per_second - low.per_second) / median.per_second.max(1.0),
-                delivered_share: median.share,
+                delivered_per_second: middle.per_second as u64,
+                spread: (high.per_second - low.per_second) / middle.per_second.max(1.0),
+                to_vxlan: beside(Path::Vxlan, &rates, ratio),
+                to_bare: beside(Path::Bare, &rates, ratio),
+                delivered_share: middle.share,
                 harness_ns,
-                details: Details { program_ns, ..details },
+                details: Details {
+                    program_ns: median(times[index].iter().copied()),
+                    own_ns: beside(Path::Bare, &times, |own, bare| own - bare),
+                    program_to_bare: beside(Path::Bare, &times, ratio),
+                    ..details
+                },
             });
         }
     }
     Ok(rows)
 }
 
-/// Each rig's samples, from the slowest to the fastest.
+fn ratio(own: f64, other: f64) -> f64 {
+    own / other.max(1.0)
+}
+
+fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
+    let mut values: Vec<f64> = values.collect();
+    values.sort_by(f64::total_cmp);
+    values.get(values.len() / 2).copied()
+}
+
+/// Each rig's samples, one for each round.
 fn take_turns<'a>(rigs: impl Iterator<Item = &'a Rig>, rounds: usize) -> Result<Vec<Vec<Sample>>> {
     let mut turns: Vec<(usize, &Rig)> = rigs.enumerate().collect();
     let (mut samples, mut order) = (vec![Vec::new(); turns.len()], fastrand::Rng::with_seed(0));
@@ -159,20 +197,18 @@ fn take_turns<'a>(rigs: impl Iterator<Item = &'a Rig>, rounds: usize) -> Result<
             samples[*index].push(rig.run(ROUND, 1)?);
         }
     }
-    samples.iter_mut().for_each(|samples| samples.sort_by(|a, b| a.per_second.total_cmp(&b.per_second)));
     Ok(samples)
 }
 
-/// The median for each rig that has a program to time.
-fn program_times(rigs: &mut [Rig], rounds: usize) -> Result<Vec<Option<f64>>> {
+/// Each rig's times, one for each round if it has a program to time.
+fn program_times(rigs: &mut [Rig], rounds: usize) -> Result<Vec<Vec<f64>>> {
     let mut times = vec![Vec::new(); rigs.len()];
     for _ in 0..rounds {
         for (rig, times) in rigs.iter_mut().zip(&mut times) {
             times.extend(rig.program_ns()?);
         }
     }
-    times.iter_mut().for_each(|times| times.sort_by(f64::total_cmp));
-    Ok(times.iter().map(|times| times.get(times.len() / 2).copied()).collect())
+    Ok(times)
 }
 
 fn details(rig: &mut Rig, harness: &mut Rig) -> Result<Details> {
@@ -180,10 +216,10 @@ fn details(rig: &mut Rig, harness: &mut Rig) -> Result<Details> {
     two_cores.sort_unstable();
     let ([p50, p99], [base, _]) = (rig.latency()?, harness.latency()?);
     Ok(Details {
-        program_ns: None,
         two_cores_per_second: Some(two_cores[2]),
         added_latency_p50_ns: Some(p50.saturating_sub(base)),
         added_latency_p99_ns: Some(p99.saturating_sub(base)),
         lossless_burst: Some(rig.lossless_burst()?),
+        ..Details::default()
     })
 }

@@ -86,7 +86,9 @@ impl Rig {
             None => programs.attach_xdp("sink_xdp", agent, "eth0")?,
             Some(Path::Xdp | Path::Bare) if setup.case != Case::Pass => {
                 programs.attach_xdp("sink_xdp", sink, "eth0")?;
-                agent.netlink().add_queue("eth1", 4096)?;
+                if setup.fanout > FREE_SLOTS {
+                    agent.netlink().add_queue("eth1", 4096)?;
+                }
             }
             Some(_) => programs.attach_tc("sink_tc", sink, "eth0")?,
         }
@@ -106,7 +108,7 @@ impl Rig {
 
     /// Prepares frames of one of the setup's sizes, in batches whose copies fill the sink's ring and no more.
     pub fn load(&mut self, size: usize, timed: bool) -> Result<()> {
-        let (Setup { case, fanout, groups, family }, frame_bytes) = (self.setup, self.setup.sizes()[size]);
+        let (Setup { case, fanout, groups, family, lag }, frame_bytes) = (self.setup, self.setup.sizes()[size]);
         let [source, agent, first_group, first_endpoint] =
             [SOURCE, AGENT, FIRST_GROUP, FIRST_ENDPOINT].map(|written| twin(family, written));
         let ip_header = family.header_len() as u32;
@@ -151,6 +153,7 @@ impl Rig {
             heads: frames.len() as u32,
             number_at: frame_len - frame_bytes + headers,
             repeats: feeds as u32,
+            lag,
             endpoints: fanout,
             timed: timed.into(),
             expected_len,

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
+use std::ops::Range;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -14,20 +15,24 @@ use roamcast_wire::{Family, PORT};
 use serde::Serialize;
 
 use super::impostor::{self, AGENT};
+use super::median;
 use super::rig::{FIRST_GROUP, PROVIDERS};
 use crate::plan::nth;
 use crate::process::Daemon;
 use crate::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI, key};
 use crate::topology::{Host, Lab};
 use crate::wait::{is_interrupted, wait_until};
+use crate::worker::Worker;
 
 pub const SIZES: [u32; 3] = [0, 10_000, 100_000];
 const FIRST_NODE: IpAddr = IpAddr::V4(Ipv4Addr::new(100, 64, 0, 1));
+/// The last registrations of each agent.
+const TIMED: u32 = 10_000;
 const MOVERS: u32 = 1000;
 /// Requests in flight while the agent fills.
 const WINDOW: u32 = 500;
 
-#[derive(Clone, Debug, Default, Serialize)]
+#[derive(Clone, Debug, Serialize)]
 pub struct Scale {
     pub bindings: u32,
     pub groups: u32,
@@ -37,55 +42,95 @@ pub struct Scale {
     pub peak_memory_bytes: u64,
     /// Of the last ten thousand.
     pub registrations_per_second: Option<u64>,
-    /// From the first request of a thousand nodes that move at once to the last reply; the median of five.
+    /// From the first request of a thousand nodes that move at once to the last reply; the median of ten.
     pub mass_handoff_ms: Option<f64>,
 }
 
-/// With ten nodes in each group. Without bindings, the agent is idle.
-pub fn measure(binary: &Path, bindings: u32) -> Result<Scale> {
-    let (lab, groups) = (Lab::new(binary, Family::V4)?, bindings / 10);
-    let (agent, others) = (Host::new("agent")?, Host::new("others")?);
-    lab.pair((&agent, "eth0"), (&others, "eth0"))?;
-    agent.add_address("eth0", &format!("{AGENT}/24"))?;
-    PROVIDERS.iter().try_for_each(|address| others.add_address("eth0", &format!("{address}/24")))?;
-    let node =
-        |n: u32| format!("[[agent.node]]\nhome-address = \"{}\"\n{}", nth(FIRST_NODE, n), key(NODE_SPI, NODE_KEY));
-    let config = format!(
-        "limits.groups = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n[[agent.peer]]\naddress = \"198.18.0.0/24\"\n{}{}",
-        groups.max(4096),
-        key(PEER_SPI, PEER_KEY),
-        (0..bindings).map(node).collect::<String>(),
-    );
-    let daemon = Daemon::start(&lab, &agent, &config)?;
-    // So that asking it does not mean reading all those nodes again.
-    wait_until("the agent runs", || Ok(daemon.process.output().contains("running as")))?;
-    let mut scale = Scale { bindings, groups, ..Scale::default() };
+/// A home agent, and the foreign agents of its nodes. There are ten nodes in each group.
+pub struct Crowd {
+    bindings: u32,
+    socket: UdpSocket,
+    _foreign_agents: Vec<Worker>,
+    daemon: Daemon,
+    _hosts: [Host; 2],
+    _lab: Lab,
+}
 
-    if bindings > 0 {
-        let _foreign_agents =
-            PROVIDERS.iter().map(|address| impostor::answer(&others, (*address).into())).collect::<Result<Vec<_>>>()?;
-        let socket = impostor::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?;
-        let windows = (0..bindings)
-            .step_by(WINDOW as usize)
-            .map(|first| register(&socket, first..first + WINDOW, PROVIDERS[0], groups));
-        let last: Duration =
-            windows.collect::<Result<Vec<Duration>>>()?.iter().rev().take((10_000 / WINDOW) as usize).sum();
-        scale.registrations_per_second = Some((10_000.0 / last.as_secs_f64()) as u64);
-        let moves = (0..5).map(|turn| register(&socket, turn * MOVERS..(turn + 1) * MOVERS, PROVIDERS[1], groups));
-        let mut moves = moves.collect::<Result<Vec<Duration>>>()?;
-        moves.sort_unstable();
-        scale.mass_handoff_ms = Some(moves[2].as_secs_f64() * 1000.0);
+impl Crowd {
+    /// Registers all but the nodes that are timed.
+    pub fn gather(binary: &Path, bindings: u32) -> Result<Self> {
+        let lab = Lab::new(binary, Family::V4)?;
+        let (agent, others) = (Host::new("agent")?, Host::new("others")?);
+        lab.pair((&agent, "eth0"), (&others, "eth0"))?;
+        agent.add_address("eth0", &format!("{AGENT}/24"))?;
+        PROVIDERS.iter().try_for_each(|address| others.add_address("eth0", &format!("{address}/24")))?;
+        let node =
+            |n: u32| format!("[[agent.node]]\nhome-address = \"{}\"\n{}", nth(FIRST_NODE, n), key(NODE_SPI, NODE_KEY));
+        let config = format!(
+            "limits.groups = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n[[agent.peer]]\naddress = \"198.18.0.0/24\"\n{}{}",
+            (bindings / 10).max(4096),
+            key(PEER_SPI, PEER_KEY),
+            (0..bindings).map(node).collect::<String>(),
+        );
+        let daemon = Daemon::start(&lab, &agent, &config)?;
+        // So that asking it does not mean reading all those nodes again.
+        wait_until("the agent runs", || Ok(daemon.process.output().contains("running as")))?;
+        let answer = |address: &Ipv4Addr| impostor::answer(&others, (*address).into());
+        let crowd = Self {
+            bindings,
+            socket: impostor::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?,
+            _foreign_agents: PROVIDERS.iter().map(answer).collect::<Result<_>>()?,
+            daemon,
+            _hosts: [agent, others],
+            _lab: lab,
+        };
+        for first in (0..bindings.saturating_sub(TIMED)).step_by(WINDOW as usize) {
+            register(&crowd.socket, first..first + WINDOW, PROVIDERS[0])?;
+        }
+        Ok(crowd)
     }
-    [scale.memory_bytes, scale.peak_memory_bytes] = memory(daemon.process.id())?;
-    Ok(scale)
+}
+
+/// The agents take turns, so that all meet the same noise. One without nodes stays idle.
+pub fn measure(crowds: &[Crowd]) -> Result<Vec<Scale>> {
+    let take_turns = |turns: u32, work: &dyn Fn(&Crowd, u32) -> Result<Duration>| {
+        let mut times = vec![Vec::new(); crowds.len()];
+        for turn in 0..turns {
+            for (crowd, times) in crowds.iter().zip(&mut times).filter(|(crowd, _)| crowd.bindings > 0) {
+                times.push(work(crowd, turn)?.as_secs_f64());
+            }
+        }
+        anyhow::Ok(times)
+    };
+    let registrations = take_turns(TIMED / WINDOW, &|crowd, turn| {
+        let first = crowd.bindings - TIMED + turn * WINDOW;
+        register(&crowd.socket, first..first + WINDOW, PROVIDERS[0])
+    })?;
+    let moves = take_turns(TIMED / MOVERS, &|crowd, turn| {
+        register(&crowd.socket, turn * MOVERS..(turn + 1) * MOVERS, PROVIDERS[1])
+    })?;
+
+    let scale = |((crowd, registrations), moves): ((&Crowd, Vec<f64>), Vec<f64>)| {
+        let [memory_bytes, peak_memory_bytes] = memory(crowd.daemon.process.id())?;
+        Ok(Scale {
+            bindings: crowd.bindings,
+            groups: crowd.bindings / 10,
+            memory_bytes,
+            peak_memory_bytes,
+            registrations_per_second: (crowd.bindings > 0)
+                .then(|| (f64::from(TIMED) / registrations.iter().sum::<f64>()) as u64),
+            mass_handoff_ms: median(moves.into_iter()).map(|seconds| seconds * 1000.0),
+        })
+    };
+    crowds.iter().zip(registrations).zip(moves).map(scale).collect()
 }
 
 /// Sends the requests all at once, and returns how long it takes until all are accepted.
-fn register(socket: &UdpSocket, nodes: std::ops::Range<u32>, care_of: Ipv4Addr, groups: u32) -> Result<Duration> {
+fn register(socket: &UdpSocket, nodes: Range<u32>, care_of: Ipv4Addr) -> Result<Duration> {
     ensure!(!is_interrupted(), "interrupted");
     let relayed = |n: u32| {
         let mut request =
-            impostor::request(nth(FIRST_NODE, n), AGENT.into(), care_of.into(), nth(FIRST_GROUP.into(), n % groups));
+            impostor::request(nth(FIRST_NODE, n), AGENT.into(), care_of.into(), nth(FIRST_GROUP.into(), n / 10));
         Service::Shared.emit(&mut request);
         impostor::peer_security().sign(Between::ForeignHome, &mut request);
         request

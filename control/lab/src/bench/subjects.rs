@@ -48,8 +48,10 @@ impl Subject {
 
 /// It learns its outputs and feeds as it always does: from subscriptions and registrations.
 fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str) -> Result<Subject> {
+    // A trailing feed's datagrams must still be known after the other paths have had their turns.
+    let skew = if setup.lag == 0 { "" } else { "dataplane.max-skew = \"10s\"\n" };
     let config = format!(
-        "dataplane.mode = \"{mode}\"\nlimits.groups = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n\
+        "{skew}dataplane.mode = \"{mode}\"\nlimits.groups = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n\
          [[agent.link]]\ninterface = \"eth1\"\nroles = [\"foreign\"]\n[[agent.peer]]\naddress = \"198.18.0.0/15\"\n{}",
         setup.groups.max(4096),
         key(PEER_SPI, PEER_KEY),

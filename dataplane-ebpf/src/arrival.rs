@@ -2,7 +2,7 @@
 
 use roamcast_abi::{Hop, Host, Interface, Reason, Role};
 
-use crate::frame::Frame;
+use crate::frame::{Bytes, Frame};
 use crate::headers::{ETHERNET, Ethernet, Station, protocol};
 use crate::ip::{IP, Ip, control, from_map, same, tunnel};
 use crate::maps;
@@ -170,7 +170,7 @@ impl Arrival {
 /// passed. TC keeps that debt on record and XDP does not. One complete checksum in 65,536 looks the
 /// same and merely takes the slower way.
 #[inline(always)]
-pub fn checksum_is_pending<F: Frame>(frame: &F, interface: &Interface, header: &Ip, offset: usize) -> bool {
+pub fn checksum_is_pending(frame: &impl Bytes, interface: &Interface, header: &Ip, offset: usize) -> bool {
     let field = match header.protocol {
         protocol::UDP => 6,
         protocol::TCP => 16,

@@ -9,7 +9,7 @@ use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Address, Hop, OWN_MARK, Reason, SlowPath};
 
 use crate::arrival::HEADERS;
-use crate::frame::Frame;
+use crate::frame::{Bytes, Frame};
 use crate::headers::{ETHERNET, Ethernet, Station};
 use crate::ip::{HAS_FOREIGN_AGENTS, Ip, tunnel};
 use crate::verdict::{Delivery, Stop};

@@ -72,11 +72,12 @@ fn compute<F: Frame>(frame: &F, header: &Ip, offset: usize) -> Option<u64> {
         (offset, left) = (offset + 8 * words, left - 8 * words);
     }
 
-    if left >= BLOCK {
-        hash = whole_blocks(frame, hash, offset, left / BLOCK);
-    }
     let end = offset + left;
-    hash = each_word(frame, hash, end - left % BLOCK, left % BLOCK / 8);
+    hash = if left < BLOCK {
+        each_word(frame, hash, offset, left / 8)
+    } else {
+        each_word(frame, whole_blocks(frame, hash, offset, left / BLOCK), end - left % BLOCK, left % BLOCK / 8)
+    };
     // The last bytes are read with those before them, so that no padding after them is.
     if left % 8 != 0 {
         hash = mix(hash, u64::from_le(frame.at::<Word>(bounded(end - 8))?.0) >> (64 - 8 * (left % 8)));

@@ -10,12 +10,42 @@ use crate::headers::ETHERNET;
 use crate::verdict::Stop;
 use crate::{admission, fingerprint};
 
-pub trait Frame {
-    /// Whether this is the hook that can send anything anywhere.
-    const IS_TC: bool;
-
+pub trait Bytes {
     /// The addresses of the first byte and of the one past the last that can be read in place.
     fn bounds(&self) -> (usize, usize);
+
+    /// The header at `offset`. `T` is made of integers alone.
+    #[inline(always)]
+    #[expect(clippy::mut_from_ref, reason = "the frame is the kernel's memory, which the context only points to")]
+    fn at<T>(&self, offset: usize) -> Option<&mut T> {
+        let (start, end) = self.bounds();
+        let header = start + offset;
+        // SAFETY: the bytes lie within the frame, and any bytes are a valid `T`.
+        (header + size_of::<T>() <= end).then(|| unsafe { &mut *(header as *mut T) })
+    }
+}
+
+/// A frame's bounds, read once. That spares checks at constant offsets, and holds until the frame is resized.
+pub struct Headers(usize, usize);
+
+impl Headers {
+    #[inline(always)]
+    pub fn of(frame: &impl Frame) -> Self {
+        let (start, end) = frame.bounds();
+        Self(start, end)
+    }
+}
+
+impl Bytes for Headers {
+    #[inline(always)]
+    fn bounds(&self) -> (usize, usize) {
+        (self.0, self.1)
+    }
+}
+
+pub trait Frame: Bytes {
+    /// Whether this is the hook that can send anything anywhere.
+    const IS_TC: bool;
 
     fn len(&self) -> u32;
 
@@ -36,21 +66,9 @@ pub trait Frame {
 
     /// Whether the datagram at `offset` is new to its group.
     fn compare(&self, plan: &Plan, state: &mut GroupState, offset: u32, len: u32) -> Result<(), Stop>;
-
-    /// The header at `offset`. `T` is made of integers alone.
-    #[inline(always)]
-    #[expect(clippy::mut_from_ref, reason = "the frame is the kernel's memory, which the context only points to")]
-    fn at<T>(&self, offset: usize) -> Option<&mut T> {
-        let (start, end) = self.bounds();
-        let header = start + offset;
-        // SAFETY: the bytes lie within the frame, and any bytes are a valid `T`.
-        (header + size_of::<T>() <= end).then(|| unsafe { &mut *(header as *mut T) })
-    }
 }
 
-impl Frame for XdpContext {
-    const IS_TC: bool = false;
-
+impl Bytes for XdpContext {
     #[inline(always)]
     fn bounds(&self) -> (usize, usize) {
         // SAFETY: fields of the context. Read afresh, since the verifier forgets bounds that the
@@ -62,6 +80,10 @@ impl Frame for XdpContext {
             )
         }
     }
+}
+
+impl Frame for XdpContext {
+    const IS_TC: bool = false;
 
     #[inline(always)]
     fn len(&self) -> u32 {
@@ -90,15 +112,17 @@ impl Frame for XdpContext {
     }
 }
 
-impl Frame for TcContext {
-    const IS_TC: bool = true;
-
+impl Bytes for TcContext {
     #[inline(always)]
     fn bounds(&self) -> (usize, usize) {
         let skb = self.skb.skb;
         // SAFETY: as for XDP.
         unsafe { (read_volatile(&raw const (*skb).data) as usize, read_volatile(&raw const (*skb).data_end) as usize) }
     }
+}
+
+impl Frame for TcContext {
+    const IS_TC: bool = true;
 
     #[inline(always)]
     fn len(&self) -> u32 {

@@ -7,7 +7,7 @@ use roamcast_abi::{Hop, Interface, OWN_MARK, Reason, Role, SlowPath};
 
 use crate::arrival::{Arrival, HEADERS};
 use crate::clones::{self, Job};
-use crate::frame::Frame;
+use crate::frame::{Bytes, Frame};
 use crate::headers::{Ethernet, Station, protocol};
 use crate::ip::control;
 use crate::verdict::Stop;

@@ -11,7 +11,7 @@ use aya_log_ebpf::warn;
 use roamcast_abi::{Address, Hop, Interface, Output, Outputs, Reason};
 
 use crate::arrival::Arrival;
-use crate::frame::Frame;
+use crate::frame::{Bytes, Frame};
 use crate::headers::ETHERNET;
 use crate::ip::{Ip, tunnel};
 use crate::verdict::{Delivery, Stop};

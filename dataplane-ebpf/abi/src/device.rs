@@ -30,7 +30,9 @@ pub struct Settings {
     /// Non-zero if other CPUs see a store only after all that came before it, as on x86.
     pub orders_stores: u8,
     /// Non-zero under PIM.
-    pub checks_reverse_path: u16,
+    pub checks_reverse_path: u8,
+    /// Non-zero on an agent that is some node's home agent.
+    pub has_nodes: u8,
 }
 
 impl Settings {

@@ -9,7 +9,7 @@ use roamcast_abi::{Address, Reason};
 
 use super::header::sum;
 use super::{IP, Ip, extension_len, next};
-use crate::frame::Frame;
+use crate::frame::{Bytes, Frame};
 use crate::headers::{ETHERNET, fold, protocol};
 use crate::maps;
 use crate::verdict::{Delivery, Stop};

@@ -60,6 +60,7 @@ impl Programs {
             is_node: matches!(config.role, Role::Node(_)).into(),
             orders_stores: cfg!(target_arch = "x86_64").into(),
             checks_reverse_path: sources.is_some().into(),
+            has_nodes: matches!(&config.role, Role::Agent(agent) if !agent.nodes.is_empty()).into(),
         };
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structures, so the kernel's own BTF need not be parsed.

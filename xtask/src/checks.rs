@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Result, ensure};
+use anyhow::{Result, anyhow, ensure};
 
 use crate::{ebpf, setup, shell};
 
@@ -15,7 +15,7 @@ pub fn run(scenario: Option<&str>) -> Result<()> {
     );
     setup::test_tools()?;
     if let Some(name) = scenario {
-        return shell::run(&mut tests(&["--test", "scenarios", name]));
+        return run_tests(&mut tests(&["--test", "scenarios", name]));
     }
     let toolchain = setup::bpf_toolchain()?;
     shell::run(shell::cargo().args(["fmt", "--all", "--check"]))?;
@@ -24,7 +24,7 @@ pub fn run(scenario: Option<&str>) -> Result<()> {
     shell::run(shell::cargo().arg("clippy").args(everything).args(["--", "--deny", "warnings"]))?;
     ebpf::lint(&toolchain)?;
     ebpf::verify(&toolchain)?;
-    shell::run(&mut tests(&[]))
+    run_tests(&mut tests(&[]))
 }
 
 pub fn soak(rounds: u32, seed: u64) -> Result<()> {
@@ -37,6 +37,18 @@ pub fn soak(rounds: u32, seed: u64) -> Result<()> {
 pub fn package(package: &Path) -> Result<()> {
     setup::test_tools()?;
     shell::run(tests(&["--test", "scenarios", "package::"]).env("ROAMCAST_PACKAGE", package))
+}
+
+/// Repeats at the end why each test failed, which is otherwise far up, among the daemons' logs.
+fn run_tests(cargo: &mut Command) -> Result<()> {
+    let (mut reasons, mut wanted) = (String::new(), 0_u8);
+    let outcome = shell::watch(cargo, |line| {
+        wanted = if line.contains(" panicked at ") { 3 } else { wanted.saturating_sub(1) };
+        if wanted > 0 {
+            reasons.extend(line.chars().take(400).chain(['\n']));
+        }
+    });
+    outcome.map_err(|error| anyhow!("{error}\n{reasons}"))
 }
 
 fn tests(selection: &[&str]) -> Command {

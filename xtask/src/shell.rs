@@ -2,8 +2,9 @@
 
 use std::env;
 use std::ffi::OsStr;
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 
@@ -33,11 +34,29 @@ pub fn cargo() -> Command {
 }
 
 pub fn run(command: &mut Command) -> Result<()> {
+    supervise(command, |_| Ok(()))
+}
+
+/// Runs a program, and shows `read` each line that it prints.
+pub fn watch(command: &mut Command, mut read: impl FnMut(&str)) -> Result<()> {
+    supervise(command.stdout(Stdio::piped()), |child| {
+        for line in child.stdout.take().into_iter().flat_map(|output| BufReader::new(output).split(b'\n')) {
+            let line = String::from_utf8_lossy(&line?).into_owned();
+            println!("{line}");
+            read(&line);
+        }
+        Ok(())
+    })
+}
+
+fn supervise(command: &mut Command, meanwhile: impl FnOnce(&mut Child) -> Result<()>) -> Result<()> {
     let line = describe(command);
     eprintln!("$ {line}");
-    let status = command.status().with_context(|| format!("cannot start `{line}`"))?;
+    let mut child = command.spawn().with_context(|| format!("cannot start `{line}`"))?;
+    let outcome = meanwhile(&mut child);
+    let status = child.wait()?;
     ensure!(status.success(), "`{line}` failed ({status})");
-    Ok(())
+    outcome
 }
 
 /// What a program prints, or `None` if it is missing or fails.

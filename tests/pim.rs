@@ -56,6 +56,7 @@ fn local_membership_and_local_sending() {
             "ipv6.opt.mipv6.home_address",
             "icmpv6.type == 130",
             "icmpv6.type == 143",
+            "icmpv6.type == 151 && ipv6.dst == ff02::6a && icmpv6.mcast_ra.query_interval == 1",
             "icmpv6.nd.ra.flag.h == 1",
             "pim.type == 3",
             "pim.type == 5",

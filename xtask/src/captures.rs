@@ -22,6 +22,7 @@ const NAMES: &[(&str, &str, &str)] = &[
     ("icmpv6", "Multicast Listener Query", "mld query"),
     ("icmpv6", "Multicast Listener Report", "mld report"),
     ("icmpv6", "Multicast Listener Done", "mld done"),
+    ("icmpv6", "Multicast Router Advertisement", "mld multicast_router_advertisement"),
     ("icmpv6", "Router Solicitation", "nd router_solicitation"),
     ("icmpv6", "Router Advertisement", "nd router_advertisement"),
     ("icmpv6", "Home Agent Address Discovery Request", "mip6 home_agent_discovery_request"),

@@ -72,6 +72,7 @@ fn icmpv6(kind: u8) -> Option<(Protocol, &'static str)> {
         145 => (Protocol::Mip6, "home_agent_discovery_reply"),
         146 => (Protocol::Mip6, "mobile_prefix_solicitation"),
         147 => (Protocol::Mip6, "mobile_prefix_advertisement"),
+        151 => (Protocol::Mld, "multicast_router_advertisement"),
         _ => return None,
     })
 }

@@ -17,7 +17,7 @@ use roamcast_linux::device::{self, Offload};
 use roamcast_linux::namespace::Namespace;
 use roamcast_linux::netlink::{Link, LinkChange, Netlink, NewLink, Route};
 use roamcast_linux::privileges::{self, NET_ADMIN, NET_RAW, SYS_ADMIN};
-use roamcast_wire::Family;
+use roamcast_wire::{Family, Mac};
 use tempfile::TempDir;
 
 use crate::plan::{twin, twin_net};
@@ -114,7 +114,8 @@ impl Lab {
         netlink.add_link(name, ifindex, NewLink::Bridge { snooping: kind != Switch::Plain })?;
         netlink.change_link(name, &[LinkChange::Up(true)])?;
         if kind == Switch::Tree {
-            // It sends no MLD query without an address.
+            // It sends no MLD query without an address, and that of the lowest wins the election.
+            netlink.change_link(name, &[LinkChange::Mac(Mac([2, 0, 0, 0, 0, 1]))])?;
             let _ = self.switches.sysctl(&format!("ipv6/conf/{name}/accept_dad"), "0");
             let _ = self.switches.sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), self.family.pick("1", "0"));
             netlink.start_querier(name)?;

@@ -10,7 +10,7 @@ use roamcast_wire::extension::{Challenge, Extensions, Service, Services, Stay, U
 use roamcast_wire::link::{Packet, Payload};
 use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
 use roamcast_wire::registration::{Code, Flags, Request};
-use roamcast_wire::{Family, Mac, PORT, Runs, SourceFilter, Timestamp, ip, ipv4, peer, pim};
+use roamcast_wire::{Family, Mac, PORT, Runs, SourceFilter, Timestamp, ip, ipv4, mrd, peer, pim};
 
 use crate::frame;
 
@@ -176,13 +176,19 @@ impl Cast {
         let sent = |kind: &'static str, message: Message| {
             sample(self.family.pick("igmp", "mld"), kind, Packet::membership(self.router, message).emit())
         };
-        vec![
+        let mut samples = vec![
             sent("query", Message::Query(old)),
             sent("query", Message::Query(new)),
             sent("report", Message::Join(Version::V2, group)),
             sent("report", Message::Report(vec![record])),
             sent(self.family.pick("leave", "done"), Message::Leave(group)),
-        ]
+        ];
+        if self.family == Family::V6 {
+            let message = mrd::Advertisement { interval: 20, query_interval: 125, robustness: 2 };
+            let packet = Packet::multicast_router(self.router, message);
+            samples.push(sample("mld", "multicast_router_advertisement", packet.emit()));
+        }
+        samples
     }
 
     fn pim(&self) -> Vec<Sample> {

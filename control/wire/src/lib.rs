@@ -17,6 +17,7 @@ mod mac;
 pub mod membership;
 pub mod mld;
 pub mod mobility;
+pub mod mrd;
 pub mod nd;
 pub mod peer;
 pub mod pim;

@@ -9,7 +9,7 @@ use crate::discovery::Discovery;
 use crate::ip::{self, View};
 use crate::mobility::{Envelope, Mobility};
 use crate::nd::{self, Neighbour};
-use crate::{Error, Family, Mac, PORT, igmp, ipv4, ipv6, membership, mld, pim};
+use crate::{Error, Family, Mac, PORT, igmp, ipv4, ipv6, membership, mld, mrd, pim};
 
 /// RFC 2113.
 const ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
@@ -44,6 +44,7 @@ pub struct Packet {
 pub enum Payload {
     Discovery(Discovery),
     Membership(membership::Message),
+    MulticastRouter(mrd::Advertisement),
     Neighbour(Neighbour),
     Mobility(Mobility),
     Pim(pim::Message),
@@ -114,6 +115,10 @@ impl Packet {
         Self { source, destination, ttl: 1, payload: Payload::Membership(message) }
     }
 
+    pub fn multicast_router(source: IpAddr, message: mrd::Advertisement) -> Self {
+        Self { source, destination: mrd::all_snoopers(), ttl: 1, payload: Payload::MulticastRouter(message) }
+    }
+
     pub fn mobility(source: IpAddr, destination: IpAddr, message: Mobility) -> Self {
         Self { source, destination, ttl: ROUTED_TTL, payload: Payload::Mobility(message) }
     }
@@ -156,6 +161,7 @@ impl Packet {
         let icmpv6 = |message: Vec<u8>, extensions: &[(IpNumber, &[u8])]| {
             ipv6::assemble(&View { payload: &ipv6::with_checksum(source, destination, message), ..header }, extensions)
         };
+        let alerting = |message: Vec<u8>| icmpv6(message, &[(IpNumber::IPV6_HEADER_HOP_BY_HOP, &MLD_ALERT)]);
         match (&self.payload, Family::of(destination)) {
             (Payload::Discovery(message), Family::V4) => {
                 View { protocol: IpNumber::ICMP, payload: &message.emit(), ..header }.emit()
@@ -165,9 +171,8 @@ impl Packet {
                 ipv4::assemble(Ipv4Header { protocol, options, ..ipv4::header(&header) }, &igmp::emit(message))
             }
             (Payload::Discovery(message), Family::V6) => icmpv6(nd::emit_discovery(message), &[]),
-            (Payload::Membership(message), Family::V6) => {
-                icmpv6(mld::emit(message), &[(IpNumber::IPV6_HEADER_HOP_BY_HOP, &MLD_ALERT)])
-            }
+            (Payload::Membership(message), Family::V6) => alerting(mld::emit(message)),
+            (Payload::MulticastRouter(message), _) => alerting(message.emit()),
             (Payload::Neighbour(message), _) => icmpv6(nd::emit_neighbour(message), &[]),
             (Payload::Pim(message), _) => {
                 View { protocol: IpNumber::PIM, payload: &message.emit(source, destination), ..header }.emit()
@@ -182,9 +187,11 @@ impl Packet {
 }
 
 fn parse_icmpv6(packet: &View<'_>) -> Result<Option<Payload>, Error> {
-    let Some(payload) = mld::parse(packet.payload)?.map(Payload::Membership).or(nd::parse(packet.payload)?) else {
-        return Ok(None);
-    };
+    let alerting = mld::parse(packet.payload)?
+        .map(Payload::Membership)
+        .or(mrd::Advertisement::parse(packet.payload)?.map(Payload::MulticastRouter));
+    let hop_limit = if alerting.is_some() { 1 } else { u8::MAX };
+    let Some(payload) = alerting.or(nd::parse(packet.payload)?) else { return Ok(None) };
     // RFC 4861 §6.1 and RFC 9777 §5.1.14: these show that the sender is on the link.
     let is_routers = matches!(
         payload,
@@ -192,7 +199,7 @@ fn parse_icmpv6(packet: &View<'_>) -> Result<Option<Payload>, Error> {
     );
     if ip::transport_checksum(packet.source, packet.destination, packet.protocol, packet.payload) != [0, 0] {
         Err(Error::Checksum("ICMP"))
-    } else if packet.ttl != if matches!(payload, Payload::Membership(_)) { 1 } else { u8::MAX } {
+    } else if packet.ttl != hop_limit {
         Err(Error::Invalid("hop limit"))
     } else if is_routers && !ip::is_link_local(packet.source) {
         Err(Error::Invalid("source address"))

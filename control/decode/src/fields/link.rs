@@ -1,8 +1,8 @@
-//! Advertisements, IGMP and MLD.
+//! Advertisements of all kinds, IGMP and MLD.
 
-use roamcast_wire::Family;
 use roamcast_wire::discovery::Discovery;
 use roamcast_wire::membership::{Message, Record, RecordKind, Version};
+use roamcast_wire::{Family, mrd};
 use serde_json::{Value, json};
 
 use super::{flags, list};
@@ -43,6 +43,14 @@ pub(super) fn membership(message: &Message, family: Family) -> Value {
         Message::Join(version, group) => json!({ "version": number(*version), "group": group }),
         Message::Leave(group) => json!({ "version": number(Version::V2), "group": group }),
     }
+}
+
+pub(super) fn multicast_router(heard: &mrd::Advertisement) -> Value {
+    json!({
+        "interval_ms": 1000 * u32::from(heard.interval),
+        "query_interval_ms": 1000 * u32::from(heard.query_interval),
+        "robustness": heard.robustness,
+    })
 }
 
 fn record(record: &Record) -> Value {

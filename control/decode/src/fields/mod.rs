@@ -40,6 +40,7 @@ pub(crate) fn of_payload(packet: &Packet, fields: &mut Fields) -> Result<(), Err
     match &packet.payload {
         Payload::Discovery(message) => fields.add(link::discovery(message, Family::of(packet.source))),
         Payload::Membership(message) => fields.add(link::membership(message, Family::of(packet.source))),
+        Payload::MulticastRouter(message) => fields.add(link::multicast_router(message)),
         Payload::Pim(message) => fields.add(pim::message(message)),
         Payload::Udp { data, .. } => of_message(data, fields)?,
         Payload::Mobility(Mobility::Binding(envelope)) => of_message(&envelope.emit(), fields)?,

@@ -8,8 +8,9 @@ use ipnet::IpNet;
 use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::Message;
-use roamcast_wire::{Family, Mac, ip};
+use roamcast_wire::{Family, Mac, SourceFilter, ip, pim};
 
+use super::beacon::Beacon;
 use super::groups::Groups;
 use super::proxy::Proxy;
 use crate::config::{AgentConfig, LinkRoles};
@@ -46,6 +47,7 @@ pub(super) struct Link {
     /// As of the last poll, another router is the querier.
     pub defers: bool,
     proxy: Proxy,
+    beacon: Beacon,
     /// Agents with higher addresses, which will yield a group to this one, and until when they are known.
     yielding: BTreeMap<Mac, Time>,
     /// Changed forwarders, which the next advertisement repeats.
@@ -63,6 +65,7 @@ impl Links {
             querier: Querier::new(config.membership).serving_unelected(config.pim.is_some()),
             defers: false,
             proxy: Proxy::default(),
+            beacon: Beacon::default(),
             yielding: BTreeMap::new(),
             forwarders: BTreeMap::new(),
         };
@@ -96,6 +99,7 @@ impl Links {
     pub fn set_state(
         &mut self,
         cx: &Context,
+        config: &AgentConfig,
         groups: &mut Groups,
         id: InterfaceId,
         state: Option<InterfaceState>,
@@ -112,6 +116,11 @@ impl Links {
                 link.state = state;
                 link.next_advertisement = Some(cx.time());
                 link.querier.start(cx.time());
+                if config.pim.is_some() && config.family() == Family::V6 {
+                    link.beacon = Beacon::starting(cx.time());
+                    // For the switches that know no beacons.
+                    link.proxy.reporter.set(cx.time(), pim::all_routers(config.address), SourceFilter::ANY);
+                }
                 link.proxy.reporter.restart(cx.time());
             }
             (Some(link), None) => link.next_advertisement = None,
@@ -227,6 +236,10 @@ impl Links {
                 link.next_advertisement = Some(cx.after_about(config.advertisement_interval, 0.75, 1.0));
                 link.advertise(cx, config, *id, false);
             }
+            let beacon = link.beacon.poll(cx, &config.membership);
+            if let Some((message, own)) = beacon.zip(link.address()).filter(|_| link.is_up()) {
+                cx.send_frame(*id, Frame::multicast(link.state.mac, Packet::multicast_router(own, message)));
+            }
             let queries = link.querier.poll(cx.time());
             if std::mem::replace(&mut link.defers, !link.querier.is_elected()) != link.defers {
                 cx.touch(Key::Election(*id));
@@ -262,11 +275,9 @@ impl Links {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest(
-            self.links
-                .values()
-                .flat_map(|link| [link.next_advertisement, link.querier.deadline(), link.proxy.reporter.deadline()]),
-        )
+        earliest(self.links.values().flat_map(|link| {
+            [link.next_advertisement, link.querier.deadline(), link.proxy.reporter.deadline(), link.beacon.deadline()]
+        }))
     }
 }
 

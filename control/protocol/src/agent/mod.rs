@@ -6,6 +6,7 @@
 //! with [`routing`] that of PIM.
 
 mod away;
+mod beacon;
 mod bindings;
 mod clients;
 mod demand;
@@ -137,7 +138,7 @@ impl Agent {
             Payload::Pim(message) => {
                 self.shared.receive_pim(interface, (frame.source, packet.source), packet.destination, message)
             }
-            Payload::Udp { .. } | Payload::Neighbour(_) | Payload::Mobility(_) => {}
+            Payload::Udp { .. } | Payload::MulticastRouter(_) | Payload::Neighbour(_) | Payload::Mobility(_) => {}
         }
     }
 
@@ -214,7 +215,7 @@ impl Machine for Agent {
         let Shared { cx, config, links, groups, .. } = &mut self.shared;
         match event {
             Event::Interface(interface, state) => {
-                if links.set_state(cx, groups, interface, state.clone()) {
+                if links.set_state(cx, config, groups, interface, state.clone()) {
                     self.home.bindings.find_home_links(&mut self.shared);
                 }
                 self.shared.set_routed_interface(interface, state.as_ref());

@@ -18,6 +18,7 @@ use crate::{InterfaceId, Time};
 pub(super) struct Proxy {
     /// By group, since nodes may share one.
     nodes: BTreeSet<(IpAddr, IpAddr)>,
+    /// It has the agent's own groups on the link too.
     pub reporter: Reporter,
 }
 

@@ -32,13 +32,13 @@ impl Wire {
         from_host: Fate,
     ) -> Result<Self> {
         let (host, stub) = (Host::new("wire")?, lab.segment(&format!("to-{}", port.name), Switch::Plain)?);
-        lab.cable(&host, "near")?.plug(segment)?;
+        let near = lab.cable(&host, "near")?;
         lab.cable(&host, "far")?.plug(&stub)?;
+        let directions = [carry(&host, "near", "far", cpu, to_host)?, carry(&host, "far", "near", cpu, from_host)?];
         port.divert(Some(&stub))?;
-        Ok(Self {
-            _directions: [carry(&host, "near", "far", cpu, to_host)?, carry(&host, "far", "near", cpu, from_host)?],
-            stub,
-        })
+        // Last, since a snooping switch queries a new port at once, and then not for half a minute.
+        near.plug(segment)?;
+        Ok(Self { stub, _directions: directions })
     }
 }
 

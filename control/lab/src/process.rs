@@ -14,7 +14,7 @@ use serde_json::Value;
 
 use crate::plan::twin_text;
 use crate::topology::{Host, Lab};
-use crate::wait::wait_for;
+use crate::wait::{is_failing, wait_for};
 
 /// It is killed when dropped.
 pub struct Process {
@@ -74,7 +74,7 @@ fn spawn(command: &mut Command, log: &Path) -> Result<Child> {
 
 impl Drop for Process {
     fn drop(&mut self) {
-        if std::thread::panicking() {
+        if is_failing() {
             eprintln!("--- {} said:\n{}", self.name, self.output());
         }
         let mut child = self.child();
@@ -176,7 +176,7 @@ impl Daemon {
 /// Leaves a failed test the counters too.
 impl Drop for Daemon {
     fn drop(&mut self) {
-        if std::thread::panicking()
+        if is_failing()
             && let Ok(output) = Command::new(&self.binary).args(["show", "counters", "-c"]).arg(&self.config).output()
         {
             let counters = String::from_utf8_lossy(&output.stdout);

@@ -1,5 +1,6 @@
 //! Waiting for a condition, with a deadline and an ear for Ctrl-C.
 
+use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
@@ -11,6 +12,10 @@ const DEADLINE: Duration = Duration::from_secs(20);
 const INTERVAL: Duration = Duration::from_millis(5);
 
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
+
+thread_local! {
+    static HAS_TIMED_OUT: Cell<bool> = const { Cell::new(false) };
+}
 
 /// From now on a signal makes waits fail, so that everything is cleaned up on the way out.
 pub fn catch_interrupts() -> Result<()> {
@@ -24,6 +29,11 @@ pub fn is_interrupted() -> bool {
     INTERRUPTED.load(Ordering::Relaxed)
 }
 
+/// Whether this thread has panicked or waited in vain, so that what it drops should tell what it knows.
+pub(crate) fn is_failing() -> bool {
+    std::thread::panicking() || HAS_TIMED_OUT.get()
+}
+
 /// Polls until `find` yields something.
 #[track_caller]
 pub fn wait_for<T>(what: &str, mut find: impl FnMut() -> Result<Option<T>>) -> Result<T> {
@@ -34,6 +44,7 @@ pub fn wait_for<T>(what: &str, mut find: impl FnMut() -> Result<Option<T>>) -> R
         } else if let Some(found) = find()? {
             return Ok(found);
         } else if started.elapsed() > DEADLINE {
+            HAS_TIMED_OUT.set(true);
             bail!("waited {DEADLINE:?} in vain until {what} ({})", std::panic::Location::caller());
         }
         std::thread::sleep(INTERVAL.max(started.elapsed() / 20));

@@ -282,10 +282,7 @@ impl Foreign {
     /// No request is authenticated yet, so a flood must not keep a true one out. That one needs its place only for
     /// a round trip, and the oldest gives way.
     fn make_room(&mut self, shared: &mut Shared, sender: &Sender) -> bool {
-        let first = (sender.link, sender.mac, (Family::V4.unspecified(), 0));
-        let own =
-            self.by_station.range(first..).take_while(|(link, mac, _)| (*link, *mac) == (sender.link, sender.mac));
-        if own.count() >= PENDING_PER_STATION {
+        if self.requests_of(sender.link, sender.mac).count() >= PENDING_PER_STATION {
             shared.cx.reject(Rejection::RateLimited, format_args!("{} has too many requests open", sender.mac));
             return false;
         }
@@ -296,6 +293,18 @@ impl Foreign {
             self.close(oldest);
         }
         true
+    }
+
+    /// Whether the station is a visitor, or a roamcast node that has asked to be one.
+    pub fn knows_station(&self, link: InterfaceId, mac: Mac) -> bool {
+        self.visitors.is_station(link, mac) || self.requests_of(link, mac).any(|pending| pending.told.groups.is_some())
+    }
+
+    fn requests_of(&self, link: InterfaceId, mac: Mac) -> impl Iterator<Item = &Pending> {
+        let from_first = self.by_station.range((link, mac, (Family::V4.unspecified(), 0))..);
+        from_first
+            .take_while(move |(on, at, _)| (*on, *at) == (link, mac))
+            .filter_map(|(.., key)| self.pending.get(key))
     }
 
     fn close(&mut self, key: PendingKey) -> Option<Pending> {

@@ -230,6 +230,13 @@ impl Links {
         }
     }
 
+    /// The same, unless the link is not known to have any.
+    pub fn verify_known(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<IpAddr>) {
+        if self.get(id).is_some_and(|link| link.querier.knows(group)) {
+            self.verify(now, id, group, member);
+        }
+    }
+
     pub fn poll(&mut self, cx: &mut Context, config: &AgentConfig, groups: &mut Groups) {
         for (id, link) in &mut self.links {
             if link.next_advertisement.is_some_and(|due| due <= cx.time()) {

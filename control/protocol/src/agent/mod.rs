@@ -111,7 +111,7 @@ impl Agent {
                 self.foreign.visitors.overheard.hear(&mut self.shared, packet.source, interface, message);
             }
             // Any other visitor's groups are in its registration. Its reports are for snooping switches.
-            Payload::Membership(_) if self.foreign.visitors.is_station(interface, frame.source) => {}
+            Payload::Membership(_) if self.foreign.knows_station(interface, frame.source) => {}
             Payload::Membership(message) => {
                 links.receive_membership(cx, config, groups, interface, packet.source, message)
             }

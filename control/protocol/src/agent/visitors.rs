@@ -64,6 +64,12 @@ impl Visitors {
             interests.retain(|(group, ..)| shared.groups.contains(*group));
             shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
+        if !self.is_station(link, mac) {
+            // Its kernel may have reported before it asked, as a fixed host whose leave would never be heard.
+            for group in pending.told.groups.iter().flat_map(|groups| groups.keys()) {
+                shared.links.verify_known(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
+            }
+        }
         shared.newcomers.push(Newcomer::new(node, link, mac, &interests));
         let visitor = Visitor { request, link, mac, standard: pending.told.groups.is_none(), interests };
         let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();

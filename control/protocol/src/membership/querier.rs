@@ -178,6 +178,10 @@ impl Querier {
         self.groups.iter().map(|(group, listeners)| (*group, listeners.filter())).collect()
     }
 
+    pub fn knows(&self, group: IpAddr) -> bool {
+        self.groups.contains_key(&group)
+    }
+
     pub fn len(&self) -> usize {
         self.groups.len()
     }

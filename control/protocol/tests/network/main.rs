@@ -7,6 +7,7 @@ mod peers;
 mod property;
 mod providers;
 mod registration;
+mod reports;
 mod selection;
 mod succession;
 mod topology;

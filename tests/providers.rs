@@ -167,6 +167,9 @@ fn a_standby_loses_what_the_formula_says(site: &Site) -> Result<()> {
 fn a_pause_is_no_failure(site: &Site) -> Result<()> {
     let agents =
         agents(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"150ms\"\nstandby-cache = 400");
+    // What the wire held is released only within this of its arrival, however busy the machine is.
+    agents[2].daemon.edit(|file| format!("dataplane.max-skew = \"500ms\"\n{file}"))?;
+    agents[2].daemon.restart(nix::sys::signal::Signal::SIGTERM)?;
     // The standby is ahead, so that each burst reaches it first. The wire comes before the join, or the tree would
     // lose the primary for a moment.
     let _wire = impair_tree(site, &agents[0], None, || Some(Duration::from_millis(10)))?;

@@ -230,10 +230,10 @@ impl Links {
         }
     }
 
-    /// The same, unless the link is not known to have any.
-    pub fn verify_known(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<IpAddr>) {
-        if self.get(id).is_some_and(|link| link.querier.knows(group)) {
-            self.verify(now, id, group, member);
+    /// The same, for one that stays but whose reports no longer count.
+    pub fn verify_beside(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<IpAddr>) {
+        if let Some(link) = self.links.get_mut(&id) {
+            link.querier.verify_beside(now, group, member);
         }
     }
 

@@ -67,7 +67,7 @@ impl Visitors {
         if !self.is_station(link, mac) {
             // Its kernel may have reported before it asked, as a fixed host whose leave would never be heard.
             for group in pending.told.groups.iter().flat_map(|groups| groups.keys()) {
-                shared.links.verify_known(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
+                shared.links.verify_beside(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
             }
         }
         shared.newcomers.push(Newcomer::new(node, link, mac, &interests));

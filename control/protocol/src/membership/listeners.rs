@@ -49,6 +49,10 @@ impl Listeners {
         }
     }
 
+    pub fn has_older_host(&self, now: Time) -> bool {
+        now < self.v1_host_until.max(self.v2_host_until)
+    }
+
     /// Applies a group record. `renewed` is a group membership interval from `now`.
     pub fn apply(&mut self, kind: RecordKind, mut reported: BTreeSet<IpAddr>, now: Time, renewed: Time) -> Doubts {
         // An older host wants every source, and one of version 1 would not answer a query in time.

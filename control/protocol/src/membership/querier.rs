@@ -141,6 +141,13 @@ impl Querier {
         self.refresh(now, group);
     }
 
+    /// The same, while `member` is still there but no longer heard. Its answer would silence an older host's.
+    pub fn verify_beside(&mut self, now: Time, group: IpAddr, member: Option<IpAddr>) {
+        if self.groups.get(&group).is_some_and(|listeners| !listeners.has_older_host(now)) {
+            self.verify(now, group, member);
+        }
+    }
+
     /// Runs the timers and returns the queries to send.
     pub fn poll(&mut self, now: Time) -> Vec<Query> {
         let mut queries = Vec::new();
@@ -176,10 +183,6 @@ impl Querier {
 
     pub fn memberships(&self) -> Memberships {
         self.groups.iter().map(|(group, listeners)| (*group, listeners.filter())).collect()
-    }
-
-    pub fn knows(&self, group: IpAddr) -> bool {
-        self.groups.contains_key(&group)
     }
 
     pub fn len(&self) -> usize {

@@ -2,7 +2,7 @@
 
 use roamcast_protocol::{Event, InterfaceId};
 use roamcast_wire::link::{Frame, Packet};
-use roamcast_wire::membership::{Message, Version};
+use roamcast_wire::membership::{Message, Record, RecordKind};
 use roamcast_wire::{Family, SourceFilter};
 
 use crate::harness::{Id, Network, ms, secs};
@@ -20,7 +20,8 @@ fn arrival(family: Family) -> (Network, Id, Id) {
 }
 
 fn report(net: &mut Network, node: Id, agent: Id) {
-    let packet = Packet::membership(net.family.unspecified(), Message::Join(Version::V2, twin(net.family, GROUP)));
+    let record = Record { kind: RecordKind::ToExclude, group: twin(net.family, GROUP), sources: [].into() };
+    let packet = Packet::membership(net.family.unspecified(), Message::Report(vec![record]));
     net.deliver(agent, Event::Frame(InterfaceId(2), Frame::multicast(mac(node, 0), packet)));
 }
 

@@ -19,6 +19,8 @@ on_both_paths! {
     a_burst_at_high_fan_out_arrives_whole(alone),
 }
 
+scenarios!([(xdp, "xdp", V4)] so_it_does_when_another_cpu_empties_the_ring(alone));
+
 const AGENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
 const SINK: &str = "198.18.0.99";
 const FAR_PEERS: &str =
@@ -242,7 +244,14 @@ fn a_group_has_more_than_a_thousand_outputs(site: &Site) -> Result<()> {
     Ok(())
 }
 
-/// One call sends all the datagrams of a burst, so they reach the agent back to back, as a video frame's might.
+/// One call sends all the datagrams, so they reach the agent back to back, as a video frame's might.
+fn send_burst(socket: &UdpSocket, numbers: std::ops::Range<u32>, len: usize) -> Result<()> {
+    nix::sys::socket::setsockopt(socket, nix::sys::socket::sockopt::UdpGsoSegment, &(len as i32))?;
+    let frame: Vec<u8> = numbers.flat_map(|n| [&n.to_be_bytes()[..], &vec![0; len - 4]].concat()).collect();
+    socket.send_to(&frame, GROUP)?;
+    Ok(())
+}
+
 fn a_burst_at_high_fan_out_arrives_whole(site: &Site) -> Result<()> {
     let agent = site.agent(1, FAR_PEERS)?;
     let endpoints = Endpoints::new(site, &agent)?;
@@ -257,10 +266,7 @@ fn a_burst_at_high_fan_out_arrives_whole(site: &Site) -> Result<()> {
     // third takes two polls.
     let all = [(1, 0..32_u32, 1200), (2, 32..38, 1200), (3, 38..138, 400)];
     for (bursts, numbers, len) in all.into_iter().take(if site.mode == "xdp" { 3 } else { 2 }) {
-        nix::sys::socket::setsockopt(&socket, nix::sys::socket::sockopt::UdpGsoSegment, &(len as i32))?;
-        let frame: Vec<u8> = numbers.clone().flat_map(|n| [&n.to_be_bytes()[..], &vec![0; len - 4]].concat()).collect();
-        socket.send_to(&frame, GROUP)?;
-
+        send_burst(&socket, numbers.clone(), len)?;
         let copies = || endpoints.received().values().map(Vec::len).sum::<usize>();
         wait_until("every copy has come", || Ok(copies() >= numbers.end as usize * 64))?;
         for got in endpoints.received().into_values() {
@@ -268,9 +274,35 @@ fn a_burst_at_high_fan_out_arrives_whole(site: &Site) -> Result<()> {
         }
         let by_xdp = agent.daemon.counter("forwarded_packets_total", &["xdp"])?;
         assert_eq!(
-            (by_xdp, agent.daemon.counter("interface_transmit_drops_total", &[])?),
+            (by_xdp, drops(&agent.daemon, "transmit_failed")?),
             (if site.mode == "xdp" { 3 * bursts } else { 0 }, 0)
         );
     }
     Ok(())
+}
+
+/// Which CPU runs the far end's thread is the scheduler's choice, so bursts are sent until one has met a full ring.
+fn so_it_does_when_another_cpu_empties_the_ring(site: &Site) -> Result<()> {
+    let agent = site.agent(1, FAR_PEERS)?;
+    let endpoints = Endpoints::new(site, &agent)?;
+    (1..=64).try_for_each(|n| endpoints.subscribe(endpoint(n), GROUP))?;
+    await_outputs(&agent, GROUP, 64)?;
+    await_next_hops(&agent)?;
+    site.lab.thread_napi(&site.lab.switches, &agent.router.uplink.name)?;
+    // Each makes the far end slower.
+    let _captures =
+        (0..8).map(|_| Capture::start(&site.lab, Some(&agent.router.uplink))).collect::<Result<Vec<_>>>()?;
+    let socket = sender(&site.source)?;
+    let refusals = || agent.daemon.counter("interface_transmit_drops_total", &[]);
+    let mut numbers = 0..0;
+    wait_until("a burst has met a full ring and arrived whole", || {
+        numbers = numbers.end..numbers.end + 32;
+        let before = refusals()?;
+        endpoints.capture.frames().clear();
+        send_burst(&socket, numbers.clone(), 1200)?;
+        let copies = || endpoints.received().values().map(Vec::len).sum::<usize>() as u64;
+        wait_until("every copy has come or was refused", || Ok(refusals()? - before + copies() >= 32 * 64))?;
+        let is_refused = refusals()? > before;
+        Ok(is_refused && endpoints.received().into_values().eq(vec![Vec::from_iter(numbers.clone()); 64]))
+    })
 }

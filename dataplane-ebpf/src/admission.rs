@@ -1,36 +1,19 @@
 //! Whether a datagram is new to its group, among feeds that come and go.
 
-use core::hint::cold_path;
+use core::num::NonZeroU64;
 
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use roamcast_abi::{GroupState, LANES, Plan, Reason};
 
 use crate::frame::Frame;
-use crate::ip::Ip;
 use crate::merge::{self, Lanes, Sighting};
-use crate::verdict::Stop;
-use crate::{clock, fingerprint, maps, standby};
+use crate::verdict::{Stop, require};
+use crate::{clock, maps, standby};
 
 /// Judges the datagram of `len` bytes at `offset`.
 #[inline(always)]
 pub fn judge<F: Frame>(frame: &F, plan: &Plan, offset: u32, len: u32) -> Result<(), Stop> {
-    judge_by(plan, |state, _| frame.compare(plan, state, offset, len))
-}
-
-/// [`judge`] with no call, for a datagram whose header is in hand, and which a tunnel brought for a plain plan.
-#[inline(always)]
-pub fn judge_in_line(ctx: &XdpContext, plan: &Plan, header: &Ip, offset: usize) -> Result<(), Stop> {
-    judge_by(plan, |state, now| {
-        let print = fingerprint::with_header(ctx, header, offset);
-        warm_up(print, plan, state, now)?;
-        let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: 0, origin: false };
-        conclude(merge::record_in_line(print, &lanes, now), plan, state)
-    })
-}
-
-#[inline(always)]
-fn judge_by(plan: &Plan, compare: impl FnOnce(&mut GroupState, u64) -> Result<(), Stop>) -> Result<(), Stop> {
     if plan.lane == Plan::NO_LANE && plan.rivals == 0 {
         return Ok(());
     }
@@ -38,13 +21,29 @@ fn judge_by(plan: &Plan, compare: impl FnOnce(&mut GroupState, u64) -> Result<()
     let now = clock::coarse_ms();
     // A lone feed takes no fingerprint, unless datagrams that started here may still come back by it.
     if plan.rivals | plan.expected != 0 || now < state.echoes_until {
-        compare(state, now)?;
+        frame.compare(plan, state, offset, len)?;
     }
     if plan.has(Plan::ORIGIN) {
         raise(&mut state.echoes_until, horizon(now));
     } else {
         note_unrecorded(state, plan, now);
     }
+    Ok(())
+}
+
+/// [`judge`] with no call, for a tunnel's plain plan. The datagram's fingerprint is there if the plan has rivals.
+/// `Stop::LATER`, with nothing changed, for a feed that has no lane, is warming up, or is alone and may bring echoes.
+#[inline(always)]
+pub fn judge_in_line(plan: &Plan, print: Option<NonZeroU64>) -> Result<(), Stop> {
+    let (state, now) = (maps::group_state(plan.slot).ok_or(Stop::LATER)?, clock::coarse_ms());
+    require(plan.lane != Plan::NO_LANE && now >= state.blind_until[usize::from(plan.lane) % LANES])?;
+    if let Some(print) = print {
+        let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: 0, origin: false };
+        conclude(merge::record_in_line(print.get(), &lanes, now), plan, state)?;
+    } else {
+        require(plan.rivals == 0 && now >= state.echoes_until)?;
+    }
+    note_unrecorded(state, plan, now);
     Ok(())
 }
 
@@ -98,7 +97,6 @@ fn compare<F: Frame>(frame: &F, plan: &Plan, state: &mut GroupState, offset: u32
 fn warm_up(print: u64, plan: &Plan, state: &GroupState, now: u64) -> Result<(), Stop> {
     let blind_until = state.blind_until.get(usize::from(plan.lane));
     if plan.rivals != 0 && blind_until.is_some_and(|until| now < *until) {
-        cold_path();
         verdict(merge::settle(print, plan.lane))?;
         return Err(Stop::drop(Reason::FeedWarming));
     }
@@ -130,7 +128,6 @@ fn note_unrecorded(state: &mut GroupState, plan: &Plan, now: u64) {
     if state.last_note == note {
         return;
     }
-    cold_path();
     state.last_note = note;
     for lane in 0..LANES {
         if plan.informed & 1 << lane == 0 {

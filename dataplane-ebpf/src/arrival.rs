@@ -2,8 +2,8 @@
 
 use roamcast_abi::{Hop, Host, Interface, Reason, Role};
 
-use crate::frame::{Bytes, Frame};
-use crate::headers::{ETHERNET, Ethernet, Station, protocol};
+use crate::frame::Frame;
+use crate::headers::{ETHERNET, Ethernet, Station, folds_to_ones, protocol};
 use crate::ip::{IP, Ip, control, from_map, same, tunnel};
 use crate::maps;
 use crate::verdict::{Delivery, Stop};
@@ -162,25 +162,26 @@ impl Arrival {
     #[inline(always)]
     fn checksum_is_pending<F: Frame>(&self, frame: &F) -> bool {
         let offset = self.offset() + if self.header.protocol == Ip::IN_IP { IP } else { 0 };
-        frame.at::<Ip>(offset).is_some_and(|header| checksum_is_pending(frame, self.interface, header, offset))
+        let Some(header) = frame.at::<Ip>(offset).filter(|header| !header.is_fragment()) else { return false };
+        let field = match header.protocol {
+            protocol::UDP => 6,
+            protocol::TCP => 16,
+            _ => return false,
+        };
+        let len = header.total_len().wrapping_sub(header.header_len() as u32);
+        let checksum = frame.at::<u16>(offset + header.header_len() + field);
+        checksum.is_some_and(|checksum| is_pending(*checksum, self.interface, header, header.protocol, len))
     }
 }
 
-/// Whether the sender of the datagram at `offset` left its checksum to a device that the frame never
-/// passed. TC keeps that debt on record and XDP does not. One complete checksum in 65,536 looks the
-/// same and merely takes the slower way.
+/// Whether the sender of `len` bytes of `protocol` left their checksum to a device that the frame never passed. It
+/// then holds the pseudo-header's sum. TC keeps that debt on record and XDP does not. One complete checksum in 65,536
+/// looks the same and merely takes the slower way.
 #[inline(always)]
-pub fn checksum_is_pending(frame: &impl Bytes, interface: &Interface, header: &Ip, offset: usize) -> bool {
-    let field = match header.protocol {
-        protocol::UDP => 6,
-        protocol::TCP => 16,
-        _ => return false,
-    };
+pub fn is_pending(checksum: u16, interface: &Interface, header: &Ip, protocol: u8, len: u32) -> bool {
     interface.flags & Interface::VIRTUAL != 0
-        && !header.is_fragment()
-        && frame
-            .at::<u16>(offset + header.header_len() + field)
-            .is_some_and(|sum| *sum != 0 && *sum == header.pseudo_header_sum())
+        && checksum != 0
+        && folds_to_ones(header.pseudo_header_sum(protocol, len as u16) + u64::from(!checksum))
 }
 
 /// The inner TOS byte after decapsulation, or `None` to drop (RFC 6040 §4.2).

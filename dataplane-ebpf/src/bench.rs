@@ -33,16 +33,17 @@ pub fn generate(_: XdpContext) -> u32 {
 
 #[xdp(map = "devmap")]
 pub fn vary(ctx: XdpContext) -> u32 {
-    next_frame(&ctx).map_or(xdp_action::XDP_DROP, |()| xdp_action::XDP_PASS)
+    Next::take().and_then(|next| next.write(&ctx)).map_or(xdp_action::XDP_DROP, |()| xdp_action::XDP_PASS)
 }
 
 /// For a test run with many repeats: makes the frame anew and hands it to the program under test.
 #[xdp]
 pub fn replay(ctx: XdpContext) -> u32 {
-    let Some(load) = LOAD.get(0) else { return xdp_action::XDP_ABORTED };
-    let grown = core::hint::black_box(ctx.data_end() - ctx.data()) as i32 - load.frame_len as i32;
+    // Before the helper. After it, the program under test would wait for this, and one that reads no frame would not.
+    let Some(next) = Next::take() else { return xdp_action::XDP_ABORTED };
+    let grown = core::hint::black_box(ctx.data_end() - ctx.data()) as i32 - next.load.frame_len as i32;
     // SAFETY: no reference into the frame is held.
-    if unsafe { bpf_xdp_adjust_head(ctx.ctx, grown) } == 0 && next_frame(&ctx).is_some() {
+    if unsafe { bpf_xdp_adjust_head(ctx.ctx, grown) } == 0 && next.write(&ctx).is_some() {
         // SAFETY: it does not return if it succeeds.
         unsafe { SUBJECT.tail_call(&ctx, 0) };
     }
@@ -79,18 +80,33 @@ pub fn sink_tc(ctx: TcContext) -> i32 {
     count(ctx.data(), ctx.data_end(), ctx.len()).map_or(TC_ACT_OK, |()| TC_ACT_SHOT)
 }
 
-#[inline(always)]
-fn next_frame(ctx: &XdpContext) -> Option<()> {
-    let (load, tally) = (LOAD.get(0)?, tally()?);
-    let turn = tally.generated as u32;
-    tally.generated += 1;
-    *at(ctx.data(), ctx.data_end())? = *HEADS.get(turn % load.heads.max(1))?;
-    let (number, repeat) = (turn / load.repeats.max(1), turn % load.repeats.max(1));
-    *at(ctx.data() + (load.number_at & 0xff) as usize, ctx.data_end())? = number.wrapping_sub(repeat * load.lag);
-    if load.timed != 0 {
-        tally.sent_ns = now();
+/// The frame whose turn it is.
+struct Next {
+    load: &'static Load,
+    head: &'static Head,
+    number: u32,
+}
+
+impl Next {
+    #[inline(always)]
+    fn take() -> Option<Self> {
+        let (load, tally) = (LOAD.get(0)?, tally()?);
+        let turn = tally.generated as u32;
+        tally.generated += 1;
+        let head = HEADS.get(turn % load.heads.max(1))?;
+        let (number, repeat) = (turn / load.repeats.max(1), turn % load.repeats.max(1));
+        if load.timed != 0 {
+            tally.sent_ns = now();
+        }
+        Some(Self { load, head, number: core::hint::black_box(number.wrapping_sub(repeat * load.lag)) })
     }
-    Some(())
+
+    #[inline(always)]
+    fn write(&self, ctx: &XdpContext) -> Option<()> {
+        *at(ctx.data(), ctx.data_end())? = *self.head;
+        *at(ctx.data() + (self.load.number_at & 0xff) as usize, ctx.data_end())? = self.number;
+        Some(())
+    }
 }
 
 /// `None` for a frame that is not as it should arrive.

@@ -13,7 +13,7 @@ use crate::frame::{Bytes, Frame};
 use crate::headers::{ETHERNET, Ethernet, Station};
 use crate::ip::{HAS_FOREIGN_AGENTS, Ip, tunnel};
 use crate::verdict::{Delivery, Stop};
-use crate::{departure, maps};
+use crate::{departure, maps, retry};
 
 /// A delivery in progress.
 #[repr(C)]
@@ -28,7 +28,9 @@ pub struct Job {
     /// What becomes of the packet itself.
     action: i32,
     pub ethernet: Ethernet,
-    pub outbound: u16,
+    pub outbound: u8,
+    /// Non-zero if it has been through the line, which owes it room.
+    pub has_waited: u8,
 }
 
 #[inline(always)]
@@ -48,6 +50,7 @@ unsafe extern "C" fn roamcast_send_all(skb: *mut __sk_buff, job: *mut Job) -> u3
     job.send_all(&TcContext::new(skb)).is_some().into()
 }
 
+/// Returns zero, or the device that has refused a copy which is worth another try.
 #[unsafe(no_mangle)]
 #[inline(never)]
 unsafe extern "C" fn roamcast_send_one(
@@ -60,11 +63,10 @@ unsafe extern "C" fn roamcast_send_one(
     // SAFETY: the caller's job and address, if any.
     let (job, node) = unsafe { (job.as_mut(), node.as_ref().unwrap_or(&Address::NONE)) };
     let Some(job) = job else { return 0 };
-    let sent = job.try_send(&TcContext::new(skb), hop, node, last != 0);
-    if let Err(reason) = sent {
-        Stop::drop(reason).count(job.header.total_len());
-    }
-    sent.is_ok().into()
+    job.try_send(&TcContext::new(skb), hop, node, last != 0).unwrap_or_else(|reason| {
+        job.count_drop(reason);
+        0
+    })
 }
 
 impl Job {
@@ -107,12 +109,22 @@ impl Job {
 
     #[inline(always)]
     fn send(&mut self, ctx: &TcContext, hop: u32, node: Option<&Address>, last: bool) {
+        let node = node.map_or(core::ptr::null(), |node| node);
         // SAFETY: the pointers are null or from references.
-        unsafe { roamcast_send_one(ctx.skb.skb, self, hop, node.map_or(core::ptr::null(), |node| node), last.into()) };
+        let refused_by = unsafe { roamcast_send_one(ctx.skb.skb, self, hop, node, last.into()) };
+        // Here, since that function's frame fills the stack of kernels before 6.9.
+        if refused_by != 0 && !retry::send(ctx, refused_by) {
+            self.count_drop(Reason::TransmitFailed);
+        }
     }
 
     #[inline(always)]
-    fn try_send(&mut self, ctx: &TcContext, index: u32, node: &Address, last: bool) -> Result<(), Reason> {
+    fn count_drop(&self, reason: Reason) {
+        Stop::drop(reason).count(self.header.total_len());
+    }
+
+    #[inline(always)]
+    fn try_send(&mut self, ctx: &TcContext, index: u32, node: &Address, last: bool) -> Result<u32, Reason> {
         let hop = maps::HOPS.get(index).ok_or(Reason::NoRoute)?;
         if hop.mtu == 0 || hop.unresolved != 0 && self.header.is_multicast() {
             return Err(Reason::NoRoute);
@@ -131,14 +143,15 @@ impl Job {
             ifindex = maps::settings().tap;
         }
         let flags = if hop.inward != 0 { BPF_F_INGRESS.into() } else { 0 };
-        if last && self.delivery.keep == 0 {
+        if last && self.delivery.keep == 0 && self.has_waited == 0 {
             // SAFETY: the helper only notes where the packet goes once the program returns.
             self.action = unsafe { bpf_redirect(ifindex, flags) } as i32;
-            return Ok(());
+            return Ok(0);
         }
         // SAFETY: no reference into the frame is held across the call.
         match unsafe { bpf_clone_redirect(ctx.skb.skb, ifindex, flags) } {
-            0 => Ok(()),
+            0 => Ok(0),
+            retry::REFUSED if self.has_waited != 0 && ifindex == hop.ifindex && flags == 0 => Ok(ifindex),
             _ => Err(Reason::TransmitFailed),
         }
     }

@@ -4,99 +4,126 @@
 //! It comes to the same end as [`crate::arrival`] would. But its offsets are constants and it keeps
 //! no record of the frame, which makes it half as long. At the first doubt, and before it has
 //! changed anything, it leaves the frame to the long way.
+//!
+//! The order of its steps is for speed. The plan and the fingerprint take longest, so the checks run
+//! meanwhile. Where the kernel guards returns, each call empties the CPU's pipeline, so the helpers come last.
 
 use aya_ebpf::programs::XdpContext;
-use roamcast_abi::{Address, Feed, Hop, Interface, Plan, Role};
+use roamcast_abi::{Hop, Interface, Plan, Role};
 
-use crate::arrival::checksum_is_pending;
-use crate::frame::{Bytes, Frame, Headers};
+use crate::frame::{Bytes, Headers};
 use crate::headers::{ETHERNET, Ethernet, Station, protocol};
 use crate::ip::{HAS_FOREIGN_AGENTS, IP, Ip, from_map, same};
-use crate::verdict::Stop;
-use crate::{admission, burst, maps, multicast, xdp};
+use crate::verdict::{Stop, require};
+use crate::{admission, arrival, burst, fingerprint, maps, multicast, xdp};
 
 #[repr(C)]
-struct Datagram(Ip, [u8; 8]);
+struct Datagram {
+    header: Ip,
+    ports_and_len: [u16; 3],
+    checksum: u16,
+}
 
 /// `Stop::LATER` is for the long way.
 #[inline(always)]
 pub fn forward(ctx: &XdpContext) -> Result<u32, Stop> {
-    let interface = maps::interface(ctx.ingress_ifindex() as u32).ok_or(Stop::PASS)?;
     let headers = &Headers::of(ctx);
     let header = headers.at::<Ip>(ETHERNET).ok_or(Stop::PASS)?;
     let ethernet = headers.at::<Ethernet>(0).filter(|ethernet| ethernet.kind == Ip::ETHER_TYPE).ok_or(Stop::PASS)?;
     if ethernet.destination.is_group() {
-        require(interface.role == Role::UPLINK && maps::settings().checks_reverse_path == 0)?;
-        return datagram::<0>(ctx, headers, interface, Hop::NONE, ctx.packet_len());
+        return from_tree(ctx, headers);
+    } else if same(header.destination(), from_map(&maps::settings().address)) {
+        return from_tunnel(ctx, headers, ethernet, header);
     }
-    if !same(header.destination(), from_map(&maps::settings().address)) {
-        let from_visitor = HAS_FOREIGN_AGENTS && interface.role == Role::LINK && maps::may_be_host(header.source());
-        require(!from_visitor && !header.is_multicast() && !maps::may_be_host(header.destination()))?;
-        return Err(Stop::PASS);
-    }
-
-    require(header.is_plain(Ip::IN_IP, ctx.packet_len()) && !header.is_fragment() && header.is_intact())?;
-    require(!header.marks_inner() && ethernet.destination.is(Station::new(interface.mac)))?;
-    let tunnel = maps::tunnel(header.source(), 0);
-    require(tunnel != Hop::NONE)?;
-    datagram::<{ IP as u32 }>(ctx, headers, interface, tunnel, header.total_len() - IP as u32)
+    let from_visitor = HAS_FOREIGN_AGENTS && interface(ctx)?.role == Role::LINK && maps::may_be_host(header.source());
+    require(!from_visitor && !header.is_multicast() && !maps::may_be_host(header.destination()))?;
+    Err(Stop::PASS)
 }
 
-/// Forwards the datagram that lies behind `WRAPPING` bytes of tunnel header and within `available` more.
 #[inline(always)]
-fn datagram<const WRAPPING: u32>(
+fn from_tree(ctx: &XdpContext, headers: &Headers) -> Result<u32, Stop> {
+    let datagram = headers.at::<Datagram>(ETHERNET).ok_or(Stop::LATER)?;
+    let plan = maps::hinted_tree_plan(datagram.header.destination()).ok_or(Stop::LATER)?;
+    let len = datagram.plain_len(headers, ETHERNET)?;
+    let interface = interface(ctx)?;
+    require(interface.role == Role::UPLINK && maps::settings().checks_reverse_path == 0)?;
+    require(!datagram.is_pending(interface, len) && !maps::may_be_host(datagram.header.source()))?;
+    // Only tunnels are merged for long, and each merge in line adds to the time that loading takes.
+    let judge = |plan: &Plan| admission::judge(ctx, plan, ETHERNET as u32, len);
+    send::<0>(ctx, headers, (&mut datagram.header, len), plan, interface.hop, judge)
+}
+
+#[inline(always)]
+fn from_tunnel(ctx: &XdpContext, headers: &Headers, ethernet: &Ethernet, outer: &Ip) -> Result<u32, Stop> {
+    let datagram = headers.at::<Datagram>(ETHERNET + IP).ok_or(Stop::LATER)?;
+    require(outer.is_plain(Ip::IN_IP))?;
+    let plan = maps::hinted_tunnel_plan(datagram.header.destination(), outer.source()).ok_or(Stop::LATER)?;
+    let len = datagram.plain_len(headers, ETHERNET + IP)?;
+    let print = (plan.rivals != 0).then(|| fingerprint::of_udp(ctx, &datagram.header, ETHERNET + IP, len));
+    let interface = interface(ctx)?;
+    require(ethernet.destination.is(Station::new(interface.mac)) && outer.is_intact() && !outer.marks_inner())?;
+    require(outer.total_len() == IP as u32 + len && !datagram.is_pending(interface, len))?;
+    // In a tunnel, only a node of this home agent's is a source unlike any other.
+    require(maps::settings().has_nodes == 0 || !maps::may_be_host(datagram.header.source()))?;
+    let judge = |plan: &Plan| admission::judge_in_line(plan, print);
+    // No plan leads from a tunnel into one, so no copy can go back there.
+    send::<{ IP as u32 }>(ctx, headers, (&mut datagram.header, len), plan, Hop::NONE, judge)
+}
+
+impl Datagram {
+    /// Its length, if it is plain UDP multicast, whole, and may be forwarded.
+    #[inline(always)]
+    fn plain_len(&self, headers: &Headers, offset: usize) -> Result<u32, Stop> {
+        let (header, len) = (&self.header, self.header.total_len());
+        require(len >= size_of::<Self>() as u32 && headers.holds(offset + len as usize))?;
+        require(header.is_plain(protocol::UDP) && header.is_multicast() && header.ttl > 1)?;
+        Ok(len)
+    }
+
+    #[inline(always)]
+    fn is_pending(&self, interface: &Interface, len: u32) -> bool {
+        arrival::is_pending(self.checksum, interface, &self.header, protocol::UDP, len - IP as u32)
+    }
+}
+
+/// Sends the datagram that lies behind `WRAPPING` bytes of tunnel header by its group's `plan`, if `judge` admits it.
+#[inline(always)]
+fn send<const WRAPPING: u32>(
     ctx: &XdpContext,
     headers: &Headers,
-    interface: &Interface,
-    tunnel: u32,
-    available: u32,
+    (header, len): (&mut Ip, u32),
+    plan: &'static Plan,
+    arrived_by: u32,
+    judge: impl FnOnce(&Plan) -> Result<(), Stop>,
 ) -> Result<u32, Stop> {
-    let offset = ETHERNET + WRAPPING as usize;
-    let Datagram(header, _) = headers.at(offset).ok_or(Stop::LATER)?;
-    require(header.is_plain(protocol::UDP, available) && header.is_multicast() && header.ttl > 1)?;
-    require(!header.is_fragment() && header.total_len() >= size_of::<Datagram>() as u32)?;
-    // In a tunnel, only a node of this home agent's is a source unlike any other.
-    require(WRAPPING != 0 && maps::settings().has_nodes == 0 || !maps::may_be_host(header.source()))?;
-    require(!checksum_is_pending(headers, interface, header, offset))?;
-    // No plan leads from a tunnel into one, so no copy can go back there.
-    let (feed, arrived_by) =
-        if WRAPPING == 0 { (Feed::TREE, interface.hop) } else { (Feed::tunnel(tunnel), Hop::NONE) };
-    let plan = maps::any_source_plan(header.destination(), feed).ok_or(Stop::LATER)?;
-    let plan = multicast::for_source(plan, header, feed);
-    let len = header.total_len();
-    require(plan.has(Plan::IS_PLAIN) && (WRAPPING != 0 || plan.lone_hop != arrived_by))?;
-    require(len <= u32::from(plan.outputs.mtu) && burst::has_room(&plan.outputs))?;
+    let plan = multicast::for_source(plan, header, plan.key.feed);
+    require(plan.has(Plan::IS_PLAIN) && len <= u32::from(plan.outputs.mtu))?;
+    require((WRAPPING != 0 || plan.lone_hop != arrived_by) && burst::has_room(&plan.outputs))?;
+    let admitted = judge(plan);
+    require(admitted != Err(Stop::LATER))?;
 
-    if WRAPPING != 0
-        && let Some(counters) = maps::hop_counters(tunnel)
-    {
-        counters.received.add(len + WRAPPING);
+    if WRAPPING != 0 {
+        plan.key.feed.peer().and_then(maps::hop_counters).ok_or(Stop::PASS)?.received.add(len + WRAPPING);
     }
     let counters = maps::group_counters(plan.slot).ok_or(Stop::PASS)?;
-    if let Some(received) = counters.received.get_mut(usize::from(plan.lane)) {
-        received.add(len);
-    }
-    // Only tunnels are merged for long, and each merge in line adds to the time that loading takes.
-    if WRAPPING != 0 {
-        admission::judge_in_line(ctx, plan, header, offset)?;
-    } else {
-        admission::judge(ctx, plan, offset as u32, len)?;
-    }
+    counters.received.get_mut(usize::from(plan.lane)).ok_or(Stop::PASS)?.add(len);
+    admitted?;
     header.set_ttl(plan.ttl.apply(header.ttl));
-    let action = match plan.lone_hop {
-        Hop::NONE => xdp::broadcast(ctx, WRAPPING, &plan.outputs, arrived_by),
-        hop => xdp::send_one(ctx, &{ *header }, WRAPPING, hop, &Address::NONE),
-    }?;
-    counters.xdp.add(len);
-    xdp::count_forwarded(len);
-    Ok(action)
+    let mut count = || {
+        counters.xdp.add(len);
+        xdp::count_forwarded(len);
+    };
+    if plan.lone_hop != Hop::NONE {
+        let hop = xdp::resolved(plan.lone_hop)?;
+        count();
+        xdp::send_multicast(ctx, headers, header, WRAPPING, plan.lone_hop, hop)
+    } else {
+        count();
+        xdp::broadcast(ctx, WRAPPING, &plan.outputs, arrived_by)
+    }
 }
 
 #[inline(always)]
-fn require(holds: bool) -> Result<(), Stop> {
-    if !holds {
-        core::hint::cold_path();
-        return Err(Stop::LATER);
-    }
-    Ok(())
+fn interface(ctx: &XdpContext) -> Result<&'static Interface, Stop> {
+    maps::likely_interface(ctx.ingress_ifindex() as u32).ok_or(Stop::LATER)
 }

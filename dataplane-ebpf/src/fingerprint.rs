@@ -3,10 +3,13 @@
 //! That leaves out the TTL, the TOS byte, the options and the header checksum. It also leaves out
 //! the UDP and TCP checksums, which one path may have completed and another not yet.
 
+use core::hint::black_box;
+use core::num::NonZeroU64;
+
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
-use crate::frame::Frame;
+use crate::frame::{Bytes, Frame, Headers};
 use crate::headers::protocol;
 use crate::ip::Ip;
 use crate::maps;
@@ -41,19 +44,30 @@ pub extern "C" fn roamcast_tc_fingerprint(skb: *mut __sk_buff, offset: u32) -> u
 fn of<F: Frame>(frame: &F, offset: u32) -> u64 {
     frame.expose(frame.len());
     let offset = offset as usize & 0x7f;
-    frame.at::<Ip>(offset).map_or(1, |header| with_header(frame, header, offset))
+    let Some(header) = frame.at::<Ip>(offset) else { return 1 };
+    compute(frame, frame, header.identity(frame, offset), offset, header.total_len(), bounded)
+        .map_or(1, NonZeroU64::get)
 }
 
-/// Hashes the datagram at `offset`, whose header this is. Never zero, as a sighting that was never written has.
+/// Of the plain UDP datagram of `len` bytes at a constant `offset`, whose header this is.
 #[inline(always)]
-pub fn with_header<F: Frame>(frame: &F, header: &Ip, offset: usize) -> u64 {
-    compute(frame, header, offset).unwrap_or(1)
+pub fn of_udp(ctx: &XdpContext, header: &Ip, offset: usize, len: u32) -> NonZeroU64 {
+    compute(ctx, &Headers::of(ctx), header.plain_identity(protocol::UDP), offset, len, |constant| constant)
+        .unwrap_or(NonZeroU64::MIN)
 }
 
+/// Never zero, as a sighting that was never written has. `start` views the same frame, and `bound` lets the verifier
+/// accept an offset near the header.
 #[inline(always)]
-fn compute<F: Frame>(frame: &F, header: &Ip, offset: usize) -> Option<u64> {
-    let Identity { addresses, fragment, protocol, has_transport_header, header_len } = header.identity(frame, offset);
-    let mut left = (header.total_len() as usize).saturating_sub(header_len);
+fn compute<F: Frame, const WORDS: usize>(
+    frame: &F,
+    start: &impl Bytes,
+    Identity { addresses, fragment, protocol, has_transport_header, header_len }: Identity<WORDS>,
+    offset: usize,
+    len: u32,
+    bound: impl Fn(usize) -> usize,
+) -> Option<NonZeroU64> {
+    let mut left = (len as usize).saturating_sub(header_len);
     let mut hash = maps::settings().seed;
     for word in &addresses {
         hash = mix(hash, *word);
@@ -68,21 +82,23 @@ fn compute<F: Frame>(frame: &F, header: &Ip, offset: usize) -> Option<u64> {
         _ => (0, 0),
     };
     if words != 0 {
-        hash = mix(each_word(frame, hash, offset, words - 1), frame.at::<Word>(offset + 8 * (words - 1))?.0 & kept);
+        hash = each_word(start, hash, bound(offset), words - 1);
+        hash = mix(hash, start.at::<Word>(offset + 8 * (words - 1))?.0 & kept);
         (offset, left) = (offset + 8 * words, left - 8 * words);
     }
 
     let end = offset + left;
     hash = if left < BLOCK {
-        each_word(frame, hash, offset, left / 8)
+        each_word(start, hash, bound(offset), black_box(left / 8))
     } else {
-        each_word(frame, whole_blocks(frame, hash, offset, left / BLOCK), end - left % BLOCK, left % BLOCK / 8)
+        let hash = whole_blocks(frame, hash, offset, left / BLOCK);
+        each_word(frame, hash, bounded(end - left % BLOCK), left % BLOCK / 8)
     };
     // The last bytes are read with those before them, so that no padding after them is.
     if left % 8 != 0 {
         hash = mix(hash, u64::from_le(frame.at::<Word>(bounded(end - 8))?.0) >> (64 - 8 * (left % 8)));
     }
-    Some(hash | 1)
+    Some(NonZeroU64::MIN | hash)
 }
 
 #[inline(never)]
@@ -104,8 +120,7 @@ fn whole_blocks<F: Frame>(frame: &F, hash: u64, offset: usize, blocks: usize) ->
 
 /// Hashes fewer words than a block has.
 #[inline(always)]
-fn each_word<F: Frame>(frame: &F, mut hash: u64, offset: usize, words: usize) -> u64 {
-    let offset = bounded(offset);
+fn each_word(frame: &impl Bytes, mut hash: u64, offset: usize, words: usize) -> u64 {
     for index in 0..words.min(BLOCK / 8) {
         let Some(word) = frame.at::<Word>(offset + 8 * index) else { break };
         hash = mix(hash, word.0);
@@ -116,7 +131,7 @@ fn each_word<F: Frame>(frame: &F, mut hash: u64, offset: usize, words: usize) ->
 /// The same offset within any jumbo frame, in a form whose bounds the verifier sees.
 #[inline(always)]
 fn bounded(offset: usize) -> usize {
-    core::hint::black_box(offset) & 0x3fff
+    black_box(offset) & 0x3fff
 }
 
 /// Eight bytes of a packet. BPF loads them in one step wherever they lie.

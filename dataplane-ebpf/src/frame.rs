@@ -34,6 +34,13 @@ impl Headers {
         let (start, end) = frame.bounds();
         Self(start, end)
     }
+
+    /// Whether the frame has at least so many bytes.
+    #[inline(always)]
+    pub fn holds(&self, len: usize) -> bool {
+        // Not a sum with the start, for which an old verifier must know the length's bounds.
+        len <= core::hint::black_box(self.1 - self.0)
+    }
 }
 
 impl Bytes for Headers {

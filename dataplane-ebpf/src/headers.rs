@@ -55,6 +55,10 @@ pub struct Ethernet {
     pub kind: u16,
 }
 
+impl Ethernet {
+    pub const KIND: usize = core::mem::offset_of!(Self, kind);
+}
+
 #[inline(always)]
 pub fn word(first: u8, second: u8) -> u32 {
     u32::from(u16::from_ne_bytes([first, second]))
@@ -64,4 +68,13 @@ pub fn word(first: u8, second: u8) -> u32 {
 pub fn fold(sum: u32) -> u16 {
     let sum = (sum >> 16) + (sum & 0xffff);
     ((sum >> 16) + sum) as u16
+}
+
+/// Whether a sum of words, which is not zero, would fold to all ones. It does if 0xffff divides it, and a product
+/// with the inverse of that tells so in a third of the instructions.
+#[inline(always)]
+pub fn folds_to_ones(sum: u64) -> bool {
+    const INVERSE: u64 = 0xfffe_fffe_fffe_ffff;
+    const _: () = assert!(INVERSE.wrapping_mul(0xffff) == 1);
+    sum.wrapping_mul(INVERSE) <= u64::MAX / 0xffff
 }

@@ -69,6 +69,20 @@ pub fn is_busy() -> bool {
     maps::line().is_some_and(|line| line.state == State::Busy && clock::coarse_ms() <= line.until_ms)
 }
 
+/// Whether the latest burst may go on.
+#[inline(always)]
+pub fn has_time() -> bool {
+    maps::line().is_some_and(|line| line.state != State::Closed && clock::coarse_ms() <= line.until_ms)
+}
+
+/// The frames that are waiting still leave in their order.
+#[inline(always)]
+pub fn close() {
+    if let Some(line) = maps::line() {
+        line.close(clock::coarse_ms());
+    }
+}
+
 /// Whether a fan-out must wait, in which case [`join`] follows. Those that XDP never sends do not.
 #[inline(always)]
 pub fn must_wait(outputs: &Outputs) -> bool {
@@ -81,7 +95,7 @@ fn reserve(copies: u32, ring: u32) -> Option<()> {
     let (line, by_xdp, now) = (maps::line()?, burst::take_copies(), clock::coarse_ms());
     match line.state {
         State::Busy if now > line.until_ms || line.len() >= PLACES => {
-            (line.state, line.until_ms) = (State::Closed, now + CLOSED_MS);
+            line.close(now);
             return None;
         }
         State::Busy => {}
@@ -149,6 +163,11 @@ impl Line {
         (self.first, self.passed) = (self.first.wrapping_add(ahead + 1), 0);
         self.in_ring = self.in_ring.max(TURN) + copies;
         Some(self.place(ticket).mark)
+    }
+
+    #[inline(always)]
+    fn close(&mut self, now_ms: u64) {
+        (self.state, self.until_ms) = (State::Closed, now_ms + CLOSED_MS);
     }
 
     #[inline(always)]

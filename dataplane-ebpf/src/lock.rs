@@ -22,11 +22,11 @@ struct Wait {
     is_taken: u64,
 }
 
-/// False if the lock never came free. Here and below, `lock` must point into a map's value.
+/// Here and below, `lock` must point into a map's value.
 #[inline(always)]
-pub unsafe fn acquire(lock: *mut Lock) -> bool {
+pub unsafe fn try_acquire(lock: *mut Lock) -> bool {
     // SAFETY: as the caller promises.
-    unsafe { swap(lock, 1) == 0 || wait_for(lock) }
+    unsafe { swap(lock, 1) == 0 }
 }
 
 #[inline(always)]
@@ -42,8 +42,9 @@ pub unsafe fn release(lock: *mut Lock) {
     }
 }
 
+/// Takes the lock, unless it never comes free.
 #[inline(always)]
-unsafe fn wait_for(lock: *mut Lock) -> bool {
+pub unsafe fn wait_for(lock: *mut Lock) -> bool {
     let mut wait = Wait { lock, is_taken: 0 };
     // SAFETY: `try_again` takes this context, which outlives the call.
     unsafe { bpf_loop(PATIENCE, try_again as *mut c_void, (&raw mut wait).cast(), 0) };
@@ -52,7 +53,7 @@ unsafe fn wait_for(lock: *mut Lock) -> bool {
 
 /// Returns one to end the loop.
 extern "C" fn try_again(_: u32, wait: &mut Wait) -> i64 {
-    // SAFETY: the lock of `acquire`.
+    // SAFETY: the lock of `wait_for`.
     if unsafe { swap(wait.lock, 1) } != 0 {
         return 0;
     }

@@ -34,6 +34,7 @@ mod lock;
 mod maps;
 mod merge;
 mod multicast;
+mod retry;
 mod reverse_path;
 mod standby;
 mod tc;

@@ -108,6 +108,12 @@ pub fn interface(ifindex: u32) -> Option<&'static Interface> {
     None
 }
 
+/// The interface, unless another has its first slot.
+#[inline(always)]
+pub fn likely_interface(ifindex: u32) -> Option<&'static Interface> {
+    INTERFACES.get(Interface::slot(ifindex, 0)).filter(|interface| interface.ifindex == ifindex)
+}
+
 // A call costs more than all of a hinted lookup where the kernel guards returns against speculation, so
 // hints are followed inline. Searches are not, so that their keys take stack only while they run.
 
@@ -121,13 +127,15 @@ pub fn has_prefix(ifindex: u32, address: Addr) -> bool {
 /// The hop of a known tunnel, or `Hop::NONE`.
 #[inline(always)]
 pub fn tunnel(address: Addr, port: u16) -> u32 {
-    let endpoint = Endpoint { address: for_map(address), port: port.into() };
-    if let Some(&index) = TUNNEL_HINTS.get(endpoint.hint())
-        && HOPS.get(index).is_some_and(|hop| same(from_map(&hop.destination), address) && hop.destination_port == port)
-    {
-        return index;
+    match TUNNEL_HINTS.get(Endpoint { address: for_map(address), port: port.into() }.hint()) {
+        Some(&index) if is_tunnel_from(index, address, port) => index,
+        _ => search_tunnel(address, port),
     }
-    search_tunnel(address, port)
+}
+
+#[inline(always)]
+fn is_tunnel_from(index: u32, address: Addr, port: u16) -> bool {
+    HOPS.get(index).is_some_and(|hop| same(from_map(&hop.destination), address) && hop.destination_port == port)
 }
 
 #[inline(never)]
@@ -154,13 +162,25 @@ fn search_host(address: Addr) -> Option<&'static Host> {
     unsafe { HOSTS.get(for_map(address)) }
 }
 
-/// The plan for every source of a group.
+/// The plan for every source of a group on the tree, if a hint leads to it.
 #[inline(always)]
-pub fn any_source_plan(group: Addr, feed: Feed) -> Option<&'static Plan> {
-    let key = FlowKey { group: for_map(group), source: Address::NONE, feed };
-    let hinted = PLANS.get(*FLOW_HINTS.get(key.hint())?)?;
-    let is_it = hinted.key.feed == feed && same(from_map(&hinted.key.group), group) && !hinted.has(Plan::FOR_SOURCE);
-    if is_it { Some(hinted) } else { plan(group, ANY, feed) }
+pub fn hinted_tree_plan(group: Addr) -> Option<&'static Plan> {
+    let key = FlowKey { group: for_map(group), source: Address::NONE, feed: Feed::TREE };
+    hinted_plan(key.hint(), group).filter(|plan| plan.key.feed == Feed::TREE)
+}
+
+/// The same for a group in the IP-in-IP tunnel from `peer`.
+#[inline(always)]
+pub fn hinted_tunnel_plan(group: Addr, peer: Addr) -> Option<&'static Plan> {
+    hinted_plan(FlowKey::hint_by_peer(&for_map(group), &for_map(peer)), group)
+        .filter(|plan| plan.key.feed.peer().is_some_and(|hop| is_tunnel_from(hop, peer, 0)))
+}
+
+#[inline(always)]
+fn hinted_plan(hint: u32, group: Addr) -> Option<&'static Plan> {
+    PLANS
+        .get(*FLOW_HINTS.get(hint)?)
+        .filter(|plan| same(from_map(&plan.key.group), group) && !plan.has(Plan::FOR_SOURCE))
 }
 
 /// The plan for a group and a source, either of which may be [`ANY`].

@@ -79,10 +79,10 @@ pub fn settle(print: u64, own: u8) -> Sighting {
     record(print, &Lanes { own, rivals: 0, expected: 0, origin: false })
 }
 
-/// [`record`], with no call where the shelf is enough. A lock that never comes free is waited for twice.
+/// [`record`], with no call where the shelf is free and is enough.
 #[inline(always)]
 pub fn record_in_line(print: u64, lanes: &Lanes, now_ms: u64) -> Sighting {
-    with_shelf(print, |entry, in_use| on_shelf(entry, *in_use, print, lanes, now_ms as u32))
+    with_shelf::<false>(print, |entry, in_use| on_shelf(entry, *in_use, print, lanes, now_ms as u32))
         .unwrap_or_else(|| record(print, lanes))
 }
 
@@ -92,7 +92,7 @@ pub fn record_in_line(print: u64, lanes: &Lanes, now_ms: u64) -> Sighting {
 extern "C" fn roamcast_sight(print: u64, own: u32, rivals: u32, expected: u32, origin: u32) -> Sighting {
     let lanes = &Lanes { own: own as u8, rivals: rivals as u8, expected: expected as u8, origin: origin != 0 };
     let now = clock::coarse_ms() as u32;
-    let sighting = with_shelf(print, |entry, in_use| {
+    let sighting = with_shelf::<true>(print, |entry, in_use| {
         on_shelf(entry, *in_use, print, lanes, now).or_else(|| in_bucket(in_use, print, lanes, now))
     });
     sighting.unwrap_or_else(|| {
@@ -101,17 +101,21 @@ extern "C" fn roamcast_sight(print: u64, own: u32, rivals: u32, expected: u32, o
     })
 }
 
-/// Does the work under the lock of the datagram's shelf. `None` also if that never came free.
+/// Does the work under the lock of the datagram's shelf. `None` also if that was not to be had.
 #[inline(always)]
-fn with_shelf(print: u64, work: impl FnOnce(&mut Entry, &mut u32) -> Option<Sighting>) -> Option<Sighting> {
+fn with_shelf<const WAITS: bool>(
+    print: u64,
+    work: impl FnOnce(&mut Entry, &mut u32) -> Option<Sighting>,
+) -> Option<Sighting> {
     let shelf = maps::SHELVES.get_ptr_mut(bucket_of(print) / BUCKETS_PER_SHELF)?;
     // SAFETY: a map's value, whose other fields are touched only under its lock.
     unsafe {
-        if !lock::acquire(&raw mut (*shelf).lock) {
+        let lock = &raw mut (*shelf).lock;
+        if !(lock::try_acquire(lock) || WAITS && lock::wait_for(lock)) {
             return None;
         }
         let sighting = work(&mut (*shelf).entry, &mut (*shelf).in_use);
-        lock::release(&raw mut (*shelf).lock);
+        lock::release(lock);
         sighting
     }
 }

@@ -93,6 +93,7 @@ fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Re
     }
     (job.ethernet, job.header, job.headroom) = (arrival.ethernet, arrival.header, arrival.wrapping);
     (job.largest, job.outbound) = (largest_packet(ctx, &arrival), outbound.into());
+    job.has_waited = (!outbound && !arrival.can_wait).into();
     clones::send(ctx, &mut job)
 }
 

@@ -66,6 +66,13 @@ impl Stop {
     }
 }
 
+/// Leaves the frame to XDP's long way unless something holds. The compiler lays code out in the order of its source, so
+/// only a way out that does nothing else, as this one, spares the other frames a jump.
+#[inline(always)]
+pub fn require(holds: bool) -> Result<(), Stop> {
+    if holds { Ok(()) } else { Err(Stop::LATER) }
+}
+
 /// The copies to make of a datagram. Fields that name a hop are zero for none.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]

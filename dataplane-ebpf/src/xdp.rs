@@ -11,20 +11,19 @@ use aya_log_ebpf::warn;
 use roamcast_abi::{Address, Hop, Interface, Output, Outputs, Reason};
 
 use crate::arrival::Arrival;
-use crate::frame::{Bytes, Frame};
-use crate::headers::ETHERNET;
-use crate::ip::{Ip, tunnel};
+use crate::frame::{Bytes, Frame, Headers};
+use crate::headers::{ETHERNET, Ethernet};
+use crate::ip::{IP, Ip, tunnel};
 use crate::verdict::{Delivery, Stop};
 use crate::{burst, departure, express, maps};
 
-/// Stands in the place of the Ethernet header between the two programs.
-#[repr(C, packed(2))]
+/// Stands in the place of the Ethernet addresses between the two programs.
+#[repr(C)]
 #[derive(Clone, Copy)]
 struct Stamp {
     first_output: u32,
     arrived_by: u32,
     serial: u32,
-    kind: u16,
 }
 
 impl Stamp {
@@ -132,8 +131,10 @@ pub fn broadcast(ctx: &XdpContext, wrapping: u32, outputs: &Outputs, arrived_by:
     let failed = Stop::drop(Reason::NoBuffer);
     let first = maps::OUTPUTS.get(outputs.first).ok_or(failed)?;
     move_head(ctx, wrapping as i32 - i32::from(first.room)).ok_or(failed)?;
-    let first_output = outputs.first;
-    *ctx.at(0).ok_or(failed)? = Stamp { first_output, arrived_by, serial: burst::add(outputs), kind: Stamp::KIND };
+    let stamp = Stamp { first_output: outputs.first, arrived_by, serial: burst::add(outputs) };
+    let headers = Headers::of(ctx);
+    *headers.at(Ethernet::KIND).ok_or(failed)? = Stamp::KIND;
+    *headers.at(0).ok_or(failed)? = stamp;
     match maps::FANOUTS.get(outputs.devmap).map(|devmap| devmap.redirect(0, BPF_F_BROADCAST.into())) {
         Some(Ok(_)) => Ok(xdp_action::XDP_REDIRECT),
         _ => Err(Stop::drop(Reason::TransmitFailed)),
@@ -159,23 +160,56 @@ fn send_direct(ctx: &XdpContext, arrival: &Arrival, delivery: &Delivery) -> Resu
 
 /// A single copy is finished here and not broadcast.
 #[inline(always)]
-pub fn send_one(ctx: &XdpContext, datagram: &Ip, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
-    let port = finish(ctx, datagram, wrapping, index, node)?;
-    maps::PORTS.redirect(port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
+fn send_one(ctx: &XdpContext, datagram: &Ip, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
+    let hop = resolved(index)?;
+    finish(ctx, datagram, wrapping, index, hop, node)?;
+    redirect(hop)
+}
+
+/// [`send_one`] for a plan's lone hop, and a datagram that lies in the frame behind a constant `wrapping`.
+#[inline(always)]
+pub fn send_multicast(
+    ctx: &XdpContext,
+    headers: &Headers,
+    datagram: &Ip,
+    wrapping: u32,
+    index: u32,
+    hop: &Hop,
+) -> Result<u32, Stop> {
+    let failed = Stop::drop(Reason::NoBuffer);
+    if hop.overhead == 0 {
+        departure::dress_for_link(headers, wrapping as usize, datagram, hop).ok_or(failed)?;
+        move_head(ctx, wrapping as i32).ok_or(failed)?;
+    } else {
+        let id = departure::count_for_tunnel(datagram, index).ok_or(failed)?;
+        move_head(ctx, wrapping as i32 - IP as i32).ok_or(failed)?;
+        departure::dress_for_tunnel(&Headers::of(ctx), hop, id).ok_or(failed)?;
+    }
+    redirect(hop)
+}
+
+#[inline(always)]
+fn redirect(hop: &Hop) -> Result<u32, Stop> {
+    maps::PORTS.redirect(hop.port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
 }
 
 #[inline(always)]
 pub fn egress(ctx: &XdpContext) -> Result<u32, Stop> {
-    let stamp = *ctx.at::<Stamp>(0).ok_or(Stop::PASS)?;
-    if stamp.kind != Stamp::KIND {
-        return Err(Stop::PASS);
-    }
+    let headers = &Headers::of(ctx);
+    headers.at::<u16>(Ethernet::KIND).filter(|kind| **kind == Stamp::KIND).ok_or(Stop::PASS)?;
+    let stamp = &*headers.at::<Stamp>(0).ok_or(Stop::PASS)?;
     // SAFETY: a field of the context, which the kernel fills in for devmap programs.
     let ifindex = unsafe { (*ctx.ctx).egress_ifindex };
-    let Some(output) = next_output(&stamp, ifindex) else {
+    let Some(output) = next_output(stamp, ifindex) else {
         warn!(ctx, "a copy reached interface {}, which is not among its group's outputs", ifindex);
         return Err(Stop::drop(Reason::NoRoute));
     };
+    if output.is_plain_tunnel != 0 && output.hop != stamp.arrived_by {
+        let hop = resolved(output.hop)?;
+        let id = headers.at(ETHERNET + IP).and_then(|datagram| departure::count_for_tunnel(datagram, output.hop));
+        id.and_then(|id| departure::dress_for_tunnel(headers, hop, id)).ok_or(Stop::drop(Reason::NoBuffer))?;
+        return Ok(xdp_action::XDP_PASS);
+    }
     // The mask changes nothing, but bounds the value for the verifier.
     let room = core::hint::black_box(u32::from(output.room)) & 0x3c;
     let datagram = *ctx.at::<Ip>(ETHERNET + room as usize).ok_or(Stop::drop(Reason::NoBuffer))?;
@@ -183,7 +217,7 @@ pub fn egress(ctx: &XdpContext) -> Result<u32, Stop> {
     if !departure::takes(output, datagram.source(), stamp.arrived_by, stamp.arrived_by) {
         return Ok(xdp_action::XDP_DROP);
     }
-    finish(ctx, &datagram, room, output.hop, &output.node)?;
+    finish(ctx, &datagram, room, output.hop, resolved(output.hop)?, &output.node)?;
     Ok(xdp_action::XDP_PASS)
 }
 
@@ -219,17 +253,17 @@ fn run_of(mut index: u32, ifindex: u32) -> Option<(u32, u32)> {
     None
 }
 
-/// Turns a datagram that lies `wrapping` bytes behind the Ethernet header into the frame for a hop.
-/// Returns the hop's port.
 #[inline(always)]
-fn finish(ctx: &XdpContext, datagram: &Ip, wrapping: u32, index: u32, node: &Address) -> Result<u32, Stop> {
-    let Some(hop) = maps::HOPS.get(index).filter(|hop| hop.unresolved == 0) else {
-        return Err(Stop::drop(Reason::NoRoute));
-    };
+pub fn resolved(index: u32) -> Result<&'static Hop, Stop> {
+    maps::HOPS.get(index).filter(|hop| hop.unresolved == 0).ok_or(Stop::drop(Reason::NoRoute))
+}
+
+/// Turns a datagram that lies `wrapping` bytes behind the Ethernet header into the frame for a hop.
+#[inline(always)]
+fn finish(ctx: &XdpContext, datagram: &Ip, wrapping: u32, index: u32, hop: &Hop, node: &Address) -> Result<(), Stop> {
     move_head(ctx, wrapping as i32 - tunnel::headroom(hop, node) as i32)
         .and_then(|()| departure::dress(ctx, datagram, index, hop, node))
-        .ok_or(Stop::drop(Reason::NoBuffer))?;
-    Ok(hop.port)
+        .ok_or(Stop::drop(Reason::NoBuffer))
 }
 
 #[inline(always)]

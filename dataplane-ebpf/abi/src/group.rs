@@ -19,6 +19,7 @@ impl Feed {
     pub const LOCAL: Self = Self(2);
     /// A source that visits one of the links.
     pub const VISITOR: Self = Self(3);
+    const FIRST_TUNNEL: u32 = 16;
 
     /// The link of one of a node's two attachments.
     #[inline(always)]
@@ -40,7 +41,13 @@ impl Feed {
 
     #[inline(always)]
     pub const fn tunnel(hop: u32) -> Self {
-        Self(hop.wrapping_add(16))
+        Self(hop.wrapping_add(Self::FIRST_TUNNEL))
+    }
+
+    /// The hop of the tunnel from another agent, if this is one.
+    #[inline(always)]
+    pub const fn peer(self) -> Option<u32> {
+        if self.0 > Self::TREE.0 { Some(self.0 - Self::FIRST_TUNNEL) } else { None }
     }
 }
 
@@ -66,26 +73,31 @@ impl FlowKey {
     pub const fn hint(&self) -> u32 {
         crate::hint::<{ crate::FLOW_HINTS }>(&self.group, [self.source.digest(), self.feed.0])
     }
+
+    /// A second hint for every source of a group in a tunnel. It can be followed before the tunnel's hop is known.
+    #[inline(always)]
+    pub const fn hint_by_peer(group: &Address, peer: &Address) -> u32 {
+        crate::hint::<{ crate::FLOW_HINTS }>(group, [peer.digest(), Feed::NONE.0])
+    }
 }
 
 /// What forwarding does to the time to live.
-#[repr(transparent)]
+#[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Ttl(u8);
+pub struct Ttl {
+    mask: u8,
+    add: u8,
+}
 
 impl Ttl {
-    pub const DECREMENT: Self = Self(0);
+    pub const DECREMENT: Self = Self { mask: u8::MAX, add: u8::MAX };
     /// The datagram goes no further than the link, so that tunnels cannot feed the tree.
-    pub const ONE: Self = Self(1);
-    pub const KEEP: Self = Self(2);
+    pub const ONE: Self = Self { mask: 0, add: 1 };
+    pub const KEEP: Self = Self { mask: u8::MAX, add: 0 };
 
     #[inline(always)]
     pub const fn apply(self, ttl: u8) -> u8 {
-        match self {
-            Self::ONE => 1,
-            Self::KEEP => ttl,
-            _ => ttl.wrapping_sub(1),
-        }
+        (ttl & self.mask).wrapping_add(self.add)
     }
 }
 
@@ -109,7 +121,7 @@ pub struct Plan {
     pub informed: u8,
     pub ttl: Ttl,
     pub flags: u8,
-    pub padding: [u8; 2],
+    pub padding: u8,
     /// Under [`Plan::IS_PLAIN`], the hop if there is just one output.
     pub lone_hop: u32,
     /// The outputs that no other feed serves, which a duplicate must still reach.
@@ -133,8 +145,8 @@ impl Plan {
     pub const HAS_EXCLUSIVE: u8 = 16;
     /// Some output is a tunnel.
     pub const HAS_PEERS: u8 = 32;
-    /// XDP's short way can serve it: XDP can send to its outputs, of which a lone one is for no node or scope.
-    /// It has no standby term, no expected lane, and neither [`Plan::KEEP`] nor [`Plan::HAS_EXCLUSIVE`].
+    /// XDP's short way can serve it: XDP can send to its outputs, of which a lone one is a link or a plain tunnel,
+    /// for no node or scope. It has no standby term, no expected lane, and neither [`Plan::KEEP`] nor [`Plan::HAS_EXCLUSIVE`].
     pub const IS_PLAIN: u8 = 64;
     /// Its key names a source.
     pub const FOR_SOURCE: u8 = 128;
@@ -176,7 +188,9 @@ pub struct Output {
     pub run: u16,
     /// The room that a broadcast makes before the datagram, once for all its copies: what the list's
     /// first output needs.
-    pub room: u16,
+    pub room: u8,
+    /// Non-zero if the copy is for no node or scope, and just fills that room with one IP header.
+    pub is_plain_tunnel: u8,
     /// If set, the copy is first wrapped in a packet to this home address (RFC 5944 §4.4).
     pub node: Address,
 }

@@ -52,6 +52,7 @@ impl Hop {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct HopCounters {
+    /// Complete only for tunnels.
     pub sent: Counter,
     pub received: Counter,
     /// No count, but likewise a CPU's own: the identification of the last tunnel header.

@@ -3,7 +3,7 @@
 use super::Addr;
 use crate::fingerprint::Identity;
 use crate::frame::Frame;
-use crate::headers::{Station, fold, word};
+use crate::headers::{Station, fold, folds_to_ones, word};
 
 pub const IP: usize = size_of::<Ip>();
 
@@ -47,7 +47,7 @@ impl Ip {
             source: ends[0],
             destination: ends[1],
         };
-        header.checksum = !fold(header.sum());
+        header.seal();
         header
     }
 
@@ -82,10 +82,10 @@ impl Ip {
             && self.total_len() <= available
     }
 
-    /// Whether it fits, has no options, and carries `protocol`.
+    /// Whether it carries `protocol`, with no options and not in fragments.
     #[inline(always)]
-    pub fn is_plain(&self, protocol: u8, available: u32) -> bool {
-        self.version_and_length == 0x45 && self.protocol == protocol && self.fits(available)
+    pub fn is_plain(&self, protocol: u8) -> bool {
+        self.version_and_length == 0x45 && self.protocol == protocol && !self.is_fragment()
     }
 
     /// Whether, as a tunnel's header, it may change the ECN field of the datagram inside: ECT(1) or CE.
@@ -112,14 +112,26 @@ impl Ip {
     /// What a fingerprint takes of the header, and where the rest starts. It leaves out the options.
     #[inline(always)]
     pub fn identity<F: Frame>(&self, _: &F, _offset: usize) -> Identity<1> {
+        let plain = self.plain_identity(self.protocol);
+        Identity {
+            fragment: plain.fragment | u32::from(self.fragment & Self::MORE_AND_OFFSET),
+            has_transport_header: self.fragment & Self::OFFSET == 0,
+            header_len: self.header_len(),
+            ..plain
+        }
+    }
+
+    /// The same, where [`Ip::is_plain`] holds.
+    #[inline(always)]
+    pub fn plain_identity(&self, protocol: u8) -> Identity<1> {
         let [source, destination] =
             [self.source, self.destination].map(|address| u64::from(u32::from_ne_bytes(address)));
         Identity {
             addresses: [source << 32 | destination],
-            fragment: u32::from(self.id) << 16 | u32::from(self.fragment & Self::MORE_AND_OFFSET),
-            protocol: self.protocol,
-            has_transport_header: self.fragment & Self::OFFSET == 0,
-            header_len: self.header_len(),
+            fragment: u32::from(self.id) << 16,
+            protocol,
+            has_transport_header: true,
+            header_len: IP,
         }
     }
 
@@ -141,10 +153,7 @@ impl Ip {
     /// Whether the checksum is right for a header with no options.
     #[inline(always)]
     pub fn is_intact(&self) -> bool {
-        // SAFETY: five words of integers, without padding. Summed as such they take half the instructions.
-        let words = unsafe { core::mem::transmute::<Self, [u32; 5]>(*self) };
-        let sum: u64 = words.into_iter().map(u64::from).sum();
-        fold(((sum >> 16) + (sum & 0xffff)) as u32) == 0xffff
+        folds_to_ones(self.sum())
     }
 
     #[inline(always)]
@@ -163,7 +172,14 @@ impl Ip {
     #[inline(always)]
     pub fn redirect(&mut self, destination: [u8; 4], ttl: u8) {
         (self.destination, self.ttl, self.checksum) = (destination, ttl, 0);
-        self.checksum = !fold(self.sum());
+        self.seal();
+    }
+
+    /// Fills in a checksum that is zero.
+    #[inline(always)]
+    fn seal(&mut self) {
+        let sum = self.sum();
+        self.checksum = !fold((sum >> 16) as u32 + u32::from(sum as u16));
     }
 
     /// Updates the checksum by the difference (RFC 1624), so that a damaged header stays damaged.
@@ -174,27 +190,17 @@ impl Ip {
         }
     }
 
-    /// What a sender leaves in the transport checksum for its device to complete.
+    /// The sum of the pseudo-header for so many bytes of `protocol`, not yet folded.
     #[inline(always)]
-    pub fn pseudo_header_sum(&self) -> u16 {
-        let payload = (self.total_len() as u16).wrapping_sub(self.header_len() as u16);
-        fold(self.address_sum() + word(0, self.protocol) + u32::from(payload.to_be()))
+    pub fn pseudo_header_sum(&self, protocol: u8, len: u16) -> u64 {
+        let [source, destination] = [self.source, self.destination].map(u32::from_ne_bytes);
+        u64::from(source) + u64::from(destination) + u64::from(word(0, protocol) + u32::from(len.to_be()))
     }
 
     #[inline(always)]
-    fn sum(&self) -> u32 {
-        word(self.version_and_length, self.tos)
-            + u32::from(self.total_len)
-            + u32::from(self.id)
-            + u32::from(self.fragment)
-            + word(self.ttl, self.protocol)
-            + u32::from(self.checksum)
-            + self.address_sum()
-    }
-
-    #[inline(always)]
-    fn address_sum(&self) -> u32 {
-        let (source, destination) = (u32::from_ne_bytes(self.source), u32::from_ne_bytes(self.destination));
-        (source >> 16) + (source & 0xffff) + (destination >> 16) + (destination & 0xffff)
+    fn sum(&self) -> u64 {
+        // SAFETY: five words of integers, without padding. Summed as such they take half the instructions.
+        let words = unsafe { core::mem::transmute::<Self, [u32; 5]>(*self) };
+        words.into_iter().map(u64::from).sum()
     }
 }

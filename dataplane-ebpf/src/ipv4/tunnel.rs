@@ -106,10 +106,15 @@ pub fn offload_flags(hop: &Hop) -> u32 {
 pub fn wrap<F: Frame>(frame: &F, datagram: &Ip, hop: &Hop, node: &Address, counters: &mut HopCounters) -> Option<u32> {
     match (hop.overhead, node.is_none()) {
         (0, true) => Some(datagram.total_len()),
-        // The same as below, which the compiler makes half as long for constants.
-        (Hop::IP_IN_IP, true) if !F::IS_TC => write(frame, datagram, hop, Hop::IP_IN_IP, None, counters),
         (overhead, is_shared) => write(frame, datagram, hop, overhead, (!is_shared).then(|| node.v4()), counters),
     }
+}
+
+/// [`wrap`] for multicast in IP-in-IP.
+#[inline(always)]
+pub fn enclose(outer: &mut Ip, datagram: &Ip, hop: &Hop, id: u16) {
+    let len = datagram.total_len() + IP as u32;
+    *outer = Ip::outer([hop.source.v4(), hop.destination.v4()], Ip::IN_IP, datagram.tos(), len, id, false);
 }
 
 /// Turns a packet that was wrapped for `Hop::TREE` to its datagram's group.
@@ -132,7 +137,7 @@ fn write<F: Frame>(
     let len = nested_len + u32::from(overhead);
     // RFC 2003 §3.1 copies DF, but no multicast sender hears the ICMP error that it would cause.
     let whole = !datagram.is_multicast() && datagram.dont_fragment() && node.is_none();
-    let id = if whole { 0 } else { next_id(&mut counters.ip_id) };
+    let id = if whole { 0 } else { next_id(counters) };
 
     let mut nested_at = ETHERNET;
     if overhead != 0 {
@@ -155,7 +160,7 @@ fn write<F: Frame>(
 
 /// Each CPU counts for each hop from a random start, so that their fragments are unlikely to be confused.
 #[inline(always)]
-fn next_id(id: &mut u64) -> u16 {
+pub fn next_id(HopCounters { ip_id: id, .. }: &mut HopCounters) -> u16 {
     if *id == 0 {
         // SAFETY: the helper takes no arguments.
         *id = unsafe { bpf_get_prandom_u32() }.into();

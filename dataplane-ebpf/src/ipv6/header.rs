@@ -5,7 +5,7 @@ use roamcast_abi::Address;
 use super::{Addr, extension_len, next};
 use crate::fingerprint::Identity;
 use crate::frame::Frame;
-use crate::headers::{Station, fold, word};
+use crate::headers::{Station, word};
 
 pub const IP: usize = size_of::<Ip>();
 
@@ -68,10 +68,10 @@ impl Ip {
             && (self.payload_len != 0 || self.protocol == next::NOTHING || self.protocol == Self::IN_IP)
     }
 
-    /// Whether it fits and carries `protocol`, with no extension header.
+    /// Whether it carries `protocol` with no extension header, and may be forwarded.
     #[inline(always)]
-    pub fn is_plain(&self, protocol: u8, available: u32) -> bool {
-        self.protocol == protocol && self.fits(available) && self.has_routable_source()
+    pub fn is_plain(&self, protocol: u8) -> bool {
+        self.first.to_ne_bytes()[0] >> 4 == 6 && self.protocol == protocol && self.has_routable_source()
     }
 
     /// Whether, as a tunnel's header, it may change the ECN field of the datagram inside: ECT(1) or CE.
@@ -103,10 +103,16 @@ impl Ip {
             Some([next, units]) if self.protocol == next::HOP_BY_HOP => (*next, IP + extension_len(*units)),
             _ => (self.protocol, IP),
         };
+        Identity { header_len, ..self.plain_identity(protocol) }
+    }
+
+    /// The same, where [`Ip::is_plain`] holds.
+    #[inline(always)]
+    pub fn plain_identity(&self, protocol: u8) -> Identity<4> {
         let ([a, b, c, d], [e, f, g, h]) = (self.source.words(), self.destination.words());
         let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
         let addresses = [pair(a, b), pair(c, d), pair(e, f), pair(g, h)];
-        Identity { addresses, fragment: 0, protocol, has_transport_header: true, header_len }
+        Identity { addresses, fragment: 0, protocol, has_transport_header: true, header_len: IP }
     }
 
     #[inline(always)]
@@ -143,10 +149,10 @@ impl Ip {
         self.ttl = ttl;
     }
 
-    /// What a sender leaves in the transport checksum for its device to complete.
+    /// The sum of the pseudo-header for so many bytes of `protocol`, not yet folded.
     #[inline(always)]
-    pub fn pseudo_header_sum(&self) -> u16 {
-        fold(sum(&self.source) + sum(&self.destination) + word(0, self.protocol) + u32::from(self.payload_len))
+    pub fn pseudo_header_sum(&self, protocol: u8, len: u16) -> u64 {
+        u64::from(sum(&self.source) + sum(&self.destination) + word(0, protocol) + u32::from(len.to_be()))
     }
 }
 

@@ -57,6 +57,18 @@ pub fn wrap<F: Frame>(frame: &F, datagram: &Ip, hop: &Hop, node: &Address, _: &m
     Some(datagram.total_len() + headroom(hop, node))
 }
 
+/// [`wrap`] for a hop that is a tunnel.
+#[inline(always)]
+pub fn enclose(outer: &mut Ip, datagram: &Ip, hop: &Hop, _id: u16) {
+    outer.enclose(datagram, &hop.source, &hop.destination);
+}
+
+/// The header has none.
+#[inline(always)]
+pub fn next_id(_: &mut HopCounters) -> u16 {
+    0
+}
+
 /// Never: a visitor that sends into the tree does so from its care-of address.
 #[inline(always)]
 pub fn address_to_group<F: Frame>(_: &F, _: &Ip, _ttl: u8) -> Option<()> {

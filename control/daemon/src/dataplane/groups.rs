@@ -129,7 +129,7 @@ impl Groups {
         let mut held = Held::default();
         let outcome = self
             .compile(address, &group, &mut held, hops, ports, network)
-            .and_then(|plans| self.install(&mut group, plans));
+            .and_then(|plans| self.install(&mut group, plans, hops));
         if outcome.is_ok() {
             std::mem::swap(&mut held, &mut group.held);
             self.outdated.remove(&address);
@@ -246,7 +246,7 @@ impl Groups {
         Ok(plans)
     }
 
-    fn install(&mut self, group: &mut Group, plans: BTreeMap<FlowKey, Plan>) -> Result<()> {
+    fn install(&mut self, group: &mut Group, plans: BTreeMap<FlowKey, Plan>, hops: &Hops) -> Result<()> {
         let added = plans.keys().filter(|key| !group.plans.contains_key(key)).count();
         ensure!(self.flow_count + added <= self.flow_limit, "the table of flows is full; see [limits]");
         let mut changed: Vec<&Plan> =
@@ -267,32 +267,46 @@ impl Groups {
 
         for (index, plan) in written {
             // Only a kernel that is out of memory refuses this. No plan is then safer than one whose outputs are gone.
-            let inserted = self.flows.insert(plan.key, index, 0).and_then(|()| self.hints.set(plan.key.hint(), index));
+            let inserted = self
+                .flows
+                .insert(plan.key, index, 0)
+                .and_then(|()| hints(&plan.key, hops).try_for_each(|hint| self.hints.set(hint, index)));
             self.flow_count += 1;
             if let Some((old, _)) = group.plans.insert(plan.key, (index, plan.into())) {
-                self.forget(&plan.key, old);
+                self.forget(&plan.key, old, hops);
             }
             if let Err(error) = inserted {
-                self.remove_plans(group, |_| true);
+                self.remove_plans(group, hops, |_| true);
                 return Err(error.into());
             }
         }
-        self.remove_plans(group, |key| !plans.contains_key(key));
+        self.remove_plans(group, hops, |key| !plans.contains_key(key));
         Ok(())
     }
 
-    fn remove_plans(&mut self, group: &mut Group, obsolete: impl Fn(&FlowKey) -> bool) {
+    fn remove_plans(&mut self, group: &mut Group, hops: &Hops, obsolete: impl Fn(&FlowKey) -> bool) {
         for (key, (index, _)) in group.plans.extract_if(.., |key, _| obsolete(key)) {
             self.flows.remove(&key).unwrap_or_else(|error| log::error!("cannot remove a flow: {error}"));
-            self.forget(&key, index);
+            self.forget(&key, index, hops);
         }
     }
 
-    fn forget(&mut self, key: &FlowKey, plan: u32) {
-        self.hints.withdraw(key.hint(), plan);
+    fn forget(&mut self, key: &FlowKey, plan: u32, hops: &Hops) {
+        hints(key, hops).for_each(|hint| self.hints.withdraw(hint, plan));
         self.plan_indices.retire(plan, 1);
         self.flow_count -= 1;
     }
+}
+
+/// The places that lead to a plan, whose feed's hop must still be held.
+fn hints(key: &FlowKey, hops: &Hops) -> impl Iterator<Item = u32> + use<> {
+    let by_peer = match key.feed.peer().and_then(|index| hops.hop(index)) {
+        Some(Hop::Tunnel(tunnel)) if key.source.is_none() && tunnel.port.is_none() => {
+            Some(FlowKey::hint_by_peer(&key.group, &tunnel.remote.into()))
+        }
+        _ => None,
+    };
+    std::iter::once(key.hint()).chain(by_peer)
 }
 
 fn feed(feed: Feed, hops: &BTreeMap<Hop, u32>) -> Result<abi::Feed> {

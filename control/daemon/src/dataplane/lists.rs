@@ -48,6 +48,8 @@ impl List {
             mtu = mtu.min(entry.value.mtu.saturating_sub(headers));
             let device = ports.find(entry.value.ifindex).filter(|_| entry.value.port != abi::Hop::NO_XDP);
             ring = ring.zip(device).map(|(ring, (_, device))| ring.min(device.ring));
+            let is_shared = target.node.is_none() && target.only_from.is_none();
+            let is_in_ip = matches!(target.hop, Hop::Tunnel(tunnel) if tunnel.port.is_none());
             outputs.push(Output {
                 ifindex: entry.value.ifindex,
                 hop,
@@ -56,13 +58,16 @@ impl List {
                     .and_then(|link| hops.get(&Hop::Link(link)))
                     .map_or(abi::Hop::NONE, |(hop, _)| hop),
                 run: 0,
-                room: headers as u16,
+                room: headers as u8,
+                is_plain_tunnel: (is_shared && is_in_ip).into(),
                 node: target.node.map_or(abi::Address::NONE, Into::into),
             });
         }
         outputs.sort();
         let room = outputs.first().map_or(0, |first| first.room);
-        outputs.iter_mut().for_each(|output| output.room = room);
+        for output in outputs.iter_mut().filter(|output| output.room != room) {
+            (output.room, output.is_plain_tunnel) = (room, 0);
+        }
         let mut devices = 0;
         for run in outputs.chunk_by_mut(|a, b| a.ifindex == b.ifindex) {
             (1..=u16::MAX).zip(run.iter_mut().rev()).for_each(|(left, output)| output.run = left);
@@ -71,10 +76,12 @@ impl List {
         Self { outputs, mtu: mtu as u16, ring: ring.filter(|_| devices <= Outputs::MAX_DEVICES) }
     }
 
-    /// The hop of its only output, unless that is for one node or one scope.
+    /// The hop of its only output, if that is a plain tunnel, or a link and for no node or scope.
     pub fn lone_hop(&self) -> Option<u32> {
         match self.outputs[..] {
-            [Output { hop, only_from: abi::Hop::NONE, node: abi::Address::NONE, .. }] => Some(hop),
+            [Output { hop, is_plain_tunnel: 1, .. } | Output { hop, room: 0, only_from: abi::Hop::NONE, .. }] => {
+                Some(hop)
+            }
             _ => None,
         }
     }

@@ -10,6 +10,7 @@ mod datagrams;
 mod demo;
 mod doctor;
 mod duplication;
+mod fingerprints;
 mod floods;
 mod interfaces;
 mod ipv6;

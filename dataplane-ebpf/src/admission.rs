@@ -7,7 +7,7 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use roamcast_abi::{GroupState, LANES, Plan, Reason};
 
 use crate::frame::Frame;
-use crate::merge::{self, Lanes, Sighting};
+use crate::merge::{self, Lanes};
 use crate::verdict::{Stop, require};
 use crate::{clock, maps, standby};
 
@@ -31,20 +31,34 @@ pub fn judge<F: Frame>(frame: &F, plan: &Plan, offset: u32, len: u32) -> Result<
     Ok(())
 }
 
-/// [`judge`] with no call, for a tunnel's plain plan. The datagram's fingerprint is there if the plan has rivals.
-/// `Stop::LATER`, with nothing changed, for a feed that has no lane, is warming up, or is alone and may bring echoes.
-#[inline(always)]
-pub fn judge_in_line(plan: &Plan, print: Option<NonZeroU64>) -> Result<(), Stop> {
-    let (state, now) = (maps::group_state(plan.slot).ok_or(Stop::LATER)?, clock::coarse_ms());
-    require(plan.lane != Plan::NO_LANE && now >= state.blind_until[usize::from(plan.lane) % LANES])?;
-    if let Some(print) = print {
-        let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: 0, origin: false };
-        conclude(merge::record_in_line(print.get(), &lanes, now), plan, state)?;
-    } else {
-        require(plan.rivals == 0 && now >= state.echoes_until)?;
+/// [`judge`] with no call, for a tunnel's plain plan. It is in two steps, so that a datagram can be counted once
+/// it is sure not to take the long way.
+pub struct Hearing {
+    state: &'static mut GroupState,
+    now: u64,
+    print: Option<NonZeroU64>,
+}
+
+impl Hearing {
+    /// The datagram's fingerprint is there if the plan has rivals. `Stop::LATER`, with nothing changed, for a feed
+    /// that has no lane, is warming up, or is alone and may bring echoes.
+    #[inline(always)]
+    pub fn open(plan: &Plan, print: Option<NonZeroU64>) -> Result<Self, Stop> {
+        let (state, now) = (maps::group_state(plan.slot).ok_or(Stop::LATER)?, clock::coarse_ms());
+        require(state.blind_until.get(usize::from(plan.lane)).is_some_and(|until| now >= *until))?;
+        require(print.is_some() || plan.rivals == 0 && now >= state.echoes_until)?;
+        Ok(Self { state, now, print })
     }
-    note_unrecorded(state, plan, now);
-    Ok(())
+
+    #[inline(always)]
+    pub fn judge(self, plan: &Plan) -> Result<(), Stop> {
+        if let Some(print) = self.print {
+            let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: 0, origin: false };
+            conclude(merge::record_in_line(print.get(), &lanes, self.now), plan, self.state)?;
+        }
+        note_unrecorded(self.state, plan, self.now);
+        Ok(())
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -82,7 +96,7 @@ fn compare<F: Frame>(frame: &F, plan: &Plan, state: &mut GroupState, offset: u32
     warm_up(print, plan, state, clock::coarse_ms())?;
     if plan.standby_term != 0 && plan.standby_term != state.promoted {
         let arrived = clock::exact_ns();
-        verdict(merge::settle(print, plan.lane))?;
+        merge::settle(print, plan.lane)?;
         if !standby::takes_over(plan, state, arrived) {
             standby::cache(frame, plan, arrived, offset, len);
             return Err(Stop::drop(Reason::Standby));
@@ -97,27 +111,18 @@ fn compare<F: Frame>(frame: &F, plan: &Plan, state: &mut GroupState, offset: u32
 fn warm_up(print: u64, plan: &Plan, state: &GroupState, now: u64) -> Result<(), Stop> {
     let blind_until = state.blind_until.get(usize::from(plan.lane));
     if plan.rivals != 0 && blind_until.is_some_and(|until| now < *until) {
-        verdict(merge::settle(print, plan.lane))?;
+        merge::settle(print, plan.lane)?;
         return Err(Stop::drop(Reason::FeedWarming));
     }
     Ok(())
 }
 
 #[inline(always)]
-fn conclude(sighting: Sighting, plan: &Plan, state: &mut GroupState) -> Result<(), Stop> {
+fn conclude(sighting: Result<(), Stop>, plan: &Plan, state: &mut GroupState) -> Result<(), Stop> {
     if plan.has(Plan::PRIMARY) {
         state.primary_heard = clock::exact_ns();
     }
-    verdict(sighting)
-}
-
-#[inline(always)]
-fn verdict(sighting: Sighting) -> Result<(), Stop> {
-    match sighting {
-        Sighting::Original => Ok(()),
-        Sighting::Duplicate => Err(Stop::drop(Reason::Duplicate)),
-        Sighting::Echo => Err(Stop::drop(Reason::Echo)),
-    }
+    sighting
 }
 
 /// A feed that later takes a lane which this delivery left no sighting for may still bring the

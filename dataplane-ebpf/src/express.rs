@@ -9,8 +9,9 @@
 //! meanwhile. Where the kernel guards returns, each call empties the CPU's pipeline, so the helpers come last.
 
 use aya_ebpf::programs::XdpContext;
-use roamcast_abi::{Hop, Interface, Plan, Role};
+use roamcast_abi::{GroupCounters, Hop, Interface, Plan, Role};
 
+use crate::admission::Hearing;
 use crate::frame::{Bytes, Headers};
 use crate::headers::{ETHERNET, Ethernet, Station, protocol};
 use crate::ip::{HAS_FOREIGN_AGENTS, IP, Ip, from_map, same};
@@ -48,9 +49,13 @@ fn from_tree(ctx: &XdpContext, headers: &Headers) -> Result<u32, Stop> {
     let interface = interface(ctx)?;
     require(interface.role == Role::UPLINK && maps::settings().checks_reverse_path == 0)?;
     require(!datagram.is_pending(interface, len) && !maps::may_be_host(datagram.header.source()))?;
+    let plan = plain_plan(plan, &datagram.header, len)?;
+    require(plan.lone_hop != interface.hop)?;
+
+    let counters = count_arrival(plan, len)?;
     // Only tunnels are merged for long, and each merge in line adds to the time that loading takes.
-    let judge = |plan: &Plan| admission::judge(ctx, plan, ETHERNET as u32, len);
-    send::<0>(ctx, headers, (&mut datagram.header, len), plan, interface.hop, judge)
+    admission::judge(ctx, plan, ETHERNET as u32, len)?;
+    send::<0>(ctx, headers, (&mut datagram.header, len), plan, counters, interface.hop)
 }
 
 #[inline(always)]
@@ -59,15 +64,23 @@ fn from_tunnel(ctx: &XdpContext, headers: &Headers, ethernet: &Ethernet, outer: 
     require(outer.is_plain(Ip::IN_IP))?;
     let plan = maps::hinted_tunnel_plan(datagram.header.destination(), outer.source()).ok_or(Stop::LATER)?;
     let len = datagram.plain_len(headers, ETHERNET + IP)?;
-    let print = (plan.rivals != 0).then(|| fingerprint::of_udp(ctx, &datagram.header, ETHERNET + IP, len));
+    let print = match plan.rivals {
+        0 => None,
+        _ => Some(fingerprint::of_udp(ctx, headers, &datagram.header, ETHERNET + IP, len).ok_or(Stop::LATER)?),
+    };
     let interface = interface(ctx)?;
     require(ethernet.destination.is(Station::new(interface.mac)) && outer.is_intact() && !outer.marks_inner())?;
     require(outer.total_len() == IP as u32 + len && !datagram.is_pending(interface, len))?;
     // In a tunnel, only a node of this home agent's is a source unlike any other.
     require(maps::settings().has_nodes == 0 || !maps::may_be_host(datagram.header.source()))?;
-    let judge = |plan: &Plan| admission::judge_in_line(plan, print);
+    let plan = plain_plan(plan, &datagram.header, len)?;
+    let hearing = Hearing::open(plan, print)?;
+
+    plan.key.feed.peer().and_then(maps::hop_counters).ok_or(Stop::LATER)?.received.add(IP as u32 + len);
+    let counters = count_arrival(plan, len)?;
+    hearing.judge(plan)?;
     // No plan leads from a tunnel into one, so no copy can go back there.
-    send::<{ IP as u32 }>(ctx, headers, (&mut datagram.header, len), plan, Hop::NONE, judge)
+    send::<{ IP as u32 }>(ctx, headers, (&mut datagram.header, len), plan, counters, Hop::NONE)
 }
 
 impl Datagram {
@@ -86,28 +99,31 @@ impl Datagram {
     }
 }
 
-/// Sends the datagram that lies behind `WRAPPING` bytes of tunnel header by its group's `plan`, if `judge` admits it.
+/// The plan for the datagram's source or else its group's `plan`, if the short way can serve that now.
+#[inline(always)]
+fn plain_plan(plan: &'static Plan, header: &Ip, len: u32) -> Result<&'static Plan, Stop> {
+    let plan = multicast::for_source(plan, header, plan.key.feed);
+    require(plan.has(Plan::IS_PLAIN) && len <= u32::from(plan.outputs.mtu) && burst::has_room(&plan.outputs))?;
+    Ok(plan)
+}
+
+#[inline(always)]
+fn count_arrival(plan: &Plan, len: u32) -> Result<&'static mut GroupCounters, Stop> {
+    let counters = maps::group_counters(plan.slot).ok_or(Stop::LATER)?;
+    counters.received.get_mut(usize::from(plan.lane)).ok_or(Stop::LATER)?.add(len);
+    Ok(counters)
+}
+
+/// Sends the datagram that lies behind `WRAPPING` bytes of tunnel header.
 #[inline(always)]
 fn send<const WRAPPING: u32>(
     ctx: &XdpContext,
     headers: &Headers,
     (header, len): (&mut Ip, u32),
-    plan: &'static Plan,
+    plan: &Plan,
+    counters: &mut GroupCounters,
     arrived_by: u32,
-    judge: impl FnOnce(&Plan) -> Result<(), Stop>,
 ) -> Result<u32, Stop> {
-    let plan = multicast::for_source(plan, header, plan.key.feed);
-    require(plan.has(Plan::IS_PLAIN) && len <= u32::from(plan.outputs.mtu))?;
-    require((WRAPPING != 0 || plan.lone_hop != arrived_by) && burst::has_room(&plan.outputs))?;
-    let admitted = judge(plan);
-    require(admitted != Err(Stop::LATER))?;
-
-    if WRAPPING != 0 {
-        plan.key.feed.peer().and_then(maps::hop_counters).ok_or(Stop::PASS)?.received.add(len + WRAPPING);
-    }
-    let counters = maps::group_counters(plan.slot).ok_or(Stop::PASS)?;
-    counters.received.get_mut(usize::from(plan.lane)).ok_or(Stop::PASS)?.add(len);
-    admitted?;
     header.set_ttl(plan.ttl.apply(header.ttl));
     let mut count = || {
         counters.xdp.add(len);

@@ -3,24 +3,24 @@
 //! That leaves out the TTL, the TOS byte, the options and the header checksum. It also leaves out
 //! the UDP and TCP checksums, which one path may have completed and another not yet.
 
-use core::hint::black_box;
 use core::num::NonZeroU64;
 
 use aya_ebpf::bindings::{__sk_buff, xdp_md};
 use aya_ebpf::programs::{TcContext, XdpContext};
 
+use crate::compiler::opaque;
 use crate::frame::{Bytes, Frame, Headers};
 use crate::headers::protocol;
-use crate::ip::Ip;
+use crate::ip::{IP, Ip};
 use crate::maps;
 
-const BLOCK: usize = 64;
+const WORD: usize = size_of::<Word>();
+const BLOCK: usize = 8 * WORD;
 /// Enough for a jumbo frame. Beyond it, only the length tells datagrams apart.
 const MAX_BLOCKS: usize = 144;
 
-/// The part of an IP header that counts.
-pub struct Identity<const WORDS: usize> {
-    pub addresses: [u64; WORDS],
+/// The part of an IP header that counts, besides its addresses.
+pub struct Identity {
     /// What tells it from other fragments, if that is in the header.
     pub fragment: u32,
     pub protocol: u8,
@@ -45,60 +45,56 @@ fn of<F: Frame>(frame: &F, offset: u32) -> u64 {
     frame.expose(frame.len());
     let offset = offset as usize & 0x7f;
     let Some(header) = frame.at::<Ip>(offset) else { return 1 };
-    compute(frame, frame, header.identity(frame, offset), offset, header.total_len(), bounded)
+    compute(frame, &Headers::of(frame), header.identity(frame, offset), offset, header.total_len(), bounded)
         .map_or(1, NonZeroU64::get)
 }
 
 /// Of the plain UDP datagram of `len` bytes at a constant `offset`, whose header this is.
 #[inline(always)]
-pub fn of_udp(ctx: &XdpContext, header: &Ip, offset: usize, len: u32) -> NonZeroU64 {
-    compute(ctx, &Headers::of(ctx), header.plain_identity(protocol::UDP), offset, len, |constant| constant)
-        .unwrap_or(NonZeroU64::MIN)
+pub fn of_udp(ctx: &XdpContext, headers: &Headers, header: &Ip, offset: usize, len: u32) -> Option<NonZeroU64> {
+    compute(ctx, headers, header.plain_identity(protocol::UDP), offset, len, |constant| constant)
 }
 
-/// Never zero, as a sighting that was never written has. `start` views the same frame, and `bound` lets the verifier
+/// Never zero, as a sighting that was never written has. `headers` views the same frame, and `bound` lets the verifier
 /// accept an offset near the header.
 #[inline(always)]
-fn compute<F: Frame, const WORDS: usize>(
+fn compute<F: Frame>(
     frame: &F,
-    start: &impl Bytes,
-    Identity { addresses, fragment, protocol, has_transport_header, header_len }: Identity<WORDS>,
+    headers: &Headers,
+    Identity { fragment, protocol, has_transport_header, header_len }: Identity,
     offset: usize,
     len: u32,
     bound: impl Fn(usize) -> usize,
 ) -> Option<NonZeroU64> {
     let mut left = (len as usize).saturating_sub(header_len);
-    let mut hash = maps::settings().seed;
-    for word in &addresses {
-        hash = mix(hash, *word);
-    }
-    hash = mix(hash, (left as u64) << 40 | u64::from(protocol) << 32 | u64::from(fragment));
+    let mut hash = mix(maps::settings().seed, u64::from(fragment) << 32 | u64::from(protocol) << 24 | left as u64);
+    hash = mix_all(hash, headers.after(bound(offset)).at::<Addresses>(Ip::ADDRESSES)?);
 
-    let mut offset = offset + header_len;
-    // The whole words up to and including the one that holds a checksum, and that word's other bytes.
-    let (words, kept) = match protocol {
-        protocol::UDP if has_transport_header && left >= 8 => (1, u64::from_be(!0xffff)),
-        protocol::TCP if has_transport_header && left >= 24 => (3, u64::from_be(u64::MAX >> 16)),
-        _ => (0, 0),
-    };
-    if words != 0 {
-        hash = each_word(start, hash, bound(offset), words - 1);
-        hash = mix(hash, start.at::<Word>(offset + 8 * (words - 1))?.0 & kept);
-        (offset, left) = (offset + 8 * words, left - 8 * words);
+    // This stays a word behind what is next, so that the last bytes can be read with those before them.
+    let mut rest = headers.after(bound(offset + header_len - WORD));
+    let mut skipped = header_len;
+    // The shifts push out the checksums.
+    if protocol == protocol::UDP && has_transport_header && left >= WORD {
+        hash = mix(hash, u64::from_le(rest.at::<Word>(WORD)?.0) << 16);
+        (rest, left, skipped) = (rest.after(WORD), left - WORD, skipped + WORD);
+    } else if protocol == protocol::TCP && has_transport_header && left >= 3 * WORD {
+        let [ports, acknowledgement, checksum] = *rest.at::<[Word; 3]>(WORD)?;
+        hash = mix(mix_all(hash, &[ports, acknowledgement]), u64::from_le(checksum.0) >> 16);
+        (rest, left, skipped) = (rest.after(3 * WORD), left - 3 * WORD, skipped + 3 * WORD);
     }
 
-    let end = offset + left;
-    hash = if left < BLOCK {
-        each_word(start, hash, bound(offset), black_box(left / 8))
-    } else {
-        let hash = whole_blocks(frame, hash, offset, left / BLOCK);
-        each_word(frame, hash, bounded(end - left % BLOCK), left % BLOCK / 8)
-    };
-    // The last bytes are read with those before them, so that no padding after them is.
-    if left % 8 != 0 {
-        hash = mix(hash, u64::from_le(frame.at::<Word>(bounded(end - 8))?.0) >> (64 - 8 * (left % 8)));
+    if left >= BLOCK {
+        hash = whole_blocks(frame, hash, offset + skipped, left / BLOCK);
+        rest = Headers::of(frame).after(bounded(offset + skipped + left - left % BLOCK - WORD));
     }
-    Some(NonZeroU64::MIN | hash)
+    hash = mix_next::<4>(hash, &mut rest, left)?;
+    hash = mix_next::<2>(hash, &mut rest, left)?;
+    hash = mix_next::<1>(hash, &mut rest, left)?;
+    if left % WORD != 0 {
+        hash = mix(hash, u64::from_le(rest.after(left % WORD).at::<Word>(0)?.0) >> (64 - 8 * (left % WORD)));
+    }
+    // Opaque, or each step above would go through the place on the stack where the caller keeps the result.
+    Some(NonZeroU64::MIN | opaque(hash as usize) as u64)
 }
 
 #[inline(never)]
@@ -110,7 +106,7 @@ fn whole_blocks<F: Frame>(frame: &F, hash: u64, offset: usize, blocks: usize) ->
         if index == blocks {
             break;
         }
-        let Some(block) = frame.at::<[Word; BLOCK / 8]>(offset + index * BLOCK) else { break };
+        let Some(block) = frame.at::<[Word; BLOCK / WORD]>(offset + index * BLOCK) else { break };
         for (at, word) in block.iter().enumerate() {
             chains[at % 4] = mix(chains[at % 4], word.0);
         }
@@ -118,21 +114,30 @@ fn whole_blocks<F: Frame>(frame: &F, hash: u64, offset: usize, blocks: usize) ->
     chains.into_iter().fold(0, mix)
 }
 
-/// Hashes fewer words than a block has.
+/// Hashes the next `N` words, if their size is among the bits of `left`.
 #[inline(always)]
-fn each_word(frame: &impl Bytes, mut hash: u64, offset: usize, words: usize) -> u64 {
-    for index in 0..words.min(BLOCK / 8) {
-        let Some(word) = frame.at::<Word>(offset + 8 * index) else { break };
-        hash = mix(hash, word.0);
+fn mix_next<const N: usize>(hash: u64, rest: &mut Headers, left: usize) -> Option<u64> {
+    if left & (N * WORD) == 0 {
+        return Some(hash);
     }
-    hash
+    let hash = mix_all(hash, rest.at::<[Word; N]>(WORD)?);
+    *rest = rest.after(N * WORD);
+    Some(hash)
+}
+
+#[inline(always)]
+fn mix_all<const N: usize>(hash: u64, words: &[Word; N]) -> u64 {
+    // By index, since the compiler does not unroll a loop over pointers.
+    (0..N).fold(hash, |hash, index| mix(hash, words[index].0))
 }
 
 /// The same offset within any jumbo frame, in a form whose bounds the verifier sees.
 #[inline(always)]
 fn bounded(offset: usize) -> usize {
-    black_box(offset) & 0x3fff
+    opaque(offset) & 0x3fff
 }
+
+type Addresses = [Word; (IP - Ip::ADDRESSES) / WORD];
 
 /// Eight bytes of a packet. BPF loads them in one step wherever they lie.
 #[repr(C)]

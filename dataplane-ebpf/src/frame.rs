@@ -6,6 +6,7 @@ use aya_ebpf::helpers::{bpf_skb_load_bytes, bpf_xdp_load_bytes};
 use aya_ebpf::programs::{TcContext, XdpContext};
 use roamcast_abi::{GroupState, Plan};
 
+use crate::compiler::opaque;
 use crate::headers::ETHERNET;
 use crate::verdict::Stop;
 use crate::{admission, fingerprint};
@@ -35,11 +36,17 @@ impl Headers {
         Self(start, end)
     }
 
+    /// The bounds of what follows the first `len` bytes.
+    #[inline(always)]
+    pub fn after(&self, len: usize) -> Self {
+        Self(self.0 + len, self.1)
+    }
+
     /// Whether the frame has at least so many bytes.
     #[inline(always)]
     pub fn holds(&self, len: usize) -> bool {
         // Not a sum with the start, for which an old verifier must know the length's bounds.
-        len <= core::hint::black_box(self.1 - self.0)
+        len <= opaque(self.1 - self.0)
     }
 }
 
@@ -47,6 +54,17 @@ impl Bytes for Headers {
     #[inline(always)]
     fn bounds(&self) -> (usize, usize) {
         (self.0, self.1)
+    }
+
+    /// For a constant `offset`. The header is reached from the frame's start, and so takes no register of its own.
+    #[inline(always)]
+    fn at<T>(&self, offset: usize) -> Option<&mut T> {
+        let header = (self.0 as *mut u8).wrapping_add(offset).cast::<T>();
+        // SAFETY: the bytes lie within the frame, and any bytes are a valid `T`.
+        (self.0 + offset + size_of::<T>() <= self.1).then(|| unsafe {
+            core::hint::assert_unchecked(!header.is_null());
+            &mut *header
+        })
     }
 }
 
@@ -95,7 +113,7 @@ impl Frame for XdpContext {
     #[inline(always)]
     fn len(&self) -> u32 {
         let (start, end) = self.bounds();
-        core::hint::black_box(end - start) as u32
+        opaque(end - start) as u32
     }
 
     #[inline(always)]
@@ -151,7 +169,7 @@ impl Frame for TcContext {
     fn expose(&self, len: u32) {
         let (start, end) = self.bounds();
         let wanted = len.min(Frame::len(self));
-        if (core::hint::black_box(end - start) as u32) < wanted {
+        if (opaque(end - start) as u32) < wanted {
             // A failure shows as a header that is out of bounds.
             let _ = self.pull_data(wanted);
         }

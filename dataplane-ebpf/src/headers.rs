@@ -64,10 +64,10 @@ pub fn word(first: u8, second: u8) -> u32 {
     u32::from(u16::from_ne_bytes([first, second]))
 }
 
+/// The one's-complement sum of the words of a number below 2^48. The product's top word gathers them and their carries.
 #[inline(always)]
-pub fn fold(sum: u32) -> u16 {
-    let sum = (sum >> 16) + (sum & 0xffff);
-    ((sum >> 16) + sum) as u16
+pub fn fold(sum: u64) -> u16 {
+    (sum.wrapping_mul(0x0001_0001_0001_0001) >> 48) as u16
 }
 
 /// Whether a sum of words, which is not zero, would fold to all ones. It does if 0xffff divides it, and a product

@@ -4,12 +4,11 @@
 //! merging. These programs all run with bottom halves off, so no CPU can meet a lock that it holds itself.
 
 use core::ffi::c_void;
-use core::hint::black_box;
 use core::intrinsics::{AtomicOrdering, atomic_xchg};
 
 use aya_ebpf::helpers::bpf_loop;
 
-use crate::maps;
+use crate::{compiler, maps};
 
 /// The most that `bpf_loop` allows: about a tenth of a second, for a holder whose CPU was taken away.
 const PATIENCE: u32 = 1 << 23;
@@ -36,8 +35,8 @@ pub unsafe fn release(lock: *mut Lock) {
         if maps::settings().orders_stores == 0 {
             swap(lock, 0);
         } else {
-            // The first keeps the compiler from moving the holder's reads and writes past the second.
-            black_box(lock).write_volatile(Lock(0));
+            compiler::fence();
+            lock.write_volatile(Lock(0));
         }
     }
 }

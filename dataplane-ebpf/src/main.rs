@@ -13,7 +13,7 @@
 //! takes only integers, the context, and pointers to plain data that may be null.
 #![no_std]
 #![no_main]
-#![feature(core_intrinsics)]
+#![feature(asm_experimental_arch, core_intrinsics)]
 #![expect(internal_features, reason = "the one atomic operation of `lock`")]
 
 mod admission;
@@ -21,6 +21,7 @@ mod arrival;
 mod burst;
 mod clock;
 mod clones;
+mod compiler;
 mod departure;
 mod express;
 mod fingerprint;

@@ -166,21 +166,19 @@ fn search_host(address: Addr) -> Option<&'static Host> {
 #[inline(always)]
 pub fn hinted_tree_plan(group: Addr) -> Option<&'static Plan> {
     let key = FlowKey { group: for_map(group), source: Address::NONE, feed: Feed::TREE };
-    hinted_plan(key.hint(), group).filter(|plan| plan.key.feed == Feed::TREE)
+    hinted_plan(key.hint(), group).filter(|plan| plan.key.feed == Feed::TREE && !plan.has(Plan::FOR_SOURCE))
 }
 
 /// The same for a group in the IP-in-IP tunnel from `peer`.
 #[inline(always)]
 pub fn hinted_tunnel_plan(group: Addr, peer: Addr) -> Option<&'static Plan> {
     hinted_plan(FlowKey::hint_by_peer(&for_map(group), &for_map(peer)), group)
-        .filter(|plan| plan.key.feed.peer().is_some_and(|hop| is_tunnel_from(hop, peer, 0)))
+        .filter(|plan| same(from_map(&plan.peer), peer) && !same(peer, ANY))
 }
 
 #[inline(always)]
 fn hinted_plan(hint: u32, group: Addr) -> Option<&'static Plan> {
-    PLANS
-        .get(*FLOW_HINTS.get(hint)?)
-        .filter(|plan| same(from_map(&plan.key.group), group) && !plan.has(Plan::FOR_SOURCE))
+    PLANS.get(*FLOW_HINTS.get(hint)?).filter(|plan| same(from_map(&plan.key.group), group))
 }
 
 /// The plan for a group and a source, either of which may be [`ANY`].

@@ -9,9 +9,10 @@
 
 use core::hint::black_box;
 
-use roamcast_abi::{BUCKETS_PER_SHELF, LANES, SIGHTINGS_PER_BUCKET as WAYS};
+use roamcast_abi::{BUCKETS_PER_SHELF, LANES, Reason, SIGHTINGS_PER_BUCKET as WAYS};
 
 use crate::lock::{self, Lock};
+use crate::verdict::{Stop, require};
 use crate::{clock, maps};
 
 const LANE_BITS: u32 = u64::BITS / LANES as u32;
@@ -59,79 +60,79 @@ pub struct Lanes {
     pub origin: bool,
 }
 
-#[repr(u32)]
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Sighting {
-    Original,
-    Duplicate,
-    Echo,
-}
-
-/// Pays off a copy that the lane owes, or else records that its rivals now owe one.
+/// Pays off a copy that the lane owes, and so drops the datagram, or else records that its rivals now owe one.
 #[inline(always)]
-pub fn record(print: u64, lanes: &Lanes) -> Sighting {
-    roamcast_sight(print, lanes.own.into(), lanes.rivals.into(), lanes.expected.into(), lanes.origin.into())
+pub fn record(print: u64, lanes: &Lanes) -> Result<(), Stop> {
+    Stop::decode(roamcast_sight(
+        print,
+        lanes.own.into(),
+        lanes.rivals.into(),
+        lanes.expected.into(),
+        lanes.origin.into(),
+    ))
 }
 
 /// Pays off a copy that the lane owes, and records nothing: the datagram will not be delivered.
 #[inline(always)]
-pub fn settle(print: u64, own: u8) -> Sighting {
+pub fn settle(print: u64, own: u8) -> Result<(), Stop> {
     record(print, &Lanes { own, rivals: 0, expected: 0, origin: false })
 }
 
 /// [`record`], with no call where the shelf is free and is enough.
 #[inline(always)]
-pub fn record_in_line(print: u64, lanes: &Lanes, now_ms: u64) -> Sighting {
-    with_shelf::<false>(print, |entry, in_use| on_shelf(entry, *in_use, print, lanes, now_ms as u32))
-        .unwrap_or_else(|| record(print, lanes))
+pub fn record_in_line(print: u64, lanes: &Lanes, now_ms: u64) -> Result<(), Stop> {
+    match with_shelf::<false>(print, |entry, in_use| on_shelf(entry, *in_use, print, lanes, now_ms as u32)) {
+        Err(Stop::LATER) => record(print, lanes),
+        settled => settled,
+    }
 }
 
 /// [`record`], with the arguments that an exported function may have.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn roamcast_sight(print: u64, own: u32, rivals: u32, expected: u32, origin: u32) -> Sighting {
+extern "C" fn roamcast_sight(print: u64, own: u32, rivals: u32, expected: u32, origin: u32) -> u32 {
     let lanes = &Lanes { own: own as u8, rivals: rivals as u8, expected: expected as u8, origin: origin != 0 };
     let now = clock::coarse_ms() as u32;
-    let sighting = with_shelf::<true>(print, |entry, in_use| {
-        on_shelf(entry, *in_use, print, lanes, now).or_else(|| in_bucket(in_use, print, lanes, now))
+    let sighting = with_shelf::<true>(print, |entry, in_use| match on_shelf(entry, *in_use, print, lanes, now) {
+        Err(Stop::LATER) => in_bucket(in_use, print, lanes, now),
+        settled => settled,
     });
-    sighting.unwrap_or_else(|| {
+    if sighting == Err(Stop::LATER) {
         count_eviction();
-        Sighting::Original
-    })
+        return Stop::encode(Ok(()));
+    }
+    Stop::encode(sighting)
 }
 
-/// Does the work under the lock of the datagram's shelf. `None` also if that was not to be had.
+/// Does the work under the lock of the datagram's shelf. `Stop::LATER` if that was not to be had.
 #[inline(always)]
 fn with_shelf<const WAITS: bool>(
     print: u64,
-    work: impl FnOnce(&mut Entry, &mut u32) -> Option<Sighting>,
-) -> Option<Sighting> {
-    let shelf = maps::SHELVES.get_ptr_mut(bucket_of(print) / BUCKETS_PER_SHELF)?;
+    work: impl FnOnce(&mut Entry, &mut u32) -> Result<(), Stop>,
+) -> Result<(), Stop> {
+    let shelf = maps::SHELVES.get_ptr_mut(bucket_of(print) / BUCKETS_PER_SHELF).ok_or(Stop::LATER)?;
     // SAFETY: a map's value, whose other fields are touched only under its lock.
     unsafe {
         let lock = &raw mut (*shelf).lock;
-        if !(lock::try_acquire(lock) || WAITS && lock::wait_for(lock)) {
-            return None;
-        }
+        require(lock::try_acquire(lock) || WAITS && lock::wait_for(lock))?;
         let sighting = work(&mut (*shelf).entry, &mut (*shelf).in_use);
         lock::release(lock);
         sighting
     }
 }
 
-/// `None` if the datagram may be in its bucket, or must go there.
+/// `Stop::LATER` if the datagram may be in its bucket, or must go there.
 #[inline(always)]
-fn on_shelf(entry: &mut Entry, in_use: u32, print: u64, lanes: &Lanes, now: u32) -> Option<Sighting> {
+fn on_shelf(entry: &mut Entry, in_use: u32, print: u64, lanes: &Lanes, now: u32) -> Result<(), Stop> {
     let owed = if entry.remaining(now) == 0 { 0 } else { entry.owed };
-    let serves = entry.print == print || owed == 0 && in_use & bit_of(print) == 0;
-    serves.then(|| update(entry, owed, print, lanes, now))
+    require(entry.print == print || owed == 0 && in_use & bit_of(print) == 0)?;
+    update(entry, owed, print, lanes, now)
 }
 
 #[inline(always)]
-fn in_bucket(in_use: &mut u32, print: u64, lanes: &Lanes, now: u32) -> Option<Sighting> {
+fn in_bucket(in_use: &mut u32, print: u64, lanes: &Lanes, now: u32) -> Result<(), Stop> {
     // SAFETY: `in_use` is to be had only under the lock that guards the bucket.
-    let bucket = unsafe { &mut *maps::SIGHTINGS.get_ptr_mut(bucket_of(print))? };
+    let bucket = unsafe { &mut *maps::SIGHTINGS.get_ptr_mut(bucket_of(print)).ok_or(Stop::LATER)? };
     // An empty bucket is written without waiting for it to be read.
     let len = if *in_use & bit_of(print) == 0 { 0 } else { bucket.len.min(WAYS) };
     // The entry for this datagram, or else a free one, or else the one nearest its end: its rank, and then its way.
@@ -144,9 +145,9 @@ fn in_bucket(in_use: &mut u32, print: u64, lanes: &Lanes, now: u32) -> Option<Si
     let (rank, chosen) = (best >> 3, best as usize & 7);
     // Hidden from the compiler. It would read a free entry too, and work out its address again from a copy of
     // `chosen` whose bounds an old verifier has forgotten.
-    let entry = black_box(bucket.entries.get_mut(chosen)?);
+    let entry = black_box(bucket.entries.get_mut(chosen).ok_or(Stop::LATER)?);
     if rank != 0 && lanes.rivals | lanes.expected == 0 {
-        return Some(Sighting::Original);
+        return Ok(());
     } else if rank > 1 {
         count_eviction();
     }
@@ -154,7 +155,7 @@ fn in_bucket(in_use: &mut u32, print: u64, lanes: &Lanes, now: u32) -> Option<Si
     let is_empty = live == 1 && entry.owed == 0;
     *in_use = if is_empty { *in_use & !bit_of(print) } else { *in_use | bit_of(print) };
     bucket.len = len.max(chosen + 1);
-    Some(sighting)
+    sighting
 }
 
 #[inline(always)]
@@ -186,14 +187,14 @@ impl Entry {
 
 /// `owed` is the entry's if that is this datagram's and live, and otherwise zero.
 #[inline(always)]
-fn update(entry: &mut Entry, owed: u64, print: u64, lanes: &Lanes, now: u32) -> Sighting {
-    let own = ones(1 << (lanes.own & 7));
+fn update(entry: &mut Entry, owed: u64, print: u64, lanes: &Lanes, now: u32) -> Result<(), Stop> {
+    let own = if usize::from(lanes.own) < LANES { 1 << (LANE_BITS * u32::from(lanes.own)) } else { 0 };
     if !lanes.origin && owed & (own * LANE_MAX) != 0 {
         entry.owed = owed - own;
-        return if entry.origin != 0 { Sighting::Echo } else { Sighting::Duplicate };
+        return Err(Stop::drop(if entry.origin != 0 { Reason::Echo } else { Reason::Duplicate }));
     }
     if lanes.rivals | lanes.expected == 0 {
-        return Sighting::Original;
+        return Ok(());
     }
     let rivals = ones(lanes.rivals);
     // A count stops at half its range, so that it never carries into the next lane.
@@ -201,7 +202,7 @@ fn update(entry: &mut Entry, owed: u64, print: u64, lanes: &Lanes, now: u32) -> 
     let first_time = if owed != 0 { 0 } else { ones(lanes.expected) };
     let owed = ((owed & (rivals * LANE_MAX)) + (rivals ^ full)) | first_time;
     *entry = Entry { print, owed, delivered_ms: now, origin: u32::from(lanes.origin) };
-    Sighting::Original
+    Ok(())
 }
 
 /// A count of one in each lane of a mask.

@@ -7,7 +7,7 @@ use crate::frame::Frame;
 use crate::headers::Station;
 use crate::ip::{HAS_FOREIGN_AGENTS, Ip, control, from_map, same};
 use crate::maps;
-use crate::merge::{self, Lanes, Sighting};
+use crate::merge::{self, Lanes};
 use crate::verdict::{Delivery, Stop};
 
 #[inline(always)]
@@ -98,7 +98,7 @@ fn for_this_node<F: Frame>(frame: &F, arrival: &Arrival, delivery: &mut Delivery
     if host.lanes != 0 && !wrapped && !control::is_from_agent(frame, arrival) {
         let lane = arrival.interface.feed.attachment_lane();
         let lanes = Lanes { own: lane, rivals: host.lanes & !(1 << lane), expected: 0, origin: false };
-        if merge::record(frame.fingerprint(arrival.offset() as u32), &lanes) != Sighting::Original {
+        if merge::record(frame.fingerprint(arrival.offset() as u32), &lanes).is_err() {
             return Err(Stop::drop(Reason::Duplicate));
         }
     } else if !arrival.is_tunnelled() {

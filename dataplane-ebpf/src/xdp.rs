@@ -43,9 +43,12 @@ pub struct Cursor {
 
 #[inline(always)]
 pub fn ingress(ctx: &XdpContext) -> u32 {
+    let kept = &ctx.ctx;
+    // SAFETY: a reference. Volatile, since the compiler would have the short way keep a register ready for each exit.
+    let kept = || unsafe { core::ptr::read_volatile(kept) };
     match express::forward(ctx) {
-        Err(Stop::LATER) => roamcast_long_way(ctx.ctx),
-        settled => action(ctx, settled),
+        Err(Stop::LATER) => roamcast_long_way(kept()),
+        settled => action(&XdpContext::new(kept()), settled),
     }
 }
 

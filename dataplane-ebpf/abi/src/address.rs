@@ -13,10 +13,11 @@ pub struct Address([u32; 4]);
 impl Address {
     /// No address in particular: any group, any source, no node.
     pub const NONE: Self = Self([0; 4]);
+    const MAPPED: u32 = 0xffff_u32.to_be();
 
     #[inline(always)]
     pub const fn from_v4(octets: [u8; 4]) -> Self {
-        Self([0, 0, 0xffff_u32.to_be(), u32::from_ne_bytes(octets)])
+        Self([0, 0, Self::MAPPED, u32::from_ne_bytes(octets)])
     }
 
     #[inline(always)]
@@ -34,7 +35,8 @@ impl Address {
     #[inline(always)]
     pub const fn digest(&self) -> u32 {
         let [a, b, c, d] = self.0;
-        let prefix = ((a.swap_bytes() ^ b).wrapping_mul(0x85eb_ca6b) ^ c).wrapping_mul(0x9e37_79b1);
+        // Zero for IPv4, which so costs nothing more.
+        let prefix = ((a.swap_bytes() ^ b).wrapping_mul(0x85eb_ca6b) ^ c ^ Self::MAPPED).wrapping_mul(0x9e37_79b1);
         u32::from_be(d).wrapping_add(prefix ^ prefix >> 16)
     }
 

@@ -8,7 +8,7 @@ use crate::{Address, Feed, Mac};
 pub struct Settings {
     /// Where tunnels end: the agent's address, or a node's home address.
     pub address: Address,
-    /// Keys the fingerprints, so that a sender cannot craft a collision.
+    /// Keys the fingerprints, so that a sender cannot aim at a bucket.
     pub seed: u64,
     /// The longest that one feed may lag another.
     pub max_skew_ms: u32,

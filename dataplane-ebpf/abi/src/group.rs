@@ -124,6 +124,8 @@ pub struct Plan {
     pub padding: u8,
     /// Under [`Plan::IS_PLAIN`], the hop if there is just one output.
     pub lone_hop: u32,
+    /// The far end, if the feed is an IP-in-IP tunnel and the plan is for every source.
+    pub peer: Address,
     /// The outputs that no other feed serves, which a duplicate must still reach.
     pub exclusive: Outputs,
     /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.

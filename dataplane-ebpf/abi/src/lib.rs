@@ -117,7 +117,7 @@ plain_data! {
     LinkPrefix = 20,
     Notice = 48,
     Output = 32,
-    Plan = 88,
+    Plan = 104,
     Settings = 64,
     Source = 12,
     SourceKey = 32,

@@ -25,6 +25,8 @@ pub struct Ip {
 
 impl Ip {
     pub const ETHER_TYPE: u16 = 0x0800_u16.to_be();
+    /// Where the two addresses start. They end the header.
+    pub const ADDRESSES: usize = core::mem::offset_of!(Self, source);
     /// The protocol of a packet that carries another.
     pub const IN_IP: u8 = 4;
     const DONT_FRAGMENT: u16 = 0x4000_u16.to_be();
@@ -111,10 +113,10 @@ impl Ip {
 
     /// What a fingerprint takes of the header, and where the rest starts. It leaves out the options.
     #[inline(always)]
-    pub fn identity<F: Frame>(&self, _: &F, _offset: usize) -> Identity<1> {
+    pub fn identity<F: Frame>(&self, _: &F, _offset: usize) -> Identity {
         let plain = self.plain_identity(self.protocol);
         Identity {
-            fragment: plain.fragment | u32::from(self.fragment & Self::MORE_AND_OFFSET),
+            fragment: plain.fragment | u32::from(self.fragment & Self::MORE_AND_OFFSET) << 16,
             has_transport_header: self.fragment & Self::OFFSET == 0,
             header_len: self.header_len(),
             ..plain
@@ -123,16 +125,8 @@ impl Ip {
 
     /// The same, where [`Ip::is_plain`] holds.
     #[inline(always)]
-    pub fn plain_identity(&self, protocol: u8) -> Identity<1> {
-        let [source, destination] =
-            [self.source, self.destination].map(|address| u64::from(u32::from_ne_bytes(address)));
-        Identity {
-            addresses: [source << 32 | destination],
-            fragment: u32::from(self.id) << 16,
-            protocol,
-            has_transport_header: true,
-            header_len: IP,
-        }
+    pub fn plain_identity(&self, protocol: u8) -> Identity {
+        Identity { fragment: self.id.into(), protocol, has_transport_header: true, header_len: IP }
     }
 
     #[inline(always)]
@@ -158,8 +152,10 @@ impl Ip {
 
     #[inline(always)]
     pub fn set_tos(&mut self, tos: u8) {
-        self.note_change(word(0, self.tos), word(0, tos));
-        self.tos = tos;
+        if tos != self.tos {
+            self.note_change(word(0, self.tos), word(0, tos));
+            self.tos = tos;
+        }
     }
 
     #[inline(always)]
@@ -178,16 +174,13 @@ impl Ip {
     /// Fills in a checksum that is zero.
     #[inline(always)]
     fn seal(&mut self) {
-        let sum = self.sum();
-        self.checksum = !fold((sum >> 16) as u32 + u32::from(sum as u16));
+        self.checksum = !fold(self.sum());
     }
 
     /// Updates the checksum by the difference (RFC 1624), so that a damaged header stays damaged.
     #[inline(always)]
     fn note_change(&mut self, old: u32, new: u32) {
-        if old != new {
-            self.checksum = !fold(u32::from(!self.checksum) + (old ^ 0xffff) + new);
-        }
+        self.checksum = !fold((u32::from(!self.checksum) + (old ^ 0xffff) + new).into());
     }
 
     /// The sum of the pseudo-header for so many bytes of `protocol`, not yet folded.

@@ -24,6 +24,8 @@ pub struct Ip {
 
 impl Ip {
     pub const ETHER_TYPE: u16 = 0x86dd_u16.to_be();
+    /// Where the two addresses start. They end the header.
+    pub const ADDRESSES: usize = core::mem::offset_of!(Self, source);
     /// The protocol of a packet that carries another.
     pub const IN_IP: u8 = 41;
     const TUNNEL_TTL: u8 = 64;
@@ -98,7 +100,7 @@ impl Ip {
     /// What a fingerprint takes of the header at `offset`, and where the rest starts. It leaves out the flow label
     /// and the hop-by-hop options, which a router may change. Other extension headers count as payload.
     #[inline(always)]
-    pub fn identity<F: Frame>(&self, frame: &F, offset: usize) -> Identity<4> {
+    pub fn identity<F: Frame>(&self, frame: &F, offset: usize) -> Identity {
         let (protocol, header_len) = match frame.at::<[u8; 2]>(offset + IP) {
             Some([next, units]) if self.protocol == next::HOP_BY_HOP => (*next, IP + extension_len(*units)),
             _ => (self.protocol, IP),
@@ -108,11 +110,8 @@ impl Ip {
 
     /// The same, where [`Ip::is_plain`] holds.
     #[inline(always)]
-    pub fn plain_identity(&self, protocol: u8) -> Identity<4> {
-        let ([a, b, c, d], [e, f, g, h]) = (self.source.words(), self.destination.words());
-        let pair = |high: u32, low: u32| u64::from(high) << 32 | u64::from(low);
-        let addresses = [pair(a, b), pair(c, d), pair(e, f), pair(g, h)];
-        Identity { addresses, fragment: 0, protocol, has_transport_header: true, header_len: IP }
+    pub fn plain_identity(&self, protocol: u8) -> Identity {
+        Identity { fragment: 0, protocol, has_transport_header: true, header_len: IP }
     }
 
     #[inline(always)]

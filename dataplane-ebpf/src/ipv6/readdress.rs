@@ -45,7 +45,7 @@ fn readdress(ctx: &TcContext, source: &Address) -> Option<()> {
     }
     ctx.expose(Frame::len(ctx));
     let header = ctx.at::<Ip>(ETHERNET)?;
-    let change = fold(u32::from(!fold(sum(&header.source))) + sum(source));
+    let change = fold(u64::from(!fold(sum(&header.source).into())) + u64::from(sum(source)));
     header.source = *source;
 
     let (mut kind, mut offset) = (header.protocol, ETHERNET + IP);

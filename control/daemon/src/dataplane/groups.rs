@@ -240,6 +240,11 @@ impl Groups {
                     None if sources.is_empty() => 0,
                     None => Plan::HAS_SOURCES,
                 };
+                if let (Feed::Tunnel(tunnel), None) = (branch.feed, source)
+                    && tunnel.port.is_none()
+                {
+                    plan.peer = tunnel.remote.into();
+                }
                 plans.insert(key, for_xdp(plan, lone_hop));
             }
         }

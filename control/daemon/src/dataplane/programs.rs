@@ -195,8 +195,8 @@ impl Programs {
 fn lasting_maps(buckets: u32) -> [(&'static str, String); 4] {
     let reasons = Reason::ALL.iter().map(|reason| reason.name()).collect::<Vec<&str>>().join(" ");
     [
-        ("SIGHTINGS", 2, buckets),
-        ("SHELVES", 2, buckets),
+        ("SIGHTINGS", 3, buckets),
+        ("SHELVES", 3, buckets),
         ("TOTALS", 1, size_of::<Totals>() as u32),
         ("DROPS", 1, crc32fast::hash(reasons.as_bytes())),
     ]

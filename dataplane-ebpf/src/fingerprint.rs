@@ -18,6 +18,9 @@ const WORD: usize = size_of::<Word>();
 const BLOCK: usize = 8 * WORD;
 /// Enough for a jumbo frame. Beyond it, only the length tells datagrams apart.
 const MAX_BLOCKS: usize = 144;
+/// Two words of a TCP header, and its checksum.
+const TO_TCP_URGENT: usize = 18;
+const FACTOR: u64 = 0x9e37_79b9_7f4a_7c15;
 
 /// The part of an IP header that counts, besides its addresses.
 pub struct Identity {
@@ -73,14 +76,13 @@ fn compute<F: Frame>(
     // This stays a word behind what is next, so that the last bytes can be read with those before them.
     let mut rest = headers.after(bound(offset + header_len - WORD));
     let mut skipped = header_len;
-    // The shifts push out the checksums.
     if protocol == protocol::UDP && has_transport_header && left >= WORD {
+        // The shift pushes out the checksum.
         hash = mix(hash, u64::from_le(rest.at::<Word>(WORD)?.0) << 16);
         (rest, left, skipped) = (rest.after(WORD), left - WORD, skipped + WORD);
-    } else if protocol == protocol::TCP && has_transport_header && left >= 3 * WORD {
-        let [ports, acknowledgement, checksum] = *rest.at::<[Word; 3]>(WORD)?;
-        hash = mix(mix_all(hash, &[ports, acknowledgement]), u64::from_le(checksum.0) >> 16);
-        (rest, left, skipped) = (rest.after(3 * WORD), left - 3 * WORD, skipped + 3 * WORD);
+    } else if protocol == protocol::TCP && has_transport_header && left >= TO_TCP_URGENT {
+        hash = mix_all(hash, rest.at::<[Word; 2]>(WORD)?);
+        (rest, left, skipped) = (rest.after(TO_TCP_URGENT), left - TO_TCP_URGENT, skipped + TO_TCP_URGENT);
     }
 
     if left >= BLOCK {
@@ -93,8 +95,9 @@ fn compute<F: Frame>(
     if left % WORD != 0 {
         hash = mix(hash, u64::from_le(rest.after(left % WORD).at::<Word>(0)?.0) >> (64 - 8 * (left % WORD)));
     }
-    // Opaque, or each step above would go through the place on the stack where the caller keeps the result.
-    Some(NonZeroU64::MIN | opaque(hash as usize) as u64)
+    // One more product, so that the top bits are as good as random even if only the last word varies. Opaque, or each
+    // step above would go through the place on the stack where the caller keeps the result.
+    Some(NonZeroU64::MIN | opaque(hash.wrapping_mul(FACTOR) as usize) as u64)
 }
 
 #[inline(never)]
@@ -147,6 +150,6 @@ struct Word(u64);
 /// One-to-one in each argument, so that datagrams which differ in a single word never collide.
 #[inline(always)]
 fn mix(hash: u64, word: u64) -> u64 {
-    let product = (hash ^ word).wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    let product = (hash ^ word).wrapping_mul(FACTOR);
     product ^ product >> 29
 }

@@ -158,9 +158,10 @@ fn in_bucket(in_use: &mut u32, print: u64, lanes: &Lanes, now: u32) -> Result<()
     sighting
 }
 
+/// From the top bits, which are a product's best.
 #[inline(always)]
 fn bucket_of(print: u64) -> u32 {
-    (print >> 32) as u32 & maps::settings().bucket_mask
+    (((print >> 32) * u64::from(maps::settings().buckets)) >> 32) as u32
 }
 
 #[inline(always)]

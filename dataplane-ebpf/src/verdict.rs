@@ -14,7 +14,7 @@ pub struct Stop(NonZeroU32);
 impl Stop {
     /// It is not roamcast's, or not this hook's.
     pub const PASS: Self = Self(NonZeroU32::MIN);
-    /// It is to be seen again: by TC after this poll, or by XDP on its long way.
+    /// This step cannot settle it. The next is TC after this poll, XDP's long way, or a shelf's bucket.
     pub const LATER: Self = Self(NonZeroU32::MIN.saturating_add(8));
     /// The controller is to have it until its source is known.
     pub const HOLD: Self = Self(NonZeroU32::MIN.saturating_add(16));
@@ -66,8 +66,8 @@ impl Stop {
     }
 }
 
-/// Leaves the frame to XDP's long way unless something holds. The compiler lays code out in the order of its source, so
-/// only a way out that does nothing else, as this one, spares the other frames a jump.
+/// [`Stop::LATER`] unless something holds. The compiler lays code out in the order of its source, so only a way out
+/// that does nothing else, as this one, spares the other frames a jump.
 #[inline(always)]
 pub fn require(holds: bool) -> Result<(), Stop> {
     if holds { Ok(()) } else { Err(Stop::LATER) }

@@ -12,8 +12,8 @@ pub struct Settings {
     pub seed: u64,
     /// The longest that one feed may lag another.
     pub max_skew_ms: u32,
-    /// The number of sighting buckets, less one.
-    pub bucket_mask: u32,
+    /// The number of sighting buckets.
+    pub buckets: u32,
     /// How long a primary feed may be silent while its standby is not.
     pub standby_timeout_us: u32,
     /// Datagrams cached for each standby feed.

@@ -47,7 +47,7 @@ impl Programs {
             address: config.address().into(),
             seed: footprint.seed(),
             max_skew_ms: limits.max_skew.as_millis() as u32,
-            bucket_mask: buckets - 1,
+            buckets,
             standby_timeout_us: limits.standby_timeout.as_micros() as u32,
             standby_cache: limits.standby_cache,
             tap: tap.ifindex,

@@ -28,17 +28,17 @@ impl Feeds {
         Ok(Self { uplink: mac(&pair.foreign.router.host, "eth0"), pair, injector, family: site.lab.family })
     }
 
-    /// Each feed has a checksum and a padding of its own.
+    /// Each feed has a checksum of its own, and the second pads its frames.
     fn bring(&self, feed: usize, source: Ipv4Addr, protocol: IpNumber, mut payload: Vec<u8>) -> Result<()> {
-        let own = [1 + feed as u8; 2];
-        payload[checksum(protocol)].copy_from_slice(&own);
+        payload[checksum(protocol)].fill(1 + feed as u8);
         let [source, group, from, to] =
             [source, *GROUP.ip(), self.pair.homes[feed].router.address, self.pair.foreign.router.address]
                 .map(|written| twin(self.family, written));
         let packet = ip::encapsulate(from, to, &ip::packet(source, group, protocol, &payload));
         // ECT(1) on the tunnel sends it the long way, and changes no datagram without ECN.
         let class = [IpEcn::NotEct, IpEcn::Ect1][feed].value();
-        self.injector.packet(self.uplink, &[ip::View { class, ..ip::parse(&packet)? }.emit(), own.to_vec()].concat())
+        self.injector
+            .packet(self.uplink, &[ip::View { class, ..ip::parse(&packet)? }.emit(), vec![0xaa; 3 * feed]].concat())
     }
 
     /// How many were forwarded, once so many have arrived in all.

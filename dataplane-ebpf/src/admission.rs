@@ -31,34 +31,21 @@ pub fn judge<F: Frame>(frame: &F, plan: &Plan, offset: u32, len: u32) -> Result<
     Ok(())
 }
 
-/// [`judge`] with no call, for a tunnel's plain plan. It is in two steps, so that a datagram can be counted once
-/// it is sure not to take the long way.
-pub struct Hearing {
-    state: &'static mut GroupState,
-    now: u64,
-    print: Option<NonZeroU64>,
-}
-
-impl Hearing {
-    /// The datagram's fingerprint is there if the plan has rivals. `Stop::LATER`, with nothing changed, for a feed
-    /// that has no lane, is warming up, or is alone and may bring echoes.
-    #[inline(always)]
-    pub fn open(plan: &Plan, print: Option<NonZeroU64>) -> Result<Self, Stop> {
-        let (state, now) = (maps::group_state(plan.slot).ok_or(Stop::LATER)?, clock::coarse_ms());
-        require(state.blind_until.get(usize::from(plan.lane)).is_some_and(|until| now >= *until))?;
-        require(print.is_some() || plan.rivals == 0 && now >= state.echoes_until)?;
-        Ok(Self { state, now, print })
-    }
-
-    #[inline(always)]
-    pub fn judge(self, plan: &Plan) -> Result<(), Stop> {
-        if let Some(print) = self.print {
-            let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: 0, origin: false };
-            conclude(merge::record_in_line(print.get(), &lanes, self.now), plan, self.state)?;
-        }
-        note_unrecorded(self.state, plan, self.now);
-        Ok(())
-    }
+/// [`judge`] with no call, for a tunnel's plain plan. The datagram's fingerprint is there if the plan has rivals.
+/// The outer error is `Stop::LATER`, with nothing changed, for a feed that has no lane, is warming up, or is alone and
+/// may bring echoes.
+#[inline(always)]
+pub fn judge_in_line(plan: &Plan, print: Option<NonZeroU64>) -> Result<Result<(), Stop>, Stop> {
+    let (state, now) = (maps::group_state(plan.slot).ok_or(Stop::LATER)?, clock::coarse_ms());
+    // The remainder changes nothing, but bounds the index for an old verifier.
+    require(plan.lane != Plan::NO_LANE && now >= state.blind_until[usize::from(plan.lane) % LANES])?;
+    let verdict = if let Some(print) = print {
+        let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: 0, origin: false };
+        conclude(merge::record_in_line(print.get(), &lanes, now), plan, state)
+    } else {
+        Ok(require(plan.rivals == 0 && now >= state.echoes_until)?)
+    };
+    Ok(verdict.inspect(|()| note_unrecorded(state, plan, now)))
 }
 
 #[unsafe(no_mangle)]

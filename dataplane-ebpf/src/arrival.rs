@@ -170,7 +170,7 @@ impl Arrival {
         };
         let len = header.total_len().wrapping_sub(header.header_len() as u32);
         let checksum = frame.at::<u16>(offset + header.header_len() + field);
-        checksum.is_some_and(|checksum| is_pending(*checksum, self.interface, header, header.protocol, len))
+        checksum.is_some_and(|checksum| is_pending(*checksum, self.interface.flags, header, header.protocol, len))
     }
 }
 
@@ -178,8 +178,8 @@ impl Arrival {
 /// then holds the pseudo-header's sum. TC keeps that debt on record and XDP does not. One complete checksum in 65,536
 /// looks the same and merely takes the slower way.
 #[inline(always)]
-pub fn is_pending(checksum: u16, interface: &Interface, header: &Ip, protocol: u8, len: u32) -> bool {
-    interface.flags & Interface::VIRTUAL != 0
+pub fn is_pending(checksum: u16, interface_flags: u8, header: &Ip, protocol: u8, len: u32) -> bool {
+    interface_flags & Interface::VIRTUAL != 0
         && checksum != 0
         && folds_to_ones(header.pseudo_header_sum(protocol, len as u16) + u64::from(!checksum))
 }

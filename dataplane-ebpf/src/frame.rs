@@ -42,11 +42,10 @@ impl Headers {
         Self(self.0 + len, self.1)
     }
 
-    /// Whether the frame has at least so many bytes.
+    /// Opaque, or a comparison would become a sum with the start, for which an old verifier must know the bounds.
     #[inline(always)]
-    pub fn holds(&self, len: usize) -> bool {
-        // Not a sum with the start, for which an old verifier must know the length's bounds.
-        len <= opaque(self.1 - self.0)
+    pub fn len(&self) -> usize {
+        opaque(self.1 - self.0)
     }
 }
 

@@ -54,7 +54,7 @@ use crate::verdict::Stop;
 #[xdp(map = "devmap")]
 #[inline(always)]
 pub fn roamcast_copy(ctx: XdpContext) -> u32 {
-    xdp::action(&ctx, xdp::egress(&ctx))
+    xdp::action(xdp::egress(&ctx), || ctx.packet_len())
 }
 
 /// Named by family, since both may be on one interface, and a program without a link is found by its name.

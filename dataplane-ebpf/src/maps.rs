@@ -10,7 +10,7 @@ use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LpmTrie, PerCpuArr
 use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
     Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, Hop, HopCounters, Host,
-    Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals,
+    Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals, Uplink,
 };
 
 use crate::burst::Burst;
@@ -29,6 +29,10 @@ const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".rodata.settings")]
 static mut SETTINGS: MaybeUninit<Settings> = MaybeUninit::zeroed();
+/// The controller writes it through its section's map.
+#[unsafe(no_mangle)]
+#[unsafe(link_section = ".data.uplink")]
+static mut UPLINK: MaybeUninit<Uplink> = MaybeUninit::zeroed();
 #[btf_map]
 static INTERFACES: Array<Interface, SLOTS> = Array::new();
 #[btf_map]
@@ -108,10 +112,11 @@ pub fn interface(ifindex: u32) -> Option<&'static Interface> {
     None
 }
 
-/// The interface, unless another has its first slot.
 #[inline(always)]
-pub fn likely_interface(ifindex: u32) -> Option<&'static Interface> {
-    INTERFACES.get(Interface::slot(ifindex, 0)).filter(|interface| interface.ifindex == ifindex)
+pub fn uplink() -> &'static Uplink {
+    let uplink = (&raw const UPLINK).cast();
+    // SAFETY: as for any map's value, any bytes are a valid one.
+    unsafe { &*uplink }
 }
 
 // A call costs more than all of a hinted lookup where the kernel guards returns against speculation, so

@@ -43,21 +43,17 @@ pub struct Cursor {
 
 #[inline(always)]
 pub fn ingress(ctx: &XdpContext) -> u32 {
-    let kept = &ctx.ctx;
-    // SAFETY: a reference. Volatile, since the compiler would have the short way keep a register ready for each exit.
-    let kept = || unsafe { core::ptr::read_volatile(kept) };
-    match express::forward(ctx) {
-        Err(Stop::LATER) => roamcast_long_way(kept()),
-        settled => action(&XdpContext::new(kept()), settled),
-    }
+    // SAFETY: a field of a reference. Volatile, or the short way would keep a register ready for each of its exits.
+    express::forward(ctx).unwrap_or_else(|_| roamcast_long_way(unsafe { core::ptr::read_volatile(&raw const ctx.ctx) }))
 }
 
+/// A drop is counted with the packet's `len`.
 #[inline(always)]
-pub fn action(ctx: &XdpContext, outcome: Result<u32, Stop>) -> u32 {
+pub fn action(outcome: Result<u32, Stop>, len: impl FnOnce() -> u32) -> u32 {
     match outcome {
         Ok(action) => action,
         Err(stop) if stop.is_drop() => {
-            stop.count(ctx.packet_len());
+            stop.count(len());
             xdp_action::XDP_DROP
         }
         // TC sees the frame next and counts it.
@@ -71,7 +67,7 @@ pub fn action(ctx: &XdpContext, outcome: Result<u32, Stop>) -> u32 {
 #[inline(never)]
 extern "C" fn roamcast_long_way(ctx: *mut xdp_md) -> u32 {
     let ctx = &XdpContext::new(ctx);
-    action(ctx, long_way(ctx))
+    action(long_way(ctx), || ctx.packet_len())
 }
 
 #[inline(always)]

@@ -92,6 +92,39 @@ impl Interface {
     }
 }
 
+/// The global `UPLINK`: what XDP's short way needs of that entry of `INTERFACES`, with no lookup.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Uplink {
+    /// As [`Uplink::station`] gives it.
+    pub station: u64,
+    /// Zero while there is no such device.
+    pub ifindex: u32,
+    pub hop: u32,
+    pub flags: u8,
+    pub padding: [u8; 7],
+}
+
+impl Uplink {
+    /// The destination address among a frame's first eight bytes, read as a little-endian number.
+    #[inline(always)]
+    pub const fn station(start: u64) -> u64 {
+        start << 16
+    }
+}
+
+impl From<Interface> for Uplink {
+    fn from(Interface { ifindex, hop, mac: [a, b, c, d, e, f], flags, .. }: Interface) -> Self {
+        Self {
+            station: Self::station(u64::from_le_bytes([a, b, c, d, e, f, 0, 0])),
+            ifindex,
+            hop,
+            flags,
+            padding: [0; 7],
+        }
+    }
+}
+
 /// The data of a key in the `PREFIXES` trie: an address on a link. The value is zero for an exception
 /// within a shorter prefix, and otherwise one.
 #[repr(C)]

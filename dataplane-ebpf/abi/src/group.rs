@@ -121,7 +121,8 @@ pub struct Plan {
     pub informed: u8,
     pub ttl: Ttl,
     pub flags: u8,
-    pub padding: u8,
+    /// Non-zero if it has a [`Plan::lone_hop`] and serves every source, so that the short way need check no more.
+    pub is_lone: u8,
     /// Under [`Plan::IS_PLAIN`], the hop if there is just one output.
     pub lone_hop: u32,
     /// The far end, if the feed is an IP-in-IP tunnel and the plan is for every source.
@@ -147,8 +148,9 @@ impl Plan {
     pub const HAS_EXCLUSIVE: u8 = 16;
     /// Some output is a tunnel.
     pub const HAS_PEERS: u8 = 32;
-    /// XDP's short way can serve it: XDP can send to its outputs, of which a lone one is a link or a plain tunnel,
-    /// for no node or scope. It has no standby term, no expected lane, and neither [`Plan::KEEP`] nor [`Plan::HAS_EXCLUSIVE`].
+    /// XDP's short way can serve it: it is for one multicast group, and XDP can send to its outputs, of which a lone
+    /// one is a link or a plain tunnel, for no node or scope. It has no standby term, no expected lane, and neither
+    /// [`Plan::KEEP`] nor [`Plan::HAS_EXCLUSIVE`].
     pub const IS_PLAIN: u8 = 64;
     /// Its key names a source.
     pub const FOR_SOURCE: u8 = 128;

@@ -12,7 +12,7 @@ mod hop;
 mod reason;
 
 pub use address::{Address, Mac};
-pub use device::{Interface, LinkPrefix, Role, Settings, SlowPath};
+pub use device::{Interface, LinkPrefix, Role, Settings, SlowPath, Uplink};
 pub use group::{
     CacheKey, Cached, Feed, FlowKey, GroupCounters, GroupState, LANES, Notice, Output, Outputs, Plan, Source,
     SourceKey, Ttl,
@@ -122,4 +122,5 @@ plain_data! {
     Source = 12,
     SourceKey = 32,
     Totals = 40,
+    Uplink = 24,
 }

@@ -356,12 +356,16 @@ fn for_xdp(mut plan: Plan, lone_hop: Option<u32>) -> Plan {
     if plan.exclusive.devmap == abi::Hop::NO_XDP {
         plan.outputs.devmap = abi::Hop::NO_XDP;
     }
-    let is_special = plan.standby_term != 0 || plan.expected != 0 || plan.has(Plan::KEEP);
+    let is_special = !IpAddr::from(plan.key.group).is_multicast()
+        || plan.standby_term != 0
+        || plan.expected != 0
+        || plan.has(Plan::KEEP);
     let can_send = plan.outputs.devmap != abi::Hop::NO_XDP && (plan.outputs.count > 1 || lone_hop.is_some());
     if plan.exclusive.count != 0 {
         plan.flags |= Plan::HAS_EXCLUSIVE;
     } else if can_send && !is_special {
         (plan.flags, plan.lone_hop) = (plan.flags | Plan::IS_PLAIN, lone_hop.unwrap_or(abi::Hop::NONE));
+        plan.is_lone = (lone_hop.is_some() && !plan.has(Plan::HAS_SOURCES)).into();
     }
     plan
 }

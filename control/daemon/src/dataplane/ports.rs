@@ -9,7 +9,7 @@ use aya::maps::{Array, DevMap, LpmTrie, MapData};
 use aya::programs::ProgramFd;
 use ipnet::IpNet;
 use nix::errno::Errno;
-use roamcast_abi::{self as abi, Feed, Interface, LinkPrefix};
+use roamcast_abi::{self as abi, Feed, Interface, LinkPrefix, Uplink};
 use roamcast_linux::device;
 use roamcast_linux::netlink::{Link, XdpProbe};
 use roamcast_protocol::InterfaceId;
@@ -38,6 +38,7 @@ pub(crate) struct Ports {
     probe: XdpProbe,
     copy_program: Option<ProgramFd>,
     interfaces: Array<MapData, Interface>,
+    uplink: Array<MapData, Uplink>,
     devmap: DevMap<MapData>,
     prefixes: LpmTrie<MapData, LinkPrefix, u8>,
     changed: bool,
@@ -105,6 +106,7 @@ impl Ports {
             probe: XdpProbe::open()?,
             copy_program: programs.copy_program(),
             interfaces: programs.take("INTERFACES")?,
+            uplink: programs.take(".data.uplink")?,
             devmap: programs.take("PORTS")?,
             prefixes: programs.take("PREFIXES")?,
             changed: false,
@@ -203,7 +205,7 @@ impl Ports {
             log::warn!("interface {} is gone; waiting for it to return", self.ports[index].name);
             self.changed = true;
             self.set_prefixes(&device.state, &DeviceState::default())?;
-            self.interfaces.set(device.slot, Interface::default(), 0)?;
+            self.publish(device.slot, Interface { role: self.ports[index].entry.role, ..Interface::default() })?;
         }
         let Some(link) = link else { return Ok(()) };
         let mut device = self.ports[index].device.take().map_or_else(|| self.admit(link, programs, hooks), Ok)?;
@@ -277,7 +279,15 @@ impl Ports {
             self.devmap.set(device.slot, state.ifindex, self.copy_program.as_ref(), 0)?;
         }
         device.state = state;
-        Ok(self.interfaces.set(device.slot, device.entry(entry), 0)?)
+        self.publish(device.slot, device.entry(entry))
+    }
+
+    /// An entry with no index is for no device.
+    fn publish(&mut self, slot: u32, entry: Interface) -> Result<()> {
+        if entry.role == abi::Role::UPLINK {
+            self.uplink.set(0, Uplink::from(entry), 0)?;
+        }
+        Ok(self.interfaces.set(slot, entry, 0)?)
     }
 
     fn set_prefixes(&mut self, old: &DeviceState, new: &DeviceState) -> Result<()> {

@@ -4,14 +4,14 @@ use core::ffi::c_void;
 
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::{__sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
-use aya_ebpf::helpers::{bpf_clone_redirect, bpf_loop, bpf_redirect, bpf_skb_adjust_room};
+use aya_ebpf::helpers::{bpf_clone_redirect, bpf_loop, bpf_redirect, bpf_set_hash, bpf_skb_adjust_room};
 use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Address, Hop, OWN_MARK, Reason, SlowPath};
 
 use crate::arrival::HEADERS;
 use crate::frame::{Bytes, Frame};
 use crate::headers::{ETHERNET, Ethernet, Station};
-use crate::ip::{HAS_FOREIGN_AGENTS, Ip, tunnel};
+use crate::ip::{HAS_FOREIGN_AGENTS, Ip, for_map, tunnel};
 use crate::verdict::{Delivery, Stop};
 use crate::{departure, maps, retry};
 
@@ -136,6 +136,10 @@ impl Job {
             tunnel::address_to_group(ctx, &self.header, self.delivery.direct_ttl).ok_or(Reason::NoBuffer)?;
         }
 
+        if self.header.is_multicast() {
+            self.name_flow(ctx, index);
+        }
+
         let mut ifindex = hop.ifindex;
         if hop.unresolved != 0 || self.largest + headroom > hop.mtu {
             let label = SlowPath::label(if hop.overhead == 0 { ifindex } else { 0 });
@@ -154,6 +158,15 @@ impl Job {
             retry::REFUSED if self.has_waited != 0 && ifindex == hop.ifindex && flags == 0 => Ok(ifindex),
             _ => Err(Reason::TransmitFailed),
         }
+    }
+
+    /// Gives the copy a hash of its source, group and hop. The kernel would parse each copy to choose its queue.
+    #[inline(always)]
+    fn name_flow(&self, ctx: &TcContext, hop: u32) {
+        let mix = |hash: u32, word: u32| (hash ^ hash >> 15 ^ word).wrapping_mul(0x9e37_79b1);
+        let hash = mix(mix(0, hop), for_map(self.header.source()).digest());
+        // SAFETY: the helper only sets a field of the packet's record.
+        unsafe { bpf_set_hash(ctx.skb.skb, mix(hash, for_map(self.header.destination()).digest())) };
     }
 
     #[inline(always)]

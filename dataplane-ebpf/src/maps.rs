@@ -9,8 +9,8 @@ use aya_ebpf::btf_maps::lpm_trie::Key;
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
-    Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, Hop, HopCounters, Host,
-    Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals, Uplink,
+    Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, HintPair, Hop, HopCounters,
+    Host, Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals, Uplink,
 };
 
 use crate::burst::Burst;
@@ -43,7 +43,7 @@ pub static HOPS: Array<Hop, 1, ALIGNED> = Array::new();
 #[btf_map]
 static TUNNELS: HashMap<Endpoint, u32, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
-static TUNNEL_HINTS: Array<u32, { roamcast_abi::TUNNEL_HINTS as usize }> = Array::new();
+static TUNNEL_HINTS: Array<HintPair, { roamcast_abi::TUNNEL_HINTS as usize / 2 }> = Array::new();
 #[btf_map]
 static HOSTS: HashMap<Address, Host, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
@@ -52,7 +52,7 @@ static HOST_HINTS: Array<u64, { Host::HINT_WORDS as usize }> = Array::new();
 #[btf_map]
 static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
-static FLOW_HINTS: Array<u32, { roamcast_abi::FLOW_HINTS as usize }> = Array::new();
+static FLOW_HINTS: Array<HintPair, { roamcast_abi::FLOW_HINTS as usize / 2 }> = Array::new();
 #[btf_map]
 static PLANS: Array<Plan, 1> = Array::new();
 #[btf_map]
@@ -122,6 +122,11 @@ pub fn uplink() -> &'static Uplink {
 // A call costs more than all of a hinted lookup where the kernel guards returns against speculation, so
 // hints are followed inline. Searches are not, so that their keys take stack only while they run.
 
+#[inline(always)]
+fn follow<const PAIRS: usize>(hints: &Array<HintPair, PAIRS>, place: u32) -> Option<u32> {
+    hints.get(place / 2).map(|pair| pair[place as usize % 2])
+}
+
 /// Whether the longest prefix that holds the address says that it counts.
 #[inline(never)]
 pub fn has_prefix(ifindex: u32, address: Addr) -> bool {
@@ -132,8 +137,8 @@ pub fn has_prefix(ifindex: u32, address: Addr) -> bool {
 /// The hop of a known tunnel, or `Hop::NONE`.
 #[inline(always)]
 pub fn tunnel(address: Addr, port: u16) -> u32 {
-    match TUNNEL_HINTS.get(Endpoint { address: for_map(address), port: port.into() }.hint()) {
-        Some(&index) if is_tunnel_from(index, address, port) => index,
+    match follow(&TUNNEL_HINTS, Endpoint { address: for_map(address), port: port.into() }.hint()) {
+        Some(index) if is_tunnel_from(index, address, port) => index,
         _ => search_tunnel(address, port),
     }
 }
@@ -183,7 +188,7 @@ pub fn hinted_tunnel_plan(group: Addr, peer: Addr) -> Option<&'static Plan> {
 
 #[inline(always)]
 fn hinted_plan(hint: u32, group: Addr) -> Option<&'static Plan> {
-    PLANS.get(*FLOW_HINTS.get(hint)?).filter(|plan| same(from_map(&plan.key.group), group))
+    PLANS.get(follow(&FLOW_HINTS, hint)?).filter(|plan| same(from_map(&plan.key.group), group))
 }
 
 /// The plan for a group and a source, either of which may be [`ANY`].
@@ -191,7 +196,7 @@ fn hinted_plan(hint: u32, group: Addr) -> Option<&'static Plan> {
 pub fn plan(group: Addr, source: Addr, feed: Feed) -> Option<&'static Plan> {
     let address = |address: Addr| if same(address, ANY) { Address::NONE } else { for_map(address) };
     let key = &FlowKey { group: address(group), source: address(source), feed };
-    let hinted = PLANS.get(*FLOW_HINTS.get(key.hint())?)?;
+    let hinted = PLANS.get(follow(&FLOW_HINTS, key.hint())?)?;
     if hinted.key.is(key) {
         return Some(hinted);
     }

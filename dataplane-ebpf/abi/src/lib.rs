@@ -30,10 +30,12 @@ pub const SIGHTINGS_PER_BUCKET: usize = 5;
 /// How many entries of `SIGHTINGS` share one of `SHELVES`.
 pub const BUCKETS_PER_SHELF: u32 = u32::BITS;
 
-/// The entries of the array of that name. Each holds an index that a key probably maps to, which is several
+/// The places in the array of that name. Each holds an index that a key probably maps to, which is several
 /// times cheaper to check than the hash map is to search.
 pub const FLOW_HINTS: u32 = 1 << 17;
 pub const TUNNEL_HINTS: u32 = 1 << 15;
+/// An even place and the next, since the kernel gives each value of an array eight bytes.
+pub type HintPair = [u32; 2];
 
 /// Addresses are mostly given out in runs. Those keep their order, and so share cache lines and never a place.
 #[inline(always)]

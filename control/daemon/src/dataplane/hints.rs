@@ -1,18 +1,21 @@
 //! Shortcuts past a hash map. A program checks where one leads, so a key that loses its place is only slower.
 
 use aya::maps::{Array, MapData, MapError};
+use roamcast_abi::HintPair;
 
 /// Index zero, which no plan and no hop has, is no hint.
-pub(super) struct Hints(pub Array<MapData, u32>);
+pub(super) struct Hints(pub Array<MapData, HintPair>);
 
 impl Hints {
     pub fn set(&mut self, place: u32, index: u32) -> Result<(), MapError> {
-        self.0.set(place, index, 0)
+        let mut pair = self.0.get(&(place / 2), 0)?;
+        pair[place as usize % 2] = index;
+        self.0.set(place / 2, pair, 0)
     }
 
     /// An entry that is retired still looks right to a program, so nothing may lead to it.
     pub fn withdraw(&mut self, place: u32, index: u32) {
-        if self.0.get(&place, 0).is_ok_and(|hinted| hinted == index) {
+        if self.0.get(&(place / 2), 0).is_ok_and(|pair| pair[place as usize % 2] == index) {
             self.set(place, 0).unwrap_or_else(|error| log::error!("cannot withdraw a hint: {error}"));
         }
     }

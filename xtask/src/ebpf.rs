@@ -7,6 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
+use crate::btf::Comparable;
 use crate::setup::{self, Toolchain};
 use crate::shell;
 
@@ -34,12 +35,15 @@ pub fn matches_sources() -> Result<bool> {
     Ok(stamp.starts_with(&fingerprints(&objects)?))
 }
 
-/// Rebuilds the object, and with the compiler of the stamp demands the very same bytes.
+/// Rebuilds the object, and with the compiler of the stamp demands the same bytes, as far as LLVM fixes them.
 pub fn verify(toolchain: &Toolchain) -> Result<()> {
     ensure!(matches_sources()?, "the committed BPF object is older than its sources: {REMEDY}");
     let rebuilt = build(toolchain)?;
     if fs::read_to_string(dir().join(STAMP))?.ends_with(&compiler(toolchain)?) {
-        ensure!(rebuilt == committed()?, "the sources build another BPF object: {REMEDY}");
+        for (rebuilt, committed) in rebuilt.iter().zip(committed()?) {
+            let is_same = Comparable::of(rebuilt)? == Comparable::of(&committed)?;
+            ensure!(is_same, "the sources build another BPF object: {REMEDY}");
+        }
         eprintln!("The committed BPF object is what its sources build.");
     } else {
         eprintln!("The committed BPF object has current sources, but another compiler made it: bytes not compared.");

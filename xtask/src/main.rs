@@ -1,5 +1,6 @@
 //! `cargo xtask`: everything a contributor runs, from a machine that has only Rust.
 
+mod btf;
 mod captures;
 mod checks;
 mod ebpf;

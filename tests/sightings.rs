@@ -1,4 +1,4 @@
-//! The table of sightings when it is crowded: one shelf and eight buckets of five.
+//! The table of sightings when it is crowded: one shelf, one rack of eight, and eight buckets of five.
 
 use std::collections::BTreeMap;
 
@@ -6,7 +6,7 @@ use crate::packets::{Injector, Shape, datagram, mac};
 use crate::providers::Pair;
 use crate::support::*;
 
-const ENTRIES: u64 = 41;
+const ENTRIES: u64 = 49;
 
 on_both_paths! {
     a_crowded_table_merges_exactly_and_a_full_one_loses_nothing,
@@ -39,26 +39,32 @@ fn a_crowded_table_merges_exactly_and_a_full_one_loses_nothing(site: &Site) -> R
         anyhow::Ok(())
     };
 
-    // At most five are owed at a time, so that no bucket can overflow.
     let mut rng = fastrand::Rng::with_seed(1);
-    let mut owed: Vec<u32> = Vec::new();
-    for step in 1.. {
-        let is_ending = step > 2000;
-        let is_new = owed.is_empty() || !is_ending && owed.len() < 5 && rng.bool();
-        let number = if is_new { rng.u32(..30) } else { owed[rng.usize(..owed.len())] };
-        let counts = brought.entry(number).or_default();
-        let behind = usize::from(counts[1] < counts[0]);
-        let feed = if is_new || !is_ending && rng.u8(..4) == 0 { rng.usize(..2) } else { behind };
-        counts[feed] += 1;
-        bring(feed, number)?;
-        owed = brought.iter().filter(|(_, [a, b])| a != b).map(|(number, _)| *number).collect();
-        if is_ending && owed.is_empty() {
-            break;
-        } else if step % 100 == 0 {
-            assert_delivered(&brought)?;
+    // These stay owed for a round, and leave ever less room outside the buckets.
+    for lodgers in (0..=9).flat_map(|count| [50..50 + count, 50..50 + count]) {
+        lodgers.clone().try_for_each(|number| bring(0, number))?;
+        // Besides them at most four are owed at a time, so that no bucket overflows.
+        let mut owed: Vec<u32> = Vec::new();
+        for step in 1.. {
+            let is_ending = step > 100;
+            let is_new = owed.is_empty() || !is_ending && owed.len() < 4 && rng.bool();
+            let number = if is_new { rng.u32(..30) } else { owed[rng.usize(..owed.len())] };
+            let counts = brought.entry(number).or_default();
+            let behind = usize::from(counts[1] < counts[0]);
+            let feed = if is_new || !is_ending && rng.u8(..4) == 0 { rng.usize(..2) } else { behind };
+            counts[feed] += 1;
+            bring(feed, number)?;
+            owed = brought.iter().filter(|(_, [a, b])| a != b).map(|(number, _)| *number).collect();
+            if is_ending && owed.is_empty() {
+                break;
+            }
         }
+        for number in lodgers {
+            bring(1, number)?;
+            brought.entry(number).or_default().iter_mut().for_each(|count| *count += 1);
+        }
+        assert_delivered(&brought)?;
     }
-    assert_delivered(&brought)?;
     let evicted = || foreign.daemon.counter("sightings_evicted_total", &[]);
     assert_eq!(evicted()?, 0);
 

@@ -7,9 +7,9 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use roamcast_abi::{GroupState, LANES, Plan, Reason};
 
 use crate::frame::Frame;
-use crate::merge::{self, Lanes};
+use crate::sighting::Lanes;
 use crate::verdict::{Stop, require};
-use crate::{clock, maps, standby};
+use crate::{clock, maps, merge, standby};
 
 /// Judges the datagram of `len` bytes at `offset`.
 #[inline(always)]

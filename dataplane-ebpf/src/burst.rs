@@ -36,7 +36,7 @@ pub fn has_room(outputs: &Outputs) -> bool {
     if burst.copies == 0 || now > burst.began_ms + LONGEST_POLL_MS {
         (burst.copies, burst.began_ms) = (0, now);
     }
-    let has_room = burst.copies + u32::from(outputs.count) <= outputs.ring;
+    let has_room = burst.copies + u32::from(outputs.count) <= u32::from(outputs.ring);
     if !has_room {
         burst.in_the_way = burst.copies;
     }

@@ -163,7 +163,7 @@ impl Job {
     /// Gives the copy a hash of its source, group and hop. The kernel would parse each copy to choose its queue.
     #[inline(always)]
     fn name_flow(&self, ctx: &TcContext, hop: u32) {
-        let mix = |hash: u32, word: u32| (hash ^ hash >> 15 ^ word).wrapping_mul(0x9e37_79b1);
+        let mix = |hash: u32, word: u32| (hash ^ hash >> 15 ^ word).wrapping_mul(roamcast_abi::SPREAD[0]);
         let hash = mix(mix(0, hop), for_map(self.header.source()).digest());
         // SAFETY: the helper only sets a field of the packet's record.
         unsafe { bpf_set_hash(ctx.skb.skb, mix(hash, for_map(self.header.destination()).digest())) };

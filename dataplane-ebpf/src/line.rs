@@ -13,7 +13,7 @@
 use aya_ebpf::bindings::BPF_F_INGRESS;
 use aya_ebpf::helpers::bpf_redirect;
 use aya_ebpf::programs::TcContext;
-use roamcast_abi::{Hop, Outputs};
+use roamcast_abi::Outputs;
 
 use crate::{burst, clock, maps};
 
@@ -86,8 +86,8 @@ pub fn close() {
 /// Whether a fan-out must wait, in which case [`join`] follows. Those that XDP never sends do not.
 #[inline(always)]
 pub fn must_wait(outputs: &Outputs) -> bool {
-    let (copies, ring) = (u32::from(outputs.count), outputs.ring);
-    outputs.devmap != Hop::NO_XDP && (2..=ring).contains(&copies) && reserve(copies, ring).is_some()
+    let (copies, ring) = (u32::from(outputs.count), u32::from(outputs.ring));
+    outputs.devmap != Outputs::NO_XDP && (2..=ring).contains(&copies) && reserve(copies, ring).is_some()
 }
 
 #[inline(never)]

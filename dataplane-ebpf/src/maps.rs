@@ -17,6 +17,7 @@ use crate::burst::Burst;
 use crate::ip::{ANY, Addr, for_map, from_map, same};
 use crate::line::Line;
 use crate::merge::{Bucket, Shelf};
+use crate::sighting::Sighting;
 use crate::xdp::Cursor;
 
 const SLOTS: usize = Interface::SLOTS as usize;
@@ -54,7 +55,7 @@ static FLOWS: HashMap<FlowKey, u32, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
 static FLOW_HINTS: Array<HintPair, { roamcast_abi::FLOW_HINTS as usize / 2 }> = Array::new();
 #[btf_map]
-static PLANS: Array<Plan, 1> = Array::new();
+static PLANS: Array<Plan, 1, ALIGNED> = Array::new();
 #[btf_map]
 pub static OUTPUTS: Array<Output, 1> = Array::new();
 #[btf_map]
@@ -65,6 +66,8 @@ static GROUP_STATES: Array<GroupState, 1, ALIGNED> = Array::new();
 pub static SIGHTINGS: Array<Bucket, 1, ALIGNED> = Array::new();
 #[btf_map]
 pub static SHELVES: Array<Shelf, 1, ALIGNED> = Array::new();
+#[btf_map]
+pub static RACKS: Array<Sighting, 1, ALIGNED> = Array::new();
 #[btf_map]
 pub static CACHE: HashMap<CacheKey, Cached, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]

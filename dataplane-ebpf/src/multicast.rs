@@ -247,5 +247,5 @@ pub fn for_source(plan: &'static Plan, header: &Ip, feed: Feed) -> &'static Plan
 
 #[inline(always)]
 fn fits_xdp(outputs: &Outputs, len: u32) -> bool {
-    outputs.devmap != Hop::NO_XDP && len <= u32::from(outputs.mtu) && burst::has_room(outputs)
+    outputs.devmap != Outputs::NO_XDP && len <= u32::from(outputs.mtu) && burst::has_room(outputs)
 }

@@ -7,7 +7,8 @@ use crate::frame::Frame;
 use crate::headers::Station;
 use crate::ip::{HAS_FOREIGN_AGENTS, Ip, control, from_map, same};
 use crate::maps;
-use crate::merge::{self, Lanes};
+use crate::merge;
+use crate::sighting::Lanes;
 use crate::verdict::{Delivery, Stop};
 
 #[inline(always)]

@@ -134,7 +134,7 @@ pub fn broadcast(ctx: &XdpContext, wrapping: u32, outputs: &Outputs, arrived_by:
     let headers = Headers::of(ctx);
     *headers.at(Ethernet::KIND).ok_or(failed)? = Stamp::KIND;
     *headers.at(0).ok_or(failed)? = stamp;
-    match maps::FANOUTS.get(outputs.devmap).map(|devmap| devmap.redirect(0, BPF_F_BROADCAST.into())) {
+    match maps::FANOUTS.get(outputs.devmap.into()).map(|devmap| devmap.redirect(0, BPF_F_BROADCAST.into())) {
         Some(Ok(_)) => Ok(xdp_action::XDP_REDIRECT),
         _ => Err(Stop::drop(Reason::TransmitFailed)),
     }

@@ -36,7 +36,8 @@ impl Address {
     pub const fn digest(&self) -> u32 {
         let [a, b, c, d] = self.0;
         // Zero for IPv4, which so costs nothing more.
-        let prefix = ((a.swap_bytes() ^ b).wrapping_mul(0x85eb_ca6b) ^ c ^ Self::MAPPED).wrapping_mul(0x9e37_79b1);
+        let prefix =
+            ((a.swap_bytes() ^ b).wrapping_mul(crate::SPREAD[1]) ^ c ^ Self::MAPPED).wrapping_mul(crate::SPREAD[0]);
         u32::from_be(d).wrapping_add(prefix ^ prefix >> 16)
     }
 

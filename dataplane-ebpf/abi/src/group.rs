@@ -102,9 +102,16 @@ impl Ttl {
 }
 
 /// What to do with the datagrams of one [`FlowKey`]. A plan never changes while it is reachable.
+///
+/// It takes two cache lines, and XDP's short way reads only the second. With many groups, each line read is a miss.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Plan {
+    pub padding: [u32; 8],
+    /// The outputs that no other feed serves, which a duplicate must still reach.
+    pub exclusive: Outputs,
+    /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
+    pub standby_term: u32,
     /// The plan's own key. A hash map reuses a replaced value's memory at once, so a reader checks
     /// that the index it read leads to the plan that it asked for.
     pub key: FlowKey,
@@ -127,11 +134,9 @@ pub struct Plan {
     pub lone_hop: u32,
     /// The far end, if the feed is an IP-in-IP tunnel and the plan is for every source.
     pub peer: Address,
-    /// The outputs that no other feed serves, which a duplicate must still reach.
-    pub exclusive: Outputs,
-    /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
-    pub standby_term: u32,
 }
+
+const _: () = assert!(core::mem::offset_of!(Plan, key.group) == 64);
 
 impl Plan {
     pub const NO_LANE: u8 = LANES as u8;
@@ -166,16 +171,17 @@ impl Plan {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Outputs {
     pub first: u32,
-    /// For several outputs an index in `FANOUTS`; `Hop::NO_XDP` if TC must send.
-    pub devmap: u32,
+    /// For several outputs an index in `FANOUTS`; [`Outputs::NO_XDP`] if TC must send.
+    pub devmap: u16,
     /// Slots in the smallest transmit ring of their devices.
-    pub ring: u32,
+    pub ring: u16,
     pub count: u16,
     /// The largest datagram that fits every output.
     pub mtu: u16,
 }
 
 impl Outputs {
+    pub const NO_XDP: u16 = u16::MAX;
     /// Devices that one XDP broadcast may cover.
     pub const MAX_DEVICES: usize = 64;
 }

@@ -112,7 +112,7 @@ impl Host {
     /// An address's word and bit in that bitmap.
     #[inline(always)]
     pub const fn hint(address: &Address) -> (u32, u64) {
-        let hash = address.digest().wrapping_mul(0x9e37_79b1) >> 12;
+        let hash = address.digest().wrapping_mul(crate::SPREAD[0]) >> 12;
         (hash >> 6, 1 << (hash & 63))
     }
 

@@ -27,8 +27,13 @@ pub const MOBILE_IP_PORT: u16 = 434;
 pub const OWN_MARK: u32 = 0x726d_6373;
 
 pub const SIGHTINGS_PER_BUCKET: usize = 5;
-/// How many entries of `SIGHTINGS` share one of `SHELVES`.
+pub const SIGHTINGS_PER_RACK: u32 = 8;
+/// How many entries of `SIGHTINGS` share one rack in `RACKS`, and one entry of `SHELVES`.
+pub const BUCKETS_PER_RACK: u32 = 8;
 pub const BUCKETS_PER_SHELF: u32 = u32::BITS;
+
+/// Two odd factors that spread a word's low bits over the top of the product.
+pub const SPREAD: [u32; 2] = [0x9e37_79b1, 0x85eb_ca6b];
 
 /// The places in the array of that name. Each holds an index that a key probably maps to, which is several
 /// times cheaper to check than the hash map is to search.
@@ -41,8 +46,8 @@ pub type HintPair = [u32; 2];
 #[inline(always)]
 const fn hint<const HINTS: u32>(address: &Address, others: [u32; 2]) -> u32 {
     let address = address.digest();
-    let mixed = ((address / HINTS) ^ others[0]).wrapping_add(others[1].wrapping_mul(0x85eb_ca6b));
-    address.wrapping_add(mixed.wrapping_mul(0x9e37_79b1) >> (u32::BITS - HINTS.ilog2())) % HINTS
+    let mixed = ((address / HINTS) ^ others[0]).wrapping_add(others[1].wrapping_mul(SPREAD[1]));
+    address.wrapping_add(mixed.wrapping_mul(SPREAD[0]) >> (u32::BITS - HINTS.ilog2())) % HINTS
 }
 
 /// Packets and their bytes, from the IP header on.
@@ -119,7 +124,7 @@ plain_data! {
     LinkPrefix = 20,
     Notice = 48,
     Output = 32,
-    Plan = 104,
+    Plan = 128,
     Settings = 64,
     Source = 12,
     SourceKey = 32,

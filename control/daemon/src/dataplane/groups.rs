@@ -129,7 +129,7 @@ impl Groups {
         let mut held = Held::default();
         let outcome = self
             .compile(address, &group, &mut held, hops, ports, network)
-            .and_then(|plans| self.install(&mut group, plans, hops));
+            .and_then(|plans| self.install(&mut group, plans));
         if outcome.is_ok() {
             std::mem::swap(&mut held, &mut group.held);
             self.outdated.remove(&address);
@@ -251,7 +251,7 @@ impl Groups {
         Ok(plans)
     }
 
-    fn install(&mut self, group: &mut Group, plans: BTreeMap<FlowKey, Plan>, hops: &Hops) -> Result<()> {
+    fn install(&mut self, group: &mut Group, plans: BTreeMap<FlowKey, Plan>) -> Result<()> {
         let added = plans.keys().filter(|key| !group.plans.contains_key(key)).count();
         ensure!(self.flow_count + added <= self.flow_limit, "the table of flows is full; see [limits]");
         let mut changed: Vec<&Plan> =
@@ -275,43 +275,38 @@ impl Groups {
             let inserted = self
                 .flows
                 .insert(plan.key, index, 0)
-                .and_then(|()| hints(&plan.key, hops).try_for_each(|hint| self.hints.set(hint, index)));
+                .and_then(|()| hints(&plan).try_for_each(|hint| self.hints.set(hint, index)));
             self.flow_count += 1;
-            if let Some((old, _)) = group.plans.insert(plan.key, (index, plan.into())) {
-                self.forget(&plan.key, old, hops);
+            if let Some(old) = group.plans.insert(plan.key, (index, plan.into())) {
+                self.forget(old);
             }
             if let Err(error) = inserted {
-                self.remove_plans(group, hops, |_| true);
+                self.remove_plans(group, |_| true);
                 return Err(error.into());
             }
         }
-        self.remove_plans(group, hops, |key| !plans.contains_key(key));
+        self.remove_plans(group, |key| !plans.contains_key(key));
         Ok(())
     }
 
-    fn remove_plans(&mut self, group: &mut Group, hops: &Hops, obsolete: impl Fn(&FlowKey) -> bool) {
-        for (key, (index, _)) in group.plans.extract_if(.., |key, _| obsolete(key)) {
+    fn remove_plans(&mut self, group: &mut Group, obsolete: impl Fn(&FlowKey) -> bool) {
+        for (key, old) in group.plans.extract_if(.., |key, _| obsolete(key)) {
             self.flows.remove(&key).unwrap_or_else(|error| log::error!("cannot remove a flow: {error}"));
-            self.forget(&key, index, hops);
+            self.forget(old);
         }
     }
 
-    fn forget(&mut self, key: &FlowKey, plan: u32, hops: &Hops) {
-        hints(key, hops).for_each(|hint| self.hints.withdraw(hint, plan));
-        self.plan_indices.retire(plan, 1);
+    fn forget(&mut self, (index, plan): (u32, Box<Plan>)) {
+        hints(&plan).for_each(|hint| self.hints.withdraw(hint, index));
+        self.plan_indices.retire(index, 1);
         self.flow_count -= 1;
     }
 }
 
-/// The places that lead to a plan, whose feed's hop must still be held.
-fn hints(key: &FlowKey, hops: &Hops) -> impl Iterator<Item = u32> + use<> {
-    let by_peer = match key.feed.peer().and_then(|index| hops.hop(index)) {
-        Some(Hop::Tunnel(tunnel)) if key.source.is_none() && tunnel.port.is_none() => {
-            Some(FlowKey::hint_by_peer(&key.group, &tunnel.remote.into()))
-        }
-        _ => None,
-    };
-    std::iter::once(key.hint()).chain(by_peer)
+/// The places that lead to a plan.
+fn hints(plan: &Plan) -> impl Iterator<Item = u32> + use<> {
+    let by_peer = (!plan.peer.is_none()).then(|| FlowKey::hint_by_peer(&plan.key.group, &plan.peer));
+    std::iter::once(plan.key.hint()).chain(by_peer)
 }
 
 fn feed(feed: Feed, hops: &BTreeMap<Hop, u32>) -> Result<abi::Feed> {
@@ -353,14 +348,14 @@ fn policy(branch: &Branch) -> Plan {
 /// Settles what XDP would otherwise work out for each datagram.
 fn for_xdp(mut plan: Plan, lone_hop: Option<u32>) -> Plan {
     // XDP commits to a datagram before it knows which of the two lists it takes.
-    if plan.exclusive.devmap == abi::Hop::NO_XDP {
-        plan.outputs.devmap = abi::Hop::NO_XDP;
+    if plan.exclusive.devmap == abi::Outputs::NO_XDP {
+        plan.outputs.devmap = abi::Outputs::NO_XDP;
     }
     let is_special = !IpAddr::from(plan.key.group).is_multicast()
         || plan.standby_term != 0
         || plan.expected != 0
         || plan.has(Plan::KEEP);
-    let can_send = plan.outputs.devmap != abi::Hop::NO_XDP && (plan.outputs.count > 1 || lone_hop.is_some());
+    let can_send = plan.outputs.devmap != abi::Outputs::NO_XDP && (plan.outputs.count > 1 || lone_hop.is_some());
     if plan.exclusive.count != 0 {
         plan.flags |= Plan::HAS_EXCLUSIVE;
     } else if can_send && !is_special {

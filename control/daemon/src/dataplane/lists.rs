@@ -118,8 +118,8 @@ impl Lists {
         };
         let outputs = Outputs {
             first,
-            devmap: devmap.unwrap_or(abi::Hop::NO_XDP),
-            ring: list.ring.unwrap_or(0),
+            devmap: devmap.and_then(|index| index.try_into().ok()).unwrap_or(Outputs::NO_XDP),
+            ring: list.ring.map_or(0, |ring| ring.try_into().unwrap_or(u16::MAX)),
             count,
             mtu: list.mtu,
         };
@@ -136,7 +136,7 @@ impl Lists {
         if outputs.count > 0 {
             self.pool.retire(outputs.first, outputs.count.into());
         }
-        if outputs.count > 1 && outputs.devmap != abi::Hop::NO_XDP {
+        if outputs.count > 1 && outputs.devmap != Outputs::NO_XDP {
             self.fanouts.release(&list.shape());
         }
         self.lists.remove(list);

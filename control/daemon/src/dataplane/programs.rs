@@ -9,7 +9,9 @@ use aya::programs::{ProgramFd, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_getres};
-use roamcast_abi::{BUCKETS_PER_SHELF, Reason, SIGHTINGS_PER_BUCKET, Settings, Totals};
+use roamcast_abi::{
+    BUCKETS_PER_RACK, BUCKETS_PER_SHELF, Reason, SIGHTINGS_PER_BUCKET, SIGHTINGS_PER_RACK, Settings, Totals,
+};
 use roamcast_wire::{Family, Mac};
 
 use super::sources::MAX_DECLINED;
@@ -79,6 +81,7 @@ impl Programs {
             ("FANOUTS", fanouts::CAPACITY),
             ("SIGHTINGS", buckets),
             ("SHELVES", buckets.div_ceil(BUCKETS_PER_SHELF)),
+            ("RACKS", buckets.div_ceil(BUCKETS_PER_RACK) * SIGHTINGS_PER_RACK),
             ("CACHE", standby::capacity(config)),
         ] {
             loader.map_max_entries(name, entries);
@@ -192,11 +195,12 @@ impl Programs {
 /// layout, so a map with another is never taken for it.
 ///
 /// Raise a map's version with any change to what its bytes mean, and for sightings to the fingerprint.
-fn lasting_maps(buckets: u32) -> [(&'static str, String); 4] {
+fn lasting_maps(buckets: u32) -> [(&'static str, String); 5] {
     let reasons = Reason::ALL.iter().map(|reason| reason.name()).collect::<Vec<&str>>().join(" ");
     [
-        ("SIGHTINGS", 3, buckets),
-        ("SHELVES", 3, buckets),
+        ("SIGHTINGS", 4, buckets),
+        ("SHELVES", 4, buckets),
+        ("RACKS", 4, buckets),
         ("TOTALS", 1, size_of::<Totals>() as u32),
         ("DROPS", 1, crc32fast::hash(reasons.as_bytes())),
     ]

@@ -108,7 +108,7 @@ pub struct Details {
 
 /// Each list is measured in one go, so that its setups can be compared.
 pub fn setups(quick: bool, families: &[Family]) -> Vec<Vec<Setup>> {
-    let (groups, lags): (&[u32], &[u32]) = if quick { (&[1], &[0]) } else { (&[1, 10_000], &[0, 100, 10_000]) };
+    let (groups, lags): (&[u32], &[u32]) = if quick { (&[1], &[0]) } else { (&[1, 10_000], &[0, 100, 1000, 10_000]) };
     let fanouts: &[u32] = if quick { &[64] } else { &[4, 16, 64, 256, 1024] };
     let mut setups = vec![groups.iter().map(|groups| Setup { groups: *groups, ..Setup::of(Case::Fanout) }).collect()];
     setups.extend(fanouts.iter().map(|fanout| vec![Setup { fanout: *fanout, ..Setup::of(Case::Fanout) }]));

@@ -11,17 +11,16 @@ const FORWARD: u32 = 7;
 /// An object with that order taken out.
 #[derive(Debug, PartialEq, Eq)]
 pub struct Comparable {
-    /// With the types and their names blanked.
+    /// With the types blanked, and the names of the forward declarations, which come last.
     bytes: Vec<u8>,
     types: Vec<Type>,
-    /// Sorted.
-    strings: Vec<String>,
 }
 
 #[derive(Debug, PartialEq, Eq)]
 enum Type {
     Forward,
-    PointerToForward(String),
+    /// Its name, and whether it is a structure or a union.
+    PointerToForward(String, u32),
     Other(Vec<u32>),
 }
 
@@ -39,34 +38,37 @@ impl Comparable {
             from..from + len as usize
         };
         let (types, strings) = (part(header[2], header[3]), part(header[4], header[5]));
-        let text = std::str::from_utf8(bytes.get(strings.clone())?).ok()?;
-        let mut comparable = Self {
-            bytes: bytes.to_vec(),
-            types: read_types(&words(bytes.get(types.clone())?), text)?,
-            strings: text.split('\0').map(String::from).collect(),
-        };
-        comparable.bytes[types].fill(0);
-        comparable.bytes[strings].fill(0);
-        comparable.strings.sort();
-        Some(comparable)
+        let (words, text) = (words(bytes.get(types.clone())?), std::str::from_utf8(bytes.get(strings.clone())?).ok()?);
+        let records = records(&words)?;
+        let forwards = records.iter().filter(|record| kind(record[1]) == FORWARD);
+        let first_name = forwards.map(|record| record[0] as usize).min().unwrap_or(text.len());
+        let mut bytes = bytes.to_vec();
+        bytes[types].fill(0);
+        bytes[strings].get_mut(first_name..)?.fill(0);
+        Some(Self { bytes, types: records.iter().map(|record| Type::of(record, &records, text)).collect() })
     }
 }
 
-fn read_types(mut words: &[u32], strings: &str) -> Option<Vec<Type>> {
-    let mut records: Vec<&[u32]> = Vec::new();
+impl Type {
+    fn of(record: &[u32], all: &[&[u32]], strings: &str) -> Self {
+        let to_forward = || {
+            let target = all.get(record[2].checked_sub(1)? as usize).filter(|target| kind(target[1]) == FORWARD)?;
+            Some(Self::PointerToForward(strings.get(target[0] as usize..)?.split('\0').next()?.to_owned(), target[1]))
+        };
+        match (kind(record[1]), to_forward()) {
+            (FORWARD, _) => Self::Forward,
+            (POINTER, Some(pointer)) => pointer,
+            _ => Self::Other(record.to_vec()),
+        }
+    }
+}
+
+fn records(mut words: &[u32]) -> Option<Vec<&[u32]>> {
+    let mut records = Vec::new();
     while !words.is_empty() {
         records.push(words.split_off(..record_len(*words.get(1)?))?);
     }
-    let forward_name = |id: u32| {
-        let record = records.get(id.checked_sub(1)? as usize).filter(|record| kind(record[1]) == FORWARD)?;
-        strings.get(record[0] as usize..)?.split('\0').next()
-    };
-    let read = |record: &&[u32]| match (kind(record[1]), forward_name(record[2])) {
-        (FORWARD, _) => Type::Forward,
-        (POINTER, Some(name)) => Type::PointerToForward(name.to_owned()),
-        _ => Type::Other(record.to_vec()),
-    };
-    Some(records.iter().map(read).collect())
+    Some(records)
 }
 
 /// In words, as the kernel's `Documentation/bpf/btf.rst` gives it.

@@ -1,29 +1,80 @@
-//! The table of sightings when it is crowded: one shelf, one rack of eight, and eight buckets of five.
+//! The table of sightings when it is crowded. The fingerprints have a fixed seed, so that each run crowds it alike.
 
 use std::collections::BTreeMap;
+use std::fs;
+use std::ops::Range;
+use std::time::Instant;
+
+use nix::sys::signal::Signal;
+use roamcast_wire::Mac;
 
 use crate::packets::{Injector, Shape, datagram, mac};
 use crate::providers::Pair;
 use crate::support::*;
 
-const ENTRIES: u64 = 49;
-
 on_both_paths! {
     a_crowded_table_merges_exactly_and_a_full_one_loses_nothing,
+    expired_sightings_make_room(alone),
 }
 
+struct Table {
+    pair: Pair,
+    injector: Injector,
+    uplink: Mac,
+    family: Family,
+}
+
+impl Table {
+    fn new(site: &Site, sightings: u32, max_skew: Duration) -> Result<Self> {
+        let agents: [Agent; 3] = agents(site, "");
+        let (daemon, skew) = (&agents[2].daemon, max_skew.as_millis());
+        daemon.edit(|file| format!("limits.sightings = {sightings}\ndataplane.max-skew = \"{skew}ms\"\n{file}"))?;
+        agents.iter().try_for_each(|agent| agent.daemon.status().map(drop))?;
+        // A daemon takes its seed from the notes of one that was killed.
+        let namespace = agents[2].router.host.enter(|| Ok(roamcast_linux::namespace::current_id()?))?;
+        let path = daemon.config.with_file_name(format!("run/ipv4-{namespace}.json"));
+        daemon.process.signal(Signal::SIGKILL)?;
+        daemon.process.wait()?;
+        let mut notes: serde_json::Value = serde_json::from_slice(&fs::read(&path)?)?;
+        notes["seed"] = 1.into();
+        fs::write(&path, notes.to_string())?;
+        daemon.resume()?;
+        daemon.status()?;
+
+        let pair = Pair::of(site, agents)?;
+        let injector = Injector::on(&site.lab.switches, &pair.foreign.router.uplink.name)?;
+        Ok(Self { uplink: mac(&pair.foreign.router.host, "eth0"), pair, injector, family: site.lab.family })
+    }
+
+    fn bring(&self, feed: usize, number: u32) -> Result<()> {
+        let datagram = datagram(self.family, SOURCE, GROUP, &number.to_be_bytes(), Shape::default());
+        let [from, to] = [&self.pair.homes[feed], &self.pair.foreign].map(|agent| agent.router.address.into());
+        self.injector.packet(self.uplink, &ip::encapsulate(from, to, &datagram))
+    }
+
+    /// How many of them are forwarded, and how many sightings that evicts.
+    fn run(&self, feed: usize, numbers: Range<u32>) -> Result<(u64, u64)> {
+        let daemon = &self.pair.foreign.daemon;
+        let forwarded = || daemon.counter("group_forwarded_packets_total", &[]);
+        let judged = || anyhow::Ok(forwarded()? + drops(daemon, "duplicate")?);
+        let (forwarded_before, evicted_before, mut due) = (forwarded()?, self.evicted()?, judged()?);
+        for burst in numbers.collect::<Vec<_>>().chunks(200) {
+            burst.iter().try_for_each(|number| self.bring(feed, *number))?;
+            due += burst.len() as u64;
+            wait_until("each is judged", || Ok(judged()? >= due))?;
+        }
+        Ok((forwarded()? - forwarded_before, self.evicted()? - evicted_before))
+    }
+
+    fn evicted(&self) -> Result<u64> {
+        self.pair.foreign.daemon.counter("sightings_evicted_total", &[])
+    }
+}
+
+/// One shelf, one rack of eight, and eight buckets of five.
 fn a_crowded_table_merges_exactly_and_a_full_one_loses_nothing(site: &Site) -> Result<()> {
-    let agents: [Agent; 3] = agents(site, "");
-    agents[2].daemon.edit(|file| format!("limits.sightings = 40\ndataplane.max-skew = \"10s\"\n{file}"))?;
-    agents[2].daemon.restart(nix::sys::signal::Signal::SIGTERM)?;
-    let Pair { homes, foreign, members } = &Pair::of(site, agents)?;
-    let (injector, uplink) =
-        (Injector::on(&site.lab.switches, &foreign.router.uplink.name)?, mac(&foreign.router.host, "eth0"));
-    let bring = |feed: usize, number: u32| {
-        let datagram = datagram(site.lab.family, SOURCE, GROUP, &number.to_be_bytes(), Shape::default());
-        let [from, to] = [&homes[feed], foreign].map(|agent| agent.router.address.into());
-        injector.packet(uplink, &ip::encapsulate(from, to, &datagram))
-    };
+    let table = Table::new(site, 40, Duration::from_secs(10))?;
+    let Pair { foreign, members, .. } = &table.pair;
     // How often each feed has brought each datagram. It is due as often as the feed that is ahead has.
     let mut brought: BTreeMap<u32, [usize; 2]> = BTreeMap::new();
     let assert_delivered = |brought: &BTreeMap<u32, [usize; 2]>| {
@@ -39,43 +90,62 @@ fn a_crowded_table_merges_exactly_and_a_full_one_loses_nothing(site: &Site) -> R
         anyhow::Ok(())
     };
 
+    // Each round has its own thirty datagrams, so that some share a tag. The more are owed, the more go to buckets.
     let mut rng = fastrand::Rng::with_seed(1);
-    // These stay owed for a round, and leave ever less room outside the buckets.
-    for lodgers in (0..=9).flat_map(|count| [50..50 + count, 50..50 + count]) {
-        lodgers.clone().try_for_each(|number| bring(0, number))?;
-        // Besides them at most four are owed at a time, so that no bucket overflows.
+    for (first, most_owed) in (0..).step_by(30).zip((1..=12).chain(9..=12).chain(9..=12)) {
         let mut owed: Vec<u32> = Vec::new();
         for step in 1.. {
             let is_ending = step > 100;
-            let is_new = owed.is_empty() || !is_ending && owed.len() < 4 && rng.bool();
-            let number = if is_new { rng.u32(..30) } else { owed[rng.usize(..owed.len())] };
+            let is_new = owed.is_empty() || !is_ending && owed.len() < most_owed && rng.u8(..4) != 0;
+            let number = if is_new { first + rng.u32(..30) } else { owed[rng.usize(..owed.len())] };
             let counts = brought.entry(number).or_default();
             let behind = usize::from(counts[1] < counts[0]);
             let feed = if is_new || !is_ending && rng.u8(..4) == 0 { rng.usize(..2) } else { behind };
             counts[feed] += 1;
-            bring(feed, number)?;
+            table.bring(feed, number)?;
             owed = brought.iter().filter(|(_, [a, b])| a != b).map(|(number, _)| *number).collect();
             if is_ending && owed.is_empty() {
                 break;
             }
         }
-        for number in lodgers {
-            bring(1, number)?;
-            brought.entry(number).or_default().iter_mut().for_each(|count| *count += 1);
-        }
+        assert_eq!(table.evicted()?, 0, "a bucket has overflowed; after a change of the fingerprint try another seed");
         assert_delivered(&brought)?;
     }
-    let evicted = || foreign.daemon.counter("sightings_evicted_total", &[]);
-    assert_eq!(evicted()?, 0);
 
-    for number in 100..400 {
-        bring(0, number)?;
+    for number in 1000..1300 {
+        table.bring(0, number)?;
         brought.insert(number, [1, 0]);
         if number % 100 == 99 {
             assert_delivered(&brought)?;
         }
     }
-    assert_eq!(evicted()?, 300 - ENTRIES);
+    assert_eq!(table.evicted()?, 300 - (1 + 8 + 40));
     assert_path(site, foreign);
+    Ok(())
+}
+
+/// Two shelves, eight racks, and 64 buckets.
+fn expired_sightings_make_room(site: &Site) -> Result<()> {
+    let max_skew = Duration::from_secs(3);
+    let table = Table::new(site, 320, max_skew)?;
+    let assert_merges = |numbers: Range<u32>| {
+        assert_eq!(table.run(0, numbers.clone())?, (numbers.len() as u64, 0));
+        assert_eq!(table.run(1, numbers)?, (0, 0));
+        anyhow::Ok(())
+    };
+    assert_merges(0..120)?;
+    assert_eq!(table.run(0, 1000..2400)?, (1400, 1400 - (2 + 64 + 320)));
+    let filled = Instant::now();
+    wait_until("all have expired", || Ok(filled.elapsed() > max_skew + Duration::from_millis(20)))?;
+
+    // The first of them are still in the shelves and the racks, and the last in the buckets.
+    for forgotten in [1000..1060, 2340..2400] {
+        assert_eq!(table.run(1, forgotten.clone())?, (60, 0));
+        assert_eq!(table.run(0, forgotten)?, (0, 0));
+    }
+    (3000..3400).step_by(50).try_for_each(|first| assert_merges(first..first + 50))?;
+    let (forwarded, evicted) = table.run(0, 4000..5400)?;
+    assert!(forwarded == 1400 && forwarded - evicted > 2 + 48 + 320, "the racks stay full: {evicted} were evicted");
+    assert_path(site, &table.pair.foreign);
     Ok(())
 }

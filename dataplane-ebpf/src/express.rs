@@ -79,6 +79,7 @@ fn from_tunnel(ctx: &XdpContext, headers: &Headers, outer: &Ip) -> Result<u32, S
     let plan = plain_plan(plan, &datagram.header, len)?;
     let admitted = admission::judge_in_line(plan, print)?;
 
+    // The sighting is recorded, but neither lookup can fail: a plan's hop and slot lie within their maps.
     plan.key.feed.peer().and_then(maps::hop_counters).ok_or(Stop::LATER)?.received.add(IP as u32 + len);
     let counters = count_arrival(plan, len)?;
     // No plan leads from a tunnel into one, so no copy can go back there.

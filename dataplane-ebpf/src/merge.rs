@@ -1,13 +1,14 @@
 //! Duplicate suppression across a group's feeds.
 //!
-//! A cache miss costs more than all the rest of merging, so a [`Sighting`] goes in the first of three places that has
-//! room: its shelf, its rack, or its bucket. Feeds that are in step touch only the shelves. A datagram is live in
-//! at most one of the three.
+//! A cache miss costs more than all the rest of merging, so a [`Sighting`] goes on its shelf if it can, and else in its
+//! rack. It goes in its bucket if both are full, if another has its tag, or if the bucket is in use and so must be
+//! searched anyway. A datagram is live in at most one of the three.
 
 use core::hint::black_box;
 
 use roamcast_abi::{BUCKETS_PER_RACK, BUCKETS_PER_SHELF, SIGHTINGS_PER_BUCKET as WAYS};
 
+use crate::compiler::opaque;
 use crate::lock::{self, Lock};
 use crate::rack::{Tag, Tags, Way};
 use crate::sighting::{Lanes, Sighting};
@@ -47,10 +48,7 @@ struct Held<'a> {
 pub fn record(print: u64, lanes: &Lanes) -> Result<(), Stop> {
     Stop::decode(roamcast_sight(
         print,
-        lanes.own.into(),
-        lanes.rivals.into(),
-        lanes.expected.into(),
-        lanes.origin.into(),
+        u32::from_le_bytes([lanes.own, lanes.rivals, lanes.expected, lanes.origin.into()]),
     ))
 }
 
@@ -69,14 +67,16 @@ pub fn record_in_line(print: u64, lanes: &Lanes, now_ms: u64) -> Result<(), Stop
     }
 }
 
-/// [`record`], with the arguments that an exported function may have.
+/// [`record`], with the arguments that an exported function may have. The lanes are one, to spare the stack.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn roamcast_sight(print: u64, own: u32, rivals: u32, expected: u32, origin: u32) -> u32 {
-    let lanes = &Lanes { own: own as u8, rivals: rivals as u8, expected: expected as u8, origin: origin != 0 };
+extern "C" fn roamcast_sight(print: u64, lanes: u32) -> u32 {
+    let [own, rivals, expected, origin] = lanes.to_le_bytes();
+    let lanes = &Lanes { own, rivals, expected, origin: origin != 0 };
     let now = clock::coarse_ms() as u32;
     let sighting = with_shelf::<true>(print, |shelf| match on_shelf(shelf, print, lanes, now) {
-        Err(Stop::LATER) => in_bucket(shelf.in_use, print, lanes, now),
+        // Opaque, or what was worked out from the fingerprint would wait on the stack.
+        Err(Stop::LATER) => in_bucket(shelf.in_use, opaque(print as usize) as u64, lanes, now),
         settled => settled,
     });
     if sighting == Err(Stop::LATER) {
@@ -137,7 +137,7 @@ fn on_shelf(shelf: &mut Held, print: u64, lanes: &Lanes, now: u32) -> Result<(),
 /// The racks' first ways lie together, and so on, since the first are used most.
 #[inline(always)]
 fn racked(print: u64, way: Way) -> Result<&'static mut Sighting, Stop> {
-    let racks = maps::settings().buckets.div_ceil(BUCKETS_PER_RACK);
+    let racks = maps::settings().buckets / BUCKETS_PER_RACK;
     let entry = maps::RACKS.get_ptr_mut(way.index() * racks + rack_of(print)).ok_or(Stop::LATER)?;
     // SAFETY: the caller holds the lock that guards the rack.
     Ok(unsafe { &mut *entry })
@@ -149,13 +149,7 @@ fn in_bucket(in_use: &mut u32, print: u64, lanes: &Lanes, now: u32) -> Result<()
     let bucket = unsafe { &mut *maps::SIGHTINGS.get_ptr_mut(bucket_of(print)).ok_or(Stop::LATER)? };
     // An empty bucket is written without waiting for it to be read.
     let len = if *in_use & bit_of(print) == 0 { 0 } else { bucket.len.min(WAYS) };
-    // The entry for this datagram, or else a free one, or else the one nearest its end: its rank, and then its way.
-    let (mut best, mut live) = (if len < WAYS { 1 << 3 | len as u32 } else { u32::MAX }, 0);
-    for (way, entry) in (0..).zip(&bucket.entries).take(len) {
-        let remaining = entry.remaining(now);
-        live += u32::from(remaining != 0);
-        best = best.min(if remaining != 0 && entry.print == print { way } else { (remaining + 1) << 3 | way });
-    }
+    let (best, live) = search(bucket, len, print, now).split();
     let (rank, chosen) = (best >> 3, best as usize & 7);
     // Hidden from the compiler. It would read a free entry too, and work out its address again from a copy of
     // `chosen` whose bounds an old verifier has forgotten.
@@ -170,6 +164,29 @@ fn in_bucket(in_use: &mut u32, print: u64, lanes: &Lanes, now: u32) -> Result<()
     *in_use = if is_empty { *in_use & !bit_of(print) } else { *in_use | bit_of(print) };
     bucket.len = len.max(chosen + 1);
     sighting
+}
+
+/// The best entry's rank and way, and how many are live, in the one register that a call returns.
+struct Found(u64);
+
+impl Found {
+    #[inline(always)]
+    fn split(self) -> (u32, u32) {
+        (self.0 as u32, (self.0 >> 32) as u32)
+    }
+}
+
+/// The best is this datagram's, or else a free one, or else the one nearest its end. A call, since the stack has room
+/// for one more small frame but not for a larger one.
+#[inline(never)]
+fn search(bucket: &Bucket, len: usize, print: u64, now: u32) -> Found {
+    let (mut best, mut live) = (if len < WAYS { 1 << 3 | len as u32 } else { u32::MAX }, 0);
+    for (way, entry) in (0..).zip(&bucket.entries).take(len) {
+        let remaining = entry.remaining(now);
+        live += u64::from(remaining != 0);
+        best = best.min(if remaining != 0 && entry.print == print { way } else { (remaining + 1) << 3 | way });
+    }
+    Found(live << 32 | u64::from(best))
 }
 
 /// From the top bits, which are a product's best.

@@ -62,7 +62,7 @@ pub fn action(outcome: Result<u32, Stop>, len: impl FnOnce() -> u32) -> u32 {
 }
 
 /// Exported, so that it is verified once, and leaves the registers to the short way. Their frames
-/// add up, and with those of merging fill the stack of kernels before 6.9: try a change with `cargo xtask test --vm`.
+/// add up, and with those of merging fill the stack of kernels before 6.9.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn roamcast_long_way(ctx: *mut xdp_md) -> u32 {

@@ -9,7 +9,7 @@ use sha2::{Digest, Sha256};
 
 use crate::btf::Comparable;
 use crate::setup::{self, Toolchain};
-use crate::shell;
+use crate::{shell, stack};
 
 const CRATE: &str = "dataplane-ebpf";
 /// The name of each, as in `NAME.bpf.o`, with the binary and the features that it is built from.
@@ -72,9 +72,11 @@ fn committed() -> std::io::Result<Vec<Vec<u8>>> {
 }
 
 fn build(toolchain: &Toolchain) -> Result<Vec<Vec<u8>>> {
-    let build = |(_, binary, features): &(&str, &str, &str)| {
+    let build = |(name, binary, features): &(&str, &str, &str)| {
         shell::run(cargo(toolchain, "cargo", "build")?.args(["--bin", binary, "--features", features]))?;
-        strip(toolchain, binary)
+        let object = strip(toolchain, binary)?;
+        stack::check(&object).with_context(|| format!("{name}.bpf.o would not load on Linux 6.1"))?;
+        Ok(object)
     };
     OBJECTS.iter().map(build).collect()
 }

@@ -8,6 +8,7 @@ mod package;
 mod prometheus;
 mod setup;
 mod shell;
+mod stack;
 mod vm;
 
 use std::ffi::OsString;

@@ -103,7 +103,7 @@ impl Ttl {
 
 /// What to do with the datagrams of one [`FlowKey`]. A plan never changes while it is reachable.
 ///
-/// It takes two cache lines, and XDP's short way reads only the second. With many groups, each line read is a miss.
+/// It takes two cache lines, and XDP's short way mostly reads only the second. With many groups, each is a miss.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Plan {

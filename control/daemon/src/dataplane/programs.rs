@@ -42,7 +42,7 @@ pub(super) struct Programs {
 impl Programs {
     pub fn load(config: &Config, footprint: &Footprint) -> Result<Self> {
         let (limits, family, tap) = (&config.dataplane, config.family(), &footprint.tap.link);
-        let buckets = limits.sightings.div_ceil(SIGHTINGS_PER_BUCKET as u32).next_power_of_two();
+        let buckets = limits.sightings.div_ceil(SIGHTINGS_PER_BUCKET as u32).next_power_of_two().max(BUCKETS_PER_RACK);
         let tick = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
         let sources = if let Role::Agent(agent) = &config.role { agent.pim.map(|pim| pim.max_sources) } else { None };
         let settings = Settings {
@@ -81,7 +81,7 @@ impl Programs {
             ("FANOUTS", fanouts::CAPACITY),
             ("SIGHTINGS", buckets),
             ("SHELVES", buckets.div_ceil(BUCKETS_PER_SHELF)),
-            ("RACKS", buckets.div_ceil(BUCKETS_PER_RACK) * SIGHTINGS_PER_RACK),
+            ("RACKS", buckets / BUCKETS_PER_RACK * SIGHTINGS_PER_RACK),
             ("CACHE", standby::capacity(config)),
         ] {
             loader.map_max_entries(name, entries);

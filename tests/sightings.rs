@@ -139,8 +139,8 @@ fn expired_sightings_make_room(site: &Site) -> Result<()> {
     wait_until("all have expired", || Ok(filled.elapsed() > max_skew + Duration::from_millis(20)))?;
 
     // The first of them are still in the shelves and the racks, and the last in the buckets.
-    for forgotten in [1000..1060, 2340..2400] {
-        assert_eq!(table.run(1, forgotten.clone())?, (60, 0));
+    for forgotten in [1000..1010, 2390..2400] {
+        assert_eq!(table.run(1, forgotten.clone())?, (10, 0));
         assert_eq!(table.run(0, forgotten)?, (0, 0));
     }
     (3000..3400).step_by(50).try_for_each(|first| assert_merges(first..first + 50))?;

@@ -135,11 +135,11 @@ fn register(socket: &UdpSocket, nodes: Range<u32>, care_of: Ipv4Addr) -> Result<
         impostor::peer_security().sign(Between::ForeignHome, &mut request);
         request
     };
-    let (requests, mut buffer): (Vec<Vec<u8>>, _) = (nodes.map(relayed).collect(), [0; 2048]);
+    let (requests, mut buffer): (Vec<Vec<u8>>, _) = (nodes.clone().map(relayed).collect(), [0; 2048]);
     let started = Instant::now();
     requests.iter().try_for_each(|request| socket.send_to(request, (AGENT, PORT)).map(drop))?;
-    for _ in &requests {
-        let len = socket.recv(&mut buffer).context("a registration got no reply")?;
+    for missing in (1..=requests.len()).rev() {
+        let len = socket.recv(&mut buffer).with_context(|| format!("{missing} of the nodes {nodes:?} got no reply"))?;
         let code = Reply::parse(&buffer[..len])?.0.code;
         ensure!(code.is_accepted(), "a registration was denied with {code}");
     }

@@ -139,7 +139,8 @@ mod tests {
         let object = std::fs::read(crate::ebpf::dir().join("roamcast.bpf.o")).unwrap();
         let functions = functions(&File::parse(&*object).unwrap()).unwrap();
         let sight = functions.values().find(|function| function.name == "roamcast_sight").unwrap();
-        assert!(deepest_chain(sight, &functions)[1].name.contains("try_again"));
+        let callees: Vec<_> = sight.callees.iter().filter_map(|place| functions.get(place)).collect();
+        assert!(["search", "try_again"].iter().all(|name| callees.iter().any(|callee| callee.name.contains(name))));
         let entry = functions.values().find(|function| function.name == "roamcast_xdp").unwrap();
         let chain = deepest_chain(entry, &functions);
         assert!(chain.len() >= 4 && total(&chain) > LIMIT / 2);

@@ -146,7 +146,7 @@ fn an_upgrade_with_other_maps_leaves_no_gap(site: &Site) -> Result<()> {
             .edit(|file| format!("limits = {{ sightings = 1000, groups = 100 }}\n{}", file.replace("\"xdp\"", mode)))?;
         agent.daemon.restart(Signal::SIGUSR2)?;
         let after = pins(&agent.router.host, site)?;
-        assert!(before.contains("sightings-4-32768") && after.contains("sightings-4-256"), "{before}{after}");
+        assert!(before.contains("sightings-5-32768") && after.contains("sightings-5-256"), "{before}{after}");
         assert_eq!((after.matches("sightings").count(), after.contains("xdp")), (1, mode == "\"xdp\""));
     }
     stream.run_for(500)?;

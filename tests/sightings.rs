@@ -5,7 +5,9 @@ use std::fs;
 use std::ops::Range;
 use std::time::Instant;
 
+use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::sys::signal::Signal;
+use nix::unistd::Pid;
 use roamcast_wire::Mac;
 
 use crate::packets::{Injector, Shape, datagram, mac};
@@ -15,6 +17,7 @@ use crate::support::*;
 on_both_paths! {
     a_crowded_table_merges_exactly_and_a_full_one_loses_nothing,
     expired_sightings_make_room(alone),
+    lossy_feeds_far_apart_merge_exactly_on_two_cpus,
 }
 
 struct Table {
@@ -71,9 +74,17 @@ impl Table {
     }
 }
 
-/// One shelf, one rack of eight, and eight buckets of five.
+/// Each CPU has its own place in the journal.
+fn stay_on(cpu: usize) -> Result<()> {
+    let mut cpus = CpuSet::new();
+    cpus.set(cpu)?;
+    Ok(sched_setaffinity(Pid::from_raw(0), &cpus)?)
+}
+
+/// One shelf, one rack for a journal of eight, and eight buckets of five.
 fn a_crowded_table_merges_exactly_and_a_full_one_loses_nothing(site: &Site) -> Result<()> {
     let table = Table::new(site, 40, Duration::from_secs(10))?;
+    stay_on(sched_getcpu()?)?;
     let Pair { foreign, members, .. } = &table.pair;
     // How often each feed has brought each datagram. It is due as often as the feed that is ahead has.
     let mut brought: BTreeMap<u32, [usize; 2]> = BTreeMap::new();
@@ -124,10 +135,11 @@ fn a_crowded_table_merges_exactly_and_a_full_one_loses_nothing(site: &Site) -> R
     Ok(())
 }
 
-/// Two shelves, eight racks, and 64 buckets.
+/// Two shelves, eight racks for a journal of 64, and 64 buckets.
 fn expired_sightings_make_room(site: &Site) -> Result<()> {
     let max_skew = Duration::from_secs(3);
     let table = Table::new(site, 320, max_skew)?;
+    stay_on(sched_getcpu()?)?;
     let assert_merges = |numbers: Range<u32>| {
         assert_eq!(table.run(0, numbers.clone())?, (numbers.len() as u64, 0));
         assert_eq!(table.run(1, numbers)?, (0, 0));
@@ -138,7 +150,7 @@ fn expired_sightings_make_room(site: &Site) -> Result<()> {
     let filled = Instant::now();
     wait_until("all have expired", || Ok(filled.elapsed() > max_skew + Duration::from_millis(20)))?;
 
-    // The first of them are still in the shelves and the racks, and the last in the buckets.
+    // The first of them are still on the shelves and in the journal, and the last in the buckets.
     for forgotten in [1000..1010, 2390..2400] {
         assert_eq!(table.run(1, forgotten.clone())?, (10, 0));
         assert_eq!(table.run(0, forgotten)?, (0, 0));
@@ -146,6 +158,44 @@ fn expired_sightings_make_room(site: &Site) -> Result<()> {
     (3000..3400).step_by(50).try_for_each(|first| assert_merges(first..first + 50))?;
     let (forwarded, evicted) = table.run(0, 4000..5400)?;
     assert!(forwarded == 1400 && forwarded - evicted > 2 + 48 + 320, "the racks stay full: {evicted} were evicted");
+    assert_path(site, &table.pair.foreign);
+    Ok(())
+}
+
+/// The journal of 1,024 goes round several times, past the sightings of the datagrams that one feed lost.
+fn lossy_feeds_far_apart_merge_exactly_on_two_cpus(site: &Site) -> Result<()> {
+    const STEP: u32 = 100;
+    const LAG: u32 = 3 * STEP;
+    const TOTAL: u32 = 6000;
+    let table = &Table::new(site, 5000, Duration::from_secs(10))?;
+    let daemon = &table.pair.foreign.daemon;
+    let forwarded = || daemon.counter("group_forwarded_packets_total", &[]);
+    let has = |feed: usize, number: u32| number < TOTAL && number % 100 != 50 * feed as u32;
+    let allowed = sched_getaffinity(Pid::from_raw(0))?;
+    let cpus = &(0..CpuSet::count()).filter(|cpu| allowed.is_set(*cpu) == Ok(true)).collect::<Vec<_>>();
+    assert!(cpus.len() > 1, "this test needs two CPUs");
+    let (before, mut due) = (forwarded()?, 0);
+    for first in (0..TOTAL + LAG).step_by(STEP as usize) {
+        let bursts = [0, 1].map(|feed| {
+            let numbers = (first..first + STEP).filter_map(|number| number.checked_sub(LAG * feed as u32));
+            numbers.filter(|number| has(feed, *number)).collect::<Vec<_>>()
+        });
+        std::thread::scope(|scope| {
+            let senders = [0, 1].map(|feed| {
+                let burst = &bursts[feed];
+                // They change CPUs, so that each writes to the journal and each reads what the other wrote.
+                scope.spawn(move || {
+                    stay_on(cpus[(feed + (first / STEP) as usize) % 2])?;
+                    burst.iter().try_for_each(|number| table.bring(feed, *number))
+                })
+            });
+            senders.into_iter().try_for_each(|sender| sender.join().unwrap())
+        })?;
+        due += bursts.concat().len() as u64;
+        wait_until("each is judged", || Ok(forwarded()? - before + drops(daemon, "duplicate")? >= due))?;
+    }
+    assert_eq!((forwarded()? - before, table.evicted()?), (TOTAL.into(), 0));
+    assert_eq!(drops(daemon, "duplicate")?, due - u64::from(TOTAL));
     assert_path(site, &table.pair.foreign);
     Ok(())
 }

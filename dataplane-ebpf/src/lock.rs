@@ -8,6 +8,7 @@ use core::intrinsics::{AtomicOrdering, atomic_xchg};
 
 use aya_ebpf::helpers::bpf_loop;
 
+use crate::verdict::{Stop, require};
 use crate::{compiler, maps};
 
 /// The most that `bpf_loop` allows: about a tenth of a second, for a holder whose CPU was taken away.
@@ -21,15 +22,21 @@ struct Wait {
     is_taken: u64,
 }
 
+/// Does the work under the lock. `Stop::LATER` if that was not to be had.
+///
 /// Here and below, `lock` must point into a map's value.
 #[inline(always)]
-pub unsafe fn try_acquire(lock: *mut Lock) -> bool {
+pub unsafe fn with<const WAITS: bool>(lock: *mut Lock, work: impl FnOnce() -> Result<(), Stop>) -> Result<(), Stop> {
     // SAFETY: as the caller promises.
-    unsafe { swap(lock, 1) == 0 }
+    require(unsafe { swap(lock, 1) == 0 || WAITS && wait_for(lock) })?;
+    let outcome = work();
+    // SAFETY: likewise.
+    unsafe { release(lock) };
+    outcome
 }
 
 #[inline(always)]
-pub unsafe fn release(lock: *mut Lock) {
+unsafe fn release(lock: *mut Lock) {
     // SAFETY: as the caller promises.
     unsafe {
         if maps::settings().orders_stores == 0 {
@@ -43,7 +50,7 @@ pub unsafe fn release(lock: *mut Lock) {
 
 /// Takes the lock, unless it never comes free.
 #[inline(always)]
-pub unsafe fn wait_for(lock: *mut Lock) -> bool {
+unsafe fn wait_for(lock: *mut Lock) -> bool {
     let mut wait = Wait { lock, is_taken: 0 };
     // SAFETY: `try_again` takes this context, which outlives the call.
     unsafe { bpf_loop(PATIENCE, try_again as *mut c_void, (&raw mut wait).cast(), 0) };

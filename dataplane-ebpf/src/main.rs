@@ -14,10 +14,11 @@
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch, core_intrinsics)]
-#![expect(internal_features, reason = "the one atomic operation of `lock`")]
+#![expect(internal_features, reason = "the atomic operations of `lock` and `journal`")]
 
 mod admission;
 mod arrival;
+mod bucket;
 mod burst;
 mod clock;
 mod clones;
@@ -30,6 +31,7 @@ mod headers;
 #[cfg_attr(not(feature = "ipv6"), path = "ipv4/mod.rs")]
 #[cfg_attr(feature = "ipv6", path = "ipv6/mod.rs")]
 mod ip;
+mod journal;
 mod line;
 mod lock;
 mod maps;

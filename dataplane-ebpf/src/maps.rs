@@ -13,11 +13,12 @@ use roamcast_abi::{
     Host, Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals, Uplink,
 };
 
+use crate::bucket::Bucket;
 use crate::burst::Burst;
 use crate::ip::{ANY, Addr, for_map, from_map, same};
+use crate::journal;
 use crate::line::Line;
-use crate::merge::{Bucket, Shelf};
-use crate::sighting::Sighting;
+use crate::merge::Shelf;
 use crate::xdp::Cursor;
 
 const SLOTS: usize = Interface::SLOTS as usize;
@@ -67,7 +68,13 @@ pub static SIGHTINGS: Array<Bucket, 1, ALIGNED> = Array::new();
 #[btf_map]
 pub static SHELVES: Array<Shelf, 1, ALIGNED> = Array::new();
 #[btf_map]
-pub static RACKS: Array<Sighting, 1, ALIGNED> = Array::new();
+pub static JOURNAL: Array<journal::Entry, 1, ALIGNED> = Array::new();
+/// How many of its entries the CPUs have claimed.
+#[btf_map]
+pub static JOURNAL_END: Array<u32, 1> = Array::new();
+/// The next entry of those that this CPU has claimed.
+#[btf_map]
+static JOURNAL_CURSORS: PerCpuArray<u32, 1> = PerCpuArray::new();
 #[btf_map]
 pub static CACHE: HashMap<CacheKey, Cached, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
@@ -266,6 +273,11 @@ pub fn line() -> Option<&'static mut Line> {
 #[inline(always)]
 pub fn cursor(slot: u32) -> Option<&'static mut Cursor> {
     own(CURSORS.get_ptr_mut(slot))
+}
+
+#[inline(always)]
+pub fn journal_cursor() -> Option<&'static mut u32> {
+    own(JOURNAL_CURSORS.get_ptr_mut(0))
 }
 
 #[inline(always)]

@@ -28,9 +28,17 @@ pub const OWN_MARK: u32 = 0x726d_6373;
 
 pub const SIGHTINGS_PER_BUCKET: usize = 5;
 pub const SIGHTINGS_PER_RACK: u32 = 8;
-/// How many entries of `SIGHTINGS` share one rack in `RACKS`, and one entry of `SHELVES`.
+/// How many entries of `SIGHTINGS` share one rack, and one entry of `SHELVES`.
 pub const BUCKETS_PER_RACK: u32 = 8;
 pub const BUCKETS_PER_SHELF: u32 = u32::BITS;
+
+/// The entries of `JOURNAL`: as many as the racks can name. A power of two, as the number of buckets is.
+#[inline(always)]
+pub const fn journal_len(buckets: u32) -> u32 {
+    const MOST: u32 = 1 << u16::BITS;
+    let ways = buckets / BUCKETS_PER_RACK * SIGHTINGS_PER_RACK;
+    if ways < MOST { ways } else { MOST }
+}
 
 /// Two odd factors that spread a word's low bits over the top of the product.
 pub const SPREAD: [u32; 2] = [0x9e37_79b1, 0x85eb_ca6b];

@@ -9,9 +9,7 @@ use aya::programs::{ProgramFd, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_getres};
-use roamcast_abi::{
-    BUCKETS_PER_RACK, BUCKETS_PER_SHELF, Reason, SIGHTINGS_PER_BUCKET, SIGHTINGS_PER_RACK, Settings, Totals,
-};
+use roamcast_abi::{BUCKETS_PER_RACK, BUCKETS_PER_SHELF, Reason, SIGHTINGS_PER_BUCKET, Settings, Totals, journal_len};
 use roamcast_wire::{Family, Mac};
 
 use super::sources::MAX_DECLINED;
@@ -81,7 +79,7 @@ impl Programs {
             ("FANOUTS", fanouts::CAPACITY),
             ("SIGHTINGS", buckets),
             ("SHELVES", buckets.div_ceil(BUCKETS_PER_SHELF)),
-            ("RACKS", buckets / BUCKETS_PER_RACK * SIGHTINGS_PER_RACK),
+            ("JOURNAL", journal_len(buckets)),
             ("CACHE", standby::capacity(config)),
         ] {
             loader.map_max_entries(name, entries);
@@ -198,9 +196,9 @@ impl Programs {
 fn lasting_maps(buckets: u32) -> [(&'static str, String); 5] {
     let reasons = Reason::ALL.iter().map(|reason| reason.name()).collect::<Vec<&str>>().join(" ");
     [
-        ("SIGHTINGS", 4, buckets),
-        ("SHELVES", 4, buckets),
-        ("RACKS", 4, buckets),
+        ("SIGHTINGS", 5, buckets),
+        ("SHELVES", 5, buckets),
+        ("JOURNAL", 5, buckets),
         ("TOTALS", 1, size_of::<Totals>() as u32),
         ("DROPS", 1, crc32fast::hash(reasons.as_bytes())),
     ]

@@ -162,11 +162,12 @@ fn expired_sightings_make_room(site: &Site) -> Result<()> {
     Ok(())
 }
 
-/// The journal of 1,024 goes round several times, past the sightings of the datagrams that one feed lost.
+/// The stream is several times as long as the journal, in which the datagrams that one feed lost stay live.
 fn lossy_feeds_far_apart_merge_exactly_on_two_cpus(site: &Site) -> Result<()> {
     const STEP: u32 = 100;
-    const LAG: u32 = 3 * STEP;
+    const LAG: u32 = 4 * STEP;
     const TOTAL: u32 = 6000;
+    site.lab.use_two_queues();
     let table = &Table::new(site, 5000, Duration::from_secs(10))?;
     let daemon = &table.pair.foreign.daemon;
     let forwarded = || daemon.counter("group_forwarded_packets_total", &[]);

@@ -1,4 +1,4 @@
-//! Buckets of five sightings, for those that find no room on a shelf or in a rack. Each use misses the cache.
+//! Buckets of five sightings, for those that neither a shelf nor the journal takes. Each use misses the cache.
 
 use core::hint::black_box;
 

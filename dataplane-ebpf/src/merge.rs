@@ -1,8 +1,8 @@
 //! Duplicate suppression across a group's feeds.
 //!
 //! A cache miss costs more than all the rest of merging, so a [`Sighting`] goes on its shelf if it can, and else in the
-//! [`journal`], where its rack finds it. It goes in its bucket if those are full, or if the bucket is in use and so must
-//! be searched anyway. A datagram is live in at most one of the three.
+//! [`journal`], where its rack finds it. It goes in its bucket if the rack is full or the journal's next entry taken, or if
+//! the bucket is in use and so must be searched anyway. A datagram is live in at most one of the three.
 
 use roamcast_abi::{BUCKETS_PER_RACK, BUCKETS_PER_SHELF};
 
@@ -67,11 +67,14 @@ pub fn record_in_line(print: u64, lanes: &Lanes, now_ms: u64) -> Result<(), Stop
 extern "C" fn roamcast_sight(print: u64, lanes: u32) -> u32 {
     let [own, rivals, expected, origin] = lanes.to_le_bytes();
     let lanes = &Lanes { own, rivals, expected, origin: origin != 0 };
-    let now = clock::coarse_ms() as u32;
-    let sighting = with_shelf::<true>(print, |shelf| match on_shelf::<true>(shelf, print, lanes, now) {
-        // Opaque, or what was worked out from the fingerprint would wait on the stack.
-        Err(Stop::LATER) => bucket::update(shelf.in_use, opaque(print as usize) as u64, lanes, now),
-        settled => settled,
+    let sighting = with_shelf::<true>(print, |shelf| {
+        // After the wait, or what was stamped meanwhile could seem to have expired.
+        let now = clock::coarse_ms() as u32;
+        match on_shelf::<true>(shelf, print, lanes, now) {
+            // Opaque, or what was worked out from the fingerprint would wait on the stack.
+            Err(Stop::LATER) => bucket::update(shelf.in_use, opaque(print as usize) as u64, lanes, now),
+            settled => settled,
+        }
     });
     if sighting == Err(Stop::LATER) {
         bucket::count_eviction();

@@ -39,7 +39,7 @@ impl Table {
         daemon.process.signal(Signal::SIGKILL)?;
         daemon.process.wait()?;
         let mut notes: serde_json::Value = serde_json::from_slice(&fs::read(&path)?)?;
-        notes["seed"] = 1.into();
+        notes["seed"] = 2.into();
         fs::write(&path, notes.to_string())?;
         daemon.resume()?;
         daemon.status()?;

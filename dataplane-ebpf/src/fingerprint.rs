@@ -70,8 +70,11 @@ fn compute<F: Frame>(
     bound: impl Fn(usize) -> usize,
 ) -> Option<NonZeroU64> {
     let mut left = (len as usize).saturating_sub(header_len);
-    let mut hash = mix(maps::settings().seed, u64::from(fragment) << 32 | u64::from(protocol) << 24 | left as u64);
-    hash = mix_all(hash, headers.after(bound(offset)).at::<Addresses>(Ip::ADDRESSES)?);
+    // The header has a chain of its own, since all that follows a fingerprint waits for its longest.
+    let header = mix(maps::settings().seed, u64::from(fragment) << 32 | u64::from(protocol) << 24 | left as u64);
+    let header = mix_all(header, headers.after(bound(offset)).at::<Addresses>(Ip::ADDRESSES)?);
+    // Opaque, or the compiler would put that chain off until the other has ended.
+    let (header, mut hash) = (opaque(header as usize) as u64, maps::settings().seed.rotate_left(32));
 
     // This stays a word behind what is next, so that the last bytes can be read with those before them.
     let mut rest = headers.after(bound(offset + header_len - WORD));
@@ -97,7 +100,7 @@ fn compute<F: Frame>(
     }
     // One more product, so that the top bits are as good as random even if only the last word varies. Opaque, or each
     // step above would go through the place on the stack where the caller keeps the result.
-    Some(NonZeroU64::MIN | opaque(hash.wrapping_mul(FACTOR) as usize) as u64)
+    Some(NonZeroU64::MIN | opaque((hash ^ header).wrapping_mul(FACTOR) as usize) as u64)
 }
 
 #[inline(never)]

@@ -14,10 +14,11 @@ use std::path::Path as FilePath;
 use std::time::Duration;
 
 use anyhow::Result;
+use roamcast_abi::bench::Tally;
 use roamcast_wire::Family;
 use serde::{Deserialize, Serialize};
 
-use self::rig::{Rig, Sample};
+use self::rig::Rig;
 
 const LARGE: u32 = 1400;
 /// Short, so that a disturbance of the machine meets every path alike.
@@ -82,7 +83,7 @@ pub struct Row {
     /// Its rate over that of each baseline: the median of the ratios within a round, since the machine's speed drifts.
     pub to_vxlan: Option<f64>,
     pub to_bare: Option<f64>,
-    /// The share of the copies due that arrived.
+    /// The share of the copies due in all the rounds that arrived. Duplicates raise it above one.
     pub delivered_share: f64,
     /// What the generator and the sink take of each frame with no agent between them.
     pub harness_ns: f64,
@@ -139,9 +140,10 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
     let mut rows = Vec::new();
     for (size, is_small) in [(0, true), (1, false)] {
         rigs.iter_mut().chain([&mut harness]).try_for_each(|rig| rig.load(size, false))?;
-        let samples = take_turns(rigs.iter().chain([&harness]), rounds)?;
-        let rates: Vec<Vec<f64>> =
-            samples.iter().map(|all| all.iter().map(|sample| sample.per_second).collect()).collect();
+        let starts = rigs.iter().map(Rig::lead_in).collect::<Result<Vec<Tally>>>()?;
+        let rates = take_turns(rigs.iter().chain([&harness]), rounds)?;
+        let shares = rigs.iter().zip(&starts).map(|(rig, start)| rig.delivered_share(start));
+        let shares = shares.collect::<Result<Vec<f64>>>()?;
         let harness_ns = 1e9 / median(rates[rigs.len()].iter().copied()).unwrap_or_default();
         let times = program_times(&mut rigs, if is_small { 3 * rounds } else { 0 })?;
         for (index, (rig, &(setup, path))) in rigs.iter_mut().zip(&subjects).enumerate() {
@@ -149,19 +151,19 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
                 let other = subjects.iter().position(|other| *other == (setup, baseline) && path != baseline)?;
                 median(rounds[index].iter().zip(&rounds[other]).map(|(own, other)| compare(*own, *other)))
             };
-            let mut sorted = samples[index].clone();
-            sorted.sort_by(|a, b| a.per_second.total_cmp(&b.per_second));
+            let mut sorted = rates[index].clone();
+            sorted.sort_by(f64::total_cmp);
             let [low, middle, high] = [1, 2, 3].map(|quarters| sorted[quarters * rounds / 4]);
             let details = if is_small && !quick { details(rig, &mut harness)? } else { Details::default() };
             rows.push(Row {
                 setup,
                 path,
                 frame_bytes: setup.sizes()[size],
-                delivered_per_second: middle.per_second as u64,
-                spread: (high.per_second - low.per_second) / middle.per_second.max(1.0),
+                delivered_per_second: middle as u64,
+                spread: (high - low) / middle.max(1.0),
                 to_vxlan: beside(Path::Vxlan, &rates, ratio),
                 to_bare: beside(Path::Bare, &rates, ratio),
-                delivered_share: middle.share,
+                delivered_share: shares[index],
                 harness_ns,
                 details: Details {
                     program_ns: median(times[index].iter().copied()),
@@ -185,19 +187,19 @@ fn median(values: impl Iterator<Item = f64>) -> Option<f64> {
     values.get(values.len() / 2).copied()
 }
 
-/// Each rig's samples, one for each round.
-fn take_turns<'a>(rigs: impl Iterator<Item = &'a Rig>, rounds: usize) -> Result<Vec<Vec<Sample>>> {
+/// Each rig's rates, one for each round.
+fn take_turns<'a>(rigs: impl Iterator<Item = &'a Rig>, rounds: usize) -> Result<Vec<Vec<f64>>> {
     let mut turns: Vec<(usize, &Rig)> = rigs.enumerate().collect();
-    let (mut samples, mut order) = (vec![Vec::new(); turns.len()], fastrand::Rng::with_seed(0));
+    let (mut rates, mut order) = (vec![Vec::new(); turns.len()], fastrand::Rng::with_seed(0));
     for _ in 0..rounds {
         // What a path leaves behind in the kernel changes the next one's rate by a tenth.
         order.shuffle(&mut turns);
         for (index, rig) in &turns {
             rig.run(WARM_UP, 1)?;
-            samples[*index].push(rig.run(ROUND, 1)?);
+            rates[*index].push(rig.run(ROUND, 1)?);
         }
     }
-    Ok(samples)
+    Ok(rates)
 }
 
 /// Each rig's times, one for each round if it has a program to time.
@@ -212,7 +214,7 @@ fn program_times(rigs: &mut [Rig], rounds: usize) -> Result<Vec<Vec<f64>>> {
 }
 
 fn details(rig: &mut Rig, harness: &mut Rig) -> Result<Details> {
-    let mut two_cores = (0..5).map(|_| Ok(rig.run(2 * ROUND, 2)?.per_second as u64)).collect::<Result<Vec<u64>>>()?;
+    let mut two_cores = (0..5).map(|_| Ok(rig.run(2 * ROUND, 2)? as u64)).collect::<Result<Vec<u64>>>()?;
     two_cores.sort_unstable();
     let ([p50, p99], [base, _]) = (rig.latency()?, harness.latency()?);
     Ok(Details {

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use etherparse::{IpNumber, UdpHeader};
-use roamcast_abi::bench::Load;
+use roamcast_abi::bench::{Load, Tally};
 use roamcast_linux::device::{self, Offload};
 use roamcast_linux::packet_socket::{self, PacketSocket};
 use roamcast_wire::{Mac, ip};
@@ -50,12 +50,6 @@ pub(super) struct Rig {
     frame: Vec<u8>,
     hosts: Hosts,
     _lab: Lab,
-}
-
-#[derive(Clone, Copy)]
-pub(super) struct Sample {
-    pub per_second: f64,
-    pub share: f64,
 }
 
 pub(super) fn mac(host: &Host, interface: &str) -> Result<Mac> {
@@ -170,8 +164,24 @@ impl Rig {
         self.set_batch((FREE_SLOTS / fanout).clamp(1, POLL_BUDGET))
     }
 
-    /// Sends as fast as the kernel gets through the frames, which it does inside each call.
-    pub fn run(&self, duration: Duration, cpus: usize) -> Result<Sample> {
+    /// Runs until the trailing feed brings only what the other has brought since [`Rig::load`]. Gives the counts then.
+    pub fn lead_in(&self) -> Result<Tally> {
+        let start = self.programs.tally()?.generated + 2 * u64::from(self.setup.lag);
+        wait_until("the feeds overlap", || {
+            self.run(Duration::from_millis(5), 1)?;
+            Ok(self.programs.tally()?.generated >= start)
+        })?;
+        self.tally_at_rest()
+    }
+
+    /// The share of the copies due since then that have arrived.
+    pub fn delivered_share(&self, since: &Tally) -> Result<f64> {
+        let now = self.tally_at_rest()?;
+        Ok((now.delivered - since.delivered) as f64 / self.due(now.generated - since.generated).max(1) as f64)
+    }
+
+    /// Sends as fast as the kernel gets through the frames, which it does inside each call. Gives the copies a second.
+    pub fn run(&self, duration: Duration, cpus: usize) -> Result<f64> {
         ensure!(!is_interrupted(), "interrupted");
         let (before, started) = (self.programs.tally()?, Instant::now());
         std::thread::scope(|scope| {
@@ -187,12 +197,7 @@ impl Rig {
                 });
             }
         });
-        let (after, took) = (self.programs.tally()?, started.elapsed());
-        let delivered = (after.delivered - before.delivered) as f64;
-        Ok(Sample {
-            per_second: delivered / took.as_secs_f64(),
-            share: delivered / self.due(after.generated - before.generated).max(1) as f64,
-        })
+        Ok((self.programs.tally()?.delivered - before.delivered) as f64 / started.elapsed().as_secs_f64())
     }
 
     /// For paths with an XDP program, and setups in which it makes the copy itself.
@@ -233,18 +238,23 @@ impl Rig {
             self.set_batch(burst)?;
             let before = self.programs.tally()?;
             self.send(0)?;
-            let mut seen = (before.delivered, Instant::now());
-            wait_until("the burst has passed", || {
-                let delivered = self.programs.tally()?.delivered;
-                seen = if delivered == seen.0 { seen } else { (delivered, Instant::now()) };
-                Ok(seen.1.elapsed() > Duration::from_millis(10))
-            })?;
-            if seen.0 - before.delivered < self.due(burst.into()) {
+            if self.tally_at_rest()?.delivered - before.delivered < self.due(burst.into()) {
                 break;
             }
             largest = burst;
         }
         Ok(largest)
+    }
+
+    /// The kernel may leave the last frames to `ksoftirqd`.
+    fn tally_at_rest(&self) -> Result<Tally> {
+        let mut seen = (self.programs.tally()?, Instant::now());
+        wait_until("the last frames have passed", || {
+            let tally = self.programs.tally()?;
+            seen = (tally, if tally.delivered == seen.0.delivered { seen.1 } else { Instant::now() });
+            Ok(seen.1.elapsed() > Duration::from_millis(10))
+        })?;
+        Ok(seen.0)
     }
 
     /// With another CPU sending, the count never rests.

@@ -1,124 +1,90 @@
 //! Fan-out under load, where the kernel batches frames and the outputs keep changing.
 
 use std::collections::BTreeMap;
-use std::net::UdpSocket;
 use std::sync::atomic::{AtomicBool, Ordering};
 
-use etherparse::IpNumber;
+use roamcast_wire::Mac;
 use roamcast_wire::extension::Extensions;
-use roamcast_wire::peer::{Body, Message, Record};
 use roamcast_wire::registration::Code;
-use roamcast_wire::{Mac, PORT, SourceFilter, Timestamp};
 
+use crate::bursts::*;
+use crate::deliveries::Deliveries;
+use crate::endpoints::*;
 use crate::packets::*;
 use crate::support::*;
 
 on_both_paths! {
     each_endpoint_gets_exactly_its_own_datagrams(alone),
     a_group_has_more_than_a_thousand_outputs(alone),
-    a_burst_at_high_fan_out_arrives_whole(alone),
+    full_polls_at_high_fan_out_arrive_whole(alone),
+    a_tunnel_with_no_route_costs_the_others_nothing,
 }
 
-scenarios!([(xdp, "xdp", V4)] so_it_does_when_another_cpu_empties_the_ring(alone));
-
-const AGENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
-const SINK: &str = "198.18.0.99";
-const FAR_PEERS: &str =
-    "[[agent.peer]]\naddress = \"198.19.0.0/16\"\nspi = 300\nkey = \"hex:aaaaaaaaaaaaaaaaaaaaaaaaaaaaaaaa\"";
-
-/// A host behind which any number of other agents seem to be.
-struct Endpoints {
-    socket: UdpSocket,
-    capture: Capture,
-    _host: Host,
+scenarios! {
+    [(xdp, "xdp", V4)]
+    so_they_do_from_two_cpus(alone),
+    what_a_full_ring_refuses_is_counted(alone),
 }
 
-impl Endpoints {
-    fn new(site: &Site, agent: &Agent) -> Result<Self> {
-        let host = Host::new("sink")?;
-        site.lab.connect(&host, "eth0", &format!("{SINK}/24"), &site.backbone)?;
-        agent.router.host.add_route("198.19.0.0/16", "eth0", Some(SINK))?;
-        agent.daemon.status()?;
-        Ok(Self { socket: sender(&host)?, capture: Capture::arriving(&host, "eth0")?, _host: host })
-    }
+fn a_tunnel_with_no_route_costs_the_others_nothing(site: &Site) -> Result<()> {
+    let agent = site.agent(1, FAR_PEERS)?;
+    let endpoints = Endpoints::on_backbone(site, &agent)?;
+    execute(&agent.router.host, &format!("ip route add unreachable {}", endpoint(2)))?;
+    endpoints.add(&agent, 1..2, GROUP)?;
+    [2, 3].into_iter().try_for_each(|number| endpoints.subscribe(number, &[GROUP]))?;
+    await_outputs(&agent, GROUP, 3)?;
+    await_tree(site, GROUP)?;
+    let mut deliveries = Deliveries::watch(site, &endpoints)?;
+    let bursts = Bursts::new(&site.source, GROUP)?;
+    wait_until("the last tunnel has its next hop", || {
+        bursts.send(0..1, 100)?;
+        Ok(!deliveries.of(3, GROUP).is_empty())
+    })?;
+    bursts.send(1..2, 100)?;
+    deliveries.assert_whole(3..4, GROUP, 1..2)?;
 
-    fn tell(&self, from: Ipv4Addr, record: Record) -> Result<()> {
-        let message = Message {
-            from: from.into(),
-            to: AGENT.into(),
-            incarnation: Timestamp(1),
-            id: now(),
-            body: Body::Update(vec![record]),
-        };
-        self.socket.send_to(&message.emit(&peer_security()), (AGENT, PORT))?;
-        Ok(())
-    }
-
-    fn subscribe(&self, from: Ipv4Addr, group: SocketAddrV4) -> Result<()> {
-        self.tell(
-            from,
-            Record::Subscribe {
-                group: (*group.ip()).into(),
-                filter: SourceFilter::ANY,
-                forward: true,
-                callback: true,
-                lifetime: 300,
-            },
-        )
-    }
-
-    /// The numbers that each endpoint got, by the datagrams' own destination.
-    fn received(&self) -> BTreeMap<(Ipv4Addr, Ipv4Addr), Vec<u32>> {
-        let mut received = BTreeMap::<_, Vec<u32>>::new();
-        for (_, packet) in captured(&self.capture, IpNumber::IPV4) {
-            let inner = ip::parse(&packet).unwrap().payload;
-            let key = (header(&packet).destination.into(), header(inner).destination.into());
-            received.entry(key).or_default().push(u32::from_be_bytes(inner[28..32].try_into().unwrap()));
-        }
-        received
-    }
+    let unrouted = drops(&agent.daemon, "no_route")?;
+    bursts.send(2..12, 100)?;
+    bursts.send(12..22, filling(Family::V4, 1500))?;
+    [1..2, 3..4].into_iter().try_for_each(|routed| deliveries.assert_whole(routed, GROUP, 1..22))?;
+    assert_eq!(drops(&agent.daemon, "no_route")?, unrouted + 20);
+    assert_path(site, &agent);
+    Ok(())
 }
 
-/// A NIC has one behind its ring, for what TC sends at once.
-fn add_queue(agent: &Agent) -> Result<()> {
-    Ok(agent.router.host.netlink().add_queue("eth0", 4096)?)
-}
-
-fn endpoint(n: u16) -> Ipv4Addr {
-    Ipv4Addr::from_bits(Ipv4Addr::new(198, 19, 0, 0).to_bits() + u32::from(n))
-}
-
-fn await_outputs(agent: &Agent, group: SocketAddrV4, outputs: usize) -> Result<()> {
-    wait_until("the outputs are there", || {
-        Ok(row(&agent.daemon, group)?["outputs"].as_array().map(Vec::len) == Some(outputs))
-    })
-}
-
-fn await_next_hops(agent: &Agent) -> Result<()> {
-    wait_until("the next hops are resolved", || {
-        Ok(agent.daemon.show("peers")?.iter().all(|peer| !peer["next_hop"].is_null()))
-    })
-}
-
-/// How often the thread that polls an interface has gone to sleep.
-fn polls(interface: &str) -> Result<u64> {
+/// A number from the status of the thread that polls an interface.
+fn napi_status(interface: &str, field: &str) -> Result<u64> {
     let statuses =
         std::fs::read_dir("/proc")?.filter_map(|entry| std::fs::read_to_string(entry.ok()?.path().join("status")).ok());
     let mut own = statuses.filter(|status| status.starts_with(&format!("Name:\tnapi/{interface}-")));
     let status = own.next().ok_or(anyhow::anyhow!("the NAPI thread of {interface} is not to be seen"))?;
-    Ok(status.lines().find_map(|line| line.strip_prefix("voluntary_ctxt_switches:")).unwrap().trim().parse()?)
+    Ok(status.lines().find_map(|line| line.strip_prefix(field)).unwrap().trim().parse()?)
+}
+
+/// How often that thread has gone to sleep.
+fn polls(interface: &str) -> Result<u64> {
+    napi_status(interface, "voluntary_ctxt_switches:")
+}
+
+/// Puts that thread on the caller's CPU, where it waits for the caller to sleep. It otherwise may wake for each frame.
+fn poll_between_bursts(host: &Host, interface: &str) -> Result<()> {
+    let (napi, cpu) = (napi_status(interface, "Pid:")?, nix::sched::sched_getcpu()?);
+    let own = nix::unistd::gettid();
+    execute(host, &format!("taskset -pc {cpu} {own} && taskset -pc {cpu} {napi} && chrt --batch -p 0 {napi}")).map(drop)
 }
 
 /// All of it arrives on the uplink. Tunnels leave by the same device, and the rest by the link.
 fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
     const ROUNDS: u32 = 3000;
     let [agent, other] = [site.agent(1, FAR_PEERS)?, site.agent(2, "")?];
-    let endpoints = Endpoints::new(site, &agent)?;
-    add_queue(&agent)?;
-    let subscribers = [(group(2), 1..=5), (group(3), 4..=6), (group(4), 7..=7)];
+    let endpoints = Endpoints::on_backbone(site, &agent)?;
+    let mut deliveries = Deliveries::watch(site, &endpoints)?;
+    if site.mode == "tc" {
+        prepare_for_bursts(site, &agent, "eth0")?;
+    }
+    let subscribers = [(group(2), 1..6), (group(3), 4..7), (group(4), 7..8)];
     for (group, numbers) in subscribers.clone() {
-        numbers.clone().try_for_each(|n| endpoints.subscribe(endpoint(n), group))?;
-        await_outputs(&agent, group, numbers.count())?;
+        endpoints.add(&agent, numbers, group)?;
     }
     // A node that is away, a visitor with a tunnelled group, and a fixed member of a group that is also tunnelled on.
     let (away, care_of) = (Ipv4Addr::new(198, 18, 1, 10), Ipv4Addr::new(198, 18, 0, 99));
@@ -139,16 +105,7 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
 
     // Under a name of its own, by which its thread can be found. NAPI runs only with XDP or GRO.
     let name = format!("b{}", std::process::id());
-    agent.router.host.enter(|| {
-        Ok(roamcast_linux::device::set_offload("eth0", roamcast_linux::device::Offload::GenericReceive, true)?)
-    })?;
-    site.lab.switches.enter(|| {
-        Ok(roamcast_linux::device::set_offload(
-            &agent.router.uplink.name,
-            roamcast_linux::device::Offload::TransmitChecksum,
-            false,
-        )?)
-    })?;
+    receive_by_ring(site, &agent.router.host, "eth0", &agent.router.uplink)?;
     agent.daemon.process.signal(nix::sys::signal::Signal::SIGSTOP)?;
     agent.router.host.change("eth0", LinkChange::Name(&name))?;
     site.lab.thread_napi(&agent.router.host, &name)?;
@@ -160,7 +117,8 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
         (Injector::on(&site.source, "eth0")?, mac(&agent.router.host, "eth0"), AtomicBool::new(false));
     let round = |n: u32| {
         let datagram = |to: SocketAddrV4| udp(SOURCE, to, &n.to_be_bytes(), |_| {});
-        let tunnelled = |to: SocketAddrV4| ip::encapsulate(other.router.address.into(), AGENT.into(), &datagram(to));
+        let tunnelled =
+            |to: SocketAddrV4| ip::encapsulate(other.router.address.into(), agent.router.address.into(), &datagram(to));
         let multicast = |group: SocketAddrV4| (Mac::of_group((*group.ip()).into()), datagram(group));
         let unicast =
             [datagram(SocketAddrV4::new(away, 1)), tunnelled(GROUP), tunnelled(to_visitor)].map(|packet| (to, packet));
@@ -168,14 +126,13 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
         fastrand::Rng::with_seed(n.into()).shuffle(&mut packets);
         packets
     };
+    poll_between_bursts(&agent.router.host, &name)?;
     let polls_before = polls(&name)?;
     std::thread::scope(|scope| {
         scope.spawn(|| {
             for turn in (0..100_000_u32).take_while(|_| !done.load(Ordering::Relaxed)) {
-                let (from, group) = (endpoint(20 + (turn % 3) as u16), group(2 + (turn % 3) as u8));
-                let unsubscribe = Record::Unsubscribe { group: (*group.ip()).into() };
-                if turn % 2 == 0 { endpoints.subscribe(from, group) } else { endpoints.tell(from, unsubscribe) }
-                    .unwrap();
+                let change = if turn % 2 == 0 { Endpoints::subscribe } else { Endpoints::unsubscribe };
+                change(&endpoints, 20 + (turn % 3) as u16, &[group(2 + (turn % 3) as u8)]).unwrap();
                 std::thread::sleep(Duration::from_millis(1));
             }
         });
@@ -198,17 +155,17 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
     let all: Vec<u32> = (0..ROUNDS).collect();
     let mut expected: BTreeMap<_, _> = subscribers
         .into_iter()
-        .flat_map(|(group, numbers)| numbers.map(move |n| (endpoint(n), *group.ip())))
+        .flat_map(|(group, numbers)| numbers.map(move |n| (endpoint(n).into(), (*group.ip()).into())))
         .map(|key| (key, &all))
         .collect();
-    expected.insert((care_of, away), &all);
+    expected.insert((care_of.into(), away.into()), &all);
     wait_until("the last has arrived", || {
-        Ok(expected.keys().all(|key| endpoints.received().get(key).is_some_and(|got| got.contains(&(ROUNDS - 1)))))
+        Ok(expected.keys().all(|key| deliveries.all().get(key).is_some_and(|got| got.contains(&(ROUNDS - 1)))))
     })?;
-    let mut received = endpoints.received();
+    let mut received = deliveries.all().clone();
     for turn in 0..3 {
-        let got = received.remove(&(endpoint(20 + turn), *group(2 + turn as u8).ip())).unwrap();
-        assert!(got.len() < all.len() && got.is_sorted_by(|a, b| a < b), "a changing endpoint got {got:?}");
+        let got = received.remove(&(endpoint(20 + turn).into(), (*group(2 + turn as u8).ip()).into())).unwrap();
+        assert!(got.len() < all.len() && is_increasing(&got), "a changing endpoint got {got:?}");
     }
     assert!(
         received.iter().eq(expected.iter().map(|(key, all)| (key, *all))),
@@ -223,86 +180,79 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
     Ok(())
 }
 
+/// An agent whose [`GROUP`] goes into this many tunnels.
+fn fan_out(site: &Site, outputs: u16) -> Result<(Agent, Endpoints)> {
+    let agent = site.agent(1, FAR_PEERS)?;
+    let endpoints = Endpoints::on_backbone(site, &agent)?;
+    prepare_for_bursts(site, &agent, "eth0")?;
+    receive_by_ring(site, &agent.router.host, "eth0", &agent.router.uplink)?;
+    endpoints.add(&agent, 0..outputs, GROUP)?;
+    await_tree(site, GROUP)?;
+    Ok((agent, endpoints))
+}
+
 fn a_group_has_more_than_a_thousand_outputs(site: &Site) -> Result<()> {
     const OUTPUTS: u16 = 1100;
-    let agent = site.agent(1, FAR_PEERS)?;
-    let endpoints = Endpoints::new(site, &agent)?;
-    add_queue(&agent)?;
-    for n in 1..=OUTPUTS {
-        endpoints.subscribe(endpoint(n), GROUP)?;
-        if n % 100 == 0 {
-            await_outputs(&agent, GROUP, n.into())?;
+    let (agent, endpoints) = fan_out(site, OUTPUTS)?;
+    let mut deliveries = Deliveries::watch(site, &endpoints)?;
+    Bursts::new(&site.source, GROUP)?.send(0..2, 100)?;
+
+    deliveries.assert_whole(0..OUTPUTS, GROUP, 0..2)?;
+    assert_eq!(row(&agent.daemon, GROUP)?["path"], site.mode);
+    assert_eq!(agent.daemon.counter("forwarded_packets_total", &[site.mode])?, 2);
+    Ok(())
+}
+
+fn full_polls_at_high_fan_out_arrive_whole(site: &Site) -> Result<()> {
+    let (agent, endpoints) = fan_out(site, 64)?;
+    let mut deliveries = Deliveries::watch(site, &endpoints)?;
+    let bursts = Bursts::new(&site.source, GROUP)?;
+    let full_size = filling(site.lab.family, 1500);
+    let mut sent = 0;
+    for outputs in [64, 260] {
+        endpoints.add(&agent, 64..outputs, GROUP)?;
+        // One poll, part of one, two in a row, and datagrams that each tunnel must fragment.
+        for (count, len) in [(POLL, 1000), (6, 1316), (2 * POLL, 100), (POLL, full_size)] {
+            bursts.send(sent..sent + count, len)?;
+            deliveries.assert_whole(0..outputs, GROUP, sent..sent + count)?;
+            sent += count;
         }
     }
-    await_next_hops(&agent)?;
-    let injector = Injector::on(&site.source, "eth0")?;
-    injector.packet(mac(&agent.router.host, "eth0"), &udp(SOURCE, GROUP, &7_u32.to_be_bytes(), |_| {}))?;
-
-    wait_until("every endpoint has its copy", || Ok(endpoints.received().len() == usize::from(OUTPUTS)))?;
-    assert!(endpoints.received().values().all(|got| got == &[7]));
-    assert_eq!(row(&agent.daemon, GROUP)?["path"], "tc");
-    Ok(())
-}
-
-/// One call sends all the datagrams, so they reach the agent back to back, as a video frame's might.
-fn send_burst(socket: &UdpSocket, numbers: std::ops::Range<u32>, len: usize) -> Result<()> {
-    nix::sys::socket::setsockopt(socket, nix::sys::socket::sockopt::UdpGsoSegment, &(len as i32))?;
-    let frame: Vec<u8> = numbers.flat_map(|n| [&n.to_be_bytes()[..], &vec![0; len - 4]].concat()).collect();
-    socket.send_to(&frame, GROUP)?;
-    Ok(())
-}
-
-fn a_burst_at_high_fan_out_arrives_whole(site: &Site) -> Result<()> {
-    let agent = site.agent(1, FAR_PEERS)?;
-    let endpoints = Endpoints::new(site, &agent)?;
-    if site.mode == "tc" {
-        add_queue(&agent)?;
-    }
-    (1..=64).try_for_each(|n| endpoints.subscribe(endpoint(n), GROUP))?;
-    await_outputs(&agent, GROUP, 64)?;
-    await_next_hops(&agent)?;
-    let socket = sender(&site.source)?;
-    // The kernel hands TC the end of a long burst during the poll, and that of a short one only after it. The
-    // third takes two polls.
-    let all = [(1, 0..32_u32, 1200), (2, 32..38, 1200), (3, 38..138, 400)];
-    for (bursts, numbers, len) in all.into_iter().take(if site.mode == "xdp" { 3 } else { 2 }) {
-        send_burst(&socket, numbers.clone(), len)?;
-        let copies = || endpoints.received().values().map(Vec::len).sum::<usize>();
-        wait_until("every copy has come", || Ok(copies() >= numbers.end as usize * 64))?;
-        for got in endpoints.received().into_values() {
-            assert_eq!(got, Vec::from_iter(0..numbers.end));
-        }
-        let by_xdp = agent.daemon.counter("forwarded_packets_total", &["xdp"])?;
-        assert_eq!(
-            (by_xdp, drops(&agent.daemon, "transmit_failed")?),
-            (if site.mode == "xdp" { 3 * bursts } else { 0 }, 0)
-        );
+    assert!(deliveries.all().values().all(|numbers| is_increasing(numbers)));
+    assert_eq!(row(&agent.daemon, GROUP)?["path"], site.mode);
+    assert_eq!(agent.daemon.counter("forwarded_packets_total", &[site.mode])?, u64::from(sent));
+    for name in ["slow_path_packets_total", "interface_transmit_drops_total"] {
+        assert_eq!(agent.daemon.counter(name, &[])?, 0, "{name}");
     }
     Ok(())
 }
 
-/// Which CPU runs the far end's thread is the scheduler's choice, so bursts are sent until one has met a full ring.
-fn so_it_does_when_another_cpu_empties_the_ring(site: &Site) -> Result<()> {
-    let agent = site.agent(1, FAR_PEERS)?;
-    let endpoints = Endpoints::new(site, &agent)?;
-    (1..=64).try_for_each(|n| endpoints.subscribe(endpoint(n), GROUP))?;
-    await_outputs(&agent, GROUP, 64)?;
-    await_next_hops(&agent)?;
+/// A large group is spread over the CPUs where the device has a queue for each.
+fn so_they_do_from_two_cpus(site: &Site) -> Result<()> {
+    site.lab.use_two_queues();
+    full_polls_at_high_fan_out_arrive_whole(site)
+}
+
+/// The far end has a thread of its own, which empties the ring only when the scheduler lets it.
+fn what_a_full_ring_refuses_is_counted(site: &Site) -> Result<()> {
+    const OUTPUTS: u16 = 64;
+    const SENT: u32 = 4 * POLL;
+    let (agent, endpoints) = fan_out(site, OUTPUTS)?;
+    let mut deliveries = Deliveries::watch(site, &endpoints)?;
     site.lab.thread_napi(&site.lab.switches, &agent.router.uplink.name)?;
-    // Each makes the far end slower.
+    // Each capture slows the far end, so that the ring fills.
     let _captures =
         (0..8).map(|_| Capture::start(&site.lab, Some(&agent.router.uplink))).collect::<Result<Vec<_>>>()?;
-    let socket = sender(&site.source)?;
-    let refusals = || agent.daemon.counter("interface_transmit_drops_total", &[]);
-    let mut numbers = 0..0;
-    wait_until("a burst has met a full ring and arrived whole", || {
-        numbers = numbers.end..numbers.end + 32;
-        let before = refusals()?;
-        endpoints.capture.frames().clear();
-        send_burst(&socket, numbers.clone(), 1200)?;
-        let copies = || endpoints.received().values().map(Vec::len).sum::<usize>() as u64;
-        wait_until("every copy has come or was refused", || Ok(refusals()? - before + copies() >= 32 * 64))?;
-        let is_refused = refusals()? > before;
-        Ok(is_refused && endpoints.received().into_values().eq(vec![Vec::from_iter(numbers.clone()); 64]))
-    })
+    let refusals = || agent.daemon.counter("interface_transmit_drops_total", &["eth0"]);
+    let before = refusals()?;
+    Bursts::new(&site.source, GROUP)?.send(0..SENT, 1000)?;
+
+    let copies = u64::from(SENT) * u64::from(OUTPUTS);
+    wait_until("every copy has come or was refused", || Ok(deliveries.copies() + refusals()? - before >= copies))?;
+    let refused = refusals()? - before;
+    println!("{refused} of {copies} copies were refused");
+    assert_eq!(deliveries.copies() + refused, copies);
+    assert!(deliveries.all().values().all(|numbers| is_increasing(numbers)));
+    assert_eq!(agent.daemon.counter("forwarded_packets_total", &["xdp"])?, u64::from(SENT));
+    Ok(())
 }

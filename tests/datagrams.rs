@@ -109,8 +109,11 @@ fn large_datagrams_arrive_whole(site: &Site) -> Result<()> {
     await_drops(&pair.foreign.daemon, "duplicate", before + 10)?;
     wait_until("all have come", || Ok(receiver.arrivals().len() >= sent.len()))?;
     assert!(payloads(receiver) == sent);
-    assert_eq!(pair.homes[0].daemon.counter("slow_path_packets_total", &["out"])?, 8);
-    assert_eq!(pair.foreign.daemon.counter("slow_path_packets_total", &["in"])?, 16);
+    assert_eq!(pair.homes[0].daemon.counter("fragmented_packets_total", &[])?, 8);
+    assert_eq!(pair.foreign.daemon.counter("reassembled_packets_total", &[])?, 16);
+    for agent in [&pair.homes[0], &pair.foreign] {
+        assert_eq!(agent.daemon.counter("slow_path_packets_total", &[])?, 0);
+    }
     Ok(())
 }
 
@@ -166,7 +169,7 @@ fn unicast_that_is_too_big_is_refused_or_fragmented(site: &Site) -> Result<()> {
                     router,
                     &datagram(family, address, SocketAddrV4::new(*target.ip(), 9), &[0; 1232], Shape::default()),
                 )?;
-                Ok(home.daemon.counter("slow_path_packets_total", &["out"])? > 1)
+                Ok(home.daemon.counter("fragmented_packets_total", &[])? > 0)
             })?;
         }
         injector.packet(router, &sized(split, false))?;

@@ -7,6 +7,7 @@ use std::process::{Command, Stdio};
 
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
+use roamcast_lab::traffic::BURST;
 
 use crate::support::*;
 
@@ -23,6 +24,20 @@ fn assert_nothing_left(dir: &Path) {
         .filter_map(|entry| std::fs::read_to_string(entry.ok()?.path().join("cmdline")).ok());
     assert_eq!(lines.filter(|line| line.contains(dir.to_str().unwrap())).count(), 0);
     assert_eq!(std::fs::read_dir(dir).unwrap().count(), 0);
+}
+
+/// Checks that the source sent runs of 1500-byte packets among its short ones.
+fn assert_bursts(capture: &Path, family: Family) -> Result<()> {
+    // No router has lowered the source's TTL yet.
+    let from_source = format!("udp.dstport == 5001 && {} == 16", family.pick("ip.ttl", "ipv6.hlim"));
+    let mut tshark = Command::new("tshark");
+    let output = tshark.arg("-nr").arg(capture).args(["-Y", &from_source, "-Tfields", "-eframe.len"]).output()?;
+    let listing = String::from_utf8(output.stdout)?;
+    let lengths: Vec<&str> = listing.lines().collect();
+    let runs = lengths.chunk_by(|a, b| a == b);
+    let bursts = runs.filter(|run| run[0] == "1514" && run.len() == BURST as usize).count();
+    assert!(bursts >= 100, "{bursts} bursts in {} datagrams", lengths.len());
+    Ok(())
 }
 
 #[test]
@@ -80,8 +95,10 @@ fn tshark_finds_nothing_malformed_in_it() {
             "igmp.type == 0x11",
             "igmp.type == 0x22",
             "ip.proto == 4",
+            "ip.proto == 4 && ip.flags.mf == 1",
             "arp.isgratuitous",
         ];
+        assert_bursts(&dir.path().join("demo.pcap"), Family::V4)?;
         crate::other_software::assert_well_formed(&dir.path().join("demo.pcap"), &kinds)
     });
 }
@@ -109,7 +126,9 @@ fn it_runs_in_ipv6() {
             "icmpv6.type == 130",
             "icmpv6.type == 143",
             "ipv6.nxt == 41",
+            "ipv6.fraghdr.nxt == 41",
         ];
+        assert_bursts(&dir.path().join("demo.pcap"), Family::V6)?;
         crate::other_software::assert_well_formed(&dir.path().join("demo.pcap"), &kinds)
     });
 }

@@ -1,4 +1,4 @@
-//! What tells datagrams apart when feeds are merged. Under XDP, one feed may take the short way and the other may not.
+//! What tells datagrams apart when feeds are merged.
 
 use etherparse::{IpEcn, IpNumber};
 use roamcast_wire::Mac;
@@ -35,7 +35,7 @@ impl Feeds {
             [source, *GROUP.ip(), self.pair.homes[feed].router.address, self.pair.foreign.router.address]
                 .map(|written| twin(self.family, written));
         let packet = ip::encapsulate(from, to, &ip::packet(source, group, protocol, &payload));
-        // ECT(1) on the tunnel sends it the long way, and changes no datagram without ECN.
+        // ECT(1) on the tunnel changes no datagram without ECN.
         let class = [IpEcn::NotEct, IpEcn::Ect1][feed].value();
         self.injector
             .packet(self.uplink, &[ip::View { class, ..ip::parse(&packet)? }.emit(), vec![0xaa; 3 * feed]].concat())

@@ -1,4 +1,4 @@
-//! XDP has a short way for the commonest frames, which TC has not. Both must come to the same end.
+//! Damaged packets must come to the same end in XDP and in TC.
 
 use std::path::Path;
 

@@ -146,8 +146,8 @@ fn an_upgrade_with_other_maps_leaves_no_gap(site: &Site) -> Result<()> {
             .edit(|file| format!("limits = {{ sightings = 1000, groups = 100 }}\n{}", file.replace("\"xdp\"", mode)))?;
         agent.daemon.restart(Signal::SIGUSR2)?;
         let after = pins(&agent.router.host, site)?;
-        assert!(before.contains("sightings-5-32768") && after.contains("sightings-5-256"), "{before}{after}");
-        assert_eq!((after.matches("sightings").count(), after.contains("xdp")), (1, mode == "\"xdp\""));
+        assert!(before.contains("dedup-1-16384") && after.contains("dedup-1-128"), "{before}{after}");
+        assert_eq!((after.matches("dedup").count(), after.contains("xdp")), (1, mode == "\"xdp\""));
     }
     stream.run_for(500)?;
     assert_whole(&member.receiver, &stream, first);

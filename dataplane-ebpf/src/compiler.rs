@@ -1,4 +1,4 @@
-//! Barriers for the compiler that take no instruction. `black_box` goes through the stack, and takes four.
+//! A barrier for the compiler that takes no instruction. `black_box` goes through the stack, and takes four.
 
 use core::arch::asm;
 
@@ -9,11 +9,4 @@ pub fn opaque(mut value: usize) -> usize {
     // kernel refuses, so the register is fixed.
     unsafe { asm!("", inout("r2") value, options(nomem, nostack, preserves_flags)) };
     value
-}
-
-/// No read or write is moved past this.
-#[inline(always)]
-pub fn fence() {
-    // SAFETY: there is no instruction.
-    unsafe { asm!("", options(nostack, preserves_flags)) };
 }

@@ -6,35 +6,33 @@ use core::mem::MaybeUninit;
 
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::lpm_trie::Key;
-use aya_ebpf::btf_maps::{Array, ArrayOfMaps, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
+use aya_ebpf::btf_maps::{Array, ArrayOfMaps, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
 use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
-    Address, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, GroupCounters, GroupState, HintPair, Hop, HopCounters,
-    Host, Interface, LinkPrefix, Notice, Output, Plan, Reason, Settings, Source, SourceKey, Totals, Uplink,
+    Address, Backlog, Batch, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, FragmentCounters, FragmentSet,
+    GroupCounters, GroupState, HintPair, Hop, HopCounters, Host, Interface, LinkPrefix, Notice, Output, Plan, Reason,
+    Settings, Source, SourceKey, Totals,
 };
 
-use crate::bucket::Bucket;
-use crate::burst::Burst;
-use crate::ip::{ANY, Addr, for_map, from_map, same};
-use crate::journal;
-use crate::line::Line;
-use crate::merge::Shelf;
-use crate::xdp::Cursor;
+use crate::dedup::Bucket;
+use crate::parse::ip::{ANY, Addr, for_map, from_map, same};
+use crate::parse::scratch::Scratch;
+use crate::sync::Lock;
+use crate::tx::broadcast::Cursor;
+use crate::tx::fragment::Cut;
+use crate::tx::queue::Worker;
 
 const SLOTS: usize = Interface::SLOTS as usize;
 /// Such an array starts on a page, so that values do not straddle more cache lines than they must.
 const ALIGNED: usize = BPF_F_MMAPABLE as usize;
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
+const ID_COUNTERS: u32 = 1024;
 
 /// The loader fills it in and freezes it, so the verifier knows its fields as constants. It is `mut` so
 /// that the compiler does not.
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".rodata.settings")]
 static mut SETTINGS: MaybeUninit<Settings> = MaybeUninit::zeroed();
-/// The controller writes it through its section's map.
-#[unsafe(no_mangle)]
-#[unsafe(link_section = ".data.uplink")]
-static mut UPLINK: MaybeUninit<Uplink> = MaybeUninit::zeroed();
 #[btf_map]
 static INTERFACES: Array<Interface, SLOTS> = Array::new();
 #[btf_map]
@@ -64,23 +62,24 @@ static SOURCES: HashMap<SourceKey, Source, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
 static GROUP_STATES: Array<GroupState, 1, ALIGNED> = Array::new();
 #[btf_map]
-pub static SIGHTINGS: Array<Bucket, 1, ALIGNED> = Array::new();
-#[btf_map]
-pub static SHELVES: Array<Shelf, 1, ALIGNED> = Array::new();
-#[btf_map]
-pub static JOURNAL: Array<journal::Entry, 1, ALIGNED> = Array::new();
-/// How many of its entries the CPUs have claimed.
-#[btf_map]
-pub static JOURNAL_END: Array<u32, 1> = Array::new();
-/// The next entry of those that this CPU has claimed.
-#[btf_map]
-static JOURNAL_CURSORS: PerCpuArray<u32, 1> = PerCpuArray::new();
+static DEDUP: Array<Bucket, 1, ALIGNED> = Array::new();
 #[btf_map]
 pub static CACHE: HashMap<CacheKey, Cached, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
 static CACHE_SCRATCH: PerCpuArray<Cached, 1> = PerCpuArray::new();
 #[btf_map]
-static NOTICES: RingBuf<Notice, { 1 << 16 }> = RingBuf::new();
+pub static NOTICES: RingBuf<Notice, { 1 << 16 }> = RingBuf::new();
+
+#[btf_map]
+static FRAGMENTS: Array<FragmentSet<Lock>, { FragmentSet::COUNT as usize }> = Array::new();
+/// Counts the packets that have been fragmented, by their hop.
+#[btf_map]
+static FRAGMENT_IDS: Array<u64, { ID_COUNTERS as usize }> = Array::new();
+#[btf_map]
+static SCRATCH: PerCpuArray<Scratch, 1> = PerCpuArray::new();
+/// How TC is cutting the packet in hand.
+#[btf_map]
+static CUTS: PerCpuArray<Cut, 1> = PerCpuArray::new();
 
 /// Each XDP-capable interface once, at its slot in `INTERFACES`.
 #[btf_map]
@@ -91,14 +90,22 @@ pub static FANOUTS: ArrayOfMaps<DevMap<1>, 1> = ArrayOfMaps::new();
 #[btf_map]
 static CURSORS: PerCpuArray<Cursor, SLOTS> = PerCpuArray::new();
 #[btf_map]
-static BURSTS: PerCpuArray<Burst, 1> = PerCpuArray::new();
+pub static BATCHES: Array<Batch, 1> = Array::new();
+/// A queue and a kernel thread for each CPU.
 #[btf_map]
-static LINES: PerCpuArray<Line, 1> = PerCpuArray::new();
+pub static WORKERS: CpuMap<1> = CpuMap::new();
+#[btf_map]
+static WORKER_STATES: PerCpuArray<Worker, 1> = PerCpuArray::new();
+/// What waits for the wide groups, and then for each worker's narrow ones. Each fills a cache line.
+#[btf_map]
+static SHARES: Array<[Backlog; 4], 1, ALIGNED> = Array::new();
 
 #[btf_map]
 static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
 #[btf_map]
 static DROPS: PerCpuArray<Counter, { Reason::ALL.len() }> = PerCpuArray::new();
+#[btf_map]
+static FRAGMENT_COUNTERS: PerCpuArray<FragmentCounters, 1> = PerCpuArray::new();
 #[btf_map]
 static HOP_COUNTERS: PerCpuArray<HopCounters, 1> = PerCpuArray::new();
 #[btf_map]
@@ -120,13 +127,6 @@ pub fn interface(ifindex: u32) -> Option<&'static Interface> {
         }
     }
     None
-}
-
-#[inline(always)]
-pub fn uplink() -> &'static Uplink {
-    let uplink = (&raw const UPLINK).cast();
-    // SAFETY: as for any map's value, any bytes are a valid one.
-    unsafe { &*uplink }
 }
 
 // A call costs more than all of a hinted lookup where the kernel guards returns against speculation, so
@@ -171,7 +171,7 @@ pub fn host(address: Addr) -> Option<&'static Host> {
 }
 
 #[inline(always)]
-pub fn may_be_host(address: Addr) -> bool {
+fn may_be_host(address: Addr) -> bool {
     let (word, bit) = Host::hint(&for_map(address));
     HOST_HINTS.get(word).is_some_and(|word| word & bit != 0)
 }
@@ -182,23 +182,16 @@ fn search_host(address: Addr) -> Option<&'static Host> {
     unsafe { HOSTS.get(for_map(address)) }
 }
 
-/// The plan for every source of a group on the tree, if a hint leads to it.
+/// The plan for every source of a group that has none of its own.
 #[inline(always)]
-pub fn hinted_tree_plan(group: Addr) -> Option<&'static Plan> {
-    let key = FlowKey { group: for_map(group), source: Address::NONE, feed: Feed::TREE };
-    hinted_plan(key.hint(), group).filter(|plan| plan.key.feed == Feed::TREE && !plan.has(Plan::FOR_SOURCE))
-}
-
-/// The same for a group in the IP-in-IP tunnel from `peer`.
-#[inline(always)]
-pub fn hinted_tunnel_plan(group: Addr, peer: Addr) -> Option<&'static Plan> {
-    hinted_plan(FlowKey::hint_by_peer(&for_map(group), &for_map(peer)), group)
-        .filter(|plan| same(from_map(&plan.peer), peer) && !same(peer, ANY))
+pub fn group_plan(group: Addr, feed: Feed) -> Option<&'static Plan> {
+    let key = FlowKey { group: for_map(group), source: Address::NONE, feed };
+    hinted_plan(&key).or_else(|| plan(group, ANY, feed))
 }
 
 #[inline(always)]
-fn hinted_plan(hint: u32, group: Addr) -> Option<&'static Plan> {
-    PLANS.get(follow(&FLOW_HINTS, hint)?).filter(|plan| same(from_map(&plan.key.group), group))
+fn hinted_plan(key: &FlowKey) -> Option<&'static Plan> {
+    PLANS.get(follow(&FLOW_HINTS, key.hint())?).filter(|plan| plan.key.is(key))
 }
 
 /// The plan for a group and a source, either of which may be [`ANY`].
@@ -206,9 +199,8 @@ fn hinted_plan(hint: u32, group: Addr) -> Option<&'static Plan> {
 pub fn plan(group: Addr, source: Addr, feed: Feed) -> Option<&'static Plan> {
     let address = |address: Addr| if same(address, ANY) { Address::NONE } else { for_map(address) };
     let key = &FlowKey { group: address(group), source: address(source), feed };
-    let hinted = PLANS.get(follow(&FLOW_HINTS, key.hint())?)?;
-    if hinted.key.is(key) {
-        return Some(hinted);
+    if let Some(plan) = hinted_plan(key) {
+        return Some(plan);
     }
     // The second try is for an entry that was replaced, and its memory reused, under the first.
     for _ in 0..2 {
@@ -241,8 +233,27 @@ pub fn drops(reason: u32) -> Option<&'static mut Counter> {
 
 #[inline(always)]
 pub fn group_state(slot: u32) -> Option<&'static mut GroupState> {
-    // SAFETY: other CPUs write it too, but only whole aligned words, of which the last may win.
-    GROUP_STATES.get_ptr_mut(slot).map(|state| unsafe { &mut *state })
+    shared(GROUP_STATES.get_ptr_mut(slot))
+}
+
+#[inline(always)]
+pub fn dedup_bucket(index: u32) -> Option<&'static mut Bucket> {
+    shared(DEDUP.get_ptr_mut(index))
+}
+
+#[inline(always)]
+pub fn fragment_set(index: u32) -> Option<&'static mut FragmentSet<Lock>> {
+    shared(FRAGMENTS.get_ptr_mut(index))
+}
+
+#[inline(always)]
+pub fn fragment_id(hop: u32) -> Option<&'static mut u64> {
+    shared(FRAGMENT_IDS.get_ptr_mut(hop % ID_COUNTERS))
+}
+
+#[inline(always)]
+pub fn share(index: u32) -> Option<&'static mut Backlog> {
+    shared(SHARES.get_ptr_mut(index)).map(|line| &mut line[0])
 }
 
 #[inline(always)]
@@ -261,13 +272,13 @@ pub fn totals() -> Option<&'static mut Totals> {
 }
 
 #[inline(always)]
-pub fn burst() -> Option<&'static mut Burst> {
-    own(BURSTS.get_ptr_mut(0))
+pub fn fragment_counters() -> Option<&'static mut FragmentCounters> {
+    own(FRAGMENT_COUNTERS.get_ptr_mut(0))
 }
 
 #[inline(always)]
-pub fn line() -> Option<&'static mut Line> {
-    own(LINES.get_ptr_mut(0))
+pub fn worker() -> Option<&'static mut Worker> {
+    own(WORKER_STATES.get_ptr_mut(0))
 }
 
 #[inline(always)]
@@ -276,13 +287,25 @@ pub fn cursor(slot: u32) -> Option<&'static mut Cursor> {
 }
 
 #[inline(always)]
-pub fn journal_cursor() -> Option<&'static mut u32> {
-    own(JOURNAL_CURSORS.get_ptr_mut(0))
+pub fn scratch() -> Option<&'static mut Scratch> {
+    own(SCRATCH.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn cut() -> Option<&'static mut Cut> {
+    own(CUTS.get_ptr_mut(0))
 }
 
 #[inline(always)]
 pub fn cache_scratch() -> Option<&'static mut Cached> {
     own(CACHE_SCRATCH.get_ptr_mut(0))
+}
+
+/// A value of an array that other CPUs write too.
+#[inline(always)]
+fn shared<T>(value: Option<*mut T>) -> Option<&'static mut T> {
+    // SAFETY: they write under the value's lock, or else whole aligned words, of which the last may win.
+    value.map(|value| unsafe { &mut *value })
 }
 
 /// This CPU's value of a per-CPU array.

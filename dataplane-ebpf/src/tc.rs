@@ -1,29 +1,32 @@
 //! The TC hooks, which serve whatever XDP leaves.
 
-use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::bindings::{__sk_buff, TC_ACT_SHOT, TC_ACT_UNSPEC};
 use aya_ebpf::helpers::bpf_clone_redirect;
 use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Hop, Interface, OWN_MARK, Reason, Role, SlowPath};
 
-use crate::arrival::{Arrival, HEADERS};
-use crate::clones::{self, Job};
-use crate::frame::{Bytes, Frame};
-use crate::headers::{Ethernet, Station, protocol};
-use crate::ip::control;
+use crate::parse::ethernet::{Ethernet, MacAddress};
+use crate::parse::ip::control;
+use crate::parse::{Bytes, Frame, HEADERS, Packet, protocol};
+use crate::tx::tc::Sender;
 use crate::verdict::Stop;
-use crate::{line, maps};
+use crate::{forward, maps};
 
 /// `pkt_type` of the copy that a sender's own sockets get.
 const PACKET_LOOPBACK: u32 = 5;
 
 #[inline(always)]
+pub fn action(ctx: &TcContext, outcome: Result<i32, Stop>) -> i32 {
+    outcome.unwrap_or_else(|stop| {
+        stop.count(ctx.packet_len());
+        // Not `TC_ACT_OK`, which would keep the frame from the router's other filters.
+        if stop.is_drop() { TC_ACT_SHOT } else { TC_ACT_UNSPEC }
+    })
+}
+
+#[inline(always)]
 pub fn ingress(ctx: &TcContext) -> Result<i32, Stop> {
     let skb = fields(ctx);
-    if skb.ifindex == maps::settings().tap
-        && let Some(action) = line::go_round(ctx, skb.tc_index, skb.mark)
-    {
-        return Ok(action);
-    }
     // A tagged frame is seen again, untagged, on its VLAN's own device.
     if skb.vlan_present != 0 || skb.pkt_type == PACKET_LOOPBACK {
         return Err(Stop::PASS);
@@ -39,7 +42,7 @@ pub fn ingress(ctx: &TcContext) -> Result<i32, Stop> {
     {
         interface = maps::interface(ifindex).unwrap_or(interface);
     }
-    forward(ctx, interface, false)
+    receive(ctx, interface, false)
 }
 
 /// Sees what the host's own stack sends: multicast on any interface, and everything on the tap.
@@ -55,23 +58,28 @@ pub fn egress(ctx: &TcContext) -> Result<i32, Stop> {
     if interface.role == Role::TAP && is_for_controller(ctx) {
         return Err(Stop::PASS);
     }
-    forward(ctx, interface, true)
+    receive(ctx, interface, true)
 }
 
 #[inline(always)]
-fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Result<i32, Stop> {
-    let mut arrival = Arrival::on(interface, outbound);
-    arrival.can_wait = !outbound && !line::has_waited(ctx, fields(ctx).tc_index);
-    let mut job = Job::default();
-    let delivery = &mut job.delivery;
-    let decided = arrival.decide(ctx, delivery);
-    if decided == Err(Stop::LATER) {
-        return line::join(ctx, fields(ctx).ifindex, fields(ctx).mark).ok_or(Stop::drop(Reason::TransmitFailed));
-    } else if maps::settings().checks_reverse_path != 0 && decided == Err(Stop::HOLD) {
-        return Err(hold(ctx, &arrival));
+fn receive(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Result<i32, Stop> {
+    let mut sender = Sender::default();
+    decide(ctx.skb.skb, interface, outbound, &mut sender)?;
+    sender.send(ctx)
+}
+
+/// A call, so that the packet is off the stack while the copies are sent.
+#[inline(never)]
+fn decide(skb: *mut __sk_buff, interface: &'static Interface, outbound: bool, sender: &mut Sender) -> Result<(), Stop> {
+    let ctx = &TcContext::new(skb);
+    let mut packet = Packet::on(interface, outbound);
+    let delivery = &mut sender.delivery;
+    let decided = packet.parse(ctx).and_then(|()| forward::decide(ctx, &packet, delivery));
+    if maps::settings().checks_reverse_path != 0 && decided == Err(Stop::HOLD) {
+        return Err(hold(ctx, &packet));
     }
     if !matches!(decided, Err(Stop::PASS)) {
-        arrival.count_tunnelled();
+        packet.count_tunnelled();
     }
     decided?;
     // The stack meant its own multicast for this interface as well, unless that is only the tap.
@@ -82,48 +90,53 @@ fn forward(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Re
 
     #[cfg(feature = "ipv6")]
     if maps::settings().is_node != 0 && outbound {
-        crate::ip::readdress::for_way_out(ctx, delivery)?;
+        crate::tx::ip::readdress::for_way_out(ctx, delivery)?;
     }
 
     if let Some(totals) = maps::totals() {
-        totals.tc.add(arrival.len());
+        totals.tc.add(packet.len());
     }
     if let Some(counters) = delivery.group_counters() {
-        counters.tc.add(arrival.len());
+        counters.tc.add(packet.len());
+        if packet.is_tunnelled() && SlowPath::interface(packet.ethernet.source.octets()).is_some() {
+            counters.slow_path = counters.slow_path.wrapping_add(1);
+        }
     }
-    (job.ethernet, job.header, job.headroom) = (arrival.ethernet, arrival.header, arrival.wrapping);
-    (job.largest, job.outbound) = (largest_packet(ctx, &arrival), outbound.into());
-    job.has_waited = (!outbound && !arrival.can_wait).into();
-    clones::send(ctx, &mut job)
+    sender.ethernet = packet.ethernet;
+    sender.header = packet.header;
+    sender.headroom = packet.tunnel_len;
+    sender.largest = largest_packet(ctx, &packet);
+    sender.outbound = outbound.into();
+    Ok(())
 }
 
 /// Gives the controller a copy to send back in. The frame itself is left to the host's stack.
 #[inline(never)]
-fn hold(ctx: &TcContext, arrival: &Arrival) -> Stop {
-    let set_source = |source: Station| ctx.at::<Ethernet>(0).map(|ethernet| ethernet.source = source);
-    set_source(Station::new(SlowPath::held(arrival.interface.ifindex)));
+fn hold(ctx: &TcContext, packet: &Packet) -> Stop {
+    let set_source = |source: MacAddress| ctx.at::<Ethernet>(0).map(|ethernet| ethernet.source = source);
+    set_source(MacAddress::new(SlowPath::held(packet.interface.ifindex)));
     // SAFETY: no reference into the frame is held across the call.
     let failed = unsafe { bpf_clone_redirect(ctx.skb.skb, maps::settings().tap, 0) } != 0;
-    set_source(arrival.ethernet.source);
-    match (failed, arrival.is_tunnelled()) {
-        (true, _) => arrival.refuse(Reason::TransmitFailed),
+    set_source(packet.ethernet.source);
+    match (failed, packet.is_tunnelled()) {
+        (true, _) => packet.refuse(Reason::TransmitFailed),
         (_, true) => Stop::CONSUMED,
         _ => Stop::PASS,
     }
 }
 
 #[inline(never)]
-fn largest_packet(ctx: &TcContext, arrival: &Arrival) -> u32 {
+fn largest_packet(ctx: &TcContext, packet: &Packet) -> u32 {
     const TCP_DATA_OFFSET: usize = 12;
     let segment = fields(ctx).gso_size;
     if segment == 0 {
-        return arrival.len();
+        return packet.len();
     }
-    let transport = match ctx.at::<[u8; 2]>(arrival.payload_offset() + TCP_DATA_OFFSET) {
-        Some([offset, _]) if arrival.header.protocol == protocol::TCP => u32::from(*offset >> 4) * 4,
+    let transport = match ctx.at::<[u8; 2]>(packet.payload_offset() + TCP_DATA_OFFSET) {
+        Some([offset, _]) if packet.header.protocol == protocol::TCP => u32::from(*offset >> 4) * 4,
         _ => 8,
     };
-    arrival.header.header_len() as u32 + transport + segment
+    packet.header.header_len() as u32 + transport + segment
 }
 
 #[inline(always)]

@@ -14,11 +14,9 @@ pub struct Stop(NonZeroU32);
 impl Stop {
     /// It is not roamcast's, or not this hook's.
     pub const PASS: Self = Self(NonZeroU32::MIN);
-    /// This step cannot settle it. The next is TC after this poll, XDP's long way, or a shelf's bucket.
-    pub const LATER: Self = Self(NonZeroU32::MIN.saturating_add(8));
     /// The controller is to have it until its source is known.
     pub const HOLD: Self = Self(NonZeroU32::MIN.saturating_add(16));
-    /// The controller has it, and the kernel must not.
+    /// The kernel must not get it, but it is no drop: the controller has it, or it is held, or it is a spare copy.
     pub const CONSUMED: Self = Self(NonZeroU32::MIN.saturating_add(Self::DROPPED));
     const COUNTED: u32 = 2;
     const DROPPED: u32 = 4;
@@ -66,13 +64,6 @@ impl Stop {
     }
 }
 
-/// [`Stop::LATER`] unless something holds. The compiler lays code out in the order of its source, so only a way out
-/// that does nothing else, as this one, spares the other frames a jump.
-#[inline(always)]
-pub fn require(holds: bool) -> Result<(), Stop> {
-    if holds { Ok(()) } else { Err(Stop::LATER) }
-}
-
 /// The copies to make of a datagram. Fields that name a hop are zero for none.
 #[repr(C)]
 #[derive(Clone, Copy, Default)]
@@ -85,8 +76,8 @@ pub struct Delivery {
     pub arrived_by: u32,
     /// The link whose scope the datagram belongs to.
     pub scope: u32,
-    /// The group's counters, as an index plus one.
-    pub counted_in: u32,
+    /// The group's slot, or zero.
+    pub slot: u32,
     pub direct_ttl: u8,
     pub ttl: u8,
     /// Non-zero if the host's stack gets the packet too.
@@ -102,6 +93,6 @@ impl Delivery {
 
     #[inline(always)]
     pub fn group_counters(&self) -> Option<&'static mut GroupCounters> {
-        crate::maps::group_counters(self.counted_in.checked_sub(1)?)
+        if self.slot == 0 { None } else { crate::maps::group_counters(self.slot) }
     }
 }

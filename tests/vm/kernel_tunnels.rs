@@ -3,6 +3,7 @@
 use roamcast_wire::extension::Extensions;
 use roamcast_wire::registration::{Code, Flags, Request};
 
+use crate::bursts::{Bursts, filling, numbers};
 use crate::network::route_groups;
 use crate::packets::*;
 use crate::support::*;
@@ -31,6 +32,21 @@ fn assert_carried(from: &Host, receiver: &Receiver, to: SocketAddrV4) -> Result<
     let large: Vec<u8> = (0..4000_u32).map(|n| (n % 251) as u8).collect();
     sender(from)?.send_to(&large, twin_socket(from.family, to))?;
     wait_until("the large one has come", || Ok(receiver.arrivals().iter().any(|arrival| arrival.payload == large)))
+}
+
+/// The agent's dataplane fragments each, with a short first fragment, and the kernel's tunnel must accept that.
+fn assert_full_size_carried(from: &Host, agent: &Agent, to: &Host) -> Result<()> {
+    const COUNT: u32 = 20;
+    let address = SocketAddrV4::new(*GROUP.ip(), 6000);
+    let receiver = Receiver::open(to, address)?;
+    let counters =
+        || ["fragmented_packets_total", "slow_path_packets_total"].map(|name| agent.daemon.counter(name, &[]).unwrap());
+    let [fragmented, slow] = counters();
+    Bursts::new(from, address)?.send(0..COUNT, filling(from.family, 1500))?;
+    wait_until("the full-size ones have come", || Ok(receiver.arrivals().len() >= COUNT as usize))?;
+    assert_eq!(numbers(&receiver), Vec::from_iter(0..COUNT));
+    assert_eq!(counters(), [fragmented + u64::from(COUNT), slow]);
+    Ok(())
 }
 
 /// The test registers it. All else is the kernel's: the tunnel, and the membership reports and answers in it.
@@ -63,6 +79,7 @@ fn the_kernel_is_a_standard_nodes_end(site: &Site) -> Result<()> {
     stream.stop();
     receiver.arrivals().clear();
     assert_carried(&correspondent, &receiver, GROUP)?;
+    assert_full_size_carried(&correspondent, &home, node)?;
 
     let listener = Receiver::open(&correspondent, group(2))?;
     assert_carried(node, &listener, group(2))?;

@@ -6,6 +6,18 @@
 #[expect(unused_macros, reason = "shared with the ordinary scenarios")]
 mod runs;
 
+#[path = "../bursts.rs"]
+#[expect(dead_code, reason = "shared with the ordinary scenarios")]
+mod bursts;
+#[path = "../deliveries.rs"]
+#[expect(dead_code, reason = "shared with the ordinary scenarios")]
+mod deliveries;
+#[path = "../endpoints.rs"]
+#[expect(dead_code, reason = "shared with the ordinary scenarios")]
+mod endpoints;
+#[path = "../ip_fragment.rs"]
+#[expect(dead_code, reason = "shared with the ordinary scenarios")]
+mod ip_fragment;
 #[path = "../packets.rs"]
 #[expect(dead_code, reason = "shared with the ordinary scenarios")]
 mod packets;
@@ -18,5 +30,6 @@ mod network;
 mod pim_dm;
 mod pimd;
 mod qdiscs;
+mod queue;
 mod veths;
 mod vlans;

@@ -138,12 +138,12 @@ mod tests {
     fn calls_and_callbacks_of_the_real_programs_are_followed() {
         let object = std::fs::read(crate::ebpf::dir().join("roamcast.bpf.o")).unwrap();
         let functions = functions(&File::parse(&*object).unwrap()).unwrap();
-        let sight = functions.values().find(|function| function.name == "roamcast_sight").unwrap();
-        let callees: Vec<_> = sight.callees.iter().filter_map(|place| functions.get(place)).collect();
-        assert!(["search", "try_again"].iter().all(|name| callees.iter().any(|callee| callee.name.contains(name))));
-        let entry = functions.values().find(|function| function.name == "roamcast_xdp").unwrap();
-        let chain = deepest_chain(entry, &functions);
-        assert!(chain.len() >= 4 && total(&chain) > LIMIT / 2);
+        let send = functions.values().find(|function| function.name == "roamcast_send_all").unwrap();
+        let callees: Vec<_> = send.callees.iter().filter_map(|place| functions.get(place)).collect();
+        assert!(["send_one", "send_output"].iter().all(|name| callees.iter().any(|callee| callee.name.contains(name))));
+        let entry = functions.values().find(|function| function.name == "roamcast_in").unwrap();
+        assert!(deepest_chain(send, &functions).len() >= 4);
+        assert!(total(&deepest_chain(entry, &functions)) > LIMIT / 2);
     }
 
     #[test]

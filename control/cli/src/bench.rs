@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use roamcast_lab::bench::scale::{self, Crowd, Scale};
-use roamcast_lab::bench::{self, Case, Path, Row, Setup};
+use roamcast_lab::bench::{self, Case, FULL_POLL, Path, Row, Setup, Size};
 use roamcast_wire::Family;
 use serde::de::{DeserializeOwned, IntoDeserializer, value};
 use serde_json::{Value, json};
@@ -102,39 +102,43 @@ fn describe_rates(rows: &[Row]) -> String {
     ];
     let line = |peers: &[Row]| {
         let of = |path: Path| peers.iter().find(|row| row.path == path);
-        let rate = |path: Path| {
-            let loss = |row: &Row| match 100.0 * (row.delivered_share - 1.0) {
-                surplus @ ..-0.5 => format!(" ({:.0}% lost)", -surplus),
-                surplus @ 0.5.. => format!(" ({surplus:.0}% twice)"),
-                _ => String::new(),
-            };
-            json!(of(path).map(|row| format!(
-                "{:.2} ±{:.0}%{}",
-                row.delivered_per_second as f64 / 1e6,
-                50.0 * row.spread,
-                loss(row)
-            )))
-        };
         let Row { setup, frame_bytes, harness_ns, .. } = peers[0];
-        let (xdp, tc) = (of(Path::Xdp), of(Path::Tc));
-        let ratios =
-            [xdp.and_then(|row| row.to_vxlan), tc.and_then(|row| row.to_vxlan), xdp.and_then(|row| row.to_bare)]
-                .map(|ratio| json!(ratio));
-        let rates = [Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare].map(rate);
-        [
-            &[name(&setup), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(frame_bytes)][..],
-            &rates,
-            &ratios,
-            &[json!(harness_ns as u64)],
-        ]
-        .concat()
+        let names = [name(&setup), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(frame_bytes)];
+        let rates = [Path::Xdp, Path::Tc, Path::Vxlan, Path::Bare].map(|path| json!(of(path).map(describe_rate)));
+        let ratios = [
+            json!(of(Path::Xdp).and_then(|row| row.to_vxlan)),
+            json!(of(Path::Tc).and_then(|row| row.to_vxlan)),
+            json!(of(Path::Xdp).and_then(|row| row.to_bare)),
+        ];
+        [&names[..], &rates, &ratios, &[json!(harness_ns as u64)]].concat()
     };
-    let lines: Vec<Vec<Value>> =
-        rows.chunk_by(|a, b| (a.setup, a.frame_bytes) == (b.setup, b.frame_bytes)).map(line).collect();
+    let workload = |row: &Row| (row.setup, row.frame_bytes, row.frames_per_poll);
+    let section = |frames_per_poll: u32| {
+        let peers = rows.chunk_by(|a, b| workload(a) == workload(b));
+        let lines: Vec<Vec<Value>> =
+            peers.filter(|peers| peers[0].frames_per_poll == frames_per_poll).map(line).collect();
+        (!lines.is_empty()).then(|| format!("Polls of {frames_per_poll}:\n\n{}", table::render(header, &lines)))
+    };
+    let mut sections: Vec<String> = [FULL_POLL, 1].into_iter().filter_map(section).collect();
+    if rows.iter().any(|row| row.path == Path::Vxlan && row.setup.family == Family::V6 && row.lost_share == 1.0) {
+        sections.push("The kernel's VXLAN does not fragment in IPv6, so it sends no 1500-byte datagram.".to_owned());
+    }
     format!(
-        "Million datagrams delivered a second, on one core with the generator and the sink:\n\n{}",
-        table::render(header, &lines)
+        "Million datagrams delivered a second with no loss, on one core with the generator and the sink.\n\
+         A path that loses at every rate shows what it delivered, and has no ratio.\n\n{}",
+        sections.join("\n\n")
     )
+}
+
+fn describe_rate(row: &Row) -> String {
+    let surplus = 100.0 * (row.delivered_share - 1.0);
+    let remark = match 100.0 * row.lost_share {
+        lost @ 1.0.. => format!(" ({lost:.0}% lost)"),
+        lost if lost > 0.0 => " (under 1% lost)".to_owned(),
+        _ if surplus >= 0.5 => format!(" ({surplus:.0}% twice)"),
+        _ => String::new(),
+    };
+    format!("{:.2} ±{:.0}%{remark}", row.delivered_per_second as f64 / 1e6, 50.0 * row.spread)
 }
 
 fn describe_details(rows: &[Row]) -> String {
@@ -148,6 +152,8 @@ fn describe_details(rows: &[Row]) -> String {
         "own, ns",
         "to bare",
         "two cores, M/s",
+        "to one",
+        "overload to peak",
         "added p50, µs",
         "added p99, µs",
         "lossless burst",
@@ -159,6 +165,8 @@ fn describe_details(rows: &[Row]) -> String {
             json!(details.own_ns.map(|ns| ns as i64)),
             json!(details.program_to_bare),
             scaled(details.two_cores_per_second, 1e6),
+            json!(details.two_cores_to_one),
+            json!(details.overload_to_peak),
             scaled(details.added_latency_p50_ns, 1e3),
             scaled(details.added_latency_p99_ns, 1e3),
             json!(details.lossless_burst),
@@ -166,7 +174,9 @@ fn describe_details(rows: &[Row]) -> String {
         let names = [name(setup), json!(setup.fanout), json!(setup.groups), json!(setup.family), json!(path)];
         measured.iter().any(|cell| !cell.is_null()).then(|| [&names[..], &measured].concat())
     };
-    let lines: Vec<Vec<Value>> = rows.iter().filter_map(line).collect();
+    let is_shown =
+        |row: &&Row| row.frames_per_poll == FULL_POLL && row.frame_bytes == Size::Small.frame_bytes(row.setup.family);
+    let lines: Vec<Vec<Value>> = rows.iter().filter(is_shown).filter_map(line).collect();
     format!(
         "With small frames. A program's own time is what it takes beyond bare:\n\n{}",
         table::render(header, &lines)

@@ -9,6 +9,7 @@ use clap::builder::PossibleValuesParser;
 use roamcast_lab::approaches::TIMERS;
 use roamcast_lab::demo::{self, GROUP, NodeResult, Options, RATE, Totals};
 use roamcast_lab::plan::twin_socket;
+use roamcast_lab::traffic::BURST;
 use roamcast_protocol::config::Strategy;
 use roamcast_wire::Family;
 use serde_json::{Value, json};
@@ -74,7 +75,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let (family, mut runs) = (arguments.family, Vec::new());
     let group = twin_socket(family, GROUP);
     for strategy in strategies {
-        let mut heading = Some(format!("{strategy}: 5 agents, 5 nodes, {RATE} datagrams a second to {group}\n"));
+        let stream = format!("{RATE} datagrams a second to {group}, with bursts of {BURST} at full size");
+        let mut heading = Some(format!("{strategy}: 5 agents, 5 nodes, {stream}\n"));
         let narrate = |step: &str| _ = writeln!(io::stderr(), "{}{step}", heading.take().unwrap_or_default());
         let (nodes, totals) = demo::run(
             &Options { binary: &binary, strategy, family, mode, graft_delay, capture: arguments.capture.as_deref() },

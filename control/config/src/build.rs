@@ -20,6 +20,7 @@ use super::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role, keys, routing};
 
 /// Half of the dataplane's interface table, which keeps its probes short.
 const MAX_INTERFACES: usize = 512;
+const MAX_MTU: u32 = 65_535;
 const MAX_RANGES: usize = 32;
 const MAX_ENTRIES: u32 = 1 << 22;
 
@@ -166,10 +167,17 @@ fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneCo
         }
         Role::Node(node) => (number(&file.limits.groups, 512, 1..=MAX_ENTRIES)?, 1, 8 * node.interfaces),
     };
+    let address = match role {
+        Role::Agent(agent) => agent.address,
+        Role::Node(node) => node.home_address.addr(),
+    };
+    let least_mtu = if address.is_ipv4() { 576 } else { 1280 };
     let mom = file.agent.as_ref().map(|agent| &agent.mom);
     Ok(DataplaneConfig {
         mode: file.dataplane.mode.map(|mode| mode.0).unwrap_or_default(),
         max_skew,
+        cpus_per_group: number(&file.dataplane.cpus_per_group, 8, 1..=255)?,
+        tunnel_mtu: number(&file.dataplane.tunnel_mtu, MAX_MTU, least_mtu..=MAX_MTU)?,
         standby_timeout: duration(mom.map_or(&None, |mom| &mom.standby_timeout), millis(50), millis(1)..=seconds(10))?,
         standby_cache: number(mom.map_or(&None, |mom| &mom.standby_cache), 64, 0..=1024)?,
         groups,

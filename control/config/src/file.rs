@@ -75,6 +75,8 @@ table!(#[derive(Default)] Metrics {
 table!(#[derive(Default)] Dataplane {
     mode: Option<Text<Mode>>,
     max_skew: Option<Value<Duration>>,
+    cpus_per_group: Number,
+    tunnel_mtu: Number,
 });
 
 table!(

@@ -61,6 +61,8 @@ pub enum Mode {
 pub struct DataplaneConfig {
     pub mode: Mode,
     pub max_skew: Duration,
+    pub cpus_per_group: u32,
+    pub tunnel_mtu: u32,
     pub standby_timeout: Duration,
     pub standby_cache: u32,
     pub groups: u32,

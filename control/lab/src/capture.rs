@@ -1,4 +1,4 @@
-//! Frames as they enter the lab's switches.
+//! Frames as they enter or leave the lab's switches.
 
 use std::fs::File;
 use std::io::BufWriter;
@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
-use roamcast_linux::packet_socket::{self, PacketSocket};
+use roamcast_linux::packet_socket::{self, PacketSocket, Received};
 
 use crate::topology::{Host, Lab, Port};
 use crate::worker::{POLL, Worker};
@@ -34,12 +34,20 @@ impl Capture {
         let links = lab.switches.netlink().links()?;
         let bridges: Vec<u32> = links.iter().filter(|link| link.kind == "bridge").map(|link| link.ifindex).collect();
         // A bridge shows its ports' frames a second time.
-        Self::on(&lab.switches, port.map_or(0, |port| port.ifindex), move |ifindex| !bridges.contains(&ifindex))
+        Self::on(&lab.switches, port.map_or(0, |port| port.ifindex), move |frame| {
+            !frame.outgoing && !bridges.contains(&frame.ifindex)
+        })
+    }
+
+    /// What the switch sends to the host on a port, in the switch's order. The host itself may see another, since each
+    /// CPU has its own backlog.
+    pub fn towards(lab: &Lab, port: &Port) -> Result<Self> {
+        Self::on(&lab.switches, port.ifindex, |frame| frame.outgoing)
     }
 
     /// What arrives on a host's interface, past any address filter.
     pub fn arriving(host: &Host, interface: &str) -> Result<Self> {
-        Self::on(host, host.link(interface)?.ifindex, |_| true)
+        Self::on(host, host.link(interface)?.ifindex, |frame| !frame.outgoing)
     }
 
     pub fn frames(&self) -> MutexGuard<'_, Vec<Captured>> {
@@ -55,13 +63,12 @@ impl Capture {
         Ok(writer.flush()?)
     }
 
-    fn on(host: &Host, ifindex: u32, wanted: impl Fn(u32) -> bool + Send + 'static) -> Result<Self> {
+    fn on(host: &Host, ifindex: u32, wanted: impl Fn(&Received) -> bool + Send + 'static) -> Result<Self> {
         let socket = listen(host, ifindex)?;
         let frames = Arc::<Mutex<Vec<Captured>>>::default();
         let (log, mut buffer) = (Arc::clone(&frames), vec![0; usize::from(u16::MAX)]);
         let worker = Worker::spawn(None, move || {
-            let Some(frame) = socket.receive(&mut buffer).ok().filter(|frame| !frame.outgoing && wanted(frame.ifindex))
-            else {
+            let Some(frame) = socket.receive(&mut buffer).ok().filter(&wanted) else {
                 return true;
             };
             let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();

@@ -133,7 +133,7 @@ impl Lab {
             .add_link(
                 &name,
                 ifindex,
-                NewLink::Veth { name: interface, ifindex: far_index, namespace: &host.namespace, queues },
+                NewLink::Veth { name: interface, ifindex: far_index, namespace: Some(&host.namespace), queues },
             )
             .context("cannot make a veth")?;
         self.switches.enter(|| Ok(device::set_offload(&name, Offload::GenericReceive, true)?))?;
@@ -157,7 +157,7 @@ impl Lab {
 
     /// A veth straight from one host to another, with two queues and its defaults otherwise.
     pub fn pair(&self, (near, near_name): (&Host, &str), (far, name): (&Host, &str)) -> Result<()> {
-        let far_end = NewLink::Veth { name, ifindex: self.index(), namespace: &far.namespace, queues: 2 };
+        let far_end = NewLink::Veth { name, ifindex: self.index(), namespace: Some(&far.namespace), queues: 2 };
         near.netlink().add_link(near_name, self.index(), far_end)?;
         near.change(near_name, LinkChange::Up(true))?;
         far.change(name, LinkChange::Up(true))

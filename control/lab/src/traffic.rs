@@ -20,6 +20,10 @@ use crate::worker::{POLL, Worker, sleep_until};
 /// No stream outlives this, whatever becomes of its owner.
 const MAX_DURATION: Duration = Duration::from_secs(600);
 const PAYLOAD: usize = 200;
+/// How many full-size datagrams a stream with bursts sends back to back.
+pub const BURST: u32 = 8;
+/// A burst comes once in this many datagrams.
+const BURST_PERIOD: u32 = 40;
 
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
@@ -33,6 +37,13 @@ pub struct Receiver {
     pub socket: UdpSocket,
     arrivals: Arc<Mutex<Vec<Arrival>>>,
     _worker: Worker,
+}
+
+/// What a stream sends under one number.
+struct Slot {
+    len: usize,
+    /// Until the next datagram.
+    pause: Duration,
 }
 
 #[derive(Clone, Debug)]
@@ -70,17 +81,44 @@ impl Stream {
         Ok(Self::paced(per_second, None, move |payload| _ = socket.send_to(payload, to)))
     }
 
+    /// Also sends bursts of 1500-byte packets, as video does for each picture. The short datagrams between them are
+    /// evenly spaced, so that a gap in the reception can still be timed.
+    pub fn with_bursts(host: &Host, to: impl Into<SocketAddr>, per_second: u32) -> Result<Self> {
+        let socket = sender(host)?;
+        let to = twin_socket(host.family, to);
+        let full_size = 1500 - host.family.header_len() - 8;
+        let pause = Duration::from_secs(1) * BURST_PERIOD / per_second / (BURST_PERIOD - BURST);
+        let slot = move |number| match number % BURST_PERIOD {
+            ..BURST => Slot { len: full_size, pause: Duration::ZERO },
+            _ => Slot { len: PAYLOAD, pause },
+        };
+        Ok(Self::scheduled(slot, None, move |payload| _ = socket.send_to(payload, to)))
+    }
+
     /// Hands each payload to `send`, on the given CPU.
-    pub fn paced(per_second: u32, cpu: Option<usize>, mut send: impl FnMut(&[u8]) + Send + 'static) -> Self {
-        let (sent, started) = (Arc::new(AtomicU32::new(0)), Instant::now());
-        let (count, interval) = (Arc::clone(&sent), Duration::from_secs(1) / per_second);
+    pub fn paced(per_second: u32, cpu: Option<usize>, send: impl FnMut(&[u8]) + Send + 'static) -> Self {
+        let pause = Duration::from_secs(1) / per_second;
+        Self::scheduled(move |_| Slot { len: PAYLOAD, pause }, cpu, send)
+    }
+
+    fn scheduled(
+        slot: impl Fn(u32) -> Slot + Send + 'static,
+        cpu: Option<usize>,
+        mut send: impl FnMut(&[u8]) + Send + 'static,
+    ) -> Self {
+        let sent = Arc::new(AtomicU32::new(0));
+        let count = Arc::clone(&sent);
+        let started = Instant::now();
+        let mut payload = Vec::new();
         let mut due = started;
         let worker = Worker::spawn(cpu, move || {
+            let number = count.load(Ordering::Relaxed);
+            let Slot { len, pause } = slot(number);
             sleep_until(due);
             // After a stall it catches up only so far, lest the burst overflow a ring.
-            due = due.max(Instant::now() - Duration::from_millis(30)) + interval;
-            let mut payload = [0; PAYLOAD];
-            payload[..4].copy_from_slice(&count.load(Ordering::Relaxed).to_be_bytes());
+            due = due.max(Instant::now() - Duration::from_millis(30)) + pause;
+            payload.resize(len, 0);
+            payload[..4].copy_from_slice(&number.to_be_bytes());
             payload[4..12].copy_from_slice(&(EPOCH.elapsed().as_nanos() as u64).to_be_bytes());
             send(&payload);
             count.fetch_add(1, Ordering::Relaxed);

@@ -62,6 +62,15 @@ pub fn transmit_ring(name: &str) -> Option<u32> {
     ethtool(name, GET_RING_PARAMETERS, 0).ok().map(|[.., transmit]| transmit).filter(|slots| *slots > 0)
 }
 
+/// How many transmit queues the device uses, if its driver tells.
+pub fn transmit_queues(name: &str) -> Option<u32> {
+    const GET_CHANNELS: u32 = 0x3c;
+    ethtool(name, GET_CHANNELS, 0)
+        .ok()
+        .map(|[.., transmit, _, combined]| transmit + combined)
+        .filter(|queues| *queues > 0)
+}
+
 pub(crate) fn ethtool(name: &str, command: u32, argument: u32) -> io::Result<[u32; 9]> {
     let mut words = [command, argument, 0, 0, 0, 0, 0, 0, 0];
     let mut request = request_for(name);

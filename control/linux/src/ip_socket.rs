@@ -8,7 +8,7 @@ use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt};
 use roamcast_wire::{Family, ip};
-use socket2::{Domain, Protocol, Socket, Type};
+use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use crate::packet_socket::enlarge_receive_buffer;
 
@@ -55,6 +55,15 @@ impl IpSocket {
             Family::V4 => socket.0.set_header_included_v4(true)?,
             Family::V6 => socket.0.set_header_included_v6(true)?,
         }
+        Ok(socket)
+    }
+
+    /// Receives nothing but bounces. The kernel takes an ICMPv6 error about any fragment but a packet's first for one
+    /// about the protocol "fragment header", and learns a path MTU from it only if a socket has that protocol.
+    pub fn fragment_bounces(family: Family) -> io::Result<Self> {
+        const RETURN: u16 = 0x06;
+        let socket = Self::open(family, Type::RAW, Protocol::from(libc::IPPROTO_FRAGMENT))?;
+        socket.0.attach_filter(&[SockFilter::new(RETURN, 0, 0, 0)])?;
         Ok(socket)
     }
 

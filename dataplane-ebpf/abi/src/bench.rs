@@ -6,21 +6,24 @@ use crate::Mac;
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Load {
-    pub frame_len: u32,
+    pub frames_per_poll: u32,
     /// How many entries of `HEADS` are in use.
     pub heads: u32,
-    /// Where in the frame its number goes.
+    /// Where in the frame the datagram's number goes.
     pub number_at: u32,
-    /// How many frames in a row have the same number.
-    pub repeats: u32,
-    /// By how many numbers each of those trails the one before.
+    /// How many feeds bring each datagram, one after the other.
+    pub feeds: u32,
+    /// By how many numbers each feed trails the one before.
     pub lag: u32,
+    /// The lengths of the frames that bring one datagram. The second is zero unless they are fragments.
+    pub sent_lens: [u32; 2],
+    /// The same for the frames that make up one copy at the sink.
+    pub expected_lens: [u32; 2],
     pub endpoints: u32,
     /// The device that `shunt` redirects to.
     pub shunt_to: u32,
-    /// Non-zero to note the times in the [`Tally`].
-    pub timed: u32,
-    pub expected_len: u32,
+    /// The sink reads the clock for a frame if the count before it has none of these bits.
+    pub clock_mask: u32,
     /// The last four bytes of a frame's IP destination must be among `addresses` from this one on.
     pub first_address: u32,
     pub addresses: u32,
@@ -29,16 +32,20 @@ pub struct Load {
     pub address_at: u16,
 }
 
-/// All of a frame that differs between loads or that an agent changes.
+/// All of a frame that differs between groups, feeds and fragments, or that an agent changes.
 #[repr(C)]
 #[derive(Clone, Copy, Debug)]
 pub struct Head(pub [u64; 8]);
 
+/// What one CPU has seen of a trial.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Tally {
-    pub generated: u64,
-    pub delivered: u64,
-    pub sent_ns: u64,
-    pub arrived_ns: u64,
+    /// The frames at the sink with each of [`Load::expected_lens`].
+    pub arrived: [u64; 2],
+    /// All other frames at the sink.
+    pub unexpected: u64,
+    /// Zero until a poll has been sent.
+    pub first_sent_ns: u64,
+    pub last_arrived_ns: u64,
 }

@@ -12,7 +12,7 @@ pub struct Settings {
     pub seed: u64,
     /// The longest that one feed may lag another.
     pub max_skew_ms: u32,
-    /// The number of sighting buckets.
+    /// The buckets of the `DEDUP` table.
     pub buckets: u32,
     /// How long a primary feed may be silent while its standby is not.
     pub standby_timeout_us: u32,
@@ -25,14 +25,12 @@ pub struct Settings {
     pub scope_mac: Mac,
     /// The kernel's timer tick in milliseconds, shifted left by [`Settings::TICK_SHIFT`].
     pub tick: u32,
+    /// The entries of `WORKERS`, one for each CPU.
+    pub workers: u16,
     /// Zero on an agent.
     pub is_node: u8,
-    /// Non-zero if other CPUs see a store only after all that came before it, as on x86.
-    pub orders_stores: u8,
     /// Non-zero under PIM.
     pub checks_reverse_path: u8,
-    /// Non-zero on an agent that is some node's home agent.
-    pub has_nodes: u8,
 }
 
 impl Settings {
@@ -57,7 +55,7 @@ impl Role {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Interface {
     pub ifindex: u32,
-    /// Its index in `INTERFACES`, `PORTS` and `CURSORS`.
+    /// Its index in `INTERFACES`, `PORTS` and `CURSORS`, and that of its batch for unicast.
     pub slot: u32,
     /// The feed that multicast arriving here belongs to.
     pub feed: Feed,
@@ -92,39 +90,6 @@ impl Interface {
     }
 }
 
-/// The global `UPLINK`: what XDP's short way needs of that entry of `INTERFACES`, with no lookup.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Uplink {
-    /// As [`Uplink::station`] gives it.
-    pub station: u64,
-    /// Zero while there is no such device.
-    pub ifindex: u32,
-    pub hop: u32,
-    pub flags: u8,
-    pub padding: [u8; 7],
-}
-
-impl Uplink {
-    /// The destination address among a frame's first eight bytes, read as a little-endian number.
-    #[inline(always)]
-    pub const fn station(start: u64) -> u64 {
-        start << 16
-    }
-}
-
-impl From<Interface> for Uplink {
-    fn from(Interface { ifindex, hop, mac: [a, b, c, d, e, f], flags, .. }: Interface) -> Self {
-        Self {
-            station: Self::station(u64::from_le_bytes([a, b, c, d, e, f, 0, 0])),
-            ifindex,
-            hop,
-            flags,
-            padding: [0; 7],
-        }
-    }
-}
-
 /// The data of a key in the `PREFIXES` trie: an address on a link. The value is zero for an exception
 /// within a shorter prefix, and otherwise one.
 #[repr(C)]
@@ -146,7 +111,7 @@ impl LinkPrefix {
 
 /// The Ethernet source address of a frame on the tap, which names an interface.
 ///
-/// Towards the controller it is the interface that the frame was too big for, or zero for a tunnel
+/// Towards the controller it is the interface that the frame is to leave by, or zero for a tunnel
 /// packet that the kernel is to route. From the controller it is where the packet first arrived.
 pub struct SlowPath;
 

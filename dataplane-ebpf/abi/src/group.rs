@@ -1,8 +1,8 @@
 //! The group table: for each feed of a group, a plan that lists its outputs.
 
-use crate::{Address, Counter, Hop, Mac};
+use crate::{Address, Backlog, Counter, Hop};
 
-/// How many feeds of one group can be merged. Each takes a lane in the group's sightings.
+/// How many feeds of one group can be merged. Each takes a lane in the entries of the `DEDUP` table.
 pub const LANES: usize = 4;
 
 /// Where a datagram came from.
@@ -43,20 +43,13 @@ impl Feed {
     pub const fn tunnel(hop: u32) -> Self {
         Self(hop.wrapping_add(Self::FIRST_TUNNEL))
     }
-
-    /// The hop of the tunnel from another agent, if this is one.
-    #[inline(always)]
-    pub const fn peer(self) -> Option<u32> {
-        if self.0 > Self::TREE.0 { Some(self.0 - Self::FIRST_TUNNEL) } else { None }
-    }
 }
 
 /// The key of `FLOWS`, whose value is the index of a [`Plan`].
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FlowKey {
-    /// [`Address::NONE`] for every source that has no entry of its own. First, since XDP's short way reads only
-    /// the part of a plan that follows.
+    /// [`Address::NONE`] for every source that has no entry of its own.
     pub source: Address,
     /// [`Address::NONE`] for every group that has no entry of its own.
     pub group: Address,
@@ -72,12 +65,6 @@ impl FlowKey {
     #[inline(always)]
     pub const fn hint(&self) -> u32 {
         crate::hint::<{ crate::FLOW_HINTS }>(&self.group, [self.source.digest(), self.feed.0])
-    }
-
-    /// A second hint for every source of a group in a tunnel. It can be followed before the tunnel's hop is known.
-    #[inline(always)]
-    pub const fn hint_by_peer(group: &Address, peer: &Address) -> u32 {
-        crate::hint::<{ crate::FLOW_HINTS }>(group, [peer.digest(), Feed::NONE.0])
     }
 }
 
@@ -103,15 +90,10 @@ impl Ttl {
 
 /// What to do with the datagrams of one [`FlowKey`]. A plan never changes while it is reachable.
 ///
-/// It takes two cache lines, and XDP's short way mostly reads only the second. With many groups, each is a miss.
+/// It takes two cache lines, and most datagrams read only the first.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Plan {
-    pub padding: [u32; 8],
-    /// The outputs that no other feed serves, which a duplicate must still reach.
-    pub exclusive: Outputs,
-    /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
-    pub standby_term: u32,
     /// The plan's own key. A hash map reuses a replaced value's memory at once, so a reader checks
     /// that the index it read leads to the plan that it asked for.
     pub key: FlowKey,
@@ -124,66 +106,56 @@ pub struct Plan {
     pub rivals: u8,
     /// Lanes that may begin to, as a mask.
     pub expected: u8,
-    /// All of these as one mask.
+    /// The three above as one mask.
     pub informed: u8,
     pub ttl: Ttl,
-    pub flags: u8,
-    /// Non-zero if it has a [`Plan::lone_hop`] and serves every source, so that the short way need check no more.
-    pub is_lone: u8,
-    /// Under [`Plan::IS_PLAIN`], the hop if there is just one output.
-    pub lone_hop: u32,
-    /// The far end, if the feed is an IP-in-IP tunnel and the plan is for every source.
-    pub peer: Address,
+    pub flags: u16,
+    /// The outputs that no other feed serves, which a duplicate must still reach.
+    pub exclusive: Outputs,
+    /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
+    pub standby_term: u32,
+    pub padding: [u32; 11],
 }
 
-const _: () = assert!(core::mem::offset_of!(Plan, key.group) == 64);
+const _: () = assert!(core::mem::offset_of!(Plan, exclusive) == 64);
 
 impl Plan {
     pub const NO_LANE: u8 = LANES as u8;
 
     /// Some sources have plans of their own.
-    pub const HAS_SOURCES: u8 = 1;
+    pub const HAS_SOURCES: u16 = 1;
     /// The host's own stack gets the datagram too.
-    pub const KEEP: u8 = 2;
+    pub const KEEP: u16 = 2;
     /// The datagram starts here, so that its return by another feed is an echo.
-    pub const ORIGIN: u8 = 4;
+    pub const ORIGIN: u16 = 4;
     /// A standby feed watches this one.
-    pub const PRIMARY: u8 = 8;
+    pub const PRIMARY: u16 = 8;
     /// [`Plan::exclusive`] is not empty.
-    pub const HAS_EXCLUSIVE: u8 = 16;
+    pub const HAS_EXCLUSIVE: u16 = 16;
     /// Some output is a tunnel.
-    pub const HAS_PEERS: u8 = 32;
-    /// XDP's short way can serve it: it is for one multicast group, and XDP can send to its outputs, of which a lone
-    /// one is a link or a plain tunnel, for no node or scope. It has no standby term, no expected lane, and neither
-    /// [`Plan::KEEP`] nor [`Plan::HAS_EXCLUSIVE`].
-    pub const IS_PLAIN: u8 = 64;
-    /// Its key names a source.
-    pub const FOR_SOURCE: u8 = 128;
+    pub const HAS_PEERS: u16 = 32;
+    /// XDP cannot send to some output, and so leaves all of the feed's datagrams to TC.
+    pub const NEEDS_TC: u16 = 64;
 
     #[inline(always)]
-    pub const fn has(&self, flag: u8) -> bool {
+    pub const fn has(&self, flag: u16) -> bool {
         self.flags & flag != 0
     }
 }
 
-/// A run of the `OUTPUTS` array, sorted by device. It never changes while a plan names it.
+/// A list of outputs: a run of the `OUTPUTS` array, and of `BATCHES`. It never changes while a plan names it.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Outputs {
     pub first: u32,
-    /// For several outputs an index in `FANOUTS`; [`Outputs::NO_XDP`] if TC must send.
-    pub devmap: u16,
-    /// Slots in the smallest transmit ring of their devices.
-    pub ring: u16,
     pub count: u16,
-    /// The largest datagram that fits every output.
+    /// The largest datagram that fits every output whole.
     pub mtu: u16,
-}
-
-impl Outputs {
-    pub const NO_XDP: u16 = u16::MAX;
-    /// Devices that one XDP broadcast may cover.
-    pub const MAX_DEVICES: usize = 64;
+    pub first_batch: u32,
+    /// The batches for a datagram that fits `mtu`; zero if XDP cannot send to the list.
+    pub whole_batches: u16,
+    /// The batches for a larger datagram, which follow those.
+    pub fragment_batches: u16,
 }
 
 #[repr(C)]
@@ -194,13 +166,8 @@ pub struct Output {
     pub hop: u32,
     /// If not zero, only datagrams from this link's hop take the output.
     pub only_from: u32,
-    /// How many outputs from this one on share its device.
-    pub run: u16,
-    /// The room that a broadcast makes before the datagram, once for all its copies: what the list's
-    /// first output needs.
-    pub room: u8,
-    /// Non-zero if the copy is for no node or scope, and just fills that room with one IP header.
-    pub is_plain_tunnel: u8,
+    /// How many outputs from this one on share its device and its worker.
+    pub run: u32,
     /// If set, the copy is first wrapped in a packet to this home address (RFC 5944 §4.4).
     pub node: Address,
 }
@@ -209,6 +176,7 @@ pub struct Output {
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
 pub struct GroupState {
+    pub backlog: Backlog,
     /// Until when, in milliseconds, each lane may bring datagrams that were delivered unrecorded.
     pub blind_until: [u64; LANES],
     /// Until when, in milliseconds, datagrams that started here may return.
@@ -226,7 +194,7 @@ pub struct GroupState {
     /// When, in milliseconds, another forwarder was last reported, by a hash of the source.
     pub reported: [u32; 8],
     /// To two cache lines.
-    pub padding: [u64; 3],
+    pub padding: u64,
 }
 
 #[repr(C)]
@@ -237,6 +205,8 @@ pub struct GroupCounters {
     /// Arrivals by lane, duplicates included; the last is for feeds without a lane.
     pub received: [Counter; LANES + 1],
     pub tc: Counter,
+    /// Datagrams and copies that passed through the controller.
+    pub slow_path: u64,
 }
 
 impl core::ops::AddAssign for GroupCounters {
@@ -244,6 +214,7 @@ impl core::ops::AddAssign for GroupCounters {
         self.received.iter_mut().zip(other.received).for_each(|(own, other)| *own += other);
         self.xdp += other.xdp;
         self.tc += other.tc;
+        self.slow_path = self.slow_path.wrapping_add(other.slow_path);
     }
 }
 
@@ -284,33 +255,4 @@ pub struct Cached {
 
 impl Cached {
     pub const CAPACITY: usize = 2048;
-}
-
-/// Something the controller should know at once; an entry of the `NOTICES` ring.
-#[repr(C)]
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Notice {
-    pub group: Address,
-    pub source: Address,
-    /// For [`Notice::FAILOVER`] the standby's term, and otherwise the interface.
-    pub subject: u32,
-    pub kind: u32,
-    /// Who put the datagram on the link.
-    pub mac: Mac,
-    pub ttl: u16,
-}
-
-impl Notice {
-    pub const FAILOVER: u32 = 1;
-    pub const OTHER_FORWARDER: u32 = 2;
-    /// A sample for PIM.
-    pub const DATAGRAM: u32 = 3;
-    /// The same, of a source that has no entry. The datagram itself follows through the tap.
-    pub const NEW_SOURCE: u32 = 4;
-
-    /// An entry of the ring, as the controller finds it.
-    pub fn read(bytes: &[u8]) -> Option<Self> {
-        // SAFETY: there are enough bytes, and any are a valid notice.
-        (bytes.len() >= size_of::<Self>()).then(|| unsafe { bytes.as_ptr().cast::<Self>().read_unaligned() })
-    }
 }

@@ -47,6 +47,17 @@ impl Hop {
     pub const IP_IN_UDP: u16 = 32;
     /// RFC 2473.
     pub const IPV6_IN_IPV6: u16 = 40;
+
+    /// The most fragments that a datagram of `len` bytes takes on this hop, whatever its headers.
+    #[inline(always)]
+    pub const fn most_fragments(&self, len: u32) -> u32 {
+        // The longest IPv4 header, and the rounding of a fragment's length.
+        const PER_FRAGMENT: u32 = 60 + 8;
+        match self.mtu.saturating_sub(self.overhead as u32 + PER_FRAGMENT) {
+            0 => u32::MAX,
+            payload => (len + Self::IP_IN_IP as u32).div_ceil(payload),
+        }
+    }
 }
 
 #[repr(C)]

@@ -7,17 +7,22 @@
 mod address;
 pub mod bench;
 mod device;
+mod fragment;
 mod group;
 mod hop;
+mod notice;
+mod queue;
 mod reason;
 
 pub use address::{Address, Mac};
-pub use device::{Interface, LinkPrefix, Role, Settings, SlowPath, Uplink};
+pub use device::{Interface, LinkPrefix, Role, Settings, SlowPath};
+pub use fragment::{FirstFragment, FragmentSet, FragmentState};
 pub use group::{
-    CacheKey, Cached, Feed, FlowKey, GroupCounters, GroupState, LANES, Notice, Output, Outputs, Plan, Source,
-    SourceKey, Ttl,
+    CacheKey, Cached, Feed, FlowKey, GroupCounters, GroupState, LANES, Output, Outputs, Plan, Source, SourceKey, Ttl,
 };
 pub use hop::{Endpoint, Hop, HopCounters, Host};
+pub use notice::Notice;
+pub use queue::{Backlog, Batch, Queue};
 pub use reason::Reason;
 
 /// The UDP port of Mobile IPv4, which also carries UDP tunnels (RFC 3519).
@@ -26,19 +31,8 @@ pub const MOBILE_IP_PORT: u16 = 434;
 /// The socket mark of frames that roamcast itself sends, which its egress program leaves alone.
 pub const OWN_MARK: u32 = 0x726d_6373;
 
-pub const SIGHTINGS_PER_BUCKET: usize = 5;
-pub const SIGHTINGS_PER_RACK: u32 = 8;
-/// How many entries of `SIGHTINGS` share one rack, and one entry of `SHELVES`.
-pub const BUCKETS_PER_RACK: u32 = 8;
-pub const BUCKETS_PER_SHELF: u32 = u32::BITS;
-
-/// The entries of `JOURNAL`: as many as the racks can name. A power of two, as the number of buckets is.
-#[inline(always)]
-pub const fn journal_len(buckets: u32) -> u32 {
-    const MOST: u32 = 1 << u16::BITS;
-    let ways = buckets / BUCKETS_PER_RACK * SIGHTINGS_PER_RACK;
-    if ways < MOST { ways } else { MOST }
-}
+/// The datagrams that one bucket of the `DEDUP` table remembers.
+pub const DEDUP_WAYS: usize = 10;
 
 /// Two odd factors that spread a word's low bits over the top of the product.
 pub const SPREAD: [u32; 2] = [0x9e37_79b1, 0x85eb_ca6b];
@@ -90,15 +84,34 @@ pub struct Totals {
     pub xdp: Counter,
     /// Datagrams forwarded by the TC programs.
     pub tc: Counter,
-    /// Sightings pushed out of a full bucket before their time.
-    pub evicted_sightings: u64,
+    /// Entries that a full bucket of the `DEDUP` table lost before their time.
+    pub dedup_evictions: u64,
 }
 
 impl core::ops::AddAssign for Totals {
     fn add_assign(&mut self, other: Self) {
         self.xdp += other.xdp;
         self.tc += other.tc;
-        self.evicted_sightings = self.evicted_sightings.wrapping_add(other.evicted_sightings);
+        self.dedup_evictions = self.dedup_evictions.wrapping_add(other.dedup_evictions);
+    }
+}
+
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct FragmentCounters {
+    /// Packets that left in fragments.
+    pub fragmented: Counter,
+    /// Packets that were joined from two fragments.
+    pub reassembled: Counter,
+    /// Fragments of tunnel packets that were left to the kernel.
+    pub unmatched: Counter,
+}
+
+impl core::ops::AddAssign for FragmentCounters {
+    fn add_assign(&mut self, other: Self) {
+        self.fragmented += other.fragmented;
+        self.reassembled += other.reassembled;
+        self.unmatched += other.unmatched;
     }
 }
 
@@ -115,15 +128,18 @@ macro_rules! plain_data {
 #[cfg(feature = "controller")]
 plain_data! {
     bench::Head = 64,
-    bench::Load = 52,
-    bench::Tally = 32,
+    bench::Load = 64,
+    bench::Tally = 40,
     Address = 16,
+    Batch = 12,
     CacheKey = 8,
     Cached = 2064,
     Counter = 16,
     Endpoint = 20,
     FlowKey = 36,
-    GroupCounters = 112,
+    FragmentCounters = 48,
+    FragmentSet = 1384,
+    GroupCounters = 120,
     GroupState = 128,
     Hop = 64,
     HopCounters = 40,
@@ -137,5 +153,4 @@ plain_data! {
     Source = 12,
     SourceKey = 32,
     Totals = 40,
-    Uplink = 24,
 }

@@ -67,4 +67,12 @@ reasons! {
     SourceNotOnLink = "source_not_on_link",
     /// Under PIM, the route to its source leads elsewhere.
     WrongInterface = "wrong_interface",
+    /// The group has used up its share of the queue.
+    QueueFull = "queue_full",
+    /// A first fragment was held, and the rest of its packet never came.
+    FragmentLost = "fragment_lost",
+    /// The same fragment had come already.
+    FragmentRepeated = "fragment_repeated",
+    /// Fragments with one identification overlap or contradict each other.
+    FragmentOverlap = "fragment_overlap",
 }

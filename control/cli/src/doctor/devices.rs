@@ -14,7 +14,7 @@ use super::xdp;
 const ETHERNET_MTU: u32 = 1500;
 /// RFC 791: what every host must be able to receive.
 const IPV4_MIN_MTU: u32 = 576;
-/// Holds a poll's 64 frames at a fan-out of 16.
+/// Holds what the queue's worker sends at once, at its largest.
 const ROOMY_RING: u32 = 1024;
 
 pub fn check(survey: &Survey) -> Vec<Finding> {
@@ -80,7 +80,7 @@ fn mtu(survey: &Survey, link: &Link) -> Verdict {
         return Verdict::ok(format!("{mtu}, with room for a tunnel around {largest} bytes"));
     }
     Verdict::warn(
-        format!("{mtu}: tunnelled packets above {} bytes are fragmented, which is slow", mtu - overhead),
+        format!("{mtu}: tunnelled packets above {} bytes take two frames each", mtu - overhead),
         format!("for full-size streams, {}, and likewise all the way to the other agents", raise(largest + overhead)),
     )
 }
@@ -98,7 +98,7 @@ fn rings(name: &str, rings: Option<[Ring; 2]>) -> Verdict {
         return Verdict::ok(detail);
     }
     let remedy = format!("ethtool -G {name}{settings}, then restart roamcast");
-    Verdict::warn(format!("{detail}: a burst may overflow them, or leave XDP for TC"), remedy)
+    Verdict::warn(format!("{detail}: a burst may overflow them"), remedy)
 }
 
 fn offloads(name: &str, merges: io::Result<bool>, has_deaf_peer: bool) -> Verdict {

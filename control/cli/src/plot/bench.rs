@@ -2,7 +2,7 @@
 
 use anyhow::Result;
 use plotters::prelude::*;
-use roamcast_lab::bench::{Case, Path, Row};
+use roamcast_lab::bench::{Case, FULL_POLL, Path, Row, Size};
 
 use super::{Area, BLUE, FONT, GREEN, GREY, RED, save};
 
@@ -13,29 +13,37 @@ const SERIES: [(Path, &str, RGBColor); 4] = [
     (Path::Vxlan, "kernel VXLAN", RED),
 ];
 
+const PANELS: [(Size, &str); 3] = [
+    (Size::Small, "Small frames"),
+    (Size::Video, "1316-byte payloads"),
+    (Size::Full, "1500-byte datagrams, fragmented"),
+];
+
 pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
-    save(file, (960, 460), |canvas| draw(canvas, rows))
+    save(file, (1200, 460), |canvas| draw(canvas, rows))
 }
 
 fn draw(canvas: &Area<'_>, rows: &[Row]) -> Result<()> {
     // Of two families the first, since their lines would hide each other.
     let Some(first) = rows.first().map(|row| row.setup) else { return Ok(()) };
-    let is_drawn = |row: &&Row| (row.setup.case, row.setup.groups, row.setup.family) == (Case::Fanout, 1, first.family);
+    let is_drawn = |row: &&Row| {
+        let is_plain_fanout = row.setup.case == Case::Fanout && row.setup.groups == 1;
+        is_plain_fanout && row.setup.family == first.family && row.frames_per_poll == FULL_POLL && row.lost_share == 0.0
+    };
     let rows: Vec<&Row> = rows.iter().filter(is_drawn).collect();
     let point = |row: &&Row| (row.setup.fanout.ilog2(), row.delivered_per_second as f64 / 1e6);
-    let (widest, fastest) =
-        rows.iter().map(point).fold((1, 0.0_f64), |most, point| (most.0.max(point.0), most.1.max(point.1)));
-    for (panel, bytes) in canvas.split_evenly((1, 2)).iter().zip(first.sizes()) {
+    let widest = rows.iter().map(|row| point(row).0).fold(1, u32::max);
+    let fastest = rows.iter().map(|row| point(row).1).fold(0.1, f64::max);
+    let title = format!("{}, polls of {FULL_POLL} frames. A path that loses at every rate has no point.", first.family);
+    let panels = canvas.titled(&title, (FONT, 18))?.split_evenly((1, PANELS.len()));
+    for (panel, (size, caption)) in panels.iter().zip(PANELS) {
+        let bytes = size.frame_bytes(first.family);
         let mut chart = ChartBuilder::on(panel);
-        chart
-            .caption(format!("{}, {bytes}-byte frames", first.family), (FONT, 20))
-            .margin(16)
-            .x_label_area_size(44)
-            .y_label_area_size(52);
+        chart.caption(caption, (FONT, 18)).margin(16).x_label_area_size(44).y_label_area_size(52);
         let mut chart = chart.build_cartesian_2d(0..widest, 0.0..1.5 * fastest)?;
         let mut mesh = chart.configure_mesh();
         mesh.x_desc("tunnels")
-            .y_desc("million copies a second, one core")
+            .y_desc("million copies a second, one core, no loss")
             .label_style((FONT, 15))
             .light_line_style(TRANSPARENT);
         mesh.x_labels(6).x_label_formatter(&|power| (1 << power).to_string()).draw()?;

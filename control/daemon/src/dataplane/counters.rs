@@ -1,13 +1,16 @@
 //! Reading per-CPU counters.
 
+use std::cell::Cell;
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::AddAssign;
+use std::time::Duration;
 
 use anyhow::Result;
 use aya::Pod;
-use aya::maps::{MapData, PerCpuArray, PerCpuValues};
+use aya::maps::{Array, MapData, PerCpuArray, PerCpuValues};
 use aya::util::nr_cpus;
-use roamcast_abi::{Counter, GroupCounters, Reason, Totals};
+use nix::time::ClockId;
+use roamcast_abi::{Counter, FragmentCounters, FragmentSet, FragmentState, GroupCounters, Reason, Totals};
 
 use super::programs::Programs;
 
@@ -19,6 +22,10 @@ pub(crate) struct Counters {
     drops: PerCpuArray<MapData, Counter>,
     /// Drops on the slow path.
     own_drops: BTreeMap<Reason, Counter>,
+    fragments: PerCpuArray<MapData, FragmentCounters>,
+    first_fragments: Array<MapData, FragmentSet>,
+    /// The most lost fragments that have been reported.
+    lost: Cell<Counter>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -27,6 +34,7 @@ pub(crate) struct GroupTraffic {
     pub received: Counter,
     pub xdp: Counter,
     pub tc: Counter,
+    pub slow_path: u64,
 }
 
 /// Totals of the things most recently gone, so that a counter goes on where it was if one comes back.
@@ -37,17 +45,41 @@ pub(super) struct History<K, V> {
 
 impl Counters {
     pub(super) fn new(programs: &mut Programs) -> Result<Self> {
-        Ok(Self { totals: programs.take("TOTALS")?, drops: programs.take("DROPS")?, own_drops: BTreeMap::new() })
+        Ok(Self {
+            totals: programs.take("TOTALS")?,
+            drops: programs.take("DROPS")?,
+            own_drops: BTreeMap::new(),
+            fragments: programs.take("FRAGMENT_COUNTERS")?,
+            first_fragments: programs.take("FRAGMENTS")?,
+            lost: Cell::default(),
+        })
     }
 
     pub fn totals(&self) -> Totals {
         read(&self.totals, 0)
     }
 
+    pub fn fragments(&self) -> FragmentCounters {
+        read(&self.fragments, 0)
+    }
+
     pub fn drops(&self, reason: Reason) -> Counter {
         let mut drops = read(&self.drops, reason as u32);
         drops += self.own_drops.get(&reason).copied().unwrap_or_default();
-        drops
+        if reason == Reason::FragmentLost { self.with_expired_fragments(drops) } else { drops }
+    }
+
+    /// The programs count a lost fragment only when they reuse its entry. This adds those that await that.
+    fn with_expired_fragments(&self, mut lost: Counter) -> Counter {
+        let now = ClockId::CLOCK_MONOTONIC_COARSE.now().map_or(Duration::ZERO, Duration::from);
+        let entries = self.first_fragments.iter().flatten().flat_map(|set| set.entries);
+        entries
+            .filter(|entry| entry.state == FragmentState::HELD && Duration::from_nanos(entry.expires_ns) <= now)
+            .for_each(|entry| lost.add(entry.len.into()));
+        // An entry that was reused between the two readings is in neither, and a counter must not fall.
+        let before = self.lost.get();
+        self.lost.set(Counter { packets: lost.packets.max(before.packets), bytes: lost.bytes.max(before.bytes) });
+        self.lost.get()
     }
 
     pub(super) fn count_drop(&mut self, reason: Reason, bytes: usize) {
@@ -57,7 +89,7 @@ impl Counters {
 
 impl From<GroupCounters> for GroupTraffic {
     fn from(counters: GroupCounters) -> Self {
-        Self { received: sum(counters.received), xdp: counters.xdp, tc: counters.tc }
+        Self { received: sum(counters.received), xdp: counters.xdp, tc: counters.tc, slow_path: counters.slow_path }
     }
 }
 
@@ -66,6 +98,7 @@ impl AddAssign for GroupTraffic {
         self.received += other.received;
         self.xdp += other.xdp;
         self.tc += other.tc;
+        self.slow_path += other.slow_path;
     }
 }
 

@@ -1,4 +1,4 @@
-//! The devmaps that XDP broadcasts to, one for each shape of fan-out.
+//! The devmaps that XDP broadcasts to, one for each shape of batch.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -10,10 +10,11 @@ use anyhow::{Context, Result, anyhow, bail};
 use aya::maps::{DevMap, Map, MapData};
 use aya::programs::ProgramFd;
 use aya_obj::generated::{bpf_devmap_val, bpf_map_type};
+use roamcast_abi::Queue;
 use roamcast_linux::bpf;
 
 use super::pool::Pool;
-use super::programs::Programs;
+use super::programs::{COPY, Programs};
 
 pub(super) const CAPACITY: u32 = 4096;
 /// Shapes that are kept though unused, since fan-outs go back and forth.
@@ -38,9 +39,9 @@ impl Fanouts {
         Ok(Self {
             shapes: BTreeMap::new(),
             unused: 0,
-            pool: Pool::new("fan-outs", 0..CAPACITY),
+            pool: Pool::new("fan-outs", Queue::PARTS + 1..CAPACITY),
             outer,
-            program: programs.copy_program(),
+            program: programs.descriptor(COPY).ok(),
         })
     }
 
@@ -50,7 +51,7 @@ impl Fanouts {
             *users += 1;
             return Ok(*index);
         }
-        let devmap = self.create(shape)?;
+        let devmap = create(shape, self.program.as_ref())?;
         let index = self.pool.take(1)?;
         self.publish(index, devmap).inspect_err(|_| self.pool.retire(index, 1))?;
         self.shapes.insert(shape.clone(), (index, 1));
@@ -75,19 +76,9 @@ impl Fanouts {
         self.unused = 0;
     }
 
-    fn create(&self, shape: &Shape) -> Result<MapData> {
-        let copies: u32 = shape.iter().map(|(_, copies)| copies).sum();
-        let (kind, value_size) = (bpf_map_type::BPF_MAP_TYPE_DEVMAP as u32, size_of::<bpf_devmap_val>() as u32);
-        let mut map = Map::DevMap(MapData::create(
-            aya_obj::Map::new_from_params(kind, 4, value_size, copies, 0),
-            "FANOUT",
-            None,
-        )?);
-        let mut devmap = DevMap::try_from(&mut map)?;
-        let devices = shape.iter().flat_map(|(ifindex, copies)| std::iter::repeat_n(*ifindex, *copies as usize));
-        (0..).zip(devices).try_for_each(|(entry, ifindex)| devmap.set(entry, ifindex, self.program.as_ref(), 0))?;
-        let Map::DevMap(map) = map else { bail!("the devmap has changed its kind") };
-        Ok(map)
+    /// Makes the devmaps by which workers split a datagram into the queue's own veth.
+    pub fn set_splits(&mut self, ifindex: u32) -> Result<()> {
+        (1..=Queue::PARTS).try_for_each(|parts| self.publish(parts, create(&vec![(ifindex, parts + 1)], None)?))
     }
 
     /// The update takes effect at once but then waits out an RCU grace period, which is longer than a
@@ -104,4 +95,16 @@ impl Fanouts {
         }
         Ok(())
     }
+}
+
+fn create(shape: &Shape, program: Option<&ProgramFd>) -> Result<MapData> {
+    let copies: u32 = shape.iter().map(|(_, copies)| copies).sum();
+    let kind = bpf_map_type::BPF_MAP_TYPE_DEVMAP as u32;
+    let definition = aya_obj::Map::new_from_params(kind, 4, size_of::<bpf_devmap_val>() as u32, copies, 0);
+    let mut map = Map::DevMap(MapData::create(definition, "FANOUT", None)?);
+    let mut devmap = DevMap::try_from(&mut map)?;
+    let devices = shape.iter().flat_map(|(ifindex, copies)| std::iter::repeat_n(*ifindex, *copies as usize));
+    (0..).zip(devices).try_for_each(|(entry, ifindex)| devmap.set(entry, ifindex, program, 0))?;
+    let Map::DevMap(map) = map else { bail!("the devmap has changed its kind") };
+    Ok(map)
 }

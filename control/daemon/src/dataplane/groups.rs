@@ -7,8 +7,8 @@ use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, HashMap, MapData, PerCpuArray};
-use roamcast_abi::{self as abi, Address, FlowKey, GroupCounters, GroupState, Plan};
-use roamcast_protocol::forwarding::{Branch, Duty, Feed, GroupRoute, Hop, LANES, Outputs, Ttl};
+use roamcast_abi::{self as abi, Address, FlowKey, GroupCounters, GroupState, Plan, Queue};
+use roamcast_protocol::forwarding::{Branch, Duty, Feed, GroupRoute, Hop, LANES, Outputs, Target, Ttl};
 use roamcast_protocol::view::Table;
 use roamcast_wire::SourceFilter;
 
@@ -19,6 +19,7 @@ use super::lists::{List, Lists};
 use super::pool::Pool;
 use super::ports::Ports;
 use super::programs::Programs;
+use super::spread::Spread;
 use super::standby::Standby;
 use crate::config::{Config, DataplaneConfig};
 use crate::network::Network;
@@ -27,7 +28,8 @@ pub(crate) struct Groups {
     groups: BTreeMap<Option<IpAddr>, Group>,
     /// Groups whose plans are not what their route says.
     outdated: BTreeSet<Option<IpAddr>>,
-    lists: Lists,
+    pub(super) lists: Lists,
+    cpus_per_group: usize,
     slots: Pool,
     plan_indices: Pool,
     flow_count: usize,
@@ -44,6 +46,7 @@ pub(crate) struct Groups {
 struct Group {
     slot: u32,
     route: GroupRoute,
+    spread: Spread,
     /// The index and content of each plan in force. Boxed, since a map of two has room for eleven.
     plans: BTreeMap<FlowKey, (u32, Box<Plan>)>,
     held: Held,
@@ -62,7 +65,7 @@ pub(super) fn plan_capacity(limits: &DataplaneConfig) -> u32 {
 }
 
 pub(super) fn slot_capacity(limits: &DataplaneConfig) -> u32 {
-    limits.groups + limits.groups / 4 + 2
+    Queue::UNICAST_SLOTS + limits.groups + limits.groups / 4 + 2
 }
 
 impl Groups {
@@ -72,7 +75,8 @@ impl Groups {
             groups: BTreeMap::new(),
             outdated: BTreeSet::new(),
             lists: Lists::new(limits.outputs, programs)?,
-            slots: Pool::new("groups", 0..slot_capacity(limits)),
+            cpus_per_group: limits.cpus_per_group.min(programs.workers) as usize,
+            slots: Pool::new("groups", Queue::UNICAST_SLOTS..slot_capacity(limits)),
             plan_indices: Pool::new("flows", 1..plan_capacity(limits)),
             flow_count: 0,
             flow_limit: limits.flows as usize,
@@ -125,10 +129,14 @@ impl Groups {
             Some(group) => group,
             None => self.open()?,
         };
-        group.route = route;
         let mut held = Held::default();
-        let outcome = self
-            .compile(address, &group, &mut held, hops, ports, network)
+        let acquired = held.acquire_hops(&route, hops, ports, network);
+        // Workers that share a transmit queue would overflow its ring.
+        let queues = |target: &Target| Some(ports.find(hops.get(&target.hop)?.1.value.ifindex)?.1.queues);
+        group.spread.follow(&group.route, &route, |target| self.cpus_per_group.min(queues(target).unwrap_or(1)));
+        group.route = route;
+        let outcome = acquired
+            .and_then(|()| self.compile(address, &group, &mut held, hops, ports))
             .and_then(|plans| self.install(&mut group, plans));
         if outcome.is_ok() {
             std::mem::swap(&mut held, &mut group.held);
@@ -153,6 +161,10 @@ impl Groups {
         self.outdated.extend(users.map(|(address, _)| address));
     }
 
+    pub(super) fn mark_all(&mut self) {
+        self.outdated.extend(self.groups.keys());
+    }
+
     pub(super) fn retry(&mut self, hops: &mut Hops, ports: &Ports, network: &mut Network) {
         for address in std::mem::take(&mut self.outdated) {
             let Some(route) = self.groups.get(&address).map(|group| group.route.clone()) else { continue };
@@ -161,8 +173,11 @@ impl Groups {
         }
     }
 
-    pub(super) fn forget_unused_fanouts(&mut self) {
-        self.lists.fanouts.forget_unused();
+    /// Whether XDP leaves some feed of the group to TC for the sake of its outputs.
+    pub fn needs_tc(&self, group: IpAddr) -> bool {
+        self.groups
+            .get(&Some(group))
+            .is_some_and(|group| group.plans.values().any(|(_, plan)| plan.has(Plan::NEEDS_TC)))
     }
 
     pub(super) fn standby(&self, address: IpAddr, term: u32) -> Option<Standby> {
@@ -196,7 +211,13 @@ impl Groups {
         let cleared = counters::reset(&mut self.counters, slot)
             .and_then(|()| Ok(self.states.set(slot, GroupState::default(), 0)?));
         cleared.inspect_err(|_| self.slots.retire(slot, 1))?;
-        Ok(Group { slot, route: GroupRoute::new(), plans: BTreeMap::new(), held: Held::default() })
+        Ok(Group {
+            slot,
+            route: GroupRoute::new(),
+            spread: Spread::default(),
+            plans: BTreeMap::new(),
+            held: Held::default(),
+        })
     }
 
     /// One plan for each feed, and one more for each source that some output of that feed names.
@@ -205,18 +226,11 @@ impl Groups {
         address: Option<IpAddr>,
         group: &Group,
         held: &mut Held,
-        hops: &mut Hops,
+        hops: &Hops,
         ports: &Ports,
-        network: &mut Network,
     ) -> Result<BTreeMap<FlowKey, Plan>> {
         let mut plans = BTreeMap::new();
         for branch in &group.route {
-            let feed_hop = if let Feed::Tunnel(tunnel) = branch.feed { Some(Hop::Tunnel(tunnel)) } else { None };
-            for hop in branch.outputs.iter().map(|(target, _)| target.hop).chain(feed_hop) {
-                if let std::collections::btree_map::Entry::Vacant(entry) = held.hops.entry(hop) {
-                    entry.insert(hops.acquire(hop, ports, network)?);
-                }
-            }
             let feed = feed(branch.feed, &held.hops)?;
             let sources: BTreeSet<IpAddr> =
                 branch.outputs.iter().flat_map(|(_, filter)| filter.sources()).copied().collect();
@@ -224,28 +238,26 @@ impl Groups {
                 let admits = |filter: &SourceFilter| source.map_or(filter.is_exclude(), |source| filter.admits(source));
                 let mut list = |outputs: &Outputs| {
                     let targets = outputs.iter().filter(|(_, filter)| admits(filter)).map(|(target, _)| target);
-                    let (list, outputs) = self.lists.acquire(List::of(targets, hops, ports))?;
-                    held.lists.push(Rc::clone(&list));
-                    anyhow::Ok((outputs, list.lone_hop()))
+                    let (list, outputs) = self.lists.acquire(List::of(targets, &group.spread, hops, ports))?;
+                    held.lists.push(list);
+                    anyhow::Ok(outputs)
                 };
-                let ((outputs, lone_hop), (exclusive, _)) = (list(&branch.outputs)?, list(&branch.exclusive)?);
+                let outputs = list(&branch.outputs)?;
+                let exclusive = list(&branch.exclusive)?;
                 let key = FlowKey {
                     group: address.map_or(Address::NONE, Into::into),
                     source: source.map_or(Address::NONE, Into::into),
                     feed,
                 };
                 let mut plan = Plan { key, slot: group.slot, outputs, exclusive, ..policy(branch) };
-                plan.flags |= match source {
-                    Some(_) => Plan::FOR_SOURCE,
-                    None if sources.is_empty() => 0,
-                    None => Plan::HAS_SOURCES,
-                };
-                if let (Feed::Tunnel(tunnel), None) = (branch.feed, source)
-                    && tunnel.port.is_none()
-                {
-                    plan.peer = tunnel.remote.into();
-                }
-                plans.insert(key, for_xdp(plan, lone_hop));
+                // XDP commits to a datagram before it knows which of the two lists it takes.
+                let needs_tc = [outputs, exclusive].iter().any(|list| list.count != 0 && list.whole_batches == 0);
+                plan.flags |= flags([
+                    (Plan::HAS_SOURCES, source.is_none() && !sources.is_empty()),
+                    (Plan::HAS_EXCLUSIVE, exclusive.count != 0),
+                    (Plan::NEEDS_TC, needs_tc),
+                ]);
+                plans.insert(key, plan);
             }
         }
         Ok(plans)
@@ -272,10 +284,7 @@ impl Groups {
 
         for (index, plan) in written {
             // Only a kernel that is out of memory refuses this. No plan is then safer than one whose outputs are gone.
-            let inserted = self
-                .flows
-                .insert(plan.key, index, 0)
-                .and_then(|()| hints(&plan).try_for_each(|hint| self.hints.set(hint, index)));
+            let inserted = self.flows.insert(plan.key, index, 0).and_then(|()| self.hints.set(plan.key.hint(), index));
             self.flow_count += 1;
             if let Some(old) = group.plans.insert(plan.key, (index, plan.into())) {
                 self.forget(old);
@@ -297,16 +306,31 @@ impl Groups {
     }
 
     fn forget(&mut self, (index, plan): (u32, Box<Plan>)) {
-        hints(&plan).for_each(|hint| self.hints.withdraw(hint, index));
+        self.hints.withdraw(plan.key.hint(), index);
         self.plan_indices.retire(index, 1);
         self.flow_count -= 1;
     }
 }
 
-/// The places that lead to a plan.
-fn hints(plan: &Plan) -> impl Iterator<Item = u32> + use<> {
-    let by_peer = (!plan.peer.is_none()).then(|| FlowKey::hint_by_peer(&plan.key.group, &plan.peer));
-    std::iter::once(plan.key.hint()).chain(by_peer)
+impl Held {
+    /// Those of the route's outputs and feeds.
+    fn acquire_hops(
+        &mut self,
+        route: &GroupRoute,
+        hops: &mut Hops,
+        ports: &Ports,
+        network: &mut Network,
+    ) -> Result<()> {
+        for branch in route {
+            let feed_hop = if let Feed::Tunnel(tunnel) = branch.feed { Some(Hop::Tunnel(tunnel)) } else { None };
+            for hop in branch.outputs.iter().map(|(target, _)| target.hop).chain(feed_hop) {
+                if let std::collections::btree_map::Entry::Vacant(entry) = self.hops.entry(hop) {
+                    entry.insert(hops.acquire(hop, ports, network)?);
+                }
+            }
+        }
+        Ok(())
+    }
 }
 
 fn feed(feed: Feed, hops: &BTreeMap<Hop, u32>) -> Result<abi::Feed> {
@@ -322,12 +346,12 @@ fn feed(feed: Feed, hops: &BTreeMap<Hop, u32>) -> Result<abi::Feed> {
 
 /// The part of a plan that is the same for every source.
 fn policy(branch: &Branch) -> Plan {
-    let flags = [
+    let flags = flags([
         (Plan::KEEP, branch.keep),
         (Plan::ORIGIN, matches!(branch.feed, Feed::Local | Feed::Visitor)),
         (Plan::PRIMARY, branch.duty == Duty::Primary),
         (Plan::HAS_PEERS, branch.outputs.iter().any(|(target, _)| matches!(target.hop, Hop::Tunnel(_)))),
-    ];
+    ]);
     let lane = branch.lane.unwrap_or(Plan::NO_LANE);
     Plan {
         standby_term: if let Duty::Standby(term) = branch.duty { term } else { 0 },
@@ -340,27 +364,11 @@ fn policy(branch: &Branch) -> Plan {
             Ttl::One => abi::Ttl::ONE,
             Ttl::Keep => abi::Ttl::KEEP,
         },
-        flags: flags.iter().filter(|(_, set)| *set).map(|(flag, _)| flag).sum(),
+        flags,
         ..Plan::default()
     }
 }
 
-/// Settles what XDP would otherwise work out for each datagram.
-fn for_xdp(mut plan: Plan, lone_hop: Option<u32>) -> Plan {
-    // XDP commits to a datagram before it knows which of the two lists it takes.
-    if plan.exclusive.devmap == abi::Outputs::NO_XDP {
-        plan.outputs.devmap = abi::Outputs::NO_XDP;
-    }
-    let is_special = !IpAddr::from(plan.key.group).is_multicast()
-        || plan.standby_term != 0
-        || plan.expected != 0
-        || plan.has(Plan::KEEP);
-    let can_send = plan.outputs.devmap != abi::Outputs::NO_XDP && (plan.outputs.count > 1 || lone_hop.is_some());
-    if plan.exclusive.count != 0 {
-        plan.flags |= Plan::HAS_EXCLUSIVE;
-    } else if can_send && !is_special {
-        (plan.flags, plan.lone_hop) = (plan.flags | Plan::IS_PLAIN, lone_hop.unwrap_or(abi::Hop::NONE));
-        plan.is_lone = (lone_hop.is_some() && !plan.has(Plan::HAS_SOURCES)).into();
-    }
-    plan
+fn flags<const N: usize>(flags: [(u16, bool); N]) -> u16 {
+    flags.iter().filter(|(_, is_set)| *is_set).map(|(flag, _)| flag).sum()
 }

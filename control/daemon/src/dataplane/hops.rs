@@ -22,6 +22,7 @@ use crate::network::{Network, NextHop};
 pub(crate) struct Hops {
     own_address: IpAddr,
     own_port: u16,
+    tunnel_mtu: u32,
     indices: BTreeMap<Hop, u32>,
     entries: BTreeMap<u32, Entry>,
     pool: Pool,
@@ -53,6 +54,7 @@ impl Hops {
         Ok(Self {
             own_address: config.address(),
             own_port,
+            tunnel_mtu: config.dataplane.tunnel_mtu,
             indices: BTreeMap::new(),
             entries: BTreeMap::new(),
             pool: Pool::new("hops", abi::Hop::STACK..config.dataplane.hops),
@@ -213,7 +215,11 @@ impl Hops {
             Hop::Station(id, mac) => return (on_link(id, mac).unwrap_or(nowhere), None),
             Hop::Tree => {
                 let uplink = on_link(InterfaceId::UPLINK, Mac::default()).unwrap_or(nowhere);
-                return (abi::Hop { source: self.own_address.into(), overhead: abi::Hop::IP_IN_IP, ..uplink }, None);
+                let mtu = uplink.mtu.min(self.tunnel_mtu);
+                return (
+                    abi::Hop { source: self.own_address.into(), overhead: abi::Hop::IP_IN_IP, mtu, ..uplink },
+                    None,
+                );
             }
             Hop::Stack(id) => return (id.map_or(Some(ports.tap()), state).map_or(nowhere, inward), None),
             Hop::Tunnel(tunnel) => tunnel,
@@ -236,7 +242,7 @@ impl Hops {
         let usable = next_hop.map(|next| fallback.filter(|_| next.macs.is_none()).unwrap_or(next));
         let way = usable.map_or(nowhere, |next| abi::Hop {
             unresolved: next.macs.is_none().into(),
-            ..onto(next.ifindex, next.mtu, next.macs.unwrap_or_default())
+            ..onto(next.ifindex, next.mtu.min(self.tunnel_mtu), next.macs.unwrap_or_default())
         });
         let value = abi::Hop {
             source: tunnel.local.into(),

@@ -9,11 +9,12 @@ use roamcast_abi::{self as abi, Output, Outputs};
 use roamcast_protocol::forwarding::{Hop, Target};
 use roamcast_protocol::view::Table;
 
-use super::fanouts::{Fanouts, Shape};
+use super::batches::{self, Batch, Batches, Egress};
 use super::hops::Hops;
 use super::pool::Pool;
 use super::ports::Ports;
 use super::programs::Programs;
+use super::spread::Spread;
 
 /// A header for a node's own copy.
 const NESTING: u32 = abi::Hop::IP_IN_IP as u32;
@@ -23,78 +24,83 @@ pub(super) struct Lists {
     lists: HashMap<Rc<List>, (Outputs, usize)>,
     pool: Pool,
     array: Array<MapData, Output>,
-    pub fanouts: Fanouts,
+    pub batches: Batches,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub(super) struct List {
     outputs: Vec<Output>,
     mtu: u16,
-    /// The smallest transmit ring, if XDP can send to them all.
-    ring: Option<u32>,
+    /// None if XDP cannot send to them all. Those for whole datagrams come first.
+    batches: Vec<Batch>,
+    whole_batches: u16,
 }
 
 impl List {
     /// The hops of `targets` must have been acquired.
-    pub fn of<'a>(targets: impl Iterator<Item = &'a Target>, hops: &Hops, ports: &Ports) -> Self {
-        let (mut outputs, mut mtu, mut ring) = (Vec::new(), u32::from(u16::MAX), Some(u32::MAX));
+    pub fn of<'a>(targets: impl Iterator<Item = &'a Target>, spread: &Spread, hops: &Hops, ports: &Ports) -> Self {
+        let largest = ports.largest_by_xdp();
+        let mut mtu = u32::from(u16::MAX);
+        let mut outputs: Vec<(u8, Output, Option<Egress>)> = Vec::new();
+        let mut unrouted: Vec<(u8, Output)> = Vec::new();
         for target in targets {
-            let Some((hop, entry)) = hops.get(&target.hop) else { continue };
+            let Some((index, entry)) = hops.get(&target.hop) else { continue };
+            let hop = &entry.value;
             // A link that is down has no members to lose anything.
-            if entry.value.mtu == 0 && !matches!(target.hop, Hop::Tunnel(_)) {
+            if hop.mtu == 0 && !matches!(target.hop, Hop::Tunnel(_)) {
                 continue;
             }
-            let headers = u32::from(entry.value.overhead) + target.node.map_or(0, |_| NESTING);
-            mtu = mtu.min(entry.value.mtu.saturating_sub(headers));
-            let device = ports.find(entry.value.ifindex).filter(|_| entry.value.port != abi::Hop::NO_XDP);
-            ring = ring.zip(device).map(|(ring, (_, device))| ring.min(device.ring));
-            let is_shared = target.node.is_none() && target.only_from.is_none();
-            let is_in_ip = matches!(target.hop, Hop::Tunnel(tunnel) if tunnel.port.is_none());
-            outputs.push(Output {
-                ifindex: entry.value.ifindex,
-                hop,
-                only_from: target
-                    .only_from
-                    .and_then(|link| hops.get(&Hop::Link(link)))
-                    .map_or(abi::Hop::NONE, |(hop, _)| hop),
+            let headroom = u32::from(hop.overhead) + target.node.map_or(0, |_| NESTING);
+            let scope = target.only_from.and_then(|link| hops.get(&Hop::Link(link)));
+            let output = Output {
+                ifindex: hop.ifindex,
+                hop: index,
+                only_from: scope.map_or(abi::Hop::NONE, |(index, _)| index),
                 run: 0,
-                room: headers as u8,
-                is_plain_tunnel: (is_shared && is_in_ip).into(),
                 node: target.node.map_or(abi::Address::NONE, Into::into),
-            });
-        }
-        outputs.sort();
-        let room = outputs.first().map_or(0, |first| first.room);
-        for output in outputs.iter_mut().filter(|output| output.room != room) {
-            (output.room, output.is_plain_tunnel) = (room, 0);
-        }
-        let mut devices = 0;
-        for run in outputs.chunk_by_mut(|a, b| a.ifindex == b.ifindex) {
-            (1..=u16::MAX).zip(run.iter_mut().rev()).for_each(|(left, output)| output.run = left);
-            devices += 1;
-        }
-        Self { outputs, mtu: mtu as u16, ring: ring.filter(|_| devices <= Outputs::MAX_DEVICES) }
-    }
-
-    /// The hop of its only output, if that is a plain tunnel, or a link and for no node or scope.
-    pub fn lone_hop(&self) -> Option<u32> {
-        match self.outputs[..] {
-            [Output { hop, is_plain_tunnel: 1, .. } | Output { hop, room: 0, only_from: abi::Hop::NONE, .. }] => {
-                Some(hop)
+            };
+            let worker = spread.worker(target);
+            if hop.mtu == 0 {
+                unrouted.push((worker, output));
+                continue;
             }
-            _ => None,
+            mtu = mtu.min(hop.mtu.saturating_sub(headroom));
+            let device = ports.find(hop.ifindex).filter(|_| hop.port != abi::Hop::NO_XDP);
+            let egress = device.map(|(_, device)| Egress {
+                worker,
+                headroom: headroom as u8,
+                fragments: hop.most_fragments(largest),
+                ..device.egress()
+            });
+            outputs.push((worker, output, egress));
         }
-    }
-
-    fn shape(&self) -> Shape {
-        self.outputs.chunk_by(|a, b| a.ifindex == b.ifindex).map(|run| (run[0].ifindex, run.len() as u32)).collect()
+        // A tunnel with no route borrows another output's device. Its copy is dropped and counted before it gets there,
+        // and the group stays in XDP.
+        let lender = outputs.first().and_then(|(.., egress)| *egress);
+        for (worker, output) in unrouted {
+            let ifindex = lender.map_or(0, |egress| egress.ifindex);
+            outputs.push((worker, Output { ifindex, ..output }, lender.map(|egress| Egress { worker, ..egress })));
+        }
+        outputs.sort_by_key(|(worker, output, _)| (*worker, *output));
+        for run in outputs.chunk_by_mut(|a, b| (a.0, a.1.ifindex) == (b.0, b.1.ifindex)) {
+            (1..).zip(run.iter_mut().rev()).for_each(|(left, (_, output, _))| output.run = left);
+        }
+        let egresses: Option<Vec<Egress>> = outputs.iter().map(|(.., egress)| *egress).collect();
+        let batches = egresses.and_then(|egresses| batches::divide(&egresses, ports.most_batches)).unwrap_or_default();
+        Self {
+            outputs: outputs.into_iter().map(|(_, output, _)| output).collect(),
+            mtu: mtu as u16,
+            whole_batches: batches[0].len() as u16,
+            batches: batches.concat(),
+        }
     }
 }
 
 impl Lists {
     pub fn new(capacity: u32, programs: &mut Programs) -> Result<Self> {
-        let (array, fanouts) = (programs.take("OUTPUTS")?, Fanouts::new(programs)?);
-        Ok(Self { lists: HashMap::new(), pool: Pool::new("outputs", 0..capacity), array, fanouts })
+        let array = programs.take("OUTPUTS")?;
+        let batches = Batches::new(programs)?;
+        Ok(Self { lists: HashMap::new(), pool: Pool::new("outputs", 0..capacity), array, batches })
     }
 
     /// Returns what to give back to [`Lists::release`], and how a plan names the list.
@@ -108,21 +114,15 @@ impl Lists {
         let first = if count == 0 { 0 } else { self.pool.take(count.into())? };
         let written = (first..).zip(&list.outputs).try_for_each(|(index, output)| self.array.set(index, output, 0));
         written.inspect_err(|_| self.pool.retire(first, count.into()))?;
-        let devmap = match list.ring {
-            Some(_) if count > 1 => self
-                .fanouts
-                .acquire(&list.shape())
-                .inspect_err(|error| log::warn!("TC serves a fan-out: {error:#}"))
-                .ok(),
-            ring => ring.map(|_| 0),
-        };
-        let outputs = Outputs {
-            first,
-            devmap: devmap.and_then(|index| index.try_into().ok()).unwrap_or(Outputs::NO_XDP),
-            ring: list.ring.map_or(0, |ring| ring.try_into().unwrap_or(u16::MAX)),
-            count,
-            mtu: list.mtu,
-        };
+        let mut outputs = Outputs { first, count, mtu: list.mtu, ..Outputs::default() };
+        match (!list.batches.is_empty()).then(|| self.batches.add(&list.batches, first)) {
+            Some(Ok(first_batch)) => {
+                let fragment_batches = list.batches.len() as u16 - list.whole_batches;
+                outputs = Outputs { first_batch, whole_batches: list.whole_batches, fragment_batches, ..outputs };
+            }
+            Some(Err(error)) => log::warn!("TC serves a fan-out: {error:#}"),
+            None => {}
+        }
         self.lists.insert(Rc::clone(&list), (outputs, 1));
         Ok((list, outputs))
     }
@@ -136,8 +136,8 @@ impl Lists {
         if outputs.count > 0 {
             self.pool.retire(outputs.first, outputs.count.into());
         }
-        if outputs.count > 1 && outputs.devmap != Outputs::NO_XDP {
-            self.fanouts.release(&list.shape());
+        if outputs.whole_batches > 0 {
+            self.batches.remove(&list.batches, outputs.first_batch);
         }
         self.lists.remove(list);
     }

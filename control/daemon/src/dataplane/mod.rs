@@ -1,5 +1,6 @@
 //! Keeps the BPF maps in step with the machine's forwarding and with the kernel's links and routes.
 
+mod batches;
 mod counters;
 mod fanouts;
 mod groups;
@@ -10,7 +11,9 @@ mod lists;
 mod pool;
 mod ports;
 mod programs;
+mod queue;
 mod sources;
+mod spread;
 mod standby;
 
 use std::collections::BTreeSet;
@@ -32,7 +35,8 @@ use self::groups::Groups;
 use self::hops::Hops;
 use self::hosts::Hosts;
 pub(crate) use self::ports::Ports;
-use self::programs::Programs;
+use self::programs::{Programs, uses_xdp};
+use self::queue::{Leftover, Queue};
 use self::sources::Sources;
 use self::standby::Cache;
 use crate::config::Config;
@@ -47,6 +51,9 @@ pub(crate) struct Dataplane {
     hosts: Hosts,
     pub sources: Sources,
     cache: Cache,
+    /// Where XDP is used.
+    queue: Option<Queue>,
+    leftover: Option<Leftover>,
     notices: RingBuf<MapData>,
     logger: EbpfLogger<&'static dyn log::Log>,
     programs: Programs,
@@ -61,7 +68,9 @@ impl Dataplane {
     /// Loads the programs, which see no packet before [`Dataplane::activate`]. `port` is the machine's own UDP port.
     pub fn load(config: &Config, footprint: &Footprint, port: u16, network: &mut Network) -> Result<Self> {
         let mut programs = Programs::load(config, footprint)?;
-        let mut ports = Ports::new(config, &footprint.tap.link, &mut programs)?;
+        let queue = uses_xdp(config).then(|| Queue::new(config.family(), &mut programs, network)).transpose();
+        let no_queue = queue.as_ref().err().map(|error| format!("XDP has no queue: {error:#}"));
+        let mut ports = Ports::new(config, &footprint.tap.link, no_queue, &mut programs)?;
         let mut hops = Hops::new(config, port, &mut programs)?;
         // In the order of their fixed indices.
         hops.acquire(Hop::Stack(None), &ports, network)?;
@@ -78,6 +87,8 @@ impl Dataplane {
             cache: Cache::new(config, &mut programs)?,
             notices: programs.take("NOTICES")?,
             logger: programs.logger()?,
+            queue: queue.unwrap_or_default(),
+            leftover: None,
             ports,
             hops,
             programs,
@@ -89,8 +100,9 @@ impl Dataplane {
     }
 
     /// Lets [`Dataplane::follow_links`] attach the programs, in place of any predecessor's.
-    pub fn activate(&mut self, hooks: &Hooks) {
+    pub fn activate(&mut self, family: Family, hooks: &Hooks) {
         self.is_active = true;
+        self.leftover = self.queue.is_none().then(|| Leftover::new(family));
         hooks.pins.iter().for_each(|pins| self.programs.unpin_other_maps(pins));
     }
 
@@ -103,12 +115,25 @@ impl Dataplane {
 
     /// Attaches to the interfaces that have appeared, and follows those that have changed.
     pub fn follow_links(&mut self, hooks: &mut Hooks, network: &mut Network) -> Result<()> {
-        let outcome = self.ports.follow(&mut self.programs, hooks, network);
+        let largest = self.ports.largest_by_xdp();
+        let mut outcome = self.ports.follow(&mut self.programs, hooks, network);
         if self.ports.take_changed() {
+            outcome = outcome.and(self.groups.lists.batches.set_unicast(self.ports.xdp_ports()));
             self.follow_routes(network, |_| true);
-            self.groups.forget_unused_fanouts();
+            if self.ports.largest_by_xdp() != largest {
+                self.groups.mark_all();
+                self.retry(network);
+            }
+            self.groups.lists.batches.fanouts.forget_unused();
         }
-        outcome.and(if self.is_active { self.programs.attach(&self.ports.hooks(), hooks, network) } else { Ok(()) })
+        if !self.is_active {
+            return outcome;
+        }
+        if let Some(queue) = &mut self.queue {
+            outcome = outcome.and(queue.follow(&mut self.groups.lists.batches.fanouts, network));
+        }
+        self.leftover = self.leftover.take().and_then(|leftover| leftover.remove_if_drained(network));
+        outcome.and(self.programs.attach(&self.ports.hooks(), hooks, network))
     }
 
     /// Asks the kernel again about the hops that `concerned` picks.
@@ -158,10 +183,11 @@ impl Dataplane {
         self.groups.standby(group, term).map(|standby| self.cache.release(&standby)).unwrap_or_default()
     }
 
-    pub fn notices(&mut self) -> Vec<Notice> {
+    /// Each with the bytes that follow it.
+    pub fn notices(&mut self) -> Vec<(Notice, Vec<u8>)> {
         let mut notices = Vec::new();
         while let Some(bytes) = self.notices.next() {
-            notices.extend(Notice::read(&bytes));
+            notices.extend(Notice::read(&bytes).map(|notice| (notice, bytes[size_of::<Notice>()..].to_vec())));
         }
         notices
     }

@@ -8,11 +8,11 @@ use anyhow::{Result, anyhow};
 use range_alloc::RangeAllocator;
 use roamcast_protocol::view::Table;
 
-/// A program reads an entry for at most one NAPI poll, which takes microseconds. The rest is for a
-/// virtual CPU that is descheduled in the middle of one.
+/// A datagram uses an entry until it has left the queue, which takes 0.1 to 0.5 s when that is full. The rest
+/// is for a worker that has to share its CPU.
 const QUARANTINE: Duration = Duration::from_secs(1);
 /// When nothing else is free.
-const SHORTEST_QUARANTINE: Duration = Duration::from_millis(100);
+const SHORTEST_QUARANTINE: Duration = Duration::from_millis(200);
 
 pub(super) struct Pool {
     name: &'static str,

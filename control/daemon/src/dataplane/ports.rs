@@ -6,16 +6,16 @@ use std::io;
 use anyhow::{Context, Result, bail};
 use aya::maps::lpm_trie::Key;
 use aya::maps::{Array, DevMap, LpmTrie, MapData};
-use aya::programs::ProgramFd;
 use ipnet::IpNet;
 use nix::errno::Errno;
-use roamcast_abi::{self as abi, Feed, Interface, LinkPrefix, Uplink};
+use roamcast_abi::{self as abi, Feed, FirstFragment, Interface, LinkPrefix, Queue};
 use roamcast_linux::device;
 use roamcast_linux::netlink::{Link, XdpProbe};
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{NodeRoutes, WayOut};
 use roamcast_wire::Mac;
 
+use super::batches::{self, Egress};
 use super::programs::{Programs, uses_xdp};
 use crate::config::{Config, Mode, Role};
 use crate::footprint::{Hook, Hooks, Point};
@@ -26,19 +26,17 @@ const VIRTUAL_KINDS: [&str; 3] = ["veth", "tun", "netkit"];
 
 /// Also assumed of any other driver that does not tell.
 const VETH_RING: u32 = 256;
-/// A ring gives back its used slots in batches, so an idle one may be short of this many.
-const RING_SLACK: u32 = 16;
 
 pub(crate) struct Ports {
     ports: Vec<Port>,
     tap: Device,
     /// Why XDP is not tried at all, if it is not.
-    no_xdp: Option<&'static str>,
+    no_xdp: Option<String>,
     insists_on_xdp: bool,
+    /// A list of outputs that takes more is left to TC.
+    pub(super) most_batches: usize,
     probe: XdpProbe,
-    copy_program: Option<ProgramFd>,
     interfaces: Array<MapData, Interface>,
-    uplink: Array<MapData, Uplink>,
     devmap: DevMap<MapData>,
     prefixes: LpmTrie<MapData, LinkPrefix, u8>,
     changed: bool,
@@ -56,8 +54,10 @@ pub(crate) struct Device {
     pub state: DeviceState,
     /// Why its arrivals are not handled in XDP, if they are not.
     pub no_xdp_in: Option<String>,
-    /// Slots in its transmit ring that are free whenever it is idle.
-    pub ring: u32,
+    /// Its transmit queues, and the slots in each one's ring.
+    pub(super) queues: usize,
+    ring: u32,
+    is_veth: bool,
     slot: u32,
 }
 
@@ -74,7 +74,8 @@ pub(crate) struct DeviceState {
 }
 
 impl Ports {
-    pub(super) fn new(config: &Config, tap: &Link, programs: &mut Programs) -> Result<Self> {
+    /// `no_queue` says why XDP's queue could not be set up, if it could not.
+    pub(super) fn new(config: &Config, tap: &Link, no_queue: Option<String>, programs: &mut Programs) -> Result<Self> {
         let port = |(index, name): (usize, &String)| {
             let (role, feed, flags) = match config.role {
                 Role::Node(_) => (abi::Role::ROAMING, Feed::NONE, Interface::MUTE_ARP),
@@ -100,13 +101,12 @@ impl Ports {
         let slot = Interface::slot(tap.ifindex, 0);
         let mut ports = Self {
             ports: config.interfaces.iter().enumerate().map(port).collect(),
-            tap: Device { state, no_xdp_in: None, ring: 0, slot },
-            no_xdp,
+            tap: Device { state, no_xdp_in: None, queues: 1, ring: 0, is_veth: false, slot },
+            no_xdp: no_xdp.map(str::to_owned).or(no_queue),
             insists_on_xdp: config.dataplane.mode == Mode::Xdp && uses_xdp(config),
+            most_batches: batches::most_in_a_list(config.dataplane.mode),
             probe: XdpProbe::open()?,
-            copy_program: programs.copy_program(),
             interfaces: programs.take("INTERFACES")?,
-            uplink: programs.take(".data.uplink")?,
             devmap: programs.take("PORTS")?,
             prefixes: programs.take("PREFIXES")?,
             changed: false,
@@ -143,6 +143,19 @@ impl Ports {
     /// The device's slot in the devmap, if XDP can send to it.
     pub fn xdp_port(&self, ifindex: u32) -> Option<u32> {
         self.find(ifindex).filter(|(_, device)| device.state.no_xdp_out.is_none()).map(|(_, device)| device.slot)
+    }
+
+    /// The devices that XDP can send to, with their slots.
+    pub(super) fn xdp_ports(&self) -> impl Iterator<Item = (u32, Egress)> {
+        let devices = self.ports.iter().filter_map(|port| port.device.as_ref());
+        devices.filter(|device| device.state.no_xdp_out.is_none()).map(|device| (device.slot, device.egress()))
+    }
+
+    /// The longest datagram that XDP can be asked to send, which may be a reassembled one.
+    pub(super) fn largest_by_xdp(&self) -> u32 {
+        let devices = self.ports.iter().filter_map(|port| port.device.as_ref());
+        let mtu = devices.filter(|device| device.no_xdp_in.is_none()).map(|device| device.state.mtu).max();
+        (mtu.unwrap_or_default() + FirstFragment::MAX_LEN).min(Queue::MAX_DATAGRAM)
     }
 
     /// Tells the programs which attachment each of a node's interfaces is, and where it answers ARP.
@@ -205,7 +218,7 @@ impl Ports {
             log::warn!("interface {} is gone; waiting for it to return", self.ports[index].name);
             self.changed = true;
             self.set_prefixes(&device.state, &DeviceState::default())?;
-            self.publish(device.slot, Interface { role: self.ports[index].entry.role, ..Interface::default() })?;
+            self.interfaces.set(device.slot, Interface::default(), 0)?;
         }
         let Some(link) = link else { return Ok(()) };
         let mut device = self.ports[index].device.take().map_or_else(|| self.admit(link, programs, hooks), Ok)?;
@@ -226,7 +239,7 @@ impl Ports {
         let slot =
             slots.find(|slot| !taken.contains(slot)).context("the table of interfaces has no slot for its index")?;
 
-        let no_xdp_in = self.no_xdp.map(str::to_owned).or_else(|| {
+        let no_xdp_in = self.no_xdp.clone().or_else(|| {
             let refusal = programs.reserve_xdp(link.ifindex, hooks).err().map(|error| explain(&error, link));
             let is_inapt = link.running && self.probe.features(link.ifindex).is_some_and(|features| !features.redirect);
             refusal.or(is_inapt.then(|| "its driver cannot redirect from XDP".to_owned()))
@@ -239,7 +252,9 @@ impl Ports {
         Ok(Device {
             state: DeviceState::default(),
             no_xdp_in,
-            ring: device::transmit_ring(&link.name).unwrap_or(VETH_RING).saturating_sub(RING_SLACK),
+            queues: device::transmit_queues(&link.name).unwrap_or(1) as usize,
+            ring: device::transmit_ring(&link.name).unwrap_or(VETH_RING),
+            is_veth: link.kind == "veth",
             slot,
         })
     }
@@ -276,18 +291,10 @@ impl Ports {
         self.changed = true;
         self.set_prefixes(&device.state, &state)?;
         if state.no_xdp_out.is_none() {
-            self.devmap.set(device.slot, state.ifindex, self.copy_program.as_ref(), 0)?;
+            self.devmap.set(device.slot, state.ifindex, None, 0)?;
         }
         device.state = state;
-        self.publish(device.slot, device.entry(entry))
-    }
-
-    /// An entry with no index is for no device.
-    fn publish(&mut self, slot: u32, entry: Interface) -> Result<()> {
-        if entry.role == abi::Role::UPLINK {
-            self.uplink.set(0, Uplink::from(entry), 0)?;
-        }
-        Ok(self.interfaces.set(slot, entry, 0)?)
+        Ok(self.interfaces.set(device.slot, device.entry(entry), 0)?)
     }
 
     fn set_prefixes(&mut self, old: &DeviceState, new: &DeviceState) -> Result<()> {
@@ -301,6 +308,13 @@ impl Ports {
 }
 
 impl Device {
+    /// For a copy that is neither tunnelled nor fragmented.
+    pub(super) fn egress(&self) -> Egress {
+        let DeviceState { ifindex, mtu, .. } = self.state;
+        let veth_rings = u8::try_from(self.queues).ok().filter(|_| self.is_veth);
+        Egress { worker: 0, ifindex, device_mtu: mtu, ring: self.ring, veth_rings, headroom: 0, fragments: 1 }
+    }
+
     fn entry(&self, entry: Interface) -> Interface {
         Interface {
             ifindex: self.state.ifindex,

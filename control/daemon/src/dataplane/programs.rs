@@ -9,11 +9,11 @@ use aya::programs::{ProgramFd, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_getres};
-use roamcast_abi::{BUCKETS_PER_RACK, BUCKETS_PER_SHELF, Reason, SIGHTINGS_PER_BUCKET, Settings, Totals, journal_len};
+use roamcast_abi::{DEDUP_WAYS, FragmentCounters, FragmentSet, Reason, Settings, Totals};
 use roamcast_wire::{Family, Mac};
 
 use super::sources::MAX_DECLINED;
-use super::{fanouts, groups, standby};
+use super::{batches, fanouts, groups, queue, standby};
 use crate::config::{Config, Mode, Role};
 use crate::footprint::{Footprint, Hook, Hooks, Pins, Point, idle_program};
 use crate::network::Network;
@@ -22,10 +22,9 @@ use crate::network::Network;
 static IPV4: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast.bpf.o");
 static IPV6: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roamcast6.bpf.o");
 
-const COPY: &str = "roamcast_copy";
-
-/// Ten times the kernel's budget for one.
-const LONGEST_POLL: Duration = Duration::from_millis(20);
+pub(super) const COPY: &str = "roamcast_copy";
+pub(super) const WORKER: &str = "roamcast_worker";
+pub(super) const REQUEUE: &str = "roamcast_requeue";
 
 pub(super) struct Programs {
     object: Ebpf,
@@ -33,14 +32,15 @@ pub(super) struct Programs {
     /// The names of its maps' pins.
     pinned: Vec<String>,
     attached: BTreeSet<Hook>,
-    /// The interfaces whose XDP hook it has reserved.
-    idling: BTreeSet<u32>,
+    /// The CPUs that the queue has a worker for.
+    pub workers: u32,
 }
 
 impl Programs {
     pub fn load(config: &Config, footprint: &Footprint) -> Result<Self> {
         let (limits, family, tap) = (&config.dataplane, config.family(), &footprint.tap.link);
-        let buckets = limits.sightings.div_ceil(SIGHTINGS_PER_BUCKET as u32).next_power_of_two().max(BUCKETS_PER_RACK);
+        let buckets = limits.sightings.div_ceil(DEDUP_WAYS as u32).next_power_of_two();
+        let workers = if uses_xdp(config) { queue::workers()? } else { 1 };
         let tick = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
         let sources = if let Role::Agent(agent) = &config.role { agent.pim.map(|pim| pim.max_sources) } else { None };
         let settings = Settings {
@@ -58,9 +58,8 @@ impl Programs {
             },
             tick: (tick.as_secs_f64() * f64::from(1000 << Settings::TICK_SHIFT)).round() as u32,
             is_node: matches!(config.role, Role::Node(_)).into(),
-            orders_stores: cfg!(target_arch = "x86_64").into(),
+            workers: workers as u16,
             checks_reverse_path: sources.is_some().into(),
-            has_nodes: matches!(&config.role, Role::Agent(agent) if !agent.nodes.is_empty()).into(),
         };
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structures, so the kernel's own BTF need not be parsed.
@@ -77,9 +76,10 @@ impl Programs {
             ("GROUP_COUNTERS", groups::slot_capacity(limits)),
             ("SOURCES", sources.map_or(1, |sources| sources + MAX_DECLINED) as u32),
             ("FANOUTS", fanouts::CAPACITY),
-            ("SIGHTINGS", buckets),
-            ("SHELVES", buckets.div_ceil(BUCKETS_PER_SHELF)),
-            ("JOURNAL", journal_len(buckets)),
+            ("BATCHES", batches::capacity(if uses_xdp(config) { limits.outputs } else { 1 })),
+            ("WORKERS", workers),
+            ("SHARES", 1 + workers),
+            ("DEDUP", buckets),
             ("CACHE", standby::capacity(config)),
         ] {
             loader.map_max_entries(name, entries);
@@ -91,14 +91,15 @@ impl Programs {
         }
         let object = loader.load(family.pick(IPV4, IPV6));
         let object = object.context("cannot create the BPF maps; roamcast needs Linux 6.1 or later")?;
-        let mut programs = Self { object, family, pinned, attached: BTreeSet::new(), idling: BTreeSet::new() };
+        let mut programs = Self { object, family, pinned, attached: BTreeSet::new(), workers };
 
         // While the object still holds every map, since a program finds them by their descriptors.
         let refusal = |name: &str| format!("the kernel refuses the program {name}");
         for point in [Point::Ingress, Point::Egress] {
             programs.classifier(point)?.load().with_context(|| refusal(point.program(family)))?;
         }
-        for name in [Point::Xdp.program(family), COPY, idle_program(family)].into_iter().filter(|_| uses_xdp(config)) {
+        let xdp = [Point::Xdp.program(family), idle_program(family), WORKER, REQUEUE, COPY];
+        for name in xdp.into_iter().filter(|_| uses_xdp(config)) {
             programs.xdp(name)?.load().with_context(|| refusal(name))?;
         }
         Ok(programs)
@@ -116,16 +117,15 @@ impl Programs {
         Ok(EbpfLogger::init(&mut self.object)?)
     }
 
-    /// The program for every devmap entry; `None` if XDP is not in use.
-    pub fn copy_program(&mut self) -> Option<ProgramFd> {
-        self.xdp(COPY).ok()?.fd().ok()?.try_clone().ok()
+    /// Of an XDP program, which is loaded only if XDP is in use.
+    pub fn descriptor(&mut self, name: &str) -> Result<ProgramFd> {
+        Ok(self.xdp(name)?.fd()?.try_clone()?)
     }
 
     /// Takes an interface's XDP hook, unless it is roamcast's already. That tells whether the driver has one.
     pub fn reserve_xdp(&mut self, ifindex: u32, hooks: &mut Hooks) -> Result<()> {
         if !hooks.has((ifindex, Point::Xdp)) {
             hooks.put_xdp(ifindex, self.xdp(idle_program(self.family))?)?;
-            self.idling.insert(ifindex);
         }
         Ok(())
     }
@@ -147,15 +147,6 @@ impl Programs {
         for hook @ (ifindex, point) in tc {
             let put = hooks.put_tc(hook, name(ifindex).unwrap_or_default(), self.classifier(point)?);
             self.attached.extend(note(hook, put));
-        }
-        // The kernel sends a poll's frames through the copy program of the first, so no poll may see both the
-        // predecessor's program and this one. TC does the work in between.
-        let busy: Vec<u32> = xdp.iter().map(|hook| hook.0).filter(|ifindex| !self.idling.remove(ifindex)).collect();
-        for ifindex in &busy {
-            note((*ifindex, Point::Xdp), hooks.put_xdp(*ifindex, self.xdp(idle_program(self.family))?));
-        }
-        if !busy.is_empty() {
-            std::thread::sleep(LONGEST_POLL);
         }
         for hook in xdp {
             let put = hooks.put_xdp(hook.0, self.xdp(Point::Xdp.program(self.family))?);
@@ -192,13 +183,15 @@ impl Programs {
 /// The maps that programs write and their successors go on with, and their pins' names. A name spells out the
 /// layout, so a map with another is never taken for it.
 ///
-/// Raise a map's version with any change to what its bytes mean, and for sightings to the fingerprint.
-fn lasting_maps(buckets: u32) -> [(&'static str, String); 5] {
+/// Raise a map's version with any change to what its bytes mean, and that of `DEDUP` with any change to the
+/// fingerprint.
+fn lasting_maps(buckets: u32) -> [(&'static str, String); 6] {
     let reasons = Reason::ALL.iter().map(|reason| reason.name()).collect::<Vec<&str>>().join(" ");
     [
-        ("SIGHTINGS", 5, buckets),
-        ("SHELVES", 5, buckets),
-        ("JOURNAL", 5, buckets),
+        ("DEDUP", 1, buckets),
+        ("FRAGMENTS", 1, FragmentSet::COUNT),
+        ("FRAGMENT_IDS", 1, 0),
+        ("FRAGMENT_COUNTERS", 1, size_of::<FragmentCounters>() as u32),
         ("TOTALS", 1, size_of::<Totals>() as u32),
         ("DROPS", 1, crc32fast::hash(reasons.as_bytes())),
     ]

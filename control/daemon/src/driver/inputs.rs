@@ -30,13 +30,23 @@ pub(super) enum Input {
     Udp,
     Arp,
     Tunnels,
+    FragmentBounces,
     Tap,
     Log,
 }
 
 impl Input {
-    pub const ALL: [Self; 8] =
-        [Self::Netlink, Self::Notices, Self::Frames, Self::Udp, Self::Arp, Self::Tunnels, Self::Tap, Self::Log];
+    pub const ALL: [Self; 9] = [
+        Self::Netlink,
+        Self::Notices,
+        Self::Frames,
+        Self::Udp,
+        Self::Arp,
+        Self::Tunnels,
+        Self::FragmentBounces,
+        Self::Tap,
+        Self::Log,
+    ];
 }
 
 impl Driver {
@@ -49,6 +59,7 @@ impl Driver {
             Input::Udp => self.sockets.udp.as_fd(),
             Input::Arp => self.sockets.arp.as_fd(),
             Input::Tunnels => self.sockets.tunnels.as_fd(),
+            Input::FragmentBounces => self.sockets.fragment_bounces.as_fd(),
             Input::Tap => self.footprint.tap.file.as_fd(),
             Input::Log => log,
         }
@@ -72,6 +83,7 @@ impl Driver {
                 self.read_bounces(|driver| &driver.sockets.tunnels);
                 self.drain(input, |driver| driver.read_tunnel_packet(buffer));
             }
+            Input::FragmentBounces => self.read_bounces(|driver| &driver.sockets.fragment_bounces),
             Input::Tap => self.drain(input, |driver| driver.read_tap(buffer)),
             Input::Log => self.dataplane.flush_log(),
         }
@@ -196,10 +208,10 @@ impl Driver {
     }
 
     fn read_notices(&mut self) {
-        self.dataplane.notices().into_iter().for_each(|notice| self.take_notice(notice));
+        self.dataplane.notices().into_iter().for_each(|(notice, quoted)| self.take_notice(notice, quoted));
     }
 
-    fn take_notice(&mut self, notice: Notice) {
+    fn take_notice(&mut self, notice: Notice, quoted: Vec<u8>) {
         let group = IpAddr::from(notice.group);
         match notice.kind {
             Notice::FAILOVER => {
@@ -218,6 +230,7 @@ impl Driver {
                     self.handle(Event::Datagram { source, group, interface, mac, ttl });
                 }
             }
+            Notice::TOO_BIG => self.refuse_quoted(quoted, notice.subject as usize),
             Notice::OTHER_FORWARDER => {
                 if let Some((link, _)) = self.dataplane.ports.find(notice.subject) {
                     self.handle(Event::OtherForwarder {

@@ -1,13 +1,14 @@
-//! The packets that the dataplane cannot finish: too big for their hop, or ahead of its next hop's address.
+//! The packets that the dataplane cannot finish.
 //!
-//! It has made every decision and written every header. What is left is to fragment, to answer
-//! with ICMP, or to let the kernel wait for the neighbour. Reassembled tunnel packets go the other way.
+//! It has made every decision and written every header. What is left is to answer with ICMP, to let the kernel wait for
+//! the neighbour, or to fragment the segments of an offloaded batch. Tunnel packets that the kernel has reassembled go
+//! the other way.
 
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use etherparse::{Ethernet2Header, IpNumber, Ipv4Header};
+use etherparse::{Ethernet2Header, IpNumber, Ipv4Header, Ipv6Header};
 use roamcast_abi::{Counter, Reason, SlowPath as Label};
 use roamcast_protocol::forwarding::{Hop, Tunnel};
 use roamcast_protocol::{InterfaceId, RateLimit, Time};
@@ -164,6 +165,13 @@ impl Driver {
             return self.fragments(&ipv4::assemble(header, ip.payload().payload), mtu);
         }
         ipv4::fragment(packet, mtu).map_err(|_| Reason::TooBig)
+    }
+
+    /// [`Driver::refuse`] for the start of an IPv6 datagram that XDP has dropped and counted.
+    pub(super) fn refuse_quoted(&mut self, mut quoted: Vec<u8>, mtu: usize) {
+        let Ok((header, _)) = Ipv6Header::from_slice(&quoted) else { return };
+        quoted.resize(Ipv6Header::LEN + usize::from(header.payload_length), 0);
+        let _ = self.refuse(&quoted, mtu);
     }
 
     /// Tells the sender of a packet that must stay whole how much would fit.

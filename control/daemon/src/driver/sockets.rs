@@ -21,6 +21,7 @@ pub(super) struct Sockets {
     pub arp: PacketSocket,
     pub udp: IpSocket,
     pub tunnels: IpSocket,
+    pub fragment_bounces: IpSocket,
 }
 
 impl Sockets {
@@ -41,6 +42,7 @@ impl Sockets {
             )?,
             udp,
             tunnels: IpSocket::tunnels(family).context("cannot open a raw socket")?,
+            fragment_bounces: IpSocket::fragment_bounces(family).context("cannot open a raw socket")?,
         })
     }
 }

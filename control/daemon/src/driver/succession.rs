@@ -64,7 +64,7 @@ impl Driver {
     pub(super) fn complete_succession(&mut self) {
         let is_due = |waiting: &mut Succession| waiting.routes.way_out.is_some() || Instant::now() >= waiting.until;
         let Some(Succession { routes, .. }) = self.succession.take_if(is_due) else { return };
-        self.dataplane.activate(&self.footprint.hooks);
+        self.dataplane.activate(self.config.family(), &self.footprint.hooks);
         self.footprint.note_maps();
         self.follow_interfaces();
         if self.home.is_some() {

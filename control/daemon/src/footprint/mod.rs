@@ -6,6 +6,7 @@ mod direct;
 mod hooks;
 mod pins;
 mod tap;
+pub(crate) mod veth;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
@@ -45,7 +46,7 @@ pub(crate) type Filter = (u32, Option<[u8; 6]>);
 #[serde(default)]
 struct Notes {
     address: Option<IpAddr>,
-    /// Of the fingerprints in the sightings.
+    /// Of the fingerprints, and of fragments' identifications.
     seed: u64,
     /// A node's, which its NAT and its home agent know it by.
     port: u16,
@@ -170,6 +171,7 @@ impl Footprint {
         let links: BTreeMap<u32, Link> = netlink.links()?.into_iter().map(|link| (link.ifindex, link)).collect();
         self.hooks.retain(&BTreeSet::new(), |ifindex| Some(&links.get(&ifindex)?.name));
         self.set_filters(&BTreeSet::new(), &links);
+        veth::remove(self.family, &mut netlink);
         // What cannot be undone here has gone with its interface.
         self.notes.sysctls.iter().for_each(|(path, old)| _ = device::set_sysctl(path, old));
         let mut own = netlink.own(self.family)?;

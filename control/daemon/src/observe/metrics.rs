@@ -5,10 +5,12 @@ use std::time::Duration;
 use anyhow::Result;
 use prometheus::proto::MetricFamily;
 use prometheus::{Encoder, Histogram, HistogramOpts, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
-use roamcast_abi::{Counter, Reason};
+use roamcast_abi::{Counter, FragmentCounters, Reason};
+use roamcast_linux::netlink::Link;
 use roamcast_protocol::{InterfaceId, Rejection};
 
 use super::Subject;
+use crate::footprint::veth;
 
 pub(crate) struct Handoffs(Histogram);
 
@@ -42,7 +44,7 @@ pub(super) fn gather(subject: &Subject<'_>) -> Result<Vec<MetricFamily>> {
 struct Metrics(Registry);
 
 impl Metrics {
-    fn dataplane(&self, Subject { dataplane, slow_path, links, .. }: &Subject<'_>) -> Result<()> {
+    fn dataplane(&self, Subject { config, dataplane, slow_path, links, .. }: &Subject<'_>) -> Result<()> {
         let totals = dataplane.counters.totals();
         self.traffic(
             "forwarded",
@@ -54,6 +56,12 @@ impl Metrics {
         self.traffic("dropped", "Datagrams that were not forwarded", ["reason"], drops)?;
         let slow = [(["out"], slow_path.sent), (["in"], slow_path.received)];
         self.traffic("slow_path", "Packets that passed through the controller", ["direction"], slow)?;
+
+        let FragmentCounters { fragmented, reassembled, unmatched } = dataplane.counters.fragments();
+        self.traffic("fragmented", "Copies that the dataplane sent in fragments", [], [([""; 0], fragmented)])?;
+        self.traffic("reassembled", "Packets that the dataplane joined from fragments", [], [([""; 0], reassembled)])?;
+        let help = "Fragments of tunnel packets that were left to the kernel, and so to the slow path";
+        self.counter("unmatched_fragments", help, [], [([""; 0], unmatched.packets)])?;
 
         let tree = dataplane.hops.tree_traffic();
         let help = "Visitors' datagrams in packets to their group: this agent's own, and other agents' that it opened";
@@ -82,11 +90,14 @@ impl Metrics {
         )?;
 
         let help = "Sightings pushed out early, which may let a duplicate through; raise limits.sightings";
-        self.counter("sightings_evicted", help, [], [([""; 0], totals.evicted_sightings)])?;
+        self.counter("sightings_evicted", help, [], [([""; 0], totals.dedup_evictions)])?;
         self.counter("table_refusals", "Changes that a full BPF table refused", [], [([""; 0], dataplane.refusals)])?;
-        let is_ours =
-            |ifindex: u32| dataplane.ports.find(ifindex).is_some() || ifindex == dataplane.ports.tap().ifindex;
-        let drops = links.iter().filter(|link| is_ours(link.ifindex)).map(|link| ([&link.name], link.transmit_drops));
+        let is_ours = |link: &&Link| {
+            dataplane.ports.find(link.ifindex).is_some()
+                || link.ifindex == dataplane.ports.tap().ifindex
+                || veth::names(config.family()).contains(&link.name.as_str())
+        };
+        let drops = links.iter().filter(is_ours).map(|link| ([&link.name], link.transmit_drops));
         self.counter(
             "interface_transmit_drops",
             "Frames that the device itself dropped, as for a full transmit ring",

@@ -15,6 +15,12 @@ use super::{Subject, Topic, flow, metrics};
 use crate::config::Role;
 use crate::dataplane::Dataplane;
 
+const WHY_UNSENDABLE: &str = "XDP cannot cut it small enough for an output, or has no room for its outputs, which \
+                              before Linux 6.5 must fit one batch";
+const WHY_SLOW: &str = "the controller handles some of its datagrams: fragments that another sender or a router has \
+                        cut or that a small path MTU makes, tunnels over an interface that is not configured, or \
+                        offloaded batches that are too big";
+
 pub(super) fn of(subject: &Subject<'_>, topic: Topic) -> Result<Vec<Value>> {
     Ok(match topic {
         Topic::Status => vec![status(subject)],
@@ -74,7 +80,7 @@ fn status(Subject { config, uptime, view, dataplane, problems, .. }: &Subject<'_
     status
 }
 
-fn groups(subject @ Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
+fn groups(subject @ Subject { view, dataplane, activity, .. }: &Subject<'_>) -> Vec<Value> {
     let peers = view.peers().iter().map(|peer| (peer.address, peer.reachable)).collect();
     let traffic = dataplane.groups.traffic();
     let row = |group: view::Group| {
@@ -86,7 +92,12 @@ fn groups(subject @ Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value>
         let feeds: BTreeSet<String> = branches.iter().map(|branch| feed_name(branch, &group.resigning)).collect();
         let targets: BTreeSet<&Target> =
             branches.iter().flat_map(|branch| branch.outputs.iter()).map(|(target, _)| target).collect();
-        let reason = branches.iter().find_map(|branch| why_tc(dataplane, branch));
+        let unsendable = || dataplane.groups.needs_tc(group.group).then(|| WHY_UNSENDABLE.to_owned());
+        let (path, reason) = match branches.iter().find_map(|branch| why_tc(dataplane, branch)).or_else(unsendable) {
+            _ if activity.takes_slow_path(group.group, dataplane) => ("slow", Some(WHY_SLOW.to_owned())),
+            Some(reason) => ("tc", Some(reason)),
+            None => ("xdp", None),
+        };
         let traffic = traffic.get(&group.group).copied().unwrap_or_default();
         let routed = |(source, from, state): &(IpAddr, Option<InterfaceId>, &str)| {
             format!("{source} from {} ({state})", from.map_or("nowhere", |link| dataplane.ports.name(link)))
@@ -103,10 +114,11 @@ fn groups(subject @ Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value>
             "forwarder": group.forwarder,
             "held_for_s": group.held_for.map(|time| time.as_millis() as f64 / 1000.0),
             "flow": flow::explain(subject, &group, &branches, &peers),
-            "path": if reason.is_some() { "tc" } else { "xdp" },
+            "path": path,
             "reason": reason,
             "received": traffic.received.packets,
             "forwarded": traffic.xdp.packets + traffic.tc.packets,
+            "slow_path": traffic.slow_path,
         })
     };
     view.groups().into_iter().map(row).collect()
@@ -158,15 +170,7 @@ fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<
     let mut outward = branch.outputs.iter().filter_map(|(target, _)| {
         interface(target.hop).map_or_else(Some, |id| blame(id, &ports.device(id)?.state.no_xdp_out))
     });
-    let rings = branch.outputs.iter().filter_map(|(target, _)| Some(ports.device(interface(target.hop).ok()?)?.ring));
-    let overflow = rings
-        .min()
-        .filter(|ring| branch.outputs.len() > *ring as usize)
-        .map(|ring| format!("its copies exceed the {ring} free slots of a transmit ring"));
-    inward
-        .or(overflow)
-        .or(branch.keep.then(|| "the router's own stack needs it too".to_owned()))
-        .or_else(|| outward.next())
+    inward.or(branch.keep.then(|| "the router's own stack needs it too".to_owned())).or_else(|| outward.next())
 }
 
 /// The agents that this one talks to, and any other end of a tunnel.

@@ -1,17 +1,14 @@
 //! The benchmark's own BPF object.
 
 use anyhow::{Context, Result};
-use aya::maps::{Array, DevMap, Map, PerCpuArray, ProgramArray};
+use aya::maps::{Array, DevMap, Map, PerCpuArray, PerCpuValues, ProgramArray};
 use aya::programs::{ProgramFd, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp, XdpMode, tc};
-use aya::{Ebpf, EbpfLoader};
+use aya::{Ebpf, EbpfLoader, Pod};
 use roamcast_abi::bench::{Head, Load, Tally};
 
 use crate::topology::Host;
 
 static OBJECT: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/bench.bpf.o");
-
-/// The frames that the agent's ring holds.
-pub(super) const MAX_BATCH: u32 = 256;
 
 pub(super) struct Programs(Ebpf);
 
@@ -43,8 +40,8 @@ impl Programs {
 
     /// Lists a device so many times in a devmap, and clears its other entries.
     pub fn fill(&mut self, map: &str, host: &Host, interface: &str, times: u32, program: Option<&str>) -> Result<()> {
-        let (ifindex, program) =
-            (host.link(interface)?.ifindex, program.map(|name| self.descriptor(name)).transpose()?);
+        let ifindex = host.link(interface)?.ifindex;
+        let program = program.map(|name| self.descriptor(name)).transpose()?;
         let mut devmap = DevMap::try_from(self.map(map)?)?;
         host.enter(|| {
             let set = |entry: u32| if entry < times { (ifindex, program.as_ref()) } else { (0, None) };
@@ -52,23 +49,33 @@ impl Programs {
         })
     }
 
-    pub fn set_load(&mut self, load: Load, frames: &[Vec<u8>]) -> Result<()> {
-        let mut heads = Array::try_from(self.map("HEADS")?)?;
-        for (index, frame) in (0..).zip(frames) {
-            heads.set(index, Head(std::array::from_fn(|word| u64::from_ne_bytes(frame.as_chunks().0[word]))), 0)?;
-        }
+    pub fn set_load(&mut self, load: Load) -> Result<()> {
         Ok(Array::try_from(self.map("LOAD")?)?.set(0, load, 0)?)
     }
 
-    /// The counts of all CPUs together, and the latest times.
+    pub fn set_heads(&mut self, heads: &[Head]) -> Result<()> {
+        let mut map: Array<_, Head> = Array::try_from(self.map("HEADS")?)?;
+        Ok((0..).zip(heads).try_for_each(|(index, head)| map.set(index, head, 0))?)
+    }
+
+    /// Restarts the stream at a frame. The two generators' CPUs get different halves of the numbers.
+    pub fn set_sequence(&mut self, frame: u32) -> Result<()> {
+        self.set_per_cpu("SEQUENCE", |cpu| frame ^ ((cpu % 2) << 31))
+    }
+
+    pub fn clear_tally(&mut self) -> Result<()> {
+        self.set_per_cpu("TALLY", |_| Tally::default())
+    }
+
+    /// The tally of all CPUs together.
     pub fn tally(&self) -> Result<Tally> {
         let tallies = PerCpuArray::<_, Tally>::try_from(self.0.map("TALLY").context("no such map")?)?.get(&0, 0)?;
-        Ok(tallies.iter().fold(Tally::default(), |sum, own| Tally {
-            generated: sum.generated + own.generated,
-            delivered: sum.delivered + own.delivered,
-            sent_ns: sum.sent_ns.max(own.sent_ns),
-            arrived_ns: sum.arrived_ns.max(own.arrived_ns),
-        }))
+        Ok(Tally {
+            arrived: [0, 1].map(|fragment| tallies.iter().map(|tally| tally.arrived[fragment]).sum()),
+            unexpected: tallies.iter().map(|tally| tally.unexpected).sum(),
+            first_sent_ns: tallies.iter().map(|tally| tally.first_sent_ns).filter(|ns| *ns != 0).min().unwrap_or(0),
+            last_arrived_ns: tallies.iter().map(|tally| tally.last_arrived_ns).max().unwrap_or(0),
+        })
     }
 
     /// Nanoseconds for one run of the XDP program on a host's interface, and its verdict.
@@ -80,8 +87,8 @@ impl Programs {
             loaded.find(|info| Some(info.id()) == link.xdp_program).context("no XDP program is attached")?.fd()?;
         self.descriptor("replay")?;
         ProgramArray::try_from(self.map("SUBJECT")?)?.set(0, &subject, 0)?;
-        let (replay, context) =
-            (&*self.xdp("replay")?, [0, frame.len() as u32, 0, link.ifindex, 0, 0].map(u32::to_ne_bytes));
+        let replay = &*self.xdp("replay")?;
+        let context = [0, frame.len() as u32, 0, link.ifindex, 0, 0].map(u32::to_ne_bytes);
         host.enter(|| {
             crate::worker::pin(0);
             let options = || TestRunOptions {
@@ -95,6 +102,12 @@ impl Programs {
             let verdict = replay.test_run(TestRunOptions { repeat: 1, ..options() })?.return_value;
             Ok((run.duration.as_nanos() as f64, verdict.max(run.return_value)))
         })
+    }
+
+    fn set_per_cpu<T: Pod>(&mut self, map: &str, value: impl Fn(u32) -> T) -> Result<()> {
+        let cpus = aya::util::nr_cpus().map_err(|(_, error)| error)?;
+        let values = PerCpuValues::try_from((0..cpus as u32).map(value).collect::<Vec<T>>())?;
+        Ok(PerCpuArray::try_from(self.map(map)?)?.set(0, values, 0)?)
     }
 
     fn descriptor(&mut self, name: &str) -> Result<ProgramFd> {

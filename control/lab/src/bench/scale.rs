@@ -14,9 +14,9 @@ use roamcast_wire::registration::Reply;
 use roamcast_wire::{Family, PORT};
 use serde::Serialize;
 
-use super::impostor::{self, AGENT};
-use super::median;
-use super::rig::{FIRST_GROUP, PROVIDERS};
+use super::network::{AGENT, FIRST_GROUP, PROVIDERS};
+use super::peers;
+use super::statistics::median;
 use crate::plan::nth;
 use crate::process::Daemon;
 use crate::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI, key};
@@ -75,10 +75,10 @@ impl Crowd {
         let daemon = Daemon::start(&lab, &agent, &config)?;
         // So that asking it does not mean reading all those nodes again.
         wait_until("the agent runs", || Ok(daemon.process.output().contains("running as")))?;
-        let answer = |address: &Ipv4Addr| impostor::answer(&others, (*address).into());
+        let answer = |address: &Ipv4Addr| peers::answer(&others, (*address).into());
         let crowd = Self {
             bindings,
-            socket: impostor::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?,
+            socket: peers::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?,
             _foreign_agents: PROVIDERS.iter().map(answer).collect::<Result<_>>()?,
             daemon,
             _hosts: [agent, others],
@@ -130,9 +130,9 @@ fn register(socket: &UdpSocket, nodes: Range<u32>, care_of: Ipv4Addr) -> Result<
     ensure!(!is_interrupted(), "interrupted");
     let relayed = |n: u32| {
         let mut request =
-            impostor::request(nth(FIRST_NODE, n), AGENT.into(), care_of.into(), nth(FIRST_GROUP.into(), n / 10));
+            peers::request(nth(FIRST_NODE, n), AGENT.into(), care_of.into(), nth(FIRST_GROUP.into(), n / 10));
         Service::Shared.emit(&mut request);
-        impostor::peer_security().sign(Between::ForeignHome, &mut request);
+        peers::peer_security().sign(Between::ForeignHome, &mut request);
         request
     };
     let (requests, mut buffer): (Vec<Vec<u8>>, _) = (nodes.clone().map(relayed).collect(), [0; 2048]);

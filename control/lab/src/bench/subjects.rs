@@ -5,15 +5,16 @@ use std::time::Duration;
 
 use anyhow::Result;
 use roamcast_abi::bench::Load;
+use roamcast_linux::device::{self, Offload};
 use roamcast_linux::netlink::{LinkChange, NewLink};
 use roamcast_linux::packet_socket::{self, PacketSocket};
 use roamcast_wire::PORT;
 use roamcast_wire::link::{Frame, Packet};
 
-use super::impostor::{self, AGENT};
+use super::network::{AGENT, FIRST_ENDPOINT, FIRST_GROUP, Hosts, PROVIDERS, mac};
+use super::peers;
 use super::programs::Programs;
-use super::rig::{FIRST_ENDPOINT, FIRST_GROUP, Hosts, PROVIDERS, mac};
-use super::{Case, Path, Setup};
+use super::setup::{Case, Path, Setup};
 use crate::plan::{nth, twin};
 use crate::process::Daemon;
 use crate::site::{PEER_KEY, PEER_SPI, key};
@@ -30,10 +31,11 @@ pub(super) struct Subject {
 }
 
 impl Subject {
-    pub fn new(lab: &Lab, hosts: &Hosts, setup: Setup, path: Path, programs: &mut Programs) -> Result<Self> {
+    /// `cpus` is how many the daemon may use for one group.
+    pub fn new(lab: &Lab, hosts: &Hosts, setup: Setup, path: Path, cpus: u32, programs: &mut Programs) -> Result<Self> {
         match path {
-            Path::Xdp => daemon(lab, hosts, setup, "xdp"),
-            Path::Tc => daemon(lab, hosts, setup, "tc"),
+            Path::Xdp => daemon(lab, hosts, setup, "xdp", cpus),
+            Path::Tc => daemon(lab, hosts, setup, "tc", cpus),
             Path::Vxlan => vxlan(hosts, setup),
             Path::Bare if setup.case == Case::Pass => {
                 programs.attach_xdp("pass", &hosts.agent, "eth0").map(|()| Self::default())
@@ -47,35 +49,37 @@ impl Subject {
 }
 
 /// It learns its outputs and feeds as it always does: from subscriptions and registrations.
-fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str) -> Result<Subject> {
+fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str, cpus: u32) -> Result<Subject> {
     // A trailing feed's datagrams must still be known after the other paths have had their turns.
     let skew = if setup.lag == 0 { "" } else { "dataplane.max-skew = \"10s\"\n" };
     let config = format!(
-        "{skew}dataplane.mode = \"{mode}\"\nlimits.groups = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n\
+        "{skew}dataplane.mode = \"{mode}\"\ndataplane.cpus-per-group = {cpus}\nlimits.groups = {}\n\
+         [agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n\
          [[agent.link]]\ninterface = \"eth1\"\nroles = [\"foreign\"]\n[[agent.peer]]\naddress = \"198.18.0.0/15\"\n{}",
         setup.groups.max(4096),
         key(PEER_SPI, PEER_KEY),
     );
     let daemon = Daemon::start(lab, &hosts.agent, &config)?;
     daemon.status()?;
-    let (address, mut providers) = (|written: Ipv4Addr| twin(setup.family, written), Vec::new());
+    let address = |written: Ipv4Addr| twin(setup.family, written);
+    let mut providers = Vec::new();
     let mut expected = (setup.groups, "outputs", setup.fanout);
     if matches!(setup.case, Case::Fanout | Case::Pass) {
-        let socket = impostor::open(&hosts.generator, (address(PROVIDERS[0]), 0).into(), Duration::from_secs(1))?;
+        let socket = peers::open(&hosts.generator, (address(PROVIDERS[0]), 0).into(), Duration::from_secs(1))?;
         let groups: Vec<IpAddr> = (0..setup.groups).map(|n| nth(address(FIRST_GROUP), n)).collect();
         for (endpoint, groups) in (0..setup.fanout)
             .flat_map(|n| groups.chunks(50).map(move |groups| (nth(address(FIRST_ENDPOINT), n), groups)))
         {
-            socket.send_to(&impostor::subscription(endpoint, groups.iter().copied()), (address(AGENT), PORT))?;
+            socket.send_to(&peers::subscription(endpoint, groups.iter().copied()), (address(AGENT), PORT))?;
         }
     } else {
-        expected = (1, "providers", if setup.case == Case::Merge { 2 } else { 1 });
-        let (socket, sink) =
-            (hosts.sink.enter(|| Ok(PacketSocket::open(packet_socket::NONE, 0, &[])?))?, hosts.sink.link("eth0")?);
+        expected = (1, "providers", setup.feeds());
+        let socket = hosts.sink.enter(|| Ok(PacketSocket::open(packet_socket::NONE, 0, &[])?))?;
+        let sink = hosts.sink.link("eth0")?;
         for (n, home_agent) in (0..expected.2).zip(PROVIDERS.map(address)) {
-            providers.push(impostor::answer(&hosts.generator, home_agent)?);
+            providers.push(peers::answer(&hosts.generator, home_agent)?);
             let node = nth(address(Ipv4Addr::new(198, 18, 9, 10)), n);
-            let request = impostor::request(node, home_agent, address(AGENT), address(FIRST_GROUP));
+            let request = peers::request(node, home_agent, address(AGENT), address(FIRST_GROUP));
             let packet = Packet::udp((node, PORT), (address(AGENT), PORT), request);
             socket.send(
                 sink.ifindex,
@@ -96,12 +100,14 @@ fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str) -> Result<Subject>
 fn vxlan(Hosts { agent, .. }: &Hosts, setup: Setup) -> Result<Subject> {
     agent.netlink().add_link("vxlan", 0, NewLink::Vxlan(twin(setup.family, AGENT)))?;
     agent.change("vxlan", LinkChange::Up(true))?;
+    // Decapsulation is a few percent faster through the backlog than through the device's GRO.
+    agent.enter(|| Ok(device::set_offload("vxlan", Offload::GenericReceive, false)?))?;
     let ifindex = agent.link("vxlan")?.ifindex;
     (0..setup.fanout)
         .try_for_each(|n| agent.netlink().add_vxlan_endpoint(ifindex, nth(twin(setup.family, FIRST_ENDPOINT), n)))?;
     let (from, to) = if setup.case == Case::Fanout { ("eth0", "vxlan") } else { ("vxlan", "eth1") };
     let mut shunt = Programs::load(1, 1)?;
-    shunt.set_load(Load { shunt_to: agent.link(to)?.ifindex, ..Load::default() }, &[])?;
+    shunt.set_load(Load { shunt_to: agent.link(to)?.ifindex, ..Load::default() })?;
     shunt.attach_tc("shunt", agent, from)?;
     Ok(Subject { _shunt: Some(shunt), ..Subject::default() })
 }

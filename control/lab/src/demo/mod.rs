@@ -16,7 +16,7 @@ use self::itinerary::{AGENT_KEYS, AGENTS, NODE_KEYS, NODES, STEPS, Step, VISITED
 use crate::capture::Capture;
 use crate::plan::twin;
 use crate::site::{Agent, Node, Site};
-use crate::traffic::{Arrival, Receiver, Stream};
+use crate::traffic::{Arrival, BURST, Receiver, Stream};
 use crate::upstream::SlowUpstream;
 
 pub const GROUP: SocketAddrV4 = SocketAddrV4::new(Ipv4Addr::new(239, 1, 1, 1), 5001);
@@ -112,7 +112,7 @@ pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<
         node.move_to(&agents[home])?;
         travellers.push(Traveller { receiver: Receiver::open(&node.host, GROUP)?, node, home, moves: Vec::new() });
     }
-    let stream = Stream::start(&site.source, GROUP, RATE)?;
+    let stream = Stream::with_bursts(&site.source, GROUP, RATE)?;
     travellers.iter().try_for_each(|traveller| traveller.receiver.follow(&stream).map(drop))?;
 
     let first = stream.sent();
@@ -151,7 +151,8 @@ impl Traveller {
             let resumed = self.receiver.first_sent_after(*link_up);
             let resumed = resumed.with_context(|| format!("{name} never got the stream back"))?;
             resumes.push((resumed.at - *link_up).as_micros() as f64 / 1000.0);
-            gaps.push(first.saturating_sub(1)..resumed.number().unwrap_or(*first));
+            // A whole burst may have been on its way when the node left.
+            gaps.push(first.saturating_sub(BURST + 1)..resumed.number().unwrap_or(*first));
         }
         resumes.sort_by(f64::total_cmp);
         let (sent, lost) = (numbers.len() as u32, reception.lost.len() as u32);

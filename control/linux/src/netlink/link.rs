@@ -4,6 +4,7 @@ use std::io;
 use std::net::IpAddr;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 
+use netlink_packet_core::DefaultNla;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
@@ -15,6 +16,8 @@ use roamcast_wire::Mac;
 
 use super::Netlink;
 use crate::namespace::Namespace;
+
+const XDP_IN_DRIVER: u32 = 4;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
@@ -37,11 +40,11 @@ pub struct Link {
 
 #[derive(Clone, Copy, Debug)]
 pub enum NewLink<'a> {
-    /// With the far end's name, index and namespace.
+    /// With the far end's name, index and namespace, if that is another.
     Veth {
         name: &'a str,
         ifindex: u32,
-        namespace: &'a Namespace,
+        namespace: Option<&'a Namespace>,
         queues: u32,
     },
     Bridge {
@@ -111,7 +114,8 @@ impl Netlink {
         let (kind, data) = match kind {
             NewLink::Veth { name, ifindex, namespace, queues } => {
                 let mut peer = named(name, ifindex);
-                peer.attributes.push(LinkAttribute::NetNsFd(namespace.as_fd().as_raw_fd()));
+                peer.attributes
+                    .extend(namespace.map(|namespace| LinkAttribute::NetNsFd(namespace.as_fd().as_raw_fd())));
                 for end in [&mut message, &mut peer] {
                     end.attributes.extend([LinkAttribute::NumTxQueues(queues), LinkAttribute::NumRxQueues(queues)]);
                 }
@@ -160,13 +164,19 @@ impl Netlink {
 
     /// Gives a virtual device a queue of so many packets, as a NIC has.
     pub fn add_queue(&mut self, name: &str, packets: u32) -> io::Result<()> {
-        let mut link = named(name, 0);
-        link.attributes.push(LinkAttribute::TxQueueLen(packets));
-        self.request(Message::SetLink(link))?;
+        const TCA_OPTIONS: u16 = 2;
         let mut queue = TcMessage::with_index(self.link(name)?.ifindex.cast_signed());
         queue.header.parent = TcHandle::ROOT;
         queue.attributes.push(TcAttribute::Kind("pfifo".to_owned()));
+        queue.attributes.push(TcAttribute::Other(DefaultNla::new(TCA_OPTIONS, packets.to_ne_bytes().to_vec())));
         self.create(Message::NewQueueDiscipline(queue))
+    }
+
+    /// Undoes [`Netlink::add_queue`].
+    pub fn delete_queue(&mut self, name: &str) -> io::Result<()> {
+        let mut queue = TcMessage::with_index(self.link(name)?.ifindex.cast_signed());
+        queue.header.parent = TcHandle::ROOT;
+        self.request(Message::DelQueueDiscipline(queue)).map(drop)
     }
 
     pub fn delete_link(&mut self, name: &str) -> io::Result<()> {
@@ -180,10 +190,18 @@ impl Netlink {
         old: Option<BorrowedFd<'_>>,
         new: Option<BorrowedFd<'_>>,
     ) -> io::Result<()> {
-        const IN_DRIVER_AND_AS_EXPECTED: u32 = 4 | 16;
-        let [old, new] = [old, new].map(|program| program.map_or(-1, |program| program.as_raw_fd()));
-        let xdp =
-            vec![LinkXdp::Fd(new), LinkXdp::Flags(IN_DRIVER_AND_AS_EXPECTED), LinkXdp::ExpectedFd(old.cast_unsigned())];
+        const AS_EXPECTED: u32 = 16;
+        let [old, new] = [old, new].map(descriptor);
+        let flags = LinkXdp::Flags(XDP_IN_DRIVER | AS_EXPECTED);
+        self.change_xdp(ifindex, vec![LinkXdp::Fd(new), flags, LinkXdp::ExpectedFd(old.cast_unsigned())])
+    }
+
+    /// The same, whatever is there.
+    pub fn replace_xdp(&mut self, ifindex: u32, new: Option<BorrowedFd<'_>>) -> io::Result<()> {
+        self.change_xdp(ifindex, vec![LinkXdp::Fd(descriptor(new)), LinkXdp::Flags(XDP_IN_DRIVER)])
+    }
+
+    fn change_xdp(&mut self, ifindex: u32, xdp: Vec<LinkXdp>) -> io::Result<()> {
         let mut message = LinkMessage::default();
         (message.header.index, message.attributes) = (ifindex, vec![LinkAttribute::Xdp(xdp)]);
         self.request(Message::SetLink(message)).map(drop)
@@ -212,6 +230,10 @@ impl Netlink {
         }
         self.request(Message::SetLink(message)).map(drop)
     }
+}
+
+fn descriptor(program: Option<BorrowedFd<'_>>) -> i32 {
+    program.map_or(-1, |program| program.as_raw_fd())
 }
 
 fn as_link(message: Message) -> Option<Link> {

@@ -84,7 +84,9 @@ groups:
 
       # The other reasons are decisions, not faults.
       - alert: RoamcastLosingDatagrams
-        expr: rate(roamcast_dropped_packets_total{reason=~"no_route|no_buffer|transmit_failed|tunnel_loop"}[5m]) > 1
+        expr: >-
+          rate(roamcast_dropped_packets_total{
+            reason=~"no_route|no_buffer|transmit_failed|tunnel_loop|queue_full|fragment_lost"}[5m]) > 1
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -113,7 +115,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanize }} packets a second pass through the controller of {{ $labels.instance }}"
-          description: Most likely datagrams do not fit their tunnel. Raise the MTU between the agents.
+          description: Most likely a router fragments the tunnel packets. Set `dataplane.tunnel-mtu` where they are sent.
 
       - alert: RoamcastSightingsEvicted
         expr: rate(roamcast_sightings_evicted_total[5m]) > 1

@@ -22,6 +22,7 @@ on_both_paths! {
 
 scenarios! {
     [(xdp, "xdp", V4)]
+    a_last_output_that_takes_no_copy_holds_up_no_other,
     so_they_do_from_two_cpus(alone),
     what_a_full_ring_refuses_is_counted(alone),
 }
@@ -50,6 +51,21 @@ fn a_tunnel_with_no_route_costs_the_others_nothing(site: &Site) -> Result<()> {
     assert_eq!(drops(&agent.daemon, "no_route")?, unrouted + 20);
     assert_path(site, &agent);
     Ok(())
+}
+
+/// The kernel hands frames to a driver sixteen at a time, and flushes it only with the last of them.
+fn a_last_output_that_takes_no_copy_holds_up_no_other(site: &Site) -> Result<()> {
+    let agent = site.agent(1, FAR_PEERS)?;
+    let endpoints = Endpoints::behind(site, &agent, &agent.router)?;
+    prepare_for_bursts(site, &agent, "eth1")?;
+    execute(&agent.router.host, &format!("ip route add unreachable {}", endpoint(16)))?;
+    endpoints.add(&agent, 0..16, GROUP)?;
+    endpoints.subscribe(16, &[GROUP])?;
+    await_outputs(&agent, GROUP, 17)?;
+    await_tree(site, GROUP)?;
+    let mut deliveries = Deliveries::watch(site, &endpoints)?;
+    Bursts::new(&site.source, GROUP)?.send(0..1, 100)?;
+    deliveries.assert_whole(0..16, GROUP, 0..1)
 }
 
 /// A number from the status of the thread that polls an interface.

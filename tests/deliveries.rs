@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
+use roamcast_lab::topology::Port;
+
 use crate::bursts::number_of;
-use crate::endpoints::{Endpoints, endpoint};
+use crate::endpoints::{ENDPOINTS, Endpoints, endpoint};
 use crate::ip_fragment::Fragment;
 use crate::support::*;
 
@@ -21,12 +23,21 @@ pub struct Deliveries {
 
 impl Deliveries {
     pub fn watch(site: &Site, endpoints: &Endpoints) -> Result<Self> {
-        Ok(Self {
-            capture: Capture::towards(&site.lab, &endpoints.port)?,
-            family: site.lab.family,
-            partial: BTreeMap::new(),
-            numbers: Numbers::new(),
-        })
+        Ok(Self::of_capture(site, Capture::towards(&site.lab, &endpoints.port)?))
+    }
+
+    /// Takes the tunnels' packets off the agent's cable, before the switch. Switching them would use up the budget of
+    /// the softirq that is to empty the cable's ring, which a wire does by itself.
+    pub fn take_from(site: &Site, port: &Port) -> Result<Self> {
+        let endpoints = twin_text(site.lab.family, ENDPOINTS);
+        let rule = format!("{} daddr {endpoints} drop", site.lab.family.pick("ip", "ip6"));
+        let chain = format!("chain in {{ type filter hook ingress device {} priority 0; {rule}; }}", port.name);
+        execute(&site.lab.switches, &format!("nft 'table netdev sink {{ {chain}; }}'"))?;
+        Ok(Self::of_capture(site, Capture::start(&site.lab, Some(port))?))
+    }
+
+    fn of_capture(site: &Site, capture: Capture) -> Self {
+        Self { capture, family: site.lab.family, partial: BTreeMap::new(), numbers: Numbers::new() }
     }
 
     /// It fails on a damaged datagram, and on a fragment that does not continue its packet.

@@ -63,7 +63,10 @@ impl Endpoints {
     /// Subscribes the endpoints, and waits until the group has their tunnels too.
     pub fn add(&self, agent: &Agent, numbers: Range<u16>, group: SocketAddrV4) -> Result<()> {
         let mut expected = outputs(agent, group)?;
-        for batch in Vec::from_iter(numbers).chunks(MESSAGES) {
+        let numbers = Vec::from_iter(numbers);
+        // The first goes alone, since few may wait for the agent's address to be resolved.
+        let (first, rest) = numbers.split_at(numbers.len().min(1));
+        for batch in [first].into_iter().chain(rest.chunks(MESSAGES)) {
             batch.iter().try_for_each(|number| self.subscribe(*number, &[group]))?;
             expected += batch.len();
             await_outputs(agent, group, expected)?;
@@ -138,6 +141,8 @@ pub fn prepare_for_bursts(site: &Site, agent: &Agent, interface: &str) -> Result
     let host = &agent.router.host;
     if site.mode == "tc" {
         Ok(host.netlink().add_queue(interface, 1 << 16)?)
+    } else if agent.router.uplink.is_nic() {
+        Ok(())
     } else {
         host.enter(|| Ok(set_offload(interface, Offload::TransmitChecksum, true)?))
     }
@@ -146,6 +151,9 @@ pub fn prepare_for_bursts(site: &Site, agent: &Agent, interface: &str) -> Result
 /// Has a host take its frames from a ring, as from a NIC. A veth otherwise uses the backlog of whichever CPU sends,
 /// and two backlogs keep no order.
 pub fn receive_by_ring(site: &Site, host: &Host, interface: &str, port: &Port) -> Result<()> {
+    if port.is_nic() {
+        return Ok(());
+    }
     host.enter(|| Ok(set_offload(interface, Offload::GenericReceive, true)?))?;
     site.lab.switches.enter(|| Ok(set_offload(&port.name, Offload::TransmitChecksum, false)?))
 }

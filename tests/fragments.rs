@@ -40,10 +40,17 @@ pub fn assert_all_sizes_arrive(site: &Site, hosts: &[&Host]) -> Result<Vec<Recei
 
 /// With `options`, one of the datagrams has IP options or an extension header.
 fn assert_sizes_arrive(site: &Site, hosts: &[&Host], options: bool) -> Result<Vec<Receiver>> {
-    let family = site.lab.family;
     let receivers = hosts.iter().map(|host| Receiver::open(host, PROBES)).collect::<Result<Vec<_>>>()?;
+    // Each CPU has its own backlog, so the lab's cables keep the order only of what one CPU has sent.
+    std::thread::scope(|scope| scope.spawn(|| send_sizes(site, hosts, &receivers, options)).join().unwrap())?;
+    Ok(receivers)
+}
+
+fn send_sizes(site: &Site, hosts: &[&Host], receivers: &[Receiver], options: bool) -> Result<()> {
+    roamcast_lab::pin(0);
+    let family = site.lab.family;
     let assert_arrived = |count: u32| {
-        for (host, receiver) in hosts.iter().zip(&receivers) {
+        for (host, receiver) in hosts.iter().zip(receivers) {
             wait_until(&format!("{} has {count} datagrams", host.name), || {
                 Ok(numbers(receiver).contains(&(count - 1)))
             })?;
@@ -85,7 +92,7 @@ fn assert_sizes_arrive(site: &Site, hosts: &[&Host], options: bool) -> Result<Ve
         }
         assert_arrived(first + 4)?;
     }
-    Ok(receivers)
+    Ok(())
 }
 
 /// One group goes to them all, so that each datagram is cut in several ways at once.

@@ -10,24 +10,55 @@ use crate::support::*;
 on_both_paths! {
     interfaces_may_vanish_and_return,
     addresses_may_arrive_late,
-    another_vlans_frames_are_left_alone,
+    a_tag_means_the_same_in_the_frame_and_beside_it,
     copies_that_die_in_the_driver_are_counted,
+}
+
+scenarios!([(ipv4, "auto", V4), (ipv6, "auto", V6)] the_uplink_and_a_link_may_be_snooping_bridges);
+
+fn the_uplink_and_a_link_may_be_snooping_bridges(site: &Site) -> Result<()> {
+    let router = site.router(2)?;
+    for (port, address) in [(0, "198.18.0.2/24"), (1, "198.18.2.1/24")] {
+        let bridge = format!("ip link add br{port} up type bridge mcast_query_response_interval 10");
+        execute(&router.host, &format!("ip address flush eth{port}; {bridge}; ip link set eth{port} master br{port}"))?;
+        router.host.add_address(&format!("br{port}"), address)?;
+    }
+    router.host.add_route("198.18.1.0/24", "br0", Some("198.18.0.1"))?;
+    let config = site.agent_config(2, "").replace("\"eth", "\"br");
+    let bridged = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };
+    let home = site.agent(1, "")?;
+    let member = Member::at(site, &home, 10, &bridged)?;
+    let fixed = Receiver::open(&site.fixed_host(&bridged.router, 50)?, group(2))?;
+    assert_flows(&member.receiver, &Stream::start(&site.source, GROUP, 1000)?);
+    assert_flows(&fixed, &Stream::start(&site.source, group(2), 1000)?);
+    assert_flows(&Receiver::open(&site.source, group(3))?, &Stream::start(&member.node.host, group(3), 1000)?);
+    assert_eq!(row(&bridged.daemon, GROUP)?["path"], "tc");
+    Ok(())
 }
 
 fn interfaces_may_vanish_and_return(site: &Site) -> Result<()> {
     let [home, foreign] = agents(site, "");
     let (Member { receiver, node }, stream) =
         (Member::at(site, &home, 10, &foreign)?, Stream::start(&site.source, GROUP, 1000)?);
-    for (host, daemon, interface, address, segment) in [
-        (&foreign.router.host, &foreign.daemon, "eth1", Some("198.18.2.1/24"), &foreign.router.link),
-        (&home.router.host, &home.daemon, "eth0", Some("198.18.0.1/24"), &site.backbone),
-        (&node.host, &node.daemon, "wlan0", None, &foreign.router.link),
+    for (host, port, daemon, interface, address, segment) in [
+        (
+            &foreign.router.host,
+            &foreign.router.downlink,
+            &foreign.daemon,
+            "eth1",
+            Some("198.18.2.1/24"),
+            &foreign.router.link,
+        ),
+        (&home.router.host, &home.router.uplink, &home.daemon, "eth0", Some("198.18.0.1/24"), &site.backbone),
+        (&node.host, &node.ports[0], &node.daemon, "wlan0", None, &foreign.router.link),
     ] {
         assert_flows(&receiver, &stream);
-        host.netlink().delete_link(interface)?;
+        port.remove()?;
         wait_until("it is missed", || Ok(daemon.status()?["interfaces"].to_string().contains("missing")))?;
-        site.lab.cable(host, interface)?.plug(segment)?;
-        address.map_or(Ok(()), |address| host.add_address(interface, address))?;
+        match address {
+            Some(address) => _ = site.lab.connect_nic(host, interface, address, segment)?,
+            None => _ = site.lab.cable(host, interface)?.plug(segment)?,
+        }
         wait_until("it is found", || Ok(!daemon.status()?["interfaces"].to_string().contains("missing")))?;
     }
     assert_flows(&receiver, &stream);
@@ -49,25 +80,33 @@ fn addresses_may_arrive_late(site: &Site) -> Result<()> {
     Ok(())
 }
 
-fn another_vlans_frames_are_left_alone(site: &Site) -> Result<()> {
+/// A veth leaves a tag beside the frame or puts it in, as its far end's transmit offload says.
+fn a_tag_means_the_same_in_the_frame_and_beside_it(site: &Site) -> Result<()> {
+    const VLAN_7: u16 = 7;
+    const PRIORITY_5: u16 = 5 << 13;
     let [agent] = agents(site, "");
     agent.daemon.status()?;
     let receiver = Receiver::open(&site.fixed_host(&agent.router, 50)?, GROUP)?;
     await_feeds(&agent, &["tree"])?;
-    // From the switch's port, since the switch would turn the tag into metadata.
-    let (injector, to) = (
-        Injector::on(&site.lab.switches, &agent.router.uplink.name)?,
-        roamcast_wire::Mac::of_group((*GROUP.ip()).into()),
-    );
-    injector.frame(
-        &[&to.0[..], &injector.mac.0, &[0x81, 0, 0, 7, 8, 0], &udp(SOURCE, GROUP, b"tagged", |_| {})].concat(),
-    )?;
-    injector.multicast(&udp(SOURCE, GROUP, b"plain", |_| {}))?;
-    wait_until("the untagged one has come", || Ok(!receiver.arrivals().is_empty()))?;
-    assert_eq!(
-        (receiver.arrivals()[0].payload.as_slice(), row(&agent.daemon, GROUP)?["received"].as_u64()),
-        (&b"plain"[..], Some(1))
-    );
+    crate::endpoints::await_tree(site, GROUP)?;
+    let (injector, to) = (Injector::on(&site.source, "eth0")?, roamcast_wire::Mac::of_group((*GROUP.ip()).into()));
+    let mut expected = Vec::new();
+    for offload in ["off", "on"] {
+        execute(&site.lab.switches, &format!("ethtool -K {} txvlan {offload}", agent.router.uplink.name))?;
+        for tag in [VLAN_7, PRIORITY_5 | VLAN_7, PRIORITY_5] {
+            let payload = format!("{tag} {offload}").into_bytes();
+            let datagram = udp(SOURCE, GROUP, &payload, |_| {});
+            injector
+                .frame(&[&to.0[..], &injector.mac.0, &[0x81, 0], &tag.to_be_bytes(), &[8, 0], &datagram].concat())?;
+            expected.extend((tag == PRIORITY_5).then_some(payload));
+        }
+        wait_until("the one with a priority tag has come", || Ok(receiver.arrivals().len() >= expected.len()))?;
+        if offload == "off" {
+            assert_eq!(row(&agent.daemon, GROUP)?["path"], "tc");
+        }
+    }
+    assert_eq!(Vec::from_iter(receiver.arrivals().iter().map(|arrival| arrival.payload.clone())), expected);
+    assert_eq!(row(&agent.daemon, GROUP)?["received"], 2);
     Ok(())
 }
 
@@ -108,10 +147,13 @@ fn assert_falls_back<T>(reason: &str, prepare: impl FnOnce(&Site, &roamcast_lab:
 
 #[test]
 fn a_jumbo_mtu_falls_back_to_tc() {
-    assert_falls_back("eth0: its driver refuses native XDP at an MTU of 9000", |site, router| {
-        site.lab.switches.change(&router.uplink.name, LinkChange::Mtu(9000))?;
-        router.host.change("eth0", LinkChange::Mtu(9000))
-    });
+    assert_falls_back(
+        "eth0: its driver refuses native XDP at an MTU of 9000: veth: Peer MTU is too large",
+        |site, router| {
+            site.lab.switches.change(&router.uplink.name, LinkChange::Mtu(9000))?;
+            router.host.change("eth0", LinkChange::Mtu(9000))
+        },
+    );
 }
 
 #[test]
@@ -121,11 +163,18 @@ fn an_egress_that_xdp_cannot_reach_falls_back_to_tc() {
     });
 }
 
+#[test]
+fn a_shaper_is_not_passed_by() {
+    assert_falls_back("eth1: it has the qdisc tbf", |_, router| {
+        execute(&router.host, "tc qdisc add dev eth1 root tbf rate 100mbit burst 64k latency 100ms")
+    });
+}
+
 /// Which is also an uplink that drops multicast until its filter is opened.
 #[test]
 fn a_driver_without_xdp_falls_back_to_tc() {
     assert_falls_back("eth0: its driver has no native XDP", |site, router| {
-        router.host.netlink().delete_link("eth0")?;
+        router.uplink.remove()?;
         site.lab.connect_filtering(&router.host, "eth0", &site.backbone)?;
         router.host.add_address("eth0", "198.18.0.1/24")
     });

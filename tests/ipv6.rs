@@ -369,7 +369,7 @@ fn a_node_leaves_its_host_as_it_found_it(site: &Site) -> Result<()> {
     Ok(())
 }
 
-/// The second finds the XDP hook taken, and uses TC.
+/// The IPv6 agent starts first here, and second in [`crate::sharing`].
 fn both_families_share_a_router(site: &Site) -> Result<()> {
     let [agent] = agents(site, "");
     agent.daemon.status()?;
@@ -390,10 +390,12 @@ fn both_families_share_a_router(site: &Site) -> Result<()> {
     }
     [&source, &member].iter().try_for_each(|host| host.add_route("224.0.0.0/4", "eth0", None))?;
     let second = Daemon::start(&site.lab, &router, &format!("metrics.listen = \"off\"\n{}", site.agent_config(1, "")))?;
-    assert_eq!(second.status()?["interfaces"][0]["path"], "tc");
+    assert_eq!(second.status()?["interfaces"][0]["path"], "xdp");
     for (from, to) in [(&source, &member), (&site.source, &fixed)] {
         assert_flows(&Receiver::open(to, GROUP)?, &Stream::start(from, GROUP, 1000)?);
     }
-    assert!(agent.daemon.counter("forwarded_packets_total", &["xdp"])? > 0);
+    for daemon in [&agent.daemon, &second] {
+        assert!(daemon.counter("forwarded_packets_total", &["xdp"])? > 0);
+    }
     Ok(())
 }

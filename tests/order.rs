@@ -2,6 +2,7 @@
 
 use std::collections::BTreeSet;
 use std::ops::Range;
+use std::time::Instant;
 
 use fastrand::Rng;
 
@@ -12,6 +13,7 @@ use crate::support::*;
 
 scenarios!([(xdp, "xdp", V4), (xdp_ipv6, "xdp", V6), (tc, "tc", V4)] at_an_mtu_of_1500(alone));
 scenarios!([(xdp, "xdp", V4), (xdp_ipv6, "xdp", V6)] on_a_raised_uplink_with_two_queues(alone));
+scenarios!([(xdp, "xdp", V4)] when_a_group_moves_to_tc_with_datagrams_queued(alone));
 
 const LINK_MTU: usize = 1400;
 /// The outputs that stay throughout are the link, the tunnel to [`LASTING`], or both, by group.
@@ -36,6 +38,42 @@ fn at_an_mtu_of_1500(site: &Site) -> Result<()> {
 fn on_a_raised_uplink_with_two_queues(site: &Site) -> Result<()> {
     site.lab.use_two_queues();
     check(site, 1600, 0x13_0002)
+}
+
+/// A socket on the router joins the group, while a real-time thread keeps the worker from its CPU.
+fn when_a_group_moves_to_tc_with_datagrams_queued(site: &Site) -> Result<()> {
+    const OUTPUTS: u16 = 4;
+    let agent = site.agent(1, FAR_PEERS)?;
+    let (host, endpoints) = (&agent.router.host, Endpoints::on_backbone(site, &agent)?);
+    endpoints.add(&agent, 0..OUTPUTS, GROUP)?;
+    await_tree(site, GROUP)?;
+    let mut deliveries = Deliveries::take_from(site, &agent.router.uplink)?;
+    let (bursts, own) = (Bursts::new(&site.source, GROUP)?, Receiver::bind(host, GROUP)?);
+    let mut sent = 0;
+    std::thread::scope(|scope| {
+        let blocker = scope.spawn(|| {
+            roamcast_lab::pin(0);
+            execute(host, &format!("chrt --fifo -p 1 {}", nix::unistd::gettid()))?;
+            // Less than the time for which the old path may go on.
+            let until = Instant::now() + Duration::from_millis(60);
+            while Instant::now() < until {
+                bursts.send(sent..sent + 1, 100)?;
+                if sent == 0 {
+                    own.socket.join_multicast_v4(GROUP.ip(), &agent.router.address)?;
+                }
+                sent += 1;
+                let next = Instant::now() + Duration::from_millis(1);
+                while Instant::now() < next {}
+            }
+            anyhow::Ok(())
+        });
+        blocker.join().unwrap()
+    })?;
+    deliveries.assert_whole(0..OUTPUTS, GROUP, 0..sent)?;
+    wait_until("TC sends, and the socket gets its copy", || {
+        bursts.send(sent..sent + 1, 100)?;
+        Ok(!own.arrivals().is_empty())
+    })
 }
 
 fn check(site: &Site, uplink_mtu: u32, seed: u64) -> Result<()> {
@@ -116,7 +154,7 @@ impl Run {
             limits: [LINK_MTU, uplink_mtu - family.header_len(), uplink_mtu].map(|mtu| filling(family, mtu)),
             flows,
             passing: BTreeSet::new(),
-            deliveries: Deliveries::watch(site, &endpoints)?,
+            deliveries: Deliveries::take_from(site, &agent.router.uplink)?,
             endpoints,
             agent,
         })

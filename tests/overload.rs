@@ -52,7 +52,6 @@ fn every_drop_is_counted_and_the_rest_is_served(site: &Site) -> Result<()> {
     [LARGE, SMALL].into_iter().try_for_each(|group| await_tree(site, group))?;
     let mut deliveries = Deliveries::watch(site, &endpoints)?;
     let puppet = Puppet::remote(site, &agent)?;
-    let registration = signed(&request(site, 10, SOURCE), &Extensions::default());
     let queue_drops = || drops(&agent.daemon, "queue_full");
     let refusals = || agent.daemon.counter("interface_transmit_drops_total", &["eth1"]);
     let refused_before = refusals()?;
@@ -68,7 +67,7 @@ fn every_drop_is_counted_and_the_rest_is_served(site: &Site) -> Result<()> {
     stream.run_for(100)?;
     let dropped_before_registration = queue_drops()?;
     // Judged once the queue has drained, so that a failure does not remove devices under it.
-    let answer = puppet.register(registration, 64);
+    let answer = puppet.register(signed(&request(site, 10, SOURCE), &Extensions::default()), 64);
     stream.run_for(400)?;
     let turns = stream.stop();
 

@@ -22,6 +22,8 @@ scenarios! {
     so_it_is_where_pins_end_with_the_process,
     cleanup_works_there_too,
     an_upgrade_with_other_maps_leaves_no_gap,
+    a_replacement_loses_nothing_on_the_slow_path_either,
+    what_another_version_has_pinned_stops_no_start,
     a_node_in_a_udp_tunnel_keeps_its_port,
     a_replay_is_still_refused,
     a_damaged_store_is_reported_and_admits_no_replay,
@@ -151,6 +153,58 @@ fn an_upgrade_with_other_maps_leaves_no_gap(site: &Site) -> Result<()> {
     }
     stream.run_for(500)?;
     assert_whole(&member.receiver, &stream, first);
+    Ok(())
+}
+
+/// At so small an MTU the foreign agent's controller gets every datagram from the kernel.
+fn a_replacement_loses_nothing_on_the_slow_path_either(site: &Site) -> Result<()> {
+    let router = site.router(1)?;
+    let config = format!("dataplane.tunnel-mtu = 1000\n{}", site.agent_config(1, PATIENT));
+    let home = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };
+    let foreign = site.agent(2, PATIENT)?;
+    let member = Member::at(site, &home, 10, &foreign)?;
+    let stream = Stream::with_bursts(&site.source, GROUP, 1000)?;
+    let first = member.receiver.follow(&stream)?;
+    foreign.daemon.replace()?;
+    wait_until("the slow path is in use", || Ok(foreign.daemon.counter("slow_path_packets_total", &[])? > 0))?;
+    assert_whole(&member.receiver, &stream, first);
+    Ok(())
+}
+
+/// First with the old programs still there to take over from, and then after a stop.
+fn what_another_version_has_pinned_stops_no_start(site: &Site) -> Result<()> {
+    let [agent] = agents(site, "");
+    agent.daemon.status()?;
+    let (host, stream) = (&agent.router.host, Stream::start(&site.source, GROUP, 1000)?);
+    let receiver = Receiver::open(&site.fixed_host(&agent.router, 50)?, GROUP)?;
+    let pins = pins(host, site)?;
+    let pin = |part: &str| pins.lines().find(|line| line.contains(part)).unwrap();
+    let (folder, _) = pin("map-totals").rsplit_once('/').unwrap();
+    let shell = |line: &str| {
+        anyhow::ensure!(host.daemon_command("sh")?.args(["-ec", line]).status()?.success(), "{line}");
+        Ok(())
+    };
+    agent.daemon.process.signal(Signal::SIGKILL)?;
+    agent.daemon.process.wait()?;
+    let [dedup, totals, drops] = ["map-dedup", "map-totals", "map-drops"].map(pin);
+    shell(&format!(
+        "ln {totals} {folder}/../other; mv {totals} {dedup}; mkdir {totals}; mv {} {drops}",
+        pin("ingress")
+    ))?;
+    agent.daemon.resume()?;
+    agent.daemon.status()?;
+    assert_flows(&receiver, &stream);
+
+    assert!(agent.daemon.stop()?.success());
+    let names = pins.lines().filter(|line| line.starts_with(&format!("{folder}/")));
+    shell(&format!(
+        "mkdir {folder}; {}",
+        names.map(|pin| format!("ln {folder}/../other {pin}; ")).collect::<String>()
+    ))?;
+    agent.daemon.resume()?;
+    agent.daemon.status()?;
+    assert_flows(&Receiver::open(&site.fixed_host(&agent.router, 51)?, GROUP)?, &stream);
+    assert_path(site, &agent);
     Ok(())
 }
 

@@ -28,8 +28,8 @@ mod verdict;
 mod xdp;
 
 use aya_ebpf::bindings::xdp_action;
-use aya_ebpf::macros::{classifier, xdp};
-use aya_ebpf::programs::{TcContext, XdpContext};
+use aya_ebpf::macros::{classifier, raw_tracepoint, xdp};
+use aya_ebpf::programs::{RawTracePointContext, TcContext, XdpContext};
 
 /// Runs in a worker, for each frame that it takes from its queue.
 #[xdp(map = "cpumap")]
@@ -52,19 +52,28 @@ pub fn roamcast_copy(ctx: XdpContext) -> u32 {
     tx::broadcast::finish_copy(&ctx)
 }
 
+/// Runs for each frame that is redirected at once to a device whose refusals are counted.
+#[xdp(map = "devmap")]
+#[inline(always)]
+pub fn roamcast_direct(ctx: XdpContext) -> u32 {
+    tx::refusals::note_direct(&ctx)
+}
+
+/// Runs after each call to a driver's XDP transmit function.
+#[raw_tracepoint(tracepoint = "xdp_devmap_xmit")]
+#[inline(always)]
+pub fn roamcast_sent(ctx: RawTracePointContext) -> i32 {
+    tx::refusals::settle(&ctx);
+    0
+}
+
 /// Named by family, since both may be on one interface, and a program without a link is found by its name.
 macro_rules! programs {
-    ($xdp:ident, $idle:ident, $ingress:ident, $egress:ident) => {
+    ($xdp:ident, $ingress:ident, $egress:ident) => {
         #[xdp]
         #[inline(always)]
         pub fn $xdp(ctx: XdpContext) -> u32 {
             xdp::ingress(&ctx)
-        }
-
-        /// Holds an interface's hook until the maps are filled.
-        #[xdp]
-        pub fn $idle(_: XdpContext) -> u32 {
-            xdp_action::XDP_PASS
         }
 
         #[classifier]
@@ -76,15 +85,15 @@ macro_rules! programs {
         #[classifier]
         #[inline(always)]
         pub fn $egress(ctx: TcContext) -> i32 {
-            tc::action(&ctx, tc::egress(&ctx))
+            tc::egress(&ctx)
         }
     };
 }
 
 #[cfg(not(feature = "ipv6"))]
-programs!(roamcast_xdp, roamcast_idle, roamcast_in, roamcast_out);
+programs!(roamcast_xdp, roamcast_in, roamcast_out);
 #[cfg(feature = "ipv6")]
-programs!(roamcast6_xdp, roamcast6_idle, roamcast6_in, roamcast6_out);
+programs!(roamcast6_xdp, roamcast6_in, roamcast6_out);
 
 #[panic_handler]
 fn panic(_: &core::panic::PanicInfo) -> ! {

@@ -4,29 +4,43 @@
 
 use core::mem::MaybeUninit;
 
+use aya_ebpf::bindings::bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY;
 use aya_ebpf::bindings::{BPF_F_MMAPABLE, BPF_F_NO_PREALLOC};
 use aya_ebpf::btf_maps::lpm_trie::Key;
 use aya_ebpf::btf_maps::{Array, ArrayOfMaps, CpuMap, DevMap, HashMap, LpmTrie, PerCpuArray, RingBuf};
+use aya_ebpf::helpers::bpf_map_lookup_elem;
 use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
-    Address, Backlog, Batch, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, FragmentCounters, FragmentSet,
-    GroupCounters, GroupState, HintPair, Hop, HopCounters, Host, Interface, LinkPrefix, Notice, Output, Plan, Reason,
-    Settings, Source, SourceKey, Totals,
+    Address, Backlog, Batch, COUNTER_PAGE, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, FragmentCounters,
+    FragmentSet, GroupCounters, GroupState, HintPair, Hop, HopCounters, Host, Interface, LinkPrefix, Notice, Output,
+    Plan, Reason, Settings, Source, SourceKey, Totals,
 };
 
 use crate::dedup::Bucket;
 use crate::parse::ip::{ANY, Addr, for_map, from_map, same};
 use crate::parse::scratch::Scratch;
+use crate::parse::segments::Segmenting;
 use crate::sync::Lock;
 use crate::tx::broadcast::Cursor;
 use crate::tx::fragment::Cut;
 use crate::tx::queue::Worker;
+use crate::tx::refusals::Transmission;
 
 const SLOTS: usize = Interface::SLOTS as usize;
 /// Such an array starts on a page, so that values do not straddle more cache lines than they must.
 const ALIGNED: usize = BPF_F_MMAPABLE as usize;
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 const ID_COUNTERS: u32 = 1024;
+
+/// The definition of a per-CPU array that names no types. Linux 6.1 takes an inner map only if it has BTF just as its
+/// template does, and the controller makes them without.
+#[repr(C)]
+struct Page<const VALUE_SIZE: usize> {
+    r#type: *const [i32; BPF_MAP_TYPE_PERCPU_ARRAY as usize],
+    max_entries: *const [i32; COUNTER_PAGE as usize],
+    key_size: *const [i32; size_of::<u32>()],
+    value_size: *const [i32; VALUE_SIZE],
+}
 
 /// The loader fills it in and freezes it, so the verifier knows its fields as constants. It is `mut` so
 /// that the compiler does not.
@@ -80,6 +94,8 @@ static SCRATCH: PerCpuArray<Scratch, 1> = PerCpuArray::new();
 /// How TC is cutting the packet in hand.
 #[btf_map]
 static CUTS: PerCpuArray<Cut, 1> = PerCpuArray::new();
+#[btf_map]
+static SEGMENTING: PerCpuArray<Segmenting, 1> = PerCpuArray::new();
 
 /// Each XDP-capable interface once, at its slot in `INTERFACES`.
 #[btf_map]
@@ -107,9 +123,14 @@ static DROPS: PerCpuArray<Counter, { Reason::ALL.len() }> = PerCpuArray::new();
 #[btf_map]
 static FRAGMENT_COUNTERS: PerCpuArray<FragmentCounters, 1> = PerCpuArray::new();
 #[btf_map]
-static HOP_COUNTERS: PerCpuArray<HopCounters, 1> = PerCpuArray::new();
+static HOP_COUNTERS: ArrayOfMaps<Page<{ size_of::<HopCounters>() }>, 1> = ArrayOfMaps::new();
 #[btf_map]
-static GROUP_COUNTERS: PerCpuArray<GroupCounters, 1> = PerCpuArray::new();
+static GROUP_COUNTERS: ArrayOfMaps<Page<{ size_of::<GroupCounters>() }>, 1> = ArrayOfMaps::new();
+#[btf_map]
+static TRANSMISSIONS: PerCpuArray<Transmission, 1> = PerCpuArray::new();
+/// The frames from XDP that a driver has refused, at its interface's slot.
+#[btf_map]
+static REFUSALS: Array<u64, SLOTS> = Array::new();
 
 #[inline(always)]
 pub fn settings() -> &'static Settings {
@@ -258,12 +279,27 @@ pub fn share(index: u32) -> Option<&'static mut Backlog> {
 
 #[inline(always)]
 pub fn group_counters(slot: u32) -> Option<&'static mut GroupCounters> {
-    own(GROUP_COUNTERS.get_ptr_mut(slot))
+    in_page(&GROUP_COUNTERS, slot)
 }
 
 #[inline(always)]
 pub fn hop_counters(hop: u32) -> Option<&'static mut HopCounters> {
-    own(HOP_COUNTERS.get_ptr_mut(hop))
+    in_page(&HOP_COUNTERS, hop)
+}
+
+#[inline(always)]
+pub fn refusals(slot: u32) -> Option<&'static mut u64> {
+    shared(REFUSALS.get_ptr_mut(slot))
+}
+
+#[inline(always)]
+pub fn transmission() -> Option<&'static mut Transmission> {
+    own(TRANSMISSIONS.get_ptr_mut(0))
+}
+
+#[inline(always)]
+pub fn segmenting() -> Option<&'static mut Segmenting> {
+    own(SEGMENTING.get_ptr_mut(0))
 }
 
 #[inline(always)]
@@ -299,6 +335,15 @@ pub fn cut() -> Option<&'static mut Cut> {
 #[inline(always)]
 pub fn cache_scratch() -> Option<&'static mut Cached> {
     own(CACHE_SCRATCH.get_ptr_mut(0))
+}
+
+#[inline(always)]
+fn in_page<T, const SIZE: usize>(pages: &ArrayOfMaps<Page<SIZE>, 1>, index: u32) -> Option<&'static mut T> {
+    const { assert!(size_of::<T>() == SIZE) };
+    let (page, key) = (core::ptr::from_ref(pages.get(index / COUNTER_PAGE)?), index % COUNTER_PAGE);
+    // SAFETY: the page is a map, and the helper only reads the key.
+    let value = unsafe { bpf_map_lookup_elem(page.cast_mut().cast(), (&raw const key).cast()) };
+    own((!value.is_null()).then(|| value.cast()))
 }
 
 /// A value of an array that other CPUs write too.

@@ -7,7 +7,7 @@ use roamcast_abi::{Hop, Interface, OWN_MARK, Reason, Role, SlowPath};
 
 use crate::parse::ethernet::{Ethernet, MacAddress};
 use crate::parse::ip::control;
-use crate::parse::{Bytes, Frame, HEADERS, Packet, protocol};
+use crate::parse::{Bytes, Frame, HEADERS, Packet, fields, point_to_point, protocol, segments, vlan};
 use crate::tx::tc::Sender;
 use crate::verdict::Stop;
 use crate::{forward, maps};
@@ -27,11 +27,13 @@ pub fn action(ctx: &TcContext, outcome: Result<i32, Stop>) -> i32 {
 #[inline(always)]
 pub fn ingress(ctx: &TcContext) -> Result<i32, Stop> {
     let skb = fields(ctx);
-    // A tagged frame is seen again, untagged, on its VLAN's own device.
-    if skb.vlan_present != 0 || skb.pkt_type == PACKET_LOOPBACK {
+    if vlan::is_tagged(ctx) || skb.pkt_type == PACKET_LOOPBACK {
         return Err(Stop::PASS);
     }
     let mut interface = maps::interface(skb.ifindex).ok_or(Stop::PASS)?;
+    if interface.flags & Interface::POINT_TO_POINT != 0 {
+        point_to_point::add_header(ctx)?;
+    }
     ctx.expose(HEADERS);
     if control::is_muted_arp(ctx, interface) {
         return Err(Stop::drop(Reason::ArpWhileAway));
@@ -45,20 +47,55 @@ pub fn ingress(ctx: &TcContext) -> Result<i32, Stop> {
     receive(ctx, interface, false)
 }
 
-/// Sees what the host's own stack sends: multicast on any interface, and everything on the tap.
+/// Sees what the host's own stack sends: multicast on any interface, and everything on the tap. The tap also brings the
+/// segments of a GSO packet, which count as that packet's interface and direction.
 #[inline(always)]
-pub fn egress(ctx: &TcContext) -> Result<i32, Stop> {
+pub fn egress(ctx: &TcContext) -> i32 {
     let skb = fields(ctx);
-    let interface = maps::interface(skb.ifindex).ok_or(Stop::PASS)?;
+    let Some(mut interface) = maps::interface(skb.ifindex) else { return TC_ACT_UNSPEC };
     let forwarded = skb.ingress_ifindex != 0 || skb.mark == OWN_MARK || skb.vlan_present != 0;
     if interface.role != Role::TAP && forwarded {
-        return Err(Stop::PASS);
+        return TC_ACT_UNSPEC;
+    }
+    if interface.flags & Interface::POINT_TO_POINT != 0
+        && let Err(stop) = point_to_point::add_header_outbound(ctx)
+    {
+        return action(ctx, Err(stop));
     }
     ctx.expose(HEADERS);
-    if interface.role == Role::TAP && is_for_controller(ctx) {
-        return Err(Stop::PASS);
+    let mut outbound = true;
+    if interface.role == Role::TAP {
+        if is_for_controller(ctx) {
+            return TC_ACT_UNSPEC;
+        }
+        if let Some(state) = segments::in_progress() {
+            state.segments += 1;
+            outbound = state.outbound != 0;
+            interface = maps::interface(state.ifindex).unwrap_or(interface);
+        }
     }
-    receive(ctx, interface, true)
+    match action(ctx, receive(ctx, interface, outbound)) {
+        TC_ACT_UNSPEC => leave_to_stack(ctx.skb.skb),
+        action => action,
+    }
+}
+
+/// Lets a packet on the egress hook go on as the stack meant it to.
+#[inline(never)]
+fn leave_to_stack(skb: *mut __sk_buff) -> i32 {
+    let ctx = &TcContext::new(skb);
+    // A segment's copy may come by another interface's hook too, inside a device such as PPPoE.
+    if let Some(state) = segments::in_progress().filter(|_| fields(ctx).ifindex == maps::settings().tap) {
+        // The stack gets the GSO packet itself.
+        state.kept += 1;
+        return TC_ACT_SHOT;
+    }
+    let has_added_header = |interface: &Interface| interface.flags & Interface::POINT_TO_POINT != 0;
+    if maps::interface(fields(ctx).ifindex).is_some_and(has_added_header) {
+        point_to_point::resend(ctx)
+    } else {
+        TC_ACT_UNSPEC
+    }
 }
 
 #[inline(always)]
@@ -74,7 +111,11 @@ fn decide(skb: *mut __sk_buff, interface: &'static Interface, outbound: bool, se
     let ctx = &TcContext::new(skb);
     let mut packet = Packet::on(interface, outbound);
     let delivery = &mut sender.delivery;
-    let decided = packet.parse(ctx).and_then(|()| forward::decide(ctx, &packet, delivery));
+    let mut decided = packet.parse(ctx);
+    if decided.is_ok() {
+        segments::split(ctx, &packet)?;
+        decided = forward::decide(ctx, &packet, delivery);
+    }
     if maps::settings().checks_reverse_path != 0 && decided == Err(Stop::HOLD) {
         return Err(hold(ctx, &packet));
     }
@@ -142,10 +183,4 @@ fn largest_packet(ctx: &TcContext, packet: &Packet) -> u32 {
 #[inline(always)]
 fn is_for_controller(ctx: &TcContext) -> bool {
     ctx.at::<Ethernet>(0).is_some_and(|ethernet| SlowPath::interface(ethernet.source.octets()).is_some())
-}
-
-#[inline(always)]
-fn fields(ctx: &TcContext) -> &__sk_buff {
-    // SAFETY: the context is valid for the whole run of the program.
-    unsafe { &*ctx.skb.skb }
 }

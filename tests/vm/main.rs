@@ -21,15 +21,22 @@ mod ip_fragment;
 #[path = "../packets.rs"]
 #[expect(dead_code, reason = "shared with the ordinary scenarios")]
 mod packets;
+#[path = "../point_to_point.rs"]
+mod point_to_point;
 #[path = "../support.rs"]
 #[expect(dead_code, reason = "shared with the ordinary scenarios")]
 mod support;
 
+mod bonds;
 mod kernel_tunnels;
 mod network;
+mod nics;
 mod pim_dm;
 mod pimd;
+mod pppoe;
 mod qdiscs;
 mod queue;
 mod veths;
 mod vlans;
+mod vrfs;
+mod wireguard;

@@ -49,7 +49,8 @@ impl FanOut {
         self.bursts.send(FILLER, LEN)
     }
 
-    /// Waits until the group flows again, and then judges one burst where the kernel lets the queue keep one whole.
+    /// Waits until the group flows again, and then judges one burst where it can be kept whole: since Linux 6.5,
+    /// and on the machine whose NICs keep up with its one processor.
     fn assert_recovers(&mut self, site: &Site) -> Result<()> {
         let mut deliveries = Deliveries::watch(site, &self.endpoints)?;
         let probe = self.next;
@@ -59,7 +60,9 @@ impl FanOut {
         })?;
         let burst = probe + 1..probe + 1 + POLL;
         self.next = burst.end;
-        if KernelVersion::current().unwrap() >= KernelVersion::new(6, 5, 0) {
+        if KernelVersion::current().unwrap() >= KernelVersion::new(6, 5, 0)
+            && aya::util::online_cpus().unwrap().len() == 1
+        {
             self.bursts.send(burst.clone(), LEN)?;
             deliveries.assert_whole(0..OUTPUTS, GROUP, burst)?;
         }
@@ -70,10 +73,11 @@ impl FanOut {
     fn replace_interface(&self, site: &Site, interface: &str, address: &str) -> Result<()> {
         let Agent { daemon, router } = &self.agent;
         let is_missing = || anyhow::Ok(daemon.status()?["interfaces"].to_string().contains("missing"));
-        router.host.netlink().delete_link(interface)?;
+        let (port, segment) =
+            if interface == "eth0" { (&router.uplink, &site.backbone) } else { (&router.downlink, &router.link) };
+        port.remove()?;
         wait_until("the interface is missed", is_missing)?;
-        let segment = if interface == "eth0" { &site.backbone } else { &router.link };
-        site.lab.connect(&router.host, interface, address, segment)?;
+        site.lab.connect_nic(&router.host, interface, address, segment)?;
         wait_until("the interface is found", || Ok(!is_missing()?))
     }
 }
@@ -94,8 +98,8 @@ fn interfaces_may_vanish_under_a_full_queue(site: &Site) -> Result<()> {
 fn the_daemon_may_reload_and_die_under_a_full_queue(site: &Site) -> Result<()> {
     let mut fan_out = FanOut::new(site)?;
     fan_out.fill_queue()?;
-    let reload = fan_out.agent.daemon.execute("reload")?;
-    assert!(reload.status.success(), "{reload:?}");
+    fan_out.agent.daemon.process.signal(Signal::SIGHUP)?;
+    wait_until("it has reloaded", || Ok(fan_out.agent.daemon.counter("reloads_total", &["applied"])? == 1))?;
     fan_out.assert_recovers(site)?;
 
     fan_out.fill_queue()?;
@@ -111,6 +115,8 @@ fn the_daemon_may_reload_and_die_under_a_full_queue(site: &Site) -> Result<()> {
 
 /// The daemon is killed, and nothing detaches its programs before the kernel destroys their devices.
 fn the_namespaces_may_go_under_a_full_queue(site: &Site) -> Result<()> {
+    // A NIC would outlast its namespace.
+    site.lab.use_veths();
     let fan_out = FanOut::new(site)?;
     let uplink = fan_out.agent.router.uplink.ifindex;
     fan_out.fill_queue()?;

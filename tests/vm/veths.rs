@@ -10,6 +10,7 @@ scenarios! {
 }
 
 fn xdp_sends_to_one_only_where_the_kernel_vouches_for_it(site: &Site) -> Result<()> {
+    site.lab.use_veths();
     let [agent] = agents(site, "");
     agent.daemon.status()?;
     let receiver = Receiver::open(&site.fixed_host(&agent.router, 50)?, GROUP)?;

@@ -12,9 +12,11 @@ scenarios! {
 }
 
 scenarios! {
-    [(ipv4, "xdp", V4), (ipv6, "xdp", V6)]
-    an_uplink_that_gains_a_vlan_leaves_xdp_and_keeps_them_apart,
+    [(ipv6, "xdp", V6)]
+    an_uplink_that_gains_a_vlan_keeps_them_apart,
 }
+
+scenarios!([(ipv4, "xdp", V4)] so_does_a_veth);
 
 /// Gives a host the interface `TRUNK.ID`, and has the switch at the trunk's other end carry that VLAN to a segment.
 fn add_vlan(site: &Site, host: &Host, (trunk, port): (&str, &Port), id: u16, segment: &Segment) -> Result<()> {
@@ -75,7 +77,13 @@ fn a_node_roams_between_the_vlans_of_a_trunk(site: &Site) -> Result<()> {
     connection.exchange()
 }
 
-fn an_uplink_that_gains_a_vlan_leaves_xdp_and_keeps_them_apart(site: &Site) -> Result<()> {
+/// It leaves XDP where the kernel hides its tags from that.
+fn so_does_a_veth(site: &Site) -> Result<()> {
+    site.lab.use_veths();
+    an_uplink_that_gains_a_vlan_keeps_them_apart(site)
+}
+
+fn an_uplink_that_gains_a_vlan_keeps_them_apart(site: &Site) -> Result<()> {
     let [agent] = agents(site, "");
     agent.daemon.status()?;
     let (host, uplink) = (&agent.router.host, &agent.router.uplink);
@@ -85,9 +93,14 @@ fn an_uplink_that_gains_a_vlan_leaves_xdp_and_keeps_them_apart(site: &Site) -> R
     assert_path(site, &agent);
 
     let (other, stranger) = (site.lab.segment("other", Switch::Plain)?, site.lab.host("stranger")?);
+    let state = || anyhow::Ok(agent.daemon.status()?["interfaces"][0].clone());
+    let hides_tags = state()?["hides_vlan_tags"] == true;
     add_vlan(site, host, ("eth0", uplink), 7, &other)?;
-    wait_until("it has left XDP", || Ok(agent.daemon.status()?["interfaces"][0]["path"] == "tc"))?;
-    assert!(row(&agent.daemon, GROUP)?["reason"].as_str().unwrap().contains("carries VLANs"));
+    if hides_tags {
+        wait_until("it has left XDP", || {
+            Ok(state()?["reason"].as_str().is_some_and(|why| why.contains("carries VLANs")))
+        })?;
+    }
 
     // The same group on the other VLAN is the router's own business.
     site.lab.connect(&stranger, "eth0", "198.19.7.100/24", &other)?;
@@ -103,5 +116,6 @@ fn an_uplink_that_gains_a_vlan_leaves_xdp_and_keeps_them_apart(site: &Site) -> R
     tagged.stop();
     assert_whole(&receiver, &stream, first);
     assert_eq!(has_heard(&receiver), 0);
+    assert_eq!(state()?["path"], if hides_tags { "tc" } else { "xdp" });
     Ok(())
 }

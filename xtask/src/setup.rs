@@ -8,9 +8,10 @@ use anyhow::{Context, Result, ensure};
 use crate::shell;
 
 /// Programs that the scenarios run, and their Debian packages.
-const TEST_TOOLS: [(&str, &str); 13] = [
+const TEST_TOOLS: [(&str, &str); 14] = [
     ("conntrack", "conntrack"),
     ("dpkg-shlibdeps", "dpkg-dev"),
+    ("ethtool", "ethtool"),
     ("ffmpeg", "ffmpeg"),
     ("ip", "iproute2"),
     ("iperf", "iperf"),

@@ -37,6 +37,9 @@ enum Command {
         /// How log entries are written
         #[arg(long, value_name = "FORMAT", default_value = "text", ignore_case = true)]
         log_format: logging::Format,
+        /// End the daemon that runs with this address and take its place, keeping what waits for its controller
+        #[arg(long)]
+        replace: bool,
     },
     /// Have a running daemon apply its file anew; a bad one changes nothing
     Reload(show::Daemon),
@@ -84,9 +87,9 @@ fn main() -> ExitCode {
 
 fn run(command: Command, out: &mut impl Write) -> Result<()> {
     match command {
-        Command::Run { config, log_format } => {
+        Command::Run { config, log_format, replace } => {
             logging::start(log_format);
-            roamcast_daemon::run(&config)
+            if replace { roamcast_daemon::replace(&config) } else { roamcast_daemon::run(&config) }
         }
         Command::Reload(daemon) => {
             let (run_dir, address) = daemon.locate()?;

@@ -11,7 +11,8 @@ mod network;
 pub mod observe;
 mod store;
 
-pub use driver::run;
+pub use dataplane::rules_out_xdp;
+pub use driver::{replace, run};
 pub use footprint::clean_up;
 use roamcast_config as config;
 use roamcast_linux::privileges::{self, BPF, NET_ADMIN, NET_RAW, PERFMON};

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
-use roamcast_linux::netlink::{Link, Neighbour, Netlink};
+use roamcast_abi::Interface;
+use roamcast_linux::netlink::{Link, Neighbour, Netlink, Vrf};
 use roamcast_wire::{Family, Mac, ipv6};
 
 /// RFC 8201 §4.
@@ -17,6 +18,7 @@ pub(crate) struct Network {
     pub links: BTreeMap<u32, Link>,
     family: Family,
     addresses: Vec<(u32, IpNet)>,
+    far_ends: Vec<(u32, IpNet)>,
     /// An IPv6 node's, to its home agent, and since when. The kernel has no route of that tunnel to note it in.
     path_mtu: Option<(u32, Instant)>,
 }
@@ -31,10 +33,25 @@ pub(crate) struct NextHop {
     pub macs: Option<(Mac, Mac)>,
 }
 
+/// The interface's address in the frames of the dataplane and the machine, unless roamcast cannot use it.
+pub(crate) fn own_mac(link: &Link) -> Option<Mac> {
+    link.mac.or(link.is_point_to_point.then_some(Mac(Interface::NEAR_END)))
+}
+
+fn on_interface(prefixes: &[(u32, IpNet)], ifindex: u32) -> Vec<IpNet> {
+    prefixes.iter().filter(|(on, _)| *on == ifindex).map(|(_, prefix)| *prefix).collect()
+}
+
 impl Network {
     pub fn open(family: Family) -> io::Result<Self> {
-        let mut network =
-            Self { netlink: Netlink::open()?, links: BTreeMap::new(), family, addresses: Vec::new(), path_mtu: None };
+        let mut network = Self {
+            netlink: Netlink::open()?,
+            links: BTreeMap::new(),
+            family,
+            addresses: Vec::new(),
+            far_ends: Vec::new(),
+            path_mtu: None,
+        };
         network.reload_links()?;
         network.reload_addresses()?;
         Ok(network)
@@ -47,7 +64,10 @@ impl Network {
 
     pub fn reload_addresses(&mut self) -> io::Result<()> {
         self.addresses = self.netlink.addresses()?;
-        self.addresses.retain(|(_, own)| Family::of(own.addr()) == self.family);
+        self.far_ends = self.netlink.far_ends()?;
+        for list in [&mut self.addresses, &mut self.far_ends] {
+            list.retain(|(_, prefix)| Family::of(prefix.addr()) == self.family);
+        }
         Ok(())
     }
 
@@ -55,19 +75,29 @@ impl Network {
         self.links.values().find(|link| link.name == name)
     }
 
+    pub fn vrf_of(&self, link: &Link) -> Option<Vrf> {
+        let master = self.links.get(&link.master?)?;
+        Some(Vrf { ifindex: master.ifindex, table: master.vrf_table? })
+    }
+
     /// Those of the daemon's family.
     pub fn addresses(&self, ifindex: u32) -> Vec<IpNet> {
-        self.addresses.iter().filter(|(on, _)| *on == ifindex).map(|(_, net)| *net).collect()
+        on_interface(&self.addresses, ifindex)
+    }
+
+    /// What its point-to-point addresses lead to.
+    pub fn far_ends(&self, ifindex: u32) -> Vec<IpNet> {
+        on_interface(&self.far_ends, ifindex)
     }
 
     pub fn has_address(&self, address: IpAddr) -> bool {
         self.addresses.iter().any(|(_, net)| net.addr() == address)
     }
 
-    /// Whether someone else has given the interface a default route.
-    pub fn has_gateway(&mut self, ifindex: u32) -> bool {
+    /// Whether someone else has given the interface a route to an IPv4 address.
+    pub fn has_route(&mut self, ifindex: u32, to: IpAddr) -> bool {
         let routes = self.netlink.routes(Family::V4).unwrap_or_default();
-        routes.iter().any(|route| route.ifindex == ifindex && !route.own && route.destination.prefix_len() == 0)
+        routes.iter().any(|route| route.ifindex == ifindex && !route.own && route.destination.contains(&to))
     }
 
     /// Asks the kernel, through the interface `via` unless that is zero. `None` if it has no route.
@@ -91,7 +121,7 @@ impl Network {
     pub fn given_hop(&self, to: IpAddr, ifindex: u32, router: Mac) -> Option<NextHop> {
         let link = self.links.get(&ifindex)?;
         let mtu = self.path_mtu.map_or(link.mtu, |(mtu, _)| mtu.min(link.mtu));
-        Some(NextHop { ifindex, address: to, mtu, macs: Some((router, link.mac?)) })
+        Some(NextHop { ifindex, address: to, mtu, macs: Some((router, own_mac(link)?)) })
     }
 
     /// For [`Network::given_hop`].

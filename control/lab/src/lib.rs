@@ -7,12 +7,16 @@ pub mod approaches;
 pub mod bench;
 pub mod capture;
 pub mod demo;
+mod nics;
 pub mod plan;
 pub mod process;
 pub mod site;
 pub mod topology;
 pub mod traffic;
+pub mod tun;
 pub mod upstream;
 pub mod wait;
 pub mod wire;
 mod worker;
+
+pub use worker::pin;

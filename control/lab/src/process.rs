@@ -137,6 +137,15 @@ impl Daemon {
         self.status().map(drop)
     }
 
+    /// Has a new process take its place with `run --replace`, and waits until that one answers.
+    pub fn replace(&self) -> Result<()> {
+        let successor = spawn(self.command("run")?.arg("--replace"), &self.process.log)?;
+        let mut predecessor = std::mem::replace(&mut *self.process.child(), successor);
+        let ended = wait_for("the predecessor ends", || Ok(predecessor.try_wait()?));
+        let _ = predecessor.kill().and_then(|()| predecessor.wait());
+        ended.and_then(|_| self.status()).map(drop)
+    }
+
     /// Starts one that has ended again. It does not wait for it.
     pub fn resume(&self) -> Result<()> {
         *self.process.child() = spawn(&mut self.command("run")?, &self.process.log)?;

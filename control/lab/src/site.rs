@@ -77,8 +77,8 @@ impl Site {
         let (host, link) =
             (self.lab.host(&format!("agent{number}"))?, self.lab.segment(&format!("link{number}"), Switch::Plain)?);
         let address = Ipv4Addr::new(198, 18, 0, number);
-        let uplink = self.lab.connect(&host, "eth0", &format!("{address}/24"), &self.backbone)?;
-        let downlink = self.lab.connect(&host, "eth1", &format!("198.18.{number}.1/24"), &link)?;
+        let uplink = self.lab.connect_nic(&host, "eth0", &format!("{address}/24"), &self.backbone)?;
+        let downlink = self.lab.connect_nic(&host, "eth1", &format!("198.18.{number}.1/24"), &link)?;
         host.forward()?;
         route_to_links(&host, number)?;
         Ok(Router { number, address, host, uplink, downlink, link })

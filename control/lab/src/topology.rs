@@ -20,6 +20,7 @@ use roamcast_linux::privileges::{self, NET_ADMIN, NET_RAW, SYS_ADMIN};
 use roamcast_wire::{Family, Mac};
 use tempfile::TempDir;
 
+use crate::nics::{self, Nic};
 use crate::plan::{twin, twin_net};
 
 pub struct Lab {
@@ -32,6 +33,8 @@ pub struct Lab {
     next_index: AtomicU32,
     queues: AtomicU32,
     keeps_pins: AtomicBool,
+    /// The pairs of NICs that are not in use.
+    nics: Mutex<Vec<[Nic; 2]>>,
     dir: TempDir,
 }
 
@@ -60,6 +63,8 @@ pub struct Port {
     pub name: String,
     pub ifindex: u32,
     switches: Host,
+    /// Both ends, if they are NICs and no veth.
+    nics: Option<[Nic; 2]>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -87,6 +92,7 @@ impl Lab {
             next_index: AtomicU32::new(100),
             queues: AtomicU32::new(1),
             keeps_pins: AtomicBool::new(true),
+            nics: Mutex::new(nics::pairs()),
             dir,
         })
     }
@@ -144,7 +150,36 @@ impl Lab {
             self.set_in_sysfs(end, interface, &(0..queues).map(steer).collect::<Vec<_>>())?;
         }
         host.change(interface, LinkChange::Up(true))?;
-        Ok(Port { name, ifindex, switches: self.switches.clone() })
+        Ok(Port { name, ifindex, switches: self.switches.clone(), nics: None })
+    }
+
+    /// Like [`Lab::connect`], but with a pair of NICs where the machine has any to spare. The host's end then keeps its
+    /// carrier when the port is unplugged.
+    pub fn connect_nic(&self, host: &Host, interface: &str, address: &str, segment: &Segment) -> Result<Port> {
+        let Some([near, far]) = self.nics.lock().unwrap_or_else(PoisonError::into_inner).pop() else {
+            return self.connect(host, interface, address, segment);
+        };
+        let ifindex = self.index();
+        let name = format!("port{ifindex}");
+        for (nic, end, name, ifindex) in
+            [(&far, &self.switches, name.as_str(), ifindex), (&near, host, interface, self.index())]
+        {
+            let first_name = nic.renew()?;
+            let mut netlink = Netlink::open()?;
+            netlink.change_link(&first_name, &[LinkChange::Name("moving")])?;
+            netlink.change_link("moving", &[LinkChange::Namespace(&end.namespace), LinkChange::Index(ifindex)])?;
+            end.change("moving", LinkChange::Name(name))?;
+        }
+        let port = Port { name, ifindex, switches: self.switches.clone(), nics: Some([near, far]) };
+        port.plug(segment)?;
+        host.change(interface, LinkChange::Up(true))?;
+        host.add_address(interface, address)?;
+        Ok(port)
+    }
+
+    /// Has the routers made from now on take veths, even where the machine has NICs.
+    pub fn use_veths(&self) {
+        self.nics.lock().unwrap_or_else(PoisonError::into_inner).clear();
     }
 
     /// A cable that is plugged in, to an interface with an address such as `198.18.0.1/24`.
@@ -294,10 +329,22 @@ impl Host {
 }
 
 impl Port {
+    pub fn is_nic(&self) -> bool {
+        self.nics.is_some()
+    }
+
+    /// Takes away the cable and the interfaces at its ends.
+    pub fn remove(&self) -> Result<()> {
+        match &self.nics {
+            Some(nics) => nics.iter().try_for_each(Nic::remove),
+            None => Ok(self.switches.netlink().delete_link(&self.name)?),
+        }
+    }
+
     /// Moves the cable to a switch. Returns the moment just before its carrier came up.
     pub fn plug(&self, segment: &Segment) -> Result<Instant> {
         self.unplug()?;
-        self.switches.change(&self.name, LinkChange::Bridge(segment.ifindex))?;
+        self.switches.change(&self.name, LinkChange::Master(segment.ifindex))?;
         let up = Instant::now();
         self.switches.change(&self.name, LinkChange::Up(true))?;
         Ok(up)
@@ -309,6 +356,6 @@ impl Port {
 
     /// Moves the cable without its carrier dropping, as when a switch further on changes. With `None` it leads nowhere.
     pub fn divert(&self, segment: Option<&Segment>) -> Result<()> {
-        self.switches.change(&self.name, LinkChange::Bridge(segment.map_or(0, |segment| segment.ifindex)))
+        self.switches.change(&self.name, LinkChange::Master(segment.map_or(0, |segment| segment.ifindex)))
     }
 }

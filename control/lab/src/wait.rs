@@ -8,9 +8,12 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, bail};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
-const DEADLINE: Duration = Duration::from_secs(20);
 const INTERVAL: Duration = Duration::from_millis(5);
 
+/// An emulated machine that runs in real time sets a longer one.
+static DEADLINE: LazyLock<Duration> = LazyLock::new(|| {
+    Duration::from_secs(std::env::var("ROAMCAST_LAB_DEADLINE_S").ok().and_then(|text| text.parse().ok()).unwrap_or(20))
+});
 static INTERRUPTED: LazyLock<Arc<AtomicBool>> = LazyLock::new(Arc::default);
 
 thread_local! {
@@ -43,9 +46,9 @@ pub fn wait_for<T>(what: &str, mut find: impl FnMut() -> Result<Option<T>>) -> R
             bail!("interrupted");
         } else if let Some(found) = find()? {
             return Ok(found);
-        } else if started.elapsed() > DEADLINE {
+        } else if started.elapsed() > *DEADLINE {
             HAS_TIMED_OUT.set(true);
-            bail!("waited {DEADLINE:?} in vain until {what} ({})", std::panic::Location::caller());
+            bail!("waited {:?} in vain until {what} ({})", *DEADLINE, std::panic::Location::caller());
         }
         std::thread::sleep(INTERVAL.max(started.elapsed() / 20));
     }

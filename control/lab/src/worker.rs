@@ -38,7 +38,7 @@ impl Drop for Worker {
 }
 
 /// Keeps the calling thread on one CPU, if there is one of that number.
-pub(crate) fn pin(cpu: usize) {
+pub fn pin(cpu: usize) {
     let mut cpus = nix::sched::CpuSet::new();
     let _ = cpus.set(cpu).and_then(|()| nix::sched::sched_setaffinity(nix::unistd::Pid::from_raw(0), &cpus));
 }

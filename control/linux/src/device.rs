@@ -12,6 +12,9 @@ use socket2::{Domain, Socket, Type};
 
 use crate::netlink::{LinkChange, Netlink};
 
+pub(crate) const GET_FLAGS: u32 = 0x25;
+const RECEIVE_VLAN: u32 = 1 << 8;
+
 /// By the number of the ethtool command that reads it; the next number sets it.
 #[derive(Clone, Copy, Debug)]
 pub enum Offload {
@@ -22,9 +25,18 @@ pub enum Offload {
 /// A non-blocking tap: a new one, or one that nobody has open. It vanishes with its addresses and routes when
 /// the file is closed, unless it is [`set_lasting`].
 pub fn open_tap(name: &str) -> io::Result<File> {
+    open_tun_or_tap(name, libc::IFF_TAP)
+}
+
+/// The same, for packets without an Ethernet header.
+pub fn open_tun(name: &str) -> io::Result<File> {
+    open_tun_or_tap(name, libc::IFF_TUN)
+}
+
+fn open_tun_or_tap(name: &str, kind: libc::c_int) -> io::Result<File> {
     let file = File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open("/dev/net/tun")?;
     let mut request = request_for(name);
-    request.ifr_ifru.ifru_flags = (libc::IFF_TAP | libc::IFF_NO_PI) as libc::c_short;
+    request.ifr_ifru.ifru_flags = (kind | libc::IFF_NO_PI) as libc::c_short;
     // SAFETY: the ioctl reads and writes one `ifreq`.
     crate::check(unsafe { libc::ioctl(file.as_raw_fd(), libc::TUNSETIFF, &raw mut request) })?;
     Ok(file)
@@ -54,6 +66,16 @@ pub fn set_multicast(name: &str, group: Option<Mac>, open: bool) -> io::Result<b
 
 pub fn set_offload(name: &str, offload: Offload, on: bool) -> io::Result<()> {
     ethtool(name, offload as u32 + 1, on.into()).map(drop)
+}
+
+/// Whether the device moves a received frame's 802.1Q tag beside the frame.
+pub fn strips_vlan_tags(name: &str) -> bool {
+    ethtool(name, GET_FLAGS, 0).is_ok_and(|[_, flags, ..]| flags & RECEIVE_VLAN != 0)
+}
+
+pub fn set_vlan_stripping(name: &str, on: bool) -> io::Result<()> {
+    let [_, flags, ..] = ethtool(name, GET_FLAGS, 0)?;
+    ethtool(name, GET_FLAGS + 1, if on { flags | RECEIVE_VLAN } else { flags & !RECEIVE_VLAN }).map(drop)
 }
 
 /// The slots in the device's transmit ring, if its driver tells.

@@ -5,7 +5,7 @@ use std::io;
 
 use nix::libc;
 
-use crate::device::ethtool;
+use crate::device::{GET_FLAGS, ethtool};
 
 /// Counted in slots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -23,7 +23,6 @@ pub fn rings(name: &str) -> Option<[Ring; 2]> {
 
 /// Whether a device has large receive offload on.
 pub fn merges_packets(name: &str) -> io::Result<bool> {
-    const GET_FLAGS: u32 = 0x25;
     const LRO: u32 = 1 << 15;
     Ok(ethtool(name, GET_FLAGS, 0)?[1] & LRO != 0)
 }

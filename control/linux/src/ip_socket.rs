@@ -2,7 +2,7 @@
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
-use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
 use nix::errno::Errno;
 use nix::libc;
@@ -65,6 +65,11 @@ impl IpSocket {
         let socket = Self::open(family, Type::RAW, Protocol::from(libc::IPPROTO_FRAGMENT))?;
         socket.0.attach_filter(&[SockFilter::new(RETURN, 0, 0, 0)])?;
         Ok(socket)
+    }
+
+    /// Has it send and receive through one device alone, such as a VRF's, or with `None` through any outside a VRF.
+    pub fn bind_to(&self, ifindex: Option<u32>) -> io::Result<()> {
+        self.0.bind_device_by_index_v4(ifindex.and_then(std::num::NonZeroU32::new))
     }
 
     pub fn port(&self) -> io::Result<u16> {
@@ -137,6 +142,13 @@ impl IpSocket {
         }
         enlarge_receive_buffer(&socket, RECEIVE_BUFFER)?;
         Ok(Self(socket))
+    }
+}
+
+/// For one that another process has opened in the same way.
+impl From<OwnedFd> for IpSocket {
+    fn from(socket: OwnedFd) -> Self {
+        Self(socket.into())
     }
 }
 

@@ -1,4 +1,4 @@
-//! Whole Ethernet frames, on any interface of the namespace.
+//! Whole frames, on any interface of the namespace.
 #![expect(unsafe_code, reason = "socket addresses and options that no crate wraps")]
 
 use std::io::{self, IoSliceMut};
@@ -7,6 +7,8 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use nix::libc;
 use nix::sys::socket::{self, LinkAddr, MsgFlags, SockaddrLike};
 use socket2::{Domain, SockFilter, Socket, Type};
+
+use crate::netlink::POINT_TO_POINT;
 
 pub const IPV4: u16 = libc::ETH_P_IP as u16;
 pub const IPV6: u16 = libc::ETH_P_IPV6 as u16;
@@ -26,6 +28,8 @@ pub struct Received {
     /// It is for another station, or for a VLAN that has no device here.
     pub overheard: bool,
     pub outgoing: bool,
+    /// It has no link-level header.
+    pub is_point_to_point: bool,
 }
 
 impl PacketSocket {
@@ -48,11 +52,17 @@ impl PacketSocket {
         let message = socket::recvmsg::<LinkAddr>(self.0.as_raw_fd(), &mut buffers, None, MsgFlags::empty())?;
         let from = message.address.ok_or(io::ErrorKind::InvalidData)?;
         let (overheard, outgoing) = (from.pkttype() == libc::PACKET_OTHERHOST, from.pkttype() == libc::PACKET_OUTGOING);
-        Ok(Received { len: message.bytes, ifindex: from.ifindex() as u32, overheard, outgoing })
+        let is_point_to_point = POINT_TO_POINT.contains(&from.hatype());
+        Ok(Received { len: message.bytes, ifindex: from.ifindex() as u32, overheard, outgoing, is_point_to_point })
     }
 
     pub fn send(&self, ifindex: u32, frame: &[u8]) -> io::Result<()> {
         let ether_type = frame.get(12..).and_then(<[u8]>::first_chunk).map_or(0, |bytes| u16::from_be_bytes(*bytes));
+        self.send_as(ifindex, ether_type, frame)
+    }
+
+    /// For an interface whose frames have no header to hold their EtherType.
+    pub fn send_as(&self, ifindex: u32, ether_type: u16, frame: &[u8]) -> io::Result<()> {
         socket::sendto(self.0.as_raw_fd(), frame, &address(ether_type, ifindex)?, MsgFlags::empty())?;
         Ok(())
     }

@@ -26,7 +26,9 @@ pub struct InterfaceState {
     pub mac: Mac,
     /// Those of the machine's family.
     pub addresses: Vec<IpNet>,
-    /// Whether someone else gave it a default route.
+    /// The prefixes that point-to-point addresses name as their far ends.
+    pub far_ends: Vec<IpNet>,
+    /// Whether someone else gave it a route to the node's home agent.
     pub has_gateway: bool,
 }
 
@@ -42,7 +44,7 @@ impl InterfaceState {
     }
 
     pub fn is_on_link(&self, address: IpAddr) -> bool {
-        self.addresses.iter().any(|prefix| prefix.contains(&address))
+        self.addresses.iter().chain(&self.far_ends).any(|prefix| prefix.contains(&address))
     }
 }
 
@@ -53,6 +55,8 @@ pub type Listeners = BTreeMap<Option<InterfaceId>, Memberships>;
 pub enum Event {
     /// With `None`, it is down or gone.
     Interface(InterfaceId, Option<InterfaceState>),
+    /// The interface is on the same link but at another switch port, as after a bond's failover.
+    Rejoin(InterfaceId),
     Frame(InterfaceId, Frame),
     /// A frame that could not be read.
     Malformed(Error),

@@ -154,6 +154,16 @@ impl Packet {
         Ok(payload.map(|payload| Self { source, destination, ttl, payload }))
     }
 
+    /// For a link that has none, where a host refuses a message that gives one (RFC 4861 §4.2).
+    pub fn without_link_level_address(mut self) -> Self {
+        match &mut self.payload {
+            Payload::Discovery(Discovery::Advertisement(advertisement)) => advertisement.mac = None,
+            Payload::Neighbour(Neighbour::Advertisement { mac, .. }) => *mac = None,
+            _ => {}
+        }
+        self
+    }
+
     pub fn emit(&self) -> Vec<u8> {
         let Self { source, destination, ttl, .. } = *self;
         let (class, protocol) = (NETWORK_CONTROL, IpNumber::IPV6_ICMP);

@@ -31,6 +31,9 @@ pub struct Settings {
     pub is_node: u8,
     /// Non-zero under PIM.
     pub checks_reverse_path: u8,
+    /// The device that splits GSO packets and hands their segments to the tap, or zero.
+    pub segmenter: u32,
+    pub padding: u32,
 }
 
 impl Settings {
@@ -48,6 +51,8 @@ impl Role {
     /// An interface with which a node roams.
     pub const ROAMING: Self = Self(3);
     pub const TAP: Self = Self(4);
+    /// It is not configured, but tunnels arrive by it.
+    pub const TRANSIT: Self = Self(5);
 }
 
 /// An interface that the programs are attached to.
@@ -78,6 +83,12 @@ impl Interface {
     pub const VIRTUAL: u8 = 1;
     /// The node is away from home here and must not answer ARP (RFC 5944 §4.6).
     pub const MUTE_ARP: u8 = 2;
+    /// Its packets have no link-level header, as on tun, WireGuard and PPP.
+    pub const POINT_TO_POINT: u8 = 4;
+
+    /// The Ethernet addresses that stand for the two ends of such an interface. They never reach a wire.
+    pub const NEAR_END: Mac = [0x02, 0x70, 0, 0, 0, 1];
+    pub const FAR_END: Mac = [0x02, 0x70, 0, 0, 0, 2];
 
     /// Entries in the `INTERFACES` table, which is open-addressed to spare a hash per packet.
     pub const SLOTS: u32 = 1024;

@@ -114,7 +114,11 @@ pub struct Plan {
     pub exclusive: Outputs,
     /// Non-zero for a standby feed. It has taken over once [`GroupState::promoted`] equals this.
     pub standby_term: u32,
-    pub padding: [u32; 11],
+    /// With [`Plan::CHANGED_PATH`] and if TC is to send: the list that XDP sent to before.
+    pub former: Outputs,
+    pub padding: [u32; 5],
+    /// With [`Plan::CHANGED_PATH`]: until when, on the coarse monotonic clock, the old path may go on sending.
+    pub settled_ns: u64,
 }
 
 const _: () = assert!(core::mem::offset_of!(Plan, exclusive) == 64);
@@ -136,6 +140,8 @@ impl Plan {
     pub const HAS_PEERS: u16 = 32;
     /// XDP cannot send to some output, and so leaves all of the feed's datagrams to TC.
     pub const NEEDS_TC: u16 = 64;
+    /// The plan before it was sent by the other of XDP and TC.
+    pub const CHANGED_PATH: u16 = 128;
 
     #[inline(always)]
     pub const fn has(&self, flag: u16) -> bool {
@@ -193,8 +199,8 @@ pub struct GroupState {
     pub promoted: u32,
     /// When, in milliseconds, another forwarder was last reported, by a hash of the source.
     pub reported: [u32; 8],
-    /// To two cache lines.
-    pub padding: u64,
+    /// When, in milliseconds, XDP last left a datagram to TC.
+    pub left_to_tc_ms: u64,
 }
 
 #[repr(C)]

@@ -31,6 +31,10 @@ pub const MOBILE_IP_PORT: u16 = 434;
 /// The socket mark of frames that roamcast itself sends, which its egress program leaves alone.
 pub const OWN_MARK: u32 = 0x726d_6373;
 
+/// The entries in each page of `HOP_COUNTERS` and `GROUP_COUNTERS`. A page takes memory on every CPU, so it is made only
+/// when an entry of it comes into use.
+pub const COUNTER_PAGE: u32 = 64;
+
 /// The datagrams that one bucket of the `DEDUP` table remembers.
 pub const DEDUP_WAYS: usize = 10;
 
@@ -131,7 +135,7 @@ plain_data! {
     bench::Load = 64,
     bench::Tally = 40,
     Address = 16,
-    Batch = 12,
+    Batch = 16,
     CacheKey = 8,
     Cached = 2064,
     Counter = 16,
@@ -149,7 +153,7 @@ plain_data! {
     Notice = 48,
     Output = 32,
     Plan = 128,
-    Settings = 64,
+    Settings = 72,
     Source = 12,
     SourceKey = 32,
     Totals = 40,

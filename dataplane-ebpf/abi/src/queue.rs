@@ -39,9 +39,12 @@ pub struct Batch {
     pub frames_per_output: u8,
     /// The bytes of tunnel header that the first output needs. Room for them is made once, before the broadcast.
     pub headroom: u8,
-    /// If not zero, only the first so many workers may take its group. A veth's ring is emptied by the CPU that began
-    /// to fill it, and nothing slows any other. So each ring gets one worker.
+    /// If not zero, only the first so many workers may take its group, so that each transmit ring gets one worker.
     pub rings: u8,
+    /// Non-zero if a device may refuse frames from the other CPUs, as mlx5 and i40e do.
+    pub refuses_other_cpus: u8,
+    pub outputs: u8,
+    pub padding: [u8; 2],
 }
 
 impl Batch {

@@ -1,6 +1,7 @@
 //! The second step: where a datagram goes.
 
 mod multicast;
+mod path;
 mod rpf;
 mod unicast;
 

@@ -2,7 +2,7 @@
 
 use roamcast_abi::{Feed, Hop, LinkPrefix, Notice, Plan, Queue, Reason, Role, Ttl};
 
-use super::{rpf, unicast};
+use super::{path, rpf, unicast};
 use crate::parse::ethernet::MacAddress;
 use crate::parse::ip::{ANY, Addr, HAS_FOREIGN_AGENTS, for_map, from_map, same};
 use crate::parse::{Frame, Packet};
@@ -42,9 +42,10 @@ pub fn decide<F: Frame>(frame: &F, packet: &Packet, delivery: &mut Delivery) -> 
     }
     delivery.ttl = plan.ttl.apply(packet.header.ttl);
     // XDP decides this before it records anything, since TC starts afresh.
-    if !F::IS_TC && (keep || goes_home || plan.has(Plan::NEEDS_TC) || packet.len() > Queue::MAX_DATAGRAM) {
+    if !F::IS_TC && (goes_home || packet.len() > Queue::MAX_DATAGRAM) {
         return Err(Stop::PASS);
     }
+    delivery.outputs = *if F::IS_TC { &plan.outputs } else { path::for_xdp(plan, keep).ok_or(Stop::PASS)? };
 
     delivery.slot = plan.slot;
     if let Some(counters) = maps::group_counters(plan.slot)
@@ -59,7 +60,6 @@ pub fn decide<F: Frame>(frame: &F, packet: &Packet, delivery: &mut Delivery) -> 
             _ => Reason::NoMembers,
         }));
     }
-    delivery.outputs = plan.outputs;
     let Err(stop) = dedup::check(frame, plan, packet.offset() as u32, packet.len()) else { return Ok(()) };
     if stop != Stop::drop(Reason::Echo) && plan.has(Plan::HAS_EXCLUSIVE) {
         stop.count(packet.len());

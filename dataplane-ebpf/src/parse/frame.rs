@@ -3,7 +3,7 @@
 use core::ptr::read_volatile;
 
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
-use aya_ebpf::bindings::{BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_RECOMPUTE_CSUM};
+use aya_ebpf::bindings::{__sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_RECOMPUTE_CSUM};
 use aya_ebpf::helpers::{
     bpf_skb_adjust_room, bpf_skb_change_tail, bpf_skb_load_bytes, bpf_skb_store_bytes, bpf_xdp_adjust_head,
     bpf_xdp_adjust_tail, bpf_xdp_load_bytes, bpf_xdp_store_bytes,
@@ -226,6 +226,12 @@ impl Frame for TcContext {
         // SAFETY: as for XDP.
         succeeds(unsafe { bpf_skb_change_tail(self.skb.skb, len, 0) })
     }
+}
+
+#[inline(always)]
+pub fn fields(ctx: &TcContext) -> &__sk_buff {
+    // SAFETY: the context is valid for the whole run of the program.
+    unsafe { &*ctx.skb.skb }
 }
 
 #[inline(always)]

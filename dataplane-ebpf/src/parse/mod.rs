@@ -7,10 +7,13 @@ mod frame;
 #[cfg_attr(feature = "ipv6", path = "ipv6/mod.rs")]
 pub mod ip;
 mod packet;
+pub mod point_to_point;
 pub mod reassembly;
 pub mod scratch;
+pub mod segments;
+pub mod vlan;
 
-pub use self::frame::{Bounds, Bytes, Frame};
+pub use self::frame::{Bounds, Bytes, Frame, fields};
 pub use self::packet::{HEADERS, Packet};
 
 /// IP's protocol numbers.

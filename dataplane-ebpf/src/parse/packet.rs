@@ -63,7 +63,8 @@ impl Packet {
             }
             self.open_tunnel(frame)?;
         }
-        if control::is_for_link(frame, self) { Err(Stop::PASS) } else { Ok(()) }
+        let is_only_passing = F::IS_TC && self.interface.role == Role::TRANSIT && !self.is_tunnelled();
+        if is_only_passing || control::is_for_link(frame, self) { Err(Stop::PASS) } else { Ok(()) }
     }
 
     /// For any role but the tap's. The first test is of constants, and spares the verifier the other daemon's code.

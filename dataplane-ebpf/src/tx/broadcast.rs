@@ -8,7 +8,7 @@ use roamcast_abi::{Address, Batch, Hop, Interface, Notice, Reason};
 
 use super::fragment::{self, Cut};
 use super::ip::encap;
-use super::{copy, xdp};
+use super::{copy, refusals, xdp};
 use crate::compiler::opaque;
 use crate::parse::ethernet::ETHERNET;
 use crate::parse::ip::Ip;
@@ -37,13 +37,17 @@ pub struct Cursor {
     ifindex: u32,
     serial: u32,
     output: u32,
-    /// The frames that each output of the batch gets, and those that this one is yet to get.
-    frames: u16,
-    frames_left: u16,
     /// The identification of this output's fragments.
     id: u32,
+    /// The frames that each output of the batch gets, and those that this one is yet to get.
+    frames: u8,
+    frames_left: u8,
+    /// The batch's outputs on this device.
+    outputs: u8,
+    /// From one output to the next, or zero until that is chosen.
+    step: i8,
     /// Non-zero once this output's copy has been counted as dropped.
-    has_failed: u32,
+    has_failed: u8,
 }
 
 /// Stamps the frame whose datagram is at `offset`, and returns the batch's devmap.
@@ -86,7 +90,7 @@ pub fn finish_copy(ctx: &XdpContext) -> u32 {
         Stop::drop(Reason::NoRoute).count(ctx.packet_len());
         return xdp_action::XDP_DROP;
     };
-    let Err(stop) = finish(ctx, &stamp, cursor) else { return xdp_action::XDP_PASS };
+    let Err(stop) = finish(ctx, &stamp, cursor) else { return refusals::note(ifindex) };
     if stop != Stop::CONSUMED && cursor.has_failed == 0 {
         cursor.has_failed = 1;
         stop.count(ctx.packet_len());
@@ -94,8 +98,8 @@ pub fn finish_copy(ctx: &XdpContext) -> u32 {
     xdp_action::XDP_DROP
 }
 
-/// An output that needs fewer frames than it gets uses the last ones. The kernel does not flush a device if the last
-/// frames for it are all dropped.
+/// The kernel does not flush a device if the last frames for it are all dropped. So an output that needs fewer frames
+/// than it gets uses the last ones, and a batch whose last output takes no copy is served backwards.
 #[inline(always)]
 fn finish(ctx: &XdpContext, stamp: &Stamp, cursor: &mut Cursor) -> Result<(), Stop> {
     let failed = Stop::drop(Reason::NoBuffer);
@@ -109,6 +113,14 @@ fn finish(ctx: &XdpContext, stamp: &Stamp, cursor: &mut Cursor) -> Result<(), St
     let (index, node) = if stamp.is_for_unicast() {
         (stamp.hop, &Address::NONE)
     } else {
+        if cursor.step == 0 {
+            cursor.step = 1;
+            let last = cursor.output.wrapping_add(cursor.outputs.into()).wrapping_sub(1);
+            if !takes_copy(last, &datagram, stamp.hop) {
+                cursor.output = last;
+                cursor.step = -1;
+            }
+        }
         let output = maps::OUTPUTS.get(cursor.output).ok_or(failed)?;
         // Only link-level arrivals have scoped outputs, and for those the scope is the hop they came by.
         if !copy::takes(output, datagram.source(), stamp.hop, stamp.hop) {
@@ -134,6 +146,13 @@ fn finish(ctx: &XdpContext, stamp: &Stamp, cursor: &mut Cursor) -> Result<(), St
         counters.sent.add(len);
     }
     Ok(())
+}
+
+#[inline(always)]
+fn takes_copy(output: u32, datagram: &Ip, arrived_by: u32) -> bool {
+    maps::OUTPUTS.get(output).is_some_and(|output| {
+        copy::takes(output, datagram.source(), arrived_by, arrived_by) && xdp::resolved(output.hop).is_ok()
+    })
 }
 
 /// Cuts the copy for a hop, of `len` bytes, down to the fragment whose turn it is.
@@ -195,10 +214,14 @@ fn advance(stamp: &Stamp, ifindex: u32) -> Option<&'static mut Cursor> {
     if cursor.serial != stamp.serial || cursor.ifindex != ifindex {
         let batch = maps::BATCHES.get(stamp.batch)?;
         let output = if stamp.is_for_unicast() { 0 } else { first_output_on(batch, ifindex)? };
-        let frames = batch.frames_per_output.into();
-        *cursor = Cursor { ifindex, serial: stamp.serial, output, frames, frames_left: frames, id: 0, has_failed: 0 };
+        let frames = batch.frames_per_output;
+        let run = maps::OUTPUTS.get(output)?.run;
+        let outputs = run.min((batch.first_output + u32::from(batch.outputs)).wrapping_sub(output)) as u8;
+        let serial = stamp.serial;
+        *cursor =
+            Cursor { ifindex, serial, output, frames, frames_left: frames, id: 0, outputs, step: 0, has_failed: 0 };
     } else if cursor.is_at_last_frame() {
-        cursor.output = cursor.output.wrapping_add(1);
+        cursor.output = cursor.output.wrapping_add_signed(cursor.step.into());
         cursor.frames_left = cursor.frames;
         cursor.has_failed = 0;
     }

@@ -11,5 +11,6 @@ pub mod fragment;
 pub mod ip;
 mod offload;
 pub mod queue;
+pub mod refusals;
 pub mod tc;
 pub mod xdp;

@@ -30,7 +30,7 @@ use crate::verdict::Stop;
 use crate::{clock, maps, sync};
 
 /// A group stays with its worker for this long after its last batch, whose copies may still be in a transmit ring.
-const STICKY_MS: u64 = 10;
+pub const STICKY_MS: u64 = 10;
 /// A backlog that has not moved for this long is of frames that the kernel has lost.
 const STALE_MS: u64 = 1000;
 /// A group may have this many times as much waiting as its share has free. So it leaves room for the others.
@@ -166,7 +166,13 @@ pub fn is_clear(slot: u32, batch: u32) -> bool {
     let is_idle = |share: u32| maps::share(share).is_none_or(|share| Word::of(share).waiting() == 0);
     let owner = ring_owner(worker, batch);
     (idle_ms > STALE_MS || word.waiting() == 0 && (idle_ms > STICKY_MS || word.worker() == worker))
-        && (owner == worker || is_idle(WIDE_SHARE) && is_idle(narrow_share(owner)))
+        && (owner == worker || batch.refuses_other_cpus == 0 && is_idle(WIDE_SHARE) && is_idle(narrow_share(owner)))
+}
+
+/// Whether anything of a group is in the queue.
+#[inline(always)]
+pub fn is_waiting(backlog: &Backlog) -> bool {
+    Word::of(backlog).waiting() != 0
 }
 
 /// Queues the datagram at `offset`.
@@ -202,7 +208,10 @@ fn admit(job: &mut Job) -> Option<()> {
     let group = &mut maps::group_state(job.slot)?.backlog;
     let first_batch = maps::BATCHES.get(job.first_batch)?;
     let stays = now.saturating_sub(group.active_ms) <= STICKY_MS;
-    let first_worker = if stays { Word::of(group).worker() } else { ring_owner(this_worker(), first_batch) };
+    let mut first_worker = if stays { Word::of(group).worker() } else { this_worker() };
+    if !stays || first_batch.refuses_other_cpus != 0 {
+        first_worker = ring_owner(first_worker, first_batch);
+    }
     let word = restart_if_empty(group, first_worker, now);
     job.worker = word.worker();
 
@@ -216,7 +225,7 @@ fn admit(job: &mut Job) -> Option<()> {
 
     // Before Linux 6.17, a worker that drops the received frame itself corrupts the page pool of another CPU. A split
     // gives it clones.
-    let is_remote = job.worker != this_worker() || first_batch.worker != 0;
+    let is_remote = u32::from(job.worker) != this_cpu() || first_batch.worker != 0;
     let splits = (0..4).filter(|pass| batches > Queue::PARTS.pow(*pass)).count() as u8;
     job.passes = splits.max(is_remote.into()).max(word.passes());
     if job.passes > word.passes() {
@@ -305,8 +314,13 @@ fn ring_owner(worker: u16, batch: &Batch) -> u16 {
 /// That of this CPU.
 #[inline(always)]
 fn this_worker() -> u16 {
+    wrap(this_cpu()) as u16
+}
+
+#[inline(always)]
+fn this_cpu() -> u32 {
     // SAFETY: the helper takes no arguments.
-    wrap(unsafe { bpf_get_smp_processor_id() }) as u16
+    unsafe { bpf_get_smp_processor_id() }
 }
 
 /// The worker of this number, counted round and round. A division is slow, and is seldom needed.

@@ -15,7 +15,7 @@ use crate::maps;
 use crate::parse::ethernet::{ETHERNET, Ethernet, MacAddress};
 use crate::parse::ip::{HAS_FOREIGN_AGENTS, Ip, for_map};
 use crate::parse::scratch::MAX_PACKET;
-use crate::parse::{Bytes, Frame, HEADERS};
+use crate::parse::{Bytes, Frame, HEADERS, fields, point_to_point, vlan};
 use crate::verdict::{Delivery, Stop};
 
 /// A delivery in progress.
@@ -83,8 +83,8 @@ impl Sender {
 
     #[inline(always)]
     fn send_all(&mut self, ctx: &TcContext) -> Option<()> {
-        // SAFETY: a field of the context.
-        let mark = unsafe { (*ctx.skb.skb).mark };
+        let mark = fields(ctx).mark;
+        vlan::remove_priority_tag(ctx);
         if self.outbound != 0 {
             ctx.set_mark(OWN_MARK);
         }
@@ -153,14 +153,14 @@ impl Sender {
         }
 
         if hop.unresolved == 0 && self.largest + headroom <= hop.mtu {
+            point_to_point::mark(ctx, hop.inward != 0);
             let flags = if hop.inward != 0 { BPF_F_INGRESS.into() } else { 0 };
             return self.transmit(ctx, hop.ifindex, flags, self.is_last != 0).map(|()| 0);
         }
         if hop.unresolved == 0
             && let Some(mut cut) = Cut::of(&self.header, index, hop, node)
         {
-            // SAFETY: a field of the context.
-            let is_one_datagram = unsafe { (*ctx.skb.skb).gso_size } == 0;
+            let is_one_datagram = fields(ctx).gso_size == 0;
             if is_one_datagram && cut.count <= Batch::MAX_FRAMES && ETHERNET + len as usize <= MAX_PACKET {
                 cut.id = fragment::next_id(index, len).ok_or(Reason::NoBuffer)?;
                 *maps::cut().ok_or(Reason::NoBuffer)? = cut;

@@ -12,7 +12,7 @@ use crate::shell;
 
 const INIT: &str = include_str!("init.sh");
 
-const PROGRAMS: [&str; 18] = [
+const PROGRAMS: [&str; 19] = [
     "/bin/cat",
     "/bin/find",
     "/bin/grep",
@@ -25,6 +25,7 @@ const PROGRAMS: [&str; 18] = [
     "/bin/sh",
     "/bin/uname",
     "/sbin/bridge",
+    "/sbin/ethtool",
     "/sbin/modprobe",
     "/sbin/tc",
     "/usr/bin/tcpdump",
@@ -34,8 +35,9 @@ const PROGRAMS: [&str; 18] = [
 ];
 
 /// The kernel loads them when it needs them, as it would on a router.
-const MODULES: [&str; 15] = [
+const MODULES: [&str; 22] = [
     "8021q",
+    "bonding",
     "bridge",
     "cls_bpf",
     "crc32c_generic",
@@ -46,30 +48,38 @@ const MODULES: [&str; 15] = [
     "nf_tables",
     "nft_chain_nat",
     "nft_nat",
+    "pppoe",
     "sch_ingress",
+    "sch_tbf",
     "tun",
     "veth",
+    "virtio_net",
+    "virtio_pci",
+    "vrf",
     "vxlan",
+    "wireguard",
 ];
 
 struct Tree(PathBuf);
 
-pub fn pack(kernel: &Kernel, software: &Software, suites: &Suites) -> Result<PathBuf> {
-    let tree = Tree::new(super::dir().join("root"))?;
+/// `script` runs the tests. All is made in `folder`.
+pub fn pack(folder: &Path, kernel: &Kernel, software: &Software, suites: &Suites, script: &str) -> Result<PathBuf> {
+    let tree = Tree::new(folder.join("root"))?;
     // The tests know the binary by its path on the host.
     for program in PROGRAMS.iter().map(Path::new).chain(suites.programs()) {
         tree.add_program(program, program)?;
     }
     tree.add_program(&software.pimd, Path::new("/sbin/pimd"))?;
+    tree.add_program(&software.wg, Path::new("/bin/wg"))?;
     tree.add_python(&software.pim_dm)?;
     tree.add_modules(kernel)?;
-    fs::write(tree.0.join("suites"), suites.script())?;
+    fs::write(tree.0.join("suites"), script)?;
     fs::write(tree.0.join("init"), INIT)?;
     fs::set_permissions(tree.0.join("init"), fs::Permissions::from_mode(0o755))?;
 
     let archive = "find . | cpio --create --format=newc --owner=0:0 --quiet > ../initramfs";
     shell::run(shell::command("sh").args(["-c", archive]).current_dir(&tree.0))?;
-    Ok(super::dir().join("initramfs"))
+    Ok(folder.join("initramfs"))
 }
 
 pub fn empty_dir(dir: &Path) -> Result<()> {
@@ -138,7 +148,10 @@ impl Tree {
         let mut modprobe = shell::command("/sbin/modprobe");
         modprobe.args(["--all", "--show-depends", "--set-version", &kernel.release, "--dirname"]).arg(&kernel.root);
         let needed = shell::output(modprobe.args(MODULES)).context("the kernel lacks one of the modules")?;
-        let modules = needed.lines().filter_map(|line| line.strip_prefix("insmod ")).map(|path| path.trim().into());
+        let modules = needed
+            .lines()
+            .filter_map(|line| line.strip_prefix("insmod "))
+            .filter_map(|line| Some(line.split_whitespace().next()?.into()));
         let indices = ["alias.bin", "builtin.bin", "dep.bin", "softdep"]
             .map(|index| kernel.root.join(format!("lib/modules/{}/modules.{index}", kernel.release)));
         for file in modules.chain(indices) {

@@ -5,7 +5,7 @@ export PATH=/bin:/sbin
 mount -t proc proc /proc
 mount -t sysfs sysfs /sys
 mount -t devtmpfs dev /dev
-modprobe tun
+modprobe --all tun virtio_pci virtio_net ppp_generic
 uname -sr
 
 verdict=passed
@@ -13,5 +13,10 @@ suite() {
     "$@" || verdict=failed
 }
 . /suites
+tainted=$(cat /proc/sys/kernel/tainted)
+if [ $tainted != 0 ]; then
+    echo "The kernel has found a fault, and is tainted: $tainted"
+    verdict=failed
+fi
 echo $verdict > /dev/ttyS1
 echo b > /proc/sysrq-trigger

@@ -1,4 +1,4 @@
-//! `cargo xtask test --vm`: scenarios on Debian's stock kernels, in an emulated machine without a network device.
+//! `cargo xtask test --vm`: scenarios on Debian's stock kernels, in an emulated machine with no link to any network.
 
 mod image;
 mod software;
@@ -6,6 +6,7 @@ mod suites;
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Result, ensure};
@@ -15,11 +16,24 @@ use crate::shell;
 
 /// Ends a machine that hangs.
 const TIME_LIMIT: &str = "60m";
-/// The machine's clock advances a nanosecond for each instruction, and skips the time in which it idles. So the
-/// scenarios keep their rates and deadlines, however slow the emulation or busy the host.
-const CLOCK: &str = "shift=0,sleep=off";
 /// Guards that cost an emulator dearly. A program at a random address is translated anew on each start.
 const UNHARDENED: &str = "mitigations=off norandmaps init_on_alloc=0";
+/// Freed memory is overwritten, and checked when it is next used. A finding taints the kernel, which `init` reports.
+const POISONED: &str = "slub_debug=FZP page_poison=1";
+/// As many as five routers have interfaces, and two to replace some.
+const NIC_PAIRS: u32 = 12;
+const FIRST_PCI_SLOT: u32 = 4;
+/// A NIC empties its ring 5 µs after it is told to, on the machine's clock and not when the host finds time for it.
+const PROMPT: &str = "tx=timer,x-txtimer=5000,ioeventfd=off";
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Machine {
+    /// One processor, whose clock counts instructions and skips the time in which it idles. So the scenarios keep their
+    /// rates and deadlines, however slow the emulation or busy the host.
+    Counted,
+    /// Two processors in real time, with the kernel's memory poisoning on.
+    Parallel,
+}
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -29,39 +43,75 @@ pub struct Options {
     /// Boot this kernel alone
     #[arg(long, requires = "is_wanted")]
     kernel: Option<Series>,
+    /// Boot this machine alone
+    #[arg(long, requires = "is_wanted")]
+    machine: Option<Machine>,
 }
 
 pub fn run(options: &Options, scenario: Option<&str>) -> Result<()> {
     ensure!(cfg!(target_arch = "x86_64"), "the machine runs this host's programs, so the host must be x86-64");
     fs::create_dir_all(dir())?;
-    let (emulator, software, suites) = (Emulator::fetch()?, software::fetch()?, suites::build(scenario)?);
+    let (emulator, software, suites) = (Emulator::fetch()?, software::fetch()?, suites::build()?);
     let (mut failed, mut report) = (false, Vec::new());
     for series in Series::ALL.into_iter().filter(|series| options.kernel.is_none_or(|only| only == *series)) {
         let kernel = Kernel::fetch(series)?;
-        let (image, started) = (image::pack(&kernel, &software, &suites)?, Instant::now());
-        let passed = boot(&emulator, &kernel, &image)?;
-        let verdict = if passed { "passed" } else { "FAILED" };
-        report.push(format!("Linux {}: {verdict} in {} s", kernel.release, started.elapsed().as_secs()));
-        failed |= !passed;
+        for machine in [Machine::Counted, Machine::Parallel] {
+            let script = suites.script(machine, series, scenario)?;
+            if script.is_empty() || options.machine.is_some_and(|only| only != machine) {
+                continue;
+            }
+            let folder = dir().join(format!("run-{}-{machine:?}", kernel.release).to_lowercase());
+            let (image, started) = (image::pack(&folder, &kernel, &software, &suites, &script)?, Instant::now());
+            let passed = boot(&emulator, machine, &kernel, &image)?;
+            let verdict = if passed { "passed" } else { "FAILED" };
+            report.push(format!(
+                "Linux {}, {machine:?}: {verdict} in {} s",
+                kernel.release,
+                started.elapsed().as_secs()
+            ));
+            failed |= !passed;
+        }
     }
+    ensure!(!report.is_empty(), "no scenario's name contains {}", scenario.unwrap_or_default());
     println!("{}", report.join("\n"));
     ensure!(!failed, "not every kernel passed; `cargo xtask test --vm --kernel SERIES NAME` repeats a scenario");
     Ok(())
 }
 
 /// Whether the machine ran to its end and said that all passed, which it does on its second serial port.
-fn boot(emulator: &Emulator, kernel: &Kernel, image: &Path) -> Result<bool> {
-    let verdict = dir().join("verdict");
+fn boot(emulator: &Emulator, machine: Machine, kernel: &Kernel, image: &Path) -> Result<bool> {
+    let verdict = image.with_file_name("verdict");
     fs::write(&verdict, "")?;
     let mut qemu = shell::command("timeout");
     emulator.append_to(qemu.args(["--foreground", TIME_LIMIT]));
-    qemu.args(["-accel", "tcg", "-icount", CLOCK, "-m", "2G"]);
+    let (processors, parameters): (&[&str], &str) = match machine {
+        // With such a clock, processors take turns and stall each other. The second is only there to steer a queue to.
+        Machine::Counted => (&["-accel", "tcg", "-icount", "shift=0,sleep=off"], "maxcpus=1"),
+        // With a thread for each, QEMU 7.2 may run kernel code that has just been patched, and so crash the kernel.
+        Machine::Parallel => (&["-accel", "tcg,thread=single"], &format!("{POISONED} ROAMCAST_LAB_DEADLINE_S=120")),
+    };
+    qemu.args(processors).args(["-m", "2G"]);
+    let nics = add_nics(&mut qemu);
     qemu.args(["-smp", "2", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
     qemu.args(["-serial", "stdio", "-serial"]).arg(format!("file:{}", verdict.display()));
     qemu.arg("-kernel").arg(kernel.image()).arg("-initrd").arg(image);
-    // With such a clock, processors take turns and stall each other. The second is only there to steer a queue to.
-    shell::run(qemu.arg("-append").arg(format!("console=ttyS0 quiet panic=-1 oops=panic maxcpus=1 {UNHARDENED}")))?;
+    let always = "console=ttyS0 quiet panic=-1 oops=panic";
+    shell::run(
+        qemu.arg("-append").arg(format!("{always} {UNHARDENED} {parameters} ROAMCAST_LAB_NICS={}", nics.join(","))),
+    )?;
     Ok(fs::read_to_string(verdict)?.trim() == "passed")
+}
+
+/// Pairs of virtio-net devices with one queue each, and a hub for each pair. Returns their PCI addresses.
+fn add_nics(qemu: &mut Command) -> Vec<String> {
+    let add = |nic: u32| {
+        let slot = FIRST_PCI_SLOT + nic;
+        qemu.arg("-netdev").arg(format!("hubport,id=nic{nic},hubid={}", nic / 2));
+        let device = format!("virtio-net-pci,netdev=nic{nic},addr={slot:#x},romfile=,rx_queue_size=1024,{PROMPT}");
+        qemu.arg("-device").arg(device);
+        format!("0000:00:{slot:02x}.0")
+    };
+    (0..2 * NIC_PAIRS).map(add).collect()
 }
 
 fn dir() -> PathBuf {

@@ -10,9 +10,10 @@ use anyhow::{Context, Result};
 use crate::{setup, shell};
 
 /// What the host needs to make and run the machine, and the programs that it lends to it.
-const PACKAGES: [&str; 10] = [
+const PACKAGES: [&str; 11] = [
     "conntrack",
     "cpio",
+    "ethtool",
     "iproute2",
     "iputils-ping",
     "kmod",
@@ -53,6 +54,7 @@ pub struct Kernel {
 
 pub struct Software {
     pub pimd: PathBuf,
+    pub wg: PathBuf,
     /// A folder of Python packages.
     pub pim_dm: PathBuf,
 }
@@ -64,7 +66,7 @@ impl Series {
     pub const ALL: [Self; 2] = [Self::V6_1, Self::V6_12];
 
     /// Its number, and the package that depends on its latest build.
-    fn names(self) -> (&'static str, &'static str) {
+    pub fn names(self) -> (&'static str, &'static str) {
         match self {
             Self::V6_1 => ("6.1", "linux-image-amd64"),
             Self::V6_12 => ("6.12", "linux-image-6.12-amd64"),
@@ -123,7 +125,7 @@ pub fn fetch() -> Result<Software> {
         let mut pip = shell::command(PYTHON);
         shell::run(pip.args(["-m", "pip", "install", "--quiet", "--no-deps", "--target"]).arg(root).args(PIM_DM))
     })?;
-    Ok(Software { pimd: pimd.join("usr/sbin/pimd"), pim_dm })
+    Ok(Software { pimd: pimd.join("usr/sbin/pimd"), wg: unpacked("wireguard-tools")?.join("usr/bin/wg"), pim_dm })
 }
 
 fn install_missing<'a>(packages: impl Iterator<Item = &'a str>) -> Result<()> {

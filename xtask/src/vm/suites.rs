@@ -6,19 +6,22 @@ use std::process::Stdio;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
+use super::Machine;
+use super::software::Series;
 use crate::shell;
 
 /// Those of the ordinary scenarios that run too, a name on each line.
 const CORE: &str = include_str!("../../../tests/vm/core.txt");
+/// The scenarios for the machine with two processors, in the same form.
+const PARALLEL: &str = include_str!("../../../tests/vm/parallel.txt");
 
 pub struct Suites {
     roamcast: PathBuf,
-    /// Each test program, and the full names of its chosen scenarios.
-    chosen: Vec<(PathBuf, Vec<String>)>,
+    /// The program of the ordinary scenarios and that of the machine's own, each with the full names of them all.
+    tests: [(PathBuf, Vec<String>); 2],
 }
 
-/// A `scenario` chooses among all by a part of their names, be they core or not.
-pub fn build(scenario: Option<&str>) -> Result<Suites> {
+pub fn build() -> Result<Suites> {
     let mut cargo = shell::cargo();
     cargo.args(["test", "--workspace", "--all-features", "--locked", "--no-run", "--test=scenarios", "--test=vm"]);
     let output = cargo.arg("--message-format=json-render-diagnostics").stderr(Stdio::inherit()).output()?;
@@ -33,43 +36,51 @@ pub fn build(scenario: Option<&str>) -> Result<Suites> {
         path.map(PathBuf::from).with_context(|| format!("cargo built no {name}"))
     };
 
-    let mut chosen = Vec::new();
-    for (name, is_ordinary) in [("scenarios", true), ("vm", false)] {
-        let program = program(name)?;
-        let mut names = list(&program)?;
-        match scenario {
-            Some(part) => names.retain(|name| name.contains(part)),
-            None if is_ordinary => names = core(&names)?,
-            None => {}
-        }
-        chosen.extend((!names.is_empty()).then_some((program, names)));
-    }
-    ensure!(!chosen.is_empty(), "no scenario's name contains {}", scenario.unwrap_or_default());
-    Ok(Suites { roamcast: program("roamcast")?, chosen })
+    let listed = |name: &str| program(name).and_then(|program| list(&program).map(|names| (program, names)));
+    Ok(Suites { roamcast: program("roamcast")?, tests: [listed("scenarios")?, listed("vm")?] })
 }
 
 impl Suites {
     pub fn programs(&self) -> impl Iterator<Item = &Path> {
-        self.chosen.iter().map(|(program, _)| program.as_path()).chain([self.roamcast.as_path()])
+        self.tests.iter().map(|(program, _)| program.as_path()).chain([self.roamcast.as_path()])
     }
 
-    /// For `init.sh`.
-    pub fn script(&self) -> String {
-        let line = |(program, names): &(PathBuf, Vec<String>)| {
-            let program = program.to_string_lossy().replace('\'', r"'\''");
-            format!("suite '{program}' --color=never --exact {}\n", names.join(" "))
+    /// For `init.sh`, or empty. A `scenario` chooses among all by parts of their names, be they core or not.
+    pub fn script(&self, machine: Machine, series: Series, scenario: Option<&str>) -> Result<String> {
+        let [(_, ordinary), (_, own)] = &self.tests;
+        let all = [&ordinary[..], own].concat();
+        let (core, parallel) = (named_in(CORE, series, &all)?, named_in(PARALLEL, series, &all)?);
+        let is_chosen = |name: &&String| {
+            let is_asked = scenario.is_none_or(|parts| parts.split(',').any(|part| name.contains(part)));
+            let is_parallel = parallel.contains(name);
+            is_asked
+                && match machine {
+                    Machine::Parallel => is_parallel,
+                    Machine::Counted => {
+                        core.contains(name) || !is_parallel && (scenario.is_some() || own.contains(name))
+                    }
+                }
         };
-        self.chosen.iter().map(line).collect()
+        let line = |(program, names): &(PathBuf, Vec<String>)| {
+            let names: Vec<&str> = names.iter().filter(is_chosen).map(String::as_str).collect();
+            let program = program.to_string_lossy().replace('\'', r"'\''");
+            // One at a time, since each takes the same NICs.
+            (!names.is_empty())
+                .then(|| format!("suite '{program}' --color=never --test-threads=1 --exact {}\n", names.join(" ")))
+        };
+        Ok(self.tests.iter().filter_map(line).collect())
     }
 }
 
-/// A line names one run of a scenario, or all of them.
-fn core(all: &[String]) -> Result<Vec<String>> {
+/// A line names one run of a scenario, or all of them, and may go on with the one kernel that it is for.
+fn named_in(list: &str, series: Series, all: &[String]) -> Result<Vec<String>> {
     let mut names = Vec::new();
-    for line in CORE.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
-        let before = names.len();
-        names.extend(all.iter().filter(|name| *name == line || name.starts_with(&format!("{line}::"))).cloned());
-        ensure!(names.len() > before, "tests/vm/core.txt names {line}, which is no scenario");
+    for line in list.lines().filter(|line| !line.is_empty() && !line.starts_with('#')) {
+        let (line, kernel) = line.split_once(' ').unwrap_or((line, series.names().0));
+        let runs: Vec<&String> =
+            all.iter().filter(|name| *name == line || name.starts_with(&format!("{line}::"))).collect();
+        ensure!(!runs.is_empty(), "a list in tests/vm names {line}, which is no scenario");
+        names.extend(runs.into_iter().filter(|_| kernel == series.names().0).cloned());
     }
     Ok(names)
 }

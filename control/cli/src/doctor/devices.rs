@@ -9,7 +9,7 @@ use roamcast_wire::{Family, ipv6};
 
 use super::finding::{Finding, Status, Verdict};
 use super::survey::Survey;
-use super::xdp;
+use super::{sending, xdp};
 
 const ETHERNET_MTU: u32 = 1500;
 /// RFC 791: what every host must be able to receive.
@@ -22,7 +22,7 @@ pub fn check(survey: &Survey) -> Vec<Finding> {
     for name in survey.interfaces() {
         let link = survey.link(name);
         findings.push(state(survey, name, link).of("interface", name));
-        let Some(link) = link.filter(|link| link.mac.is_some()) else { continue };
+        let Some(link) = link.filter(|link| link.mac.is_some() || link.is_point_to_point) else { continue };
         findings.extend([xdp::check(survey, link).of("xdp", name), mtu(survey, link).of("mtu", name)]);
         // A node neither fans out nor forwards.
         if !survey.is_node() {
@@ -32,6 +32,7 @@ pub fn check(survey: &Survey) -> Vec<Finding> {
                 && xdp::is_wanted(survey)
                 && survey.xdp_features(link).is_some_and(|features| !features.transmit);
             findings.push(offloads(name, inspect::merges_packets(name), has_deaf_peer).of("offloads", name));
+            findings.extend(sending::check(survey, link));
         }
     }
     findings
@@ -47,8 +48,8 @@ fn state(survey: &Survey, name: &str, link: Option<&Link>) -> Verdict {
             "it does not exist",
             "create it, or correct its name in the configuration; `ip link` lists the names",
         ),
-        Some(Link { mac: None, .. }) => {
-            Verdict::fail("it is not Ethernet", "name an interface that frames as Ethernet")
+        Some(Link { mac: None, is_point_to_point: false, .. }) => {
+            Verdict::fail("it is neither Ethernet nor point-to-point", "name an interface that is")
         }
         Some(Link { running: false, .. }) => Verdict::new(
             if survey.agent().is_some() { Status::Fail } else { Status::Warn },

@@ -5,6 +5,7 @@ mod finding;
 mod host;
 mod peers;
 mod routing;
+mod sending;
 mod survey;
 mod xdp;
 

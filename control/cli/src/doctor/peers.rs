@@ -6,7 +6,7 @@ use anyhow::Result;
 use ipnet::IpNet;
 use roamcast_config::Role;
 use roamcast_daemon::observe::{Row, Topic};
-use roamcast_linux::netlink::Netlink;
+use roamcast_linux::netlink::{Netlink, Vrf};
 use roamcast_protocol::config::AgentConfig;
 use roamcast_wire::PORT;
 use serde_json::Value;
@@ -42,6 +42,8 @@ pub fn check(survey: &Survey) -> Result<Vec<Finding>> {
 
 fn routes(survey: &Survey, agent: &AgentConfig) -> Result<Vec<Finding>> {
     let mut netlink = Netlink::open()?;
+    let vrf = survey.link(survey.interfaces()[0]).and_then(|uplink| survey.vrf_of(uplink));
+    netlink.vrf = vrf.and_then(|vrf| Some(Vrf { ifindex: vrf.ifindex, table: vrf.vrf_table? }));
     let is_foreign = |address: &IpAddr| survey.addresses.iter().all(|(_, own)| own.addr() != *address);
     let route = |entry: &IpNet| {
         // One address stands for a prefix. An IPv6 prefix's first is its routers' own.

@@ -12,6 +12,10 @@ use super::survey::Survey;
 pub fn check(survey: &Survey) -> Vec<Finding> {
     let links: Vec<&Link> = survey.interfaces().into_iter().filter_map(|name| survey.link(name)).collect();
     let mut findings = Vec::new();
+    let vrf = |link: &Link| survey.vrf_of(link).map_or("default", |vrf| &vrf.name);
+    if survey.config.is_some() && links.iter().any(|link| survey.vrf_of(link).is_some()) {
+        findings.extend(links.iter().map(|link| same_vrf(link, vrf(link), vrf(links[0])).of("vrf", &link.name)));
+    }
     if survey.family() == Some(Family::V6) {
         findings.extend(links.iter().map(|link| ipv6(link).of("ipv6", &link.name)));
     }
@@ -28,6 +32,17 @@ pub fn check(survey: &Survey) -> Vec<Finding> {
         findings.extend(links.iter().map(|link| reverse_path(survey, link).of("reverse-path", &link.name)));
     }
     findings
+}
+
+fn same_vrf(link: &Link, vrf: &str, first: &str) -> Verdict {
+    if vrf == first {
+        return Verdict::ok(vrf);
+    }
+    let change = if first == "default" { "nomaster".to_owned() } else { format!("master {first}") };
+    Verdict::fail(
+        format!("it is in {vrf}, and the first interface in {first}"),
+        format!("ip link set {} {change}", link.name),
+    )
 }
 
 fn ipv6(link: &Link) -> Verdict {

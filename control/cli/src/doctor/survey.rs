@@ -7,6 +7,7 @@ use roamcast_daemon::observe::{self, Row, Topic};
 use roamcast_linux::netlink::{Link, Netlink, XdpFeatures, XdpProbe};
 use roamcast_protocol::config::AgentConfig;
 use roamcast_wire::Family;
+use serde_json::Value;
 
 pub struct Survey {
     pub config: Option<Config>,
@@ -57,11 +58,22 @@ impl Survey {
             return config.interfaces.iter().map(String::as_str).collect();
         }
         let names = self.links.iter().filter(|link| link.mac.is_some()).map(|link| link.name.as_str());
-        names.filter(|name| ![Family::V4, Family::V6].map(tap).contains(name)).collect()
+        names.filter(|name| !name.starts_with("roamcast")).collect()
     }
 
     pub fn link(&self, name: &str) -> Option<&Link> {
         self.links.iter().find(|link| link.name == name)
+    }
+
+    /// What the running daemon says of an interface.
+    pub fn port(&self, link: &Link) -> Option<&Value> {
+        let ports = self.status.as_ref().ok()?.get("interfaces")?.as_array()?;
+        ports.iter().find(|port| port["name"] == link.name.as_str())
+    }
+
+    /// The device of the VRF that a link is in.
+    pub fn vrf_of(&self, link: &Link) -> Option<&Link> {
+        self.links.iter().find(|master| Some(master.ifindex) == link.master && master.vrf_table.is_some())
     }
 
     pub fn xdp_features(&self, link: &Link) -> Option<XdpFeatures> {

@@ -19,17 +19,17 @@ pub fn check(survey: &Survey, link: &Link) -> Verdict {
     if !is_wanted(survey) {
         return Verdict::ok(if survey.is_node() { "a node uses TC" } else { "dataplane.mode is tc" });
     }
-    let ports = survey.status.as_ref().ok().and_then(|status| status.get("interfaces")?.as_array());
-    let port = ports.into_iter().flatten().find(|port| port["name"] == link.name.as_str());
+    let port = survey.port(link);
     let (path, reason) = port.map_or((None, None), |port| (port["path"].as_str(), port["reason"].as_str()));
     match (path, obstacle(survey, link)) {
         (Some("xdp"), _) => match reason {
-            // What keeps a veth from transmitting is an offload, and is reported as one.
-            Some(why) if link.kind != "veth" && link.running => {
+            // What keeps a veth from transmitting is an offload, and is reported as one. So is a qdisc.
+            Some(why) if link.kind != "veth" && link.running && !why.contains("qdisc") => {
                 Verdict::warn(format!("TC sends to it, since {why}"), ANOTHER_DRIVER)
             }
             _ => Verdict::ok("the daemon has attached native XDP"),
         },
+        _ if link.is_point_to_point && mode(survey) == Mode::Auto => Verdict::ok("TC serves a point-to-point link"),
         (_, Some((why, remedy))) => falls_back(survey, &why, &remedy),
         (Some(_), None) => {
             let remedy = if link.mtu > 1500 { lower_mtu(link) } else { ANOTHER_DRIVER.to_owned() };
@@ -47,7 +47,7 @@ pub fn check(survey: &Survey, link: &Link) -> Verdict {
     }
 }
 
-fn mode(survey: &Survey) -> Mode {
+pub fn mode(survey: &Survey) -> Mode {
     survey.config.as_ref().map_or(Mode::Auto, |config| config.dataplane.mode)
 }
 
@@ -56,8 +56,8 @@ fn obstacle(survey: &Survey, link: &Link) -> Option<(String, String)> {
     let name = &link.name;
     if uname().is_ok_and(|kernel| kernel.version().to_string_lossy().contains("PREEMPT_RT")) {
         Some(("the kernel is real-time".into(), "boot one without PREEMPT_RT".into()))
-    } else if survey.links.iter().any(|other| other.kind == "vlan" && other.parent == Some(link.ifindex)) {
-        Some(("it carries VLANs".into(), "give roamcast an interface without VLANs".into()))
+    } else if let Some(why) = roamcast_daemon::rules_out_xdp(link) {
+        Some((why.into(), "give roamcast a NIC of its own".into()))
     } else if let Some(id) = link.xdp_program.filter(|id| !is_own(survey, *id)) {
         let remedy = format!("stop what attached it, or ip link set {name} xdp off");
         Some((format!("another XDP program, number {id}, is attached"), remedy))
@@ -68,13 +68,17 @@ fn obstacle(survey: &Survey, link: &Link) -> Option<(String, String)> {
     }
 }
 
-/// Whether a program is what this family's daemon left forwarding. Its name takes `CAP_SYS_ADMIN` to read.
+/// Whether a program is a dispatcher, or what this family's daemon left forwarding. Its name takes `CAP_SYS_ADMIN` to read.
 fn is_own(survey: &Survey, id: u32) -> bool {
     let program = aya::programs::loaded_programs().map_while(Result::ok).find(|program| program.id() == id);
+    if program.as_ref().is_some_and(|program| program.name() == b"roamcast_root") {
+        return true;
+    }
+    let is_named = program.is_some();
     let is_roamcasts = program.is_none_or(|program| program.name().starts_with(b"roamcast"));
     let has_tap = match survey.family() {
-        Some(family) => survey.link(tap(family)).is_some(),
-        None => survey.links.iter().any(|link| link.name.starts_with("roamcast")),
+        Some(family) if is_named => survey.link(tap(family)).is_some(),
+        _ => survey.links.iter().any(|link| link.name.starts_with("roamcast")),
     };
     is_roamcasts && has_tap && survey.status.is_err()
 }

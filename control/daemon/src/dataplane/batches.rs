@@ -18,17 +18,38 @@ const BATCHES_PER_RING: u32 = 16;
 const UNRETURNED_SLOTS: u32 = 16;
 
 /// What XDP needs to know to send to an output.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 pub(super) struct Egress {
     pub worker: u8,
     pub ifindex: u32,
     pub device_mtu: u32,
     pub ring: u32,
-    /// For a veth, how many rings it has.
-    pub veth_rings: Option<u8>,
+    pub senders: Senders,
     pub headroom: u8,
     /// The most frames that any datagram makes for it.
     pub fragments: u32,
+}
+
+/// The CPUs that should hand frames to a device.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(crate) enum Senders {
+    /// It has a transmit queue for each.
+    Any,
+    /// The first so many. A veth's ring is emptied by the CPU that began to fill it, and nothing slows any other.
+    Preferred(u8),
+    /// The first so many. Some drivers refuse frames from a CPU that has no queue of its own.
+    Only(u8),
+}
+
+impl Egress {
+    /// How many CPUs can be its group's first worker, if not all.
+    fn first_workers(&self) -> Option<u8> {
+        match self.senders {
+            Senders::Any => None,
+            Senders::Preferred(cpus) => Some(cpus),
+            Senders::Only(cpus) => Some(cpus.saturating_sub(self.worker).max(1)),
+        }
+    }
 }
 
 /// A batch that is not in the maps yet. Its outputs are counted from the start of their list.
@@ -65,14 +86,17 @@ pub(super) fn divide(outputs: &[Egress], most_batches: usize) -> Option<[Vec<Bat
     let slots = ring.saturating_sub(UNRETURNED_SLOTS);
     let frames = (slots / BATCHES_PER_RING).clamp(abi::Batch::UNICAST_FRAMES.into(), abi::Batch::MAX_FRAMES);
     let fragments = outputs.iter().map(|output| output.fragments).max().unwrap_or(1);
-    let rings = outputs.iter().filter_map(|output| output.veth_rings).min().unwrap_or_default();
+    let common = choose_workers(outputs);
     let with = |frames_per_output: u32| {
         let most = Some((frames / frames_per_output) as usize).filter(|most| *most > 0)?;
         let mut first = 0;
         let mut batches = Vec::new();
         for share in outputs.chunk_by(|a, b| a.worker == b.worker) {
-            for part in share.chunks(most) {
-                batches.push(Batch::of(first, part, frames_per_output, rings));
+            // Of even sizes, since a batch whose only output takes no copy would leave its device unflushed.
+            let count = share.len().div_ceil(most);
+            for nth in 0..count {
+                let part = &share[nth * share.len() / count..(nth + 1) * share.len() / count];
+                batches.push(Batch::of(first, part, frames_per_output, &common));
                 first += part.len() as u32;
             }
         }
@@ -81,8 +105,17 @@ pub(super) fn divide(outputs: &[Egress], most_batches: usize) -> Option<[Vec<Bat
     Some([with(1)?, with(fragments)?])
 }
 
+/// The fields that all batches of a list have in common.
+fn choose_workers(outputs: &[Egress]) -> abi::Batch {
+    abi::Batch {
+        rings: outputs.iter().filter_map(Egress::first_workers).min().unwrap_or_default(),
+        refuses_other_cpus: outputs.iter().any(|output| matches!(output.senders, Senders::Only(_))).into(),
+        ..abi::Batch::default()
+    }
+}
+
 impl Batch {
-    fn of(first_output: u32, outputs: &[Egress], frames_per_output: u32, rings: u8) -> Self {
+    fn of(first_output: u32, outputs: &[Egress], frames_per_output: u32, common: &abi::Batch) -> Self {
         let mtu = outputs.iter().map(|output| output.device_mtu).min().unwrap_or_default();
         let devices = outputs.chunk_by(|a, b| a.ifindex == b.ifindex);
         let value = abi::Batch {
@@ -91,8 +124,8 @@ impl Batch {
             worker: outputs[0].worker,
             frames_per_output: frames_per_output as u8,
             headroom: outputs[0].headroom,
-            rings,
-            ..abi::Batch::default()
+            outputs: outputs.len() as u8,
+            ..*common
         };
         Self { value, shape: devices.map(|run| (run[0].ifindex, run.len() as u32 * frames_per_output)).collect() }
     }
@@ -128,8 +161,7 @@ impl Batches {
         let old = std::mem::take(&mut self.unicast);
         let mut outcome = Ok(());
         for (slot, device) in devices {
-            let batch =
-                Batch::of(0, &[device], abi::Batch::UNICAST_FRAMES.into(), device.veth_rings.unwrap_or_default());
+            let batch = Batch::of(0, &[device], abi::Batch::UNICAST_FRAMES.into(), &choose_workers(&[device]));
             match self.write(slot, &batch, 0) {
                 Ok(()) => _ = self.unicast.insert(slot, batch.shape),
                 Err(error) => outcome = Err(error),
@@ -157,7 +189,7 @@ mod tests {
             ifindex,
             device_mtu: 1500,
             ring,
-            veth_rings: None,
+            senders: Senders::Any,
             headroom: 20,
             fragments: 2,
         };
@@ -169,9 +201,13 @@ mod tests {
                 .collect::<Vec<_>>()
         };
         let [whole, fragmented] = divide(&outputs, 4).unwrap().map(summary);
-        assert_eq!(whole, [(0, 0, vec![(2, 10), (3, 6)]), (16, 0, vec![(3, 4)]), (20, 1, vec![(2, 3)])]);
-        assert_eq!(fragmented[1..], [(8, 0, vec![(2, 4), (3, 12)]), (16, 0, vec![(3, 8)]), (20, 1, vec![(2, 6)])]);
+        assert_eq!(whole, [(0, 0, vec![(2, 10)]), (10, 0, vec![(3, 10)]), (20, 1, vec![(2, 3)])]);
+        assert_eq!(fragmented[1..], [(6, 0, vec![(2, 8), (3, 6)]), (13, 0, vec![(3, 14)]), (20, 1, vec![(2, 6)])]);
         assert!(divide(&[Egress { fragments: 17, ..outputs[10] }], 4).is_none());
         assert!(divide(&outputs, 3).is_none());
+
+        let nic = |worker| Egress { senders: Senders::Only(8), ..output(worker, 2, 1024) };
+        let workers = choose_workers(&[nic(0), nic(3), output(5, 3, 1024)]);
+        assert_eq!((workers.rings, workers.refuses_other_cpus), (5, 1), "the fourth worker needs one of eight queues");
     }
 }

@@ -7,11 +7,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use aya::Pod;
-use aya::maps::{Array, MapData, PerCpuArray, PerCpuValues};
+use aya::maps::{Array, Map, MapData, PerCpuArray, PerCpuValues};
 use aya::util::nr_cpus;
+use aya_obj::generated::bpf_map_type;
 use nix::time::ClockId;
-use roamcast_abi::{Counter, FragmentCounters, FragmentSet, FragmentState, GroupCounters, Reason, Totals};
+use roamcast_abi::{
+    COUNTER_PAGE, Counter, FragmentCounters, FragmentSet, FragmentState, GroupCounters, Reason, Totals,
+};
 
+use super::inner_maps::InnerMaps;
 use super::programs::Programs;
 
 /// Groups or peers whose totals are kept after they are gone.
@@ -35,6 +39,12 @@ pub(crate) struct GroupTraffic {
     pub xdp: Counter,
     pub tc: Counter,
     pub slow_path: u64,
+}
+
+/// A per-CPU array that takes memory only for the pages in use.
+pub(super) struct Paged<V: Pod> {
+    outer: InnerMaps,
+    pages: BTreeMap<u32, PerCpuArray<MapData, V>>,
 }
 
 /// Totals of the things most recently gone, so that a counter goes on where it was if one comes back.
@@ -102,6 +112,30 @@ impl AddAssign for GroupTraffic {
     }
 }
 
+impl<V: Pod + Default + AddAssign> Paged<V> {
+    pub fn take(programs: &mut Programs, name: &str) -> Result<Self> {
+        Ok(Self { outer: InnerMaps::take(programs, name)?, pages: BTreeMap::new() })
+    }
+
+    pub fn read(&self, index: u32) -> V {
+        self.pages.get(&(index / COUNTER_PAGE)).map(|page| read(page, index % COUNTER_PAGE)).unwrap_or_default()
+    }
+
+    /// The programs can count at an index only after this.
+    pub fn reset(&mut self, index: u32) -> Result<()> {
+        if let Some(page) = self.pages.get_mut(&(index / COUNTER_PAGE)) {
+            let cpus = nr_cpus().map_err(|(_, error)| error)?;
+            return Ok(page.set(index % COUNTER_PAGE, PerCpuValues::try_from(vec![V::default(); cpus])?, 0)?);
+        }
+        let kind = bpf_map_type::BPF_MAP_TYPE_PERCPU_ARRAY as u32;
+        let definition = aya_obj::Map::new_from_params(kind, 4, size_of::<V>() as u32, COUNTER_PAGE, 0);
+        let page = MapData::create(definition, "COUNTER_PAGE", None)?;
+        self.outer.set(index / COUNTER_PAGE, &page)?;
+        self.pages.insert(index / COUNTER_PAGE, Map::PerCpuArray(page).try_into()?);
+        Ok(())
+    }
+}
+
 impl<K: Ord + Copy, V: Copy + Default + AddAssign> History<K, V> {
     pub fn add(&mut self, key: K, value: V) {
         if !self.totals.contains_key(&key) {
@@ -125,13 +159,8 @@ impl<K, V> Default for History<K, V> {
 }
 
 /// The sum over all CPUs. Reading an index within an array's bounds cannot fail.
-pub(super) fn read<V: Pod + Default + AddAssign>(array: &PerCpuArray<MapData, V>, index: u32) -> V {
+fn read<V: Pod + Default + AddAssign>(array: &PerCpuArray<MapData, V>, index: u32) -> V {
     array.get(&index, 0).map(|values| sum(values.iter().copied())).unwrap_or_default()
-}
-
-pub(super) fn reset<V: Pod + Default>(array: &mut PerCpuArray<MapData, V>, index: u32) -> Result<()> {
-    let cpus = nr_cpus().map_err(|(_, error)| error)?;
-    Ok(array.set(index, PerCpuValues::try_from(vec![V::default(); cpus])?, 0)?)
 }
 
 fn sum<V: Default + AddAssign>(values: impl IntoIterator<Item = V>) -> V {

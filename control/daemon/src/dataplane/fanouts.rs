@@ -1,18 +1,14 @@
 //! The devmaps that XDP broadcasts to, one for each shape of batch.
 
 use std::collections::BTreeMap;
-use std::io;
-use std::os::fd::{AsFd, OwnedFd};
-use std::sync::Arc;
-use std::thread;
 
-use anyhow::{Context, Result, anyhow, bail};
+use anyhow::{Result, bail};
 use aya::maps::{DevMap, Map, MapData};
 use aya::programs::ProgramFd;
 use aya_obj::generated::{bpf_devmap_val, bpf_map_type};
 use roamcast_abi::Queue;
-use roamcast_linux::bpf;
 
+use super::inner_maps::InnerMaps;
 use super::pool::Pool;
 use super::programs::{COPY, Programs};
 
@@ -28,19 +24,17 @@ pub(super) struct Fanouts {
     shapes: BTreeMap<Shape, (u32, usize)>,
     unused: usize,
     pool: Pool,
-    outer: Arc<OwnedFd>,
+    devmaps: InnerMaps,
     program: Option<ProgramFd>,
 }
 
 impl Fanouts {
     pub fn new(programs: &mut Programs) -> Result<Self> {
-        let Map::ArrayOfMaps(outer) = programs.take_map("FANOUTS")? else { bail!("FANOUTS is no array of maps") };
-        let outer = Arc::new(outer.fd().as_fd().try_clone_to_owned()?);
         Ok(Self {
             shapes: BTreeMap::new(),
             unused: 0,
             pool: Pool::new("fan-outs", Queue::PARTS + 1..CAPACITY),
-            outer,
+            devmaps: InnerMaps::take(programs, "FANOUTS")?,
             program: programs.descriptor(COPY).ok(),
         })
     }
@@ -53,7 +47,7 @@ impl Fanouts {
         }
         let devmap = create(shape, self.program.as_ref())?;
         let index = self.pool.take(1)?;
-        self.publish(index, devmap).inspect_err(|_| self.pool.retire(index, 1))?;
+        self.devmaps.set(index, &devmap).inspect_err(|_| self.pool.retire(index, 1))?;
         self.shapes.insert(shape.clone(), (index, 1));
         Ok(index)
     }
@@ -78,22 +72,7 @@ impl Fanouts {
 
     /// Makes the devmaps by which workers split a datagram into the queue's own veth.
     pub fn set_splits(&mut self, ifindex: u32) -> Result<()> {
-        (1..=Queue::PARTS).try_for_each(|parts| self.publish(parts, create(&vec![(ifindex, parts + 1)], None)?))
-    }
-
-    /// The update takes effect at once but then waits out an RCU grace period, which is longer than a
-    /// handoff may take. So another thread does the waiting.
-    fn publish(&self, index: u32, devmap: MapData) -> Result<()> {
-        let (id, outer) = (devmap.info()?.id(), Arc::clone(&self.outer));
-        let update = move || -> io::Result<()> { bpf::set_inner_map(outer.as_fd(), index, devmap.fd().as_fd()) };
-        let update = thread::Builder::new().stack_size(64 << 10).spawn(update)?;
-        while bpf::inner_map_id(self.outer.as_fd(), index) != Some(id) {
-            if update.is_finished() {
-                return update.join().map_err(|_| anyhow!("the update panicked"))?.context("cannot add a devmap");
-            }
-            thread::yield_now();
-        }
-        Ok(())
+        (1..=Queue::PARTS).try_for_each(|parts| self.devmaps.set(parts, &create(&vec![(ifindex, parts + 1)], None)?))
     }
 }
 

@@ -6,16 +6,17 @@ use std::ops::Bound;
 use std::rc::Rc;
 
 use anyhow::{Context, Result, ensure};
-use aya::maps::{Array, HashMap, MapData, PerCpuArray};
+use aya::maps::{Array, HashMap, MapData};
 use roamcast_abi::{self as abi, Address, FlowKey, GroupCounters, GroupState, Plan, Queue};
 use roamcast_protocol::forwarding::{Branch, Duty, Feed, GroupRoute, Hop, LANES, Outputs, Target, Ttl};
 use roamcast_protocol::view::Table;
 use roamcast_wire::SourceFilter;
 
-use super::counters::{self, GroupTraffic, History};
+use super::counters::{GroupTraffic, History, Paged};
 use super::hints::Hints;
 use super::hops::Hops;
 use super::lists::{List, Lists};
+use super::path_change;
 use super::pool::Pool;
 use super::ports::Ports;
 use super::programs::Programs;
@@ -26,7 +27,7 @@ use crate::network::Network;
 
 pub(crate) struct Groups {
     groups: BTreeMap<Option<IpAddr>, Group>,
-    /// Groups whose plans are not what their route says.
+    /// Groups whose plans are not what their route says, or hold only for a change of path.
     outdated: BTreeSet<Option<IpAddr>>,
     pub(super) lists: Lists,
     cpus_per_group: usize,
@@ -38,7 +39,7 @@ pub(crate) struct Groups {
     hints: Hints,
     plans: Array<MapData, Plan>,
     states: Array<MapData, GroupState>,
-    counters: PerCpuArray<MapData, GroupCounters>,
+    counters: Paged<GroupCounters>,
     /// The traffic of groups that are gone.
     history: History<IpAddr, GroupTraffic>,
 }
@@ -84,7 +85,7 @@ impl Groups {
             hints: Hints(programs.take("FLOW_HINTS")?),
             plans: programs.take("PLANS")?,
             states: programs.take("GROUP_STATES")?,
-            counters: programs.take("GROUP_COUNTERS")?,
+            counters: Paged::take(programs, "GROUP_COUNTERS")?,
             history: History::default(),
         })
     }
@@ -95,7 +96,7 @@ impl Groups {
 
     /// How many datagrams each lane has brought.
     pub fn lane_counts(&self, group: IpAddr) -> [u64; LANES] {
-        let received = self.groups.get(&Some(group)).map(|group| counters::read(&self.counters, group.slot).received);
+        let received = self.groups.get(&Some(group)).map(|group| self.counters.read(group.slot).received);
         std::array::from_fn(|lane| received.map_or(0, |received| received[lane].packets))
     }
 
@@ -105,13 +106,13 @@ impl Groups {
     }
 
     pub fn traffic_of(&self, group: IpAddr) -> GroupTraffic {
-        self.groups.get(&Some(group)).map(|group| counters::read(&self.counters, group.slot).into()).unwrap_or_default()
+        self.groups.get(&Some(group)).map(|group| self.counters.read(group.slot).into()).unwrap_or_default()
     }
 
     pub fn traffic(&self) -> BTreeMap<IpAddr, GroupTraffic> {
         let mut traffic = self.history.totals();
         for (address, group) in self.groups.iter().filter_map(|(address, group)| Some(((*address)?, group))) {
-            *traffic.entry(address).or_default() += counters::read(&self.counters, group.slot).into();
+            *traffic.entry(address).or_default() += self.counters.read(group.slot).into();
         }
         traffic
     }
@@ -132,7 +133,9 @@ impl Groups {
         let mut held = Held::default();
         let acquired = held.acquire_hops(&route, hops, ports, network);
         // Workers that share a transmit queue would overflow its ring.
-        let queues = |target: &Target| Some(ports.find(hops.get(&target.hop)?.1.value.ifindex)?.1.queues);
+        let queues = |target: &Target| {
+            Some(ports.find(hops.get(&target.hop)?.1.value.ifindex)?.1.state.abilities.queues as usize)
+        };
         group.spread.follow(&group.route, &route, |target| self.cpus_per_group.min(queues(target).unwrap_or(1)));
         group.route = route;
         let outcome = acquired
@@ -140,15 +143,17 @@ impl Groups {
             .and_then(|plans| self.install(&mut group, plans));
         if outcome.is_ok() {
             std::mem::swap(&mut held, &mut group.held);
-            self.outdated.remove(&address);
-        } else {
+        }
+        if outcome.is_err() || group.plans.values().any(|(_, plan)| plan.has(Plan::CHANGED_PATH)) {
             self.outdated.insert(address);
+        } else {
+            self.outdated.remove(&address);
         }
         held.lists.iter().for_each(|list| self.lists.release(list));
         held.hops.into_values().for_each(|hop| hops.release(hop));
 
         if group.route.is_empty() && group.plans.is_empty() {
-            address.inspect(|address| self.history.add(*address, counters::read(&self.counters, group.slot).into()));
+            address.inspect(|address| self.history.add(*address, self.counters.read(group.slot).into()));
             self.slots.retire(group.slot, 1);
         } else {
             self.groups.insert(address, group);
@@ -208,8 +213,7 @@ impl Groups {
 
     fn open(&mut self) -> Result<Group> {
         let slot = self.slots.take(1)?;
-        let cleared = counters::reset(&mut self.counters, slot)
-            .and_then(|()| Ok(self.states.set(slot, GroupState::default(), 0)?));
+        let cleared = self.counters.reset(slot).and_then(|()| Ok(self.states.set(slot, GroupState::default(), 0)?));
         cleared.inspect_err(|_| self.slots.retire(slot, 1))?;
         Ok(Group {
             slot,
@@ -257,6 +261,7 @@ impl Groups {
                     (Plan::HAS_EXCLUSIVE, exclusive.count != 0),
                     (Plan::NEEDS_TC, needs_tc),
                 ]);
+                group.plans.get(&key).inspect(|(_, old)| path_change::note(old, &mut plan));
                 plans.insert(key, plan);
             }
         }

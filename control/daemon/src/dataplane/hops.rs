@@ -4,14 +4,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
 use anyhow::Result;
-use aya::maps::{Array, HashMap, MapData, PerCpuArray};
+use aya::maps::{Array, HashMap, MapData};
 use roamcast_abi::{self as abi, Endpoint, HopCounters};
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{Hop, Tunnel};
 use roamcast_protocol::view::Table;
 use roamcast_wire::{Family, Mac};
 
-use super::counters::{self, History};
+use super::counters::{History, Paged};
 use super::hints::Hints;
 use super::pool::Pool;
 use super::ports::{DeviceState, Ports};
@@ -29,9 +29,11 @@ pub(crate) struct Hops {
     hops: Array<MapData, abi::Hop>,
     tunnels: HashMap<MapData, Endpoint, u32>,
     hints: Hints,
-    counters: PerCpuArray<MapData, HopCounters>,
+    counters: Paged<HopCounters>,
     /// The traffic of tunnels that have been closed.
     history: History<IpAddr, HopCounters>,
+    /// The devices that tunnels lead over and that have no programs yet.
+    pub(super) new_devices: BTreeSet<u32>,
 }
 
 pub(crate) struct Entry {
@@ -61,8 +63,9 @@ impl Hops {
             hops: programs.take("HOPS")?,
             tunnels: programs.take("TUNNELS")?,
             hints: Hints(programs.take("TUNNEL_HINTS")?),
-            counters: programs.take("HOP_COUNTERS")?,
+            counters: Paged::take(programs, "HOP_COUNTERS")?,
             history: History::default(),
+            new_devices: BTreeSet::new(),
         })
     }
 
@@ -89,7 +92,7 @@ impl Hops {
         let mut traffic = self.history.totals();
         for (index, entry) in &self.entries {
             if let Hop::Tunnel(tunnel) = entry.hop {
-                *traffic.entry(tunnel.remote).or_default() += counters::read(&self.counters, *index);
+                *traffic.entry(tunnel.remote).or_default() += self.counters.read(*index);
             }
         }
         traffic
@@ -97,7 +100,7 @@ impl Hops {
 
     /// The packets from this agent to a group, and those of other agents that it has opened.
     pub fn tree_traffic(&self) -> HopCounters {
-        counters::read(&self.counters, abi::Hop::TREE)
+        self.counters.read(abi::Hop::TREE)
     }
 
     /// Each call is paired with a [`Hops::release`]. A tunnel is open, in both directions, in between.
@@ -109,6 +112,7 @@ impl Hops {
         let index = self.pool.take(1)?;
         let (value, next_hop) = self.resolve(hop, None, ports, network);
         let fallback = next_hop.filter(|next| next.macs.is_some());
+        self.new_devices.extend(next_hop.map(|next| next.ifindex).filter(|ifindex| !ports.knows(*ifindex)));
         self.indices.insert(hop, index);
         self.entries.insert(index, Entry { hop, next_hop, value, fallback, users: 1 });
         self.install(index, hop, value).inspect_err(|_| self.release(index))?;
@@ -135,7 +139,7 @@ impl Hops {
                 None => self.tunnels.remove(&endpoint(&tunnel)),
             };
             outcome.unwrap_or_else(|error| log::error!("cannot close the tunnel from {}: {error}", tunnel.remote));
-            self.history.add(tunnel.remote, counters::read(&self.counters, index));
+            self.history.add(tunnel.remote, self.counters.read(index));
         }
     }
 
@@ -155,6 +159,7 @@ impl Hops {
         let mut moved = BTreeSet::new();
         for (index, hop, fallback) in stale {
             let (value, next_hop) = self.resolve(hop, fallback, ports, network);
+            self.new_devices.extend(next_hop.map(|next| next.ifindex).filter(|ifindex| !ports.knows(*ifindex)));
             let Some(entry) = self.entries.get_mut(&index) else { continue };
             let old = std::mem::replace(&mut entry.value, value);
             (entry.next_hop, entry.fallback) = (next_hop, next_hop.filter(|next| next.macs.is_some()).or(fallback));
@@ -173,7 +178,7 @@ impl Hops {
     }
 
     fn install(&mut self, index: u32, hop: Hop, value: abi::Hop) -> Result<()> {
-        counters::reset(&mut self.counters, index)?;
+        self.counters.reset(index)?;
         self.hops.set(index, value, 0)?;
         if let Hop::Tunnel(tunnel) = hop {
             self.tunnels.insert(endpoint(&tunnel), index, 0)?;

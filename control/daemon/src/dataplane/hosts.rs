@@ -70,6 +70,11 @@ impl Hosts {
         }
     }
 
+    pub fn restore_routes(&self, ports: &Ports, network: &mut Network) -> std::io::Result<()> {
+        let mut away = self.hosts.iter().filter(|(_, host)| host.value.is_away());
+        away.try_for_each(|(address, _)| network.netlink.add_route(&Route::own((*address).into(), ports.tap().ifindex)))
+    }
+
     pub fn is_away(&self, address: IpAddr) -> bool {
         self.hosts.get(&address).is_some_and(|host| host.value.is_away())
     }

@@ -59,13 +59,15 @@ impl List {
                 run: 0,
                 node: target.node.map_or(abi::Address::NONE, Into::into),
             };
-            let worker = spread.worker(target);
+            let device = ports.find(hop.ifindex).filter(|_| hop.port != abi::Hop::NO_XDP);
+            // The device may have fewer queues than when the output got its worker.
+            let queues = device.map_or(u32::MAX, |(_, device)| device.state.abilities.queues);
+            let worker = (u32::from(spread.worker(target)) % queues) as u8;
             if hop.mtu == 0 {
                 unrouted.push((worker, output));
                 continue;
             }
             mtu = mtu.min(hop.mtu.saturating_sub(headroom));
-            let device = ports.find(hop.ifindex).filter(|_| hop.port != abi::Hop::NO_XDP);
             let egress = device.map(|(_, device)| Egress {
                 worker,
                 headroom: headroom as u8,

@@ -1,5 +1,6 @@
 //! Keeps the BPF maps in step with the machine's forwarding and with the kernel's links and routes.
 
+mod abilities;
 mod batches;
 mod counters;
 mod fanouts;
@@ -7,7 +8,9 @@ mod groups;
 mod hints;
 mod hops;
 mod hosts;
+mod inner_maps;
 mod lists;
+mod path_change;
 mod pool;
 mod ports;
 mod programs;
@@ -30,6 +33,7 @@ use roamcast_protocol::view::Table;
 use roamcast_protocol::{InterfaceId, RateLimit, Time};
 use roamcast_wire::Family;
 
+pub use self::abilities::rules_out_xdp;
 use self::counters::Counters;
 use self::groups::Groups;
 use self::hops::Hops;
@@ -40,7 +44,7 @@ use self::queue::{Leftover, Queue};
 use self::sources::Sources;
 use self::standby::Cache;
 use crate::config::Config;
-use crate::footprint::{Footprint, Hooks};
+use crate::footprint::{Footprint, Hooks, Point, segmenter};
 use crate::network::Network;
 
 pub(crate) struct Dataplane {
@@ -67,7 +71,9 @@ pub(crate) struct Dataplane {
 impl Dataplane {
     /// Loads the programs, which see no packet before [`Dataplane::activate`]. `port` is the machine's own UDP port.
     pub fn load(config: &Config, footprint: &Footprint, port: u16, network: &mut Network) -> Result<Self> {
-        let mut programs = Programs::load(config, footprint)?;
+        let segmenter = segmenter::set_up(config.family(), footprint.tap.link.ifindex, &mut network.netlink);
+        let segmenter = segmenter.inspect_err(|error| log::warn!("{error:#}; GSO packets will not be split or merged"));
+        let mut programs = Programs::load(config, footprint, segmenter.unwrap_or_default())?;
         let queue = uses_xdp(config).then(|| Queue::new(config.family(), &mut programs, network)).transpose();
         let no_queue = queue.as_ref().err().map(|error| format!("XDP has no queue: {error:#}"));
         let mut ports = Ports::new(config, &footprint.tap.link, no_queue, &mut programs)?;
@@ -114,17 +120,21 @@ impl Dataplane {
     }
 
     /// Attaches to the interfaces that have appeared, and follows those that have changed.
-    pub fn follow_links(&mut self, hooks: &mut Hooks, network: &mut Network) -> Result<()> {
-        let largest = self.ports.largest_by_xdp();
-        let mut outcome = self.ports.follow(&mut self.programs, hooks, network);
+    pub fn follow_links(&mut self, footprint: &mut Footprint, network: &mut Network) -> Result<()> {
+        let shapes_batches = |ports: &Ports| (ports.largest_by_xdp(), Vec::from_iter(ports.xdp_ports()));
+        let before = shapes_batches(&self.ports);
+        let mut outcome = self.ports.follow(&mut self.programs, footprint, network);
         if self.ports.take_changed() {
             outcome = outcome.and(self.groups.lists.batches.set_unicast(self.ports.xdp_ports()));
             self.follow_routes(network, |_| true);
-            if self.ports.largest_by_xdp() != largest {
+            if shapes_batches(&self.ports) != before {
                 self.groups.mark_all();
                 self.retry(network);
             }
             self.groups.lists.batches.fanouts.forget_unused();
+        }
+        for link in std::mem::take(&mut self.hops.new_devices).iter().filter_map(|ifindex| network.links.get(ifindex)) {
+            outcome = outcome.and(self.ports.add_transit(link));
         }
         if !self.is_active {
             return outcome;
@@ -133,7 +143,27 @@ impl Dataplane {
             outcome = outcome.and(queue.follow(&mut self.groups.lists.batches.fanouts, network));
         }
         self.leftover = self.leftover.take().and_then(|leftover| leftover.remove_if_drained(network));
-        outcome.and(self.programs.attach(&self.ports.hooks(), hooks, network))
+        let wanted = self.ports.hooks();
+        outcome = outcome.and(self.programs.attach(&wanted, &mut footprint.hooks, network));
+        footprint.restore_tag_stripping(|ifindex| !wanted.contains(&(ifindex, Point::Xdp)), &network.links);
+        outcome
+    }
+
+    /// Notes that a tunnel's packet has come by an interface, which need not be the one that leads to its sender.
+    pub fn note_arrival(&mut self, from: IpAddr, ifindex: u32) {
+        if !self.ports.knows(ifindex) && self.hops.tunnels_to(from).next().is_some() {
+            self.hops.new_devices.insert(ifindex);
+        }
+    }
+
+    /// Whether tunnels take an interface that [`Dataplane::follow_links`] is yet to attach to.
+    pub fn has_new_devices(&self) -> bool {
+        !self.hops.new_devices.is_empty()
+    }
+
+    /// Adds the routes of the nodes that are away again, which the tap loses when it changes its VRF.
+    pub fn restore_routes(&self, network: &mut Network) -> std::io::Result<()> {
+        self.hosts.restore_routes(&self.ports, network)
     }
 
     /// Asks the kernel again about the hops that `concerned` picks.

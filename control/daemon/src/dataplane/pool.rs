@@ -12,7 +12,7 @@ use roamcast_protocol::view::Table;
 /// is for a worker that has to share its CPU.
 const QUARANTINE: Duration = Duration::from_secs(1);
 /// When nothing else is free.
-const SHORTEST_QUARANTINE: Duration = Duration::from_millis(200);
+pub(super) const SHORTEST_QUARANTINE: Duration = Duration::from_millis(200);
 
 pub(super) struct Pool {
     name: &'static str,

@@ -1,44 +1,43 @@
-//! The configured interfaces: which programs each carries, and what the maps say of it.
+//! The interfaces: which programs each carries, and what the maps say of it.
 
-use std::collections::BTreeSet;
-use std::io;
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, bail};
 use aya::maps::lpm_trie::Key;
 use aya::maps::{Array, DevMap, LpmTrie, MapData};
 use ipnet::IpNet;
-use nix::errno::Errno;
 use roamcast_abi::{self as abi, Feed, FirstFragment, Interface, LinkPrefix, Queue};
-use roamcast_linux::device;
-use roamcast_linux::netlink::{Link, XdpProbe};
+use roamcast_linux::netlink::Link;
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{NodeRoutes, WayOut};
 use roamcast_wire::Mac;
 
+use super::abilities::{Abilities, Examiner};
 use super::batches::{self, Egress};
-use super::programs::{Programs, uses_xdp};
-use crate::config::{Config, Mode, Role};
-use crate::footprint::{Hook, Hooks, Point};
-use crate::network::Network;
+use super::programs::Programs;
+use crate::config::{Config, Role};
+use crate::footprint::{Footprint, Hook, Point};
+use crate::network::{Network, own_mac};
 
 /// Devices whose frames come from another network stack, which may have left the checksum to them.
 const VIRTUAL_KINDS: [&str; 3] = ["veth", "tun", "netkit"];
 
-/// Also assumed of any other driver that does not tell.
-const VETH_RING: u32 = 256;
+/// How long a device's abilities are taken to hold while the kernel announces no change of it.
+const ABILITIES_HOLD: Duration = Duration::from_millis(400);
 
 pub(crate) struct Ports {
     ports: Vec<Port>,
     tap: Device,
-    /// Why XDP is not tried at all, if it is not.
-    no_xdp: Option<String>,
-    insists_on_xdp: bool,
+    /// The other interfaces that tunnels take, with their slots. `None` for one that cannot be served.
+    transits: BTreeMap<u32, Option<u32>>,
+    examiner: Examiner,
     /// A list of outputs that takes more is left to TC.
     pub(super) most_batches: usize,
-    probe: XdpProbe,
     interfaces: Array<MapData, Interface>,
     devmap: DevMap<MapData>,
     prefixes: LpmTrie<MapData, LinkPrefix, u8>,
+    refusals: Array<MapData, u64>,
     changed: bool,
 }
 
@@ -52,12 +51,8 @@ pub(crate) struct Port {
 
 pub(crate) struct Device {
     pub state: DeviceState,
-    /// Why its arrivals are not handled in XDP, if they are not.
-    pub no_xdp_in: Option<String>,
-    /// Its transmit queues, and the slots in each one's ring.
-    pub(super) queues: usize,
-    ring: u32,
-    is_veth: bool,
+    /// The link as it was when its abilities were last looked at, and when that was.
+    examined: Option<(Link, Instant)>,
     slot: u32,
 }
 
@@ -68,9 +63,10 @@ pub(crate) struct DeviceState {
     pub mtu: u32,
     pub running: bool,
     pub addresses: Vec<IpNet>,
-    /// Why XDP does not send to it, if it does not.
-    pub no_xdp_out: Option<String>,
-    is_virtual: bool,
+    pub far_ends: Vec<IpNet>,
+    pub abilities: Abilities,
+    /// Those of [`Interface`] that follow from the kind of device.
+    flags: u8,
 }
 
 impl Ports {
@@ -84,13 +80,6 @@ impl Ports {
             };
             Port { name: name.clone(), device: None, entry: Interface { role, feed, flags, ..Interface::default() } }
         };
-        let is_realtime =
-            nix::sys::utsname::uname().is_ok_and(|name| name.version().to_string_lossy().contains("PREEMPT_RT"));
-        let no_xdp = match config.role {
-            Role::Node(_) => Some("a node's datagrams are for its own stack"),
-            _ if !uses_xdp(config) => Some("dataplane.mode is tc"),
-            _ => is_realtime.then_some("a real-time kernel may preempt a fan-out halfway"),
-        };
         let state = DeviceState {
             ifindex: tap.ifindex,
             mac: tap.mac.unwrap_or_default(),
@@ -101,14 +90,14 @@ impl Ports {
         let slot = Interface::slot(tap.ifindex, 0);
         let mut ports = Self {
             ports: config.interfaces.iter().enumerate().map(port).collect(),
-            tap: Device { state, no_xdp_in: None, queues: 1, ring: 0, is_veth: false, slot },
-            no_xdp: no_xdp.map(str::to_owned).or(no_queue),
-            insists_on_xdp: config.dataplane.mode == Mode::Xdp && uses_xdp(config),
+            tap: Device { state, examined: None, slot },
+            transits: BTreeMap::new(),
+            examiner: Examiner::new(config, programs.workers, no_queue)?,
             most_batches: batches::most_in_a_list(config.dataplane.mode),
-            probe: XdpProbe::open()?,
             interfaces: programs.take("INTERFACES")?,
             devmap: programs.take("PORTS")?,
             prefixes: programs.take("PREFIXES")?,
+            refusals: programs.take("REFUSALS")?,
             changed: false,
         };
         ports.interfaces.set(slot, ports.tap.entry(Interface { role: abi::Role::TAP, ..Interface::default() }), 0)?;
@@ -140,21 +129,37 @@ impl Ports {
             .find_map(|(id, port)| Some((id, port.device.as_ref().filter(|device| device.state.ifindex == ifindex)?)))
     }
 
+    /// Whether the interface has its programs, or never will.
+    pub fn knows(&self, ifindex: u32) -> bool {
+        self.find(ifindex).is_some() || self.transits.contains_key(&ifindex) || ifindex == self.tap.state.ifindex
+    }
+
+    /// The frames from XDP that the device's driver has refused, and has not counted as its own drops.
+    pub fn refusals(&self, ifindex: u32) -> u64 {
+        let device = self.find(ifindex).filter(|(_, device)| device.state.abilities.hides_refusals);
+        device.and_then(|(_, device)| self.refusals.get(&device.slot, 0).ok()).unwrap_or_default()
+    }
+
     /// The device's slot in the devmap, if XDP can send to it.
     pub fn xdp_port(&self, ifindex: u32) -> Option<u32> {
-        self.find(ifindex).filter(|(_, device)| device.state.no_xdp_out.is_none()).map(|(_, device)| device.slot)
+        self.find(ifindex)
+            .filter(|(_, device)| device.state.abilities.no_xdp_out.is_none())
+            .map(|(_, device)| device.slot)
     }
 
     /// The devices that XDP can send to, with their slots.
     pub(super) fn xdp_ports(&self) -> impl Iterator<Item = (u32, Egress)> {
         let devices = self.ports.iter().filter_map(|port| port.device.as_ref());
-        devices.filter(|device| device.state.no_xdp_out.is_none()).map(|device| (device.slot, device.egress()))
+        devices
+            .filter(|device| device.state.abilities.no_xdp_out.is_none())
+            .map(|device| (device.slot, device.egress()))
     }
 
     /// The longest datagram that XDP can be asked to send, which may be a reassembled one.
     pub(super) fn largest_by_xdp(&self) -> u32 {
         let devices = self.ports.iter().filter_map(|port| port.device.as_ref());
-        let mtu = devices.filter(|device| device.no_xdp_in.is_none()).map(|device| device.state.mtu).max();
+        let mtu =
+            devices.filter(|device| device.state.abilities.no_xdp_in.is_none()).map(|device| device.state.mtu).max();
         (mtu.unwrap_or_default() + FirstFragment::MAX_LEN).min(Queue::MAX_DATAGRAM)
     }
 
@@ -192,38 +197,93 @@ impl Ports {
         let tc = devices()
             .chain([&self.tap])
             .flat_map(|device| [Point::Ingress, Point::Egress].map(|point| (device.state.ifindex, point)));
-        tc.chain(devices().filter(|device| device.no_xdp_in.is_none()).map(|device| (device.state.ifindex, Point::Xdp)))
-            .collect()
+        tc.chain(
+            devices()
+                .filter(|device| device.state.abilities.no_xdp_in.is_none())
+                .map(|device| (device.state.ifindex, Point::Xdp)),
+        )
+        .chain(self.transits.iter().filter_map(|(ifindex, slot)| slot.map(|_| (*ifindex, Point::Ingress))))
+        .collect()
+    }
+
+    /// Has the dataplane open the tunnels that arrive by an interface which is not configured.
+    pub(super) fn add_transit(&mut self, link: &Link) -> Result<()> {
+        if self.knows(link.ifindex) {
+            return Ok(());
+        }
+        let mac = own_mac(link);
+        let slot = mac.and(self.free_slot(link).ok());
+        self.transits.insert(link.ifindex, slot);
+        log::info!("tunnels take {}{}", link.name, slot.map_or(", and arrive through the controller", |_| ""));
+        self.write_transit(link)
     }
 
     /// Deals with every interface, and returns the first failure.
-    pub(super) fn follow(&mut self, programs: &mut Programs, hooks: &mut Hooks, network: &Network) -> Result<()> {
-        let outcomes = (0..self.ports.len()).map(|index| {
-            self.follow_one(index, programs, hooks, network)
+    pub(super) fn follow(
+        &mut self,
+        programs: &mut Programs,
+        footprint: &mut Footprint,
+        network: &mut Network,
+    ) -> Result<()> {
+        let mut outcomes = vec![self.follow_transits(network)];
+        outcomes.extend((0..self.ports.len()).map(|index| {
+            self.follow_one(index, programs, footprint, network)
                 .with_context(|| format!("interface {}", self.ports[index].name))
-        });
-        outcomes.collect::<Vec<Result<()>>>().into_iter().collect()
+        }));
+        outcomes.into_iter().collect()
+    }
+
+    fn follow_transits(&mut self, network: &Network) -> Result<()> {
+        let is_configured = |link: &Link| self.ports.iter().any(|port| port.name == link.name);
+        let ended = self.transits.extract_if(.., |ifindex, _| network.links.get(ifindex).is_none_or(is_configured));
+        ended.filter_map(|(_, slot)| slot).try_for_each(|slot| self.interfaces.set(slot, Interface::default(), 0))?;
+        let links: Vec<&Link> = self.transits.keys().filter_map(|ifindex| network.links.get(ifindex)).collect();
+        links.into_iter().try_for_each(|link| self.write_transit(link))
+    }
+
+    fn write_transit(&mut self, link: &Link) -> Result<()> {
+        let (Some(Some(slot)), Some(Mac(mac))) = (self.transits.get(&link.ifindex).copied(), own_mac(link)) else {
+            return Ok(());
+        };
+        let role = abi::Role::TRANSIT;
+        let entry = Interface { ifindex: link.ifindex, slot, mac, role, flags: flags(link), ..Interface::default() };
+        Ok(self.interfaces.set(slot, entry, 0)?)
     }
 
     fn follow_one(
         &mut self,
         index: usize,
         programs: &mut Programs,
-        hooks: &mut Hooks,
-        network: &Network,
+        footprint: &mut Footprint,
+        network: &mut Network,
     ) -> Result<()> {
-        let link = network.link(&self.ports[index].name);
-        let is_gone = |device: &mut Device| link.is_none_or(|link| link.ifindex != device.state.ifindex);
+        let link = network.link(&self.ports[index].name).cloned();
+        let is_gone = |device: &mut Device| link.as_ref().is_none_or(|link| link.ifindex != device.state.ifindex);
         if let Some(device) = self.ports[index].device.take_if(is_gone) {
             log::warn!("interface {} is gone; waiting for it to return", self.ports[index].name);
             self.changed = true;
             self.set_prefixes(&device.state, &DeviceState::default())?;
             self.interfaces.set(device.slot, Interface::default(), 0)?;
+            self.refusals.set(device.slot, 0, 0)?;
         }
         let Some(link) = link else { return Ok(()) };
-        let mut device = self.ports[index].device.take().map_or_else(|| self.admit(link, programs, hooks), Ok)?;
-        let outcome = self.update(&mut device, self.ports[index].entry, link, network);
-        let refusal = device.no_xdp_in.clone().filter(|_| self.insists_on_xdp);
+        let mac = own_mac(&link).context("it is neither Ethernet nor point-to-point")?;
+        let mut device = match self.ports[index].device.take() {
+            Some(device) => device,
+            None => Device { state: DeviceState::default(), examined: None, slot: self.free_slot(&link)? },
+        };
+        let state = DeviceState {
+            ifindex: link.ifindex,
+            mac,
+            mtu: link.mtu,
+            running: link.running,
+            addresses: network.addresses(link.ifindex),
+            far_ends: network.far_ends(link.ifindex),
+            flags: flags(&link),
+            abilities: self.examine(&mut device, link, footprint, network),
+        };
+        let refusal = state.abilities.no_xdp_in.clone().filter(|_| self.examiner.insists_on_xdp);
+        let outcome = self.update(&mut device, self.ports[index].entry, state, programs);
         self.ports[index].device = Some(device);
         if let Some(why) = refusal {
             bail!("dataplane.mode is xdp, but {why}; use mode = \"auto\" to serve it with TC");
@@ -231,74 +291,58 @@ impl Ports {
         outcome
     }
 
-    fn admit(&mut self, link: &Link, programs: &mut Programs, hooks: &mut Hooks) -> Result<Device> {
-        link.mac.context("it is not Ethernet, and roamcast needs that")?;
+    fn free_slot(&self, link: &Link) -> Result<u32> {
         let devices = self.ports.iter().filter_map(|port| port.device.as_ref()).chain([&self.tap]);
-        let taken: BTreeSet<u32> = devices.map(|device| device.slot).collect();
+        let taken: BTreeSet<u32> =
+            devices.map(|device| device.slot).chain(self.transits.values().flatten().copied()).collect();
         let mut slots = (0..Interface::PROBES).map(|probe| Interface::slot(link.ifindex, probe));
-        let slot =
-            slots.find(|slot| !taken.contains(slot)).context("the table of interfaces has no slot for its index")?;
-
-        let no_xdp_in = self.no_xdp.clone().or_else(|| {
-            let refusal = programs.reserve_xdp(link.ifindex, hooks).err().map(|error| explain(&error, link));
-            let is_inapt = link.running && self.probe.features(link.ifindex).is_some_and(|features| !features.redirect);
-            refusal.or(is_inapt.then(|| "its driver cannot redirect from XDP".to_owned()))
-        });
-        log::info!(
-            "attached to {} {}",
-            link.name,
-            no_xdp_in.as_ref().map_or("with native XDP".to_owned(), |why| format!("with TC: {why}"))
-        );
-        Ok(Device {
-            state: DeviceState::default(),
-            no_xdp_in,
-            queues: device::transmit_queues(&link.name).unwrap_or(1) as usize,
-            ring: device::transmit_ring(&link.name).unwrap_or(VETH_RING),
-            is_veth: link.kind == "veth",
-            slot,
-        })
+        slots.find(|slot| !taken.contains(slot)).context("the table of interfaces has no slot for its index")
     }
 
-    fn update(&mut self, device: &mut Device, entry: Interface, link: &Link, network: &Network) -> Result<()> {
-        // The NIC may strip the tags, and XDP would then take one VLAN's frames for another's.
-        if network.links.values().any(|other| other.kind == "vlan" && other.parent == Some(link.ifindex))
-            && device.no_xdp_in.is_none()
-        {
-            log::info!("{} carries VLANs, and is served with TC from now on", link.name);
-            device.no_xdp_in = Some("it carries VLANs, whose tags XDP may not see".to_owned());
+    fn examine(
+        &mut self,
+        device: &mut Device,
+        link: Link,
+        footprint: &mut Footprint,
+        network: &mut Network,
+    ) -> Abilities {
+        let old = &device.state.abilities;
+        if device.examined.as_ref().is_some_and(|(then, at)| *then == link && at.elapsed() < ABILITIES_HOLD) {
+            return old.clone();
         }
-        let features = self.probe.features(link.ifindex);
-        let transmits = features.map_or(link.kind != "veth" || self.insists_on_xdp, |features| features.transmit);
-        let cannot_transmit = match link.kind.as_str() {
-            "veth" if features.is_none() => {
-                "before Linux 6.3 nothing tells whether its far end has GRO or XDP; if so, set dataplane.mode = \"xdp\""
-            }
-            "veth" => "its far end has neither GRO nor XDP (`ethtool -K PEER gro on`)",
-            _ => "its driver cannot transmit from XDP",
-        };
-        let state = DeviceState {
-            ifindex: link.ifindex,
-            mac: link.mac.unwrap_or_default(),
-            mtu: link.mtu,
-            running: link.running,
-            addresses: network.addresses(link.ifindex),
-            no_xdp_out: device.no_xdp_in.clone().or((!transmits).then(|| cannot_transmit.to_owned())),
-            is_virtual: VIRTUAL_KINDS.contains(&link.kind.as_str()),
-        };
+        let new = self.examiner.examine(&link, footprint, network);
+        if device.examined.is_none() || new.no_xdp_in != old.no_xdp_in {
+            let how = new.no_xdp_in.as_ref().map_or("with native XDP".to_owned(), |why| format!("with TC: {why}"));
+            log::info!("attached to {} {how}", link.name);
+        }
+        device.examined = Some((link, Instant::now()));
+        new
+    }
+
+    fn update(
+        &mut self,
+        device: &mut Device,
+        entry: Interface,
+        state: DeviceState,
+        programs: &mut Programs,
+    ) -> Result<()> {
         if state == device.state {
             return Ok(());
         }
         self.changed = true;
         self.set_prefixes(&device.state, &state)?;
-        if state.no_xdp_out.is_none() {
-            self.devmap.set(device.slot, state.ifindex, None, 0)?;
+        if state.abilities.no_xdp_out.is_none() {
+            let counter = state.abilities.hides_refusals.then(|| programs.count_refusals()).flatten();
+            self.devmap.set(device.slot, state.ifindex, counter.as_ref(), 0)?;
         }
         device.state = state;
         Ok(self.interfaces.set(device.slot, device.entry(entry), 0)?)
     }
 
     fn set_prefixes(&mut self, old: &DeviceState, new: &DeviceState) -> Result<()> {
-        let prefixes = |state: &DeviceState| state.addresses.iter().map(IpNet::trunc).collect::<BTreeSet<IpNet>>();
+        let prefixes = |state: &DeviceState| {
+            state.addresses.iter().chain(&state.far_ends).map(IpNet::trunc).collect::<BTreeSet<IpNet>>()
+        };
         prefixes(new).iter().try_for_each(|prefix| self.prefixes.insert(&prefix_key(new.ifindex, prefix), 1, 0))?;
         prefixes(old)
             .difference(&prefixes(new))
@@ -311,8 +355,8 @@ impl Device {
     /// For a copy that is neither tunnelled nor fragmented.
     pub(super) fn egress(&self) -> Egress {
         let DeviceState { ifindex, mtu, .. } = self.state;
-        let veth_rings = u8::try_from(self.queues).ok().filter(|_| self.is_veth);
-        Egress { worker: 0, ifindex, device_mtu: mtu, ring: self.ring, veth_rings, headroom: 0, fragments: 1 }
+        let Abilities { ring, senders, .. } = self.state.abilities;
+        Egress { worker: 0, ifindex, device_mtu: mtu, ring, senders, headroom: 0, fragments: 1 }
     }
 
     fn entry(&self, entry: Interface) -> Interface {
@@ -326,10 +370,16 @@ impl Device {
                 .filter(|own| own.addr().is_ipv4())
                 .map_or(entry.address, |own| own.addr().into()),
             mac: self.state.mac.0,
-            flags: entry.flags | if self.state.is_virtual { Interface::VIRTUAL } else { 0 },
+            flags: entry.flags | self.state.flags,
             ..entry
         }
     }
+}
+
+fn flags(link: &Link) -> u8 {
+    let is_virtual = VIRTUAL_KINDS.contains(&link.kind.as_str());
+    (if is_virtual { Interface::VIRTUAL } else { 0 })
+        | if link.is_point_to_point { Interface::POINT_TO_POINT } else { 0 }
 }
 
 /// The entries of the trie that belong to no interface: their kind, and whether they count or are exceptions.
@@ -347,20 +397,4 @@ fn fixed_prefixes(role: &Role) -> Vec<(u32, IpNet, bool)> {
 fn prefix_key(ifindex: u32, prefix: &IpNet) -> Key<LinkPrefix> {
     let host_bits = u32::from(prefix.max_prefix_len() - prefix.prefix_len());
     Key::new(LinkPrefix::BITS - host_bits, LinkPrefix { ifindex, address: prefix.network().into() })
-}
-
-/// Drivers refuse XDP with a bare error number.
-fn explain(error: &anyhow::Error, link: &Link) -> String {
-    let errno = error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()?.raw_os_error()).map(Errno::from_raw);
-    match errno {
-        Some(Errno::EBUSY | Errno::EEXIST) => "another XDP program is attached to it".to_owned(),
-        Some(Errno::EOPNOTSUPP) if link.mtu <= 1500 || link.kind != "veth" && !link.kind.is_empty() => {
-            "its driver has no native XDP".to_owned()
-        }
-        _ if link.mtu > 1500 => format!("its driver refuses native XDP at an MTU of {}", link.mtu),
-        _ => format!(
-            "its driver refuses native XDP ({})",
-            errno.map_or(error.to_string(), |errno| errno.desc().to_owned())
-        ),
-    }
 }

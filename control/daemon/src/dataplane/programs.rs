@@ -4,18 +4,18 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
-use aya::maps::{Map, MapError};
-use aya::programs::{ProgramFd, SchedClassifier, Xdp};
+use aya::maps::{Map, MapError, MapInfo};
+use aya::programs::{Program, ProgramError, ProgramFd, RawTracePoint, SchedClassifier, Xdp};
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_getres};
-use roamcast_abi::{DEDUP_WAYS, FragmentCounters, FragmentSet, Reason, Settings, Totals};
+use roamcast_abi::{COUNTER_PAGE, DEDUP_WAYS, FragmentCounters, FragmentSet, Reason, Settings, Totals};
 use roamcast_wire::{Family, Mac};
 
 use super::sources::MAX_DECLINED;
 use super::{batches, fanouts, groups, queue, standby};
 use crate::config::{Config, Mode, Role};
-use crate::footprint::{Footprint, Hook, Hooks, Pins, Point, idle_program};
+use crate::footprint::{Footprint, Hook, Hooks, Pins, Point};
 use crate::network::Network;
 
 // Built by `cargo xtask build-ebpf`.
@@ -25,19 +25,25 @@ static IPV6: &[u8] = aya::include_bytes_aligned!("../../../../dataplane-ebpf/roa
 pub(super) const COPY: &str = "roamcast_copy";
 pub(super) const WORKER: &str = "roamcast_worker";
 pub(super) const REQUEUE: &str = "roamcast_requeue";
+const DIRECT: &str = "roamcast_direct";
+const SENT: &str = "roamcast_sent";
 
 pub(super) struct Programs {
     object: Ebpf,
     family: Family,
+    tap: u32,
     /// The names of its maps' pins.
     pinned: Vec<String>,
     attached: BTreeSet<Hook>,
+    /// Whether [`SENT`] is attached, once that has been tried.
+    counts_refusals: Option<bool>,
     /// The CPUs that the queue has a worker for.
     pub workers: u32,
 }
 
 impl Programs {
-    pub fn load(config: &Config, footprint: &Footprint) -> Result<Self> {
+    /// `segmenter` is that device's index, or zero.
+    pub fn load(config: &Config, footprint: &Footprint, segmenter: u32) -> Result<Self> {
         let (limits, family, tap) = (&config.dataplane, config.family(), &footprint.tap.link);
         let buckets = limits.sightings.div_ceil(DEDUP_WAYS as u32).next_power_of_two();
         let workers = if uses_xdp(config) { queue::workers()? } else { 1 };
@@ -60,20 +66,22 @@ impl Programs {
             is_node: matches!(config.role, Role::Node(_)).into(),
             workers: workers as u16,
             checks_reverse_path: sources.is_some().into(),
+            segmenter,
+            padding: 0,
         };
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structures, so the kernel's own BTF need not be parsed.
         loader.btf(None).verifier_log_level(VerifierLogLevel::STATS).override_global("SETTINGS", &settings, true);
         for (name, entries) in [
             ("HOPS", limits.hops),
-            ("HOP_COUNTERS", limits.hops),
+            ("HOP_COUNTERS", limits.hops.div_ceil(COUNTER_PAGE)),
             ("TUNNELS", limits.hops),
             ("HOSTS", limits.hosts),
             ("FLOWS", limits.flows),
             ("PLANS", groups::plan_capacity(limits)),
             ("OUTPUTS", limits.outputs),
             ("GROUP_STATES", groups::slot_capacity(limits)),
-            ("GROUP_COUNTERS", groups::slot_capacity(limits)),
+            ("GROUP_COUNTERS", groups::slot_capacity(limits).div_ceil(COUNTER_PAGE)),
             ("SOURCES", sources.map_or(1, |sources| sources + MAX_DECLINED) as u32),
             ("FANOUTS", fanouts::CAPACITY),
             ("BATCHES", batches::capacity(if uses_xdp(config) { limits.outputs } else { 1 })),
@@ -85,22 +93,45 @@ impl Programs {
             loader.map_max_entries(name, entries);
         }
         let mut pinned = Vec::new();
+        let definitions = aya_obj::Object::parse(family.pick(IPV4, IPV6))?.maps;
         for (pins, (map, name)) in footprint.hooks.pins.iter().cycle().zip(lasting_maps(buckets)) {
+            let fits = |info: MapInfo| {
+                definitions.get(map).is_some_and(|own| {
+                    let entries = if map == "DEDUP" { buckets } else { own.max_entries() };
+                    let kind = info.map_type().ok().map(|kind| kind as u32);
+                    (kind, info.value_size(), info.max_entries()) == (Some(own.map_type()), own.value_size(), entries)
+                })
+            };
+            if !MapInfo::from_pin(pins.path(&name)).is_ok_and(fits) {
+                pins.unpin(&name);
+            }
             loader.map_pin_path(map, pins.path(&name));
             pinned.push(name);
         }
         let object = loader.load(family.pick(IPV4, IPV6));
         let object = object.context("cannot create the BPF maps; roamcast needs Linux 6.1 or later")?;
-        let mut programs = Self { object, family, pinned, attached: BTreeSet::new(), workers };
+        let mut programs = Self {
+            object,
+            family,
+            tap: tap.ifindex,
+            pinned,
+            attached: BTreeSet::new(),
+            counts_refusals: None,
+            workers,
+        };
 
         // While the object still holds every map, since a program finds them by their descriptors.
         let refusal = |name: &str| format!("the kernel refuses the program {name}");
         for point in [Point::Ingress, Point::Egress] {
             programs.classifier(point)?.load().with_context(|| refusal(point.program(family)))?;
         }
-        let xdp = [Point::Xdp.program(family), idle_program(family), WORKER, REQUEUE, COPY];
+        let xdp = [Point::Xdp.program(family), WORKER, REQUEUE, COPY, DIRECT];
         for name in xdp.into_iter().filter(|_| uses_xdp(config)) {
             programs.xdp(name)?.load().with_context(|| refusal(name))?;
+        }
+        if uses_xdp(config) {
+            // A kernel without BPF tracing still forwards, and `count_refusals` says what is missing.
+            let _ = programs.program::<RawTracePoint>(SENT)?.load();
         }
         Ok(programs)
     }
@@ -122,20 +153,26 @@ impl Programs {
         Ok(self.xdp(name)?.fd()?.try_clone()?)
     }
 
-    /// Takes an interface's XDP hook, unless it is roamcast's already. That tells whether the driver has one.
-    pub fn reserve_xdp(&mut self, ifindex: u32, hooks: &mut Hooks) -> Result<()> {
-        if !hooks.has((ifindex, Point::Xdp)) {
-            hooks.put_xdp(ifindex, self.xdp(idle_program(self.family))?)?;
+    /// Starts to count the frames that drivers refuse. Returns the devmap program that a lone frame needs for that.
+    pub fn count_refusals(&mut self) -> Option<ProgramFd> {
+        if self.counts_refusals.is_none() {
+            let attached = self.program::<RawTracePoint>(SENT).and_then(|sent| Ok(sent.attach("xdp_devmap_xmit")?));
+            let attached =
+                attached.inspect_err(|error| log::warn!("what drivers refuse from XDP goes uncounted: {error:#}"));
+            self.counts_refusals = Some(attached.is_ok());
         }
-        Ok(())
+        self.descriptor(DIRECT).ok().filter(|_| self.counts_refusals == Some(true))
     }
 
     /// Puts the programs on those of the hooks that do not have them yet, and frees all others.
     pub fn attach(&mut self, wanted: &BTreeSet<Hook>, hooks: &mut Hooks, network: &Network) -> Result<()> {
         let name = |ifindex: u32| network.links.get(&ifindex).map(|link| link.name.as_str());
         self.attached.retain(|hook| wanted.contains(hook));
-        let (xdp, tc): (Vec<Hook>, Vec<Hook>) =
-            wanted.difference(&self.attached).partition(|hook| hook.1 == Point::Xdp);
+        // XDP's hooks are checked each time, since a dispatcher may have been replaced or emptied.
+        let due = wanted.iter().filter(|hook| hook.1 == Point::Xdp || !self.attached.contains(hook));
+        let (xdp, mut tc): (Vec<Hook>, Vec<Hook>) = due.partition(|hook| hook.1 == Point::Xdp);
+        // The tap first, whose old program may not know the segments that the others' new ones send it.
+        tc.sort_by_key(|hook| hook.0 != self.tap);
         let mut outcome = Ok(());
         let mut note = |hook: Hook, put: Result<()>| match put {
             Ok(()) => Some(hook),
@@ -149,7 +186,7 @@ impl Programs {
             self.attached.extend(note(hook, put));
         }
         for hook in xdp {
-            let put = hooks.put_xdp(hook.0, self.xdp(Point::Xdp.program(self.family))?);
+            let put = hooks.xdp.put(hook.0, self.xdp(Point::Xdp.program(self.family))?.fd()?);
             self.attached.extend(note(hook, put));
         }
         hooks.retain(wanted, name);
@@ -159,19 +196,21 @@ impl Programs {
     /// Those of a predecessor, or of a configuration that was refused.
     pub fn unpin_other_maps(&self, pins: &Pins) {
         let others = pins.names().into_iter().filter(|name| name.starts_with("map-") && !self.pinned.contains(name));
-        others.for_each(|name| _ = std::fs::remove_file(pins.path(&name)));
+        others.for_each(|name| pins.unpin(&name));
     }
 
     fn xdp(&mut self, name: &str) -> Result<&mut Xdp> {
-        Ok(self
-            .object
-            .program_mut(name)
-            .with_context(|| format!("the BPF object has no program {name}"))?
-            .try_into()?)
+        self.program(name)
     }
 
     fn classifier(&mut self, point: Point) -> Result<&mut SchedClassifier> {
-        let name = point.program(self.family);
+        self.program(point.program(self.family))
+    }
+
+    fn program<P>(&mut self, name: &str) -> Result<&mut P>
+    where
+        for<'a> &'a mut P: TryFrom<&'a mut Program, Error = ProgramError>,
+    {
         Ok(self
             .object
             .program_mut(name)
@@ -185,7 +224,7 @@ impl Programs {
 ///
 /// Raise a map's version with any change to what its bytes mean, and that of `DEDUP` with any change to the
 /// fingerprint.
-fn lasting_maps(buckets: u32) -> [(&'static str, String); 6] {
+fn lasting_maps(buckets: u32) -> [(&'static str, String); 8] {
     let reasons = Reason::ALL.iter().map(|reason| reason.name()).collect::<Vec<&str>>().join(" ");
     [
         ("DEDUP", 1, buckets),
@@ -193,6 +232,9 @@ fn lasting_maps(buckets: u32) -> [(&'static str, String); 6] {
         ("FRAGMENT_IDS", 1, 0),
         ("FRAGMENT_COUNTERS", 1, size_of::<FragmentCounters>() as u32),
         ("TOTALS", 1, size_of::<Totals>() as u32),
+        ("REFUSALS", 1, 0),
+        // A GSO packet may be split by one load's program, and its segments come to another's.
+        ("SEGMENTING", 1, 0),
         ("DROPS", 1, crc32fast::hash(reasons.as_bytes())),
     ]
     .map(|(map, version, shape)| (map, format!("map-{}-{version}-{shape}", map.to_lowercase())))

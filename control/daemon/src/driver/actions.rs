@@ -7,8 +7,8 @@ use nix::errno::Errno;
 use roamcast_protocol::forwarding::NodeRoutes;
 use roamcast_protocol::{Action, Event, InterfaceId, Route};
 
-use super::Driver;
 use super::inputs::unreachable_code;
+use super::{Driver, frames};
 
 /// What PIM compares before the metrics. The kernel's routes have no such rank.
 const ROUTE_PREFERENCE: u32 = 101;
@@ -23,7 +23,8 @@ impl Driver {
             Action::FindRoute(source) => return Some(Event::Route(source, self.find_route(source))),
             Action::Routes(routes) => self.set_routes(routes),
             Action::Frame(interface, frame) => {
-                let sent = self.sockets.frames.send(self.ifindex(interface)?, &frame.emit());
+                let sent =
+                    frames::send(&self.sockets.frames, self.network.links.get(&self.ifindex(interface)?)?, frame);
                 sent.unwrap_or_else(|error| {
                     log::debug!("cannot send on {}: {error}", self.dataplane.ports.name(interface))
                 });
@@ -37,6 +38,10 @@ impl Driver {
             Action::Routed(packet) => self.send_routed(&packet.emit()),
             Action::Measure(group) => return Some(Event::Traffic(group, self.dataplane.groups.lane_counts(group))),
             Action::Handoff(took) => self.handoffs.observe(took),
+        }
+        // Before the next action asks a peer to send.
+        if self.dataplane.has_new_devices() {
+            self.follow_interfaces();
         }
         None
     }

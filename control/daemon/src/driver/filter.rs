@@ -1,12 +1,13 @@
 //! Which frames the controller's packet socket gets, in classic BPF.
 
 use nix::libc;
+use roamcast_linux::netlink::POINT_TO_POINT;
 use roamcast_wire::{Family, PORT};
 use socket2::SockFilter;
 
-use self::Label::{Accept, Icmp, Ip, Kind, Next, Options, Reject, Udp};
+use self::Label::{Accept, Icmp, Ip, Kind, Next, Options, PointToPoint, Reject, Udp};
 use self::Step::{
-    At, Byte, ByteAfterHeader, Half, HalfAfterHeader, IfAnySet, IfAtLeast, IfEqual, MeasureHeader, Return,
+    At, Byte, ByteAfterHeader, Fact, Half, HalfAfterHeader, IfAnySet, IfAtLeast, IfEqual, MeasureHeader, Return,
 };
 
 #[derive(Clone, Copy, PartialEq)]
@@ -19,14 +20,17 @@ enum Label {
     Kind,
     Accept,
     Reject,
+    PointToPoint,
 }
 
-/// Offsets are from the start of the frame. Those after the header are as if IPv4's had no length.
+/// Offsets are from the start of an Ethernet frame. Those after the header are as if IPv4's had no length.
 #[derive(Clone, Copy, PartialEq)]
 enum Step {
     At(Label),
     Byte(u32),
     Half(u32),
+    /// One of the kernel's own facts about the frame.
+    Fact(i32),
     MeasureHeader,
     ByteAfterHeader(u32),
     HalfAfterHeader(u32),
@@ -96,19 +100,22 @@ const IPV6: &[Step] = &[
 ];
 
 pub(super) fn control(family: Family) -> Vec<SockFilter> {
-    let ancillary = |field: i32| (libc::SKF_AD_OFF + field).cast_unsigned();
     let start = [
-        Half(12),
+        Fact(libc::SKF_AD_PROTOCOL),
         IfEqual(family.ether_type().0, Next, Reject),
-        Byte(ancillary(libc::SKF_AD_VLAN_TAG_PRESENT)),
+        Fact(libc::SKF_AD_VLAN_TAG_PRESENT),
         IfEqual(0, Ip, Next),
-        Half(ancillary(libc::SKF_AD_VLAN_TAG)),
+        Fact(libc::SKF_AD_VLAN_TAG),
         IfAnySet(0xfff, Reject, Next), // it comes again on its VLAN's own device
         At(Ip),
+        Fact(libc::SKF_AD_HATYPE),
     ];
-    assemble(&[&start[..], family.pick(IPV4, IPV6), &[At(Accept), Return(u32::MAX), At(Reject), Return(0)]].concat())
+    let framings = POINT_TO_POINT.map(|kind| IfEqual(kind, PointToPoint, Next));
+    let checks = [family.pick(IPV4, IPV6), &[At(Accept), Return(u32::MAX), At(Reject), Return(0)]].concat();
+    assemble(&[&start[..], &framings, &checks, &[At(PointToPoint)], &checks].concat())
 }
 
+/// A jump goes to the next step with its label. The steps after [`PointToPoint`] find no Ethernet header.
 fn assemble(steps: &[Step]) -> Vec<SockFilter> {
     let instruction = |(index, step): (usize, &Step)| {
         let distance = |label: Label| {
@@ -118,13 +125,15 @@ fn assemble(steps: &[Step]) -> Vec<SockFilter> {
         let jump = |code: u16, operand: u16, then: Label, otherwise: Label| {
             SockFilter::new(code, distance(then), distance(otherwise), operand.into())
         };
+        let missing = if steps[..index].contains(&At(PointToPoint)) { 14 } else { 0 };
         Some(match *step {
             At(_) => return None,
-            Byte(offset) => SockFilter::new(0x30, 0, 0, offset),
-            Half(offset) => SockFilter::new(0x28, 0, 0, offset),
-            MeasureHeader => SockFilter::new(0xb1, 0, 0, 14),
-            ByteAfterHeader(offset) => SockFilter::new(0x50, 0, 0, offset),
-            HalfAfterHeader(offset) => SockFilter::new(0x48, 0, 0, offset),
+            Byte(offset) => SockFilter::new(0x30, 0, 0, offset - missing),
+            Half(offset) => SockFilter::new(0x28, 0, 0, offset - missing),
+            Fact(field) => SockFilter::new(0x20, 0, 0, (libc::SKF_AD_OFF + field).cast_unsigned()),
+            MeasureHeader => SockFilter::new(0xb1, 0, 0, 14 - missing),
+            ByteAfterHeader(offset) => SockFilter::new(0x50, 0, 0, offset - missing),
+            HalfAfterHeader(offset) => SockFilter::new(0x48, 0, 0, offset - missing),
             IfEqual(operand, then, otherwise) => jump(0x15, operand, then, otherwise),
             IfAtLeast(operand, then, otherwise) => jump(0x35, operand, then, otherwise),
             IfAnySet(operand, then, otherwise) => jump(0x45, operand, then, otherwise),

@@ -4,23 +4,24 @@
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use roamcast_linux::netlink::Link;
 use roamcast_linux::packet_socket::PacketSocket;
 use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::AgentConfig;
 use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Machine};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 
-use super::now;
+use super::{frames, now};
 use crate::config::{Config, Role};
-use crate::network::Network;
+use crate::network::{Network, own_mac};
 
 const TURN: Duration = Duration::from_millis(100);
 
 pub(super) struct Herald {
     /// A node has nothing to say.
     config: Option<Arc<AgentConfig>>,
-    /// The index and state of each interface that is up.
-    interfaces: Vec<Option<(u32, InterfaceState)>>,
+    /// The link and state of each interface that is up.
+    interfaces: Vec<Option<(Link, InterfaceState)>>,
 }
 
 impl Herald {
@@ -28,7 +29,7 @@ impl Herald {
         let state = |name: &String| {
             let link = network.link(name).filter(|link| link.running)?;
             let addresses = network.addresses(link.ifindex);
-            Some((link.ifindex, InterfaceState { mac: link.mac?, addresses, has_gateway: false }))
+            Some((link.clone(), InterfaceState { mac: own_mac(link)?, addresses, ..InterfaceState::default() }))
         };
         let agent = if let Role::Agent(agent) = &config.role { Some(Arc::clone(agent)) } else { None };
         Self { config: agent, interfaces: config.interfaces.iter().map(state).collect() }
@@ -54,9 +55,9 @@ impl Herald {
             for action in agent.poll(now(started)) {
                 if let Action::Frame(id, frame) = action
                     && let Frame { content: Content::Ip(Packet { payload: Payload::Discovery(_), .. }), .. } = frame
-                    && let Some(Some((ifindex, _))) = self.interfaces.get(id.0)
+                    && let Some(Some((link, _))) = self.interfaces.get(id.0)
                 {
-                    let _ = frames.send(*ifindex, &frame.emit());
+                    let _ = frames::send(frames, link, frame);
                 }
             }
             if done.recv_timeout(TURN) != Err(mpsc::RecvTimeoutError::Timeout) {

@@ -95,6 +95,14 @@ impl HomeInterface {
         added
     }
 
+    /// Adds the address and the routes again, after a change of VRF has taken them away.
+    pub fn reinstall(&mut self, netlink: &mut Netlink) -> io::Result<()> {
+        netlink.add_address(self.tap, self.address.addr().into())?;
+        // Those of an interface that is still down come with the node's next attachment.
+        self.installed.routes.iter().for_each(|route| _ = netlink.add_route(&Route { table: None, ..*route }));
+        Ok(())
+    }
+
     /// Keeps the kernel from forming IPv6 addresses and routes of its own, which would outlast a move.
     pub fn take_over(&self, interface: &str, footprint: &mut Footprint) {
         let setting = format!("ipv6/conf/{interface}/accept_ra");

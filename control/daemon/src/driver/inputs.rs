@@ -15,7 +15,7 @@ use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::registration::{Code, kind};
 use roamcast_wire::{Mac, ipv4};
 
-use super::Driver;
+use super::{Driver, frames};
 use crate::config::Role;
 
 /// Packets read from one source before the others, and the machine, have their turn.
@@ -101,7 +101,7 @@ impl Driver {
 
     fn read_frame(&mut self, socket: impl Fn(&Self) -> &PacketSocket, buffer: &mut [u8]) -> io::Result<()> {
         let received = socket(self).receive(buffer)?;
-        let bytes = &buffer[..received.len];
+        let bytes = &*frames::received(buffer, &received);
         if let Some(sequence) = bytes.get(ETHERNET_HEADER..).and_then(ipv4::keepalive_answer) {
             self.handle(Event::KeepaliveAnswered(sequence));
         } else if let Some((interface, _)) = self.dataplane.ports.find(received.ifindex).filter(|_| !received.overheard)
@@ -164,7 +164,13 @@ impl Driver {
             }
             // What comes by the tap has been through the dataplane already.
             _ if received.ifindex == self.dataplane.ports.tap().ifindex => {}
-            _ => self.inject(packet, received.ifindex),
+            _ => {
+                self.inject(packet, received.ifindex);
+                self.dataplane.note_arrival(received.from.ip(), received.ifindex);
+                if self.dataplane.has_new_devices() {
+                    self.follow_interfaces();
+                }
+            }
         }
     }
 

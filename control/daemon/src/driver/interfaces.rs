@@ -41,6 +41,11 @@ impl Driver {
                     self.follow_interfaces();
                     routes = true;
                 }
+                Change::Rejoin(ifindex) => {
+                    if let Some((interface, _)) = self.dataplane.ports.find(ifindex) {
+                        self.handle(Event::Rejoin(interface));
+                    }
+                }
                 Change::Addresses => addresses = true,
                 Change::Routes => routes = true,
                 Change::Neighbour(neighbour) => _ = neighbours.insert((neighbour.ifindex, neighbour.address)),
@@ -68,11 +73,12 @@ impl Driver {
     }
 
     pub(super) fn follow_interfaces(&mut self) {
-        let failure = self
-            .dataplane
-            .follow_links(&mut self.footprint.hooks, &mut self.network)
-            .err()
-            .map(|error| format!("{error:#}"));
+        let moved = self.follow_vrf();
+        if moved.as_ref().is_ok_and(|moved| *moved) {
+            self.dataplane.follow_routes(&mut self.network, |_| true);
+        }
+        let followed = self.dataplane.follow_links(&mut self.footprint, &mut self.network);
+        let failure = moved.and(followed).err().map(|error| format!("{error:#}"));
         if let Some(failure) = failure.as_ref().filter(|_| failure != self.link_failure) {
             log::error!("{failure}");
         }
@@ -127,6 +133,7 @@ impl Driver {
     /// What keeps the daemon from doing all that it is configured to. A node's links are meant to come and go.
     pub(super) fn problems(&self) -> Vec<String> {
         let mut problems: Vec<String> = self.link_failure.iter().chain(&self.store.trouble).cloned().collect();
+        problems.extend(self.vrf_problems());
         let Role::Agent(agent) = &self.config.role else { return problems };
         problems.extend(self.dataplane.ports.iter().filter_map(|(_, port)| match &port.device {
             None => Some(format!("interface {} does not exist", port.name)),
@@ -141,13 +148,10 @@ impl Driver {
     fn observe(&mut self, id: InterfaceId) -> Option<Known> {
         let device = &self.dataplane.ports.device(id).filter(|device| device.state.running)?.state;
         let epoch = (device.ifindex, self.network.links.get(&device.ifindex)?.carrier_ups);
-        let has_gateway = self.home.is_some()
-            && device.addresses.iter().any(|own| own.addr().is_ipv4())
-            && self.network.has_gateway(device.ifindex);
-        Some(Known {
-            epoch,
-            state: InterfaceState { mac: device.mac, addresses: device.addresses.clone(), has_gateway },
-        })
+        let has_gateway = matches!(&self.config.role, Role::Node(node)
+            if device.addresses.iter().any(|own| own.addr().is_ipv4()) && self.network.has_route(device.ifindex, node.home_agent));
+        let (addresses, far_ends) = (device.addresses.clone(), device.far_ends.clone());
+        Some(Known { epoch, state: InterfaceState { mac: device.mac, addresses, far_ends, has_gateway } })
     }
 
     /// A NIC drops multicast that nobody has asked it for before BPF sees it. An agent asks for all of
@@ -162,6 +166,7 @@ impl Driver {
         };
         let devices = self.dataplane.ports.iter().filter_map(|(_, port)| port.device.as_ref());
         let wanted: BTreeSet<Filter> = devices
+            .filter(|device| self.network.links.get(&device.state.ifindex).is_some_and(|link| link.mac.is_some()))
             .flat_map(|device| groups.iter().map(|group| (device.state.ifindex, group.map(|mac| mac.0))))
             .collect();
         self.footprint.set_filters(&wanted, &self.network.links);

@@ -2,14 +2,17 @@
 
 mod actions;
 mod filter;
+mod frames;
 mod herald;
 mod home_interface;
 mod inputs;
 mod interfaces;
 mod listeners;
+mod predecessor;
 mod slow_path;
 mod sockets;
 mod succession;
+mod vrf;
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -31,6 +34,7 @@ use self::home_interface::HomeInterface;
 use self::inputs::Input;
 use self::interfaces::Known;
 use self::listeners::ListenerWatch;
+use self::predecessor::Descriptors;
 pub(crate) use self::slow_path::SlowPathCounters;
 use self::sockets::Sockets;
 pub(crate) use self::succession::Reloads;
@@ -48,10 +52,20 @@ const TICK: Duration = Duration::from_millis(500);
 /// Runs the agent or the node of a configuration file. SIGTERM and SIGINT end it and undo what it set up;
 /// SIGUSR2 ends it and leaves the dataplane forwarding for a successor; SIGHUP reads the file again.
 pub fn run(file: &Path) -> Result<()> {
+    run_after(file, |_| Ok(Descriptors::default()))
+}
+
+/// The same, in the place of the daemon that is running with that address.
+pub fn replace(file: &Path) -> Result<()> {
+    run_after(file, predecessor::replace)
+}
+
+fn run_after(file: &Path, predecessor: impl FnOnce(&Config) -> Result<Descriptors>) -> Result<()> {
     let config = Config::load(file)?;
     crate::check_privileges()?;
+    let old = predecessor(&config)?;
     roamcast_linux::return_free_memory();
-    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(file, config))
+    tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(file, config, old))
 }
 
 struct Driver {
@@ -81,13 +95,13 @@ struct Driver {
     link_failure: Option<String>,
 }
 
-async fn serve(file: &Path, config: Config) -> Result<()> {
+async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> {
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
     let (mut hang_up, mut hand_over) = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined2())?);
     let (requests_in, mut requests) = mpsc::channel(16);
-    let footprint = Footprint::claim(&config)?;
+    let footprint = Footprint::claim(&config, old.tap.take())?;
     let servers = observe::serve(&config, requests_in)?;
-    let mut driver = Driver::start(file, config, footprint)?;
+    let mut driver = Driver::start(file, config, footprint, old)?;
     let descriptor = driver.epoll.0.try_clone()?;
     #[expect(unsafe_code, reason = "tokio's way to wait on a descriptor")]
     // SAFETY: an `OwnedFd` stays open, and the same, for as long as it is owned.
@@ -129,7 +143,7 @@ async fn serve(file: &Path, config: Config) -> Result<()> {
 }
 
 impl Driver {
-    fn start(file: &Path, config: Config, mut footprint: Footprint) -> Result<Self> {
+    fn start(file: &Path, config: Config, mut footprint: Footprint, old: Descriptors) -> Result<Self> {
         let is_inherited = footprint.is_inherited;
         let (store, mut legacy) = Store::open(&config, is_inherited)?;
         if is_inherited {
@@ -137,7 +151,7 @@ impl Driver {
         } else {
             legacy.records.retain(Record::is_lasting);
         }
-        let sockets = Sockets::open(&config, footprint.port())?;
+        let sockets = Sockets::open(&config, footprint.port(), old)?;
         let mut network = Network::open(config.family()).context("cannot read the interfaces")?;
         let port = sockets.udp.port()?;
         footprint.note_port(port);
@@ -146,7 +160,7 @@ impl Driver {
         let mut dataplane = if let Some(herald) = herald { herald.during(&sockets.frames, load) } else { load() }?;
         // A successor serves what it can, as its predecessor did, and reports the rest.
         dataplane
-            .follow_links(&mut footprint.hooks, &mut network)
+            .follow_links(&mut footprint, &mut network)
             .or_else(|error| if is_inherited { Ok(()) } else { Err(error) })?;
         let home = match &config.role {
             Role::Agent(_) => None,

@@ -14,7 +14,7 @@ use roamcast_protocol::forwarding::{Hop, Tunnel};
 use roamcast_protocol::{InterfaceId, RateLimit, Time};
 use roamcast_wire::{Family, Mac, ip, ipv4, ipv6};
 
-use super::Driver;
+use super::{Driver, frames};
 
 pub(super) struct SlowPath {
     pub counters: SlowPathCounters,
@@ -66,7 +66,7 @@ impl Driver {
 
     pub(super) fn write_to_tap(&mut self, label: Mac, packet: &[u8]) {
         self.slow_path.counters.received.add(packet.len() as u32);
-        if self.footprint.tap.file.write(&frame(self.dataplane.ports.tap().mac, label, packet)).is_err() {
+        if self.footprint.tap.file.write(&frames::ethernet(self.dataplane.ports.tap().mac, label, packet)).is_err() {
             self.dataplane.count_drop(Reason::TransmitFailed, packet.len());
         }
     }
@@ -136,7 +136,7 @@ impl Driver {
 
     fn finish_frame(&mut self, ifindex: u32, destination: Mac, packet: &[u8]) -> Result<(), Reason> {
         let link = self.network.links.get(&ifindex).ok_or(Reason::NoRoute)?;
-        let (source, mtu) = (link.mac.unwrap_or_default(), link.mtu as usize);
+        let mtu = link.mtu as usize;
         let datagram = ip::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
         // An IPv6 router fragments nothing, and tells even the sender of multicast.
         if datagram.len > mtu
@@ -145,10 +145,9 @@ impl Driver {
             return self.refuse(packet, mtu);
         }
         let pieces = self.fragments(packet, mtu)?;
-        let send = |piece: &Vec<u8>| {
-            self.sockets.frames.send(ifindex, &frame(destination, source, piece)).map_err(|_| Reason::TransmitFailed)
-        };
-        pieces.iter().try_for_each(send)
+        let link = self.network.links.get(&ifindex).ok_or(Reason::NoRoute)?;
+        let send = |piece: &Vec<u8>| frames::send_packet(&self.sockets.frames, link, destination, piece);
+        pieces.iter().try_for_each(send).map_err(|_| Reason::TransmitFailed)
     }
 
     fn fragments(&mut self, packet: &[u8], mtu: usize) -> Result<Vec<Vec<u8>>, Reason> {
@@ -203,9 +202,9 @@ impl Driver {
 
     /// Sends a whole packet between the two addresses of `ends`. Unless they have a gateway, the kernel routes it.
     fn send_raw(&self, packet: &[u8], ends: &Tunnel) -> Result<(), Reason> {
-        let via = ends.via.and_then(|via| self.dataplane.ports.device(via)).map(|device| &device.state);
+        let via = ends.via.and_then(|via| self.network.links.get(&self.ifindex(via)?));
         let sent = match ends.gateway.zip(via) {
-            Some((router, via)) => self.sockets.frames.send(via.ifindex, &frame(router, via.mac, packet)),
+            Some((router, via)) => frames::send_packet(&self.sockets.frames, via, router, packet),
             None => {
                 self.sockets.tunnels.send(ends.local, via.map_or(0, |via| via.ifindex), (ends.remote, 0).into(), packet)
             }
@@ -216,9 +215,4 @@ impl Driver {
 
 fn dont_fragment(packet: &[u8]) -> bool {
     ipv4::parse(packet).is_ok_and(|packet| packet.header().dont_fragment())
-}
-
-fn frame(destination: Mac, source: Mac, packet: &[u8]) -> Vec<u8> {
-    let ether_type = ip::family(packet).ether_type();
-    [&Ethernet2Header { destination: destination.0, source: source.0, ether_type }.to_bytes(), packet].concat()
 }

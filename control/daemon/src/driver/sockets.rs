@@ -9,6 +9,7 @@ use roamcast_wire::{Family, PORT};
 use socket2::SockFilter;
 
 use super::filter;
+use super::predecessor::Descriptors;
 use crate::config::{Config, Role};
 
 pub(super) struct Sockets {
@@ -26,9 +27,11 @@ pub(super) struct Sockets {
 
 impl Sockets {
     /// A node gets `old_port` again if that is free.
-    pub fn open(config: &Config, old_port: u16) -> Result<Self> {
+    pub fn open(config: &Config, old_port: u16, old: Descriptors) -> Result<Self> {
         let (is_agent, family) = (matches!(config.role, Role::Agent(_)), config.family());
-        let udp = if is_agent {
+        let udp = if let Some(udp) = old.udp {
+            udp.into()
+        } else if is_agent {
             IpSocket::udp(family, PORT).with_context(|| format!("cannot open UDP port {PORT}"))?
         } else {
             IpSocket::udp(family, old_port).or_else(|_| IpSocket::udp(family, 0)).context("cannot open a UDP port")?
@@ -41,9 +44,17 @@ impl Sockets {
                 &[],
             )?,
             udp,
-            tunnels: IpSocket::tunnels(family).context("cannot open a raw socket")?,
+            tunnels: old
+                .tunnels
+                .map_or_else(|| IpSocket::tunnels(family), |old| Ok(old.into()))
+                .context("cannot open a raw socket")?,
             fragment_bounces: IpSocket::fragment_bounces(family).context("cannot open a raw socket")?,
         })
+    }
+
+    /// To a VRF's device, or with `None` to the default VRF.
+    pub fn bind_to(&self, vrf: Option<u32>) -> std::io::Result<()> {
+        [&self.udp, &self.tunnels, &self.fragment_bounces].into_iter().try_for_each(|socket| socket.bind_to(vrf))
     }
 }
 

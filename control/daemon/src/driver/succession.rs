@@ -109,11 +109,7 @@ impl Driver {
             .during(&self.sockets.frames, || Dataplane::load(&config, &self.footprint, port, &mut self.network))?;
         // An interface that is in trouble already does not stand in the way of other changes.
         let is_new = |error: &anyhow::Error| self.link_failure != Some(format!("{error:#}"));
-        dataplane
-            .follow_links(&mut self.footprint.hooks, &mut self.network)
-            .err()
-            .filter(is_new)
-            .map_or(Ok(()), Err)?;
+        dataplane.follow_links(&mut self.footprint, &mut self.network).err().filter(is_new).map_or(Ok(()), Err)?;
         let machine = machine(&config, port, now(self.started))?;
         self.watch(&dataplane).context("cannot wait for the new programs' notices")?;
 

@@ -9,9 +9,9 @@ use roamcast_linux::bpf;
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_wire::Family;
 
-use super::hooks::{Hook, Point, idle_program};
+use super::hooks::{Hook, Point};
 
-/// The family's own program at a hook of this link.
+/// The family's own program at a hook of this link. Only a release without a dispatcher has one at XDP's.
 pub(super) fn find(link: &Link, point: Point, family: Family) -> Option<ProgramFd> {
     let attached = match point {
         Point::Xdp => link
@@ -21,14 +21,14 @@ pub(super) fn find(link: &Link, point: Point, family: Family) -> Option<ProgramF
             .collect(),
         _ => SchedClassifier::query_tcx(&link.name, point.direction()).ok()?.1,
     };
-    let is_own = |name: &str| name == point.program(family) || name == idle_program(family);
+    let is_own = |name: &str| name == point.program(family) || name == family.pick("roamcast_idle", "roamcast6_idle");
     attached.into_iter().find(|info| info.name_as_str().is_some_and(is_own))?.fd().ok()
 }
 
 /// Replaces the family's own program in one step, or with `None` removes it. Others' programs stay.
 pub(super) fn set((ifindex, point): Hook, family: Family, new: Option<BorrowedFd<'_>>) -> Result<()> {
     let mut netlink = Netlink::open()?;
-    let link = netlink.links()?.into_iter().find(|link| link.ifindex == ifindex).context("it is gone")?;
+    let link = netlink.link_at(ifindex).context("it is gone")?;
     let old = find(&link, point, family);
     Ok(match (point, old.as_ref().map(AsFd::as_fd), new) {
         (_, None, None) => Ok(()),

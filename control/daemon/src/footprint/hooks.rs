@@ -1,32 +1,32 @@
 //! The places where programs are attached. They outlast the programs, which are replaced in one step each.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::fs;
 use std::os::fd::AsFd;
 
 use anyhow::{Result, ensure};
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
-use aya::programs::{SchedClassifier, TcAttachType, Xdp, XdpMode};
+use aya::programs::{SchedClassifier, TcAttachType};
 use aya::util::KernelVersion;
-use roamcast_linux::bpf;
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_wire::Family;
 
 use super::direct;
 use super::pins::Pins;
+use super::xdp::XdpHooks;
 
 pub(crate) struct Hooks {
     /// `None` where there is no BPF file system. The links then end with the process.
     pub pins: Option<Pins>,
+    pub xdp: XdpHooks,
     family: Family,
     /// Since 6.6. Before, TC has filters instead of links, which last without a pin.
     has_tcx: bool,
     links: BTreeMap<Hook, FdLink>,
     /// Where programs are attached without links, if that is how it is done.
     direct: Option<BTreeSet<Hook>>,
-    /// The interfaces that may have such filters.
-    filtered: BTreeSet<u32>,
+    /// The hooks that may have such filters.
+    filtered: BTreeSet<Hook>,
 }
 
 /// With the interface's index.
@@ -66,28 +66,13 @@ impl Hooks {
         };
         let links = pins.as_ref().map(Pins::names).unwrap_or_default().iter().filter_map(adopt).collect();
         let has_tcx = KernelVersion::current().map_or(true, |version| version >= KernelVersion::new(6, 6, 0));
-        let filtered = interfaces.iter().map(|link| link.ifindex).filter(|_| !has_tcx).collect();
+        let tc = interfaces.iter().flat_map(|link| [Point::Ingress, Point::Egress].map(|point| (link.ifindex, point)));
+        let filtered = tc.filter(|_| !has_tcx).collect();
         let all = interfaces.iter().flat_map(|link| Point::NAMES.map(|(_, point)| (link, point)));
         let own = all.filter(|(link, point)| direct::find(link, *point, family).is_some());
         let direct = is_direct.then(|| own.map(|(link, point)| (link.ifindex, point)).collect());
-        Self { pins, family, has_tcx, links, direct, filtered }
-    }
-
-    pub fn has(&self, hook: Hook) -> bool {
-        self.links.contains_key(&hook) || self.direct.as_ref().is_some_and(|direct| direct.contains(&hook))
-    }
-
-    /// In the driver only: generic XDP is slower than TC, and its copies of a broadcast share one buffer.
-    pub fn put_xdp(&mut self, ifindex: u32, program: &mut Xdp) -> Result<()> {
-        let hook = (ifindex, Point::Xdp);
-        if let Some(attached) = &mut self.direct {
-            return direct::set(hook, self.family, Some(program.fd()?.as_fd())).map(|()| _ = attached.insert(hook));
-        }
-        // A link whose device has gone takes no program, even if another device has its index now.
-        let reused = self.links.remove(&hook).and_then(|link| program.attach_to_link(link.try_into().ok()?).ok());
-        let is_new = reused.is_none();
-        let link = reused.map_or_else(|| program.attach_to_if_index(ifindex, XdpMode::Driver), Ok)?;
-        self.keep(hook, program.take_link(link)?.try_into()?, is_new)
+        let xdp = XdpHooks::open(pins.clone(), family, interfaces, is_direct);
+        Self { pins, xdp, family, has_tcx, links, direct, filtered }
     }
 
     pub fn put_tc(&mut self, hook: Hook, interface: &str, program: &mut SchedClassifier) -> Result<()> {
@@ -103,7 +88,7 @@ impl Hooks {
         }
         // It stands in the place of clsact, and would take the egress filter for another of its own.
         ensure!(
-            !Netlink::open()?.has_qdisc(hook.0, "ingress")?,
+            !Netlink::open()?.qdiscs(hook.0)?.iter().any(|kind| kind == "ingress"),
             "it has the qdisc `ingress`, and before Linux 6.6 roamcast needs `clsact` there, which takes the same \
              filters; run `tc qdisc delete dev {interface} ingress` and add them again under `clsact`"
         );
@@ -114,7 +99,7 @@ impl Hooks {
             program.attach_to_link(SchedClassifierLink::attached(interface, direction, priority, handle, None)?);
         let options = TcAttachOptions::Netlink(NlOptions { priority, handle, classid: None });
         let filter = replaced.or_else(|_| program.attach_with_options(interface, direction, options))?;
-        self.filtered.insert(hook.0);
+        self.filtered.insert(hook);
         // Dropping it would remove the filter.
         std::mem::forget(program.take_link(filter)?);
         Ok(())
@@ -122,37 +107,30 @@ impl Hooks {
 
     /// Detaches from all others. `name` gives an interface's, if it still exists.
     pub fn retain<'a>(&mut self, wanted: &BTreeSet<Hook>, name: impl Fn(u32) -> Option<&'a str>) {
+        self.xdp.retain(|ifindex| wanted.contains(&(ifindex, Point::Xdp)));
         for (hook, _link) in self.links.extract_if(.., |hook, _| !wanted.contains(hook)) {
-            if let Some(pin) = self.pins.as_ref().map(|pins| pins.path(&pin_name(hook))) {
-                // A link that has only lost its pin stays attached for a while.
-                let _ = bpf::detach_pinned_link(&pin).and(fs::remove_file(&pin));
-            }
+            self.pins.iter().for_each(|pins| pins.unpin(&pin_name(hook)));
         }
         for hook in self.direct.iter_mut().flat_map(|attached| attached.extract_if(.., |hook| !wanted.contains(hook))) {
             let _ = direct::set(hook, self.family, None);
         }
-        let unwanted = self.filtered.extract_if(.., |ifindex| !wanted.contains(&(*ifindex, Point::Ingress)));
-        for interface in unwanted.filter_map(name) {
-            for point in [Point::Ingress, Point::Egress] {
+        for (ifindex, point) in self.filtered.extract_if(.., |hook| !wanted.contains(hook)) {
+            if let Some(interface) = name(ifindex) {
                 let _ = tc::qdisc_detach_program(interface, point.direction(), point.program(self.family));
             }
         }
     }
 
     fn keep(&mut self, hook: Hook, mut link: FdLink, is_new: bool) -> Result<()> {
-        if let Some(pin) = self.pins.as_ref().filter(|_| is_new).map(|pins| pins.path(&pin_name(hook))) {
-            let _ = bpf::detach_pinned_link(&pin).and(fs::remove_file(&pin));
-            link = link.pin(pin)?.into();
+        if let Some(pins) = self.pins.as_ref().filter(|_| is_new) {
+            pins.unpin(&pin_name(hook));
+            link = link.pin(pins.path(&pin_name(hook)))?.into();
         }
         self.links.insert(hook, link);
         Ok(())
     }
 }
 
-pub(crate) fn idle_program(family: Family) -> &'static str {
-    family.pick("roamcast_idle", "roamcast6_idle")
-}
-
-fn pin_name((ifindex, point): Hook) -> String {
+pub(super) fn pin_name((ifindex, point): Hook) -> String {
     format!("{ifindex}-{}", Point::NAMES[point as usize].0)
 }

@@ -2,26 +2,30 @@
 //!
 //! Whoever has the tap open owns it all: one daemon for each family in a network namespace.
 
+mod devices;
 mod direct;
+mod dispatcher;
 mod hooks;
 mod pins;
+pub(crate) mod segmenter;
 mod tap;
 pub(crate) mod veth;
+mod xdp;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
 use std::io::{self, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow};
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_linux::{device, namespace};
-use roamcast_wire::{Family, Mac};
+use roamcast_wire::Family;
 use serde::{Deserialize, Serialize};
 
-pub(crate) use self::hooks::{Hook, Hooks, Point, idle_program};
+pub(crate) use self::hooks::{Hook, Hooks, Point};
 pub(crate) use self::pins::Pins;
 pub(crate) use self::tap::Tap;
 use crate::config::Config;
@@ -36,6 +40,8 @@ pub(crate) struct Footprint {
     family: Family,
     notes: Notes,
     notes_path: PathBuf,
+    /// Where the other family's daemon has its notes, if it has the same `run-dir`.
+    other_notes_path: PathBuf,
 }
 
 /// An interface's index, and a group's link-level address or `None` for all groups.
@@ -54,24 +60,34 @@ struct Notes {
     filters: BTreeSet<Filter>,
     /// The settings that it has changed, and their values before.
     sysctls: BTreeMap<String, String>,
+    /// The interfaces whose stripping of VLAN tags it has turned off.
+    unstripped: BTreeSet<u32>,
     /// The pins may not last, so the programs are attached without links.
     is_direct: bool,
     /// For that case, the ids of the pinned maps.
     maps: BTreeMap<String, u32>,
 }
 
+impl Notes {
+    /// Empty if there are none.
+    fn read(path: &Path) -> Self {
+        serde_json::from_slice(&fs::read(path).unwrap_or_default()).unwrap_or_default()
+    }
+}
+
 /// Removes what a daemon of this configuration's family has left in this network namespace. False if nothing was.
 pub fn clean_up(config: &Config) -> Result<bool> {
     crate::check_privileges()?;
-    let mut footprint = Footprint::find(config)?;
+    let mut footprint = Footprint::find(config, None)?;
+    let existed = footprint.exists();
     footprint.erase().context("cannot remove all of it")?;
-    Ok(footprint.exists())
+    Ok(existed)
 }
 
 impl Footprint {
-    /// The predecessor's, or a new one.
-    pub fn claim(config: &Config) -> Result<Self> {
-        let mut footprint = Self::find(config)?;
+    /// The predecessor's, or a new one. `tap` is the predecessor's, if that is still open.
+    pub fn claim(config: &Config, tap: Option<File>) -> Result<Self> {
+        let mut footprint = Self::find(config, tap)?;
         if footprint.is_inherited {
             return Ok(footprint);
         }
@@ -79,7 +95,7 @@ impl Footprint {
             log::warn!("removing what an earlier daemon has left, which cannot be taken over");
             footprint.stays = false;
             drop(footprint);
-            footprint = Self::find(config)?;
+            footprint = Self::find(config, None)?;
         }
         footprint.stays = false;
         footprint.notes.address = Some(config.address());
@@ -117,32 +133,12 @@ impl Footprint {
         device::set_sysctl(path, value)
     }
 
-    /// Opens these multicast filters, and closes all others that it has opened.
-    pub fn set_filters(&mut self, wanted: &BTreeSet<Filter>, links: &BTreeMap<u32, Link>) {
-        let set = |(ifindex, group): Filter, open: bool| {
-            links.get(&ifindex).map_or(Ok(false), |link| device::set_multicast(&link.name, group.map(Mac), open))
-        };
-        let before = self.notes.filters.clone();
-        self.notes.filters.extract_if(.., |filter| !wanted.contains(filter)).for_each(|filter| _ = set(filter, false));
-        // The flag for all groups is one for all its users, and the other family's daemon clears it when it stops.
-        for filter in wanted.iter().filter(|filter| filter.1.is_none() || !before.contains(filter)) {
-            let is_own = set(*filter, true).unwrap_or_else(|error| {
-                if !before.contains(filter) {
-                    log::error!("cannot open the multicast filter of interface {}: {error}", filter.0);
-                }
-                true
-            });
-            self.notes.filters.extend(is_own.then_some(*filter));
-        }
-        if self.notes.filters != before {
-            self.save();
-        }
-    }
-
-    fn find(config: &Config) -> Result<Self> {
+    fn find(config: &Config, tap: Option<File>) -> Result<Self> {
         let (family, run_dir) = (config.family(), &config.run_dir);
-        let tap = Tap::open(family)?;
-        let name = format!("{}-{}", family.pick("ipv4", "ipv6"), namespace::current_id()?);
+        let tap = Tap::open(family, tap)?;
+        let namespace = namespace::current_id()?;
+        let [name, other_name] =
+            family.pick(["ipv4", "ipv6"], ["ipv6", "ipv4"]).map(|name| format!("{name}-{namespace}"));
         fs::create_dir_all(run_dir).with_context(|| format!("cannot create {}; check run-dir", run_dir.display()))?;
         let pins = Pins::open(run_dir, &name).inspect_err(|error| {
             log::warn!(
@@ -150,19 +146,19 @@ impl Footprint {
                 run_dir.display()
             );
         });
-        let notes_path = run_dir.join(format!("{name}.json"));
-        let mut notes: Notes = serde_json::from_slice(&fs::read(&notes_path).unwrap_or_default()).unwrap_or_default();
+        let [notes_path, other_notes_path] = [name, other_name].map(|name| run_dir.join(format!("{name}.json")));
+        let mut notes = Notes::read(&notes_path);
         let is_inherited = tap.is_old && notes.address == Some(config.address());
         if notes.address.is_none() {
             notes.is_direct = pins.as_ref().is_ok_and(Pins::may_end_with_process);
         }
         pins.iter().filter(|_| is_inherited).for_each(|pins| pins.recover(&notes.maps));
         let hooks = Hooks::open(pins.ok(), family, &Netlink::open()?.links()?, notes.is_direct);
-        Ok(Self { tap, hooks, is_inherited, stays: true, family, notes, notes_path })
+        Ok(Self { tap, hooks, is_inherited, stays: true, family, notes, notes_path, other_notes_path })
     }
 
     fn exists(&self) -> bool {
-        self.tap.is_old || self.notes.address.is_some()
+        self.tap.is_old || self.notes.address.is_some() || self.hooks.pins.iter().any(|pins| !pins.names().is_empty())
     }
 
     /// The tap goes when it is closed, and takes its routes and its address along.
@@ -171,6 +167,7 @@ impl Footprint {
         let links: BTreeMap<u32, Link> = netlink.links()?.into_iter().map(|link| (link.ifindex, link)).collect();
         self.hooks.retain(&BTreeSet::new(), |ifindex| Some(&links.get(&ifindex)?.name));
         self.set_filters(&BTreeSet::new(), &links);
+        self.restore_tag_stripping(|_| true, &links);
         veth::remove(self.family, &mut netlink);
         // What cannot be undone here has gone with its interface.
         self.notes.sysctls.iter().for_each(|(path, old)| _ = device::set_sysctl(path, old));

@@ -6,11 +6,12 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use aya::maps::{MapData, MapInfo};
-use roamcast_linux::{bpffs, namespace};
+use roamcast_linux::{bpf, bpffs, namespace};
 
 /// A folder in a file system that roamcast has mounted, and so may unmount.
 const OWN_MOUNT: &str = "mounted-by-roamcast";
 
+#[derive(Clone)]
 pub(crate) struct Pins {
     run_dir: PathBuf,
     folder: PathBuf,
@@ -26,6 +27,10 @@ impl Pins {
             fs::create_dir(root.join(OWN_MOUNT))?;
         }
         let folder = root.join(name);
+        if !folder.is_dir() {
+            // Another version may have pinned something under this name.
+            let _ = fs::remove_file(&folder);
+        }
         fs::create_dir_all(&folder)?;
         Ok(Self { run_dir: run_dir.to_owned(), folder })
     }
@@ -51,6 +56,31 @@ impl Pins {
         self.folder.join(name)
     }
 
+    /// Where this daemon or any other with the same `run-dir` would have that pin.
+    pub fn paths_in_all_folders(&self, name: &str) -> Vec<PathBuf> {
+        fs::read_dir(self.run_dir.join("bpf"))
+            .into_iter()
+            .flatten()
+            .flatten()
+            .map(|folder| folder.path().join(name))
+            .collect()
+    }
+
+    /// Moves a pin, if there is one, into the folder of another daemon that has the pin `beside`.
+    pub fn pass_on(&self, name: &str, beside: &str) {
+        let mut others = self.paths_in_all_folders(beside).into_iter().filter(|pin| *pin != self.path(beside));
+        if let Some(other) = others.find(|pin| pin.exists()) {
+            let _ = fs::rename(self.path(name), other.with_file_name(name));
+        }
+    }
+
+    /// Whatever it is. A link that has only lost its pin stays attached for a while.
+    pub fn unpin(&self, name: &str) {
+        let pin = self.path(name);
+        let _ = bpf::detach_pinned_link(&pin);
+        let _ = fs::remove_file(&pin).or_else(|_| fs::remove_dir_all(&pin));
+    }
+
     pub fn names(&self) -> Vec<String> {
         let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
         entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
@@ -59,7 +89,8 @@ impl Pins {
     /// With all that is in it, and with the mount if that is roamcast's and now serves nobody.
     pub fn remove(&self) -> io::Result<()> {
         let (_turn, root) = (take_turn(&self.run_dir)?, self.run_dir.join("bpf"));
-        fs::remove_dir_all(&self.folder)?;
+        self.names().iter().for_each(|name| self.unpin(name));
+        fs::remove_dir(&self.folder)?;
         let mut folders = fs::read_dir(&root)?.flatten().filter(|entry| entry.path().is_dir());
         if root.join(OWN_MOUNT).exists() && folders.all(|entry| entry.file_name() == OWN_MOUNT) {
             // The folder stays: removing it would take the mounts that other mount namespaces have on it.

@@ -18,10 +18,15 @@ pub(crate) struct Tap {
 }
 
 impl Tap {
-    pub(super) fn open(family: Family) -> Result<Self> {
-        let (name, mut netlink) = (family.pick("roamcast0", "roamcast6"), Netlink::open()?);
+    pub fn name(family: Family) -> &'static str {
+        family.pick("roamcast0", "roamcast6")
+    }
+
+    /// `open` is the tap, if a predecessor has passed it on.
+    pub(super) fn open(family: Family, open: Option<File>) -> Result<Self> {
+        let (name, mut netlink) = (Self::name(family), Netlink::open()?);
         let is_old = netlink.link(name).is_ok();
-        let file = device::open_tap(name).map_err(|error| match error.kind() {
+        let file = open.map_or_else(|| device::open_tap(name), Ok).map_err(|error| match error.kind() {
             io::ErrorKind::ResourceBusy => {
                 anyhow!("{name} is in use: another roamcast serves {family} in this network namespace")
             }

@@ -18,8 +18,8 @@ const SILENCE: Duration = Duration::from_secs(3);
 /// When each group's counters last moved, which the dataplane does not spend time on noting.
 #[derive(Default)]
 pub(crate) struct Activity {
-    /// For the datagrams received, those forwarded, and those on the slow path.
-    groups: BTreeMap<IpAddr, [Sample; 3]>,
+    /// For the datagrams received, those forwarded by XDP and by TC, and those on the slow path.
+    groups: BTreeMap<IpAddr, [Sample; 4]>,
     last_read: Option<IpAddr>,
 }
 
@@ -42,19 +42,14 @@ impl Activity {
         }
     }
 
-    pub fn takes_slow_path(&self, group: IpAddr, dataplane: &Dataplane) -> bool {
-        let [.., slow_path] = self.recent(group, dataplane);
-        slow_path
-    }
-
     /// Which of a group's counters have moved lately.
-    fn recent(&self, group: IpAddr, dataplane: &Dataplane) -> [bool; 3] {
+    pub(super) fn recent(&self, group: IpAddr, dataplane: &Dataplane) -> [bool; 4] {
         self.current(group, dataplane).map(|sample| sample.moved.is_some_and(|moved| moved.elapsed() < SILENCE))
     }
 
-    fn current(&self, group: IpAddr, dataplane: &Dataplane) -> [Sample; 3] {
+    fn current(&self, group: IpAddr, dataplane: &Dataplane) -> [Sample; 4] {
         let (traffic, old) = (dataplane.groups.traffic_of(group), self.groups.get(&group).copied().unwrap_or_default());
-        let counts = [traffic.received.packets, traffic.xdp.packets + traffic.tc.packets, traffic.slow_path];
+        let counts = [traffic.received.packets, traffic.xdp.packets, traffic.tc.packets, traffic.slow_path];
         std::array::from_fn(|index| match counts[index] {
             count if count == old[index].count => old[index],
             count => Sample { count, moved: (count > 0).then(Instant::now) },
@@ -69,7 +64,7 @@ pub(super) fn explain(
     branches: &[&Branch],
     peers: &BTreeMap<IpAddr, bool>,
 ) -> String {
-    let [arrives, leaves, _] = activity.recent(group.group, dataplane);
+    let [arrives, by_xdp, by_tc, _] = activity.recent(group.group, dataplane);
     let is_up = |link: InterfaceId| dataplane.ports.device(link).is_some_and(|device| device.state.running);
     let silence = |branch: &&Branch| match branch.feed {
         Feed::Tree if !is_up(InterfaceId::UPLINK) => format!("{} is down", dataplane.ports.name(InterfaceId::UPLINK)),
@@ -81,7 +76,7 @@ pub(super) fn explain(
         Feed::Attachment { .. } => "the link brings nothing".to_owned(),
         Feed::Local | Feed::Visitor => "it has no feed but local sources, and none sends".to_owned(),
     };
-    if leaves {
+    if by_xdp || by_tc {
         "flowing".to_owned()
     } else if branches.is_empty() {
         "silent: it has no feed".to_owned()

@@ -97,7 +97,10 @@ impl Metrics {
                 || link.ifindex == dataplane.ports.tap().ifindex
                 || veth::names(config.family()).contains(&link.name.as_str())
         };
-        let drops = links.iter().filter(is_ours).map(|link| ([&link.name], link.transmit_drops));
+        let drops = links
+            .iter()
+            .filter(is_ours)
+            .map(|link| ([&link.name], link.transmit_drops + dataplane.ports.refusals(link.ifindex)));
         self.counter(
             "interface_transmit_drops",
             "Frames that the device itself dropped, as for a full transmit ring",
@@ -105,7 +108,7 @@ impl Metrics {
             drops,
         )?;
         let xdp = dataplane.ports.iter().map(|(_, port)| {
-            ([&port.name], port.device.as_ref().is_some_and(|device| device.no_xdp_in.is_none()).into())
+            ([&port.name], port.device.as_ref().is_some_and(|device| device.state.abilities.no_xdp_in.is_none()).into())
         });
         self.gauge("interface_xdp", "Whether native XDP is attached", ["interface"], xdp)
     }

@@ -18,8 +18,9 @@ use crate::dataplane::Dataplane;
 const WHY_UNSENDABLE: &str = "XDP cannot cut it small enough for an output, or has no room for its outputs, which \
                               before Linux 6.5 must fit one batch";
 const WHY_SLOW: &str = "the controller handles some of its datagrams: fragments that another sender or a router has \
-                        cut or that a small path MTU makes, tunnels over an interface that is not configured, or \
-                        offloaded batches that are too big";
+                        cut or that a small path MTU makes, or tunnels over an interface that takes no program";
+const WHY_PASSED: &str = "XDP leaves datagrams to TC that have a priority tag in the frame, come from this machine or \
+                          from a mobile source, are very long, or arrive by an interface without XDP";
 
 pub(super) fn of(subject: &Subject<'_>, topic: Topic) -> Result<Vec<Value>> {
     Ok(match topic {
@@ -72,9 +73,10 @@ fn status(Subject { config, uptime, view, dataplane, problems, .. }: &Subject<'_
     let interfaces = dataplane.ports.iter().map(|(_, port)| {
         let device = port.device.as_ref();
         let state = device.map_or("missing", |device| if device.state.running { "up" } else { "down" });
-        let reason = device.and_then(|device| device.state.no_xdp_out.as_deref());
-        let path = device.map(|device| if device.no_xdp_in.is_none() { "xdp" } else { "tc" });
-        json!({ "name": port.name, "state": state, "path": path, "reason": reason })
+        let reason = device.and_then(|device| device.state.abilities.no_xdp_out.as_deref());
+        let path = device.map(|device| if device.state.abilities.no_xdp_in.is_none() { "xdp" } else { "tc" });
+        let hides_tags = device.map(|device| device.state.abilities.hides_tags);
+        json!({ "name": port.name, "state": state, "path": path, "reason": reason, "hides_vlan_tags": hides_tags })
     });
     status["interfaces"] = interfaces.collect();
     status
@@ -93,10 +95,13 @@ fn groups(subject @ Subject { view, dataplane, activity, .. }: &Subject<'_>) -> 
         let targets: BTreeSet<&Target> =
             branches.iter().flat_map(|branch| branch.outputs.iter()).map(|(target, _)| target).collect();
         let unsendable = || dataplane.groups.needs_tc(group.group).then(|| WHY_UNSENDABLE.to_owned());
-        let (path, reason) = match branches.iter().find_map(|branch| why_tc(dataplane, branch)).or_else(unsendable) {
-            _ if activity.takes_slow_path(group.group, dataplane) => ("slow", Some(WHY_SLOW.to_owned())),
-            Some(reason) => ("tc", Some(reason)),
-            None => ("xdp", None),
+        let obstacle = branches.iter().find_map(|branch| why_tc(dataplane, branch)).or_else(unsendable);
+        // What the datagrams have lately done counts for more than what the tables lead one to expect.
+        let (path, reason) = match (activity.recent(group.group, dataplane), obstacle) {
+            ([.., true], _) => ("slow", Some(WHY_SLOW.to_owned())),
+            ([_, true, false, _], _) | ([_, _, false, _], None) => ("xdp", None),
+            (_, Some(reason)) => ("tc", Some(reason)),
+            ([_, by_xdp, ..], None) => (if by_xdp { "xdp" } else { "tc" }, Some(WHY_PASSED.to_owned())),
         };
         let traffic = traffic.get(&group.group).copied().unwrap_or_default();
         let routed = |(source, from, state): &(IpAddr, Option<InterfaceId>, &str)| {
@@ -162,13 +167,16 @@ fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<
         },
     };
     let arrival = match branch.feed {
-        Feed::Tunnel(tunnel) => interface(Hop::Tunnel(tunnel)).unwrap_or(InterfaceId::UPLINK),
+        Feed::Tunnel(tunnel) => match interface(Hop::Tunnel(tunnel)) {
+            Ok(id) => id,
+            Err(why) => return Some(why),
+        },
         _ => InterfaceId::UPLINK,
     };
     let blame = |id: InterfaceId, why: &Option<String>| why.as_ref().map(|why| format!("{}: {why}", ports.name(id)));
-    let inward = ports.device(arrival).and_then(|device| blame(arrival, &device.no_xdp_in));
+    let inward = ports.device(arrival).and_then(|device| blame(arrival, &device.state.abilities.no_xdp_in));
     let mut outward = branch.outputs.iter().filter_map(|(target, _)| {
-        interface(target.hop).map_or_else(Some, |id| blame(id, &ports.device(id)?.state.no_xdp_out))
+        interface(target.hop).map_or_else(Some, |id| blame(id, &ports.device(id)?.state.abilities.no_xdp_out))
     });
     inward.or(branch.keep.then(|| "the router's own stack needs it too".to_owned())).or_else(|| outward.next())
 }

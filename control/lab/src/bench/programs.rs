@@ -1,7 +1,11 @@
 //! The benchmark's own BPF object.
 
+use std::os::fd::AsFd;
+
 use anyhow::{Context, Result};
+use aya::maps::MapInfo;
 use aya::maps::{Array, DevMap, Map, PerCpuArray, PerCpuValues, ProgramArray};
+use aya::programs::loaded_programs;
 use aya::programs::{ProgramFd, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp, XdpMode, tc};
 use aya::{Ebpf, EbpfLoader, Pod};
 use roamcast_abi::bench::{Head, Load, Tally};
@@ -82,9 +86,7 @@ impl Programs {
     pub fn time(&mut self, host: &Host, interface: &str, frame: &[u8]) -> Result<(f64, u32)> {
         const REPEATS: u32 = 100_000;
         let link = host.link(interface)?;
-        let mut loaded = aya::programs::loaded_programs().flatten();
-        let subject =
-            loaded.find(|info| Some(info.id()) == link.xdp_program).context("no XDP program is attached")?.fd()?;
+        let subject = past_dispatcher(link.xdp_program.context("no XDP program is attached")?)?;
         self.descriptor("replay")?;
         ProgramArray::try_from(self.map("SUBJECT")?)?.set(0, &subject, 0)?;
         let replay = &*self.xdp("replay")?;
@@ -125,4 +127,17 @@ impl Programs {
     fn map(&mut self, name: &str) -> Result<&mut Map> {
         self.0.map_mut(name).context("no such map")
     }
+}
+
+/// The program with this id, or if that is roamcast's dispatcher the one that it calls. A dispatcher may be bound to its
+/// device, and no other program can then call it.
+fn past_dispatcher(id: u32) -> Result<ProgramFd> {
+    let find = |id: u32| loaded_programs().flatten().find(|info| info.id() == id).context("the program is gone");
+    let attached = find(id)?;
+    let called = || {
+        let table = MapInfo::from_id(*attached.map_ids().ok()??.first()?).ok()?.fd().ok()?;
+        (0..2).find_map(|family| roamcast_linux::bpf::id_at(table.as_fd(), family))
+    };
+    Ok(if attached.name() == b"roamcast_root" { find(called().context("it calls nothing")?)? } else { attached }
+        .fd()?)
 }

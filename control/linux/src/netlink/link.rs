@@ -8,16 +8,21 @@ use netlink_packet_core::DefaultNla;
 use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::link::{
-    InfoBridge, InfoData, InfoKind, InfoMacVlan, InfoVeth, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
+    InfoBridge, InfoData, InfoKind, InfoMacVlan, InfoVeth, InfoVrf, InfoVxlan, LinkAttribute, LinkFlags, LinkInfo,
     LinkLayerType, LinkMessage, LinkXdp, MacVlanMode,
 };
 use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
+use nix::libc;
 use roamcast_wire::Mac;
 
 use super::Netlink;
 use crate::namespace::Namespace;
 
 const XDP_IN_DRIVER: u32 = 4;
+const ARPHRD_RAWIP: u16 = 519;
+
+/// The hardware types whose packets have no link-level header: those of tun and WireGuard, of PPP, and of modems.
+pub const POINT_TO_POINT: [u16; 3] = [libc::ARPHRD_NONE, libc::ARPHRD_PPP, ARPHRD_RAWIP];
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Link {
@@ -25,6 +30,8 @@ pub struct Link {
     pub name: String,
     /// `None` unless it frames as Ethernet does.
     pub mac: Option<Mac>,
+    /// Its packets have no link-level header.
+    pub is_point_to_point: bool,
     pub mtu: u32,
     /// Up, with a carrier, and not waiting for a supplicant.
     pub running: bool,
@@ -34,6 +41,10 @@ pub struct Link {
     pub kind: String,
     /// The device that a VLAN or the like sits on.
     pub parent: Option<u32>,
+    /// The bridge, bond or VRF that it is a member of.
+    pub master: Option<u32>,
+    /// For a VRF, its routing table.
+    pub vrf_table: Option<u32>,
     pub xdp_program: Option<u32>,
     pub transmit_drops: u64,
 }
@@ -52,6 +63,8 @@ pub enum NewLink<'a> {
     },
     /// With its parent's index.
     Macvlan(u32),
+    /// A macvlan that receives nothing, and has the kernel split each GSO packet before its parent gets it.
+    Segmenter(u32),
     /// From this local address, without learning or UDP checksums.
     Vxlan(IpAddr),
 }
@@ -62,10 +75,13 @@ pub enum LinkChange<'a> {
     NoArp,
     AllMulticast(bool),
     Mtu(u32),
+    QueueLength(u32),
     Mac(Mac),
-    /// With zero, it leaves its bridge.
-    Bridge(u32),
+    /// Joins a bridge, bond or VRF, or with zero leaves it.
+    Master(u32),
     Namespace(&'a Namespace),
+    /// Beside [`LinkChange::Namespace`], its index there.
+    Index(u32),
     Name(&'a str),
 }
 
@@ -73,7 +89,8 @@ impl Link {
     pub(super) fn from_message(message: LinkMessage) -> Self {
         let header = message.header;
         let running = header.flags.contains(LinkFlags::Up | LinkFlags::Running | LinkFlags::LowerUp);
-        let mut link = Self { ifindex: header.index, running, ..Self::default() };
+        let is_point_to_point = POINT_TO_POINT.contains(&header.link_layer_type.into());
+        let mut link = Self { ifindex: header.index, running, is_point_to_point, ..Self::default() };
         for attribute in message.attributes {
             match attribute {
                 LinkAttribute::IfName(name) => link.name = name,
@@ -84,19 +101,27 @@ impl Link {
                 LinkAttribute::Mtu(mtu) => link.mtu = mtu,
                 LinkAttribute::CarrierUpCount(count) => link.carrier_ups = count,
                 LinkAttribute::Link(parent) => link.parent = Some(parent),
+                LinkAttribute::Controller(master) => link.master = Some(master),
                 LinkAttribute::Stats64(stats) => link.transmit_drops = stats.tx_dropped,
                 LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                     link.mac = mac.try_into().ok().map(Mac)
                 }
-                LinkAttribute::LinkInfo(infos) => {
-                    let mut kinds =
-                        infos.iter().filter_map(|info| if let LinkInfo::Kind(kind) = info { Some(kind) } else { None });
-                    link.kind = kinds.next().map(InfoKind::to_string).unwrap_or_default();
-                }
+                LinkAttribute::LinkInfo(infos) => infos.into_iter().for_each(|info| link.note(info)),
                 _ => {}
             }
         }
         link
+    }
+
+    fn note(&mut self, info: LinkInfo) {
+        match info {
+            LinkInfo::Kind(kind) => self.kind = kind.to_string(),
+            LinkInfo::Data(InfoData::Vrf(options)) => {
+                let table = |option: &InfoVrf| if let InfoVrf::TableId(table) = option { Some(*table) } else { None };
+                self.vrf_table = options.iter().find_map(table);
+            }
+            _ => {}
+        }
     }
 }
 
@@ -107,6 +132,12 @@ impl Netlink {
 
     pub fn link(&mut self, name: &str) -> io::Result<Link> {
         self.request(Message::GetLink(named(name, 0)))?.and_then(as_link).ok_or(io::ErrorKind::NotFound.into())
+    }
+
+    pub fn link_at(&mut self, ifindex: u32) -> io::Result<Link> {
+        let mut message = LinkMessage::default();
+        message.header.index = ifindex;
+        self.request(Message::GetLink(message))?.and_then(as_link).ok_or(io::ErrorKind::NotFound.into())
     }
 
     pub fn add_link(&mut self, name: &str, ifindex: u32, kind: NewLink<'_>) -> io::Result<()> {
@@ -149,6 +180,13 @@ impl Netlink {
             NewLink::Macvlan(parent) => {
                 message.attributes.push(LinkAttribute::Link(parent));
                 (InfoKind::MacVlan, InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Bridge)]))
+            }
+            NewLink::Segmenter(parent) => {
+                // The size is for packets from a guest or a tunnel, whose segments the kernel has not counted. It
+                // takes none that is much smaller.
+                let limits = [LinkAttribute::GsoMaxSegs(1), LinkAttribute::GsoMaxSize(512)];
+                message.attributes.extend(limits.into_iter().chain([LinkAttribute::Link(parent)]));
+                (InfoKind::MacVlan, InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Source)]))
             }
         };
         message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(kind), LinkInfo::Data(data)]));
@@ -223,8 +261,10 @@ impl Netlink {
                     message.attributes[0] = LinkAttribute::IfName(new.to_owned());
                 }
                 LinkChange::Mtu(mtu) => message.attributes.push(LinkAttribute::Mtu(mtu)),
+                LinkChange::QueueLength(frames) => message.attributes.push(LinkAttribute::TxQueueLen(frames)),
+                LinkChange::Index(ifindex) => message.attributes.push(LinkAttribute::NewIfIndex(ifindex.cast_signed())),
                 LinkChange::Mac(mac) => message.attributes.push(LinkAttribute::Address(mac.0.into())),
-                LinkChange::Bridge(bridge) => message.attributes.push(LinkAttribute::Controller(bridge)),
+                LinkChange::Master(master) => message.attributes.push(LinkAttribute::Controller(master)),
                 LinkChange::Namespace(to) => message.attributes.push(LinkAttribute::NetNsFd(to.as_fd().as_raw_fd())),
             }
         }

@@ -10,16 +10,17 @@ mod xdp;
 
 use std::io;
 
-pub use link::{Link, LinkChange, NewLink};
+pub use link::{Link, LinkChange, NewLink, POINT_TO_POINT};
 pub use monitor::{Change, Monitor};
 use netlink_packet_core::{
-    NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage, NetlinkPayload,
+    ErrorMessage, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage,
+    NetlinkPayload, NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
 pub use own::Own;
-pub use route::{Neighbour, Route};
+pub use route::{Neighbour, Route, Vrf};
 pub use xdp::{XdpFeatures, XdpProbe};
 
 /// Marks roamcast's routes and neighbours, as `proto 114` in `ip route`.
@@ -29,6 +30,8 @@ const HEADER: usize = 16;
 
 #[derive(Debug)]
 pub struct Netlink {
+    /// Where routes are looked up and added, if not in the main table.
+    pub vrf: Option<Vrf>,
     socket: Socket,
     sequence: u32,
     buffer: Vec<u8>,
@@ -36,7 +39,10 @@ pub struct Netlink {
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        Ok(Self { socket: Socket::new(NETLINK_ROUTE)?, sequence: 0, buffer: Vec::with_capacity(BUFFER) })
+        let socket = Socket::new(NETLINK_ROUTE)?;
+        socket.set_cap_ack(true)?;
+        socket.set_ext_ack(true)?;
+        Ok(Self { vrf: None, socket, sequence: 0, buffer: Vec::with_capacity(BUFFER) })
     }
 
     fn dump(&mut self, request: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
@@ -69,11 +75,22 @@ impl Netlink {
             for answer in parsed.filter(|answer| answer.header.sequence_number == self.sequence) {
                 match answer.payload {
                     NetlinkPayload::InnerMessage(answer) => answers.push(answer),
-                    NetlinkPayload::Error(error) if error.code.is_some() => return Err(error.to_io()),
+                    NetlinkPayload::Error(error) if error.code.is_some() => return Err(explained(&error)),
                     _ => return Ok(answers),
                 }
             }
         }
+    }
+}
+
+/// With the kernel's own words, if it has any. They follow the request's header.
+fn explained(error: &ErrorMessage) -> io::Error {
+    const NLMSGERR_ATTR_MSG: u16 = 1;
+    let mut attributes = NlasIterator::new(error.header.get(HEADER..).unwrap_or_default()).map_while(Result::ok);
+    let plain = error.to_io();
+    match attributes.find(|attribute| attribute.kind() == NLMSGERR_ATTR_MSG) {
+        Some(text) => io::Error::new(plain.kind(), String::from_utf8_lossy(text.value()).trim_end_matches('\0')),
+        None => plain,
     }
 }
 

@@ -4,6 +4,7 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
 use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
+use netlink_packet_route::link::{LinkAttribute, LinkEvent, LinkMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
@@ -22,6 +23,8 @@ const RTM_DELMULTICAST: u16 = 57;
 pub enum Change {
     Link(Link),
     LinkGone(u32),
+    /// The link's frames now take another switch port, as after a bond's failover or a guest's migration.
+    Rejoin(u32),
     Addresses,
     /// Routes other than roamcast's own.
     Routes,
@@ -70,6 +73,11 @@ impl AsFd for Monitor {
     }
 }
 
+fn has_moved(link: &LinkMessage) -> bool {
+    let events = [LinkEvent::IgmpResend, LinkEvent::NotifyPeers];
+    events.into_iter().any(|event| link.attributes.contains(&LinkAttribute::Event(event)))
+}
+
 fn change(bytes: &[u8]) -> Option<Change> {
     const ROUTE_PROTOCOL: usize = HEADER + 5;
     // A router may learn thousands of routes a second, so those are not parsed.
@@ -91,6 +99,7 @@ fn change(bytes: &[u8]) -> Option<Change> {
         Message::NewLink(link) | Message::DelLink(link) if link.header.interface_family != AddressFamily::Unspec => {
             None
         }
+        Message::NewLink(link) if has_moved(&link) => Some(Change::Rejoin(link.header.index)),
         // A wireless event has only the name.
         Message::NewLink(link) => Some(Link::from_message(link)).filter(|link| link.mtu != 0).map(Change::Link),
         Message::DelLink(link) => Some(Change::LinkGone(link.header.index)),

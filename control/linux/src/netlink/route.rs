@@ -32,6 +32,14 @@ pub struct Route {
     pub broadcast: bool,
     /// It bears roamcast's protocol number.
     pub own: bool,
+    /// For a route that was read, and is in neither the main nor the local table.
+    pub table: Option<u32>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Vrf {
+    pub ifindex: u32,
+    pub table: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,7 +57,7 @@ impl Route {
         Self { destination, ifindex, own: true, ..Self::default() }
     }
 
-    fn message(&self) -> RouteMessage {
+    fn message(&self, vrf: Option<Vrf>) -> RouteMessage {
         let mut message = RouteMessage::default();
         let header = &mut message.header;
         (header.address_family, header.destination_prefix_length) =
@@ -67,6 +75,8 @@ impl Route {
             Some(RouteAttribute::Destination(self.destination.network().into())),
             Some(RouteAttribute::Oif(self.ifindex)),
             Some(RouteAttribute::Priority(self.metric)),
+            // It overrides the header's. A VRF has no local table of its own.
+            self.table.or(vrf.map(|vrf| vrf.table)).map(RouteAttribute::Table),
             self.gateway.map(|gateway| RouteAttribute::Gateway(gateway.into())),
             self.source.map(|source| RouteAttribute::PrefSource(source.into())),
             self.mtu.map(|mtu| RouteAttribute::Metrics(vec![RouteMetric::Mtu(mtu)])),
@@ -92,6 +102,10 @@ impl Route {
                 RouteAttribute::Gateway(address) => route.gateway = ip(address),
                 RouteAttribute::Via(RouteVia::Inet6(address)) => route.gateway = Some(address.into()),
                 RouteAttribute::PrefSource(address) => route.source = ip(address),
+                RouteAttribute::Table(table) => {
+                    route.table = Some(table)
+                        .filter(|table| ![RouteHeader::RT_TABLE_MAIN, LOCAL_TABLE].map(u32::from).contains(table))
+                }
                 RouteAttribute::Priority(metric) => route.metric = metric,
                 RouteAttribute::Metrics(metrics) => {
                     route.mtu = metrics
@@ -132,7 +146,7 @@ impl Netlink {
         message.attributes = vec![
             RouteAttribute::Destination(to.into()),
             RouteAttribute::Source(from.into()),
-            RouteAttribute::Oif(ifindex),
+            RouteAttribute::Oif(self.way_out(ifindex)),
         ];
         Ok(self.request(Message::GetRoute(message))?.and_then(Route::from_message))
     }
@@ -144,7 +158,7 @@ impl Netlink {
             let header = &mut message.header;
             (header.address_family, header.destination_prefix_length, header.flags) =
                 (family(to), IpNet::from(to).prefix_len(), flags);
-            message.attributes = vec![RouteAttribute::Destination(to.into())];
+            message.attributes = vec![RouteAttribute::Destination(to.into()), RouteAttribute::Oif(self.way_out(0))];
             io::Result::Ok(self.request(Message::GetRoute(message))?.and_then(Route::from_message))
         };
         let found = ask(RouteFlags::empty())?.zip(ask(RouteFlags::FibMatch)?);
@@ -159,11 +173,11 @@ impl Netlink {
 
     /// Replaces any route with the same destination and metric.
     pub fn add_route(&mut self, route: &Route) -> io::Result<()> {
-        self.create(Message::NewRoute(route.message()))
+        self.create(Message::NewRoute(route.message(self.vrf)))
     }
 
     pub fn delete_route(&mut self, route: &Route) -> io::Result<()> {
-        self.request(Message::DelRoute(route.message())).map(drop)
+        self.request(Message::DelRoute(route.message(self.vrf))).map(drop)
     }
 
     pub fn neighbour(&mut self, ifindex: u32, address: IpAddr) -> Neighbour {
@@ -203,6 +217,11 @@ impl Netlink {
 
     pub fn delete_neighbour(&mut self, ifindex: u32, address: IpAddr) -> io::Result<()> {
         self.request(Message::DelNeighbour(neighbour_message(ifindex, address))).map(drop)
+    }
+
+    /// The interface that a lookup names: this one, or in place of zero the VRF's.
+    fn way_out(&self, ifindex: u32) -> u32 {
+        self.vrf.filter(|_| ifindex == 0).map_or(ifindex, |vrf| vrf.ifindex)
     }
 
     /// The permanent neighbours that roamcast has added.

@@ -13,6 +13,7 @@ const GENERIC_HEADER: usize = 4;
 const NETDEV_CMD_DEV_GET: u8 = 1;
 const NETDEV_A_DEV_IFINDEX: u16 = 1;
 const NETDEV_A_DEV_XDP_FEATURES: u16 = 3;
+const NETDEV_A_DEV_XDP_RX_METADATA_FEATURES: u16 = 5;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct XdpFeatures {
@@ -44,9 +45,18 @@ impl XdpProbe {
 
     /// `None` if the kernel does not tell.
     pub fn features(&self, ifindex: u32) -> Option<XdpFeatures> {
-        let key = (NETDEV_A_DEV_IFINDEX, &ifindex.to_ne_bytes()[..]);
-        let bits = u64::from_ne_bytes(self.get(self.family?, NETDEV_CMD_DEV_GET, key, NETDEV_A_DEV_XDP_FEATURES)?);
+        let bits = self.bits(ifindex, NETDEV_A_DEV_XDP_FEATURES)?;
         Some(XdpFeatures { redirect: bits & 2 != 0, transmit: bits & 4 != 0 })
+    }
+
+    /// Whether the driver gives XDP the 802.1Q tag that it has stripped, which some do since Linux 6.8.
+    pub fn tells_vlan_tags(&self, ifindex: u32) -> bool {
+        self.bits(ifindex, NETDEV_A_DEV_XDP_RX_METADATA_FEATURES).is_some_and(|bits| bits & 4 != 0)
+    }
+
+    fn bits(&self, ifindex: u32, attribute: u16) -> Option<u64> {
+        let key = (NETDEV_A_DEV_IFINDEX, &ifindex.to_ne_bytes()[..]);
+        self.get(self.family?, NETDEV_CMD_DEV_GET, key, attribute).map(u64::from_ne_bytes)
     }
 
     /// Asks with one attribute, whose length is a multiple of four, for another.

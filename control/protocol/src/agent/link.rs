@@ -128,6 +128,18 @@ impl Links {
         is_renumbered
     }
 
+    /// Shows a snooping switch the port that leads to this agent: by reports upstream, and on a link by queries too.
+    pub fn rejoin(&mut self, now: Time, groups: &mut Groups, id: InterfaceId) {
+        match self.links.get_mut(&id) {
+            None => groups.upstream.repeat(now),
+            Some(link) if link.is_up() => {
+                link.querier.start(now);
+                link.proxy.reporter.repeat(now);
+            }
+            Some(_) => {}
+        }
+    }
+
     /// Answers a solicitation at once, and to the asker alone, so that a handoff need not wait.
     pub fn answer(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, mac: Mac, asker: IpAddr) {
         let Some(link) = self.links.get_mut(&id).filter(|link| link.is_up() && !mac.is_group()) else { return };

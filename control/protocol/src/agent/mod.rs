@@ -220,6 +220,7 @@ impl Machine for Agent {
                 }
                 self.shared.set_routed_interface(interface, state.as_ref());
             }
+            Event::Rejoin(interface) => links.rejoin(now.time, groups, interface),
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),
             Event::Malformed(error) => cx.reject(Rejection::Malformed, format_args!("{error}")),
             Event::Udp { from, data } => self.receive_datagram(from, &data),

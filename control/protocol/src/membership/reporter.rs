@@ -71,6 +71,14 @@ impl Reporter {
         self.set_all(now, &groups);
     }
 
+    /// Reports every group again, in the version that the querier speaks.
+    pub fn repeat(&mut self, now: Time) {
+        for group in self.groups.keys() {
+            self.changes.insert(*group, Change { from: None, left: ROBUSTNESS });
+            self.timers.set(Timer::Change(*group), now);
+        }
+    }
+
     pub fn receive(&mut self, cx: &mut Context, query: &Query) {
         match query.version {
             Version::V1 => self.v1_querier_until = cx.after(OLDER_QUERIER_TIMEOUT),

@@ -254,6 +254,10 @@ impl Machine for Node {
                     seeker.set_state(&self.cx, &self.config, state);
                 }
             }
+            Event::Rejoin(interface) => {
+                let moved = self.attachments.iter_mut().filter(|attachment| attachment.interface == interface);
+                moved.for_each(|attachment| attachment.reporter.repeat(now.time));
+            }
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),
             Event::Malformed(error) => self.cx.reject(Rejection::Malformed, format_args!("{error}")),
             Event::KeepaliveAnswered(sequence) => {

@@ -81,7 +81,7 @@ pub fn interface_state(family: Family, id: Id, host: &Host, port: usize) -> Opti
     let link_local = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, if own.is_some() { 1 } else { id as u16 + 2 });
     let link_local = family.pick(None, Some(IpNet::new_assert(link_local.into(), 64)));
     let addresses = own.map(|own| on_link(family, own)).into_iter().chain(link_local).collect();
-    Some(InterfaceState { mac: mac(id, port), addresses, has_gateway: false })
+    Some(InterfaceState { mac: mac(id, port), addresses, ..InterfaceState::default() })
 }
 
 impl Network {

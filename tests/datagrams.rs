@@ -232,6 +232,7 @@ fn dscp_and_ecn_survive(site: &Site) -> Result<()> {
 }
 
 fn a_checksum_left_to_offload_arrives_valid(site: &Site) -> Result<()> {
+    site.lab.use_veths();
     use roamcast_linux::device::{Offload, set_offload};
     let [home, foreign] = agents(site, "");
     let Member { receiver, node } = Member::at(site, &home, 10, &foreign)?;

@@ -169,6 +169,8 @@ impl Lab {
             netlink.change_link(&first_name, &[LinkChange::Name("moving")])?;
             netlink.change_link("moving", &[LinkChange::Namespace(&end.namespace), LinkChange::Index(ifindex)])?;
             end.change("moving", LinkChange::Name(name))?;
+            // A default of `fq_codel` would take fragments and whole packets for two flows, and reorder them.
+            end.netlink().add_queue(name, 1 << 16)?;
         }
         let port = Port { name, ifindex, switches: self.switches.clone(), nics: Some([near, far]) };
         port.plug(segment)?;

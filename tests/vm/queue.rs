@@ -54,9 +54,11 @@ impl FanOut {
     fn assert_recovers(&mut self, site: &Site) -> Result<()> {
         let mut deliveries = Deliveries::watch(site, &self.endpoints)?;
         let probe = self.next;
-        wait_until("the group flows to every endpoint", || {
+        // TC is attached first, and may take the first datagrams.
+        wait_until("the group flows to every endpoint, by XDP", || {
             self.bursts.send(probe..probe + 1, LEN)?;
-            Ok((0..OUTPUTS).all(|endpoint| deliveries.of(endpoint, GROUP).contains(&probe)))
+            let has_come = (0..OUTPUTS).all(|endpoint| deliveries.of(endpoint, GROUP).contains(&probe));
+            Ok(has_come && row(&self.agent.daemon, GROUP)?["path"] == "xdp")
         })?;
         let burst = probe + 1..probe + 1 + POLL;
         self.next = burst.end;

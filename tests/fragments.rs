@@ -186,8 +186,11 @@ fn a_node_with_a_udp_tunnel_and_a_second_binding_gets_each_once(site: &Site) -> 
     await_both_bindings()?;
     assert!(home.daemon.show("bindings")?.iter().any(|row| row["tunnel"] == "udp"));
 
+    // Its thread could have another CPU poll one feed's cable, and two CPUs that merge feeds keep no order.
+    stream.stop();
     // Fragments with IP options are not joined, so such a datagram would come twice.
     let probes = assert_sizes_arrive(site, &[&node.host], false)?;
+    let _stream = Stream::start(&site.source, GROUP, 1000)?;
     await_both_bindings()?;
     assert!(is_increasing(&numbers(&probes[0])), "{:?}", numbers(&probes[0]));
     assert_no_slow_path([&home.daemon, &foreign.daemon, &node.daemon]);

@@ -144,10 +144,9 @@ impl Lab {
             .context("cannot make a veth")?;
         self.switches.enter(|| Ok(device::set_offload(&name, Offload::GenericReceive, true)?))?;
         host.enter(|| Ok(device::set_offload(interface, Offload::TransmitChecksum, false)?))?;
-        for (end, interface) in [(&self.switches, name.as_str()), (host, interface)].into_iter().filter(|_| queues > 1)
-        {
-            let steer = |cpu: u32| (format!("queues/tx-{cpu}/xps_cpus"), format!("{:x}", 1 << cpu));
-            self.set_in_sysfs(end, interface, &(0..queues).map(steer).collect::<Vec<_>>())?;
+        if queues > 1 {
+            self.give_each_cpu_its_queue(&self.switches, &name, queues)?;
+            self.give_each_cpu_its_queue(host, interface, queues)?;
         }
         host.change(interface, LinkChange::Up(true))?;
         Ok(Port { name, ifindex, switches: self.switches.clone(), nics: None })
@@ -192,10 +191,11 @@ impl Lab {
         Ok(port)
     }
 
-    /// A veth straight from one host to another, with two queues and its defaults otherwise.
+    /// A veth straight from one host to another, with a queue for each of two CPUs and its defaults otherwise.
     pub fn pair(&self, (near, near_name): (&Host, &str), (far, name): (&Host, &str)) -> Result<()> {
         let far_end = NewLink::Veth { name, ifindex: self.index(), namespace: Some(&far.namespace), queues: 2 };
         near.netlink().add_link(near_name, self.index(), far_end)?;
+        self.give_each_cpu_its_queue(near, near_name, 2)?;
         near.change(near_name, LinkChange::Up(true))?;
         far.change(name, LinkChange::Up(true))
     }
@@ -223,6 +223,13 @@ impl Lab {
     /// The daemons of hosts made from now on run as under `ip netns exec`.
     pub fn use_fleeting_mounts(&self) {
         self.keeps_pins.store(false, Ordering::Relaxed);
+    }
+
+    /// Sets XPS, as a NIC's driver does. Without it, a frame from the stack may go to another CPU's queue of a veth.
+    /// The sender's CPU then polls that ring, while XDP on the other CPU fills it unchecked.
+    fn give_each_cpu_its_queue(&self, host: &Host, interface: &str, queues: u32) -> Result<()> {
+        let steer = |cpu: u32| (format!("queues/tx-{cpu}/xps_cpus"), format!("{:x}", 1 << cpu));
+        self.set_in_sysfs(host, interface, &(0..queues).map(steer).collect::<Vec<_>>())
     }
 
     fn set_in_sysfs(&self, host: &Host, interface: &str, settings: &[(String, String)]) -> Result<()> {

@@ -15,8 +15,9 @@ use roamcast_wire::auth::{Keys, Security};
 
 use super::check::{Fault, duration, fault, millis, number, only_in, same_family, seconds};
 use super::file::{self, File, Keyed};
+use super::model::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role};
 use super::values::{InterfaceName, LinkRole, Number, Value};
-use super::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role, keys, routing};
+use super::{keys, routing};
 
 /// Half of the dataplane's interface table, which keeps its probes short.
 const MAX_INTERFACES: usize = 512;

@@ -9,10 +9,9 @@ use roamcast_protocol::config::{Strategy, TunnelMembership, Way};
 use roamcast_wire::auth::Algorithm;
 use toml::Spanned;
 
-use super::Mode;
-use super::routing::{Membership, Pim};
+use super::model::Mode;
 use super::strategy::{Locality, Mma, Mom, Prediction, Predictive};
-use super::values::{HostOnLink, InterfaceName, LinkRole, Nai, Number, Routing, Secret, Text, Value};
+use super::values::{HostOnLink, InterfaceName, LinkRole, Nai, Number, Preset, Routing, Secret, Text, Value};
 
 /// Defines a table with kebab-case keys, which refuses all others.
 #[macro_export]
@@ -170,4 +169,26 @@ table!(keyed Node {
 
 table!(keyed ForeignAgent {
     address: Value<IpAddr>,
+});
+
+table!(#[derive(Default)] Membership {
+    preset: Option<Text<Preset>>,
+    version: Number,
+    robustness: Number,
+    query_interval: Option<Value<Duration>>,
+    query_response_interval: Option<Value<Duration>>,
+    last_member_interval: Option<Value<Duration>>,
+});
+
+table!(#[derive(Default)] Pim {
+    hello_interval: Option<Value<Duration>>,
+    triggered_hello_delay: Option<Value<Duration>>,
+    override_interval: Option<Value<Duration>>,
+    propagation_delay: Option<Value<Duration>>,
+    prune_time: Option<Value<Duration>>,
+    graft_retry: Option<Value<Duration>>,
+    assert_time: Option<Value<Duration>>,
+    source_lifetime: Option<Value<Duration>>,
+    state_refresh: Option<bool>,
+    state_refresh_interval: Option<Value<Duration>>,
 });

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 
 use super::check::fault;
 use super::file::File;
-use super::{Error, MAX_BYTES, parse, read};
+use super::reader::{Error, MAX_BYTES, parse, read};
 
 /// Names the first node in the file whose home address is in none of `prefixes`.
 pub fn check_homes(path: &Path, prefixes: &[IpNet]) -> Result<(), Error> {

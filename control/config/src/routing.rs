@@ -8,32 +8,10 @@ use roamcast_wire::Family;
 use roamcast_wire::membership::Version;
 
 use crate::check::{Fault, duration, fault, millis, number, only_in, seconds};
-use crate::values::{Number, Preset, Routing, Text, Value};
-use crate::{file, table};
+use crate::file::{self, Membership, Pim};
+use crate::values::{Preset, Routing, Value};
 
 const PROXY: &str = "this agent is a proxy; add routing = \"pim-dm\" to [agent]";
-
-table!(#[derive(Default)] Membership {
-    preset: Option<Text<Preset>>,
-    version: Number,
-    robustness: Number,
-    query_interval: Option<Value<Duration>>,
-    query_response_interval: Option<Value<Duration>>,
-    last_member_interval: Option<Value<Duration>>,
-});
-
-table!(#[derive(Default)] Pim {
-    hello_interval: Option<Value<Duration>>,
-    triggered_hello_delay: Option<Value<Duration>>,
-    override_interval: Option<Value<Duration>>,
-    propagation_delay: Option<Value<Duration>>,
-    prune_time: Option<Value<Duration>>,
-    graft_retry: Option<Value<Duration>>,
-    assert_time: Option<Value<Duration>>,
-    source_lifetime: Option<Value<Duration>>,
-    state_refresh: Option<bool>,
-    state_refresh_interval: Option<Value<Duration>>,
-});
 
 /// `sources` is the limit on PIM's entries.
 pub(crate) fn apply(table: &file::Agent, sources: usize, agent: &mut AgentConfig) -> Result<(), Fault> {

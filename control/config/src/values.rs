@@ -12,7 +12,7 @@ use roamcast_wire::ip;
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 use toml::Spanned;
 
-use super::Mode;
+use super::model::Mode;
 
 pub type Value<T> = Spanned<Text<T>>;
 pub type Number = Option<Spanned<u32>>;

@@ -11,12 +11,11 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
+use roamcast_config::Config;
 use roamcast_protocol::Machine;
 use roamcast_protocol::journal::{self, TooNew};
 use roamcast_protocol::memory::{Legacy, Record};
 use roamcast_wire::Timestamp;
-
-use crate::config::Config;
 
 /// Between two syncs, and between two tries after a failure.
 const PAUSE: Duration = Duration::from_secs(2);
@@ -85,7 +84,7 @@ impl Store {
             anyhow!("{} has format {format}, of a later roamcast; run that one, or move the file away", path.display())
         })?;
         store.floor =
-            contents.legacy.floor.filter(|floor| Timestamp(*floor).is_within(FLOOR_LIFETIME, crate::wall_clock()));
+            contents.legacy.floor.filter(|floor| Timestamp(*floor).is_within(FLOOR_LIFETIME, crate::clock::wall()));
         if let Some(first) = contents.damaged.first() {
             let copy = store.path("damaged");
             let fate = match fs::copy(path, &copy) {
@@ -188,7 +187,7 @@ impl Store {
 
     fn report_loss(&mut self, path: &Path, what: &str) {
         self.failures += 1;
-        self.floor = Some(crate::wall_clock().0);
+        self.floor = Some(crate::clock::wall().0);
         log::error!(
             "{} {what}. Nodes that it lacks are served again when they next register, and messages stamped before now are refused",
             path.display()

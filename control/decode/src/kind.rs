@@ -3,7 +3,7 @@
 use std::fmt;
 
 use etherparse::{IpNumber, UdpHeader};
-use roamcast_wire::registration::kind::{EXPERIMENTAL, REPLY, REQUEST, TUNNEL_DATA};
+use roamcast_wire::kind::{EXPERIMENTAL, REPLY, REQUEST, TUNNEL_DATA};
 use roamcast_wire::{Family, PORT};
 use serde::{Serialize, Serializer};
 

@@ -4,7 +4,7 @@ use pcap_file::DataLink;
 use pcap_file::Endianness::{Big, Little};
 use roamcast_decode::{Entry, Packet};
 use roamcast_properties::capture::{ETHERNET, FRAMINGS, TIME, TWO_VLANS, list, pcap, pcapng};
-use roamcast_properties::{frame, samples};
+use roamcast_properties::{bytes, samples};
 use roamcast_wire::{Family, ip, ipv4, ipv6};
 use serde_json::{Value, json};
 
@@ -80,7 +80,7 @@ fn a_status_that_roamcast_never_sends_keeps_its_number() {
     let mut packet = sample("binding_acknowledgement");
     // After the IPv6 header, the routing header and the start of the mobility header.
     packet[40 + 24 + 6] = 135;
-    frame::mend(&mut packet);
+    bytes::mend(&mut packet);
     let answer = decode(&packet);
     assert_eq!((&answer["code"], &answer["meaning"]), (&json!(135), &Value::Null));
 }

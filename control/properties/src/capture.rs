@@ -11,8 +11,8 @@ use pcap_file::{DataLink, Endianness};
 use roamcast_decode::{Decoder, Entry, Error};
 use roamcast_wire::ip;
 
-use crate::frame;
-use crate::samples::{self, MAC};
+use crate::bytes::{self, MAC};
+use crate::samples;
 
 /// That of every frame: 12:34:56.789 UTC.
 pub const TIME: Duration = Duration::from_millis(1_700_051_696_789);
@@ -20,7 +20,7 @@ pub const TIME: Duration = Duration::from_millis(1_700_051_696_789);
 /// A link type, and how it frames an IP packet.
 pub type Framing = (DataLink, fn(&[u8]) -> Vec<u8>);
 
-pub const ETHERNET: Framing = (DataLink::ETHERNET, frame::ethernet);
+pub const ETHERNET: Framing = (DataLink::ETHERNET, bytes::ethernet);
 pub const TWO_VLANS: Framing = (DataLink::ETHERNET, |packet| {
     [&MAC.0[..], &MAC.0, &[0x88, 0xa8, 0, 100, 0x81, 0, 0xe0, 7], &ether_type(packet), packet].concat()
 });

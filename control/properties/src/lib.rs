@@ -4,6 +4,7 @@
 //! otherwise says whether the parser accepted the input.
 #![forbid(unsafe_code)]
 
+pub mod bytes;
 pub mod capture;
 pub mod frame;
 pub mod message;

@@ -10,11 +10,10 @@ use roamcast_wire::extension::{Challenge, Extensions, Service, Services, Stay, U
 use roamcast_wire::link::{Packet, Payload};
 use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
 use roamcast_wire::registration::{Code, Flags, Request};
-use roamcast_wire::{Family, Mac, PORT, Runs, SourceFilter, Timestamp, ip, ipv4, mrd, peer, pim};
+use roamcast_wire::{Family, PORT, Runs, SourceFilter, Timestamp, ip, ipv4, mrd, peer, pim};
 
-use crate::frame;
+use crate::bytes::{self, MAC};
 
-pub const MAC: Mac = Mac([2, 0, 0, 0, 0, 1]);
 const ID: Timestamp = Timestamp(0xe900_0000_8000_0000);
 
 /// An IP packet, and what `roamcast decode` is to call it.
@@ -248,7 +247,7 @@ impl Cast {
             let mut header = vec![59, units, number];
             header.resize(8 + 8 * usize::from(units), 0);
             let mut packet = ip::packet(self.node, self.sender, IpNumber::MOBILITY_HEADER, &header);
-            frame::mend(&mut packet);
+            bytes::mend(&mut packet);
             sample("mip6", kind, packet)
         };
         vec![

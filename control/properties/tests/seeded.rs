@@ -3,7 +3,7 @@
 use std::panic;
 
 use fastrand::Rng;
-use roamcast_properties::{capture, frame, message, procfs, samples, store, text};
+use roamcast_properties::{bytes, capture, frame, message, procfs, samples, store, text};
 
 /// Lengths, types and flags that parsers branch on.
 const BYTES: [u8; 16] = [0, 1, 2, 3, 4, 6, 8, 16, 32, 34, 0x41, 0x61, 0x7f, 0x80, 0xfe, 0xff];
@@ -65,7 +65,7 @@ fn texts_with_changed_lines() {
 fn mending_restores_the_checksums() {
     for sample in samples::all() {
         let mut packet = sample.packet.clone();
-        frame::mend(&mut packet);
+        bytes::mend(&mut packet);
         assert_eq!(packet, sample.packet, "{}", sample.kind);
     }
 }

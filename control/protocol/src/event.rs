@@ -4,49 +4,12 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use ipnet::IpNet;
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::Code;
-use roamcast_wire::{Error, Mac, Memberships, ip, membership};
+use roamcast_wire::{Error, Mac, Memberships, membership};
 
-use crate::Route;
 use crate::forwarding::{GroupRoute, Hop, HostRoute, LANES, NodeRoutes};
-
-/// A configured interface: for an agent the uplink and then its links, for a node its list in order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
-pub struct InterfaceId(pub usize);
-
-impl InterfaceId {
-    pub const UPLINK: Self = Self(0);
-}
-
-/// An interface that is up.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct InterfaceState {
-    pub mac: Mac,
-    /// Those of the machine's family.
-    pub addresses: Vec<IpNet>,
-    /// The prefixes that point-to-point addresses name as their far ends.
-    pub far_ends: Vec<IpNet>,
-    /// Whether someone else gave it a route to the node's home agent.
-    pub has_gateway: bool,
-}
-
-impl InterfaceState {
-    /// Its addresses but for the link-local ones.
-    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
-        self.addresses.iter().copied().filter(|own| !ip::is_link_local(own.addr()))
-    }
-
-    /// The source of what it says to its link: in IPv6, the link-local address.
-    pub fn link_address(&self) -> Option<IpAddr> {
-        self.addresses.iter().map(IpNet::addr).find(|own| own.is_ipv4() || ip::is_link_local(*own))
-    }
-
-    pub fn is_on_link(&self, address: IpAddr) -> bool {
-        self.addresses.iter().chain(&self.far_ends).any(|prefix| prefix.contains(&address))
-    }
-}
+use crate::{InterfaceId, InterfaceState, Route};
 
 /// The groups that this machine's own sockets have joined, by interface; `None` is a node's home interface.
 pub type Listeners = BTreeMap<Option<InterfaceId>, Memberships>;

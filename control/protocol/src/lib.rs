@@ -9,7 +9,9 @@ pub mod config;
 mod context;
 mod event;
 pub mod forwarding;
+mod interface;
 pub mod journal;
+mod machine;
 mod membership;
 pub mod memory;
 pub mod node;
@@ -18,33 +20,8 @@ mod time;
 pub mod view;
 
 pub use context::{Rejection, Stats};
-pub use event::{Action, Event, InterfaceId, InterfaceState, Listeners};
-pub use pim::{PimConfig, Route};
+pub use event::{Action, Event, Listeners};
+pub use interface::{InterfaceId, InterfaceState, Route};
+pub use machine::Machine;
+pub use pim::PimConfig;
 pub use time::{Now, RateLimit, Time};
-
-/// An agent or a node.
-pub trait Machine {
-    fn handle(&mut self, now: Now, event: Event);
-
-    /// Runs the timers that are due, and returns all that is to be done, in order. Forwarding changes
-    /// come before the messages that make others rely on them.
-    fn poll(&mut self, now: Now) -> Vec<Action>;
-
-    /// When [`Machine::poll`] is next needed if no event comes first.
-    fn deadline(&self) -> Option<Time>;
-
-    /// Takes leave of neighbours and peers. One more poll yields the farewells.
-    fn shut_down(&mut self, now: Now);
-
-    /// Takes over from a predecessor, or from none, once it has been told of its interfaces. From then on it
-    /// keeps track for [`Machine::changes`].
-    fn restore(&mut self, now: Now, legacy: memory::Legacy);
-
-    /// The records that have changed since the last call. They are to be stored before a poll's messages are sent.
-    fn changes(&mut self) -> Vec<memory::Record>;
-
-    /// Every record.
-    fn recall(&self) -> Box<dyn Iterator<Item = memory::Record> + '_>;
-
-    fn view(&self) -> &dyn view::View;
-}

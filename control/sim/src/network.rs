@@ -12,9 +12,9 @@ use roamcast_protocol::forwarding::{GroupRoute, LANES};
 use roamcast_protocol::node::Node;
 use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Listeners, Machine, Now, Time};
 use roamcast_wire::auth::{Algorithm, Security};
+use roamcast_wire::kind;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Record, RecordKind};
-use roamcast_wire::registration::kind;
 use roamcast_wire::{Memberships, PORT, SourceFilter, Timestamp};
 
 use crate::addresses::{self, AGENTS, GROUP};

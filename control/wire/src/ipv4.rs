@@ -4,9 +4,9 @@ use std::net::{IpAddr, Ipv4Addr};
 
 use etherparse::{IpDscp, IpEcn, IpFragOffset, IpNumber, Ipv4Header, Ipv4Slice};
 
-use crate::ip::{self, View};
+use crate::datagram::View;
+use crate::kind::TUNNEL_DATA;
 use crate::reader::{Error, checksum, with_checksum};
-use crate::registration::kind::TUNNEL_DATA;
 
 /// RFC 3519 §3.3, for IP-in-IP.
 const TUNNEL_DATA_HEADER: [u8; 4] = [TUNNEL_DATA, 4, 0, 0];
@@ -127,13 +127,13 @@ pub fn too_big(from: IpAddr, original: &[u8], mtu: u16) -> Option<Vec<u8>> {
     }
     let [high, low] = mtu.to_be_bytes();
     let icmp = [3, 4, 0, 0, 0, 0, high, low].iter().chain(original.iter().take(QUOTED)).copied().collect();
-    Some(ip::packet(from, sender.into(), IpNumber::ICMP, &with_checksum(icmp)))
+    Some(icmp_packet(from, sender.into(), &with_checksum(icmp)))
 }
 
 /// The echo request that keeps a NAT's mapping open (RFC 3519 §4.9).
 pub fn keepalive(home_address: IpAddr, home_agent: IpAddr, sequence: u16) -> Vec<u8> {
     let [high, low] = sequence.to_be_bytes();
-    ip::packet(home_address, home_agent, IpNumber::ICMP, &with_checksum(vec![8, 0, 0, 0, b'r', b'c', high, low]))
+    icmp_packet(home_address, home_agent, &with_checksum(vec![8, 0, 0, 0, b'r', b'c', high, low]))
 }
 
 /// The sequence number of the [`keepalive`] that the packet answers, if it does.
@@ -141,4 +141,8 @@ pub fn keepalive_answer(bytes: &[u8]) -> Option<u16> {
     let ip = parse(bytes).ok().filter(|ip| ip.header().protocol() == IpNumber::ICMP)?;
     let [0, 0, _, _, b'r', b'c', high, low] = *ip.payload().payload else { return None };
     Some(u16::from_be_bytes([high, low]))
+}
+
+fn icmp_packet(source: IpAddr, destination: IpAddr, icmp: &[u8]) -> Vec<u8> {
+    assemble(header(&View::new(source, destination, IpNumber::ICMP, icmp)), icmp)
 }

@@ -4,7 +4,7 @@ use std::net::{IpAddr, Ipv6Addr};
 
 use etherparse::{IpNumber, Ipv6Header, Ipv6Slice};
 
-use crate::ip::{self, View};
+use crate::datagram::{View, is_host, transport_checksum};
 use crate::reader::Error;
 
 /// RFC 8200 §5.
@@ -75,17 +75,18 @@ pub fn fragment(bytes: &[u8], mtu: usize, id: u32) -> Result<Vec<Vec<u8>>, Error
 /// "Packet too big" for the sender of `original`, even of multicast. `None` where RFC 4443 §2.4 forbids an error.
 pub fn too_big(from: IpAddr, original: &[u8], mtu: usize) -> Option<Vec<u8>> {
     const QUOTED: usize = MIN_MTU - Ipv6Header::LEN - 8;
-    let packet = view(original).ok().filter(|packet| ip::is_host(packet.source))?;
+    let packet = view(original).ok().filter(|packet| is_host(packet.source))?;
     if packet.protocol == IpNumber::IPV6_ICMP && !packet.is_fragment && matches!(packet.payload, [..128, ..]) {
         return None;
     }
     let icmp = [2, 0, 0, 0].into_iter().chain((mtu as u32).to_be_bytes()).chain(original.iter().copied().take(QUOTED));
-    Some(ip::packet(from, packet.source, IpNumber::IPV6_ICMP, &with_checksum(from, packet.source, icmp.collect())))
+    let icmp = with_checksum(from, packet.source, icmp.collect());
+    Some(assemble(&View::new(from, packet.source, IpNumber::IPV6_ICMP, &icmp), &[]))
 }
 
 /// Fills in the checksum of an ICMP message.
 pub(crate) fn with_checksum(source: IpAddr, destination: IpAddr, mut icmp: Vec<u8>) -> Vec<u8> {
-    let sum = ip::transport_checksum(source, destination, IpNumber::IPV6_ICMP, &icmp);
+    let sum = transport_checksum(source, destination, IpNumber::IPV6_ICMP, &icmp);
     icmp.splice(2..4, sum);
     icmp
 }

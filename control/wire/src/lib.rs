@@ -3,7 +3,7 @@
 
 pub mod arp;
 pub mod auth;
-mod binding;
+mod datagram;
 pub mod discovery;
 pub mod extension;
 mod family;
@@ -12,6 +12,7 @@ pub mod igmp;
 pub mod ip;
 pub mod ipv4;
 pub mod ipv6;
+pub mod kind;
 pub mod link;
 mod mac;
 pub mod membership;

@@ -234,3 +234,15 @@ fn parse_udp(packet: &View<'_>) -> Result<Option<Payload>, Error> {
     }
     Ok(Some(Payload::Udp { source_port, destination_port, data: udp.payload().to_vec() }))
 }
+
+impl From<Discovery> for Payload {
+    fn from(message: Discovery) -> Self {
+        Self::Discovery(message)
+    }
+}
+
+impl From<Neighbour> for Payload {
+    fn from(message: Neighbour) -> Self {
+        Self::Neighbour(message)
+    }
+}

@@ -9,8 +9,9 @@ use etherparse::{IpNumber, Ipv6ExtensionSlice};
 use crate::extension::{EXPERIMENTAL, put_experimental, subtype};
 use crate::filter::MAX_RECORD;
 use crate::ip::{self, View};
+use crate::ipv6;
+use crate::kind::{RELAYED_ACKNOWLEDGEMENT, RELAYED_UPDATE, VERSION};
 use crate::reader::{Error, Reader, put_ip};
-use crate::{ipv6, peer};
 
 pub(crate) const UPDATE: u8 = 5;
 pub(crate) const ACKNOWLEDGEMENT: u8 = 6;
@@ -19,9 +20,6 @@ const NO_NEXT_HEADER: u8 = 59;
 const HOME_ADDRESS_OPTION: u8 = 201;
 /// Before the address: the type, one segment left, and four reserved bytes.
 const TYPE_2_ROUTING: [u8; 6] = [2, 1, 0, 0, 0, 0];
-/// The kinds of message between agents that envelopes are.
-pub(crate) const RELAYED_UPDATE: u8 = 4;
-pub(crate) const RELAYED_ACKNOWLEDGEMENT: u8 = 5;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Mobility {
@@ -130,7 +128,7 @@ impl Envelope {
         let mut fields = vec![if self.is_update() { RELAYED_UPDATE } else { RELAYED_ACKNOWLEDGEMENT }];
         [self.care_of, self.home_address, self.home_agent].into_iter().for_each(|address| put_ip(&mut fields, address));
         let mut out = Vec::new();
-        put_experimental(&mut out, peer::VERSION, &fields);
+        put_experimental(&mut out, VERSION, &fields);
         self.header.chunks(MAX_RECORD).for_each(|piece| put_experimental(&mut out, subtype::PIECE, piece));
         out
     }
@@ -138,7 +136,7 @@ impl Envelope {
     /// Also returns where in the message it ends.
     pub fn parse(message: &[u8]) -> Result<(Self, usize), Error> {
         let mut reader = Reader::new(message);
-        let [EXPERIMENTAL, 50, peer::VERSION, RELAYED_UPDATE | RELAYED_ACKNOWLEDGEMENT] = reader.array("type")? else {
+        let [EXPERIMENTAL, 50, VERSION, RELAYED_UPDATE | RELAYED_ACKNOWLEDGEMENT] = reader.array("type")? else {
             return Err(Error::Invalid("message type"));
         };
         let (care_of, home_address) = (reader.ip(6, "care-of address")?, reader.ip(6, "home address")?);

@@ -7,7 +7,6 @@ use std::time::Duration;
 use ipnet::IpNet;
 
 use crate::discovery::{Advertisement, Discovery, Offers, SIGNATURE};
-use crate::link::Payload;
 use crate::reader::{Error, Reader, put_ip};
 use crate::{Mac, ip, ipv6};
 
@@ -58,7 +57,7 @@ pub fn solicited_group(address: IpAddr) -> IpAddr {
 }
 
 /// `None` for other ICMP messages.
-pub(crate) fn parse(icmp: &[u8]) -> Result<Option<Payload>, Error> {
+pub(crate) fn parse<T: From<Discovery> + From<Neighbour>>(icmp: &[u8]) -> Result<Option<T>, Error> {
     let mut reader = Reader::new(icmp);
     let [kind @ ROUTER_SOLICITATION..=NEIGHBOUR_ADVERTISEMENT, code, ..] = reader.array::<4>("ICMP header")? else {
         return Ok(None);
@@ -66,16 +65,16 @@ pub(crate) fn parse(icmp: &[u8]) -> Result<Option<Payload>, Error> {
     if code != 0 {
         return Err(Error::Invalid("ICMP code"));
     } else if kind == ROUTER_ADVERTISEMENT {
-        return Ok(Some(Payload::Discovery(Discovery::Advertisement(parse_advertisement(reader)?))));
+        return Ok(Some(T::from(Discovery::Advertisement(parse_advertisement(reader)?))));
     }
     let [flags, ..] = reader.array::<4>("flags")?;
     if kind == ROUTER_SOLICITATION {
-        return options(reader).map(|_| Some(Payload::Discovery(Discovery::Solicitation)));
+        return options(reader).map(|_| Some(T::from(Discovery::Solicitation)));
     }
     let (target, options) = (reader.ip(6, "target")?, options(reader)?);
     let mac = options.into_iter().find(|(kind, _)| *kind == option::TARGET_MAC);
     let mac = mac.map(|(_, mut data)| data.array("link-level address").map(Mac)).transpose()?;
-    Ok(Some(Payload::Neighbour(match kind {
+    Ok(Some(T::from(match kind {
         _ if target.is_multicast() => return Err(Error::Invalid("target")),
         NEIGHBOUR_SOLICITATION => Neighbour::Solicitation { target },
         _ => Neighbour::Advertisement { target, mac, solicited: flags & SOLICITED != 0 },

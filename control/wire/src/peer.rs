@@ -6,10 +6,9 @@ use crate::Timestamp;
 use crate::auth::{Between, Security, Signature};
 use crate::extension::put_experimental;
 use crate::filter::{self, Memberships, SourceFilter};
+use crate::kind::{EXPERIMENTAL, VERSION};
 use crate::reader::{Error, Reader, put_tagged_ip};
-use crate::registration::kind::EXPERIMENTAL;
 
-pub(crate) const VERSION: u8 = 1;
 const AUTHENTICATION: u8 = Between::ForeignHome as u8;
 const FORWARD: u8 = 1;
 const NO_CALLBACK: u8 = 2;

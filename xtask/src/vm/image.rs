@@ -82,16 +82,9 @@ pub fn pack(folder: &Path, kernel: &Kernel, software: &Software, suites: &Suites
     Ok(folder.join("initramfs"))
 }
 
-pub fn empty_dir(dir: &Path) -> Result<()> {
-    if dir.exists() {
-        fs::remove_dir_all(dir)?;
-    }
-    Ok(fs::create_dir_all(dir)?)
-}
-
 impl Tree {
     fn new(root: PathBuf) -> Result<Self> {
-        empty_dir(&root)?;
+        shell::empty_dir(&root)?;
         for dir in ["dev", "etc", "proc", "run", "sys", "tmp", "var/log"] {
             fs::create_dir_all(root.join(dir))?;
         }

@@ -12,6 +12,7 @@ use std::time::Instant;
 use anyhow::{Result, ensure};
 
 use self::software::{Emulator, Kernel, Series};
+use self::suites::Machine;
 use crate::shell;
 
 /// Ends a machine that hangs.
@@ -25,15 +26,6 @@ const NIC_PAIRS: u32 = 12;
 const FIRST_PCI_SLOT: u32 = 4;
 /// A NIC empties its ring 5 µs after it is told to, on the machine's clock and not when the host finds time for it.
 const PROMPT: &str = "tx=timer,x-txtimer=5000,ioeventfd=off";
-
-#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
-pub enum Machine {
-    /// One processor, whose clock counts instructions and skips the time in which it idles. So the scenarios keep their
-    /// rates and deadlines, however slow the emulation or busy the host.
-    Counted,
-    /// Two processors in real time, with the kernel's memory poisoning on.
-    Parallel,
-}
 
 #[derive(clap::Args)]
 pub struct Options {

@@ -140,7 +140,7 @@ fn unpacked(package: &str) -> Result<PathBuf> {
 fn cached(name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
     let (dir, partial) = (super::dir().join(name), super::dir().join("partial"));
     if !dir.exists() {
-        super::image::empty_dir(&partial)?;
+        shell::empty_dir(&partial)?;
         fill(&partial)?;
         fs::rename(partial, &dir)?;
     }

@@ -6,7 +6,6 @@ use std::process::Stdio;
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
 
-use super::Machine;
 use super::software::Series;
 use crate::shell;
 
@@ -14,6 +13,15 @@ use crate::shell;
 const CORE: &str = include_str!("../../../tests/vm/core.txt");
 /// The scenarios for the machine with two processors, in the same form.
 const PARALLEL: &str = include_str!("../../../tests/vm/parallel.txt");
+
+#[derive(Clone, Copy, Debug, PartialEq, clap::ValueEnum)]
+pub enum Machine {
+    /// One processor, whose clock counts instructions and skips the time in which it idles. So the scenarios keep their
+    /// rates and deadlines, however slow the emulation or busy the host.
+    Counted,
+    /// Two processors in real time, with the kernel's memory poisoning on.
+    Parallel,
+}
 
 pub struct Suites {
     roamcast: PathBuf,

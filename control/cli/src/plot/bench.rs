@@ -4,7 +4,7 @@ use anyhow::Result;
 use plotters::prelude::*;
 use roamcast_lab::bench::{Case, FULL_POLL, Path, Row, Size};
 
-use super::{Area, BLUE, FONT, GREEN, GREY, RED, save};
+use super::canvas::{Area, BLUE, FONT, GREEN, GREY, RED, save};
 
 const SERIES: [(Path, &str, RGBColor); 4] = [
     (Path::Bare, "bare XDP", GREY),

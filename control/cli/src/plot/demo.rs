@@ -7,7 +7,7 @@ use plotters::prelude::*;
 use plotters::style::text_anchor::{HPos, Pos, VPos};
 use roamcast_lab::demo::{NodeResult, Place, RATE};
 
-use super::{Area, FONT, RED, save};
+use super::canvas::{Area, FONT, RED, save};
 
 const WIDTH: i32 = 960;
 const LEFT: i32 = 140;

@@ -10,7 +10,7 @@ use plotters::coord::types::RangedCoordf64;
 use plotters::prelude::*;
 use roamcast_sim::{Estimate, Measure, Row, Scenario};
 
-use super::{Area, FONT, PALETTE, save};
+use super::canvas::{Area, FONT, PALETTE, save};
 
 const PANEL: (u32, u32) = (480, 340);
 const LEGEND_LINE: u32 = 24;

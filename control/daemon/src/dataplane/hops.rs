@@ -6,17 +6,17 @@ use std::net::IpAddr;
 use anyhow::Result;
 use aya::maps::{Array, HashMap, MapData};
 use roamcast_abi::{self as abi, Endpoint, HopCounters};
+use roamcast_config::Config;
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{Hop, Tunnel};
 use roamcast_protocol::view::Table;
 use roamcast_wire::{Family, Mac};
 
-use super::counters::{History, Paged};
-use super::hints::Hints;
-use super::pool::Pool;
-use super::ports::{DeviceState, Ports};
+use super::devices::ports::{DeviceState, Ports};
+use super::maps::counters::{History, Paged};
+use super::maps::hints::Hints;
+use super::maps::pool::Pool;
 use super::programs::Programs;
-use crate::config::Config;
 use crate::network::{Network, NextHop};
 
 pub(crate) struct Hops {

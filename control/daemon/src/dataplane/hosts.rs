@@ -9,8 +9,8 @@ use roamcast_abi::{self as abi, Address, Feed, Host};
 use roamcast_linux::netlink::Route;
 use roamcast_protocol::forwarding::{Hop, HostRoute};
 
+use super::devices::ports::Ports;
 use super::hops::Hops;
-use super::ports::Ports;
 use super::programs::Programs;
 use crate::network::Network;
 

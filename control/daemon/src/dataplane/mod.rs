@@ -1,23 +1,13 @@
 //! Keeps the BPF maps in step with the machine's forwarding and with the kernel's links and routes.
 
-mod abilities;
-mod batches;
-mod counters;
-mod fanouts;
+mod devices;
 mod groups;
-mod hints;
 mod hops;
 mod hosts;
-mod inner_maps;
-mod lists;
-mod path_change;
-mod pool;
-mod ports;
+mod maps;
 mod programs;
 mod queue;
-mod sources;
-mod spread;
-mod standby;
+mod sizes;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -28,22 +18,22 @@ use anyhow::Result;
 use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
 use roamcast_abi::{Notice, Reason};
+use roamcast_config::Config;
 use roamcast_protocol::forwarding::{GroupRoute, Hop, HostRoute};
 use roamcast_protocol::view::Table;
 use roamcast_protocol::{InterfaceId, RateLimit, Time};
 use roamcast_wire::Family;
 
-pub use self::abilities::rules_out_xdp;
-use self::counters::Counters;
-use self::groups::Groups;
+pub use self::devices::abilities::rules_out_xdp;
+pub(crate) use self::devices::ports::Ports;
+use self::groups::plans::Groups;
+use self::groups::sources::Sources;
+use self::groups::standby::Cache;
 use self::hops::Hops;
 use self::hosts::Hosts;
-pub(crate) use self::ports::Ports;
+use self::maps::counters::Counters;
 use self::programs::{Programs, uses_xdp};
-use self::queue::{Leftover, Queue};
-use self::sources::Sources;
-use self::standby::Cache;
-use crate::config::Config;
+use self::queue::workers::{Leftover, Queue};
 use crate::footprint::{Footprint, Hooks, Point, segmenter};
 use crate::network::Network;
 
@@ -73,7 +63,7 @@ impl Dataplane {
     pub fn load(config: &Config, footprint: &Footprint, port: u16, network: &mut Network) -> Result<Self> {
         let segmenter = segmenter::set_up(config.family(), footprint.tap.link.ifindex, &mut network.netlink);
         let segmenter = segmenter.inspect_err(|error| log::warn!("{error:#}; GSO packets will not be split or merged"));
-        let mut programs = Programs::load(config, footprint, segmenter.unwrap_or_default())?;
+        let mut programs = Programs::load(config, footprint, segmenter.unwrap_or_default(), &sizes::of(config)?)?;
         let queue = uses_xdp(config).then(|| Queue::new(config.family(), &mut programs, network)).transpose();
         let no_queue = queue.as_ref().err().map(|error| format!("XDP has no queue: {error:#}"));
         let mut ports = Ports::new(config, &footprint.tap.link, no_queue, &mut programs)?;
@@ -145,7 +135,7 @@ impl Dataplane {
         self.leftover = self.leftover.take().and_then(|leftover| leftover.remove_if_drained(network));
         let wanted = self.ports.hooks();
         outcome = outcome.and(self.programs.attach(&wanted, &mut footprint.hooks, network));
-        footprint.restore_tag_stripping(|ifindex| !wanted.contains(&(ifindex, Point::Xdp)), &network.links);
+        footprint.notes.restore_tag_stripping(|ifindex| !wanted.contains(&(ifindex, Point::Xdp)), &network.links);
         outcome
     }
 

@@ -9,12 +9,10 @@ use aya::programs::{Program, ProgramError, ProgramFd, RawTracePoint, SchedClassi
 use aya::{Ebpf, EbpfLoader, VerifierLogLevel};
 use aya_log::EbpfLogger;
 use nix::time::{ClockId, clock_getres};
-use roamcast_abi::{COUNTER_PAGE, DEDUP_WAYS, FragmentCounters, FragmentSet, Reason, Settings, Totals};
+use roamcast_abi::{FragmentCounters, FragmentSet, Reason, Settings, Totals};
+use roamcast_config::{Config, Mode, Role};
 use roamcast_wire::{Family, Mac};
 
-use super::sources::MAX_DECLINED;
-use super::{batches, fanouts, groups, queue, standby};
-use crate::config::{Config, Mode, Role};
 use crate::footprint::{Footprint, Hook, Hooks, Pins, Point};
 use crate::network::Network;
 
@@ -28,7 +26,7 @@ pub(super) const REQUEUE: &str = "roamcast_requeue";
 const DIRECT: &str = "roamcast_direct";
 const SENT: &str = "roamcast_sent";
 
-pub(super) struct Programs {
+pub(crate) struct Programs {
     object: Ebpf,
     family: Family,
     tap: u32,
@@ -41,17 +39,24 @@ pub(super) struct Programs {
     pub workers: u32,
 }
 
+/// What the configuration and the machine make of the object.
+pub(crate) struct Sizes {
+    /// Of the table of duplicates.
+    pub buckets: u32,
+    pub workers: u32,
+    /// The entries of each map whose size is not fixed.
+    pub maps: Vec<(&'static str, u32)>,
+}
+
 impl Programs {
     /// `segmenter` is that device's index, or zero.
-    pub fn load(config: &Config, footprint: &Footprint, segmenter: u32) -> Result<Self> {
+    pub fn load(config: &Config, footprint: &Footprint, segmenter: u32, sizes: &Sizes) -> Result<Self> {
         let (limits, family, tap) = (&config.dataplane, config.family(), &footprint.tap.link);
-        let buckets = limits.sightings.div_ceil(DEDUP_WAYS as u32).next_power_of_two();
-        let workers = if uses_xdp(config) { queue::workers()? } else { 1 };
+        let Sizes { buckets, workers, .. } = *sizes;
         let tick = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
-        let sources = if let Role::Agent(agent) = &config.role { agent.pim.map(|pim| pim.max_sources) } else { None };
         let settings = Settings {
             address: config.address().into(),
-            seed: footprint.seed(),
+            seed: footprint.notes.seed,
             max_skew_ms: limits.max_skew.as_millis() as u32,
             buckets,
             standby_timeout_us: limits.standby_timeout.as_micros() as u32,
@@ -65,32 +70,15 @@ impl Programs {
             tick: (tick.as_secs_f64() * f64::from(1000 << Settings::TICK_SHIFT)).round() as u32,
             is_node: matches!(config.role, Role::Node(_)).into(),
             workers: workers as u16,
-            checks_reverse_path: sources.is_some().into(),
+            checks_reverse_path: matches!(&config.role, Role::Agent(agent) if agent.pim.is_some()).into(),
             segmenter,
             padding: 0,
         };
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structures, so the kernel's own BTF need not be parsed.
         loader.btf(None).verifier_log_level(VerifierLogLevel::STATS).override_global("SETTINGS", &settings, true);
-        for (name, entries) in [
-            ("HOPS", limits.hops),
-            ("HOP_COUNTERS", limits.hops.div_ceil(COUNTER_PAGE)),
-            ("TUNNELS", limits.hops),
-            ("HOSTS", limits.hosts),
-            ("FLOWS", limits.flows),
-            ("PLANS", groups::plan_capacity(limits)),
-            ("OUTPUTS", limits.outputs),
-            ("GROUP_STATES", groups::slot_capacity(limits)),
-            ("GROUP_COUNTERS", groups::slot_capacity(limits).div_ceil(COUNTER_PAGE)),
-            ("SOURCES", sources.map_or(1, |sources| sources + MAX_DECLINED) as u32),
-            ("FANOUTS", fanouts::CAPACITY),
-            ("BATCHES", batches::capacity(if uses_xdp(config) { limits.outputs } else { 1 })),
-            ("WORKERS", workers),
-            ("SHARES", 1 + workers),
-            ("DEDUP", buckets),
-            ("CACHE", standby::capacity(config)),
-        ] {
-            loader.map_max_entries(name, entries);
+        for (name, entries) in &sizes.maps {
+            loader.map_max_entries(name, *entries);
         }
         let mut pinned = Vec::new();
         let definitions = aya_obj::Object::parse(family.pick(IPV4, IPV6))?.maps;

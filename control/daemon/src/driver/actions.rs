@@ -1,87 +1,75 @@
 //! Carries out the machine's actions.
 
-use std::io;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use nix::errno::Errno;
 use roamcast_protocol::forwarding::NodeRoutes;
-use roamcast_protocol::{Action, Event, InterfaceId, Route};
+use roamcast_protocol::{Action, Event, Route};
 
+use super::frames;
 use super::inputs::unreachable_code;
-use super::{Driver, frames};
+use super::io::Io;
+use super::slow_path::{self, SlowPath};
+use super::takeover::Takeover;
+use crate::observe::Handoffs;
 
 /// What PIM compares before the metrics. The kernel's routes have no such rank.
 const ROUTE_PREFERENCE: u32 = 101;
 
-impl Driver {
-    /// Returns the answer, if the action has one.
-    pub(super) fn perform(&mut self, action: Action) -> Option<Event> {
-        match action {
-            Action::Group(group, route) => self.dataplane.set_group(group, route, &mut self.network),
-            Action::Host(address, route) => self.dataplane.set_host(address, &route, &mut self.network),
-            Action::Source { source, group, interface } => self.dataplane.set_source(source, group, interface),
-            Action::FindRoute(source) => return Some(Event::Route(source, self.find_route(source))),
-            Action::Routes(routes) => self.set_routes(routes),
-            Action::Frame(interface, frame) => {
-                let sent =
-                    frames::send(&self.sockets.frames, self.network.links.get(&self.ifindex(interface)?)?, frame);
-                sent.unwrap_or_else(|error| {
-                    log::debug!("cannot send on {}: {error}", self.dataplane.ports.name(interface))
-                });
-            }
-            Action::Udp { from, via, to, data } => {
-                let error = self.send_udp(from, via, to, &data).err()?;
-                log::debug!("cannot send to {to}: {error}");
-                return Some(Event::Unreachable(to.ip(), unreachable_code(Errno::from_raw(error.raw_os_error()?))));
-            }
-            Action::Packet(hop, packet) => self.send_packet(hop, &packet),
-            Action::Routed(packet) => self.send_routed(&packet.emit()),
-            Action::Measure(group) => return Some(Event::Traffic(group, self.dataplane.groups.lane_counts(group))),
-            Action::Handoff(took) => self.handoffs.observe(took),
+/// Returns the answer, if the action has one.
+pub(super) fn perform(
+    io: &mut Io,
+    slow_path: &mut SlowPath,
+    takeover: Option<&mut Takeover>,
+    handoffs: &Handoffs,
+    action: Action,
+) -> Option<Event> {
+    match action {
+        Action::Group(group, route) => io.dataplane.set_group(group, route, &mut io.network),
+        Action::Host(address, route) => io.dataplane.set_host(address, &route, &mut io.network),
+        Action::Source { source, group, interface } => io.dataplane.set_source(source, group, interface),
+        Action::FindRoute(source) => return Some(Event::Route(source, find_route(io, source))),
+        Action::Routes(routes) => set_routes(io, takeover, routes),
+        Action::Frame(interface, frame) => {
+            let sent = frames::send(&io.sockets.frames, io.network.links.get(&io.ifindex(interface)?)?, frame);
+            sent.unwrap_or_else(|error| log::debug!("cannot send on {}: {error}", io.dataplane.ports.name(interface)));
         }
-        // Before the next action asks a peer to send.
-        if self.dataplane.has_new_devices() {
-            self.follow_interfaces();
+        Action::Udp { from, via, to, data } => {
+            let error = io.send_udp(from, via, to, &data).err()?;
+            log::debug!("cannot send to {to}: {error}");
+            return Some(Event::Unreachable(to.ip(), unreachable_code(Errno::from_raw(error.raw_os_error()?))));
         }
-        None
+        Action::Packet(hop, packet) => slow_path.send_packet(io, hop, &packet),
+        Action::Routed(packet) => slow_path::send_routed(io, &packet.emit()),
+        Action::Measure(group) => return Some(Event::Traffic(group, io.dataplane.groups.lane_counts(group))),
+        Action::Handoff(took) => handoffs.observe(took),
     }
+    None
+}
 
-    pub(super) fn ifindex(&self, interface: InterfaceId) -> Option<u32> {
-        self.dataplane.ports.device(interface).map(|device| device.state.ifindex)
-    }
+fn find_route(io: &mut Io, source: IpAddr) -> Option<Route> {
+    let route = io.network.netlink.route_entry(source).ok()??;
+    let (interface, _) = io.dataplane.ports.find(route.ifindex)?;
+    let (next_hop, prefix_len, metric) = (route.gateway, route.destination.prefix_len(), route.metric);
+    Some(Route { interface, next_hop, prefix_len, preference: ROUTE_PREFERENCE, metric })
+}
 
-    pub(super) fn send_udp(
-        &self,
-        from: IpAddr,
-        via: Option<InterfaceId>,
-        to: SocketAddr,
-        data: &[u8],
-    ) -> io::Result<()> {
-        self.sockets.udp.send(from, via.and_then(|via| self.ifindex(via)).unwrap_or(0), to, data)
+/// During a takeover, the kernel's routes wait for its end.
+pub(super) fn set_routes(io: &mut Io, takeover: Option<&mut Takeover>, routes: NodeRoutes) {
+    install_routes(io, takeover.is_some(), &routes)
+        .unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"));
+    if let Some(takeover) = takeover {
+        takeover.routes = routes;
     }
+}
 
-    fn find_route(&mut self, source: IpAddr) -> Option<Route> {
-        let route = self.network.netlink.route_entry(source).ok()??;
-        let (interface, _) = self.dataplane.ports.find(route.ifindex)?;
-        let (next_hop, prefix_len, metric) = (route.gateway, route.destination.prefix_len(), route.metric);
-        Some(Route { interface, next_hop, prefix_len, preference: ROUTE_PREFERENCE, metric })
-    }
-
-    pub(super) fn set_routes(&mut self, routes: NodeRoutes) {
-        self.install_routes(&routes).unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"));
-        if let Some(succession) = &mut self.succession {
-            succession.routes = routes;
-        }
-    }
-
-    fn install_routes(&mut self, routes: &NodeRoutes) -> anyhow::Result<()> {
-        self.dataplane.ports.set_attachments(routes)?;
-        let ports = &self.dataplane.ports;
-        let ifindex = |interface| ports.device(interface).map(|device| device.state.ifindex);
-        let Some(home) = self.home.as_mut().filter(|_| self.succession.is_none()) else { return Ok(()) };
-        home.set(routes, ifindex, &mut self.network.netlink)?;
-        let mut colocated =
-            routes.attachments.iter().flatten().filter(|(_, agent)| agent.is_none() && routes.way_out.is_some());
-        Ok(colocated.try_for_each(|(interface, _)| home.loosen_filter(ports.name(*interface), &mut self.footprint))?)
-    }
+fn install_routes(io: &mut Io, is_taking_over: bool, routes: &NodeRoutes) -> anyhow::Result<()> {
+    io.dataplane.ports.set_attachments(routes)?;
+    let ports = &io.dataplane.ports;
+    let ifindex = |interface| ports.device(interface).map(|device| device.state.ifindex);
+    let Some(home) = io.home.as_mut().filter(|_| !is_taking_over) else { return Ok(()) };
+    home.set(routes, ifindex, &mut io.network.netlink)?;
+    let mut colocated =
+        routes.attachments.iter().flatten().filter(|(_, agent)| agent.is_none() && routes.way_out.is_some());
+    Ok(colocated.try_for_each(|(interface, _)| home.loosen_filter(ports.name(*interface), &mut io.footprint))?)
 }

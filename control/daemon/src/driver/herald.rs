@@ -4,6 +4,7 @@
 use std::sync::{Arc, mpsc};
 use std::time::{Duration, Instant};
 
+use roamcast_config::{Config, Role};
 use roamcast_linux::netlink::Link;
 use roamcast_linux::packet_socket::PacketSocket;
 use roamcast_protocol::agent::Agent;
@@ -11,8 +12,8 @@ use roamcast_protocol::config::AgentConfig;
 use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Machine};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 
-use super::{frames, now};
-use crate::config::{Config, Role};
+use super::frames;
+use crate::clock::now;
 use crate::network::{Network, own_mac};
 
 const TURN: Duration = Duration::from_millis(100);

@@ -107,7 +107,7 @@ impl HomeInterface {
     pub fn take_over(&self, interface: &str, footprint: &mut Footprint) {
         let setting = format!("ipv6/conf/{interface}/accept_ra");
         if self.address.addr().is_ipv6()
-            && let Err(error) = footprint.set_sysctl(&setting, "0")
+            && let Err(error) = footprint.notes.set_sysctl(&setting, "0")
         {
             log::debug!("cannot set {setting}: {error}");
         }
@@ -118,7 +118,7 @@ impl HomeInterface {
         let setting = format!("ipv4/conf/{interface}/rp_filter");
         let strictest = ["ipv4/conf/all/rp_filter", &setting].into_iter().filter_map(device::sysctl).max();
         if self.address.addr().is_ipv4() && strictest.as_deref() == Some("1") {
-            footprint.set_sysctl(&setting, "2")
+            footprint.notes.set_sysctl(&setting, "2")
         } else {
             Ok(())
         }

@@ -7,43 +7,46 @@ mod herald;
 mod home_interface;
 mod inputs;
 mod interfaces;
+mod io;
 mod listeners;
 mod predecessor;
+mod readiness;
 mod slow_path;
 mod sockets;
-mod succession;
+mod takeover;
 mod vrf;
 
-use std::io;
 use std::path::{Path, PathBuf};
+use std::rc::Rc;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail};
-use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
-use roamcast_protocol::memory::Record;
-use roamcast_protocol::{Event, Machine, Now, Time};
+use anyhow::{Context, Result, anyhow, bail};
+use roamcast_config::{Config, Role};
+use roamcast_protocol::agent::Agent;
+use roamcast_protocol::memory::{Legacy, Record};
+use roamcast_protocol::node::Node;
+use roamcast_protocol::{Machine, Now, journal};
 use sd_notify::NotifyState;
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, sleep_until};
 
 use self::herald::Herald;
 use self::home_interface::HomeInterface;
-use self::inputs::Input;
-use self::interfaces::Known;
-use self::listeners::ListenerWatch;
+use self::inputs::Reader;
+use self::interfaces::Interfaces;
+use self::io::Io;
 use self::predecessor::Descriptors;
-pub(crate) use self::slow_path::SlowPathCounters;
+use self::readiness::{Input, Left, Readiness};
+use self::slow_path::SlowPath;
 use self::sockets::Sockets;
-pub(crate) use self::succession::Reloads;
-use self::succession::Succession;
-use crate::config::{Config, Role};
+use self::takeover::Takeover;
+use crate::clock::now;
 use crate::dataplane::Dataplane;
 use crate::footprint::Footprint;
 use crate::network::Network;
-use crate::observe::{self, Activity, Handoffs, Question, Request, Subject};
+use crate::observe::{self, Activity, Handoffs, Question, Reloads, Request, Subject};
 use crate::store::Store;
 
 /// How often the kernel is asked for what it does not announce.
@@ -62,37 +65,26 @@ pub fn replace(file: &Path) -> Result<()> {
 
 fn run_after(file: &Path, predecessor: impl FnOnce(&Config) -> Result<Descriptors>) -> Result<()> {
     let config = Config::load(file)?;
-    crate::check_privileges()?;
+    crate::privileges::check()?;
     let old = predecessor(&config)?;
     roamcast_linux::return_free_memory();
     tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(serve(file, config, old))
 }
 
+/// The fields are dropped in this order, and `io` frees the tap for a successor.
 struct Driver {
     file: PathBuf,
-    config: Config,
     started: Instant,
     machine: Box<dyn Machine>,
-    dataplane: Dataplane,
-    network: Network,
-    /// On a node.
-    home: Option<HomeInterface>,
-    sockets: Sockets,
     store: Store,
-    // After the sockets and the store, which a successor needs as soon as the tap is free.
-    footprint: Footprint,
-    succession: Option<Succession>,
-    /// One level-triggered set behind tokio's edge-triggered one, so that no source is ever left half read.
-    epoll: Epoll,
-    /// What the machine has been told of each interface.
-    interfaces: Vec<Option<Known>>,
-    listeners: ListenerWatch,
-    slow_path: slow_path::SlowPath,
+    readiness: Rc<Readiness>,
+    io: Io,
+    interfaces: Interfaces,
+    slow_path: SlowPath,
+    takeover: Option<Takeover>,
     handoffs: Handoffs,
     activity: Activity,
     reloads: Reloads,
-    /// The last failure to follow the interfaces, so that it is logged once.
-    link_failure: Option<String>,
 }
 
 async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> {
@@ -102,31 +94,18 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
     let footprint = Footprint::claim(&config, old.tap.take())?;
     let servers = observe::serve(&config, requests_in)?;
     let mut driver = Driver::start(file, config, footprint, old)?;
-    let descriptor = driver.epoll.0.try_clone()?;
-    #[expect(unsafe_code, reason = "tokio's way to wait on a descriptor")]
-    // SAFETY: an `OwnedFd` stays open, and the same, for as long as it is owned.
-    let readiness =
-        unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }.map_err(io::Error::from)?;
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
-    let (mut events, mut buffer) = ([EpollEvent::empty(); Input::ALL.len()], vec![0; 1 << 16]);
-    log::info!("running as {}", driver.config.summary());
+    let mut buffer = vec![0; 1 << 16];
+    log::info!("running as {}", driver.io.config.summary());
     tell_systemd(NotifyState::Ready);
 
     let stays = loop {
         driver.flush();
         let deadline = driver.machine.deadline().map_or(Instant::now() + TICK, |deadline| driver.started + deadline.0);
+        let readiness = Rc::clone(&driver.readiness);
         tokio::select! {
-            guard = readiness.readable() => {
-                let ready = driver.epoll.wait(&mut events, EpollTimeout::ZERO).unwrap_or(0);
-                if ready == 0 {
-                    guard?.clear_ready();
-                }
-                // In the order of the list, so that a link is known to be up before its frames are read.
-                events[..ready].sort_by_key(EpollEvent::data);
-                events[..ready].iter().for_each(|event| driver.read(Input::ALL[event.data() as usize], &mut buffer));
-                tokio::task::coop::consume_budget().await;
-            }
+            () = readiness.wait() => readiness.serve(|input| driver.read(input, &mut buffer)),
             () = sleep_until(deadline.into()) => {}
             _ = ticks.tick() => driver.tick(),
             Some(request) = requests.recv() => driver.answer(request),
@@ -151,10 +130,11 @@ impl Driver {
         } else {
             legacy.records.retain(Record::is_lasting);
         }
-        let sockets = Sockets::open(&config, footprint.port(), old)?;
+        let sockets = Sockets::open(&config, footprint.notes.port, old)?;
         let mut network = Network::open(config.family()).context("cannot read the interfaces")?;
         let port = sockets.udp.port()?;
-        footprint.note_port(port);
+        footprint.notes.port = port;
+        footprint.notes.save();
         let herald = is_inherited.then(|| Herald::new(&config, &network));
         let mut load = || Dataplane::load(&config, &footprint, port, &mut network);
         let mut dataplane = if let Some(herald) = herald { herald.during(&sockets.frames, load) } else { load() }?;
@@ -168,99 +148,162 @@ impl Driver {
                 Some(HomeInterface::new(node.home_address, footprint.tap.link.ifindex, &mut network.netlink))
             }
         };
+        let home = home.transpose().context("cannot set up the home address")?;
+        // With no programs to take them, tunnel packets have queued up while these were loading, and are stale by now.
+        while !is_inherited && sockets.tunnels.receive(&mut [0]).is_ok() {}
+        let io = Io { config, dataplane, network, home, sockets, footprint, events: Vec::new() };
         let started = Instant::now();
         let mut driver = Self {
             file: std::path::absolute(file)?,
-            machine: succession::machine(&config, port, now(started))?,
-            config,
             started,
-            dataplane,
-            network,
-            home: home.transpose().context("cannot set up the home address")?,
-            sockets,
+            machine: machine(&io.config, port, now(started))?,
             store,
-            footprint,
-            succession: None,
-            epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
-            interfaces: Vec::new(),
-            listeners: ListenerWatch::default(),
-            slow_path: slow_path::SlowPath::default(),
+            readiness: Readiness::new(&io, &io.dataplane)?.into(),
+            io,
+            interfaces: Interfaces::default(),
+            slow_path: SlowPath::default(),
+            takeover: None,
             handoffs: Handoffs::new()?,
             activity: Activity::default(),
             reloads: Reloads::default(),
-            link_failure: None,
         };
-        for input in Input::ALL {
-            driver.epoll.add(driver.descriptor(input), EpollEvent::new(EpollFlags::EPOLLIN, input as u64))?;
-        }
-        // With no programs to take them, tunnel packets have queued up while these were loading, and are stale by now.
-        while !is_inherited && driver.sockets.tunnels.receive(&mut [0]).is_ok() {}
-        driver.take_over(legacy, is_inherited);
-        if let Some(failure) = driver.link_failure.as_ref().filter(|_| !is_inherited) {
+        driver.begin_takeover(legacy, is_inherited);
+        if let Some(failure) = driver.interfaces.failure.as_ref().filter(|_| !is_inherited) {
             bail!("{failure}");
         }
-        driver.footprint.stays = true;
+        driver.io.footprint.stays = true;
         Ok(driver)
     }
 
-    /// Waits for the rings of another dataplane too.
-    fn watch(&self, dataplane: &Dataplane) -> nix::Result<()> {
-        let mut rings = dataplane.rings().into_iter().zip([Input::Notices, Input::Log]);
-        rings.try_for_each(|(ring, input)| self.epoll.add(ring, EpollEvent::new(EpollFlags::EPOLLIN, input as u64)))
+    fn read(&mut self, input: Input, buffer: &mut [u8]) -> Left {
+        let mut reader =
+            Reader { io: &mut self.io, interfaces: &mut self.interfaces, slow_path: &mut self.slow_path, held: None };
+        let left = reader.read(input, buffer);
+        if let Some((label, datagram)) = reader.held {
+            self.flush();
+            self.io.dataplane.sources.decline_unknown();
+            self.slow_path.write_to_tap(&mut self.io, label, &datagram);
+        }
+        left
     }
 
-    fn handle(&mut self, event: Event) {
-        self.machine.handle(now(self.started), event);
+    fn deliver_events(&mut self) {
+        self.io.events.drain(..).for_each(|event| self.machine.handle(now(self.started), event));
     }
 
-    /// Polls the machine until it has nothing more to do. Some actions have answers.
+    /// Gives the machine its events and carries out its actions, until those cause no more events.
     fn flush(&mut self) {
         loop {
+            self.deliver_events();
             let actions = self.machine.poll(now(self.started));
             self.store.append(&self.machine.changes());
-            let answers: Vec<Event> = actions.into_iter().filter_map(|action| self.perform(action)).collect();
-            if answers.is_empty() {
-                return self.complete_succession();
+            for action in actions {
+                let answer =
+                    actions::perform(&mut self.io, &mut self.slow_path, self.takeover.as_mut(), &self.handoffs, action);
+                self.io.events.extend(answer);
+                // Before the next action asks a peer to send.
+                if self.io.dataplane.has_new_devices() {
+                    self.interfaces.follow(&mut self.io);
+                }
             }
-            answers.into_iter().for_each(|event| self.handle(event));
+            if self.io.events.is_empty() {
+                self.complete_takeover();
+            }
+            if self.io.events.is_empty() {
+                return;
+            }
         }
     }
 
     fn tick(&mut self) {
-        self.follow_interfaces();
-        self.follow_listeners();
-        self.dataplane.follow_routes(&mut self.network, |entry| entry.is_unresolved_tunnel());
-        self.dataplane.sources.forget_declined();
-        if self.network.expire_path_mtu() {
-            self.dataplane.follow_routes(&mut self.network, |_| true);
+        self.interfaces.follow(&mut self.io);
+        self.interfaces.follow_listeners(&mut self.io);
+        let Io { config, dataplane, network, .. } = &mut self.io;
+        dataplane.follow_routes(network, |entry| entry.is_unresolved_tunnel());
+        dataplane.sources.forget_declined();
+        if network.expire_path_mtu() {
+            dataplane.follow_routes(network, |_| true);
         }
-        self.dataplane.retry(&mut self.network);
-        self.store.tend(&*self.machine, &self.config.interfaces);
-        self.activity.sample(&self.dataplane);
+        dataplane.retry(network);
+        self.store.tend(&*self.machine, &config.interfaces);
+        self.activity.sample(dataplane);
         tell_systemd(NotifyState::Watchdog);
+    }
+
+    /// Starts a new machine and a new dataplane on their work. `is_live` says that old programs are attached.
+    fn begin_takeover(&mut self, legacy: Legacy, is_live: bool) {
+        let is_any_up = self.interfaces.start(&mut self.io);
+        self.deliver_events();
+        self.takeover = Some(Takeover::new(is_live && self.io.home.is_some() && is_any_up));
+        self.machine.restore(now(self.started), legacy);
+        self.store.rewrite(&*self.machine, &self.io.config.interfaces);
+        self.flush();
+        interfaces::warn_of_omissions(&self.io);
+        // Parsing a file of many nodes takes far more memory than holding them does.
+        roamcast_linux::return_free_memory();
+    }
+
+    fn complete_takeover(&mut self) {
+        let Some(Takeover { routes, .. }) = self.takeover.take_if(|takeover| takeover.is_complete()) else { return };
+        let io = &mut self.io;
+        io.dataplane.activate(io.config.family(), &io.footprint.hooks);
+        io.footprint.note_maps();
+        self.interfaces.follow(io);
+        if io.home.is_some() {
+            actions::set_routes(io, None, routes);
+        } else if let Err(error) = io.dataplane.remove_stale_routes(io.config.family(), &mut io.network) {
+            log::error!("cannot remove the routes of nodes that are no longer away: {error}");
+        }
+    }
+
+    /// Applies the file as it is now, or nothing of it.
+    fn reload(&mut self) -> Result<String> {
+        let outcome = self.apply_file();
+        *if outcome.is_ok() { &mut self.reloads.applied } else { &mut self.reloads.refused } += 1;
+        outcome
+            .inspect(|done| log::info!("{done}"))
+            .inspect_err(|error| log::error!("the configuration stays as it was: {error:#}"))
+    }
+
+    fn apply_file(&mut self) -> Result<String> {
+        let (config, dataplane) =
+            takeover::prepare_reload(&mut self.io, &self.file, self.interfaces.failure.as_deref())?;
+        let machine = machine(&config, self.io.sockets.udp.port()?, now(self.started))?;
+        let readiness = Readiness::new(&self.io, &dataplane).context("cannot wait for the new programs' notices")?;
+
+        // Nothing fails from here on.
+        self.read(Input::Notices, &mut []);
+        self.flush();
+        let records = journal::renumber(self.machine.recall(), &self.io.config.interfaces, &config.interfaces);
+        self.readiness = readiness.into();
+        self.machine = machine;
+        self.io.config = config;
+        self.io.dataplane = dataplane;
+        self.begin_takeover(Legacy { records, floor: self.store.floor }, true);
+        Ok(format!("reloaded {}: {}", self.file.display(), self.io.config.summary()))
     }
 
     fn answer(&mut self, request: Request) {
         match request.question {
             Question::Reload => request.report(self.reload()),
-            _ => request.answer(&self.subject()),
+            _ => observe::answer(request, &self.subject()),
         }
     }
 
     fn subject(&mut self) -> Subject<'_> {
         // For the devices' own counters.
-        let links = self.network.netlink.links().unwrap_or_default();
+        let links = self.io.network.netlink.links().unwrap_or_default();
         Subject {
-            config: &self.config,
+            config: &self.io.config,
             uptime: self.started.elapsed(),
             view: self.machine.view(),
-            dataplane: &self.dataplane,
+            dataplane: &self.io.dataplane,
             slow_path: &self.slow_path.counters,
             handoffs: &self.handoffs,
             activity: &self.activity,
             reloads: &self.reloads,
             store_failures: self.store.failures,
-            problems: self.problems(),
+            problems: self.interfaces.problems(&self.io, self.store.trouble.as_ref()),
             links,
         }
     }
@@ -272,15 +315,19 @@ impl Driver {
         }
         self.flush();
         self.store.close();
-        self.footprint.stays = stays;
+        self.io.footprint.stays = stays;
     }
+}
+
+fn machine(config: &Config, port: u16, now: Now) -> Result<Box<dyn Machine>> {
+    let seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
+    Ok(match &config.role {
+        Role::Agent(agent) => Box::new(Agent::new(Arc::clone(agent), now, seed)),
+        Role::Node(node) => Box::new(Node::new(node.clone(), port, now, seed)),
+    })
 }
 
 /// It does nothing where systemd does not listen.
 fn tell_systemd(state: NotifyState<'_>) {
     sd_notify::notify(&[state]).unwrap_or_else(|error| log::debug!("cannot notify systemd: {error}"));
-}
-
-fn now(started: Instant) -> Now {
-    Now { time: Time(started.elapsed()), wall: crate::wall_clock() }
 }

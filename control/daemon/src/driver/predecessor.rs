@@ -8,12 +8,12 @@ use std::os::fd::{AsFd, OwnedFd};
 
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
+use roamcast_config::Config;
 use roamcast_linux::netlink::{LinkChange, Netlink};
 use roamcast_wire::ip;
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open, pidfd_send_signal};
 use socket2::{Domain, Protocol, SockRef, Type};
 
-use crate::config::Config;
 use crate::footprint::Tap;
 use crate::observe::{self, Topic};
 

@@ -2,6 +2,7 @@
 
 use anyhow::{Context, Result};
 use roamcast_abi::OWN_MARK;
+use roamcast_config::{Config, Role};
 use roamcast_linux::ip_socket::IpSocket;
 use roamcast_linux::netlink::Monitor;
 use roamcast_linux::packet_socket::{self, PacketSocket};
@@ -10,7 +11,6 @@ use socket2::SockFilter;
 
 use super::filter;
 use super::predecessor::Descriptors;
-use crate::config::{Config, Role};
 
 pub(super) struct Sockets {
     pub monitor: Monitor,

@@ -9,7 +9,7 @@ use roamcast_linux::bpf;
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_wire::Family;
 
-use super::hooks::{Hook, Point};
+use super::hook::{Hook, Point};
 
 /// The family's own program at a hook of this link. Only a release without a dispatcher has one at XDP's.
 pub(super) fn find(link: &Link, point: Point, family: Family) -> Option<ProgramFd> {

@@ -4,14 +4,15 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::os::fd::AsFd;
 
 use anyhow::{Result, ensure};
+use aya::programs::SchedClassifier;
 use aya::programs::links::{FdLink, PinnedLink};
 use aya::programs::tc::{self, NlOptions, SchedClassifierLink, TcAttachOptions, TcHandle};
-use aya::programs::{SchedClassifier, TcAttachType};
 use aya::util::KernelVersion;
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_wire::Family;
 
 use super::direct;
+use super::hook::{Hook, Point, pin_name};
 use super::pins::Pins;
 use super::xdp::XdpHooks;
 
@@ -27,33 +28,6 @@ pub(crate) struct Hooks {
     direct: Option<BTreeSet<Hook>>,
     /// The hooks that may have such filters.
     filtered: BTreeSet<Hook>,
-}
-
-/// With the interface's index.
-pub(crate) type Hook = (u32, Point);
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Point {
-    Ingress,
-    Egress,
-    Xdp,
-}
-
-impl Point {
-    const NAMES: [(&str, Self); 3] = [("ingress", Self::Ingress), ("egress", Self::Egress), ("xdp", Self::Xdp)];
-
-    /// The program for it.
-    pub fn program(self, family: Family) -> &'static str {
-        match self {
-            Self::Ingress => family.pick("roamcast_in", "roamcast6_in"),
-            Self::Egress => family.pick("roamcast_out", "roamcast6_out"),
-            Self::Xdp => family.pick("roamcast_xdp", "roamcast6_xdp"),
-        }
-    }
-
-    pub(super) fn direction(self) -> TcAttachType {
-        if self == Self::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
-    }
 }
 
 impl Hooks {
@@ -129,8 +103,4 @@ impl Hooks {
         self.links.insert(hook, link);
         Ok(())
     }
-}
-
-pub(super) fn pin_name((ifindex, point): Hook) -> String {
-    format!("{ifindex}-{}", Point::NAMES[point as usize].0)
 }

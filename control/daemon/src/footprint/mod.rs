@@ -5,7 +5,9 @@
 mod devices;
 mod direct;
 mod dispatcher;
+mod hook;
 mod hooks;
+mod notes;
 mod pins;
 pub(crate) mod segmenter;
 mod tap;
@@ -14,21 +16,19 @@ mod xdp;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fs::{self, File};
-use std::io::{self, Write};
-use std::net::IpAddr;
-use std::os::unix::fs::OpenOptionsExt;
-use std::path::{Path, PathBuf};
+use std::io;
 
 use anyhow::{Context, Result, anyhow};
+use roamcast_config::Config;
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_linux::{device, namespace};
 use roamcast_wire::Family;
-use serde::{Deserialize, Serialize};
 
-pub(crate) use self::hooks::{Hook, Hooks, Point};
+pub(crate) use self::hook::{Hook, Point};
+pub(crate) use self::hooks::Hooks;
+pub(crate) use self::notes::{Filter, Notes};
 pub(crate) use self::pins::Pins;
 pub(crate) use self::tap::Tap;
-use crate::config::Config;
 
 pub(crate) struct Footprint {
     pub tap: Tap,
@@ -38,46 +38,12 @@ pub(crate) struct Footprint {
     /// Otherwise dropping it erases it.
     pub stays: bool,
     family: Family,
-    notes: Notes,
-    notes_path: PathBuf,
-    /// Where the other family's daemon has its notes, if it has the same `run-dir`.
-    other_notes_path: PathBuf,
-}
-
-/// An interface's index, and a group's link-level address or `None` for all groups.
-pub(crate) type Filter = (u32, Option<[u8; 6]>);
-
-/// What a successor cannot ask the kernel. It is a stored format: add fields, and change none.
-#[derive(Default, Serialize, Deserialize)]
-#[serde(default)]
-struct Notes {
-    address: Option<IpAddr>,
-    /// Of the fingerprints, and of fragments' identifications.
-    seed: u64,
-    /// A node's, which its NAT and its home agent know it by.
-    port: u16,
-    /// Those that roamcast has opened.
-    filters: BTreeSet<Filter>,
-    /// The settings that it has changed, and their values before.
-    sysctls: BTreeMap<String, String>,
-    /// The interfaces whose stripping of VLAN tags it has turned off.
-    unstripped: BTreeSet<u32>,
-    /// The pins may not last, so the programs are attached without links.
-    is_direct: bool,
-    /// For that case, the ids of the pinned maps.
-    maps: BTreeMap<String, u32>,
-}
-
-impl Notes {
-    /// Empty if there are none.
-    fn read(path: &Path) -> Self {
-        serde_json::from_slice(&fs::read(path).unwrap_or_default()).unwrap_or_default()
-    }
+    pub notes: Notes,
 }
 
 /// Removes what a daemon of this configuration's family has left in this network namespace. False if nothing was.
 pub fn clean_up(config: &Config) -> Result<bool> {
-    crate::check_privileges()?;
+    crate::privileges::check()?;
     let mut footprint = Footprint::find(config, None)?;
     let existed = footprint.exists();
     footprint.erase().context("cannot remove all of it")?;
@@ -101,36 +67,15 @@ impl Footprint {
         footprint.notes.address = Some(config.address());
         footprint.notes.seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
         footprint.tap.set_up(config)?;
-        footprint.write_notes().with_context(|| format!("cannot write {}", footprint.notes_path.display()))?;
+        footprint.notes.write().with_context(|| format!("cannot write {}", footprint.notes.path.display()))?;
         Ok(footprint)
-    }
-
-    pub fn seed(&self) -> u64 {
-        self.notes.seed
-    }
-
-    pub fn port(&self) -> u16 {
-        self.notes.port
-    }
-
-    pub fn note_port(&mut self, port: u16) {
-        self.notes.port = port;
-        self.save();
     }
 
     pub fn note_maps(&mut self) {
         if let Some(pins) = self.hooks.pins.as_ref().filter(|_| self.notes.is_direct) {
             self.notes.maps = pins.maps();
-            self.save();
+            self.notes.save();
         }
-    }
-
-    /// `path` is below `/proc/sys/net`.
-    pub fn set_sysctl(&mut self, path: &str, value: &str) -> io::Result<()> {
-        let Some(old) = device::sysctl(path).filter(|old| old != value) else { return Ok(()) };
-        self.notes.sysctls.entry(path.to_owned()).or_insert(old);
-        self.save();
-        device::set_sysctl(path, value)
     }
 
     fn find(config: &Config, tap: Option<File>) -> Result<Self> {
@@ -147,14 +92,14 @@ impl Footprint {
             );
         });
         let [notes_path, other_notes_path] = [name, other_name].map(|name| run_dir.join(format!("{name}.json")));
-        let mut notes = Notes::read(&notes_path);
+        let mut notes = Notes::read(notes_path, other_notes_path);
         let is_inherited = tap.is_old && notes.address == Some(config.address());
         if notes.address.is_none() {
             notes.is_direct = pins.as_ref().is_ok_and(Pins::may_end_with_process);
         }
         pins.iter().filter(|_| is_inherited).for_each(|pins| pins.recover(&notes.maps));
         let hooks = Hooks::open(pins.ok(), family, &Netlink::open()?.links()?, notes.is_direct);
-        Ok(Self { tap, hooks, is_inherited, stays: true, family, notes, notes_path, other_notes_path })
+        Ok(Self { tap, hooks, is_inherited, stays: true, family, notes })
     }
 
     fn exists(&self) -> bool {
@@ -166,27 +111,16 @@ impl Footprint {
         let mut netlink = Netlink::open()?;
         let links: BTreeMap<u32, Link> = netlink.links()?.into_iter().map(|link| (link.ifindex, link)).collect();
         self.hooks.retain(&BTreeSet::new(), |ifindex| Some(&links.get(&ifindex)?.name));
-        self.set_filters(&BTreeSet::new(), &links);
-        self.restore_tag_stripping(|_| true, &links);
+        self.notes.set_filters(&BTreeSet::new(), &links);
+        self.notes.restore_tag_stripping(|_| true, &links);
         veth::remove(self.family, &mut netlink);
         // What cannot be undone here has gone with its interface.
         self.notes.sysctls.iter().for_each(|(path, old)| _ = device::set_sysctl(path, old));
         let mut own = netlink.own(self.family)?;
         own.routes.retain(|route| route.ifindex != self.tap.link.ifindex);
         netlink.delete_own(&own);
-        let _ = fs::remove_file(&self.notes_path);
+        let _ = fs::remove_file(&self.notes.path);
         self.hooks.pins.as_ref().map_or(Ok(()), Pins::remove).and(device::set_lasting(&self.tap.file, false))
-    }
-
-    fn save(&self) {
-        self.write_notes().unwrap_or_else(|error| log::error!("cannot write {}: {error}", self.notes_path.display()));
-    }
-
-    fn write_notes(&self) -> io::Result<()> {
-        let new = self.notes_path.with_extension("new");
-        let mut file = File::options().write(true).create(true).truncate(true).mode(0o600).open(&new)?;
-        file.write_all(&serde_json::to_vec(&self.notes)?)?;
-        fs::rename(new, &self.notes_path)
     }
 }
 

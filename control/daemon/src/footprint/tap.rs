@@ -4,11 +4,10 @@ use std::fs::File;
 use std::io;
 
 use anyhow::{Result, anyhow};
+use roamcast_config::{Config, Role};
 use roamcast_linux::device;
 use roamcast_linux::netlink::{Link, LinkChange, Netlink};
 use roamcast_wire::{Family, Mac};
-
-use crate::config::{Config, Role};
 
 pub(crate) struct Tap {
     pub file: File,

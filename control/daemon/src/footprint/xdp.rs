@@ -17,7 +17,7 @@ use roamcast_wire::Family;
 
 use super::direct;
 use super::dispatcher::Dispatcher;
-use super::hooks::{Point, pin_name};
+use super::hook::{Point, pin_name};
 use super::pins::Pins;
 
 const TABLE_PIN: &str = "xdp-table-";

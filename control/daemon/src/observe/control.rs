@@ -10,13 +10,13 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail};
+use roamcast_config::Config;
 use roamcast_linux::namespace;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 
-use super::{Question, Request, TIMEOUT, Topic, serve_each};
-use crate::config::Config;
+use super::request::{Question, Request, TIMEOUT, Topic, serve_each};
 
 pub type Row = serde_json::Map<String, serde_json::Value>;
 

@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 
-use super::{Question, Request, serve_each};
+use super::request::{Question, Request, serve_each};
 
 const MAX_HEADER_BYTES: usize = 16 << 10;
 

@@ -1,30 +1,14 @@
 //! The metrics. They are read afresh for each scrape, and `roamcast show counters` lists the same.
 
-use std::time::Duration;
-
 use anyhow::Result;
 use prometheus::proto::MetricFamily;
-use prometheus::{Encoder, Histogram, HistogramOpts, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
+use prometheus::{Encoder, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 use roamcast_abi::{Counter, FragmentCounters, Reason};
 use roamcast_linux::netlink::Link;
 use roamcast_protocol::{InterfaceId, Rejection};
 
-use super::Subject;
+use super::subject::Subject;
 use crate::footprint::veth;
-
-pub(crate) struct Handoffs(Histogram);
-
-impl Handoffs {
-    pub fn new() -> Result<Self> {
-        let help = "Handoff time: on a node from link up, and on a foreign agent from the request, to the accepted registration";
-        let buckets = vec![0.0005, 0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1.0, 2.0, 5.0];
-        Ok(Self(Histogram::with_opts(HistogramOpts::new("roamcast_handoff_seconds", help).buckets(buckets))?))
-    }
-
-    pub fn observe(&self, took: Duration) {
-        self.0.observe(took.as_secs_f64());
-    }
-}
 
 pub(super) fn text(subject: &Subject<'_>) -> Result<Vec<u8>> {
     let mut text = Vec::new();

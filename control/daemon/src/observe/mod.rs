@@ -1,115 +1,31 @@
 //! What a running daemon tells of itself, through HTTP and its control socket.
 
+mod activity;
 mod control;
 mod flow;
 mod http;
 mod metrics;
+mod request;
 mod rows;
-
-use std::time::Duration;
+mod subject;
 
 use anyhow::Result;
-use roamcast_linux::netlink::Link;
-use roamcast_protocol::view::View;
-use serde_json::json;
-use tokio::sync::{mpsc, oneshot};
+use roamcast_config::Config;
+use tokio::sync::mpsc;
 
+pub(crate) use self::activity::Activity;
 pub use self::control::{Row, ask, reload};
-pub(crate) use self::flow::Activity;
-pub(crate) use self::metrics::Handoffs;
-use crate::config::Config;
-use crate::dataplane::Dataplane;
-use crate::driver::{Reloads, SlowPathCounters};
+pub use self::request::Topic;
+pub(crate) use self::request::{Question, Request};
+pub(crate) use self::subject::{Handoffs, Reloads, SlowPathCounters, Subject};
 
-/// How long a client has for one exchange.
-const TIMEOUT: Duration = Duration::from_secs(10);
-/// Clients served at once, on each socket.
-const MAX_CLIENTS: usize = 32;
-
-/// What `roamcast show` can show.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Topic {
-    Status,
-    Bindings,
-    Visitors,
-    Groups,
-    Peers,
-    Neighbours,
-    Counters,
-}
-
-impl Topic {
-    pub const NAMES: [(&str, Self); 7] = [
-        ("status", Self::Status),
-        ("bindings", Self::Bindings),
-        ("visitors", Self::Visitors),
-        ("groups", Self::Groups),
-        ("peers", Self::Peers),
-        ("neighbours", Self::Neighbours),
-        ("counters", Self::Counters),
-    ];
-
-    pub fn named(name: &str) -> Option<Self> {
-        Self::NAMES.into_iter().find(|(known, _)| *known == name).map(|(_, topic)| topic)
-    }
-
-    pub fn name(self) -> &'static str {
-        Self::NAMES[self as usize].0
-    }
-}
-
-/// The daemon at one moment.
-pub(crate) struct Subject<'a> {
-    pub config: &'a Config,
-    pub uptime: Duration,
-    pub view: &'a dyn View,
-    pub dataplane: &'a Dataplane,
-    pub slow_path: &'a SlowPathCounters,
-    pub handoffs: &'a Handoffs,
-    pub activity: &'a Activity,
-    pub reloads: &'a Reloads,
-    pub store_failures: u64,
-    pub problems: Vec<String>,
-    pub links: Vec<Link>,
-}
-
-/// For the event loop.
-pub(crate) struct Request {
-    pub question: Question,
-    answer: oneshot::Sender<Result<Vec<u8>>>,
-}
-
-#[derive(Clone, Copy)]
-pub(crate) enum Question {
-    Show(Topic),
-    Metrics,
-    /// Answered with a line for each problem.
-    Health,
-    /// Answered with [`Request::report`].
-    Reload,
-}
-
-impl Request {
-    pub fn answer(self, subject: &Subject<'_>) {
-        let answer = match self.question {
-            Question::Show(topic) => rows::of(subject, topic).and_then(|rows| Ok(serde_json::to_vec(&rows)?)),
-            Question::Metrics => metrics::text(subject),
-            Question::Health | Question::Reload => Ok(subject.problems.join("\n").into()),
-        };
-        // The client may have given up.
-        let _ = self.answer.send(answer);
-    }
-
-    pub fn report(self, outcome: Result<String>) {
-        let row = outcome.map_or_else(|error| json!({ "error": format!("{error:#}") }), |done| json!({ "done": done }));
-        let _ = self.answer.send(Ok(json!([row]).to_string().into()));
-    }
-
-    async fn make(requests: &mpsc::Sender<Self>, question: Question) -> Result<Vec<u8>> {
-        let (answer, answered) = oneshot::channel();
-        requests.send(Self { question, answer }).await.map_err(|_| anyhow::anyhow!("the daemon is stopping"))?;
-        answered.await?
-    }
+pub(crate) fn answer(request: Request, subject: &Subject<'_>) {
+    let answer = match request.question {
+        Question::Show(topic) => rows::of(subject, topic).and_then(|rows| Ok(serde_json::to_vec(&rows)?)),
+        Question::Metrics => metrics::text(subject),
+        Question::Health | Question::Reload => Ok(subject.problems.join("\n").into()),
+    };
+    request.reply(answer);
 }
 
 /// Starts both servers. Dropping the result removes the control socket.
@@ -118,24 +34,4 @@ pub(crate) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<
         http::serve(address, requests.clone())?;
     }
     control::serve(config, requests)
-}
-
-/// Serves each connection that `accept` yields, within the limits on time and number.
-async fn serve_each<S, F: Future<Output = Result<()>> + Send + 'static>(
-    accept: impl AsyncFn() -> std::io::Result<S>,
-    serve: impl Fn(S) -> F,
-) {
-    let mut clients = tokio::task::JoinSet::new();
-    loop {
-        while clients.len() >= MAX_CLIENTS || clients.try_join_next().is_some() {
-            if clients.len() >= MAX_CLIENTS {
-                clients.join_next().await;
-            }
-        }
-        match accept().await {
-            Ok(stream) => _ = clients.spawn(tokio::time::timeout(TIMEOUT, serve(stream))),
-            // Most likely out of descriptors, which trying again at once would not mend.
-            Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
-        }
-    }
 }

@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use anyhow::Result;
 use prometheus::proto::MetricType;
+use roamcast_config::Role;
 use roamcast_protocol::config::Strategy;
 use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, Target};
 use roamcast_protocol::{InterfaceId, view};
 use serde_json::{Value, json};
 
-use super::{Subject, Topic, flow, metrics};
-use crate::config::Role;
+use super::request::Topic;
+use super::subject::Subject;
+use super::{flow, metrics};
 use crate::dataplane::Dataplane;
 
 const WHY_UNSENDABLE: &str = "XDP cannot cut it small enough for an output, or has no room for its outputs, which \

@@ -7,9 +7,9 @@ mod registration;
 
 use std::ops::Deref;
 
+use roamcast_wire::kind;
 use roamcast_wire::link::{Packet, Payload};
 use roamcast_wire::mobility::Mobility;
-use roamcast_wire::registration::kind;
 use roamcast_wire::{Error, Family, Timestamp};
 use serde::Serialize;
 use serde_json::{Map, Value, json};

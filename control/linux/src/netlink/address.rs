@@ -8,7 +8,7 @@ use netlink_packet_core::{NLM_F_ACK, NLM_F_CREATE, NLM_F_EXCL};
 use netlink_packet_route::address::{AddressAttribute, AddressHeaderFlags, AddressMessage};
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 
-use super::{Netlink, PROTOCOL};
+use super::socket::{Netlink, PROTOCOL};
 
 impl Netlink {
     /// Every address with its interface, primary ones first.

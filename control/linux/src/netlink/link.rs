@@ -15,7 +15,7 @@ use netlink_packet_route::tc::{TcAttribute, TcHandle, TcMessage};
 use nix::libc;
 use roamcast_wire::Mac;
 
-use super::Netlink;
+use super::socket::Netlink;
 use crate::namespace::Namespace;
 
 const XDP_IN_DRIVER: u32 = 4;

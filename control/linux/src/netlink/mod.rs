@@ -1,4 +1,4 @@
-//! Links, addresses, routes and neighbours. Requests block, since the kernel answers them at once.
+//! Links, addresses, routes and neighbours.
 
 mod address;
 mod link;
@@ -6,100 +6,12 @@ mod monitor;
 mod own;
 mod qdisc;
 mod route;
+mod socket;
 mod xdp;
-
-use std::io;
 
 pub use link::{Link, LinkChange, NewLink, POINT_TO_POINT};
 pub use monitor::{Change, Monitor};
-use netlink_packet_core::{
-    ErrorMessage, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage,
-    NetlinkPayload, NlasIterator,
-};
-use netlink_packet_route::RouteNetlinkMessage;
-use netlink_sys::Socket;
-use netlink_sys::protocols::NETLINK_ROUTE;
 pub use own::Own;
-pub use route::{Neighbour, Route, Vrf};
+pub use route::{Neighbour, Route};
+pub use socket::{Netlink, Vrf};
 pub use xdp::{XdpFeatures, XdpProbe};
-
-/// Marks roamcast's routes and neighbours, as `proto 114` in `ip route`.
-const PROTOCOL: u8 = 114;
-const BUFFER: usize = 64 << 10;
-const HEADER: usize = 16;
-
-#[derive(Debug)]
-pub struct Netlink {
-    /// Where routes are looked up and added, if not in the main table.
-    pub vrf: Option<Vrf>,
-    socket: Socket,
-    sequence: u32,
-    buffer: Vec<u8>,
-}
-
-impl Netlink {
-    pub fn open() -> io::Result<Self> {
-        let socket = Socket::new(NETLINK_ROUTE)?;
-        socket.set_cap_ack(true)?;
-        socket.set_ext_ack(true)?;
-        Ok(Self { vrf: None, socket, sequence: 0, buffer: Vec::with_capacity(BUFFER) })
-    }
-
-    fn dump(&mut self, request: RouteNetlinkMessage) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.exchange(request, NLM_F_DUMP)
-    }
-
-    fn request(&mut self, request: RouteNetlinkMessage) -> io::Result<Option<RouteNetlinkMessage>> {
-        Ok(self.exchange(request, NLM_F_ACK)?.pop())
-    }
-
-    fn create(&mut self, request: RouteNetlinkMessage) -> io::Result<()> {
-        self.exchange(request, NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE).map(drop)
-    }
-
-    fn exchange(&mut self, request: RouteNetlinkMessage, flags: u16) -> io::Result<Vec<RouteNetlinkMessage>> {
-        self.sequence = self.sequence.wrapping_add(1);
-        let mut message = NetlinkMessage::new(NetlinkHeader::default(), request.into());
-        (message.header.flags, message.header.sequence_number) = (NLM_F_REQUEST | flags, self.sequence);
-        message.finalize();
-        let mut bytes = vec![0; message.buffer_len()];
-        message.serialize(&mut bytes);
-        self.socket.send(&bytes, 0)?;
-
-        let mut answers = Vec::new();
-        loop {
-            self.buffer.clear();
-            self.socket.recv(&mut self.buffer, 0)?;
-            // One odd device or route that the parser does not know must not hide the others.
-            let parsed = messages(&self.buffer).filter_map(|bytes| NetlinkMessage::deserialize(bytes).ok());
-            for answer in parsed.filter(|answer| answer.header.sequence_number == self.sequence) {
-                match answer.payload {
-                    NetlinkPayload::InnerMessage(answer) => answers.push(answer),
-                    NetlinkPayload::Error(error) if error.code.is_some() => return Err(explained(&error)),
-                    _ => return Ok(answers),
-                }
-            }
-        }
-    }
-}
-
-/// With the kernel's own words, if it has any. They follow the request's header.
-fn explained(error: &ErrorMessage) -> io::Error {
-    const NLMSGERR_ATTR_MSG: u16 = 1;
-    let mut attributes = NlasIterator::new(error.header.get(HEADER..).unwrap_or_default()).map_while(Result::ok);
-    let plain = error.to_io();
-    match attributes.find(|attribute| attribute.kind() == NLMSGERR_ATTR_MSG) {
-        Some(text) => io::Error::new(plain.kind(), String::from_utf8_lossy(text.value()).trim_end_matches('\0')),
-        None => plain,
-    }
-}
-
-/// The messages of one datagram.
-fn messages(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
-    std::iter::from_fn(move || {
-        let len = u32::from_ne_bytes(*bytes.first_chunk()?) as usize;
-        let message = bytes.get(..len).filter(|_| len >= HEADER)?;
-        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
-        Some(message)
-    })
-}

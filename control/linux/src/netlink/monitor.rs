@@ -11,7 +11,9 @@ use netlink_sys::protocols::NETLINK_ROUTE;
 use nix::libc;
 use roamcast_wire::Family;
 
-use super::{BUFFER, HEADER, Link, Neighbour, PROTOCOL, messages};
+use super::link::Link;
+use super::route::Neighbour;
+use super::socket::{BUFFER, HEADER, PROTOCOL, messages};
 
 /// Since Linux 6.13.
 const RTNLGRP_IPV4_MCADDR: u32 = 37;

@@ -6,7 +6,8 @@ use std::net::IpAddr;
 
 use roamcast_wire::Family;
 
-use super::{Netlink, Route};
+use super::route::Route;
+use super::socket::Netlink;
 
 /// Neighbours and addresses come with their interface's index.
 #[derive(Debug, Default)]

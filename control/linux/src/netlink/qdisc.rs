@@ -5,7 +5,7 @@ use std::io;
 use netlink_packet_route::RouteNetlinkMessage as Message;
 use netlink_packet_route::tc::{TcAttribute, TcMessage};
 
-use super::Netlink;
+use super::socket::Netlink;
 
 impl Netlink {
     /// The kinds of an interface's qdiscs, as `tc qdisc` names them.

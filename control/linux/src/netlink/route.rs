@@ -15,7 +15,7 @@ use netlink_packet_route::route::{
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use roamcast_wire::{Family, Mac};
 
-use super::{Netlink, PROTOCOL};
+use super::socket::{Netlink, PROTOCOL, Vrf};
 
 const LOCAL_TABLE: u8 = 255;
 
@@ -34,12 +34,6 @@ pub struct Route {
     pub own: bool,
     /// For a route that was read, and is in neither the main nor the local table.
     pub table: Option<u32>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Vrf {
-    pub ifindex: u32,
-    pub table: u32,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -7,7 +7,7 @@ use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_GENERIC;
 use nix::libc;
 
-use super::HEADER;
+use super::socket::HEADER;
 
 const GENERIC_HEADER: usize = 4;
 const NETDEV_CMD_DEV_GET: u8 = 1;

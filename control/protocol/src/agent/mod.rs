@@ -1,57 +1,44 @@
 //! A mobility agent: home agent, foreign agent and multicast proxy or router in one.
 //!
-//! [`home`] and [`foreign`] turn registrations into bindings and visitors, and those into interests in
-//! [`groups`]. There each group picks its [`feeds`], with [`mom`] choosing among home agents or
-//! [`nearby`] among forwarders, and [`peers`] tells the other agents. The tree is the uplink's router, or
-//! with [`routing`] that of PIM.
+//! This file hands each event to the part that it is for. Each part uses only those in the rows below its own.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | [`snapshot`], [`view`] | The state as it is stored, and as `roamcast show` has it |
+//! | [`home`], [`foreign`], [`routing`] | Registrations become bindings and visitors; PIM's state becomes routes |
+//! | [`shared`] | The three tables below, as one argument |
+//! | [`link`] | Advertisements, and IGMP or MLD |
+//! | [`multicast`] | Each group's feeds and outputs, by its strategy |
+//! | [`peer`] | The protocol between agents |
 
-mod away;
-mod beacon;
-mod bindings;
-mod clients;
-mod demand;
-mod feeds;
 mod foreign;
-mod forwarders;
-mod group;
-mod groups;
-mod handover;
 mod home;
 mod link;
-mod locality;
-mod mobility;
-mod mom;
-mod nearby;
+mod multicast;
 mod peer;
-mod peers;
-mod proxy;
-mod returns;
 mod routing;
-mod succession;
+mod shared;
+mod snapshot;
 mod view;
-mod visitors;
 
-use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
+use roamcast_wire::PORT;
 use roamcast_wire::discovery::{Discovery, MOBILITY_AGENTS};
+use roamcast_wire::kind;
 use roamcast_wire::link::{Content, Frame, Payload};
 use roamcast_wire::membership::Message;
 use roamcast_wire::nd::Neighbour;
 use roamcast_wire::peer::Record;
-use roamcast_wire::registration::{Request, kind};
-use roamcast_wire::{PORT, Timestamp};
+use roamcast_wire::registration::Request;
 
-use self::foreign::{Foreign, Sender};
-use self::forwarders::Newcomer;
-use self::groups::Groups;
-use self::handover::Handed;
-use self::home::{Home, Origin};
-use self::link::Links;
-use self::peers::Peers;
+use self::foreign::{Foreign, Handed, Sender};
+use self::home::{Home, Origin, mobility_header, proxy_arp};
+pub(crate) use self::multicast::strategy::prediction::Stays;
+use self::shared::Shared;
+use self::view::AgentView;
 use crate::config::AgentConfig;
-use crate::context::Context;
 use crate::forwarding::HostRoute;
 use crate::memory::{self, Legacy};
 use crate::pim::Pim;
@@ -65,39 +52,14 @@ pub struct Agent {
     foreign: Foreign,
 }
 
-/// What the home and the foreign role both work on.
-struct Shared {
-    cx: Context,
-    config: Arc<AgentConfig>,
-    links: Links,
-    groups: Groups,
-    peers: Peers,
-    /// Nodes whose unicast forwarding is to be worked out again.
-    changed_hosts: BTreeSet<IpAddr>,
-    /// Nodes of this agent that left one of its own foreign links, and by which registration.
-    departures: Vec<(IpAddr, Timestamp)>,
-    newcomers: Vec<Newcomer>,
-}
-
 impl Agent {
     pub fn new(config: impl Into<Arc<AgentConfig>>, now: Now, seed: u64) -> Self {
-        let config: Arc<AgentConfig> = config.into();
-        let shared = Shared {
-            cx: Context::new(now, seed),
-            links: Links::new(&config),
-            groups: Groups::new(&config),
-            peers: Peers::new(now.wall, config.peer_timeout),
-            changed_hosts: BTreeSet::new(),
-            departures: Vec::new(),
-            newcomers: Vec::new(),
-            config,
-        };
-        Self { shared, home: Home::default(), foreign: Foreign::default() }
+        Self { shared: Shared::new(config.into(), now, seed), home: Home::default(), foreign: Foreign::default() }
     }
 
     fn receive_frame(&mut self, interface: InterfaceId, frame: Frame) {
         let packet = match frame.content {
-            Content::Arp(arp) => return self.answer_arp(interface, arp),
+            Content::Arp(arp) => return proxy_arp::answer_arp(&self.home.bindings, &mut self.shared, interface, arp),
             Content::Ip(packet) => packet,
         };
         let Shared { cx, config, links, groups, .. } = &mut self.shared;
@@ -129,15 +91,27 @@ impl Agent {
                     Sender { link: interface, mac: frame.source, from, to: packet.destination, ttl: packet.ttl };
                 self.receive_request_on_link(sender, &data);
             }
-            Payload::Neighbour(Neighbour::Solicitation { target }) => {
-                self.answer_solicitation(interface, (frame.source, packet.source), target)
-            }
-            Payload::Mobility(message) if packet.destination == config.address => {
-                self.receive_mobility(interface, (frame.source, packet.source), message)
-            }
-            Payload::Pim(message) => {
-                self.shared.receive_pim(interface, (frame.source, packet.source), packet.destination, message)
-            }
+            Payload::Neighbour(Neighbour::Solicitation { target }) => proxy_arp::answer_solicitation(
+                &self.home.bindings,
+                &mut self.shared,
+                interface,
+                (frame.source, packet.source),
+                target,
+            ),
+            Payload::Mobility(message) if packet.destination == config.address => mobility_header::receive(
+                &mut self.home,
+                &mut self.shared,
+                interface,
+                (frame.source, packet.source),
+                message,
+            ),
+            Payload::Pim(message) => routing::receive(
+                &mut self.shared,
+                interface,
+                (frame.source, packet.source),
+                packet.destination,
+                message,
+            ),
             Payload::Udp { .. } | Payload::MulticastRouter(_) | Payload::Neighbour(_) | Payload::Mobility(_) => {}
         }
     }
@@ -218,7 +192,7 @@ impl Machine for Agent {
                 if links.set_state(cx, config, groups, interface, state.clone()) {
                     self.home.bindings.find_home_links(&mut self.shared);
                 }
-                self.shared.set_routed_interface(interface, state.as_ref());
+                routing::set_interface(&mut self.shared, interface, state.as_ref());
             }
             Event::Rejoin(interface) => links.rejoin(now.time, groups, interface),
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),
@@ -233,7 +207,7 @@ impl Machine for Agent {
             Event::Traffic(group, counts) => groups.update(group, |group| group.measured(now.time, config, counts)),
             Event::Failover { group, term } => groups.update(group, |group| group.fail_over(cx, term)),
             Event::Datagram { source, group, interface, mac, ttl } => {
-                self.shared.receive_sample((source, group), interface, mac, ttl)
+                routing::receive_sample(&mut self.shared, (source, group), interface, mac, ttl)
             }
             Event::Route(source, route) => groups.pim.iter_mut().for_each(|pim| pim.set_route(cx, source, route)),
             Event::RoutesChanged => groups.pim.iter_mut().for_each(Pim::routes_changed),
@@ -264,7 +238,7 @@ impl Machine for Agent {
         let Shared { cx, config, links, groups, peers, .. } = &mut self.shared;
         links.poll(cx, config, groups);
         peers.run_timers(cx);
-        changes.extend(self.shared.review_groups());
+        changes.extend(routing::review_groups(&mut self.shared));
         let Shared { cx, config, links, groups, peers, .. } = &mut self.shared;
         links.report_upstream(cx, config.family(), groups);
         peers.transmit(cx, config);
@@ -294,19 +268,22 @@ impl Machine for Agent {
 
     fn restore(&mut self, now: Now, legacy: Legacy) {
         self.shared.cx.now.advance(now);
-        self.take_over(legacy);
+        snapshot::restore(&mut self.home, &mut self.foreign, &mut self.shared, legacy);
     }
 
     fn changes(&mut self) -> Vec<memory::Record> {
         let touched = self.shared.cx.touched.as_mut().map(std::mem::take).unwrap_or_default();
-        touched.into_iter().filter_map(|key| self.record(key)).collect()
+        touched.into_iter().filter_map(|key| snapshot::record(&self.home, &self.foreign, &self.shared, key)).collect()
     }
 
     fn recall(&self) -> Box<dyn Iterator<Item = memory::Record> + '_> {
-        Box::new(self.keys().filter_map(|key| self.record(key)))
+        Box::new(
+            snapshot::keys(&self.home, &self.foreign, &self.shared)
+                .filter_map(|key| snapshot::record(&self.home, &self.foreign, &self.shared, key)),
+        )
     }
 
-    fn view(&self) -> &dyn View {
-        self
+    fn view(&self) -> Box<dyn View + '_> {
+        Box::new(AgentView { shared: &self.shared, home: &self.home, foreign: &self.foreign })
     }
 }

@@ -2,11 +2,19 @@
 
 use roamcast_wire::pim::Message;
 
-use super::Agent;
+use super::foreign::Foreign;
+use super::home::Home;
+use super::shared::Shared;
 use crate::Stats;
 use crate::view::{Binding, Group, Peer, Routing, Table, View, Visitor};
 
-impl View for Agent {
+pub(super) struct AgentView<'a> {
+    pub shared: &'a Shared,
+    pub home: &'a Home,
+    pub foreign: &'a Foreign,
+}
+
+impl View for AgentView<'_> {
     fn stats(&self) -> &Stats {
         &self.shared.cx.stats
     }

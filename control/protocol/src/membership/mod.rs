@@ -10,6 +10,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 pub(crate) use querier::Querier;
 pub(crate) use reporter::Reporter;
+use roamcast_wire::membership::{Message, Record, RecordKind};
 use roamcast_wire::{Family, Memberships, SourceFilter, ip};
 pub(crate) use tally::Tally;
 
@@ -59,3 +60,12 @@ fn is_valid(group: IpAddr, filter: &SourceFilter) -> bool {
 
 #[cfg(test)]
 mod tests;
+
+/// What a host with these groups would answer a query with.
+pub(crate) fn report(groups: Memberships) -> Message {
+    let records = groups.into_iter().map(|(group, filter)| {
+        let kind = if filter.is_exclude() { RecordKind::IsExclude } else { RecordKind::IsInclude };
+        Record { kind, group, sources: filter.sources().clone() }
+    });
+    Message::Report(records.collect())
+}

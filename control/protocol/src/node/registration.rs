@@ -8,12 +8,16 @@ use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Memberships, PORT};
 
-use super::Node;
+use super::attachments::Attachments;
+use super::discovery::Seeker;
+use super::groups::Groups;
+use super::history::History;
 use super::keepalive::Keepalive;
 use super::point::Point;
-use crate::config::Way;
-use crate::time::seconds;
-use crate::{Action, InterfaceId, Rejection, Time};
+use crate::config::{NodeConfig, Way};
+use crate::context::Context;
+use crate::time::{Identifications, seconds};
+use crate::{Action, InterfaceId, RateLimit, Rejection, Time};
 
 /// RFC 5944 §3.6.3.
 const FIRST_RETRANSMISSION: Duration = Duration::from_secs(1);
@@ -25,19 +29,50 @@ const CLOCKS_AGREE: Duration = Duration::from_secs(2);
 /// Up to here it may have been either: RFC 5944 §5.7.1's default window, and the second that a denial leaves open.
 const CLOCKS_MAY_AGREE: Duration = Duration::from_secs(8);
 
-impl Node {
-    pub(super) fn send_requests(&mut self) {
+/// What the requests of all attachments have in common.
+pub(super) struct Sender {
+    pub port: u16,
+    /// RFC 5944 §3.6.3: one request a second on average.
+    pub requests: RateLimit,
+    ids: Identifications,
+    /// Of the last binding update.
+    sequence: u16,
+    /// The home agent has accepted one of the requests, and so refuses any that is earlier.
+    was_accepted: bool,
+}
+
+impl Sender {
+    pub fn new(port: u16) -> Self {
+        let requests = RateLimit::new(Duration::from_secs(1), 60);
+        Self { port, requests, ids: Identifications::default(), sequence: 0, was_accepted: false }
+    }
+}
+
+/// All that requests and replies read and change.
+pub(super) struct Registration<'a> {
+    pub cx: &'a mut Context,
+    pub config: &'a NodeConfig,
+    pub seekers: &'a mut [Seeker],
+    pub attachments: &'a mut Attachments,
+    pub groups: &'a mut Groups,
+    pub history: &'a mut History,
+    pub sender: &'a mut Sender,
+}
+
+impl Registration<'_> {
+    pub fn send_requests(&mut self) {
         let now = self.cx.time();
         // A request that ends the other bindings goes first, lest it end one that was just made.
-        let mut order: Vec<usize> = (0..self.attachments.len()).collect();
-        order.sort_by_key(|position| !self.attachments[*position].alone);
+        let mut order: Vec<usize> = (0..self.attachments.list.len()).collect();
+        order.sort_by_key(|position| !self.attachments.list[*position].alone);
         for position in order {
             let others_away = self
                 .attachments
+                .list
                 .iter()
                 .enumerate()
                 .any(|(other, attachment)| other != position && !attachment.is_home());
-            let attachment = &mut self.attachments[position];
+            let attachment = &mut self.attachments.list[position];
             if attachment.next_request.is_none_or(|due| due > now) {
                 continue;
             }
@@ -51,7 +86,7 @@ impl Node {
             } else if attachment.is_home() && others_away {
                 // Deregistering would end the other's binding, whose request says that the node is at home too.
                 (attachment.next_request, attachment.handoff_since) = (None, None);
-            } else if self.requests.allow(now) {
+            } else if self.sender.requests.allow(now) {
                 let backoff = (FIRST_RETRANSMISSION * (1 << attachment.attempts.min(8))).min(MAX_RETRANSMISSION);
                 attachment.attempts += 1;
                 attachment.next_request = Some(self.cx.after_about(backoff, 1.0, 1.2));
@@ -65,22 +100,22 @@ impl Node {
     }
 
     /// Ends every binding, without waiting to hear that it has.
-    pub(super) fn deregister(&mut self) {
-        for position in 0..self.attachments.len() {
-            if self.attachments[position].is_bound() {
+    pub fn deregister(&mut self) {
+        for position in 0..self.attachments.list.len() {
+            if self.attachments.list[position].is_bound() {
                 self.send_request(position, 0, false);
             }
         }
     }
 
-    pub(super) fn receive_reply(&mut self, interface: InterfaceId, message: &[u8]) {
+    pub fn receive_reply(&mut self, interface: InterfaceId, message: &[u8]) {
         let (reply, trailer) = match Reply::parse(message) {
             Ok((reply, Ok(trailer))) => (reply, trailer),
             Ok((_, Err(error))) | Err(error) => {
                 return self.cx.reject(Rejection::Malformed, format_args!("registration reply: {error}"));
             }
         };
-        let open = self.attachments.iter().enumerate().find_map(|(position, attachment)| {
+        let open = self.attachments.list.iter().enumerate().find_map(|(position, attachment)| {
             let (request, sent) = attachment.outstanding.filter(|_| attachment.interface == interface)?;
             (request.id.fraction() == reply.id.fraction() && request.home_address == reply.home_address)
                 .then_some((position, request, sent))
@@ -88,7 +123,7 @@ impl Node {
         let Some((position, request, sent)) = open else {
             return self.cx.reject(Rejection::Unsolicited, format_args!("a reply answers no open request"));
         };
-        let foreign = self.foreign_security(self.attachments[position].point);
+        let foreign = self.foreign_security(self.attachments.list[position].point);
         if foreign.is_some_and(|security| !security.verifies(trailer.mobile_foreign.as_ref()))
             || !reply.code.is_from_foreign_agent() && !self.config.security.verifies(trailer.mobile_home.as_ref())
         {
@@ -104,7 +139,7 @@ impl Node {
     }
 
     fn send_request(&mut self, position: usize, lifetime: u16, simultaneous: bool) {
-        let (config, point) = (&self.config, self.attachments[position].point);
+        let (config, point) = (self.config, self.attachments.list[position].point);
         let (home_address, colocated) = (config.home_address.addr(), matches!(point, Point::Colocated { .. }));
         let mut flags = Flags::empty();
         let nai = config.nai.as_ref().map(|nai| nai.as_bytes().into());
@@ -114,32 +149,32 @@ impl Node {
         if config.receive == Some(Way::Local) {
             // Without a list, the home agent would ask through the tunnel.
             extensions.groups = Some(Memberships::new());
-        } else if self.attachments[position].lists_groups(config)
+        } else if self.attachments.list[position].lists_groups(config)
             && (lifetime != 0 || matches!(point, Point::Home { .. }))
         {
-            extensions.groups = Some(self.groups.clone());
-            extensions.forwarders = self.history.forwarders(&self.groups);
+            extensions.groups = Some(self.groups.registered.clone());
+            extensions.forwarders = self.history.forwarders(&self.groups.registered);
         }
         if lifetime != 0 {
-            extensions.stay = self.history.stay(config);
+            extensions.stay = self.history.stays.predict(config);
             flags.set(Flags::SIMULTANEOUS, simultaneous);
             flags.set(Flags::BROADCAST, config.home_scope);
             // The home address would be foreign to the routers of a co-located one.
             flags.set(Flags::REVERSE_TUNNEL, config.reverse_tunnel || colocated);
-            extensions.at_home = self.is_at_home();
+            extensions.at_home = self.attachments.is_at_home();
             extensions.udp_tunnel_request = (colocated && home_address.is_ipv4()).then_some(config.force_udp);
         }
-        let (care_of, id) = (point.care_of().unwrap_or(home_address), self.ids.next(self.cx.now.wall));
-        self.sequence = self.sequence.wrapping_add(1);
-        let (home_agent, sequence) = (config.home_agent, self.sequence);
+        let (care_of, id) = (point.care_of().unwrap_or(home_address), self.sender.ids.next(self.cx.now.wall));
+        self.sender.sequence = self.sender.sequence.wrapping_add(1);
+        let (home_agent, sequence) = (config.home_agent, self.sender.sequence);
         let own_address = home_address.is_ipv6().then(|| point.own_address().unwrap_or(home_address));
         let request = Request { flags, lifetime, home_address, home_agent, care_of, id, sequence, own_address };
         let mut data = request.emit(&extensions, Some(&config.security));
         self.foreign_security(point).inspect(|security| security.sign(Between::MobileForeign, &mut data));
 
-        let attachment = &mut self.attachments[position];
+        let attachment = &mut self.attachments.list[position];
         (attachment.outstanding, attachment.last_id) = (Some((request, self.cx.time())), Some(id));
-        let (from, interface) = ((own_address.unwrap_or(home_address), self.port), attachment.interface);
+        let (from, interface) = ((own_address.unwrap_or(home_address), self.sender.port), attachment.interface);
         let packet = match point {
             Point::Foreign { agent, .. } => Ok(Packet::udp(from, (agent, PORT), data)),
             _ if home_address.is_ipv6() => Packet::binding(&data),
@@ -155,18 +190,18 @@ impl Node {
     }
 
     fn accepted(&mut self, position: usize, request: &Request, sent: Time, granted: u16, trailer: Trailer<'_>) {
-        let (now, joined) = (self.cx.time(), self.joined());
-        let attachment = &mut self.attachments[position];
+        let (now, joined) = (self.cx.time(), self.groups.joined());
+        let attachment = &mut self.attachments.list[position];
         // What changed while the request was under way calls for another at once.
         let outdated = attachment.attempts == 0;
-        self.was_accepted = true;
+        self.sender.was_accepted = true;
         attachment.outstanding = None;
         if let Some(since) = attachment.handoff_since.take() {
             self.cx.act(Action::Handoff(now - since));
             self.history.keep_only(&Memberships::new());
         }
         // An agent that gets the groups from anywhere else says so next.
-        self.history.assume_missing(&self.groups, self.config.home_agent);
+        self.history.assume_missing(&self.groups.registered, self.config.home_agent);
         let lifetime = seconds(granted.min(request.lifetime));
         attachment.expires = (request.lifetime != 0).then(|| sent + lifetime);
         attachment.keepalive =
@@ -178,15 +213,16 @@ impl Node {
         }
         // A roamcast home agent answers a list with its scope, which is never empty.
         let is_ignored =
-            request.lifetime != 0 && attachment.lists_groups(&self.config) && trailer.extensions.scope.is_empty();
+            request.lifetime != 0 && attachment.lists_groups(self.config) && trailer.extensions.scope.is_empty();
         attachment.is_list_ignored |= is_ignored;
-        attachment.report(now, &self.config, &joined);
+        attachment.report(now, self.config, &joined);
         if request.lifetime != 0 {
-            (self.scope, self.groups_changed) = (trailer.extensions.scope, true);
+            (self.groups.scope, self.groups.are_routes_stale) = (trailer.extensions.scope, true);
         }
         if !request.flags.contains(Flags::SIMULTANEOUS) {
             let ended = self
                 .attachments
+                .list
                 .iter_mut()
                 .filter(|other| !other.is_home() && other.last_id.is_some_and(|id| request.id.is_after(id)));
             ended.for_each(|other| other.register_again(now));
@@ -195,16 +231,16 @@ impl Node {
 
     /// The request stays open: anyone on the link could have sent a foreign agent's denial.
     fn denied(&mut self, position: usize, request: &Request, reply: &Reply) {
-        let (now, attachment) = (self.cx.now, &mut self.attachments[position]);
+        let (now, attachment) = (self.cx.now, &mut self.attachments.list[position]);
         log::warn!("registration {} denied with {}", attachment.point, reply.code);
         match reply.code {
             Code::HA_IDENTIFICATION_MISMATCH => {
                 attachment.outstanding = None;
                 if !reply.id.is_within(CLOCKS_AGREE, request.id) {
-                    if self.was_accepted && reply.id.is_within(CLOCKS_MAY_AGREE, request.id) {
-                        self.ids.converge(now.wall, reply.id);
+                    if self.sender.was_accepted && reply.id.is_within(CLOCKS_MAY_AGREE, request.id) {
+                        self.sender.ids.converge(now.wall, reply.id);
                     } else {
-                        self.ids.resynchronise(now.wall, reply.id);
+                        self.sender.ids.resynchronise(now.wall, reply.id);
                     }
                 }
             }

@@ -5,11 +5,12 @@ use std::net::IpAddr;
 
 use roamcast_wire::Memberships;
 
-use super::Node;
 use super::attachment::Attachment;
+use super::attachments::Attachments;
+use super::groups::Groups;
 use super::point::Point;
 use crate::Action;
-use crate::config::Way;
+use crate::config::{NodeConfig, Way};
 use crate::forwarding::{Branch, Feed, GroupRoute, Hop, HostRoute, NodeRoutes, Outputs, Ttl, WayOut, to};
 use crate::membership::ByScope;
 
@@ -21,16 +22,23 @@ pub(super) struct Installed {
     groups: BTreeMap<Option<IpAddr>, GroupRoute>,
 }
 
-impl Node {
-    pub(super) fn forwarding_changes(&mut self) -> Vec<Action> {
-        let (routes, host) = (self.routes(), self.host_route());
-        let is_same = routes == self.installed.routes && host == self.installed.host;
-        if !std::mem::take(&mut self.groups_changed) && is_same {
+/// All that the forwarding follows from.
+pub(super) struct Routing<'a> {
+    pub config: &'a NodeConfig,
+    pub attachments: &'a Attachments,
+    pub groups: &'a Groups,
+}
+
+impl Installed {
+    /// Returns the changes.
+    pub fn update(&mut self, routing: &Routing<'_>, are_groups_stale: bool) -> Vec<Action> {
+        let routes = routing.routes();
+        let host = routing.host_route();
+        if !are_groups_stale && routes == self.routes && host == self.host {
             return Vec::new();
         }
-        let new = Installed { routes, host, groups: self.group_routes() };
-        let old = std::mem::replace(&mut self.installed, new);
-        let new = &self.installed;
+        let old = std::mem::replace(self, Self { routes, host, groups: routing.group_routes() });
+        let new = &*self;
         let changed = new.groups.iter().filter(|(group, route)| old.groups.get(group) != Some(route));
         let mut changes: Vec<Action> = changed.map(|(group, route)| Action::Group(*group, route.clone())).collect();
         changes.extend(
@@ -39,67 +47,66 @@ impl Node {
                 .filter(|group| !new.groups.contains_key(group))
                 .map(|group| Action::Group(*group, Vec::new())),
         );
-        changes.extend((new.host != old.host).then(|| Action::Host(self.config.home_address.addr(), new.host.clone())));
+        changes
+            .extend((new.host != old.host).then(|| Action::Host(routing.config.home_address.addr(), new.host.clone())));
         changes.extend((new.routes != old.routes).then(|| Action::Routes(new.routes.clone())));
         changes
     }
+}
 
-    /// The attachment that the node sends by. Until one is registered, its packets would have a foreign source.
-    pub(super) fn primary(&self) -> Option<&Attachment> {
-        let home = self.attachments.first().filter(|first| first.is_home());
-        home.or_else(|| self.attachments.iter().find(|attachment| attachment.is_bound()))
-    }
-
+impl Routing<'_> {
     fn routes(&self) -> NodeRoutes {
         let interface = |index: u8| {
             self.attachments
+                .list
                 .iter()
                 .find(|attachment| attachment.index == index)
                 .map(|found| (found.interface, found.point.router()))
         };
-        let way_out = self.primary().map(|&Attachment { interface, point, .. }| match point {
+        let way_out = self.attachments.primary().map(|&Attachment { interface, point, .. }| match point {
             Point::Home { router, .. } => WayOut::Home { interface, router },
             Point::Foreign { agent, mac, own: None, .. } => WayOut::ForeignAgent { interface, address: agent, mac },
             Point::Foreign { .. } | Point::Colocated { .. } => WayOut::Tunnel,
         });
         let mut attachments = [0, 1].map(interface);
-        if let (Some((_, searching)), []) = (self.last_ended, &self.attachments[..]) {
+        if let (Some((_, searching)), []) = (self.attachments.last_ended, &self.attachments.list[..]) {
             // A group that is already on the next link need not wait for an agent to be found.
-            attachments[usize::from(Self::next_index(&[], self.last_ended))] = Some((searching, None));
+            attachments[usize::from(self.attachments.next_index())] = Some((searching, None));
         }
         let own = |attachment: &Attachment| Some((attachment.interface, attachment.point.own_address()?));
-        let addresses = self.attachments.iter().filter_map(own).filter(|(_, own)| own.is_ipv6()).collect();
+        let addresses = self.attachments.list.iter().filter_map(own).filter(|(_, own)| own.is_ipv6()).collect();
         NodeRoutes { attachments, addresses, way_out }
     }
 
     fn host_route(&self) -> HostRoute {
-        let away = || self.attachments.iter().filter(|attachment| !attachment.is_home());
-        let own_tunnel = self.primary().filter(|primary| primary.point.own_address().is_some());
+        let away = || self.attachments.list.iter().filter(|attachment| !attachment.is_home());
+        let own_tunnel = self.attachments.primary().filter(|primary| primary.point.own_address().is_some());
         HostRoute {
             visit: Some(Hop::Stack(None)),
-            home_agent: own_tunnel.map(|primary| primary.tunnel(&self.config)),
+            home_agent: own_tunnel.map(|primary| primary.tunnel(self.config)),
             reverse_tunnel: own_tunnel.is_some(),
-            other_tunnels: away().map(|attachment| attachment.tunnel(&self.config)).collect(),
+            other_tunnels: away().map(|attachment| attachment.tunnel(self.config)).collect(),
             merged: away().count() > 1,
             ..HostRoute::default()
         }
     }
 
     fn group_routes(&self) -> BTreeMap<Option<IpAddr>, GroupRoute> {
-        let mut joined: Memberships = self.joined();
-        let ByScope { scoped, .. } = ByScope::of(self.config.family(), &joined, &self.scope, self.config.home_scope);
+        let mut joined: Memberships = self.groups.joined();
+        let ByScope { scoped, .. } =
+            ByScope::of(self.config.family(), &joined, &self.groups.scope, self.config.home_scope);
         let implied: Vec<IpAddr> = scoped.keys().copied().filter(|group| !joined.contains_key(group)).collect();
         joined.extend(scoped.clone());
 
         let mut routes = BTreeMap::new();
         for group in joined.into_keys() {
             // One copy serves all sockets, since Linux by default delivers whatever any of them has joined.
-            let interface = self.listeners.iter().rev().find(|(_, groups)| groups.contains_key(&group));
+            let interface = self.groups.listeners.iter().rev().find(|(_, groups)| groups.contains_key(&group));
             let stack: Outputs = to(Hop::Stack(interface.and_then(|(interface, _)| *interface)));
             let mut route = GroupRoute::new();
             for (index, home_side) in [(0, false), (0, true), (1, false), (1, true)] {
                 let is_foreign_link =
-                    !home_side && !self.attachments.iter().any(|other| other.index == index && other.is_home());
+                    !home_side && !self.attachments.list.iter().any(|other| other.index == index && other.is_home());
                 if !is_foreign_link || !scoped.contains_key(&group) {
                     route.push(self.branch(index, home_side, stack.clone()));
                 } else if !implied.contains(&group) {
@@ -107,15 +114,17 @@ impl Node {
                     route.push(self.branch(index, home_side, Outputs::default()));
                 }
             }
-            let way_home = self.primary().and_then(|primary| primary.way_home(&self.config));
+            let way_home = self.attachments.primary().and_then(|primary| primary.way_home(self.config));
             if let Some(hop) = way_home.filter(|_| group.is_multicast() && scoped.contains_key(&group)) {
                 route.push(Branch::new(Feed::Local, Ttl::Keep, to(hop)));
             }
             routes.insert(Some(group), route);
         }
         // Sending on the link needs no binding.
-        if let Some(sender) = self.primary().or(self.attachments.first().filter(|_| self.config.send == Way::Local)) {
-            let way_out = to(sender.way_out(&self.config));
+        if let Some(sender) =
+            self.attachments.primary().or(self.attachments.list.first().filter(|_| self.config.send == Way::Local))
+        {
+            let way_out = to(sender.way_out(self.config));
             routes.insert(None, vec![Branch::new(Feed::Local, Ttl::Keep, way_out)]);
         }
         routes
@@ -126,7 +135,7 @@ impl Node {
     fn branch(&self, index: u8, home_side: bool, outputs: Outputs) -> Branch {
         let lane = 2 * index + u8::from(home_side);
         let (pair, others) = (1 << (lane ^ 1), 0b11 << (2 * (1 - index)));
-        let (rivals, expected) = if self.attachments.len() > 1 { (pair | others, 0) } else { (pair, others) };
+        let (rivals, expected) = if self.attachments.list.len() > 1 { (pair | others, 0) } else { (pair, others) };
         Branch {
             lane: Some(lane),
             rivals,

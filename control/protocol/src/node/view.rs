@@ -1,11 +1,23 @@
 //! A node as its user sees it.
 
-use super::Node;
+use super::attachments::Attachments;
+use super::groups::{self, Groups};
+use super::history::History;
 use super::point::Point;
 use crate::Stats;
+use crate::config::NodeConfig;
+use crate::context::Context;
 use crate::view::{Binding, Group, Table, View};
 
-impl View for Node {
+pub(super) struct NodeView<'a> {
+    pub cx: &'a Context,
+    pub config: &'a NodeConfig,
+    pub attachments: &'a Attachments,
+    pub groups: &'a Groups,
+    pub history: &'a History,
+}
+
+impl View for NodeView<'_> {
     fn stats(&self) -> &Stats {
         &self.cx.stats
     }
@@ -13,13 +25,13 @@ impl View for Node {
     fn tables(&self) -> Vec<Table> {
         vec![Table {
             name: "groups",
-            entries: self.groups.len(),
-            limit: self.group_room() / (2 + self.config.family().address_len()),
+            entries: self.groups.registered.len(),
+            limit: groups::room(self.config.family()) / (2 + self.config.family().address_len()),
         }]
     }
 
     fn bindings(&self) -> Vec<Binding> {
-        let bindings = self.attachments.iter().filter_map(|attachment| {
+        let bindings = self.attachments.list.iter().filter_map(|attachment| {
             let colocated = matches!(attachment.point, Point::Colocated { .. });
             Some(Binding {
                 home_address: self.config.home_address.addr(),
@@ -31,36 +43,32 @@ impl View for Node {
                 },
                 reverse_tunnel: self.config.reverse_tunnel || colocated,
                 expires_in_s: (attachment.expires? - self.cx.time()).as_secs(),
-                groups: self.groups.keys().copied().collect(),
+                groups: self.groups.registered.keys().copied().collect(),
             })
         });
         bindings.collect()
     }
 
     fn groups(&self) -> Vec<Group> {
-        let groups = self.joined().into_iter().map(|(group, filter)| {
-            let (strategy, held_for, providers, resigning, ready, routes) = Default::default();
-            let forwarder = self.history.forwarder(group);
-            Group {
-                group,
-                strategy,
-                forwarder,
-                held_for,
-                sources: filter.to_string(),
-                providers,
-                resigning,
-                ready,
-                routes,
-            }
+        let groups = self.groups.joined().into_iter().map(|(group, filter)| Group {
+            group,
+            strategy: None,
+            forwarder: self.history.forwarder(group),
+            held_for: None,
+            sources: filter.to_string(),
+            providers: Vec::new(),
+            resigning: Vec::new(),
+            ready: Vec::new(),
+            routes: Vec::new(),
         });
         groups.collect()
     }
 
     fn location(&self) -> Option<&'static str> {
-        Some(match self.primary() {
+        Some(match self.attachments.primary() {
             Some(primary) if primary.is_home() => "home",
             Some(_) => "away",
-            None if self.attachments.is_empty() => "searching",
+            None if self.attachments.list.is_empty() => "searching",
             None => "registering",
         })
     }

@@ -7,21 +7,9 @@ use std::time::Duration;
 use roamcast_wire::pim::{Assert, Message, Metric};
 
 use super::config::holdtime;
-use super::tree::{Tree, TreeTimer};
+use super::entry::{AssertState, Claim, Tree};
+use super::types::TreeTimer;
 use crate::InterfaceId;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum AssertState {
-    Winner,
-    Loser { winner: Claim },
-}
-
-/// An `assert_metric` (§4.6.1).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) struct Claim {
-    pub metric: Metric,
-    pub address: IpAddr,
-}
 
 impl Claim {
     fn beats(self, other: Self) -> bool {

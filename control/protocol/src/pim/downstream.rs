@@ -4,16 +4,10 @@ use std::time::Duration;
 
 use roamcast_wire::pim::FOREVER;
 
-use super::tree::{Tree, TreeTimer};
+use super::entry::{Downstream, Tree};
+use super::types::TreeTimer;
 use crate::InterfaceId;
 use crate::time::seconds;
-
-/// Each has the largest hold time that was asked for.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Downstream {
-    PrunePending { holdtime: u16 },
-    Pruned { holdtime: u16 },
-}
 
 impl Tree<'_> {
     pub fn hear_prune(&mut self, id: InterfaceId, asked: u16) {

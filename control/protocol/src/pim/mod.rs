@@ -3,143 +3,81 @@
 mod assert;
 mod config;
 mod downstream;
+mod entry;
+mod events;
 mod neighbours;
 mod outbox;
 mod refresh;
-mod routes;
+mod router;
+mod table;
 #[cfg(test)]
 mod tests;
-mod tree;
+mod types;
 mod upstream;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
+use std::time::Duration;
 
-use ipnet::IpNet;
 use roamcast_wire::pim::{JoinPrune, Message};
 use roamcast_wire::{Mac, SourceFilter};
 
 pub use self::config::PimConfig;
-use self::neighbours::Interface;
+use self::events::Event;
 use self::outbox::Outbox;
-use self::routes::{Questions, Source};
-use self::tree::{Entry, Event, Tree, TreeTimer};
+use self::router::Router;
+use self::table::{Questions, Table};
+use self::types::{Counts, Key, Members, Timer};
+pub(crate) use self::types::{Flow, Output, PimInterface};
 use crate::context::Context;
 use crate::time::Timers;
-use crate::{InterfaceId, Rejection, Time};
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct PimInterface {
-    /// What messages are sent from: for IPv6, the link-local address.
-    pub address: IpAddr,
-    /// The interface's own addresses. Those of the other family are ignored.
-    pub prefixes: Vec<IpNet>,
-}
-
-/// The unicast route to a source.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Route {
-    pub interface: InterfaceId,
-    /// `None` if the source is directly connected.
-    pub next_hop: Option<IpAddr>,
-    pub prefix_len: u8,
-    pub preference: u32,
-    pub metric: u32,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) enum Output {
-    /// With no `to`, it goes to ALL-PIM-ROUTERS. A farewell's `from` may be an address that the interface has lost.
-    Send { interface: InterfaceId, from: IpAddr, to: Option<(IpAddr, Mac)>, message: Message },
-    /// To be answered with [`Pim::set_route`].
-    FindRoute(IpAddr),
-    /// The group's [`Pim::flows`] are forwarded differently.
-    Changed(IpAddr),
-    /// The RPF interface, or `None` once the entry or its route is gone.
-    Accept { source: IpAddr, group: IpAddr, interface: Option<InterfaceId> },
-}
-
-/// How one source's datagrams to a group are forwarded.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub(crate) struct Flow {
-    pub source: IpAddr,
-    pub incoming: Option<InterfaceId>,
-    /// Where downstream routers want them.
-    pub routers: BTreeSet<InterfaceId>,
-    /// Where another router won the assert, and serves the local members too.
-    pub lost: BTreeSet<InterfaceId>,
-    /// The upstream state: `forwarding`, `pruned` or `ack-pending`.
-    pub state: &'static str,
-}
-
-/// Messages by [`Message::kind`].
-pub(crate) type Counts = BTreeMap<&'static str, u64>;
+use crate::{InterfaceId, Rejection, Route, Time, memory};
 
 pub(crate) struct Pim {
-    router: Router,
-    entries: BTreeMap<Key, Entry>,
-    /// Only those that have entries.
-    sources: BTreeMap<IpAddr, Source>,
-    questions: Questions,
-    members: BTreeMap<IpAddr, Members>,
+    table: Table,
     received: Counts,
-}
-
-/// What all (S,G) entries share (§4.1.1).
-struct Router {
-    config: PimConfig,
-    interfaces: BTreeMap<InterfaceId, Interface>,
-    timers: Timers<Timer>,
-    outbox: Outbox,
-}
-
-/// An (S,G), ordered so that a group's entries are adjacent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Key {
-    group: IpAddr,
-    source: IpAddr,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Hello(InterfaceId),
-    TriggeredHello(InterfaceId),
-    NeighbourLiveness(InterfaceId, IpAddr),
-    Question(IpAddr),
-    Tree(Key, TreeTimer),
-}
-
-#[derive(PartialEq, Eq)]
-struct Members {
-    links: BTreeMap<InterfaceId, SourceFilter>,
-    others: SourceFilter,
 }
 
 impl Pim {
     pub fn new(config: PimConfig) -> Self {
-        Self {
-            router: Router {
-                config: config.bounded(),
-                interfaces: BTreeMap::new(),
-                timers: Timers::default(),
-                outbox: Outbox::default(),
-            },
-            entries: BTreeMap::new(),
-            sources: BTreeMap::new(),
-            questions: Questions::default(),
-            members: BTreeMap::new(),
-            received: Counts::new(),
-        }
+        let router = Router {
+            config: config.bounded(),
+            interfaces: BTreeMap::new(),
+            timers: Timers::default(),
+            outbox: Outbox::default(),
+        };
+        Self { table: Table::new(router), received: Counts::new() }
     }
 
     /// On these it serves members and takes sources, and has no neighbours.
     pub fn with_passive(mut self, passive: BTreeSet<InterfaceId>) -> Self {
-        self.router.outbox.passive = passive;
+        self.table.router.outbox.passive = passive;
         self
     }
 
+    pub fn set_interface(&mut self, cx: &mut Context, id: InterfaceId, new: Option<PimInterface>) {
+        neighbours::set_interface(&mut self.table, cx, id, new);
+    }
+
+    pub fn set_route(&mut self, cx: &mut Context, source: IpAddr, route: Option<Route>) {
+        self.table.set_route(cx, source, route);
+    }
+
+    pub fn routes_changed(&mut self) {
+        self.table.routes_changed();
+    }
+
+    pub fn recall(&self) -> impl Iterator<Item = memory::Neighbour> {
+        self.table.router.recall()
+    }
+
+    pub fn neighbours(&self, now: Time) -> impl Iterator<Item = (InterfaceId, IpAddr, Option<Duration>)> {
+        self.table.router.neighbours(now)
+    }
+
     pub fn receive(&mut self, cx: &mut Context, id: InterfaceId, from: IpAddr, mac: Mac, message: Message) {
-        let Some(interface) = self.router.interface_for(id, from).filter(|_| !self.router.outbox.passive.contains(&id))
+        let Some(interface) =
+            self.table.router.interface_for(id, from).filter(|_| !self.table.router.outbox.passive.contains(&id))
         else {
             return cx.reject(Rejection::Unsolicited, format_args!("PIM from {from}, on a link that does not run it"));
         };
@@ -148,34 +86,34 @@ impl Pim {
         }
         *self.received.entry(message.kind()).or_default() += 1;
         match (message, interface.neighbour(from)) {
-            (Message::Hello(hello), _) => self.hear_hello(cx, id, from, mac, hello),
+            (Message::Hello(hello), _) => neighbours::hear_hello(&mut self.table, cx, id, from, mac, hello),
             (message, None) => {
                 cx.reject(Rejection::UnknownPeer, format_args!("PIM {} from {from} before a hello", message.kind()));
             }
             (Message::JoinPrune(lists), Some(_)) => self.hear_join_prune(cx, id, &lists),
             (Message::Graft(lists), Some(_)) => self.hear_graft(cx, id, (from, mac), lists),
             (Message::GraftAck(lists), Some(from)) => {
-                joined(&lists).for_each(|key| self.dispatch(cx, key, id, Event::GraftAck { from }));
+                joined(&lists).for_each(|key| self.table.dispatch(cx, key, id, Event::GraftAck { from }));
             }
             (Message::Assert(assert), Some(from)) => {
                 let key = Key { group: assert.group, source: assert.source };
-                self.dispatch(cx, key, id, Event::Assert { from, metric: assert.metric });
+                self.table.dispatch(cx, key, id, Event::Assert { from, metric: assert.metric });
             }
-            (Message::StateRefresh(_), Some(_)) if self.router.config.state_refresh.is_none() => {
+            (Message::StateRefresh(_), Some(_)) if self.table.router.config.state_refresh.is_none() => {
                 cx.reject(Rejection::Unsolicited, format_args!("a state refresh from {from}, though that is off"));
             }
             (Message::StateRefresh(refresh), Some(from)) => {
                 let key = Key { group: refresh.group, source: refresh.source };
-                self.dispatch(cx, key, id, Event::StateRefresh { from, refresh });
+                self.table.dispatch(cx, key, id, Event::StateRefresh { from, refresh });
             }
         }
     }
 
     /// A sample of the traffic. `mac` and `ttl` are as the datagram arrived.
     pub fn datagram(&mut self, cx: &mut Context, source: IpAddr, group: IpAddr, id: InterfaceId, mac: Mac, ttl: u8) {
-        let Some(interface) = self.router.interface_for(id, source) else { return };
+        let Some(interface) = self.table.router.interface_for(id, source) else { return };
         let from_router = interface.has_neighbour_at(mac);
-        self.dispatch(cx, Key { group, source }, id, Event::Datagram { from_router, ttl });
+        self.table.dispatch(cx, Key { group, source }, id, Event::Datagram { from_router, ttl });
     }
 
     /// The receivers on each link, and those that are on none.
@@ -188,69 +126,69 @@ impl Pim {
     ) {
         links.retain(|_, filter| !filter.is_none());
         let members = (!links.is_empty() || !others.is_none()).then_some(Members { links, others });
-        if self.members.get(&group) == members.as_ref() {
+        if self.table.members.get(&group) == members.as_ref() {
             return;
         }
         match members {
-            Some(members) => self.members.insert(group, members),
-            None => self.members.remove(&group),
+            Some(members) => self.table.members.insert(group, members),
+            None => self.table.members.remove(&group),
         };
-        let keys: Vec<Key> = self.entries_of(group).map(|(key, _)| *key).collect();
-        keys.into_iter().for_each(|key| self.update(cx, key, |_| {}));
+        let keys: Vec<Key> = self.table.entries_of(group).map(|(key, _)| *key).collect();
+        keys.into_iter().for_each(|key| self.table.update(cx, key, |_| {}));
     }
 
     /// Runs the timers that are due. Forwarding changes come before the messages that make others rely on them.
     pub fn poll(&mut self, cx: &mut Context) -> Vec<Output> {
-        while let Some(timer) = self.router.timers.pop_due(cx.time()) {
+        while let Some(timer) = self.table.router.timers.pop_due(cx.time()) {
             match timer {
-                Timer::Hello(id) => self.router.send_periodic_hello(cx, id),
-                Timer::TriggeredHello(id) => self.router.send_hello(id),
-                Timer::NeighbourLiveness(id, address) => self.lose_neighbour(cx, id, address),
-                Timer::Question(source) => drop(self.questions.take(source)),
-                Timer::Tree(key, timer) => self.update(cx, key, |tree| tree.expire(timer)),
+                Timer::Hello(id) => self.table.router.send_periodic_hello(cx, id),
+                Timer::TriggeredHello(id) => self.table.router.send_hello(id),
+                Timer::NeighbourLiveness(id, address) => neighbours::lose_neighbour(&mut self.table, cx, id, address),
+                Timer::Question(source) => drop(self.table.questions.take(source)),
+                Timer::Tree(key, timer) => self.table.update(cx, key, |tree| tree.expire(timer)),
             }
         }
-        self.router.outbox.drain()
+        self.table.router.outbox.drain()
     }
 
     /// Already past while outputs are waiting.
     pub fn deadline(&self) -> Option<Time> {
-        if self.router.outbox.is_empty() { self.router.timers.next() } else { Some(Time::default()) }
+        if self.table.router.outbox.is_empty() { self.table.router.timers.next() } else { Some(Time::default()) }
     }
 
     /// Gives up the asserts that it won and takes leave. One more poll yields the farewells.
     pub fn shut_down(&mut self, cx: &mut Context) {
-        self.update_all(cx, |tree| tree.cancel_asserts());
-        for id in self.router.interfaces.keys().copied().collect::<Vec<_>>() {
-            self.router.send_goodbye(id);
+        self.table.update_all(cx, |tree| tree.cancel_asserts());
+        for id in self.table.router.interfaces.keys().copied().collect::<Vec<_>>() {
+            self.table.router.send_goodbye(id);
         }
-        while let Some((&key, _)) = self.entries.first_key_value() {
-            self.remove(key);
+        while let Some((&key, _)) = self.table.entries.first_key_value() {
+            self.table.remove(key);
         }
-        self.router.interfaces.clear();
-        self.router.timers = Timers::default();
-        self.questions = Questions::default();
+        self.table.router.interfaces.clear();
+        self.table.router.timers = Timers::default();
+        self.table.questions = Questions::default();
     }
 
     pub fn flows(&self, group: IpAddr) -> impl Iterator<Item = Flow> {
-        self.entries_of(group).map(|(_, entry)| entry.flow.clone())
+        self.table.entries_of(group).map(|(_, entry)| entry.flow.clone())
     }
 
     pub fn flow(&self, source: IpAddr, group: IpAddr) -> Option<&Flow> {
-        self.entries.get(&Key { group, source }).map(|entry| &entry.flow)
+        self.table.entries.get(&Key { group, source }).map(|entry| &entry.flow)
     }
 
     pub fn has(&self, group: IpAddr) -> bool {
-        self.entries_of(group).next().is_some()
+        self.table.entries_of(group).next().is_some()
     }
 
     /// The number of (S,G) entries.
     pub fn len(&self) -> usize {
-        self.entries.len()
+        self.table.entries.len()
     }
 
     pub fn sent(&self) -> &Counts {
-        &self.router.outbox.sent
+        &self.table.router.outbox.sent
     }
 
     pub fn received(&self) -> &Counts {
@@ -258,47 +196,26 @@ impl Pim {
     }
 
     fn hear_join_prune(&mut self, cx: &mut Context, id: InterfaceId, lists: &JoinPrune) {
-        let Some(interface) = self.router.interfaces.get(&id) else { return };
+        let Some(interface) = self.table.router.interfaces.get(&id) else { return };
         let (join, prune) = if interface.is_own(lists.upstream_neighbour) {
             (Event::Join, Event::Prune { holdtime: lists.holdtime })
         } else {
             (Event::SeeJoin { to: interface.neighbour(lists.upstream_neighbour) }, Event::SeePrune)
         };
-        joined(lists).for_each(|key| self.dispatch(cx, key, id, join));
+        joined(lists).for_each(|key| self.table.dispatch(cx, key, id, join));
         for set in &lists.groups {
-            set.pruned.iter().for_each(|&source| self.dispatch(cx, Key { group: set.group, source }, id, prune));
+            set.pruned.iter().for_each(|&source| self.table.dispatch(cx, Key { group: set.group, source }, id, prune));
         }
     }
 
     /// A Graft is a Join that is acknowledged, whatever the state (§4.4.2).
     fn hear_graft(&mut self, cx: &mut Context, id: InterfaceId, sender: (IpAddr, Mac), lists: JoinPrune) {
         let (from, _) = sender;
-        if !self.router.interfaces.get(&id).is_some_and(|interface| interface.is_own(lists.upstream_neighbour)) {
+        if !self.table.router.interfaces.get(&id).is_some_and(|interface| interface.is_own(lists.upstream_neighbour)) {
             return cx.reject(Rejection::Unsolicited, format_args!("a graft from {from} for another router"));
         }
-        joined(&lists).for_each(|key| self.dispatch(cx, key, id, Event::Join));
-        self.router.send(id, Some(sender), Message::GraftAck(JoinPrune { upstream_neighbour: from, ..lists }));
-    }
-
-    fn entries_of(&self, group: IpAddr) -> impl Iterator<Item = (&Key, &Entry)> {
-        let first = Key { group, source: IpAddr::from([0; 4]) };
-        self.entries.range(first..).take_while(move |(key, _)| key.group == group)
-    }
-
-    /// Changes an entry, draws the consequences, and discards it if nothing is left of it.
-    fn update(&mut self, cx: &mut Context, key: Key, change: impl FnOnce(&mut Tree<'_>)) {
-        let Some(entry) = self.entries.get_mut(&key) else { return };
-        let mut tree = Tree { cx, router: &mut self.router, members: self.members.get(&key.group), key, entry };
-        change(&mut tree);
-        tree.settle();
-        if tree.is_idle() {
-            self.remove(key);
-        }
-    }
-
-    fn update_all(&mut self, cx: &mut Context, change: impl Fn(&mut Tree<'_>)) {
-        let keys: Vec<Key> = self.entries.keys().copied().collect();
-        keys.into_iter().for_each(|key| self.update(cx, key, &change));
+        joined(&lists).for_each(|key| self.table.dispatch(cx, key, id, Event::Join));
+        self.table.router.send(id, Some(sender), Message::GraftAck(JoinPrune { upstream_neighbour: from, ..lists }));
     }
 }
 

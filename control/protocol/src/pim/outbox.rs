@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use roamcast_wire::Mac;
 use roamcast_wire::pim::Message;
 
-use super::{Counts, Key, Output};
+use super::types::{Counts, Key, Output};
 use crate::InterfaceId;
 
 #[derive(Default)]

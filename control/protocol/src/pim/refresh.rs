@@ -5,19 +5,9 @@ use std::time::Duration;
 
 use roamcast_wire::pim::{Message, Metric, StateRefresh};
 
-use super::assert::Claim;
-use super::tree::{Tree, TreeTimer};
-use crate::{InterfaceId, Rejection, Time};
-
-/// The router is an Originator while its State Refresh Timer runs.
-#[derive(Default)]
-pub(super) struct Refresh {
-    /// The highest among the source's datagrams.
-    ttl: u8,
-    /// Messages originated since the last with Prune Now.
-    round: u8,
-    forwarded: Option<Time>,
-}
+use super::entry::{Claim, Tree};
+use super::types::TreeTimer;
+use crate::{InterfaceId, Rejection};
 
 impl Tree<'_> {
     /// A datagram on the RPF interface (§4.5.2).

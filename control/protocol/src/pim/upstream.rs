@@ -4,27 +4,10 @@ use std::net::IpAddr;
 
 use roamcast_wire::pim::{GroupSet, JoinPrune, Message};
 
-use super::Timer;
 use super::config::holdtime;
-use super::tree::{Tree, TreeTimer};
+use super::entry::{Tree, Upstream};
+use super::types::{Timer, TreeTimer};
 use crate::InterfaceId;
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Upstream {
-    Forwarding,
-    Pruned,
-    AckPending { retries_left: u32 },
-}
-
-impl Upstream {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Forwarding => "forwarding",
-            Self::Pruned => "pruned",
-            Self::AckPending { .. } => "ack-pending",
-        }
-    }
-}
 
 impl Tree<'_> {
     /// An unwanted entry starts in Pruned with no limit running: it prunes once data comes, and grafts once wanted.

@@ -176,7 +176,7 @@ impl Network {
         self.hosts[id].machine.is_some()
     }
 
-    pub fn view(&self, id: Id) -> &dyn View {
+    pub fn view(&self, id: Id) -> Box<dyn View + '_> {
         self.hosts[id].machine.as_ref().expect("the machine is down").view()
     }
 

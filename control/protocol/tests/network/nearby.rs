@@ -41,7 +41,7 @@ fn is_joined(net: &Network, agent: Id) -> bool {
 }
 
 fn changes(net: &Network, agent: Id) -> (u64, u64) {
-    let stats = net.view(agent).stats();
+    let stats = net.view(agent).stats().clone();
     (stats.tree_joins, stats.tree_leaves)
 }
 

@@ -111,7 +111,7 @@ fn a_moved_senders_stale_address_starts_no_assert_and_leaves_no_state() {
         chain(net);
         net.members(3, &[3]);
         net.send_datagram(3, SENDER, &mut [0; 6]);
-        assert_eq!((net.nodes[&3].pim.len(), net.nodes[&3].pim.sources.len()), (0, 0));
+        assert_eq!((net.nodes[&3].pim.len(), net.nodes[&3].pim.table.sources.len()), (0, 0));
         net.run(2);
         for lan in 1..=3 {
             net.send_datagram(lan, SENDER, &mut [0; 6]);

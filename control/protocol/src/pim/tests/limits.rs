@@ -41,7 +41,7 @@ fn a_question_is_asked_once_and_does_not_wait_for_ever() {
             assert_eq!(pim.poll(cx), [Output::FindRoute(source)]);
         });
         net.run(2);
-        net.with(2, |pim, _| assert!(pim.questions.take(source).is_empty() && pim.len() == 0));
+        net.with(2, |pim, _| assert!(pim.table.questions.take(source).is_empty() && pim.len() == 0));
     });
 }
 

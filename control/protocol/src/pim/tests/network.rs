@@ -8,8 +8,9 @@ use ipnet::IpNet;
 use roamcast_wire::pim::{Message, all_routers};
 use roamcast_wire::{Mac, SourceFilter};
 
+use crate::Route;
 use crate::context::Context;
-use crate::pim::{Flow, Output, Pim, PimConfig, PimInterface, Route};
+use crate::pim::{Flow, Output, Pim, PimConfig, PimInterface};
 use crate::{InterfaceId, Now, Rejection, Time};
 
 /// The host on LAN 0 that sends.

@@ -177,7 +177,9 @@ fn a_silent_source_is_forgotten() {
         net.run(220);
         assert_eq!(refreshes(net, 1).len(), 3);
         assert!(
-            net.nodes.values().all(|node| node.pim.len() == 0 && node.pim.sources.is_empty() && node.accept.is_none())
+            net.nodes
+                .values()
+                .all(|node| node.pim.len() == 0 && node.pim.table.sources.is_empty() && node.accept.is_none())
         );
     });
 }

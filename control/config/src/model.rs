@@ -1,0 +1,95 @@
+//! A configuration that has been read and checked.
+
+use std::net::{IpAddr, SocketAddr};
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use roamcast_protocol::config::{AgentConfig, NodeConfig};
+use roamcast_wire::Family;
+
+pub const DEFAULT_RUN_DIR: &str = "/run/roamcast";
+
+#[derive(Clone, Debug)]
+pub struct Config {
+    pub run_dir: PathBuf,
+    pub state_dir: PathBuf,
+    /// `None` serves no metrics.
+    pub metrics: Option<SocketAddr>,
+    pub dataplane: DataplaneConfig,
+    /// Names, in the order of the machine's interface ids.
+    pub interfaces: Vec<String>,
+    pub role: Role,
+}
+
+#[derive(Clone, Debug)]
+pub enum Role {
+    Agent(Arc<AgentConfig>),
+    Node(NodeConfig),
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Mode {
+    /// Native XDP on the interfaces that can, and TC on the others.
+    #[default]
+    Auto,
+    /// The same, but an interface that cannot is an error.
+    Xdp,
+    Tc,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct DataplaneConfig {
+    pub mode: Mode,
+    pub max_skew: Duration,
+    pub cpus_per_group: u32,
+    pub tunnel_mtu: u32,
+    pub standby_timeout: Duration,
+    pub standby_cache: u32,
+    pub groups: u32,
+    pub flows: u32,
+    pub outputs: u32,
+    pub sightings: u32,
+    pub hosts: u32,
+    pub hops: u32,
+}
+
+impl Config {
+    /// The address by which others know this machine.
+    pub fn address(&self) -> IpAddr {
+        match &self.role {
+            Role::Agent(agent) => agent.address,
+            Role::Node(node) => node.home_address.addr(),
+        }
+    }
+
+    pub fn family(&self) -> Family {
+        Family::of(self.address())
+    }
+
+    pub fn role_name(&self) -> &'static str {
+        match self.role {
+            Role::Agent(_) => "agent",
+            Role::Node(_) => "node",
+        }
+    }
+
+    /// One line that says what the file sets up.
+    pub fn summary(&self) -> String {
+        let interfaces = self.interfaces.join(", ");
+        match &self.role {
+            Role::Agent(agent) => {
+                let (strategy, nodes, peers) = (agent.strategy.name(), agent.nodes.len(), agent.peers.len());
+                format!(
+                    "agent {} on {interfaces}; strategy {strategy}, nodes {nodes}, peer entries {peers}",
+                    agent.address
+                )
+            }
+            Role::Node(node) => format!("node {} on {interfaces}; home agent {}", node.home_address, node.home_agent),
+        }
+    }
+}
+
+impl Mode {
+    pub const NAMES: &[(&str, Self)] = &[("auto", Self::Auto), ("xdp", Self::Xdp), ("tc", Self::Tc)];
+}

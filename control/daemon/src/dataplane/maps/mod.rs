@@ -1,0 +1,6 @@
+//! Ways to use a BPF map that several tables share.
+
+pub(super) mod counters;
+pub(super) mod hints;
+pub(super) mod inner_maps;
+pub(super) mod pool;

@@ -1,0 +1,35 @@
+//! What the daemon holds of the kernel, which every part of the event loop works on.
+
+use std::net::{IpAddr, SocketAddr};
+
+use roamcast_config::Config;
+use roamcast_protocol::{Event, InterfaceId};
+
+use super::home_interface::HomeInterface;
+use super::sockets::Sockets;
+use crate::dataplane::Dataplane;
+use crate::footprint::Footprint;
+use crate::network::Network;
+
+pub(super) struct Io {
+    pub config: Config,
+    pub dataplane: Dataplane,
+    pub network: Network,
+    /// On a node.
+    pub home: Option<HomeInterface>,
+    pub sockets: Sockets,
+    /// After the sockets, which a successor needs as soon as the tap is free.
+    pub footprint: Footprint,
+    /// What the machine is yet to be told.
+    pub events: Vec<Event>,
+}
+
+impl Io {
+    pub fn ifindex(&self, interface: InterfaceId) -> Option<u32> {
+        self.dataplane.ports.device(interface).map(|device| device.state.ifindex)
+    }
+
+    pub fn send_udp(&self, from: IpAddr, via: Option<InterfaceId>, to: SocketAddr, data: &[u8]) -> std::io::Result<()> {
+        self.sockets.udp.send(from, via.and_then(|via| self.ifindex(via)).unwrap_or(0), to, data)
+    }
+}

@@ -1,0 +1,36 @@
+//! A place where a program can be attached.
+
+use aya::programs::TcAttachType;
+use roamcast_wire::Family;
+
+/// With the interface's index.
+pub(crate) type Hook = (u32, Point);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Point {
+    Ingress,
+    Egress,
+    Xdp,
+}
+
+impl Point {
+    pub(super) const NAMES: [(&str, Self); 3] =
+        [("ingress", Self::Ingress), ("egress", Self::Egress), ("xdp", Self::Xdp)];
+
+    /// The program for it.
+    pub fn program(self, family: Family) -> &'static str {
+        match self {
+            Self::Ingress => family.pick("roamcast_in", "roamcast6_in"),
+            Self::Egress => family.pick("roamcast_out", "roamcast6_out"),
+            Self::Xdp => family.pick("roamcast_xdp", "roamcast6_xdp"),
+        }
+    }
+
+    pub(super) fn direction(self) -> TcAttachType {
+        if self == Self::Egress { TcAttachType::Egress } else { TcAttachType::Ingress }
+    }
+}
+
+pub(super) fn pin_name((ifindex, point): Hook) -> String {
+    format!("{ifindex}-{}", Point::NAMES[point as usize].0)
+}

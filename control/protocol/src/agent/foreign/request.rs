@@ -1,0 +1,49 @@
+//! A registration request that came over a link, and the way back to its sender.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
+
+use roamcast_wire::extension::{Challenge, Extensions};
+use roamcast_wire::link::{Frame, Packet};
+use roamcast_wire::registration::Request;
+use roamcast_wire::{Mac, PORT};
+
+use super::handover::Handed;
+use crate::agent::shared::Shared;
+use crate::{InterfaceId, Time};
+
+/// A request that is not authenticated yet, and so has no effect but this entry.
+pub(crate) struct Pending {
+    pub request: Request,
+    pub sender: Sender,
+    /// It has no groups if the node knows none of the extensions.
+    pub told: Extensions,
+    /// What its last agent has told of it meanwhile.
+    pub handed: Vec<Handed>,
+    pub since: Time,
+    pub challenge: Challenge,
+    /// The node has been told that it failed. A true reply may still come.
+    pub denied: bool,
+}
+
+/// How a request arrived on a link.
+#[derive(Clone, Copy)]
+pub(crate) struct Sender {
+    pub link: InterfaceId,
+    pub mac: Mac,
+    pub from: SocketAddr,
+    pub to: IpAddr,
+    pub ttl: u8,
+}
+
+impl Sender {
+    /// Replies on the link, since neither routes nor ARP lead to a node there.
+    pub fn answer(&self, shared: &mut Shared, to: IpAddr, message: Vec<u8>) {
+        let (Some(link), Some((mac, own))) = (shared.links.get(self.link), shared.links.speaker(self.link)) else {
+            return;
+        };
+        let asked = Some(self.to).filter(|to| !to.is_multicast() && !link.is_broadcast(*to));
+        let from = SocketAddr::new(asked.unwrap_or(own), PORT);
+        let to = SocketAddr::new(if to.is_unspecified() { Ipv4Addr::BROADCAST.into() } else { to }, self.from.port());
+        shared.cx.send_frame(self.link, Frame::unicast(mac, self.mac, Packet::udp(from, to, message)));
+    }
+}

@@ -1,0 +1,283 @@
+//! The foreign agent's visitor list, and what follows from it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use roamcast_wire::extension::{Extensions, Stay};
+use roamcast_wire::registration::{Flags, Request};
+use roamcast_wire::{Family, Mac, Timestamp};
+
+use super::handover::{Handed, Overheard};
+use super::request::Pending;
+use crate::agent::multicast::{Interest, Interests, strategy};
+use crate::agent::shared::{Newcomer, Shared};
+use crate::config::{AgentConfig, Strategy};
+use crate::context::Context;
+use crate::forwarding::{Hop, HostRoute, Tunnel};
+use crate::membership::ByScope;
+use crate::memory::{self, Key};
+use crate::time::{Timers, earliest, seconds};
+use crate::{InterfaceId, Rejection, Time, view};
+
+#[derive(Default)]
+pub(crate) struct Visitors {
+    visitors: BTreeMap<IpAddr, Visitor>,
+    stations: BTreeSet<(InterfaceId, Mac, IpAddr)>,
+    expiries: Timers<IpAddr>,
+    pub overheard: Overheard,
+}
+
+struct Visitor {
+    /// The latest that its home agent accepted.
+    request: Request,
+    link: InterfaceId,
+    mac: Mac,
+    standard: bool,
+    interests: Interests,
+}
+
+impl Visitors {
+    pub fn has_room(&self, shared: &Shared, request: &Request) -> bool {
+        let Shared { config, peers, .. } = shared;
+        (self.visitors.len() < config.limits.visitors || self.visitors.contains_key(&request.home_address))
+            && (request.home_agent == config.address || peers.has_room(config, request.home_agent))
+    }
+
+    /// Acts on an accepted registration. False, with nothing changed, if there is no room. A known visitor goes
+    /// without its new groups instead, since denying its renewals would cost it the old ones too.
+    pub fn register(&mut self, shared: &mut Shared, pending: &Pending, lifetime: u16, scope: &[IpNet]) -> bool {
+        let (request, link, mac) = (pending.request, pending.sender.link, pending.sender.mac);
+        let node = request.home_address;
+        let newer =
+            |known: &Visitor| known.request.home_agent == request.home_agent && known.request.id.is_after(request.id);
+        if self.visitors.get(&node).is_some_and(newer) {
+            return true;
+        }
+        let mut interests = interests(&shared.config, &request, link, &pending.told, scope);
+        let fits = shared.groups.has_room(&shared.config, &interests);
+        if !self.has_room(shared, &request) || !fits && !self.visitors.contains_key(&node) {
+            return false;
+        }
+        if !fits {
+            interests.retain(|(group, ..)| shared.groups.contains(*group));
+            shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
+        }
+        if !self.is_station(link, mac) {
+            // Its kernel may have reported before it asked, as a fixed host whose leave would never be heard.
+            for group in pending.told.groups.iter().flat_map(|groups| groups.keys()) {
+                shared.links.verify_beside(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
+            }
+        }
+        shared.newcomers.push(Newcomer::new(node, link, mac, &interests));
+        let visitor = Visitor { request, link, mac, standard: pending.told.groups.is_none(), interests };
+        let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
+        self.insert(shared, visitor, shared.cx.after(seconds(lifetime)), named);
+        true
+    }
+
+    pub fn nodes(&self) -> impl Iterator<Item = IpAddr> {
+        self.visitors.keys().copied()
+    }
+
+    pub fn recall(&self, cx: &Context, node: IpAddr) -> Option<Box<memory::Visit>> {
+        let Visitor { request, link, mac, standard, interests } = self.visitors.get(&node)?;
+        let scoped = interests.iter().filter(|(_, interest, _)| matches!(interest, Interest::ScopedVisitor { .. }));
+        Some(Box::new(memory::Visit {
+            home_agent: request.home_agent,
+            link: *link,
+            mac: mac.0,
+            flags: request.flags.bits(),
+            id: request.id.0,
+            expires: cx.on_wall_clock(self.expiries.get(node)?),
+            standard: *standard,
+            joins: interests.iter().any(|(_, interest, _)| matches!(interest, Interest::Roamer { joins: true, .. })),
+            groups: interests.iter().map(|(group, _, filter)| (*group, filter.into())).collect(),
+            scoped: scoped.map(|(group, ..)| *group).collect(),
+        }))
+    }
+
+    /// Its groups get the strategies that they have now.
+    pub fn restore(&mut self, shared: &mut Shared, home_address: IpAddr, known: memory::Visit) {
+        let memory::Visit { home_agent, link, standard, .. } = known;
+        let (flags, care_of, id) = (Flags::from_bits_truncate(known.flags), shared.config.address, Timestamp(known.id));
+        let request =
+            Request { flags, lifetime: 0, home_address, home_agent, care_of, id, sequence: 0, own_address: None };
+        let (groups, stay) =
+            (Some(memory::memberships(known.groups)), Stay { join: Some(known.joins), expected: None });
+        let scope: Vec<IpNet> = known.scoped.into_iter().map(IpNet::from).collect();
+        let mut interests =
+            interests(&shared.config, &request, link, &Extensions { groups, stay, ..Extensions::default() }, &scope);
+        let Some(expires) = shared.cx.ahead(known.expires) else { return };
+        if !self.has_room(shared, &request) {
+            return shared.cx.reject(
+                Rejection::TableFull,
+                format_args!("{home_address} is a visitor too many; see limits.visitors"),
+            );
+        }
+        if !shared.groups.has_room(&shared.config, &interests) {
+            interests.retain(|(group, ..)| shared.groups.contains(*group));
+            shared
+                .cx
+                .reject(Rejection::TableFull, format_args!("{home_address} has too many groups; see limits.groups"));
+        }
+        self.insert(shared, Visitor { request, link, mac: Mac(known.mac), standard, interests }, expires, |_| None);
+    }
+
+    /// `named` gives the forwarder that it names for a group.
+    fn insert(
+        &mut self,
+        shared: &mut Shared,
+        mut visitor: Visitor,
+        expires: Time,
+        named: impl Fn(IpAddr) -> Option<IpAddr>,
+    ) {
+        let Visitor { request, link, mac, .. } = visitor;
+        let (node, interests) = (request.home_address, std::mem::take(&mut visitor.interests));
+        if let Some(old) = self.visitors.remove(&node) {
+            self.stations.remove(&(old.link, old.mac, node));
+            visitor.interests = old.interests;
+        }
+        shared.groups.replace(&mut visitor.interests, interests);
+        shared.offer_forwarders(node, &visitor.interests, named, request.home_agent);
+        self.visitors.insert(node, visitor);
+        self.stations.insert((link, mac, node));
+        self.expiries.set(node, expires);
+        shared.changed_hosts.insert(node);
+        shared.cx.touch(Key::Visitor(node));
+    }
+
+    /// The reply to a deregistration has no authenticator for this agent, so it counts only if the visitor itself asked.
+    pub fn deregister(&mut self, shared: &mut Shared, pending: &Pending) {
+        let (request, sender) = (&pending.request, &pending.sender);
+        let concerns_this_agent = [shared.config.address, request.home_address].contains(&request.care_of);
+        if concerns_this_agent && self.stations.contains(&(sender.link, sender.mac, request.home_address)) {
+            self.moved(shared, request.home_agent, request.home_address, request.id, None);
+        }
+    }
+
+    /// The home agent has told the node its time. An identification far beyond that, from before the home agent's
+    /// clock went back, would make every later registration seem the older one.
+    pub fn resynchronise(&mut self, config: &AgentConfig, request: &Request, theirs: Timestamp) {
+        if let Some(Visitor { request: known, .. }) = self.visitors.get_mut(&request.home_address)
+            && known.home_agent == request.home_agent
+            && known.id.is_after(theirs)
+            && !known.id.is_within(config.replay_window, theirs)
+        {
+            known.id = theirs;
+        }
+    }
+
+    pub fn moved(&mut self, shared: &mut Shared, home_agent: IpAddr, node: IpAddr, id: Timestamp, to: Option<IpAddr>) {
+        if self
+            .visitors
+            .get(&node)
+            .is_some_and(|visitor| visitor.request.home_agent == home_agent && id.is_after(visitor.request.id))
+        {
+            self.remove(shared, node, to);
+        }
+    }
+
+    /// False if the node is no visitor. One that names its own groups needs no word from its last agent.
+    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: &Handed) -> bool {
+        let Some(visitor) = self.visitors.get(&node) else { return false };
+        if visitor.standard {
+            self.overheard.take_over(shared, node, visitor.link, handed);
+        }
+        true
+    }
+
+    pub fn poll(&mut self, shared: &mut Shared) {
+        self.overheard.poll(shared);
+        while let Some(node) = self.expiries.pop_due(shared.cx.time()) {
+            log::info!("the registration of visitor {node} has expired");
+            self.remove(shared, node, None);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([self.expiries.next(), self.overheard.deadline()])
+    }
+
+    pub fn is_at(&self, node: IpAddr, link: InterfaceId) -> bool {
+        self.visitors.get(&node).is_some_and(|visitor| visitor.link == link)
+    }
+
+    pub fn is_standard(&self, node: IpAddr, link: InterfaceId) -> bool {
+        self.visitors.get(&node).is_some_and(|visitor| visitor.link == link && visitor.standard)
+    }
+
+    pub fn is_station(&self, link: InterfaceId, mac: Mac) -> bool {
+        let next = self.stations.range((link, mac, Family::V4.unspecified())..).next();
+        next.is_some_and(|(on, at, _)| (*on, *at) == (link, mac))
+    }
+
+    /// An IPv6 visitor has a tunnel of its own.
+    pub fn route(&self, config: &AgentConfig, node: IpAddr, route: &mut HostRoute) {
+        let Some(Visitor { request, link, mac, .. }) = self.visitors.get(&node).filter(|_| node.is_ipv4()) else {
+            return;
+        };
+        route.visit = Some(Hop::Station(*link, *mac));
+        if request.home_agent != config.address {
+            route.home_agent = Some(Tunnel::between(config.address, request.home_agent));
+            route.reverse_tunnel = request.flags.contains(Flags::REVERSE_TUNNEL);
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.visitors.len()
+    }
+
+    pub fn view(&self, now: Time) -> Vec<view::Visitor> {
+        let view = |(node, visitor): (&IpAddr, &Visitor)| view::Visitor {
+            home_address: *node,
+            home_agent: visitor.request.home_agent,
+            interface: visitor.link,
+            mac: visitor.mac,
+            reverse_tunnel: visitor.request.flags.contains(Flags::REVERSE_TUNNEL),
+            expires_in_s: (self.expiries.get(*node).unwrap_or(now) - now).as_secs(),
+            groups: visitor.interests.iter().map(|(group, ..)| *group).collect(),
+        };
+        self.visitors.iter().map(view).collect()
+    }
+
+    /// `to` is the agent that it went to, if that is known.
+    fn remove(&mut self, shared: &mut Shared, node: IpAddr, to: Option<IpAddr>) {
+        let Some(mut visitor) = self.visitors.remove(&node) else { return };
+        let mut groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
+        shared.groups.depart(&mut visitor.interests);
+        groups.extend(self.overheard.hand_over(shared, node, to));
+        // A fixed host of IGMP version 1 or 2 keeps quiet while it hears visitors report.
+        for group in groups.into_iter().filter(|group| group.is_multicast() && !shared.config.is_scoped(*group)) {
+            if !shared.groups.has_visitors_on(group, visitor.link) {
+                shared.links.verify(shared.cx.time(), visitor.link, group, None);
+            }
+        }
+        self.stations.remove(&(visitor.link, visitor.mac, node));
+        self.expiries.cancel(node);
+        shared.changed_hosts.insert(node);
+        shared.cx.touch(Key::Visitor(node));
+    }
+}
+
+fn interests(
+    config: &AgentConfig,
+    request: &Request,
+    link: InterfaceId,
+    told: &Extensions,
+    scope: &[IpNet],
+) -> Interests {
+    let Some(groups) = &told.groups else { return Interests::new() };
+    let ByScope { global, mut scoped } =
+        ByScope::of(config.family(), groups, scope, request.flags.contains(Flags::BROADCAST));
+    let home_agent = request.home_agent;
+    if home_agent == config.address || config.strategy == Strategy::Bidirectional {
+        // The home role sends it those.
+        scoped.clear();
+    }
+    let interest = |group: IpAddr| strategy::interest(config, group, home_agent, link, told.stay);
+    let global = global.into_iter().filter_map(|(group, filter)| Some((group, interest(group)?, filter)));
+    global
+        .chain(scoped.into_iter().map(|(group, filter)| (group, Interest::ScopedVisitor { home_agent, link }, filter)))
+        .collect()
+}

@@ -1,0 +1,180 @@
+//! One node that is away, as its home agent knows it: its bindings, and the copies that they call for.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use ipnet::IpNet;
+use roamcast_wire::extension::{Service, Services};
+use roamcast_wire::registration::Flags;
+use roamcast_wire::{Mac, Memberships, Runs, SourceFilter};
+
+use crate::agent::multicast::{Interest, Interests};
+use crate::agent::shared::Shared;
+use crate::config::AgentConfig;
+use crate::context::Context;
+use crate::forwarding::{Hop, Target, Tunnel};
+use crate::membership::{ByScope, Querier};
+use crate::{InterfaceId, Time, memory};
+
+#[derive(Clone)]
+pub(crate) struct Binding {
+    pub care_of: IpAddr,
+    /// In IPv6: where its unicast and its own copies go, even if `care_of` is an agent's.
+    pub own_address: Option<IpAddr>,
+    /// To `care_of`.
+    pub hop: Hop,
+    pub flags: Flags,
+    pub services: Services,
+    pub through_peer: bool,
+    pub expires: Time,
+}
+
+#[derive(Default)]
+pub(crate) struct Away {
+    /// Oldest first.
+    pub bindings: Vec<Binding>,
+    pub home_link: Option<InterfaceId>,
+    /// It is at home too, and its unicast is left alone.
+    pub at_home: bool,
+    /// From its registration; `None` for a standard node. A map would take ten times the memory.
+    pub groups: Option<Vec<(IpAddr, SourceFilter)>>,
+    /// For a standard node that has tunnelled a report.
+    pub querier: Option<Box<Querier>>,
+    /// Its keys in `reporters`.
+    pub reports_from: Box<[IpAddr]>,
+    pub interests: Interests,
+}
+
+impl Binding {
+    fn recall(&self, cx: &Context) -> Option<memory::Binding> {
+        let number = |service: Option<Service>| service.map_or(0, |service| service as u8);
+        Some(memory::Binding {
+            care_of: self.care_of,
+            own_address: self.own_address,
+            way: match self.hop {
+                Hop::Tunnel(tunnel) => memory::Way::Tunnel(tunnel.remote, tunnel.port),
+                Hop::Station(link, mac) => memory::Way::Station(link, mac.0),
+                _ => return None,
+            },
+            flags: self.flags.bits(),
+            service: number(self.services.usual),
+            other_services: self
+                .services
+                .others
+                .entries()
+                .iter()
+                .map(|(first, service)| (*first, number(*service)))
+                .collect(),
+            through_peer: self.through_peer,
+            expires: cx.on_wall_clock(self.expires),
+        })
+    }
+
+    /// `None` if it has run out.
+    fn restored(Shared { cx, config, .. }: &Shared, known: memory::Binding) -> Option<Self> {
+        let usual = Service::numbered(known.service);
+        let others = known.other_services.into_iter().map(|(first, number)| (first, Service::numbered(number)));
+        let is_distrusted = known.through_peer && config.peer(known.care_of).is_none();
+        Some(Self {
+            care_of: known.care_of,
+            own_address: known.own_address,
+            hop: match known.way {
+                memory::Way::Tunnel(remote, port) => {
+                    Hop::Tunnel(Tunnel { port, ..Tunnel::between(config.address, remote) })
+                }
+                memory::Way::Station(link, mac) => Hop::Station(link, Mac(mac)),
+            },
+            flags: Flags::from_bits_truncate(known.flags),
+            services: Services { usual, others: Runs::new(usual, others) },
+            through_peer: known.through_peer,
+            expires: cx.ahead(known.expires).filter(|_| !is_distrusted)?,
+        })
+    }
+
+    /// The way for what is the node's alone.
+    pub fn own_hop(&self, config: &AgentConfig) -> Hop {
+        self.own_address.map_or(self.hop, |own| Hop::Tunnel(Tunnel::between(config.address, own)))
+    }
+
+    /// Whether multicast must be wrapped for the home address to get past a foreign agent (RFC 5944 §4.4).
+    pub fn is_nested(&self) -> bool {
+        !self.flags.contains(Flags::DECAPSULATES) && self.own_address.is_none()
+    }
+
+    pub fn kind(&self) -> &'static str {
+        match self.hop {
+            Hop::Tunnel(tunnel) if tunnel.port.is_some() => "udp",
+            Hop::Tunnel(_) if self.flags.contains(Flags::DECAPSULATES) => "co-located",
+            Hop::Tunnel(_) => "foreign-agent",
+            _ => "local",
+        }
+    }
+}
+
+impl Away {
+    pub fn recall(&self, cx: &Context) -> memory::Absence {
+        memory::Absence {
+            bindings: self.bindings.iter().filter_map(|binding| binding.recall(cx)).collect(),
+            at_home: self.at_home,
+            standard: self.groups.is_none(),
+            groups: self.memberships().iter().map(|(group, filter)| (*group, filter.into())).collect(),
+        }
+    }
+
+    /// But for a standard node's groups, which its querier is to hear.
+    pub fn restored(shared: &Shared, node: IpAddr, known: memory::Absence) -> Self {
+        let mut bindings: Vec<Binding> =
+            known.bindings.into_iter().filter_map(|known| Binding::restored(shared, known)).collect();
+        bindings.shrink_to_fit();
+        let groups = (!known.standard).then(|| Box::<[_]>::from_iter(memory::memberships(known.groups)).into());
+        let home_link = shared.links.find(node).map(|(link, _)| link);
+        Self { bindings, home_link, at_home: known.at_home, groups, ..Self::default() }
+    }
+
+    pub fn memberships(&self) -> Memberships {
+        self.groups
+            .clone()
+            .map(Memberships::from_iter)
+            .or_else(|| self.querier.as_ref().map(|querier| querier.memberships()))
+            .unwrap_or_default()
+    }
+
+    pub fn interests(&self, shared: &Shared, node: IpAddr) -> Interests {
+        let (groups, scope) = (self.memberships(), scope(shared, node));
+        let mut interests = Interests::new();
+        for binding in &self.bindings {
+            let ByScope { global, scoped } =
+                ByScope::of(shared.config.family(), &groups, &scope, binding.flags.contains(Flags::BROADCAST));
+            let own_copy = Target {
+                hop: binding.own_hop(&shared.config),
+                node: binding.is_nested().then_some(node),
+                only_from: None,
+            };
+            let for_global = |group: IpAddr| match (binding.services.of(group), binding.hop) {
+                (None, _) => Some(Interest::Copy(own_copy)),
+                (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of)),
+                // The foreign agent sees to it, which may be this very one.
+                _ => None,
+            };
+            let for_scoped = match (binding.services.usual, binding.hop) {
+                (None, _) => own_copy,
+                (_, Hop::Station(link, _)) => Hop::Station(link, Mac::of_scope(shared.config.address)).into(),
+                (_, hop) => hop.into(),
+            };
+            interests
+                .extend(global.into_iter().filter_map(|(group, filter)| Some((group, for_global(group)?, filter))));
+            if self.home_link.is_some() {
+                let interest = Interest::Copy(Target { only_from: self.home_link, ..for_scoped });
+                interests.extend(scoped.into_iter().map(|(group, filter)| (group, interest, filter)));
+            }
+        }
+        interests.shrink_to_fit();
+        interests
+    }
+}
+
+/// The destinations that have meaning only on a node's home link.
+pub(crate) fn scope(shared: &Shared, node: IpAddr) -> Vec<IpNet> {
+    let subnet = shared.links.find(node).map(|(_, prefix)| prefix.broadcast());
+    let broadcasts = subnet.into_iter().chain([Ipv4Addr::BROADCAST.into()]).filter(|_| node.is_ipv4()).map(IpNet::from);
+    shared.config.scoped.iter().copied().chain(broadcasts).collect()
+}

@@ -1,0 +1,309 @@
+//! The home agent's nodes that are away: their bindings, and what follows from them.
+
+use std::collections::BTreeMap;
+use std::net::{IpAddr, Ipv6Addr};
+use std::time::Duration;
+
+use roamcast_wire::extension::Extensions;
+use roamcast_wire::link::{Frame, Packet};
+use roamcast_wire::membership::{Message, Query};
+use roamcast_wire::registration::{Flags, Request};
+use roamcast_wire::{Mac, Timestamp, ip};
+
+use super::away::{Away, Binding};
+use crate::agent::shared::Shared;
+use crate::config::AgentConfig;
+use crate::context::Context;
+use crate::forwarding::{Hop, HostRoute};
+use crate::membership::{Querier, report};
+use crate::memory::{self, Key};
+use crate::time::{Timers, earliest};
+use crate::{Action, InterfaceId, Rejection, Time, view};
+
+/// Simultaneous bindings of one node. A third replaces the oldest, since the node has left it.
+const MAX_BINDINGS: usize = 2;
+const ANNOUNCEMENTS: u8 = 3;
+const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
+/// How long a standard node has to report its groups before it is asked.
+const FIRST_QUERY_DELAY: Duration = Duration::from_secs(5);
+/// A tunnel has no link-local address, and MLD takes queries from no other.
+const TUNNEL_QUERIER: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1));
+
+#[derive(Default)]
+pub(crate) struct Bindings {
+    /// Boxed, since about half of a map's places stay empty.
+    nodes: BTreeMap<IpAddr, Box<Away>>,
+    /// Announcements still to send: the link, the address's owner, and how many.
+    announcements: BTreeMap<IpAddr, (InterfaceId, Option<Mac>, u8)>,
+    /// The IPv6 nodes that may tunnel MLD, by care-of address. Its own source address says nothing.
+    reporters: BTreeMap<IpAddr, IpAddr>,
+    timers: Timers<Timer>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+enum Timer {
+    Expiry(IpAddr),
+    Announcement(IpAddr),
+    Query(IpAddr),
+}
+
+impl Bindings {
+    /// False, with nothing changed, if there is no room for a new node's groups. One that is bound already goes
+    /// without its new groups instead, since denying its renewals would cost it the old ones too.
+    pub fn register(&mut self, shared: &mut Shared, request: &Request, binding: Binding, asked: Extensions) -> bool {
+        let node = request.home_address;
+        let old = self.nodes.get(&node).map(|away| away.bindings.as_slice()).unwrap_or_default();
+        let mut bindings: Vec<Binding> = old.iter().filter(|old| old.care_of != binding.care_of).cloned().collect();
+        let kept = if request.flags.contains(Flags::SIMULTANEOUS) { MAX_BINDINGS - 1 } else { 0 };
+        let left: Vec<Binding> = bindings.drain(..bindings.len().saturating_sub(kept)).collect();
+        // The agents hand over the groups of a node that does not name them itself.
+        let next = (asked.groups.is_none() && binding.through_peer).then_some(binding.care_of);
+        bindings.reserve_exact(1);
+        bindings.push(binding);
+
+        let home_link = shared.links.find(node).map(|(link, _)| link);
+        let mut new = Away {
+            bindings,
+            home_link,
+            at_home: asked.at_home,
+            groups: asked.groups.map(|groups| Box::<[_]>::from_iter(groups).into()),
+            ..Away::default()
+        };
+        let fits = |away: &Away, shared: &Shared| shared.groups.has_room(&shared.config, &away.interests(shared, node));
+        if !fits(&new, shared) {
+            new.groups.iter_mut().for_each(|groups| groups.retain(|(group, _)| shared.groups.contains(*group)));
+            if !self.nodes.contains_key(&node) || !fits(&new, shared) {
+                return false;
+            }
+            shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
+        }
+        let old = self.nodes.remove(&node);
+        if old.is_none() && new.groups.is_none() {
+            self.timers.set(Timer::Query(node), shared.cx.after(FIRST_QUERY_DELAY));
+        }
+        if let Some(link) = home_link.filter(|_| !new.at_home && old.as_ref().is_none_or(|old| old.at_home)) {
+            self.announce(shared, node, link, None);
+            for (group, filter) in new.groups.iter().flatten().filter(|(group, _)| !shared.config.is_scoped(*group)) {
+                shared.groups.note_departure(*group, link, filter);
+                shared.links.verify(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
+            }
+        } else if new.at_home {
+            self.announcements.remove(&node);
+        }
+        if let Some(old) = old {
+            new.reports_from = old.reports_from;
+            (new.interests, new.querier) = (old.interests, old.querier.filter(|_| new.groups.is_none()));
+        }
+        self.nodes.insert(node, new.into());
+        self.settle(shared, node);
+        tell_of_move(shared, node, request.id, &left, next);
+        true
+    }
+
+    /// `station` is the link-level sender of a request that came straight from the node.
+    pub fn deregister(&mut self, shared: &mut Shared, request: &Request, station: Option<Mac>) {
+        let (node, all) = (request.home_address, request.care_of == request.home_address);
+        let Some(away) = self.nodes.get_mut(&node) else { return };
+        let left: Vec<Binding> = away
+            .bindings
+            .extract_if(.., |binding| all || node.is_ipv6() || binding.care_of == request.care_of)
+            .collect();
+        let home_link = away.home_link;
+        self.settle(shared, node);
+        tell_of_move(shared, node, request.id, &left, None);
+        if let (true, Some(link), Some(_)) = (all, home_link, station) {
+            self.announce(shared, node, link, station);
+        }
+    }
+
+    /// A standard node's IGMP, tunnelled from its home or its care-of address (RFC 5944 §4.4), or its MLD
+    /// (RFC 6275 §10.4.3).
+    pub fn receive_membership(&mut self, shared: &mut Shared, from: IpAddr, sender: IpAddr, message: Message) {
+        let node = self.reporters.get(&from).copied().unwrap_or(sender);
+        let is_its_tunnel =
+            |binding: &Binding| matches!(binding.own_hop(&shared.config), Hop::Tunnel(tunnel) if tunnel.remote == from);
+        let is_its_own = |away: &Away| from == node && node.is_ipv4() || away.bindings.iter().any(is_its_tunnel);
+        if !self.nodes.get(&node).is_some_and(|away| away.groups.is_none() && is_its_own(away)) {
+            shared
+                .cx
+                .reject(Rejection::UnknownNode, format_args!("a report of {node} in a tunnel that is not its own"));
+        } else if !matches!(message, Message::Query(_)) {
+            self.hear(shared, node, message);
+        }
+    }
+
+    fn hear(&mut self, Shared { cx, config, groups, .. }: &mut Shared, node: IpAddr, message: Message) {
+        let Some(away) = self.nodes.get_mut(&node) else { return };
+        let querier = away.querier.get_or_insert_with(|| {
+            let mut querier = Box::new(Querier::new(config.membership));
+            querier.start(cx.time());
+            querier
+        });
+        if querier.receive(cx.time(), config.address, node, message, |group| groups.reserve(config, group)) > 0 {
+            cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
+        }
+        self.timers.set(Timer::Query(node), cx.time());
+    }
+
+    pub fn recall(&self, cx: &Context, node: IpAddr) -> Option<Box<memory::Absence>> {
+        self.nodes.get(&node).map(|away| away.recall(cx).into())
+    }
+
+    pub fn restore(&mut self, shared: &mut Shared, node: IpAddr, known: memory::Absence) {
+        let reported = known.standard.then(|| memory::memberships(known.groups.clone()));
+        let mut away = Away::restored(shared, node, known);
+        if !shared.groups.has_room(&shared.config, &away.interests(shared, node)) {
+            away.groups.iter_mut().for_each(|groups| groups.retain(|(group, _)| shared.groups.contains(*group)));
+            shared.cx.reject(Rejection::TableFull, format_args!("{node} has too many groups; see limits.groups"));
+        }
+        self.nodes.insert(node, away.into());
+        if let Some(groups) = reported {
+            self.hear(shared, node, report(groups));
+        }
+        self.settle(shared, node);
+    }
+
+    /// After a link has got other prefixes, or its first.
+    pub fn find_home_links(&mut self, shared: &mut Shared) {
+        let mut moved = Vec::new();
+        for (node, away) in &mut self.nodes {
+            let link = shared.links.find(*node).map(|(link, _)| link);
+            if std::mem::replace(&mut away.home_link, link) != link {
+                moved.push((*node, link.filter(|_| !away.at_home)));
+            }
+        }
+        for (node, intercepted_on) in moved {
+            intercepted_on.into_iter().for_each(|link| self.announce(shared, node, link, None));
+            self.settle(shared, node);
+        }
+    }
+
+    pub fn poll(&mut self, shared: &mut Shared) {
+        let now = shared.cx.time();
+        while let Some(timer) = self.timers.pop_due(now) {
+            match timer {
+                Timer::Expiry(node) => {
+                    log::info!("a binding of {node} has expired");
+                    self.nodes.entry(node).and_modify(|away| away.bindings.retain(|binding| binding.expires > now));
+                    self.settle(shared, node);
+                }
+                Timer::Announcement(node) => {
+                    let Some((link, owner, left)) = self.announcements.remove(&node) else { continue };
+                    if let Some(own) = shared.links.speaker(link) {
+                        shared.cx.send_frame(link, Frame::announcement(own, owner.unwrap_or(own.0), node));
+                    }
+                    if left > 1 {
+                        self.announcements.insert(node, (link, owner, left - 1));
+                        self.timers.set(timer, now + ANNOUNCEMENT_INTERVAL);
+                    }
+                }
+                Timer::Query(node) => self.query(shared, node),
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.timers.next()
+    }
+
+    pub fn intercepts_on(&self, node: IpAddr) -> Option<InterfaceId> {
+        self.nodes.get(&node).filter(|away| !away.at_home)?.home_link
+    }
+
+    pub fn is_bound_to(&self, node: IpAddr, address: IpAddr) -> bool {
+        self.nodes
+            .get(&node)
+            .is_some_and(|away| away.bindings.iter().any(|binding| binding.own_address == Some(address)))
+    }
+
+    pub fn route(&self, config: &AgentConfig, node: IpAddr, route: &mut HostRoute) {
+        let Some(away) = self.nodes.get(&node).filter(|away| !away.at_home) else { return };
+        route.bindings = away.bindings.iter().map(|binding| binding.own_hop(config)).collect();
+        (route.home_link, route.standard) = (away.home_link, away.groups.is_none() && node.is_ipv4());
+        // Keepalives come back through a UDP tunnel in any case.
+        route.reverse_tunnel = away
+            .bindings
+            .iter()
+            .any(|binding| binding.flags.contains(Flags::REVERSE_TUNNEL) || binding.kind() == "udp");
+    }
+
+    pub fn len(&self) -> usize {
+        self.nodes.len()
+    }
+
+    pub fn view(&self, now: Time) -> Vec<view::Binding> {
+        let bindings =
+            self.nodes.iter().flat_map(|(node, away)| away.bindings.iter().map(move |binding| (node, away, binding)));
+        bindings
+            .map(|(node, away, binding)| view::Binding {
+                home_address: *node,
+                care_of: binding.own_address.unwrap_or(binding.care_of),
+                tunnel: binding.kind(),
+                reverse_tunnel: binding.flags.contains(Flags::REVERSE_TUNNEL),
+                expires_in_s: (binding.expires - now).as_secs(),
+                groups: away.memberships().into_keys().collect(),
+            })
+            .collect()
+    }
+
+    /// Brings timers, groups and forwarding in line with a node's bindings.
+    fn settle(&mut self, shared: &mut Shared, node: IpAddr) {
+        let Some(away) = self.nodes.get_mut(&node) else { return };
+        let interests = away.interests(shared, node);
+        shared.groups.replace(&mut away.interests, interests);
+        shared.changed_hosts.insert(node);
+        shared.cx.touch(Key::Node(node));
+        for end in away.reports_from.iter().filter(|end| self.reporters.get(end) == Some(&node)).collect::<Vec<_>>() {
+            self.reporters.remove(end);
+        }
+        let ends = away.bindings.iter().filter_map(|binding| binding.own_address);
+        away.reports_from = ends.filter(|_| away.groups.is_none()).collect();
+        self.reporters.extend(away.reports_from.iter().map(|end| (*end, node)));
+        if let Some(expiry) = earliest(away.bindings.iter().map(|binding| Some(binding.expires))) {
+            self.timers.set(Timer::Expiry(node), expiry);
+        } else {
+            self.nodes.remove(&node);
+            self.announcements.remove(&node);
+            self.timers.cancel(Timer::Expiry(node));
+            self.timers.cancel(Timer::Query(node));
+        }
+    }
+
+    /// Tells the home link that the address is at `owner`, or with `None` at this agent.
+    fn announce(&mut self, shared: &Shared, node: IpAddr, link: InterfaceId, owner: Option<Mac>) {
+        self.announcements.insert(node, (link, owner, ANNOUNCEMENTS));
+        self.timers.set(Timer::Announcement(node), shared.cx.time());
+    }
+
+    fn query(&mut self, shared: &mut Shared, node: IpAddr) {
+        let Some(away) = self.nodes.get_mut(&node).filter(|away| away.groups.is_none()) else { return };
+        let (own, timers) = (shared.config.address, shared.config.membership);
+        let general =
+            Query { version: timers.version, max_response: timers.query_response_interval, ..Query::default() };
+        let queries = away.querier.as_mut().map_or_else(|| vec![general], |querier| querier.poll(shared.cx.time()));
+        for query in queries {
+            let packet =
+                Packet::membership(shared.config.family().pick(own, TUNNEL_QUERIER), Message::Query(query)).emit();
+            for binding in &away.bindings {
+                let packet = if binding.is_nested() { ip::encapsulate(own, node, &packet) } else { packet.clone() };
+                shared.cx.act(Action::Packet(binding.own_hop(&shared.config), packet));
+            }
+        }
+        let next = away.querier.as_ref().and_then(|querier| querier.deadline());
+        self.timers.set(Timer::Query(node), next.unwrap_or(shared.cx.after(timers.query_interval)));
+        if away.querier.as_mut().is_some_and(|querier| !querier.changes().is_empty()) {
+            self.settle(shared, node);
+        }
+    }
+}
+
+/// Mobile IP would leave the previous foreign agent to find out by timeout.
+fn tell_of_move(shared: &mut Shared, node: IpAddr, id: Timestamp, left: &[Binding], next: Option<IpAddr>) {
+    for binding in left {
+        if binding.through_peer {
+            shared.peers.tell_of_move(&shared.config, binding.care_of, node, id, next);
+        } else if matches!(binding.hop, Hop::Station(..)) {
+            shared.departures.push((node, id));
+        }
+    }
+}

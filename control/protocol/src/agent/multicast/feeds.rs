@@ -1,0 +1,286 @@
+//! A group's feeds, and the overlap by which one replaces another without loss.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use crate::forwarding::LANES;
+use crate::{Time, memory};
+
+pub(crate) const TREE_LANE: u8 = 0;
+/// How often traffic is measured: at the start of a handover, and at the least.
+pub(crate) const FAST_MEASUREMENT: Duration = Duration::from_millis(20);
+pub(crate) const SLOW_MEASUREMENT: Duration = Duration::from_millis(250);
+/// A feed that is no longer wanted and has been silent this long is not waited for.
+const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
+/// A provider that brings nothing for this long, while another does, is taken to be broken.
+const SILENCE_TIMEOUT: Duration = Duration::from_secs(3);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Source {
+    Tree,
+    Peer(IpAddr),
+}
+
+/// The feeds that a group needs, for its visitors and for all others.
+pub(crate) struct Wanted<'a> {
+    pub tree: bool,
+    /// The primary first.
+    pub providers: &'a [IpAddr],
+    /// Only the first provider delivers.
+    pub standby: bool,
+    /// The tree serves the visitors.
+    pub native: bool,
+    pub has_visitors: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Feeds {
+    lanes: [Lane; LANES],
+    /// The tunnel lane that was given up last.
+    latest: u8,
+}
+
+#[derive(Default)]
+enum Lane {
+    #[default]
+    Free,
+    Active(Active),
+    /// Until then, the other feeds may still bring what this lane's feed delivered.
+    Fading(Time),
+}
+
+struct Active {
+    source: Source,
+    since: Time,
+    /// Since when it is only kept until its successor delivers.
+    retiring: Option<Time>,
+    traffic: Option<Traffic>,
+    /// It has been seen to bring a datagram.
+    has_delivered: bool,
+}
+
+/// What is known of a feed since measuring began.
+#[derive(Clone, Copy)]
+struct Traffic {
+    count: u64,
+    /// When the count last grew, or else when measuring began.
+    heard: Time,
+    flowing_since: Option<Time>,
+}
+
+impl Feeds {
+    pub fn update(&mut self, now: Time, skew: Duration, wanted: &Wanted<'_>, is_reachable: impl Fn(IpAddr) -> bool) {
+        let is_wanted = |source: Source| match source {
+            Source::Tree => wanted.tree,
+            Source::Peer(peer) => wanted.providers.contains(&peer),
+        };
+        for lane in &mut self.lanes {
+            match lane {
+                Lane::Active(feed) => feed.retiring = (!is_wanted(feed.source)).then(|| feed.retiring.unwrap_or(now)),
+                // With no feed left there is nothing to suppress, and the group may not outlive the lane.
+                Lane::Fading(until) if *until <= now || !(wanted.tree || wanted.has_visitors) => *lane = Lane::Free,
+                _ => {}
+            }
+        }
+
+        let released: Vec<u8> = (self.active())
+            .filter(|(_, feed)| {
+                let is_dead = matches!(feed.source, Source::Peer(peer) if !is_reachable(peer));
+                feed.retiring.is_some_and(|since| {
+                    !wanted.has_visitors || is_dead || self.is_replaced(feed, since, now, skew, wanted)
+                })
+            })
+            .map(|(lane, _)| lane)
+            .collect();
+        for lane in released {
+            self.lanes[usize::from(lane)] =
+                if wanted.tree || wanted.has_visitors { Lane::Fading(now + skew) } else { Lane::Free };
+            self.latest = if lane == TREE_LANE { self.latest } else { lane };
+        }
+
+        let tree = wanted.tree.then_some(Source::Tree);
+        for source in tree.into_iter().chain(wanted.providers.iter().copied().map(Source::Peer)) {
+            if !self.has(source)
+                && let Some(lane) = self.lane_for(source, wanted)
+            {
+                self.lanes[usize::from(lane)] =
+                    Lane::Active(Active { source, since: now, retiring: None, traffic: None, has_delivered: false });
+            }
+        }
+    }
+
+    /// A feed that brings nothing for `timeout` has stopped flowing.
+    pub fn measured(&mut self, now: Time, timeout: Duration, counts: [u64; LANES]) {
+        for (lane, count) in self.lanes.iter_mut().zip(counts) {
+            let Lane::Active(feed) = lane else { continue };
+            let traffic = feed.traffic.get_or_insert(Traffic { count, heard: now, flowing_since: None });
+            if count != traffic.count {
+                feed.has_delivered = true;
+                *traffic = Traffic { count, heard: now, flowing_since: traffic.flowing_since.or(Some(now)) };
+            } else if now - traffic.heard >= timeout {
+                traffic.flowing_since = None;
+            }
+        }
+    }
+
+    pub fn recall(&self) -> Vec<memory::Lane> {
+        let lanes = self.active().map(|(index, feed)| memory::Lane {
+            index,
+            peer: if let Source::Peer(peer) = feed.source { Some(peer) } else { None },
+            has_delivered: feed.has_delivered,
+            is_flowing: feed.flowing_since().is_some(),
+        });
+        lanes.collect()
+    }
+
+    /// The counts of the new dataplane start at zero.
+    pub fn restore(&mut self, now: Time, lanes: &[memory::Lane]) {
+        for &memory::Lane { index, peer, has_delivered, is_flowing } in lanes {
+            let (source, traffic) =
+                (peer.map_or(Source::Tree, Source::Peer), Traffic { count: 0, heard: now, flowing_since: Some(now) });
+            if let Some(lane) =
+                self.lanes.get_mut(usize::from(index)).filter(|_| peer.is_none() == (index == TREE_LANE))
+            {
+                let traffic = is_flowing.then_some(traffic);
+                *lane = Lane::Active(Active { source, since: now, retiring: None, traffic, has_delivered });
+            }
+        }
+    }
+
+    pub fn fading(&self) -> impl Iterator<Item = u8> {
+        (0..).zip(&self.lanes).filter(|(_, lane)| matches!(lane, Lane::Fading(_))).map(|(index, _)| index)
+    }
+
+    pub fn restore_fading(&mut self, until: Time, fading: &[u8]) {
+        let lanes =
+            (0..).zip(&mut self.lanes).filter(|(index, lane)| fading.contains(index) && matches!(lane, Lane::Free));
+        lanes.for_each(|(_, lane)| *lane = Lane::Fading(until));
+    }
+
+    pub fn forget_measurements(&mut self) {
+        for lane in &mut self.lanes {
+            if let Lane::Active(feed) = lane {
+                feed.traffic = None;
+            }
+        }
+    }
+
+    pub fn has(&self, source: Source) -> bool {
+        self.active().any(|(_, feed)| feed.source == source)
+    }
+
+    pub fn is_flowing(&self, source: Source) -> bool {
+        self.active().any(|(_, feed)| feed.source == source && feed.flowing_since().is_some())
+    }
+
+    pub fn has_delivered(&self, source: Source) -> bool {
+        self.active().any(|(_, feed)| feed.source == source && feed.has_delivered)
+    }
+
+    /// When a feed was added that has yet to deliver.
+    pub fn awaited_since(&self, source: Source) -> Option<Time> {
+        self.active().find(|(_, feed)| feed.source == source && !feed.has_delivered).map(|(_, feed)| feed.since)
+    }
+
+    pub fn is_silent(&self, now: Time, timeout: Duration, source: Source) -> bool {
+        let is_long_ago = |traffic: Traffic| now - traffic.heard >= timeout;
+        self.active().any(|(_, feed)| feed.source == source && feed.traffic.is_some_and(is_long_ago))
+    }
+
+    /// A provider that has long brought nothing while another feed has kept flowing. The tree is such a
+    /// feed only if it `is_comparable`: joined for no source that the providers are not asked for.
+    pub fn silent_among_flowing(&self, now: Time, is_comparable: bool) -> Option<IpAddr> {
+        let long = |since: Time| now - since >= SILENCE_TIMEOUT;
+        let mut witnesses = self.active().filter(|(_, feed)| is_comparable || feed.source != Source::Tree);
+        witnesses.find(|(_, feed)| feed.flowing_since().is_some_and(long))?;
+        self.active().find_map(|(_, feed)| match feed.source {
+            Source::Peer(peer)
+                if feed.retiring.is_none() && feed.traffic.is_some_and(|traffic| long(traffic.heard)) =>
+            {
+                Some(peer)
+            }
+            _ => None,
+        })
+    }
+
+    pub fn is_served(&self, now: Time, skew: Duration, wanted: &Wanted<'_>) -> bool {
+        self.successors(now, skew, wanted).next().is_some()
+    }
+
+    pub fn handing_over_since(&self) -> Option<Time> {
+        self.active().filter_map(|(_, feed)| feed.retiring).max()
+    }
+
+    pub fn lanes(&self) -> impl Iterator<Item = (Source, u8)> {
+        self.active().map(|(lane, feed)| (feed.source, lane))
+    }
+
+    /// Each peer that forwards, and whether it is retiring.
+    pub fn tunnels(&self) -> impl Iterator<Item = (IpAddr, bool)> {
+        self.active().filter_map(|(_, feed)| match feed.source {
+            Source::Peer(peer) => Some((peer, feed.retiring.is_some())),
+            Source::Tree => None,
+        })
+    }
+
+    /// The lanes that take part in duplicate suppression.
+    pub fn mask(&self) -> u8 {
+        (0..).zip(&self.lanes).filter(|(_, lane)| !matches!(lane, Lane::Free)).map(|(index, _)| 1 << index).sum()
+    }
+
+    pub fn tunnel_mask(&self) -> u8 {
+        self.mask() & !(1 << TREE_LANE)
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        self.lanes.iter().filter_map(|lane| if let Lane::Fading(until) = lane { Some(*until) } else { None }).min()
+    }
+
+    fn active(&self) -> impl Iterator<Item = (u8, &Active)> {
+        (0..)
+            .zip(&self.lanes)
+            .filter_map(|(index, lane)| if let Lane::Active(feed) = lane { Some((index, feed)) } else { None })
+    }
+
+    fn is_replaced(&self, old: &Active, retiring_since: Time, now: Time, skew: Duration, wanted: &Wanted<'_>) -> bool {
+        let heard = old.traffic.map_or(retiring_since, |traffic| traffic.heard.max(retiring_since));
+        let is_recent = |feed: &Active| feed.traffic.is_some_and(|traffic| traffic.heard >= retiring_since);
+        now - heard >= HANDOVER_TIMEOUT || self.successors(now, skew, wanted).any(is_recent)
+    }
+
+    /// The wanted feeds that have taken over. One warms up for a skew, and may run a skew ahead: only
+    /// then has an older feed brought everything that it never will.
+    fn successors(&self, now: Time, skew: Duration, wanted: &Wanted<'_>) -> impl Iterator<Item = &Active> {
+        let delivering = self.active().map(|(_, feed)| feed).filter(|feed| match feed.source {
+            Source::Tree => wanted.native,
+            Source::Peer(peer) if wanted.standby => wanted.providers.first() == Some(&peer),
+            Source::Peer(peer) => wanted.providers.contains(&peer),
+        });
+        delivering.filter(move |feed| {
+            feed.flowing_since().is_some_and(|flowing| now >= flowing.max(feed.since + skew) + skew)
+        })
+    }
+
+    /// `None` while the lanes are taken by feeds on their way out and another wanted one has its place.
+    fn lane_for(&self, source: Source, wanted: &Wanted<'_>) -> Option<u8> {
+        if source == Source::Tree {
+            return Some(TREE_LANE);
+        }
+        let lanes = || (0..).zip(&self.lanes).filter(|(index, _)| *index != TREE_LANE);
+        // The dataplane makes a lane warm up if another has just delivered, which the latest is spared.
+        if self.latest != TREE_LANE && self.tunnels().next().is_none() {
+            return Some(self.latest);
+        } else if let Some((index, _)) = lanes().find(|(_, lane)| matches!(lane, Lane::Free)) {
+            return Some(index);
+        }
+        let stranded = !wanted.providers.iter().any(|peer| self.has(Source::Peer(*peer)));
+        let oldest = lanes().min_by_key(|(_, lane)| if let Lane::Active(feed) = lane { feed.retiring } else { None });
+        oldest.filter(|_| stranded).map(|(index, _)| index)
+    }
+}
+
+impl Active {
+    fn flowing_since(&self) -> Option<Time> {
+        self.traffic?.flowing_since
+    }
+}

@@ -1,0 +1,342 @@
+//! One group at an agent: its interests and subscribers, and the review that turns them into feeds.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use roamcast_wire::SourceFilter;
+
+use super::demand::Demand;
+use super::feeds::{FAST_MEASUREMENT, Feeds, SLOW_MEASUREMENT, Source, TREE_LANE, Wanted};
+use super::interest::Interest;
+use super::strategy::locality::{Locality, Visits};
+use super::strategy::mma::Mma;
+use super::strategy::mom::Mom;
+use super::strategy::{self, Choice, Inputs};
+use super::subscribers::Clients;
+use crate::agent::peer::Peers;
+use crate::config::{AgentConfig, Redundancy, Strategy};
+use crate::context::Context;
+use crate::forwarding::{GroupRoute, LANES};
+use crate::membership::Tally;
+use crate::pim::{Flow, Pim};
+use crate::time::earliest;
+use crate::{Action, InterfaceId, Listeners, Time, memory, view};
+
+/// Sources of one group that are left to other forwarders.
+const MAX_YIELDS: usize = 64;
+
+#[derive(Default)]
+pub(crate) struct Group {
+    /// But for the nodes that are away, which are among the clients.
+    pub interests: BTreeMap<Interest, Tally>,
+    pub clients: Clients,
+    /// Sources that another router puts on a link, and until when it is believed to.
+    pub yields: BTreeMap<(InterfaceId, IpAddr), Time>,
+    pub strategy: strategy::State,
+    /// The agent on the tree that the visitors get it from, which may be this one.
+    pub forwarder: Option<IpAddr>,
+    feeds: Feeds,
+    /// The peers that hold a subscription of this agent's.
+    subscribed: BTreeSet<IpAddr>,
+    upstream: SourceFilter,
+    /// The tree serves the visitors, or has done and has no successor yet.
+    bridging: bool,
+    /// The tree is joined for nodes that may move on, or for other agents.
+    is_for_mobiles: bool,
+    lingers_until: Option<Time>,
+    next_measurement: Option<Time>,
+    /// The review to come is a measurement's.
+    is_measured: bool,
+    route: GroupRoute,
+}
+
+/// What a review needs besides the group.
+pub(crate) struct Surroundings<'a> {
+    pub address: IpAddr,
+    pub strategy: Strategy,
+    pub pim: Option<&'a mut Pim>,
+    pub cx: &'a mut Context,
+    pub config: &'a AgentConfig,
+    pub peers: &'a mut Peers,
+    pub listeners: &'a Listeners,
+    pub visits: &'a mut Visits,
+    /// For each link, the groups whose visitors are to be told of another forwarder.
+    pub new_forwarders: &'a mut BTreeMap<InterfaceId, Vec<(IpAddr, IpAddr)>>,
+}
+
+/// Each change returns whether it calls for a review.
+impl Group {
+    pub fn add(&mut self, interest: Interest, filter: &SourceFilter) -> bool {
+        if let Interest::Away(host) = interest {
+            return self.clients.add_member(host, filter);
+        }
+        let reinstated =
+            matches!(interest, Interest::Visitor { home_agent, .. } if self.strategy.mom.reinstate(home_agent));
+        self.interests.entry(interest).or_default().add(filter) || reinstated
+    }
+
+    pub fn remove(&mut self, interest: Interest, filter: &SourceFilter) -> bool {
+        if let Interest::Away(host) = interest {
+            return self.clients.remove_member(host, filter);
+        }
+        let Some(tally) = self.interests.get_mut(&interest) else { return false };
+        let narrows = tally.remove(filter);
+        if tally.members() == 0 {
+            self.interests.remove(&interest);
+        }
+        narrows
+    }
+
+    pub fn give_way(&mut self, link: InterfaceId, source: IpAddr, until: Time) -> bool {
+        (self.yields.len() < MAX_YIELDS || self.yields.contains_key(&(link, source)))
+            && self.yields.insert((link, source), until).is_none()
+    }
+
+    pub fn measured(&mut self, now: Time, config: &AgentConfig, counts: [u64; LANES]) -> bool {
+        self.strategy.locality.hold.iter_mut().for_each(|hold| hold.measured(now, counts[usize::from(TREE_LANE)]));
+        self.feeds.measured(now, config.mom.native_timeout, counts);
+        (self.next_measurement, self.is_measured) = (None, true);
+        true
+    }
+
+    pub fn fail_over(&mut self, cx: &mut Context, term: u32) -> bool {
+        let swapped = self.strategy.mom.fail_over(cx.time(), term);
+        cx.stats.failovers += u64::from(swapped);
+        swapped
+    }
+}
+
+impl Group {
+    /// Chooses feeds and tells the peers. Returns the forwarding if that has changed.
+    pub fn review(&mut self, around: &mut Surroundings<'_>) -> Option<GroupRoute> {
+        let (now, config) = (around.cx.time(), around.config);
+        self.yields.retain(|_, until| *until > now);
+        let is_visited = self.interests.keys().any(|interest| matches!(interest, Interest::Roamer { .. }));
+        if self.strategy.locality.review_hold(now, config, around.address, is_visited, &self.feeds, around.visits) {
+            (self.next_measurement, self.is_measured) = (None, false);
+        }
+        let flows: Vec<Flow> = around
+            .pim
+            .iter()
+            .filter(|_| !config.is_scoped(around.address))
+            .flat_map(|pim| pim.flows(around.address))
+            .collect();
+        let present = self.interests.iter().map(|(interest, tally)| (*interest, tally.filter(), tally.members()));
+        let held = self.strategy.locality.absent().map(|(link, filter)| (Interest::Member(*link), filter.clone(), 0));
+        let demand = Demand::of(config, around.address, present.chain(held), &self.clients, &self.yields, &flows);
+        let inputs = Inputs {
+            now,
+            config,
+            group: around.address,
+            demand: &demand,
+            feeds: &self.feeds,
+            upstream: &self.upstream,
+            peers: around.peers,
+        };
+        let choice = self.strategy.choose(inputs, around.visits);
+        let tree = self.tree(now, config, &demand, &choice);
+        let standby = config.mom.redundancy == Redundancy::Standby && around.strategy == Strategy::Mom;
+        let wanted = Wanted {
+            tree: !tree.is_none(),
+            providers: &choice.providers,
+            standby,
+            native: choice.native,
+            has_visitors: !demand.visitors.is_none(),
+        };
+        self.feeds.update(now, config.max_skew, &wanted, |peer| around.peers.is_reachable(peer));
+
+        // A tree that has served the visitors stays joined for them until a tunnel has taken over.
+        self.bridging = !choice.joins
+            && (choice.native
+                || self.bridging && wanted.has_visitors && !self.feeds.is_served(now, config.max_skew, &wanted));
+        if self.bridging && wanted.tree {
+            self.upstream = SourceFilter::from_iter([&tree, &demand.visitors]).bounded();
+        } else if wanted.tree || !self.feeds.has(Source::Tree) {
+            self.upstream = tree.bounded();
+        }
+        if let Some(pim) = &mut around.pim {
+            let is_for_links = wanted.tree && !self.is_for_mobiles && !self.bridging && self.lingers_until.is_none();
+            let others = if is_for_links { SourceFilter::NONE } else { self.upstream.clone() };
+            pim.set_members(around.cx, around.address, demand.members.clone(), others);
+        }
+        let standby = choice.providers.get(1).filter(|_| standby).map(|peer| (*peer, self.strategy.mom.term()));
+        self.schedule_measurement(around, &choice, wanted.has_visitors);
+        self.tell_providers(around, &demand, &choice);
+        self.clients.take_deserted().into_iter().for_each(|peer| around.peers.resign(peer, around.address));
+        self.tell_visitors(around, &demand, &choice);
+
+        let route = demand.route(config, around.address, around.listeners, &self.feeds, standby);
+        (route != self.route).then(|| {
+            self.route.clone_from(&route);
+            route
+        })
+    }
+
+    pub fn recall(&self) -> memory::Feeds {
+        let (forwarder, joined) = self.strategy.mma.recall();
+        memory::Feeds {
+            lanes: self.feeds.recall(),
+            fading: self.feeds.fading().collect(),
+            yields: self.yields.keys().copied().collect(),
+            providers: self.strategy.mom.designated().to_vec(),
+            subscribed: self.subscribed.clone(),
+            forwarder,
+            joined,
+        }
+    }
+
+    pub fn restore(&mut self, now: Time, config: &AgentConfig, known: memory::Feeds) {
+        self.feeds.restore(now, &known.lanes);
+        self.feeds.restore_fading(now + config.max_skew, &known.fading);
+        known
+            .yields
+            .into_iter()
+            .for_each(|(link, source)| _ = self.give_way(link, source, now + config.mom.native_timeout));
+        self.strategy.mom.restore(now, known.providers);
+        self.subscribed = known.subscribed;
+        self.strategy.mma.restore(now, known.forwarder, known.joined);
+        if self.feeds.has(Source::Tree) {
+            // Until the review says what is wanted of it, the tree is taken to lack no source.
+            self.upstream = SourceFilter::ANY;
+        }
+    }
+
+    pub fn abandon(&mut self) {
+        self.interests.clear();
+        self.clients = Clients::default();
+        self.strategy.locality = Locality::default();
+        self.is_for_mobiles = false;
+        self.lingers_until = None;
+    }
+
+    pub fn upstream(&self) -> &SourceFilter {
+        &self.upstream
+    }
+
+    pub fn is_measurement_due(&self, now: Time) -> bool {
+        self.next_measurement.is_some_and(|due| due <= now)
+    }
+
+    pub fn has_visitors_on(&self, link: InterfaceId) -> bool {
+        let is_there = |interest: &Interest| matches!(interest, Interest::Visitor { link: on, .. } | Interest::Roamer { link: on, .. } if *on == link);
+        self.interests.keys().any(is_there)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.interests.is_empty()
+            && self.clients.is_empty()
+            && self.strategy.locality.hold.is_none()
+            && self.lingers_until.is_none()
+    }
+
+    pub fn deadline(&self) -> Option<Time> {
+        earliest([
+            self.next_measurement,
+            self.lingers_until,
+            self.feeds.deadline(),
+            self.yields.values().min().copied(),
+        ])
+    }
+
+    pub fn view(&self, now: Time, config: &AgentConfig, group: IpAddr, pim: Option<&Pim>) -> view::Group {
+        let filters: Vec<SourceFilter> =
+            self.interests.values().map(Tally::filter).chain([self.clients.wanted()]).collect();
+        let wanted: SourceFilter =
+            filters.iter().chain(self.strategy.locality.absent().map(|(_, filter)| filter)).collect();
+        let tunnels = |retiring: bool| {
+            let peers = self.feeds.tunnels().filter(|(_, is)| *is == retiring).map(|(peer, _)| peer);
+            Vec::from_iter(peers.collect::<BTreeSet<IpAddr>>())
+        };
+        let ready = self.subscribed.iter().copied().filter(|peer| !self.feeds.has(Source::Peer(*peer))).collect();
+        view::Group {
+            group,
+            strategy: Some(config.strategy_of(group)),
+            forwarder: self.forwarder,
+            held_for: self.strategy.locality.hold.as_ref().map(|hold| hold.remaining(now, &config.locality)),
+            sources: wanted.to_string(),
+            providers: tunnels(false),
+            resigning: tunnels(true),
+            ready,
+            routes: pim
+                .iter()
+                .flat_map(|pim| pim.flows(group))
+                .map(|flow| (flow.source, flow.incoming, flow.state))
+                .collect(),
+        }
+    }
+
+    /// What to ask of the tree. Once it is no longer wanted for nodes that move, the tree lingers for a
+    /// skew: the node's next agent may be about to ask this one to forward.
+    fn tree(&mut self, now: Time, config: &AgentConfig, demand: &Demand, choice: &Choice) -> SourceFilter {
+        let mut tree = demand.tree.clone();
+        if choice.joins {
+            tree.merge(&demand.visitors_in_all);
+        }
+        let is_for_mobiles = !tree.is_none() && (choice.joins || demand.is_for_others);
+        if std::mem::replace(&mut self.is_for_mobiles, is_for_mobiles) && !is_for_mobiles {
+            self.lingers_until = Some(now + config.max_skew);
+        }
+        self.lingers_until.take_if(|until| *until <= now || is_for_mobiles);
+        if self.lingers_until.is_some() {
+            tree.merge(&self.upstream);
+        }
+        tree
+    }
+
+    /// Traffic is measured only while a decision hangs on it.
+    fn schedule_measurement(&mut self, around: &mut Surroundings<'_>, choice: &Choice, has_visitors: bool) {
+        let (now, config) = (around.cx.time(), around.config);
+        let intervals = [
+            self.feeds.handing_over_since().map(|since| ((now - since) / 8).clamp(FAST_MEASUREMENT, SLOW_MEASUREMENT)),
+            self.bridging.then(|| Mom::watch(&config.mom)),
+            Mma::graft_watch(now, &self.feeds, has_visitors).filter(|_| around.strategy.is_nearby()),
+            self.strategy.locality.hold.as_ref().map(|hold| hold.watch(now, &config.locality)),
+            choice.watch,
+        ];
+        let is_measured = std::mem::take(&mut self.is_measured);
+        let Some(interval) = intervals.into_iter().flatten().min() else {
+            self.next_measurement = None;
+            return self.feeds.forget_measurements();
+        };
+        let due = self.next_measurement.filter(|due| *due > now);
+        if due.is_none() && !is_measured {
+            around.cx.act(Action::Measure(around.address));
+        }
+        self.next_measurement = earliest([due, Some(now + interval)]);
+    }
+
+    /// The feeds forward, and the others that were chosen stand ready.
+    fn tell_providers(&mut self, around: &mut Surroundings<'_>, demand: &Demand, choice: &Choice) {
+        let peers: BTreeSet<IpAddr> =
+            choice.ready.iter().copied().chain(self.feeds.tunnels().map(|(peer, _)| peer)).collect();
+        for peer in self.subscribed.difference(&peers) {
+            around.peers.unsubscribe(*peer, around.address);
+        }
+        for peer in &peers {
+            let forward = self.feeds.has(Source::Peer(*peer));
+            let filter = if forward { &demand.visitors } else { &demand.visitors_in_all };
+            let callback = around.strategy == Strategy::Mom;
+            around.peers.subscribe(*peer, around.address, filter.clone().bounded(), forward, callback);
+        }
+        if self.subscribed != peers {
+            self.subscribed = peers;
+            around.cx.touch(memory::Key::Feeds(around.address));
+        }
+    }
+
+    /// Under every strategy, since their next agent may have another.
+    fn tell_visitors(&mut self, around: &mut Surroundings<'_>, demand: &Demand, choice: &Choice) {
+        // A tunnel that is no longer wanted may still be all that delivers.
+        let tunnel = choice.providers.first().copied().or(self.feeds.tunnels().next().map(|(peer, _)| peer));
+        let own = self.feeds.has(Source::Tree).then_some(around.config.address);
+        let forwarder = tunnel.filter(|_| !choice.native).or(own).filter(|_| !demand.visited_links.is_empty());
+        if let (Some(old), Some(new)) = (std::mem::replace(&mut self.forwarder, forwarder), forwarder)
+            && old != new
+        {
+            around.cx.stats.feed_handoffs += 1;
+            for link in &demand.visited_links {
+                around.new_forwarders.entry(*link).or_default().push((around.address, new));
+            }
+        }
+    }
+}

@@ -1,0 +1,27 @@
+//! The reasons for which an agent wants a group.
+
+use std::net::IpAddr;
+
+use roamcast_wire::SourceFilter;
+
+use crate::InterfaceId;
+use crate::forwarding::Target;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Interest {
+    /// A member on a link, served from the tree.
+    Member(InterfaceId),
+    /// A visitor, whose home agent could provide the group.
+    Visitor { home_agent: IpAddr, link: InterfaceId },
+    /// A visitor that is served by a forwarder or the tree, and whether it calls for the tree.
+    Roamer { link: InterfaceId, joins: bool },
+    /// A visitor that wants the group as it is on its own home link.
+    ScopedVisitor { home_agent: IpAddr, link: InterfaceId },
+    /// A node of this agent's at a foreign agent that may subscribe.
+    Away(IpAddr),
+    /// A copy that is owed without any subscription.
+    Copy(Target),
+}
+
+/// All that one node wants.
+pub(crate) type Interests = Vec<(IpAddr, Interest, SourceFilter)>;

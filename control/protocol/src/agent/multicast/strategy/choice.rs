@@ -1,0 +1,40 @@
+//! What a strategy decides on, and what it decides.
+
+use std::net::IpAddr;
+use std::time::Duration;
+
+use roamcast_wire::SourceFilter;
+
+use crate::Time;
+use crate::agent::multicast::demand::Demand;
+use crate::agent::multicast::feeds::Feeds;
+use crate::agent::peer::Peers;
+use crate::config::AgentConfig;
+
+/// One group at the time of its review.
+#[derive(Clone, Copy)]
+pub(crate) struct Inputs<'a> {
+    pub now: Time,
+    pub config: &'a AgentConfig,
+    pub group: IpAddr,
+    pub demand: &'a Demand,
+    pub feeds: &'a Feeds,
+    /// What the tree has been asked for.
+    pub upstream: &'a SourceFilter,
+    pub peers: &'a Peers,
+}
+
+/// Where a strategy gets the visitors' datagrams from.
+#[derive(Default)]
+pub(crate) struct Choice {
+    /// The agents that are to forward, the primary first.
+    pub providers: Vec<IpAddr>,
+    /// Those that are to be able to.
+    pub ready: Vec<IpAddr>,
+    /// The tree is to be joined for the visitors.
+    pub joins: bool,
+    /// The tree serves them.
+    pub native: bool,
+    /// How often traffic is to be measured, if the choice hangs on it.
+    pub watch: Option<Duration>,
+}

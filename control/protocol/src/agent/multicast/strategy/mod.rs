@@ -1,0 +1,66 @@
+//! The strategies, in a file for each paper.
+//!
+//! A strategy decides three things: the [`service`] that a visitor's home agent is asked for, the [`interest`] that the
+//! visitor has in a group here, and [the feeds](State::choose) that serve those interests.
+
+mod choice;
+pub(crate) mod locality;
+pub(crate) mod mma;
+mod mobile_ipv6;
+pub(crate) mod mom;
+pub(crate) mod prediction;
+
+use std::net::IpAddr;
+
+use roamcast_wire::extension::{Service, Stay};
+
+pub(crate) use self::choice::{Choice, Inputs};
+use crate::InterfaceId;
+use crate::agent::multicast::interest::Interest;
+use crate::config::{AgentConfig, Strategy};
+
+/// What the strategies keep for one group.
+#[derive(Default)]
+pub(crate) struct State {
+    pub mom: mom::Mom,
+    pub mma: mma::Mma,
+    pub locality: locality::Locality,
+}
+
+impl State {
+    pub fn choose(&mut self, inputs: Inputs<'_>, visits: &mut locality::Visits) -> Choice {
+        let rule = match inputs.config.strategy_of(inputs.group) {
+            Strategy::Mom | Strategy::Bidirectional => return self.mom.choose(inputs),
+            Strategy::Mma | Strategy::Predictive => mma::rule(inputs),
+            Strategy::Locality => self.locality.rule(inputs, visits),
+            Strategy::Remote => mobile_ipv6::LOCAL_MEMBERSHIP,
+        };
+        self.mma.choose(inputs, rule)
+    }
+}
+
+pub(crate) fn service(strategy: Strategy) -> Option<Service> {
+    match strategy {
+        Strategy::Mom => Some(Service::Shared),
+        Strategy::Bidirectional => mobile_ipv6::TUNNEL_SERVICE,
+        Strategy::Remote | Strategy::Mma | Strategy::Predictive | Strategy::Locality => Some(Service::Local),
+    }
+}
+
+/// `stay` is what the visitor's registration says of its stay.
+pub(crate) fn interest(
+    config: &AgentConfig,
+    group: IpAddr,
+    home_agent: IpAddr,
+    link: InterfaceId,
+    stay: Stay,
+) -> Option<Interest> {
+    Some(match config.strategy_of(group) {
+        Strategy::Bidirectional => return None,
+        Strategy::Mom => mom::interest(config, home_agent, link),
+        Strategy::Predictive => Interest::Roamer { link, joins: prediction::calls_for_tree(config, stay) },
+        Strategy::Remote | Strategy::Mma | Strategy::Locality => {
+            Interest::Roamer { link, joins: stay.join == Some(true) }
+        }
+    })
+}

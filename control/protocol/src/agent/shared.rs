@@ -1,0 +1,96 @@
+//! The tables that the home agent and the foreign agent both work on.
+
+use std::collections::BTreeSet;
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use roamcast_wire::{Mac, Timestamp};
+
+use super::link::Links;
+use super::multicast::{Groups, Interest, Interests};
+use super::peer::Peers;
+use crate::config::AgentConfig;
+use crate::context::Context;
+use crate::{InterfaceId, Now, Rejection};
+
+pub(super) struct Shared {
+    pub cx: Context,
+    pub config: Arc<AgentConfig>,
+    pub links: Links,
+    pub groups: Groups,
+    pub peers: Peers,
+    /// Nodes whose unicast forwarding is to be worked out again.
+    pub changed_hosts: BTreeSet<IpAddr>,
+    /// Nodes of this agent that left one of its own foreign links, and by which registration.
+    pub departures: Vec<(IpAddr, Timestamp)>,
+    pub newcomers: Vec<Newcomer>,
+}
+
+/// A node that has just registered, and is to be told the forwarders of its groups once they are chosen.
+pub(super) struct Newcomer {
+    pub node: IpAddr,
+    pub link: InterfaceId,
+    pub mac: Mac,
+    pub groups: Vec<IpAddr>,
+}
+
+impl Newcomer {
+    pub fn new(node: IpAddr, link: InterfaceId, mac: Mac, interests: &Interests) -> Self {
+        Self { node, link, mac, groups: interests.iter().map(|(group, ..)| *group).collect() }
+    }
+}
+
+impl Shared {
+    pub fn new(config: Arc<AgentConfig>, now: Now, seed: u64) -> Self {
+        Self {
+            cx: Context::new(now, seed),
+            links: Links::new(&config),
+            groups: Groups::new(&config),
+            peers: Peers::new(now.wall, config.peer_timeout),
+            changed_hosts: BTreeSet::new(),
+            departures: Vec::new(),
+            newcomers: Vec::new(),
+            config,
+        }
+    }
+
+    /// Hands each group the forwarder that `node` names for it, if that is a peer.
+    pub fn offer_forwarders(
+        &mut self,
+        node: IpAddr,
+        interests: &Interests,
+        named: impl Fn(IpAddr) -> Option<IpAddr>,
+        home_agent: IpAddr,
+    ) {
+        let Self { cx, config, groups, peers, .. } = self;
+        let mut stranger = None;
+        for (group, interest, _) in interests {
+            if !matches!(interest, Interest::Roamer { .. }) || !config.strategy_of(*group).is_nearby() {
+                continue;
+            }
+            let mut offered = named(*group).filter(|agent| *agent != config.address && peers.has_room(config, *agent));
+            stranger = offered.take_if(|agent| config.peer(*agent).is_none()).or(stranger);
+            groups.update(*group, |group| {
+                group.strategy.mma.set_last_resort(home_agent);
+                offered.is_some_and(|agent| group.strategy.mma.offer(cx.time(), config.mma.selection, agent))
+            });
+        }
+        if let Some(agent) = stranger {
+            cx.reject(
+                Rejection::UnknownPeer,
+                format_args!("{node} names the forwarder {agent}, which is no agent.peer here"),
+            );
+        }
+    }
+
+    pub fn announce_forwarders(&mut self) {
+        let Self { cx, config, links, groups, newcomers, .. } = self;
+        for Newcomer { node, link, mac, groups: own } in newcomers.drain(..) {
+            let pairs: Vec<_> = own.into_iter().filter_map(|group| Some((group, groups.forwarder(group)?))).collect();
+            links.tell_forwarders(cx, config, link, Some((mac, node)), &pairs);
+        }
+        for (link, pairs) in std::mem::take(&mut groups.new_forwarders) {
+            links.tell_forwarders(cx, config, link, None, &pairs);
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! An agent's state as [`crate::memory`] records, and back. What the configuration no longer allows is left out.
+
+use std::net::IpAddr;
+
+use roamcast_wire::pim::{self, Hello};
+use roamcast_wire::{Family, Mac, Timestamp, peer};
+
+use super::foreign::Foreign;
+use super::home::Home;
+use super::peer::LIFETIME;
+use super::routing;
+use super::shared::Shared;
+use crate::membership::report;
+use crate::memory::{Conversation, Key, Legacy, Record, Subscription};
+
+/// RFC 3973's default, until the neighbour says otherwise.
+const HELLO_HOLDTIME: u16 = 105;
+
+pub(super) fn keys(home: &Home, foreign: &Foreign, shared: &Shared) -> impl Iterator<Item = Key> {
+    let Shared { groups, peers, .. } = shared;
+    let peers = peers.iter().map(|(peer, _)| Key::Peer(*peer));
+    let nodes = home.accepted.keys().copied().map(Key::Node);
+    let visitors = foreign.visitors.nodes().map(Key::Visitor);
+    [Key::Incarnation, Key::Neighbours]
+        .into_iter()
+        .chain(peers)
+        .chain(shared.links.ids().map(Key::Election))
+        .chain(nodes)
+        .chain(visitors)
+        .chain(groups.keys())
+}
+
+pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) -> Option<Record> {
+    let Shared { cx, links, groups, peers, .. } = shared;
+    Some(match key {
+        Key::Incarnation => Record::Incarnation(peers.incarnation.0),
+        Key::Peer(peer) => Record::Peer(peer, peers.recall(peer)),
+        Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.recall().collect()),
+        Key::Election(link) => Record::Election(link, links.get(link)?.defers),
+        Key::Node(node) => Record::Node(node, home.accepted.get(&node)?.0, home.bindings.recall(cx, node)),
+        Key::Visitor(node) => Record::Visitor(node, foreign.visitors.recall(cx, node)),
+        Key::Subscription(peer, group) => {
+            Record::Subscription(peer, group, groups.get(group).and_then(|group| group.clients.recall(peer)))
+        }
+        Key::Members(group, link) => Record::Members(link, group, groups.members(group, link).map(Into::into)),
+        Key::Feeds(group) => Record::Feeds(group, groups.get(group).map(|group| group.recall().into())),
+        Key::Attachments => return None,
+    })
+}
+
+pub(super) fn restore(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, legacy: Legacy) {
+    shared.cx.floor = legacy.floor.map(Timestamp);
+    keep_time(shared, &legacy.records);
+    legacy.records.into_iter().for_each(|record| adopt(home, foreign, shared, record));
+    shared.cx.touched = Some([Key::Incarnation].into());
+}
+
+/// Goes on from the predecessor's clock if this one is far behind it, as [`crate::Now::advance`] does.
+fn keep_time(shared: &mut Shared, records: &[Record]) {
+    let Shared { cx, config, .. } = shared;
+    let accepted = records.iter().filter_map(|record| match record {
+        Record::Node(_, id, _) | Record::Peer(_, Some(Conversation { accepted: Some(id), .. })) => Some(Timestamp(*id)),
+        _ => None,
+    });
+    let now = cx.now.wall;
+    let latest = accepted.max_by_key(|id| id.since(now));
+    if let Some(latest) = latest.filter(|id| id.is_after(now) && !id.is_within(config.replay_window, now)) {
+        log::warn!("the clock has gone back by {} s; timestamps go on from where they were", latest.since(now) >> 32);
+        cx.now.wall = latest;
+    }
+}
+
+fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Record) {
+    let Shared { cx, config, links, groups, peers, .. } = shared;
+    match record {
+        // So that its peers keep what they have agreed with it.
+        Record::Incarnation(incarnation) => peers.incarnation = Timestamp(incarnation),
+        Record::Peer(peer, Some(known)) if config.peer(peer).is_some() => peers.restore(cx.time(), peer, known),
+        Record::Neighbours(neighbours) => {
+            for neighbour in neighbours {
+                let hello = Hello {
+                    holdtime: HELLO_HOLDTIME,
+                    addresses: neighbour.other_addresses,
+                    generation_id: neighbour.generation_id,
+                    ..Hello::default()
+                };
+                let (from, all) = ((Mac(neighbour.mac), neighbour.address), pim::all_routers(neighbour.address));
+                routing::receive(shared, neighbour.link, from, all, pim::Message::Hello(hello));
+            }
+        }
+        Record::Election(link, true) => links.defer(cx.time(), link),
+        Record::Node(node, accepted, absence) if config.nodes.contains_key(&node) => {
+            home.accepted.insert(node, Timestamp(accepted));
+            absence.into_iter().for_each(|absence| home.bindings.restore(shared, node, *absence));
+        }
+        Record::Visitor(node, Some(visit)) => {
+            let is_trusted = if visit.home_agent == config.address {
+                config.nodes.contains_key(&node)
+            } else {
+                config.peer(visit.home_agent).is_some()
+            };
+            if is_trusted && links.get(visit.link).is_some_and(|link| link.roles.foreign) {
+                foreign.visitors.restore(shared, node, *visit);
+            }
+        }
+        Record::Subscription(peer, group, Some(Subscription { filter, forward, callback }))
+            if config.peer(peer).is_some() =>
+        {
+            let record =
+                peer::Record::Subscribe { group, filter: filter.into(), forward, callback, lifetime: LIFETIME };
+            groups.receive(cx, config, peer, record);
+        }
+        Record::Members(link, group, Some(filter)) => {
+            // Its place is its own, even beyond the share that is open to new reports.
+            groups.reserve(config, group);
+            let nobody: IpAddr = Family::of(group).unspecified();
+            links.receive_membership(cx, config, groups, link, nobody, report([(group, filter.into())].into()));
+        }
+        Record::Feeds(group, Some(mut feeds)) => {
+            feeds.lanes.retain(|lane| lane.peer.is_none_or(|peer| config.peer(peer).is_some()));
+            feeds.subscribed.retain(|peer| config.peer(*peer).is_some());
+            feeds.forwarder.take_if(|peer| config.peer(*peer).is_none());
+            groups.update(group, |group| {
+                group.restore(cx.time(), config, *feeds);
+                true
+            });
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,53 @@
+//! Interfaces and routes, as a driver tells of them.
+
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use roamcast_wire::{Mac, ip};
+
+/// A configured interface: for an agent the uplink and then its links, for a node its list in order.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+pub struct InterfaceId(pub usize);
+
+impl InterfaceId {
+    pub const UPLINK: Self = Self(0);
+}
+
+/// An interface that is up.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct InterfaceState {
+    pub mac: Mac,
+    /// Those of the machine's family.
+    pub addresses: Vec<IpNet>,
+    /// The prefixes that point-to-point addresses name as their far ends.
+    pub far_ends: Vec<IpNet>,
+    /// Whether someone else gave it a route to the node's home agent.
+    pub has_gateway: bool,
+}
+
+impl InterfaceState {
+    /// Its addresses but for the link-local ones.
+    pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
+        self.addresses.iter().copied().filter(|own| !ip::is_link_local(own.addr()))
+    }
+
+    /// The source of what it says to its link: in IPv6, the link-local address.
+    pub fn link_address(&self) -> Option<IpAddr> {
+        self.addresses.iter().map(IpNet::addr).find(|own| own.is_ipv4() || ip::is_link_local(*own))
+    }
+
+    pub fn is_on_link(&self, address: IpAddr) -> bool {
+        self.addresses.iter().chain(&self.far_ends).any(|prefix| prefix.contains(&address))
+    }
+}
+
+/// The unicast route to a source.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Route {
+    pub interface: InterfaceId,
+    /// `None` if the source is directly connected.
+    pub next_hop: Option<IpAddr>,
+    pub prefix_len: u8,
+    pub preference: u32,
+    pub metric: u32,
+}

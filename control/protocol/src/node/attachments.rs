@@ -1,0 +1,111 @@
+//! Which points of attachment the node uses: the best two of those that its interfaces have found.
+
+use super::attachment::Attachment;
+use super::discovery::{ROUTER_ANSWER_TIME, Seeker};
+use super::groups::Groups;
+use super::point::Point;
+use crate::agent::Stays;
+use crate::config::NodeConfig;
+use crate::context::Context;
+use crate::memory::{Key, Record};
+use crate::{InterfaceId, Time};
+
+#[derive(Default)]
+pub(super) struct Attachments {
+    /// The preferred one first.
+    pub list: Vec<Attachment>,
+    /// The index and interface of the attachment that ended last.
+    pub last_ended: Option<(u8, InterfaceId)>,
+    /// The index that each interface had under the node's predecessor, until it is attached.
+    inherited: Vec<(InterfaceId, u8)>,
+    /// Until then the node waits for all of these, since a request through one alone would end the other's binding.
+    pub awaits_until: Option<Time>,
+}
+
+impl Attachments {
+    /// Brings the attachments in line with what the interfaces have found.
+    pub fn update(
+        &mut self,
+        cx: &mut Context,
+        config: &NodeConfig,
+        seekers: &mut [Seeker],
+        groups: &mut Groups,
+        stays: &mut Stays,
+    ) {
+        let is_awaited = self.inherited.iter().any(|(id, _)| seekers.get(id.0).is_some_and(Seeker::is_searching));
+        self.awaits_until.take_if(|until| !is_awaited || *until <= cx.time());
+        if self.awaits_until.is_some() {
+            return;
+        }
+        let mut points: Vec<(InterfaceId, Point)> = Vec::new();
+        for seeker in &*seekers {
+            // The home agent tells bindings apart by their care-of address.
+            let point =
+                seeker.point().filter(|point| points.iter().all(|(_, other)| other.care_of() != point.care_of()));
+            points.extend(point.map(|point| (seeker.interface, point)));
+        }
+        points.truncate(if config.simultaneous_bindings { 2 } else { 1 });
+        if self.list.iter().map(|attachment| (attachment.interface, attachment.point)).eq(points.iter().copied()) {
+            return;
+        }
+
+        groups.are_routes_stale = true;
+        cx.touch(Key::Attachments);
+        let (now, was_at_home) = (cx.time(), self.is_at_home());
+        let ended: Vec<Attachment> =
+            self.list.extract_if(.., |old| !points.contains(&(old.interface, old.point))).collect();
+        self.last_ended = ended.last().map(|old| (old.index, old.interface)).or(self.last_ended);
+        ended.iter().for_each(|old| stays.record(&config.prediction, now - old.since));
+        let lost_binding = ended.iter().any(|old| !old.is_home());
+        for kept in self.list.iter_mut().filter(|_| lost_binding) {
+            kept.register_alone(now);
+        }
+        for (interface, point) in points {
+            let Some(seeker) = seekers.get_mut(interface.0) else { continue };
+            if self.list.iter().all(|attachment| attachment.interface != interface) {
+                let inherited =
+                    self.inherited.extract_if(.., |(old, _)| *old == interface).last().map(|(_, index)| index & 1);
+                let inherited = inherited.filter(|index| self.list.iter().all(|other| other.index != *index));
+                let index = inherited.unwrap_or(self.next_index());
+                let mut attachment =
+                    Attachment::new(index, interface, point, seeker.speaker(config), seeker.searching_since(now), now);
+                attachment.report(now, config, &groups.joined());
+                log::info!("interface {} is {point}", interface.0 + 1);
+                self.list.push(attachment);
+            }
+        }
+        self.list.sort_by_key(|attachment| attachment.interface);
+        if self.is_at_home() != was_at_home {
+            self.list.iter_mut().for_each(|attachment| attachment.register_again(now));
+        }
+    }
+
+    /// The dataplane expects the other index to bring again what this node has just received.
+    pub fn next_index(&self) -> u8 {
+        self.list
+            .first()
+            .map(|other| other.index)
+            .or(self.last_ended.map(|(index, _)| index))
+            .map_or(0, |index| 1 - index)
+    }
+
+    pub fn is_at_home(&self) -> bool {
+        self.list.first().is_some_and(Attachment::is_home)
+    }
+
+    /// The attachment that the node sends by. Until one is registered, its packets would have a foreign source.
+    pub fn primary(&self) -> Option<&Attachment> {
+        let home = self.list.first().filter(|first| first.is_home());
+        home.or_else(|| self.list.iter().find(|attachment| attachment.is_bound()))
+    }
+
+    pub fn record(&self) -> Record {
+        let own = self.list.iter().map(|attachment| (attachment.interface, attachment.index));
+        Record::Attachments(self.inherited.iter().copied().chain(own).collect())
+    }
+
+    pub fn restore(&mut self, now: Time, indices: Vec<(InterfaceId, u8)>) {
+        self.awaits_until = (indices.len() > 1).then(|| now + ROUTER_ANSWER_TIME);
+        self.inherited = indices;
+    }
+}

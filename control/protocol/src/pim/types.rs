@@ -1,0 +1,86 @@
+//! What PIM is told and what it answers, and the keys of its entries and timers.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::net::IpAddr;
+
+use ipnet::IpNet;
+use roamcast_wire::pim::Message;
+use roamcast_wire::{Mac, SourceFilter};
+
+use crate::InterfaceId;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct PimInterface {
+    /// What messages are sent from: for IPv6, the link-local address.
+    pub address: IpAddr,
+    /// The interface's own addresses. Those of the other family are ignored.
+    pub prefixes: Vec<IpNet>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Output {
+    /// With no `to`, it goes to ALL-PIM-ROUTERS. A farewell's `from` may be an address that the interface has lost.
+    Send { interface: InterfaceId, from: IpAddr, to: Option<(IpAddr, Mac)>, message: Message },
+    /// To be answered with [`Pim::set_route`].
+    FindRoute(IpAddr),
+    /// The group's [`Pim::flows`] are forwarded differently.
+    Changed(IpAddr),
+    /// The RPF interface, or `None` once the entry or its route is gone.
+    Accept { source: IpAddr, group: IpAddr, interface: Option<InterfaceId> },
+}
+
+/// How one source's datagrams to a group are forwarded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) struct Flow {
+    pub source: IpAddr,
+    pub incoming: Option<InterfaceId>,
+    /// Where downstream routers want them.
+    pub routers: BTreeSet<InterfaceId>,
+    /// Where another router won the assert, and serves the local members too.
+    pub lost: BTreeSet<InterfaceId>,
+    /// The upstream state: `forwarding`, `pruned` or `ack-pending`.
+    pub state: &'static str,
+}
+
+/// Messages by [`Message::kind`].
+pub(crate) type Counts = BTreeMap<&'static str, u64>;
+
+#[derive(PartialEq, Eq)]
+pub(super) struct Members {
+    pub links: BTreeMap<InterfaceId, SourceFilter>,
+    pub others: SourceFilter,
+}
+
+/// An (S,G), ordered so that a group's entries are adjacent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Key {
+    pub group: IpAddr,
+    pub source: IpAddr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum Timer {
+    Hello(InterfaceId),
+    TriggeredHello(InterfaceId),
+    NeighbourLiveness(InterfaceId, IpAddr),
+    Question(IpAddr),
+    Tree(Key, TreeTimer),
+}
+
+/// §4.8.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) enum TreeTimer {
+    /// It runs at every router, since a flow that is simply forwarded would have no timer to keep its entry.
+    SourceActive,
+    StateRefresh,
+    GraftRetry,
+    Override,
+    PruneLimit,
+    PrunePending(InterfaceId),
+    Prune(InterfaceId),
+    Assert(InterfaceId),
+}
+
+impl TreeTimer {
+    pub const FIRST: Self = Self::SourceActive;
+}

@@ -1,0 +1,22 @@
+//! The first byte of each message on port 434.
+
+pub const REQUEST: u8 = 1;
+pub const REPLY: u8 = 3;
+/// RFC 3519 §3.3.
+pub const TUNNEL_DATA: u8 = 4;
+/// RFC 4064 §3; see [`crate::peer`].
+pub const EXPERIMENTAL: u8 = 255;
+/// Of the messages between agents.
+pub(crate) const VERSION: u8 = 1;
+/// The kinds of message between agents that envelopes are.
+pub(crate) const RELAYED_UPDATE: u8 = 4;
+pub(crate) const RELAYED_ACKNOWLEDGEMENT: u8 = 5;
+
+/// With IPv6's requests and replies under the numbers of IPv4's.
+pub fn of(message: &[u8]) -> Option<u8> {
+    match message {
+        [EXPERIMENTAL, _, _, RELAYED_UPDATE, ..] => Some(REQUEST),
+        [EXPERIMENTAL, _, _, RELAYED_ACKNOWLEDGEMENT, ..] => Some(REPLY),
+        _ => message.first().copied(),
+    }
+}

@@ -21,7 +21,7 @@ pub struct Bursts {
 
 impl Bursts {
     pub fn new(from: &Host, to: SocketAddrV4) -> Result<Self> {
-        Ok(Self { socket: sender(from)?, to: twin_socket(from.family, to) })
+        Ok(Self { socket: sender(from)?, to: socket_in_family(from.family, to) })
     }
 
     /// Sends payloads of one length, in as few bursts as the kernel allows.

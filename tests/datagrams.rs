@@ -47,7 +47,7 @@ fn flush(site: &Site, pair: &Pair) -> Result<()> {
     let surplus = received()? - forwarded()?;
     wait_until("a marker has come by both", || {
         turn += 1;
-        socket.send_to(&turn.to_be_bytes(), twin_socket(site.lab.family, to))?;
+        socket.send_to(&turn.to_be_bytes(), socket_in_family(site.lab.family, to))?;
         Ok(!markers[0].arrivals().is_empty()
             && received()? > surplus + forwarded()?
             && drops(&pair.foreign.daemon, "duplicate")? > before)
@@ -96,7 +96,7 @@ fn send_large(site: &Site) -> Result<BTreeMap<Vec<u8>, usize>> {
     {
         injector.multicast(&datagram(family, SOURCE, GROUP, payload, Shape { whole, options, ..Shape::default() }))?;
     }
-    sender(&site.source)?.send_to(&payloads[4], twin_socket(family, GROUP))?;
+    sender(&site.source)?.send_to(&payloads[4], socket_in_family(family, GROUP))?;
     Ok(payloads.into_iter().map(|payload| (payload, 1)).collect())
 }
 
@@ -215,8 +215,8 @@ fn dscp_and_ecn_survive(site: &Site) -> Result<()> {
         (Ce, NotEct, Some(Ce)),
     ]) {
         let plain = ip::encapsulate(
-            twin(family, home.router.address),
-            twin(family, foreign.router.address),
+            in_family(family, home.router.address),
+            in_family(family, foreign.router.address),
             &marked(id, inner),
         );
         injector.packet(

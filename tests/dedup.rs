@@ -17,7 +17,7 @@ use crate::support::*;
 
 on_both_paths! {
     a_crowded_table_merges_exactly_and_a_full_one_loses_nothing,
-    expired_sightings_make_room(alone),
+    expired_entries_make_room(alone),
     lossy_feeds_far_apart_merge_exactly_on_two_cpus,
 }
 
@@ -56,7 +56,7 @@ impl Table {
         self.injector.packet(self.uplink, &ip::encapsulate(from, to, &datagram))
     }
 
-    /// How many of them are forwarded, and how many sightings that evicts.
+    /// How many of them are forwarded, and how many entries that evicts.
     fn run(&self, feed: usize, numbers: Range<u32>) -> Result<(u64, u64)> {
         let daemon = &self.pair.foreign.daemon;
         let forwarded = || daemon.counter("group_forwarded_packets_total", &[]);
@@ -135,7 +135,7 @@ fn a_crowded_table_merges_exactly_and_a_full_one_loses_nothing(site: &Site) -> R
 }
 
 /// 32 buckets of ten.
-fn expired_sightings_make_room(site: &Site) -> Result<()> {
+fn expired_entries_make_room(site: &Site) -> Result<()> {
     let max_skew = Duration::from_secs(3);
     let table = Table::new(site, 320, max_skew)?;
     let assert_merges = |numbers: Range<u32>| {

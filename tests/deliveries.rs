@@ -29,7 +29,7 @@ impl Deliveries {
     /// Takes the tunnels' packets off the agent's cable, before the switch. Switching them would use up the budget of
     /// the softirq that is to empty the cable's ring, which a wire does by itself.
     pub fn take_from(site: &Site, port: &Port) -> Result<Self> {
-        let endpoints = twin_text(site.lab.family, ENDPOINTS);
+        let endpoints = text_in_family(site.lab.family, ENDPOINTS);
         let rule = format!("{} daddr {endpoints} drop", site.lab.family.pick("ip", "ip6"));
         let chain = format!("chain in {{ type filter hook ingress device {} priority 0; {rule}; }}", port.name);
         execute(&site.lab.switches, &format!("nft 'table netdev sink {{ {chain}; }}'"))?;
@@ -50,7 +50,7 @@ impl Deliveries {
     }
 
     pub fn of(&mut self, number: u16, group: SocketAddrV4) -> &[u32] {
-        let key = (twin(self.family, endpoint(number)), twin(self.family, *group.ip()));
+        let key = (in_family(self.family, endpoint(number)), in_family(self.family, *group.ip()));
         self.all().get(&key).map_or(&[], Vec::as_slice)
     }
 

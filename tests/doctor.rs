@@ -43,7 +43,7 @@ impl Report {
 
 fn save(site: &Site, name: &str, config: &str) -> Result<PathBuf> {
     let path = site.lab.dir().join(name);
-    fs::write(&path, twin_text(site.lab.family, &format!("run-dir = \"run\"\n{config}")))?;
+    fs::write(&path, text_in_family(site.lab.family, &format!("run-dir = \"run\"\n{config}")))?;
     Ok(path)
 }
 
@@ -77,7 +77,7 @@ fn it_finds_each_fault_of_a_host_and_changes_nothing(site: &Site) -> Result<()> 
     for command in ["check", "doctor"] {
         let said = execute(host, &format!("{BINARY} {command} -c {} 2>&1", stray.display()))?;
         let expected = [&format!("stray.toml:{line}: "), "198.18.7.11 is outside", "use an address in 198.18.1.0/24"];
-        assert!(expected.iter().all(|words| said.contains(&twin_text(family, words))), "{said}");
+        assert!(expected.iter().all(|words| said.contains(&text_in_family(family, words))), "{said}");
     }
 
     // Each remedy is carried out as it is written.
@@ -113,7 +113,7 @@ fn it_finds_each_fault_of_a_host_and_changes_nothing(site: &Site) -> Result<()> 
         ("route", "198.18.0.0/26", "warn"),
         ("xdp", "eth1", "warn"),
     ] {
-        assert_eq!(report.row(check, &twin_text(family, subject))["status"], status, "{check} of {subject}");
+        assert_eq!(report.row(check, &text_in_family(family, subject))["status"], status, "{check} of {subject}");
     }
 
     // A bridge has no native XDP. Kernels before 6.3 do not say so.
@@ -127,7 +127,7 @@ fn it_tells_what_running_daemons_know(site: &Site) -> Result<()> {
     let [home, foreign] = agents(site, "peer-timeout = \"300ms\"");
     let Member { receiver, node } = Member::at(site, &home, 10, &foreign)?;
     let stream = Stream::start(&site.source, GROUP, 1000)?;
-    let (first, home_agent) = (receiver.follow(&stream)?, twin_text(site.lab.family, "198.18.0.1"));
+    let (first, home_agent) = (receiver.follow(&stream)?, text_in_family(site.lab.family, "198.18.0.1"));
     let visited = || Report::of(&foreign.router.host, &foreign.daemon.config);
     wait_until("the peer answers", || Ok(visited()?.row("peers", &home_agent)["status"] == "ok"))?;
     assert_eq!(visited()?.row("xdp", "eth0")["detail"], "the daemon has attached native XDP");

@@ -55,9 +55,9 @@ impl Endpoints {
 
     fn new(site: &Site, agent: &Agent, host: Host, port: Port) -> Result<Self> {
         // Otherwise IPv6 would answer the tunnels with errors.
-        execute(&host, &twin_text(host.family, &format!("ip route add blackhole {ENDPOINTS}")))?;
+        execute(&host, &text_in_family(host.family, &format!("ip route add blackhole {ENDPOINTS}")))?;
         agent.daemon.status()?;
-        Ok(Self { socket: sender(&site.source)?, agent: twin(host.family, agent.router.address), host, port })
+        Ok(Self { socket: sender(&site.source)?, agent: in_family(host.family, agent.router.address), host, port })
     }
 
     /// Subscribes the endpoints, and waits until the group has their tunnels too.
@@ -91,11 +91,11 @@ impl Endpoints {
     fn tell(&self, number: u16, groups: &[SocketAddrV4], record: impl Fn(IpAddr) -> Record) -> Result<()> {
         let family = self.host.family;
         let message = Message {
-            from: twin(family, endpoint(number)),
+            from: in_family(family, endpoint(number)),
             to: self.agent,
             incarnation: Timestamp(1),
             id: now(),
-            body: Body::Update(groups.iter().map(|group| record(twin(family, *group.ip()))).collect()),
+            body: Body::Update(groups.iter().map(|group| record(in_family(family, *group.ip()))).collect()),
         };
         self.socket.send_to(&message.emit(&peer_security()), (self.agent, PORT))?;
         Ok(())
@@ -121,7 +121,7 @@ pub fn await_next_hops(agent: &Agent) -> Result<()> {
 /// Waits until the backbone's switch sends the group to an agent that has joined it.
 #[track_caller]
 pub fn await_tree(site: &Site, group: SocketAddrV4) -> Result<()> {
-    let entry = format!("grp {} ", twin(site.lab.family, *group.ip()));
+    let entry = format!("grp {} ", in_family(site.lab.family, *group.ip()));
     wait_until("the tree has the group", || {
         Ok(execute(&site.lab.switches, "bridge mdb show dev backbone")?.contains(&entry))
     })

@@ -33,7 +33,7 @@ impl Feeds {
         payload[checksum(protocol)].fill(1 + feed as u8);
         let [source, group, from, to] =
             [source, *GROUP.ip(), self.pair.homes[feed].router.address, self.pair.foreign.router.address]
-                .map(|written| twin(self.family, written));
+                .map(|written| in_family(self.family, written));
         let packet = ip::encapsulate(from, to, &ip::packet(source, group, protocol, &payload));
         // ECT(1) on the tunnel changes no datagram without ECN.
         let class = [IpEcn::NotEct, IpEcn::Ect1][feed].value();

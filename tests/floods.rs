@@ -21,7 +21,7 @@ scenarios! {
     clients_are_held_to_limits,
 }
 
-/// Each from another station: forged registrations, which the foreign agent cannot tell, and joins of new groups.
+/// Each from another host: forged registrations, which the foreign agent cannot tell, and joins of new groups.
 fn a_good_node_hands_off_through_a_flood(site: &Site) -> Result<()> {
     let [home, foreign] = agents(site, "");
     let (member, puppet) = (Member::at(site, &home, 10, &home)?, Puppet::at(site, &foreign)?);

@@ -88,7 +88,7 @@ fn send_sizes(site: &Site, hosts: &[&Host], receivers: &[Receiver], options: boo
     for (first, offload) in [(20, true), (24, false)] {
         site.source.enter(|| Ok(set_offload("eth0", Offload::TransmitChecksum, offload)?))?;
         for (number, len) in (first..).zip([8000, full, full - 1, 101]) {
-            socket.send_to(&payload(number, len), twin_socket(family, PROBES))?;
+            socket.send_to(&payload(number, len), socket_in_family(family, PROBES))?;
         }
         assert_arrived(first + 4)?;
     }

@@ -46,7 +46,7 @@ const V6: Family = Family::V6;
 fn plain_router(site: &Site, number: u8) -> Result<(roamcast_lab::site::Router, Stream)> {
     let router = site.router(number)?;
     let injector = Injector::on(&router.host, "eth1")?;
-    let prefixes = vec![twin_text(V6, &format!("198.18.{number}.0/24")).parse()?];
+    let prefixes = vec![text_in_family(V6, &format!("198.18.{number}.0/24")).parse()?];
     let message = Discovery::Advertisement(Advertisement { lifetime: 1800, prefixes, ..Advertisement::default() });
     // The same on every link, as routers often have it.
     let frame = Frame::multicast(injector.mac, Packet::discovery("fe80::1".parse()?, V6.all_nodes(), message)).emit();
@@ -73,7 +73,7 @@ fn a_node_roams_past_routers_that_know_nothing_of_it(site: &Site) -> Result<()> 
     assert_reached()?;
     assert_large_arrive(site, &receiver)?;
     let large = vec![7; 4000];
-    sender(&node.host)?.send_to(&large, twin_socket(V6, group(2)))?;
+    sender(&node.host)?.send_to(&large, socket_in_family(V6, group(2)))?;
     wait_until("its own large one has come", || {
         Ok(listener.arrivals().iter().any(|arrival| arrival.payload == large))
     })?;
@@ -86,7 +86,7 @@ fn a_node_roams_past_routers_that_know_nothing_of_it(site: &Site) -> Result<()> 
     node.move_to(&home)?;
     assert!(home.daemon.show("bindings")?.is_empty());
     assert_reached()?;
-    assert!(listener.arrivals().iter().all(|arrival| arrival.from.ip() == twin(V6, node.address)));
+    assert!(listener.arrivals().iter().all(|arrival| arrival.from.ip() == in_family(V6, node.address)));
     Ok(())
 }
 
@@ -151,7 +151,7 @@ fn each_visitor_gets_its_own_homes_scope(site: &Site) -> Result<()> {
     let streams = hosts.each_ref().map(|host| Stream::start(host, scoped, 1000).unwrap());
     for (receiver, link) in receivers.iter().zip([1, 1, 2, 3]) {
         assert_flows(receiver, &streams[usize::from(link) - 1]);
-        assert!(receiver.arrivals().iter().all(|arrival| arrival.from.ip() == twin(V6, [198, 18, link, 50])));
+        assert!(receiver.arrivals().iter().all(|arrival| arrival.from.ip() == in_family(V6, [198, 18, link, 50])));
     }
     let [sent, ..] = streams.map(Stream::stop);
     assert!(tunnelled(&blue)? <= u64::from(sent), "two visitors share one copy");
@@ -166,7 +166,7 @@ fn the_kernels_way_of_tunnelling_is_understood(site: &Site) -> Result<()> {
     let [home, foreign] = agents(site, "");
     let Member { receiver, node: _node } = Member::at(site, &home, 10, &foreign)?;
     await_feeds(&foreign, &["198.18.0.1"])?;
-    let [from, to] = [home.router.address, foreign.router.address].map(|written| twin(V6, written));
+    let [from, to] = [home.router.address, foreign.router.address].map(|written| in_family(V6, written));
     let plain = ip::encapsulate(from, to, &datagram(V6, SOURCE, GROUP, b"limited", Shape::default()));
     let limited = ipv6::assemble(&ip::parse(&plain)?, &[(IpNumber::IPV6_DESTINATION_OPTIONS, &[4, 1, 4, 1, 1, 0])]);
     Injector::on(&site.source, "eth0")?.packet(mac(&foreign.router.host, "eth0"), &limited)?;
@@ -190,7 +190,7 @@ fn a_node_does_without_an_agent_that_refuses_it(site: &Site) -> Result<()> {
 fn route_optimisation_gets_binding_errors(site: &Site) -> Result<()> {
     let [home] = agents(site, "");
     let puppet = Puppet::remote(site, &home)?;
-    let (from, to, node) = (twin(V6, SOURCE), puppet.agent.0, twin(V6, [198, 18, 1, 10]));
+    let (from, to, node) = (in_family(V6, SOURCE), puppet.agent.0, in_family(V6, [198, 18, 1, 10]));
     let unknown_kind =
         Packet::mobility(from, to, Mobility::Unexpected { status: Fault::UNKNOWN_TYPE, home_address: None });
     let IpAddr::V6(address) = node else { unreachable!() };
@@ -242,7 +242,7 @@ fn older_listeners_and_queriers_are_understood(site: &Site) -> Result<()> {
         let is_it = |frame: &Frame| matches!(&frame.content, Content::Ip(Packet { payload: Payload::Membership(sent), .. }) if *sent == message);
         Ok(control_frames(&upstream).iter().any(is_it))
     };
-    let group = twin(V6, *GROUP.ip());
+    let group = in_family(V6, *GROUP.ip());
     wait_until("it answers in kind", || has_sent(Message::Join(Version::V2, group)))?;
     drop(receiver);
     wait_until("it leaves in kind", || has_sent(Message::Leave(group)))
@@ -305,14 +305,17 @@ fn a_socket_that_names_the_interface_sends_once(site: &Site) -> Result<()> {
         let node = site.node(1, number, 1, &format!("send = \"{way}\""))?;
         node.host.enter(|| Ok(set_offload("wlan0", Offload::TransmitChecksum, true)?))?;
         node.move_to(&foreign)?;
-        let own = if is_bound { twin(V6, node.address) } else { V6.unspecified() };
+        let own = if is_bound { in_family(V6, node.address) } else { V6.unspecified() };
         let socket = node.host.enter(|| Ok(UdpSocket::bind((own, 0))?))?;
         SockRef::from(&socket).set_multicast_if_v6(node.host.link("wlan0")?.ifindex)?;
         SockRef::from(&socket).set_multicast_hops_v6(16)?;
-        let (listener, to) = (Receiver::open(&site.source, group(number))?, twin_socket(V6, group(number)));
+        let (listener, to) = (Receiver::open(&site.source, group(number))?, socket_in_family(V6, group(number)));
         assert_flows(&listener, &Stream::paced(1000, None, move |payload| _ = socket.send_to(payload, to)));
-        let source =
-            if way == "local" { node.daemon.status()?["care_of"][0].clone() } else { json!(twin(V6, node.address)) };
+        let source = if way == "local" {
+            node.daemon.status()?["care_of"][0].clone()
+        } else {
+            json!(in_family(V6, node.address))
+        };
         assert!(listener.arrivals().iter().all(|arrival| json!(arrival.from.ip()) == source));
     }
     Ok(())
@@ -324,12 +327,13 @@ fn a_tunnel_carries_no_neighbour_discovery(site: &Site) -> Result<()> {
     let Member { node, .. } = Member::at(site, &home, 10, &foreign)?;
     let (link, injector) =
         (Capture::start(&site.lab, Some(&home.router.downlink))?, Injector::on(&site.source, "eth0")?);
-    let lie = Neighbour::Advertisement { target: twin(V6, [198, 18, 1, 1]), mac: Some(injector.mac), solicited: false };
-    for group in [V6.all_nodes(), twin(V6, *GROUP.ip())] {
-        let inner = Packet::neighbour(twin(V6, node.address), group, lie).emit();
+    let lie =
+        Neighbour::Advertisement { target: in_family(V6, [198, 18, 1, 1]), mac: Some(injector.mac), solicited: false };
+    for group in [V6.all_nodes(), in_family(V6, *GROUP.ip())] {
+        let inner = Packet::neighbour(in_family(V6, node.address), group, lie).emit();
         injector.packet(
             mac(&home.router.host, "eth0"),
-            &ip::encapsulate(care_of(&home)?.parse()?, twin(V6, home.router.address), &inner),
+            &ip::encapsulate(care_of(&home)?.parse()?, in_family(V6, home.router.address), &inner),
         )?;
     }
     await_drops(&home.daemon, "link_local", 1)?;

@@ -156,12 +156,12 @@ fn source_filters_hold_end_to_end(site: &Site) -> Result<()> {
     node.move_to(&foreign)?;
     let (includes, excludes) = (Receiver::bind(&node.host, specific)?, Receiver::open(&node.host, GROUP)?);
     let family = site.lab.family;
-    join_source(&includes.socket, twin(family, *specific.ip()), twin(family, SOURCE))?;
-    block_source(&excludes.socket, twin(family, *GROUP.ip()), twin(family, other))?;
+    join_source(&includes.socket, in_family(family, *specific.ip()), in_family(family, SOURCE))?;
+    block_source(&excludes.socket, in_family(family, *GROUP.ip()), in_family(family, other))?;
     let sources = |agent: &Agent, group| row(&agent.daemon, group).unwrap()["sources"].clone();
     wait_until("the filters have reached the home agent", || {
-        Ok(sources(&home, specific) == twin_text(family, "only 198.18.0.100")
-            && sources(&home, GROUP) == twin_text(family, "except 198.18.0.101")
+        Ok(sources(&home, specific) == text_in_family(family, "only 198.18.0.100")
+            && sources(&home, GROUP) == text_in_family(family, "except 198.18.0.101")
             && row(&home.daemon, specific)?["outputs"] != json!([]))
     })?;
 
@@ -173,24 +173,28 @@ fn source_filters_hold_end_to_end(site: &Site) -> Result<()> {
         injector.packet(mac(&home.router.host, "eth0"), &unwanted)?;
         injector.packet(
             mac(&foreign.router.host, "eth0"),
-            &ip::encapsulate(twin(family, home.router.address), twin(family, foreign.router.address), &unwanted),
+            &ip::encapsulate(
+                in_family(family, home.router.address),
+                in_family(family, foreign.router.address),
+                &unwanted,
+            ),
         )?;
         assert_flows(receiver, &Stream::start(&site.source, group, 1000)?);
     }
     assert!(
         captured(&on_link, IpNumber::UDP)
             .iter()
-            .all(|(_, packet)| ip::parse(packet).unwrap().source != twin(family, other))
+            .all(|(_, packet)| ip::parse(packet).unwrap().source != in_family(family, other))
     );
     assert_eq!([drops(&home.daemon, "no_members")?, drops(&foreign.daemon, "not_subscribed")?], [2, 2]);
 
     // A second socket widens the filter, and only by its own source.
     let second = Receiver::bind(&node.host, specific)?;
-    join_source(&second.socket, twin(family, *specific.ip()), twin(family, other))?;
+    join_source(&second.socket, in_family(family, *specific.ip()), in_family(family, other))?;
     wait_until("the other source comes too", || {
         injector.multicast(&datagram(family, other, specific, b"wanted", Shape::default()))?;
         Ok(!second.arrivals().is_empty()
-            && sources(&foreign, specific) == twin_text(family, "only 198.18.0.100 198.18.0.101"))
+            && sources(&foreign, specific) == text_in_family(family, "only 198.18.0.100 198.18.0.101"))
     })
 }
 

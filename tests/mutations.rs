@@ -50,10 +50,13 @@ fn outcome(mode: &'static str, family: Family) -> Result<(Vec<Vec<u8>>, [u64; RE
     };
     for number in 0..FRAMES {
         let datagram = |to: SocketAddrV4| datagram(family, SOURCE, to, &number.to_be_bytes(), Shape::default());
-        let tunnelled =
-            ip::encapsulate(twin(family, home.router.address), twin(family, agent.router.address), &datagram(GROUP));
+        let tunnelled = ip::encapsulate(
+            in_family(family, home.router.address),
+            in_family(family, agent.router.address),
+            &datagram(GROUP),
+        );
         injector.packet(uplink, &mutate(tunnelled, 2, &mut rng))?;
-        injector.packet(Mac::of_group(twin(family, *group(2).ip())), &mutate(datagram(group(2)), 1, &mut rng))?;
+        injector.packet(Mac::of_group(in_family(family, *group(2).ip())), &mutate(datagram(group(2)), 1, &mut rng))?;
         // So that no ring on the way can overflow.
         if number % 50 == 49 {
             catch_up(number)?;

@@ -110,7 +110,7 @@ fn mma_keeps_its_forwarder_and_bridges_a_join(site: &Site) -> Result<()> {
     tour.visit_bridged(2, SETTLING);
     tour.await_feeds(2, &["tree"])?;
     wait_until("the first forwarder has left the tree", || Ok(tour.changes(0) == (1, 1)))?;
-    assert_eq!(row(&tour.member.node.daemon, GROUP)?["forwarder"], twin_text(site.lab.family, "198.18.0.3"));
+    assert_eq!(row(&tour.member.node.daemon, GROUP)?["forwarder"], text_in_family(site.lab.family, "198.18.0.3"));
 
     tour.visit_bridged(3, RATE);
     tour.await_feeds(3, &["198.18.0.3"])?;

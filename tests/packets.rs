@@ -65,7 +65,7 @@ pub fn datagram(family: Family, from: Ipv4Addr, to: SocketAddrV4, payload: &[u8]
             header.options = if shape.options { options.as_slice().try_into().unwrap() } else { Default::default() };
         });
     }
-    let (source, destination) = (twin(family, from), twin(family, *to.ip()));
+    let (source, destination) = (in_family(family, from), in_family(family, *to.ip()));
     let plain =
         ip::packet(source, destination, IpNumber::UDP, &ip::udp(source, destination, [4000, to.port()], payload));
     let class = shape.dscp.value() << 2 | shape.ecn.value();
@@ -123,7 +123,7 @@ pub fn request(site: &Site, number: u8, care_of: Ipv4Addr) -> Request {
     let own = if agent < 100 { Ipv4Addr::new(198, 18, agent, 200) } else { care_of };
     let [home_address, home_agent, care_of, own] =
         [Ipv4Addr::new(198, 18, 1, number), Ipv4Addr::new(198, 18, 0, 1), care_of, own]
-            .map(|written| twin(site.lab.family, written));
+            .map(|written| in_family(site.lab.family, written));
     let (flags, own_address) = (Flags::REVERSE_TUNNEL, own.is_ipv6().then_some(own));
     Request { flags, lifetime: 120, home_address, home_agent, care_of, id: now(), sequence: 0, own_address }
 }
@@ -152,12 +152,12 @@ impl Puppet {
 
     /// On the source's host, from where it speaks straight to its home agent.
     pub fn remote(site: &Site, agent: &Agent) -> Result<Self> {
-        Self::on(site.source.clone(), agent, "eth0", agent.router.address, Some(twin(site.lab.family, SOURCE)))
+        Self::on(site.source.clone(), agent, "eth0", agent.router.address, Some(in_family(site.lab.family, SOURCE)))
     }
 
     fn on(host: Host, agent: &Agent, interface: &str, address: Ipv4Addr, remote: Option<IpAddr>) -> Result<Self> {
         agent.daemon.status()?;
-        let agent = (twin(agent.daemon.family, address), mac(&agent.router.host, interface));
+        let agent = (in_family(agent.daemon.family, address), mac(&agent.router.host, interface));
         let (injector, capture) = (Injector::on(&host, "eth0")?, Capture::arriving(&host, "eth0")?);
         Ok(Self { injector, capture, agent, remote, _host: host })
     }

@@ -23,7 +23,7 @@ in_ipv6! {
 fn a_key_or_a_route_sets_it(site: &Site) -> Result<()> {
     let family = site.lab.family;
     let router = site.router(1)?;
-    execute(&router.host, &twin_text(family, "ip route add 198.18.0.3/32 dev eth0 mtu 1280"))?;
+    execute(&router.host, &text_in_family(family, "ip route add 198.18.0.3/32 dev eth0 mtu 1280"))?;
     let config = format!("dataplane.tunnel-mtu = 1400\n{}", site.agent_config(1, ""));
     let home = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };
     let by_key = site.agent(2, "")?;
@@ -37,7 +37,7 @@ fn a_key_or_a_route_sets_it(site: &Site) -> Result<()> {
     assert_all_sizes_arrive(site, &members.each_ref().map(|member| &member.node.host))?;
     // No packet is longer than the path allows, and one that just fits is left whole.
     for (agent, mtu) in [(&by_route, 1280), (&by_key, 1400)] {
-        let far_end = twin(family, agent.router.address);
+        let far_end = in_family(family, agent.router.address);
         let is_its_own = |frame: &[u8]| Fragment::in_frame(frame).is_some_and(|packet| packet.destination == far_end);
         let longest = || {
             let frames = uplink.frames();

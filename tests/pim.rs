@@ -103,7 +103,7 @@ fn a_tree_is_built_and_mended(family: Family, mode: &str) -> Result<()> {
     let forwarded =
         |router: &approaches::network::Router| router.daemon.counter("forwarded_packets_total", &[]).unwrap();
     let await_state = |router: &approaches::network::Router, state: &str| {
-        let route = twin_text(family, &format!("198.18.1.50 from {state}"));
+        let route = text_in_family(family, &format!("198.18.1.50 from {state}"));
         wait_until(&route, || Ok(row(&router.daemon, GROUP)?["routes"] == json!([route])))
     };
 
@@ -190,8 +190,8 @@ fn only_routers_on_a_link_are_heard(site: &Site) -> Result<()> {
     };
     let local = |written: [u8; 4]| family.pick(written.into(), "fe80::9".parse().unwrap());
     let (all, uplink) = (pim::all_routers(family.unspecified()), mac(&agent.router.host, "eth0"));
-    upstream.packet(uplink, &hello(local(SOURCE.octets()), twin(family, agent.router.address)))?;
-    upstream.packet(uplink, &hello(twin(family, [198, 18, 9, 9]), all))?;
+    upstream.packet(uplink, &hello(local(SOURCE.octets()), in_family(family, agent.router.address)))?;
+    upstream.packet(uplink, &hello(in_family(family, [198, 18, 9, 9]), all))?;
     on_link.multicast(&hello(local([198, 18, 1, 50]), all))?;
     await_rejected(&agent, "unknown_peer", 2)?;
     await_rejected(&agent, "unsolicited", 1)?;

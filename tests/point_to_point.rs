@@ -12,7 +12,7 @@ use crate::support::*;
 pub type Connect = fn(&Site, (&Host, &str), (&Host, &str)) -> Result<Box<dyn Any>>;
 
 fn ip(host: &Host, line: &str) -> Result<()> {
-    execute(host, &twin_text(host.family, &format!("ip {line}"))).map(drop)
+    execute(host, &text_in_family(host.family, &format!("ip {line}"))).map(drop)
 }
 
 /// ```text
@@ -50,7 +50,7 @@ pub fn in_every_place(site: &Site, connect: Connect) -> Result<()> {
 
     assert_flows(&receiver, &Stream::start(source, GROUP, 1000)?);
     let membership = family.pick(IpNumber::IGMP, IpNumber::IPV6_ICMP);
-    let group_bytes = match twin(family, *GROUP.ip()) {
+    let group_bytes = match in_family(family, *GROUP.ip()) {
         IpAddr::V4(group) => group.octets().to_vec(),
         IpAddr::V6(group) => group.octets().to_vec(),
     };

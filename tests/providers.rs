@@ -129,7 +129,7 @@ fn a_standby_loses_what_the_formula_says(site: &Site) -> Result<()> {
     let pair =
         Pair::new(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"100ms\"\nstandby-cache = 30")?;
     let (socket, sends) = (sender(&site.source)?, Arc::<Mutex<Vec<[Instant; 2]>>>::default());
-    let (log, to) = (Arc::clone(&sends), twin_socket(site.lab.family, GROUP));
+    let (log, to) = (Arc::clone(&sends), socket_in_family(site.lab.family, GROUP));
     let stream = Stream::paced(1000, None, move |payload| {
         let began = Instant::now();
         let _ = socket.send_to(payload, to);
@@ -179,7 +179,7 @@ fn a_pause_is_no_failure(site: &Site) -> Result<()> {
     let socket = sender(&site.source)?;
     for burst in 0..3 {
         wait_until("a burst gets through", || {
-            socket.send_to(&[burst], twin_socket(site.lab.family, GROUP))?;
+            socket.send_to(&[burst], socket_in_family(site.lab.family, GROUP))?;
             Ok(receiver.arrivals().iter().any(|arrival| arrival.payload == [burst]))
         })?;
         let clock = Stream::start(&site.source, group(9), 1000)?;

@@ -29,7 +29,7 @@ fn an_agent_joins_only_what_belongs_together(site: &Site) -> Result<()> {
     let injector = Injector::on(&site.source, "eth0")?;
     let end = End {
         daemon: &foreign.daemon,
-        address: twin(site.lab.family, foreign.router.address),
+        address: in_family(site.lab.family, foreign.router.address),
         mac: mac(&foreign.router.host, "eth0"),
     };
     let tunnel = Tunnel::new(site, &member, injector, end)?;
@@ -120,8 +120,8 @@ impl<'a> Tunnel<'a> {
         assert_eq!(self.send(&overlapping)?, NOTHING, "an overlap");
         let overlaps = self.drops("fragment_overlap")?;
         assert!(overlaps > 0);
-        let rivals = [self.fragment(14, 14, FIRST), self.fragment(15, 14, FIRST), self.fragment(14, 14, SECOND)];
-        assert_eq!(self.send(&rivals)?, NOTHING, "two first fragments");
+        let merged_with = [self.fragment(14, 14, FIRST), self.fragment(15, 14, FIRST), self.fragment(14, 14, SECOND)];
+        assert_eq!(self.send(&merged_with)?, NOTHING, "two first fragments");
         assert!(self.drops("fragment_overlap")? > overlaps);
 
         assert_eq!(self.count("reassembled_packets_total")?, 7);
@@ -177,7 +177,7 @@ impl<'a> Tunnel<'a> {
     fn packet(&self, number: u32, inner_len: usize) -> Vec<u8> {
         let family = self.end.daemon.family;
         let inner = datagram(family, SOURCE, PROBES, &payload(number, filling(family, inner_len)), Shape::default());
-        ip::encapsulate(twin(family, Ipv4Addr::new(198, 18, 0, 1)), self.end.address, &inner)
+        ip::encapsulate(in_family(family, Ipv4Addr::new(198, 18, 0, 1)), self.end.address, &inner)
     }
 
     fn inject(&self, packets: &[Vec<u8>]) -> Result<()> {

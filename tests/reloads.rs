@@ -46,14 +46,14 @@ fn links_nodes_and_peers_come_and_go(site: &Site) -> Result<()> {
     newcomer.node.move_onto(&annex)?;
     assert_flows(&newcomer.receiver, &stream);
 
-    reload(&home.daemon, |file| file.replace(&twin_text(site.lab.family, &entry), ""));
+    reload(&home.daemon, |file| file.replace(&text_in_family(site.lab.family, &entry), ""));
     reload(&foreign.daemon, |file| file.replace(link, ""));
     assert_eq!((home.daemon.show("bindings")?.len(), foreign.daemon.show("visitors")?.len()), (1, 1));
     assert!(!execute(&foreign.router.host, "ip -d link show eth2")?.contains("xdp"));
     assert_eq!(execute(&home.router.host, "ip route show proto 114; ip -6 route show proto 114")?.lines().count(), 1);
     assert_whole(&member.receiver, &stream, first);
 
-    let peers = twin_text(site.lab.family, "198.18.0.0/26");
+    let peers = text_in_family(site.lab.family, "198.18.0.0/26");
     reload(&foreign.daemon, |file| file.replace(&peers, "198.18.0.9"));
     assert!(foreign.daemon.show("visitors")?.is_empty() && foreign.daemon.show("peers")?.is_empty());
     Ok(())

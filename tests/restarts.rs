@@ -127,12 +127,12 @@ fn so_it_is_with_a_standby_and_under_pim(site: &Site) -> Result<()> {
 }
 
 fn so_it_is_where_pins_end_with_the_process(site: &Site) -> Result<()> {
-    site.lab.use_fleeting_mounts();
+    site.lab.use_private_mounts();
     killing_each_role_loses_nothing(site)
 }
 
 fn cleanup_works_there_too(site: &Site) -> Result<()> {
-    site.lab.use_fleeting_mounts();
+    site.lab.use_private_mounts();
     cleanup_removes_what_a_dead_daemon_left(site)
 }
 

@@ -48,13 +48,13 @@ fn it_takes_over_the_link_of_a_release_without_one(site: &Site) -> Result<()> {
 /// An IPv6 agent on the router of an IPv4 one, and a source and a listener for it.
 fn add_ipv6(site: &Site, agent: &Agent) -> Result<(Daemon, Host, Host)> {
     let as_ipv6 = |host: &Host, name: &str| {
-        let mut twin = host.clone();
-        (twin.family, twin.name) = (Family::V6, name.to_owned());
+        let mut in_family = host.clone();
+        (in_family.family, in_family.name) = (Family::V6, name.to_owned());
         execute(
             host,
             "for c in /proc/sys/net/ipv6/conf/eth*; do echo 0 > $c/accept_dad; echo 0 > $c/disable_ipv6; done",
         )?;
-        anyhow::Ok(twin)
+        anyhow::Ok(in_family)
     };
     let router = as_ipv6(&agent.router.host, "ipv6")?;
     router.add_address("eth0", "198.18.0.1/24")?;

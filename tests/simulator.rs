@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use roamcast_protocol::config::{AgentConfig, PredictionConfig, Strategy};
-use roamcast_sim::{Forwarding, Landscape, Network, Settings};
+use roamcast_sim::{Forwarding, Network, Settings, Topology};
 
 use crate::support::*;
 
@@ -39,7 +39,7 @@ fn compare(site: &Site, strategy: Strategy, join_tree: Option<bool>) -> Result<(
         graft_delay: Duration::ZERO,
         rate: RATE.into(),
     };
-    let mut network = Network::new(Landscape::mesh(4, Duration::from_micros(100)), settings, &HOMES, 1);
+    let mut network = Network::new(Topology::mesh(4, Duration::from_micros(100)), settings, &HOMES, 1);
 
     let keys = format!(
         "strategy = \"{}\"\nlocality.tree-change-cost = {COST}\npredictive.threshold = \"1h\"\nigmp.last-member-interval = \"200ms\"",

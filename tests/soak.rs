@@ -1,4 +1,4 @@
-//! Rounds of random blows. After each, the network must come back to the state that it had after the first.
+//! Rounds of random faults. After each, the network must come back to the state that it had after the first.
 //! `cargo xtask soak` runs many.
 
 use std::collections::BTreeMap;
@@ -21,7 +21,7 @@ scenarios! {
 }
 
 const RATE: u32 = 200;
-const BLOWS: usize = 12;
+const FAULTS: usize = 12;
 /// What the allocator may keep beyond the first round's.
 const SLACK_KIB: u64 = 1024;
 /// Short enough for all that a lost message leaves behind to run out while the test waits.
@@ -45,7 +45,7 @@ fn the_network_settles_and_does_not_grow(site: &Site) -> Result<()> {
     for round in 0..=setting("SOAK_ROUNDS", 2) {
         let stream = Stream::start(&site.source, GROUP, RATE)?;
         is_lossy.store(round > 0, Ordering::Relaxed);
-        for _ in 0..if round == 0 { 0 } else { BLOWS } {
+        for _ in 0..if round == 0 { 0 } else { FAULTS } {
             let (at, node) = (rng.usize(..agents.len()), &members[rng.usize(..members.len())].node);
             let Agent { router, .. } = &agents[at];
             match rng.u8(..10) {

@@ -82,14 +82,18 @@ fn the_home_agent_refuses_bad_registrations(site: &Site) -> Result<()> {
     // The last byte of the care-of address.
     redirected[family.pick(15, 19)] += 1;
     let slow_clock = Request { id: now().shifted(-60 << 32), ..fresh() };
-    let past_agent = Request { care_of: twin(family, [198, 18, 0, 2]), ..fresh() };
+    let past_agent = Request { care_of: in_family(family, [198, 18, 0, 2]), ..fresh() };
     let mut cases = vec![
         (forged(fresh()), Some(Code::HA_NODE_FAILED_AUTHENTICATION), "authentication"),
         (redirected, Some(Code::HA_NODE_FAILED_AUTHENTICATION), "authentication"),
         (genuine, Some(Code::HA_IDENTIFICATION_MISMATCH), "replay"),
         (earlier, Some(Code::HA_IDENTIFICATION_MISMATCH), "replay"),
         (plain(past_agent), Some(Code::HA_FOREIGN_AGENT_FAILED_AUTHENTICATION), "authentication"),
-        (plain(Request { care_of: twin(family, [224, 0, 0, 9]), ..fresh() }), Some(Code::HA_PROHIBITED), "refused"),
+        (
+            plain(Request { care_of: in_family(family, [224, 0, 0, 9]), ..fresh() }),
+            Some(Code::HA_PROHIBITED),
+            "refused",
+        ),
         (plain(request(site, 99, elsewhere)), None, "unknown_node"),
         (fresh().emit(&Extensions::default(), None), None, "authentication"),
         (
@@ -113,12 +117,12 @@ fn the_home_agent_refuses_bad_registrations(site: &Site) -> Result<()> {
     });
     cases.push((plain(slow_clock), Some(Code::HA_IDENTIFICATION_MISMATCH), "replay"));
     let cases = cases.into_iter().map(|(message, code, reason)| (message, 64, code, Some(reason))).collect();
-    assert_refused(&home, &puppet, twin(family, SOURCE), cases)?;
+    assert_refused(&home, &puppet, in_family(family, SOURCE), cases)?;
 
     let reply = puppet.replies().pop().unwrap();
     assert!(reply.id.fraction() == slow_clock.id.fraction() && reply.id.is_within(Duration::from_secs(5), now()));
     let bindings = home.daemon.show("bindings")?;
-    assert_eq!((bindings.len(), &bindings[0]["care_of"]), (1, &json!(twin(family, SOURCE))));
+    assert_eq!((bindings.len(), &bindings[0]["care_of"]), (1, &json!(in_family(family, SOURCE))));
     Ok(())
 }
 
@@ -130,7 +134,7 @@ fn the_foreign_agent_refuses_bad_registrations(site: &Site) -> Result<()> {
     let first = receiver.follow(&stream)?;
 
     let fresh = || request(site, 10, foreign.router.address);
-    let [stranger, absent] = [SOURCE, silent.address].map(|written| twin(family, written));
+    let [stranger, absent] = [SOURCE, silent.address].map(|written| in_family(family, written));
     let own = Request { home_agent: fresh().care_of, ..request(site, 99, foreign.router.address) };
     let refused = |message: Vec<u8>, code: Code| (message, 255, Some(code), Some("refused"));
     let mut cases = vec![
@@ -155,15 +159,15 @@ fn the_foreign_agent_refuses_bad_registrations(site: &Site) -> Result<()> {
     assert_refused(&foreign, &puppet, fresh().own_address.unwrap_or(fresh().home_address), cases)?;
 
     // A true key for the node is no use without the agents' key.
-    let impostor = silent.host.enter(|| Ok(std::net::UdpSocket::bind((absent, PORT))?))?;
+    let spoofer = silent.host.enter(|| Ok(std::net::UdpSocket::bind((absent, PORT))?))?;
     let through_impostor = Request { home_agent: absent, ..request(site, 11, foreign.router.address) };
     let code = std::thread::scope(|scope| {
         scope.spawn(|| {
-            impostor.set_read_timeout(Some(Duration::from_secs(20)))?;
-            let (_, from) = impostor.recv_from(&mut [0; 1500])?;
+            spoofer.set_read_timeout(Some(Duration::from_secs(20)))?;
+            let (_, from) = spoofer.recv_from(&mut [0; 1500])?;
             let mut reply = through_impostor.reply(Code::ACCEPTED).emit(&Extensions::default(), Some(&node_security()));
             Security { key: vec![1; 16].into(), ..peer_security() }.sign(Between::ForeignHome, &mut reply);
-            impostor.send_to(&reply, from)
+            spoofer.send_to(&reply, from)
         });
         puppet.register(plain(through_impostor), 255)
     });
@@ -205,8 +209,12 @@ fn tunnels_open_only_for_peers_and_what_was_asked_of_them(site: &Site) -> Result
     let (on_link, injector) =
         (Capture::start(&site.lab, Some(&foreign.router.downlink))?, Injector::on(&site.source, "eth0")?);
     let send = |from: Ipv4Addr, to: &Agent, inner: &[u8]| {
-        let packet =
-            ip::packet(twin(family, from), twin(family, to.router.address), ip::tunnel_protocol(family), inner);
+        let packet = ip::packet(
+            in_family(family, from),
+            in_family(family, to.router.address),
+            ip::tunnel_protocol(family),
+            inner,
+        );
         injector.packet(mac(&to.router.host, "eth0"), &packet)
     };
     let datagram = |from: Ipv4Addr, to: Ipv4Addr| udp(from, SocketAddrV4::new(to, GROUP.port()), b"intruder");
@@ -229,15 +237,15 @@ fn tunnels_open_only_for_peers_and_what_was_asked_of_them(site: &Site) -> Result
     }
 
     let record = Record::Subscribe {
-        group: twin(family, *GROUP.ip()),
+        group: in_family(family, *GROUP.ip()),
         filter: SourceFilter::ANY,
         forward: true,
         callback: true,
         lifetime: 300,
     };
     let subscription = |from: Ipv4Addr, to: Ipv4Addr, id| Message {
-        from: twin(family, from),
-        to: twin(family, to),
+        from: in_family(family, from),
+        to: in_family(family, to),
         incarnation: id,
         id,
         body: Body::Update(vec![record.clone()]),
@@ -253,7 +261,7 @@ fn tunnels_open_only_for_peers_and_what_was_asked_of_them(site: &Site) -> Result
         (subscription(trusted, foreign.router.address, now()).emit(&peer_security()), "replay", 1),
         (subscription(trusted, peer, now().shifted(-60 << 32)).emit(&peer_security()), "replay", 2),
     ] {
-        sender(&site.source)?.send_to(&message, (twin(family, peer), PORT))?;
+        sender(&site.source)?.send_to(&message, (in_family(family, peer), PORT))?;
         await_rejected(&home, reason, count)?;
     }
     // An IPv6 node is the end of a tunnel too.
@@ -278,7 +286,7 @@ fn unrelated_traffic_passes_untouched(site: &Site) -> Result<()> {
     let fixed = site.fixed_host(&agent.router, 50)?;
     let (member, address) = (Receiver::open(&fixed, GROUP)?, Ipv4Addr::new(198, 18, 1, 50));
     let own = Receiver::open(&agent.router.host, SocketAddrV4::new(Ipv4Addr::UNSPECIFIED, GROUP.port()))?;
-    match twin(family, *GROUP.ip()) {
+    match in_family(family, *GROUP.ip()) {
         IpAddr::V4(group) => own.socket.join_multicast_v4(&group, &agent.router.address)?,
         IpAddr::V6(group) => own.socket.join_multicast_v6(&group, agent.router.host.link("eth0")?.ifindex)?,
     }
@@ -296,7 +304,7 @@ fn unrelated_traffic_passes_untouched(site: &Site) -> Result<()> {
     // Somebody else's tunnel is routed like any packet.
     let (arriving, injector) = (Capture::arriving(&fixed, "eth0")?, Injector::on(&site.source, "eth0")?);
     let inner = datagram(family, SOURCE, GROUP, b"not ours", Shape::default());
-    let packet = ip::encapsulate(twin(family, SOURCE), twin(family, address), &inner);
+    let packet = ip::encapsulate(in_family(family, SOURCE), in_family(family, address), &inner);
     injector.packet(mac(&agent.router.host, "eth0"), &packet)?;
     let (_, routed) = wait_for("it has come", || Ok(captured(&arriving, ip::tunnel_protocol(family)).pop()))?;
     assert_eq!((ip::parse(&routed)?.ttl, &routed[12..]), (63, &packet[12..]));

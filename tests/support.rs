@@ -9,7 +9,7 @@ pub use std::time::Duration;
 
 pub use anyhow::Result;
 pub use roamcast_lab::capture::Capture;
-pub use roamcast_lab::plan::{twin, twin_socket, twin_text};
+pub use roamcast_lab::plan::{in_family, socket_in_family, text_in_family};
 pub use roamcast_lab::process::{Daemon, Process};
 pub use roamcast_lab::site::{Agent, Node, SOURCE, Site};
 pub use roamcast_lab::topology::{Host, Switch};
@@ -82,7 +82,7 @@ pub fn row(daemon: &Daemon, group: SocketAddrV4) -> Result<Value> {
     Ok(daemon
         .show("groups")?
         .into_iter()
-        .find(|row| row["group"] == json!(twin(daemon.family, *group.ip())))
+        .find(|row| row["group"] == json!(in_family(daemon.family, *group.ip())))
         .unwrap_or_default())
 }
 
@@ -93,7 +93,7 @@ pub fn await_feeds(agent: &Agent, feeds: &[&str]) -> Result<()> {
 
 /// As the agent shows them in its family.
 pub fn listed(agent: &Agent, names: &[&str]) -> Value {
-    names.iter().map(|name| twin_text(agent.daemon.family, name)).collect()
+    names.iter().map(|name| text_in_family(agent.daemon.family, name)).collect()
 }
 
 pub fn drops(daemon: &Daemon, reason: &str) -> Result<u64> {
@@ -174,7 +174,7 @@ pub struct Connection([TcpStream; 2]);
 
 impl Connection {
     pub fn open(client: &Host, server: &Host, address: Ipv4Addr) -> Result<Self> {
-        let listener = server.enter(|| Ok(TcpListener::bind((twin(server.family, address), 0))?))?;
+        let listener = server.enter(|| Ok(TcpListener::bind((in_family(server.family, address), 0))?))?;
         let near =
             client.enter(|| Ok(TcpStream::connect_timeout(&listener.local_addr()?, Duration::from_secs(20))?))?;
         let ends = [near, listener.accept()?.0];

@@ -32,7 +32,7 @@ fn every_picture_survives_a_move_and_a_failing_provider(site: &Site) -> Result<(
     receiver.follow(&stream)?;
     await_merging(&first)?;
     stream.stop();
-    let url = format!("udp://{}", twin_socket(site.lab.family, VIDEO));
+    let url = format!("udp://{}", socket_in_family(site.lab.family, VIDEO));
     let player = start(site, &node.host, "player", &format!("-analyzeduration 500000 -i {url} {CHECKSUMS}"))?;
     let socket = format!(":{:04X} ", VIDEO.port());
     wait_until("ffmpeg listens", || Ok(execute(&node.host, "cat /proc/net/udp /proc/net/udp6")?.contains(&socket)))?;

@@ -340,7 +340,8 @@ pub fn cache_scratch() -> Option<&'static mut Cached> {
 #[inline(always)]
 fn in_page<T, const SIZE: usize>(pages: &ArrayOfMaps<Page<SIZE>, 1>, index: u32) -> Option<&'static mut T> {
     const { assert!(size_of::<T>() == SIZE) };
-    let (page, key) = (core::ptr::from_ref(pages.get(index / COUNTER_PAGE)?), index % COUNTER_PAGE);
+    let page = core::ptr::from_ref(pages.get(index / COUNTER_PAGE)?);
+    let key = index % COUNTER_PAGE;
     // SAFETY: the page is a map, and the helper only reads the key.
     let value = unsafe { bpf_map_lookup_elem(page.cast_mut().cast(), (&raw const key).cast()) };
     own((!value.is_null()).then(|| value.cast()))

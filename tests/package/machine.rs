@@ -21,9 +21,9 @@ const COPY: &str = r#"
     mknod -m 666 /dev/net/tun c 10 200
 "#;
 
-pub struct Machine(Host);
+pub struct StateMachine(Host);
 
-impl Machine {
+impl StateMachine {
     pub fn new(site: &Site, host: &Host) -> Result<Self> {
         let (machine, dir) = (Self(host.clone()), site.lab.dir().join("copy"));
         fs::create_dir(&dir)?;

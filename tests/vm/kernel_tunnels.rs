@@ -30,7 +30,7 @@ fn add_tunnel(host: &Host, name: &str, local: IpAddr, remote: IpAddr) -> Result<
 fn assert_carried(from: &Host, receiver: &Receiver, to: SocketAddrV4) -> Result<()> {
     assert_flows(receiver, &Stream::start(from, to, 1000)?);
     let large: Vec<u8> = (0..4000_u32).map(|n| (n % 251) as u8).collect();
-    sender(from)?.send_to(&large, twin_socket(from.family, to))?;
+    sender(from)?.send_to(&large, socket_in_family(from.family, to))?;
     wait_until("the large one has come", || Ok(receiver.arrivals().iter().any(|arrival| arrival.payload == large)))
 }
 
@@ -64,7 +64,7 @@ fn the_kernel_is_a_standard_nodes_end(site: &Site) -> Result<()> {
     assert_eq!(puppet.register(signed(&request, &Extensions::default()), 64)?, Code::ACCEPTED);
     drop(puppet);
 
-    add_tunnel(node, "home", twin(family, SOURCE), twin(family, home.router.address))?;
+    add_tunnel(node, "home", in_family(family, SOURCE), in_family(family, home.router.address))?;
     node.add_address("home", &format!("{HOME_ADDRESS}/32"))?;
     node.add_route("198.18.0.101/32", "home", None)?;
     route_groups(node, "home")?;
@@ -83,7 +83,7 @@ fn the_kernel_is_a_standard_nodes_end(site: &Site) -> Result<()> {
 
     let listener = Receiver::open(&correspondent, group(2))?;
     assert_carried(node, &listener, group(2))?;
-    assert!(listener.arrivals().iter().all(|arrival| arrival.from.ip() == twin(family, HOME_ADDRESS)));
+    assert!(listener.arrivals().iter().all(|arrival| arrival.from.ip() == in_family(family, HOME_ADDRESS)));
     Connection::open(&correspondent, node, HOME_ADDRESS)?.exchange()?;
 
     drop(receiver);
@@ -97,7 +97,7 @@ fn the_kernel_takes_over_a_home_agents_end(site: &Site) -> Result<()> {
     let care_of = home.daemon.show("bindings")?[0]["care_of"].as_str().unwrap().parse()?;
     assert!(home.daemon.stop()?.success());
 
-    let (router, own) = (&home.router.host, twin(family, home.router.address));
+    let (router, own) = (&home.router.host, in_family(family, home.router.address));
     add_tunnel(router, "away", own, care_of)?;
     router.add_route(&format!("{HOME_ADDRESS}/32"), "away", None)?;
     Connection::open(&site.source, &node.host, node.address)?.exchange()?;

@@ -47,7 +47,7 @@ fn older_host(site: &Site, on: &Router) -> Result<Host> {
 fn route_by_link_local_address(from: &Router, to: &Router) -> Result<()> {
     let addresses: Value = serde_json::from_str(&execute(&to.host, "ip -json -6 address show eth0")?)?;
     let local = addresses[0]["addr_info"].as_array().unwrap().iter().find(|address| address["scope"] == "link");
-    let (link, gateway) = (twin_text(Family::V6, &format!("198.18.{}.0/24", to.number)), &local.unwrap()["local"]);
+    let (link, gateway) = (text_in_family(Family::V6, &format!("198.18.{}.0/24", to.number)), &local.unwrap()["local"]);
     execute(&from.host, &format!("ip route replace {link} via {gateway} dev eth0")).map(drop)
 }
 
@@ -109,7 +109,7 @@ fn an_assert_leaves_one_forwarder_and_the_other_takes_over(site: &Site) -> Resul
     site.lab.connect(&distant, "eth0", "198.19.0.100/24", &site.backbone)?;
     distant.add_route("224.0.0.0/4", "eth0", None)?;
     for host in [&router.host, &other.host] {
-        execute(host, &twin_text(host.family, "ip route add 198.19.0.0/24 via 198.18.0.100 proto static"))?;
+        execute(host, &text_in_family(host.family, "ip route add 198.19.0.0/24 via 198.18.0.100 proto static"))?;
     }
     let config = site.agent_config(1, ROUTING).replace("roles = [\"home\", \"foreign\"]", "roles = [\"home\"]");
     let agent = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };

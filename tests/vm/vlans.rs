@@ -53,7 +53,7 @@ fn a_node_roams_between_the_vlans_of_a_trunk(site: &Site) -> Result<()> {
     execute(&router.host, "ip address flush eth1 scope global")?;
     add_vlan(site, &router.host, ("eth1", &router.downlink), 5, &router.link)?;
     router.host.add_address("eth1.5", "198.18.1.1/24")?;
-    execute(&router.host, &twin_text(site.lab.family, "ip route replace 198.18.3.0/24 via 198.18.0.2"))?;
+    execute(&router.host, &text_in_family(site.lab.family, "ip route replace 198.18.3.0/24 via 198.18.0.2"))?;
     let config = site.agent_config(1, "").replace("\"eth1\"", "\"eth1.5\"");
     let home = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };
     let (foreign, _host, links) = agent_on_a_trunk(site)?;
@@ -109,7 +109,7 @@ fn an_uplink_that_gains_a_vlan_keeps_them_apart(site: &Site) -> Result<()> {
     route_groups(host, "eth0.7")?;
     let (own, tagged) = (Receiver::open(host, GROUP)?, Stream::start(&stranger, GROUP, 1000)?);
     let has_heard = |receiver: &Receiver| {
-        let stranger = twin(site.lab.family, [198, 19, 7, 100]);
+        let stranger = in_family(site.lab.family, [198, 19, 7, 100]);
         receiver.arrivals().iter().filter(|arrival| arrival.from.ip() == stranger).count()
     };
     wait_until("the router hears the other VLAN", || Ok(has_heard(&own) > 200))?;

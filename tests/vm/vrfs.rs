@@ -34,8 +34,10 @@ fn every_role_may_be_in_one(site: &Site) -> Result<()> {
     assert_path(site, &foreign);
 
     move_router(&home.router, 2)?;
-    let route =
-        twin_text(site.lab.family, &format!("ip {} route show 198.18.1.10 vrf red", site.lab.family.pick("-4", "-6")));
+    let route = text_in_family(
+        site.lab.family,
+        &format!("ip {} route show 198.18.1.10 vrf red", site.lab.family.pick("-4", "-6")),
+    );
     wait_until("the node's route has moved", || Ok(execute(&home.router.host, &route)?.contains("roamcast")))?;
     node.move_to(&home)?;
     node.move_to(&foreign)?;
@@ -50,7 +52,7 @@ fn every_role_may_be_in_one(site: &Site) -> Result<()> {
     enter_vrf(&node.host, &["wlan0"])?;
     node.await_handoff(before)?;
     assert_flows(&receiver, &stream);
-    let ping = format!("ping -c 1 -W 1 {}", twin(site.lab.family, node.address));
+    let ping = format!("ping -c 1 -W 1 {}", in_family(site.lab.family, node.address));
     wait_until("it answers", || Ok(execute(&site.source, &ping).is_ok()))?;
 
     foreign.router.host.change("eth1", LinkChange::Master(0))?;

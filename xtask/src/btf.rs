@@ -37,8 +37,10 @@ impl Comparable {
             let from = start + header[1] as usize + offset as usize;
             from..from + len as usize
         };
-        let (types, strings) = (part(header[2], header[3]), part(header[4], header[5]));
-        let (words, text) = (words(bytes.get(types.clone())?), std::str::from_utf8(bytes.get(strings.clone())?).ok()?);
+        let types = part(header[2], header[3]);
+        let strings = part(header[4], header[5]);
+        let words = words(bytes.get(types.clone())?);
+        let text = std::str::from_utf8(bytes.get(strings.clone())?).ok()?;
         let records = records(&words)?;
         let forwards = records.iter().filter(|record| kind(record[1]) == FORWARD);
         let first_name = forwards.map(|record| record[0] as usize).min().unwrap_or(text.len());

@@ -63,9 +63,11 @@ pub fn compare(folder: &Path) -> Result<()> {
     let build = ["test", "--workspace", "--all-features", "--locked", "--no-run", "--test", "command_line"];
     shell::run(shell::cargo().args(build))?;
 
-    let (mut packets, mut differences) = (0, 0);
+    let mut packets = 0;
+    let mut differences = 0;
     for file in &files {
-        let (ours, theirs) = (decode(file)?, tshark(file)?);
+        let ours = decode(file)?;
+        let theirs = tshark(file)?;
         let frames: BTreeSet<&u64> = ours.keys().chain(theirs.keys()).collect();
         println!("{}: {} packets", file.display(), frames.len());
         packets += frames.len();

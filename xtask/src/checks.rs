@@ -41,7 +41,8 @@ pub fn package(package: &Path) -> Result<()> {
 
 /// Repeats at the end why each test failed, which is otherwise far up, among the daemons' logs.
 fn run_tests(cargo: &mut Command) -> Result<()> {
-    let (mut reasons, mut wanted) = (String::new(), 0_u8);
+    let mut reasons = String::new();
+    let mut wanted = 0_u8;
     let outcome = shell::watch(cargo, |line| {
         wanted = if line.contains(" panicked at ") { 3 } else { wanted.saturating_sub(1) };
         if wanted > 0 {

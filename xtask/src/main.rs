@@ -45,10 +45,10 @@ enum Task {
     },
     /// Shake a lab with random moves, kills, flaps and losses, and check that it settles and does not grow; needs root
     Soak {
-        /// Rounds of 12 blows each, about 7 s a round
+        /// Rounds of 12 faults each, about 7 s a round
         #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u32).range(2..))]
         rounds: u32,
-        /// Another seed gives other blows
+        /// Another seed gives other faults
         #[arg(long, default_value_t = 1)]
         seed: u64,
     },

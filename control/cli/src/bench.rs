@@ -4,7 +4,7 @@ use std::io::Write;
 use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
-use roamcast_lab::bench::scale::{self, Crowd, Scale};
+use roamcast_lab::bench::scale::{self, HomeNetwork, Scale};
 use roamcast_lab::bench::{self, Case, FULL_POLL, Path, Row, Setup, Size};
 use roamcast_wire::Family;
 use serde::de::{DeserializeOwned, IntoDeserializer, value};
@@ -44,7 +44,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     roamcast_lab::wait::catch_interrupts()?;
     let binary = std::env::current_exe()?;
     let (json, text) = if arguments.controller {
-        let scales = scale::measure(&each(&scale::SIZES, |bindings| Crowd::gather(&binary, *bindings))?)?;
+        let scales = scale::measure(&each(&scale::SIZES, |bindings| HomeNetwork::gather(&binary, *bindings))?)?;
         (json!(scales), describe_scales(&scales))
     } else {
         let measure = |setups: &Vec<Setup>| bench::measure(&binary, setups, arguments.path, arguments.quick);

@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use clap::builder::PossibleValuesParser;
 use roamcast_lab::approaches::TIMERS;
 use roamcast_lab::demo::{self, GROUP, NodeResult, Options, RATE, Totals};
-use roamcast_lab::plan::twin_socket;
+use roamcast_lab::plan::socket_in_family;
 use roamcast_lab::traffic::BURST;
 use roamcast_protocol::config::Strategy;
 use roamcast_wire::Family;
@@ -67,13 +67,15 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let graft_delay = arguments.graft_delay;
     ensure!(graft_delay <= MAX_GRAFT_DELAY, "--graft-delay may be {MAX_GRAFT_DELAY:?} at most");
     roamcast_lab::wait::catch_interrupts()?;
-    let (binary, mode) = (std::env::current_exe()?, if arguments.tc { "tc" } else { "auto" });
+    let binary = std::env::current_exe()?;
+    let mode = if arguments.tc { "tc" } else { "auto" };
     if let Some(timers) = TIMERS.into_iter().find(|timers| arguments.approaches.as_deref() == Some(timers.name)) {
         return approaches::run(&binary, mode, timers, arguments.json, out);
     }
 
-    let (family, mut runs) = (arguments.family, Vec::new());
-    let group = twin_socket(family, GROUP);
+    let family = arguments.family;
+    let mut runs = Vec::new();
+    let group = socket_in_family(family, GROUP);
     for strategy in strategies {
         let stream = format!("{RATE} datagrams a second to {group}, with bursts of {BURST} at full size");
         let mut heading = Some(format!("{strategy}: 5 agents, 5 nodes, {stream}\n"));

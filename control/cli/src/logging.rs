@@ -46,7 +46,8 @@ pub fn fatal(why: fmt::Arguments<'_>) {
 
 impl Style {
     fn entry(self, level: Level, target: &str, message: &fmt::Arguments<'_>) -> String {
-        let (time, message) = (humantime::format_rfc3339_millis(SystemTime::now()), message.to_string());
+        let time = humantime::format_rfc3339_millis(SystemTime::now());
+        let message = message.to_string();
         let text = match self.format {
             Format::Json => {
                 let level = level.as_str().to_lowercase();

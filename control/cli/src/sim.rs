@@ -46,7 +46,8 @@ pub struct Arguments {
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let built_in = BUILT_IN.iter().find(|(name, _)| arguments.scenario.as_os_str().eq_ignore_ascii_case(name));
-    let (path, names) = (arguments.scenario.display(), BUILT_IN.map(|(name, _)| name).join(", "));
+    let path = arguments.scenario.display();
+    let names = BUILT_IN.map(|(name, _)| name).join(", ");
     let scenario = match built_in {
         Some((_, text)) if arguments.print => return Ok(write!(out, "{text}")?),
         Some((name, text)) => Scenario::parse(Path::new(name), text)?,
@@ -74,7 +75,8 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 
 /// Every object of a scenario has the same keys.
 fn object(scenario: &Scenario, seed: u64, row: &Row<'_>) -> Map<String, Value> {
-    let (case, formula) = (row.case, row.formula);
+    let case = row.case;
+    let formula = row.formula;
     let mut object = Map::new();
     let mut add = |key: &str, value: Value| _ = object.insert(key.to_owned(), value);
     add("scenario", json!(scenario.name));

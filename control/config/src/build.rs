@@ -184,7 +184,7 @@ fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneCo
         groups,
         flows: number(&file.limits.flows, (8 * groups).max(1024), 16..=8 * MAX_ENTRIES)?,
         outputs: number(&file.limits.outputs, (16 * groups).max(1024), 16..=16 * MAX_ENTRIES)?,
-        sightings: number(&file.limits.sightings, 160_000, 1..=16 * MAX_ENTRIES)?,
+        dedup_entries: number(&file.limits.sightings, 160_000, 1..=16 * MAX_ENTRIES)?,
         hosts: hosts as u32,
         hops: hops as u32 + 16,
     })

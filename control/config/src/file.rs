@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use roamcast_protocol::config::{Strategy, TunnelMembership, Way};
+use roamcast_protocol::config::{MulticastPath, Strategy, TunnelMembership};
 use roamcast_wire::auth::Algorithm;
 use toml::Spanned;
 
@@ -157,8 +157,8 @@ table!(keyed Node {
     simultaneous_bindings: Option<bool>,
     force_udp: Option<Spanned<bool>>,
     nai: Option<Value<Nai>>,
-    receive: Option<Value<Option<Way>>>,
-    send: Option<Value<Way>>,
+    receive: Option<Value<Option<MulticastPath>>>,
+    send: Option<Value<MulticastPath>>,
     tunnel_membership: Option<Value<TunnelMembership>>,
     join_tree: Option<bool>,
     #[serde(default)]

@@ -49,13 +49,13 @@ pub struct DataplaneConfig {
     pub groups: u32,
     pub flows: u32,
     pub outputs: u32,
-    pub sightings: u32,
+    pub dedup_entries: u32,
     pub hosts: u32,
     pub hops: u32,
 }
 
 impl Config {
-    /// The address by which others know this machine.
+    /// The address by which others know this agent or node.
     pub fn address(&self) -> IpAddr {
         match &self.role {
             Role::Agent(agent) => agent.address,
@@ -79,7 +79,9 @@ impl Config {
         let interfaces = self.interfaces.join(", ");
         match &self.role {
             Role::Agent(agent) => {
-                let (strategy, nodes, peers) = (agent.strategy.name(), agent.nodes.len(), agent.peers.len());
+                let strategy = agent.strategy.name();
+                let nodes = agent.nodes.len();
+                let peers = agent.peers.len();
                 format!(
                     "agent {} on {interfaces}; strategy {strategy}, nodes {nodes}, peer entries {peers}",
                     agent.address

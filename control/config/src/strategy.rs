@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use roamcast_protocol::config::{
-    AgentConfig, ForwarderChoice, Joining, PredictionConfig, Redundancy, Selection, SourceWay,
+    AgentConfig, ForwarderChoice, Joining, PredictionConfig, Redundancy, Selection, SourcePath,
 };
 
 use crate::check::{Fault, duration, millis, number, real, seconds};
@@ -36,7 +36,7 @@ table!(#[derive(Default)] Locality {
     max_hold: Option<Value<Duration>>,
     tunnel_time: Option<Value<Duration>>,
     max_overhead: Real,
-    sources: Option<Text<SourceWay>>,
+    sources: Option<Text<SourcePath>>,
 });
 
 table!(#[derive(Default)] Prediction {

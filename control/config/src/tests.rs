@@ -1,6 +1,6 @@
 use std::fs;
 
-use roamcast_protocol::config::{Strategy, Way};
+use roamcast_protocol::config::{MulticastPath, Strategy};
 use roamcast_wire::auth::{Algorithm, Between};
 
 use super::*;
@@ -49,7 +49,7 @@ fn the_examples_for_ipv6_load_and_take_no_key_of_ipv4() {
     let Role::Node(node) = load(NODE_6.replace("\"tunnel\" ", "\"Local\"")).unwrap().role else { panic!("not a node") };
     assert_eq!(
         (node.receive, node.send, node.nai.as_ref()),
-        (None, Way::Local, agent.names.get(&node.home_address.addr()))
+        (None, MulticastPath::Local, agent.names.get(&node.home_address.addr()))
     );
     for (text, remedy) in [
         (format!("{NODE_6}force-udp = true"), "this is for IPv4"),

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use roamcast_protocol::config::{
-    ForwarderChoice, Joining, Redundancy, Selection, SourceWay, Strategy, TunnelMembership, Way,
+    ForwarderChoice, Joining, MulticastPath, Redundancy, Selection, SourcePath, Strategy, TunnelMembership,
 };
 use roamcast_wire::auth::Algorithm;
 use roamcast_wire::ip;
@@ -186,15 +186,15 @@ choices! {
     Joining = "a rule for joining" Joining::NAMES;
     LinkRole = "a role" [("home", LinkRole::Home), ("foreign", LinkRole::Foreign)];
     Mode = "a dataplane mode" Mode::NAMES;
-    Option<Way> = "a way of receiving" [("auto", None), ("local", Some(Way::Local)), ("tunnel", Some(Way::Tunnel))];
+    Option<MulticastPath> = "a way of receiving" [("auto", None), ("local", Some(MulticastPath::Local)), ("tunnel", Some(MulticastPath::Tunnel))];
     Preset = "a preset" [("standard", Preset::Standard), ("mobile", Preset::Mobile)];
     Redundancy = "a kind of redundancy" Redundancy::NAMES;
     Routing = "a kind of routing" [("proxy", Routing::Proxy), ("pim-dm", Routing::PimDense)];
     Selection = "a way of selection" Selection::NAMES;
-    SourceWay = "a way for sources" SourceWay::NAMES;
+    SourcePath = "a way for sources" SourcePath::NAMES;
     Strategy = "a strategy" Strategy::NAMES;
     TunnelMembership = "a way of joining" [("group-list", TunnelMembership::GroupList), ("mld", TunnelMembership::Mld)];
-    Way = "a way of sending" [("local", Way::Local), ("tunnel", Way::Tunnel)];
+    MulticastPath = "a way of sending" [("local", MulticastPath::Local), ("tunnel", MulticastPath::Tunnel)];
 }
 
 /// Puts the parser's message in the file's terms.

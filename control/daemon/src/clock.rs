@@ -1,4 +1,4 @@
-//! The two clocks that a machine is given.
+//! The two clocks that a state machine is given.
 
 use std::time::Instant;
 

@@ -33,7 +33,7 @@ pub(crate) struct NextHop {
     pub macs: Option<(Mac, Mac)>,
 }
 
-/// The interface's address in the frames of the dataplane and the machine, unless roamcast cannot use it.
+/// The interface's address in the frames of the dataplane and the state machine, unless roamcast cannot use it.
 pub(crate) fn own_mac(link: &Link) -> Option<Mac> {
     link.mac.or(link.is_point_to_point.then_some(Mac(Interface::NEAR_END)))
 }
@@ -104,7 +104,8 @@ impl Network {
     pub fn next_hop(&mut self, from: IpAddr, to: IpAddr, via: u32) -> Option<NextHop> {
         let route = self.netlink.route(from, to, via).ok()??;
         let link = self.links.get(&route.ifindex)?;
-        let (address, mtu) = (route.gateway.unwrap_or(to), route.mtu.unwrap_or(link.mtu).min(link.mtu));
+        let address = route.gateway.unwrap_or(to);
+        let mtu = route.mtu.unwrap_or(link.mtu).min(link.mtu);
         let macs = match link.mac {
             Some(own) => {
                 let neighbour = self.netlink.neighbour(route.ifindex, address);

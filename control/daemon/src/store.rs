@@ -1,4 +1,4 @@
-//! The file under `state-dir` that holds a machine's [`journal`].
+//! The file under `state-dir` that holds a state machine's [`journal`].
 //!
 //! A record is in the file before the message that it belongs to is sent, so a killed process loses none.
 //! It reaches the disk a moment later, off the event loop.
@@ -12,9 +12,9 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use roamcast_config::Config;
-use roamcast_protocol::Machine;
+use roamcast_protocol::StateMachine;
 use roamcast_protocol::journal::{self, TooNew};
-use roamcast_protocol::memory::{Legacy, Record};
+use roamcast_protocol::stored::{Record, Snapshot};
 use roamcast_wire::Timestamp;
 
 /// Between two syncs, and between two tries after a failure.
@@ -39,14 +39,14 @@ pub(crate) struct Store {
     /// Why it is not being kept, while it is not.
     pub trouble: Option<String>,
     pub failures: u64,
-    /// See [`Legacy::floor`].
+    /// See [`Snapshot::floor`].
     pub floor: Option<u64>,
 }
 
 impl Store {
     /// Reads all that can be read. Only a later release's file is an error, since rewriting would destroy it.
     /// `is_expected` says that a predecessor ran until now.
-    pub fn open(config: &Config, is_expected: bool) -> Result<(Self, Legacy)> {
+    pub fn open(config: &Config, is_expected: bool) -> Result<(Self, Snapshot)> {
         let mut store = Self {
             stem: config.state_dir.join(config.address().to_string()),
             lock: None,
@@ -59,7 +59,8 @@ impl Store {
             failures: 0,
             floor: None,
         };
-        let (whole, stale) = (store.path("store"), store.path("stale"));
+        let whole = store.path("store");
+        let stale = store.path("stale");
         let path = if !whole.exists() && stale.exists() { &stale } else { &whole };
         // A disk that cannot be written may still be read. It then holds what it did before that.
         let locked = store.lock();
@@ -69,47 +70,49 @@ impl Store {
             match locked.or_else(|error| if is_anothers { Err(error) } else { Ok(()) }).and_then(|()| fs::read(path)) {
                 Ok(bytes) => bytes,
                 Err(error) if error.kind() == io::ErrorKind::NotFound && !is_expected => {
-                    return Ok((store, Legacy::default()));
+                    return Ok((store, Snapshot::default()));
                 }
                 Err(error) => {
                     if is_writable {
                         let _ = fs::rename(path, store.path("damaged"));
                     }
                     store.report_loss(path, &format!("cannot be read: {error}"));
-                    let legacy = Legacy { records: Vec::new(), floor: store.floor };
-                    return Ok((store, legacy));
+                    let snapshot = Snapshot { records: Vec::new(), floor: store.floor };
+                    return Ok((store, snapshot));
                 }
             };
         let contents = journal::read(&bytes, &config.interfaces).map_err(|TooNew(format)| {
             anyhow!("{} has format {format}, of a later roamcast; run that one, or move the file away", path.display())
         })?;
         store.floor =
-            contents.legacy.floor.filter(|floor| Timestamp(*floor).is_within(FLOOR_LIFETIME, crate::clock::wall()));
+            contents.snapshot.floor.filter(|floor| Timestamp(*floor).is_within(FLOOR_LIFETIME, crate::clock::wall()));
         if let Some(first) = contents.damaged.first() {
             let copy = store.path("damaged");
             let fate = match fs::copy(path, &copy) {
                 Ok(_) => format!("a copy is in {}", copy.display()),
                 Err(error) => format!("no copy can be kept: {error}"),
             };
-            let (bad, good) = (contents.damaged.len(), contents.legacy.records.len());
+            let bad = contents.damaged.len();
+            let good = contents.snapshot.records.len();
             store
                 .report_loss(path, &format!("is damaged: {bad} bad from line {first} on, {good} records read; {fate}"));
         } else if *path == stale || !is_writable {
             store.report_loss(path, "may lack what happened while it could not be written");
         }
-        let legacy = Legacy { floor: store.floor, ..contents.legacy };
-        Ok((store, legacy))
+        let snapshot = Snapshot { floor: store.floor, ..contents.snapshot };
+        Ok((store, snapshot))
     }
 
     pub fn append(&mut self, records: &[Record]) {
         let Some(file) = self.file.as_mut().filter(|_| !records.is_empty()) else { return };
         let lines: Vec<u8> = records.iter().flat_map(journal::entry).collect();
-        (self.room, self.is_dirty) = (self.room.saturating_sub(lines.len() as u64), true);
+        self.room = self.room.saturating_sub(lines.len() as u64);
+        self.is_dirty = true;
         file.write_all(&lines).unwrap_or_else(|error| self.fail(&error));
     }
 
-    /// Replaces the file, in one step, with one that holds each of the machine's records once.
-    pub fn rewrite(&mut self, machine: &dyn Machine, interfaces: &[String]) {
+    /// Replaces the file, in one step, with one that holds each of the state machine's records once.
+    pub fn rewrite(&mut self, machine: &dyn StateMachine, interfaces: &[String]) {
         self.last_turn = Instant::now();
         if let Err(error) = self.replace(machine, interfaces) {
             self.fail(&error);
@@ -119,7 +122,7 @@ impl Store {
     }
 
     /// Syncs, compacts, or tries again, as is due.
-    pub fn tend(&mut self, machine: &dyn Machine, interfaces: &[String]) {
+    pub fn tend(&mut self, machine: &dyn StateMachine, interfaces: &[String]) {
         if let Some(Ok(Err(error))) = self.syncing.take_if(|sync| sync.is_finished()).map(JoinHandle::join) {
             self.fail(&error);
         }
@@ -131,7 +134,8 @@ impl Store {
             Some(file) if self.is_dirty => {
                 let sync = |file: File| std::thread::Builder::new().spawn(move || file.sync_data());
                 self.syncing = file.try_clone().and_then(sync).ok();
-                (self.is_dirty, self.last_turn) = (self.syncing.is_none(), Instant::now());
+                self.is_dirty = self.syncing.is_none();
+                self.last_turn = Instant::now();
             }
             Some(_) => {}
         }
@@ -141,13 +145,13 @@ impl Store {
         self.file.as_ref().map_or(Ok(()), File::sync_data).unwrap_or_else(|error| self.fail(&error));
     }
 
-    fn replace(&mut self, machine: &dyn Machine, interfaces: &[String]) -> io::Result<()> {
+    fn replace(&mut self, machine: &dyn StateMachine, interfaces: &[String]) -> io::Result<()> {
         self.lock()?;
         let new = self.path("new");
         let write = || {
             let mut file = BufWriter::new(create(&new)?);
             file.write_all(&journal::header(interfaces, self.floor))?;
-            machine.recall().try_for_each(|record| file.write_all(&journal::entry(&record)))?;
+            machine.records().try_for_each(|record| file.write_all(&journal::entry(&record)))?;
             let file = file.into_inner()?;
             file.sync_data()?;
             fs::rename(&new, self.path("store")).map(|()| file)
@@ -155,7 +159,8 @@ impl Store {
         let file = write().inspect_err(|_| _ = fs::remove_file(&new))?;
         let _ = fs::remove_file(self.path("stale"));
         File::open(self.folder())?.sync_all()?;
-        (self.room, self.is_dirty) = ((file.metadata()?.len() * (GROWTH - 1)).max(LEAST_SIZE), false);
+        self.room = (file.metadata()?.len() * (GROWTH - 1)).max(LEAST_SIZE);
+        self.is_dirty = false;
         self.file = Some(file);
         Ok(())
     }
@@ -181,7 +186,8 @@ impl Store {
         if self.lock.is_some() {
             let _ = fs::rename(self.path("store"), self.path("stale"));
         }
-        (self.file, self.trouble) = (None, Some(trouble));
+        self.file = None;
+        self.trouble = Some(trouble);
         self.failures += 1;
     }
 

@@ -26,7 +26,8 @@ impl fmt::Display for Entry {
         let Packet { protocol, kind, source, destination, fields, problem } = &self.packet;
         write!(f, "{:>5}", self.frame)?;
         if let Some(time) = self.time {
-            let (seconds, micros) = (time.as_secs(), time.subsec_micros());
+            let seconds = time.as_secs();
+            let micros = time.subsec_micros();
             write!(f, " {:02}:{:02}:{:02}.{micros:06}", seconds / 3600 % 24, seconds / 60 % 60, seconds % 60)?;
         }
         self.vlans.iter().try_for_each(|vlan| write!(f, " vlan {vlan}"))?;

@@ -36,7 +36,8 @@ impl Framing {
         {
             let (tag, after) = SingleVlanHeader::from_slice(rest).ok()?;
             vlans.push(tag.vlan_id.value());
-            (ether_type, rest) = (tag.ether_type, after);
+            ether_type = tag.ether_type;
+            rest = after;
         }
         matches!(ether_type, EtherType::IPV4 | EtherType::IPV6).then_some((vlans, rest))
     }

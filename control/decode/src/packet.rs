@@ -34,7 +34,9 @@ impl Packet {
 
     fn at_depth(bytes: &[u8], depth: usize) -> Option<Self> {
         let (ip, _) = LaxIpSlice::from_slice(bytes).ok()?;
-        let (source, destination, payload) = (ip.source_addr(), ip.destination_addr(), ip.payload());
+        let source = ip.source_addr();
+        let destination = ip.destination_addr();
+        let payload = ip.payload();
         let offset = fragment_offset(&ip);
         // A later fragment starts with no header.
         let start = if offset == 0 { payload.payload } else { &[] };

@@ -1,6 +1,6 @@
-//! The lab's addresses are written once, in IPv4. In an IPv6 lab each stands for its twin:
+//! The lab's addresses are written once, in IPv4. In an IPv6 lab each stands for its counterpart:
 //!
-//! | Written | Twin |
+//! | Written | In IPv6 |
 //! |---|---|
 //! | `198.18.3.10/24` | `2001:db8:0:3::10/64` |
 //! | `198.19.3.10/16` | `2001:db8:1:3::10/48` |
@@ -16,7 +16,7 @@ use std::net::{IpAddr, Ipv6Addr, SocketAddr};
 use ipnet::IpNet;
 use roamcast_wire::Family;
 
-pub fn twin(family: Family, address: impl Into<IpAddr>) -> IpAddr {
+pub fn in_family(family: Family, address: impl Into<IpAddr>) -> IpAddr {
     let address: IpAddr = address.into();
     let (Family::V6, IpAddr::V4(written)) = (family, address) else { return address };
     // So that it reads the same in hexadecimal.
@@ -33,13 +33,13 @@ pub fn twin(family: Family, address: impl Into<IpAddr>) -> IpAddr {
     }
 }
 
-pub fn twin_socket(family: Family, address: impl Into<SocketAddr>) -> SocketAddr {
+pub fn socket_in_family(family: Family, address: impl Into<SocketAddr>) -> SocketAddr {
     let address: SocketAddr = address.into();
-    SocketAddr::new(twin(family, address.ip()), address.port())
+    SocketAddr::new(in_family(family, address.ip()), address.port())
 }
 
 pub fn twin_net(family: Family, net: IpNet) -> IpNet {
-    let address = twin(family, net.addr());
+    let address = in_family(family, net.addr());
     match net.prefix_len() {
         _ if address == net.addr() => net,
         0 => IpNet::new_assert(address, 0),
@@ -54,13 +54,13 @@ pub fn twin_net(family: Family, net: IpNet) -> IpNet {
 }
 
 /// The text with every address and prefix in it replaced.
-pub fn twin_text(family: Family, text: &str) -> String {
+pub fn text_in_family(family: Family, text: &str) -> String {
     let is_part = |c: char| c.is_ascii_digit() || "./".contains(c);
     let replace = |piece: &str| {
         let word = piece.trim_end_matches(|c: char| !is_part(c));
         let net = word.parse().map(|net: IpNet| twin_net(family, net).to_string());
-        let either = net.or_else(|_| word.parse().map(|address: IpAddr| twin(family, address).to_string()));
-        either.map_or(piece.to_owned(), |twin| piece.replacen(word, &twin, 1))
+        let either = net.or_else(|_| word.parse().map(|address: IpAddr| in_family(family, address).to_string()));
+        either.map_or(piece.to_owned(), |in_family| piece.replacen(word, &in_family, 1))
     };
     text.split_inclusive(|c: char| !is_part(c)).map(replace).collect()
 }

@@ -12,7 +12,7 @@ use nix::unistd::Pid;
 use roamcast_wire::Family;
 use serde_json::Value;
 
-use crate::plan::twin_text;
+use crate::plan::text_in_family;
 use crate::topology::{Host, Lab};
 use crate::wait::{is_failing, wait_for};
 
@@ -86,7 +86,7 @@ impl Daemon {
     /// Starts `roamcast run` with the given file, plus its folders in the lab's. It does not wait for it.
     pub fn start(lab: &Lab, host: &Host, config: &str) -> Result<Self> {
         let path = lab.dir().join(format!("{}.toml", host.name));
-        let config = twin_text(host.family, config);
+        let config = text_in_family(host.family, config);
         fs::write(&path, format!("run-dir = \"run\"\nstate-dir = \"{}.state\"\n{config}", host.name))?;
         let process =
             Process::spawn(lab, &host.name, host.daemon_command(&lab.binary)?.args(["run", "-c"]).arg(&path))?;
@@ -115,10 +115,11 @@ impl Daemon {
     /// The sum of a metric, named without `roamcast_`, over the series that have all these label values.
     pub fn counter(&self, name: &str, labels: &[&str]) -> Result<u64> {
         let has = |row: &Value, wanted: &str| {
-            let wanted = twin_text(self.family, wanted);
+            let wanted = text_in_family(self.family, wanted);
             row["labels"].as_object().is_some_and(|labels| labels.values().any(|value| *value == *wanted))
         };
-        let (rows, name) = (self.show("counters")?, format!("roamcast_{name}"));
+        let rows = self.show("counters")?;
+        let name = format!("roamcast_{name}");
         let matching =
             rows.iter().filter(|row| row["name"] == name.as_str() && labels.iter().all(|label| has(row, label)));
         Ok(matching.filter_map(|row| row["value"].as_u64()).sum())
@@ -163,7 +164,7 @@ impl Daemon {
 
     /// Changes its file, which it does not read until it is told to.
     pub fn edit(&self, change: impl FnOnce(String) -> String) -> Result<()> {
-        Ok(fs::write(&self.config, twin_text(self.family, &change(fs::read_to_string(&self.config)?)))?)
+        Ok(fs::write(&self.config, text_in_family(self.family, &change(fs::read_to_string(&self.config)?)))?)
     }
 
     /// Runs `roamcast SUBCOMMAND -c FILE` where the daemon runs.

@@ -7,7 +7,7 @@
 //!     ──────┴─────        ──────┴─────   link n, 198.18.n.0/24, home to 198.18.n.10 and up
 //! ```
 //!
-//! In IPv6 it has the twins of these addresses; see [`crate::plan`].
+//! In IPv6 it has the counterparts of these addresses; see [`crate::plan`].
 
 use std::net::Ipv4Addr;
 use std::path::Path;
@@ -66,7 +66,8 @@ pub struct Node {
 impl Site {
     pub fn new(binary: &Path, mode: &'static str, family: Family) -> Result<Self> {
         let lab = Lab::new(binary, family)?;
-        let (backbone, source) = (lab.segment("backbone", Switch::Tree)?, lab.host("source")?);
+        let backbone = lab.segment("backbone", Switch::Tree)?;
+        let source = lab.host("source")?;
         let source_port = lab.connect(&source, "eth0", &format!("{SOURCE}/24"), &backbone)?;
         source.add_route("224.0.0.0/4", "eth0", None)?;
         route_to_links(&source, 0)?;
@@ -74,8 +75,8 @@ impl Site {
     }
 
     pub fn router(&self, number: u8) -> Result<Router> {
-        let (host, link) =
-            (self.lab.host(&format!("agent{number}"))?, self.lab.segment(&format!("link{number}"), Switch::Plain)?);
+        let host = self.lab.host(&format!("agent{number}"))?;
+        let link = self.lab.segment(&format!("link{number}"), Switch::Plain)?;
         let address = Ipv4Addr::new(198, 18, 0, number);
         let uplink = self.lab.connect_nic(&host, "eth0", &format!("{address}/24"), &self.backbone)?;
         let downlink = self.lab.connect_nic(&host, "eth1", &format!("198.18.{number}.1/24"), &link)?;
@@ -124,7 +125,8 @@ impl Site {
 
     /// A host without roamcast on an agent's link.
     pub fn fixed_host(&self, on: &Router, number: u8) -> Result<Host> {
-        let (link, host) = (on.number, self.lab.host(&format!("host{}.{number}", on.number))?);
+        let link = on.number;
+        let host = self.lab.host(&format!("host{}.{number}", on.number))?;
         self.lab.connect(&host, "eth0", &format!("198.18.{link}.{number}/24"), &on.link)?;
         host.add_route("0.0.0.0/0", "eth0", Some(&format!("198.18.{link}.1")))?;
         Ok(host)

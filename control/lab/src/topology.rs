@@ -21,7 +21,7 @@ use roamcast_wire::{Family, Mac};
 use tempfile::TempDir;
 
 use crate::nics::{self, Nic};
-use crate::plan::{twin, twin_net};
+use crate::plan::{in_family, twin_net};
 
 pub struct Lab {
     /// The `roamcast` binary.
@@ -116,7 +116,8 @@ impl Lab {
     }
 
     pub fn segment(&self, name: &str, kind: Switch) -> Result<Segment> {
-        let (ifindex, mut netlink) = (self.index(), self.switches.netlink());
+        let ifindex = self.index();
+        let mut netlink = self.switches.netlink();
         netlink.add_link(name, ifindex, NewLink::Bridge { snooping: kind != Switch::Plain })?;
         netlink.change_link(name, &[LinkChange::Up(true)])?;
         if kind == Switch::Tree {
@@ -132,8 +133,10 @@ impl Lab {
     /// Gives a host an interface that behaves like a NIC: it sends complete checksums, and takes
     /// frames from XDP. It has no carrier until its port is plugged in.
     pub fn cable(&self, host: &Host, interface: &str) -> Result<Port> {
-        let (ifindex, far_index) = (self.index(), self.index());
-        let (name, queues) = (format!("port{ifindex}"), self.queues.load(Ordering::Relaxed));
+        let ifindex = self.index();
+        let far_index = self.index();
+        let name = format!("port{ifindex}");
+        let queues = self.queues.load(Ordering::Relaxed);
         self.switches
             .netlink()
             .add_link(
@@ -202,7 +205,8 @@ impl Lab {
 
     /// An interface that, unlike a veth, drops multicast for addresses that nobody has asked it for.
     pub fn connect_filtering(&self, host: &Host, interface: &str, segment: &Segment) -> Result<()> {
-        let (name, mut netlink) = (format!("filter{}", self.index()), self.switches.netlink());
+        let name = format!("filter{}", self.index());
+        let mut netlink = self.switches.netlink();
         netlink.add_link(&name, self.index(), NewLink::Macvlan(segment.ifindex))?;
         netlink.change_link(&name, &[LinkChange::Namespace(&host.namespace)])?;
         host.change(&name, LinkChange::Name(interface))?;
@@ -221,7 +225,7 @@ impl Lab {
     }
 
     /// The daemons of hosts made from now on run as under `ip netns exec`.
-    pub fn use_fleeting_mounts(&self) {
+    pub fn use_private_mounts(&self) {
         self.keeps_pins.store(false, Ordering::Relaxed);
     }
 
@@ -318,11 +322,12 @@ impl Host {
 
     /// Without a gateway, the destination is on the link.
     pub fn add_route(&self, destination: &str, interface: &str, gateway: Option<&str>) -> Result<()> {
-        let (ifindex, gateway) = (self.link(interface)?.ifindex, gateway.map(str::parse::<IpAddr>).transpose()?);
+        let ifindex = self.link(interface)?.ifindex;
+        let gateway = gateway.map(str::parse::<IpAddr>).transpose()?;
         Ok(self.netlink().add_route(&Route {
             destination: twin_net(self.family, destination.parse()?),
             ifindex,
-            gateway: gateway.map(|gateway| twin(self.family, gateway)),
+            gateway: gateway.map(|gateway| in_family(self.family, gateway)),
             ..Route::default()
         })?)
     }

@@ -12,7 +12,7 @@ use roamcast_linux::packet_socket::enlarge_receive_buffer;
 use roamcast_wire::Family;
 use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::plan::twin_socket;
+use crate::plan::socket_in_family;
 use crate::topology::Host;
 use crate::wait::{wait_for, wait_until};
 use crate::worker::{POLL, Worker, sleep_until};
@@ -76,7 +76,8 @@ pub fn sender(host: &Host) -> Result<UdpSocket> {
 
 impl Stream {
     pub fn start(host: &Host, to: impl Into<SocketAddr>, per_second: u32) -> Result<Self> {
-        let (socket, to) = (sender(host)?, twin_socket(host.family, to));
+        let socket = sender(host)?;
+        let to = socket_in_family(host.family, to);
         // A datagram that the host cannot send is one that the receivers lose.
         Ok(Self::paced(per_second, None, move |payload| _ = socket.send_to(payload, to)))
     }
@@ -85,7 +86,7 @@ impl Stream {
     /// evenly spaced, so that a gap in the reception can still be timed.
     pub fn with_bursts(host: &Host, to: impl Into<SocketAddr>, per_second: u32) -> Result<Self> {
         let socket = sender(host)?;
-        let to = twin_socket(host.family, to);
+        let to = socket_in_family(host.family, to);
         let full_size = 1500 - host.family.header_len() - 8;
         let pause = Duration::from_secs(1) * BURST_PERIOD / per_second / (BURST_PERIOD - BURST);
         let slot = move |number| match number % BURST_PERIOD {
@@ -148,7 +149,7 @@ impl Stream {
 impl Receiver {
     /// Joins the address if it is a group, on whichever interface the routes choose.
     pub fn open(host: &Host, address: impl Into<SocketAddr>) -> Result<Self> {
-        let address = twin_socket(host.family, address);
+        let address = socket_in_family(host.family, address);
         let receiver = Self::bind(host, address)?;
         match address.ip() {
             IpAddr::V4(group) if group.is_multicast() => {
@@ -162,7 +163,7 @@ impl Receiver {
 
     /// Joins nothing.
     pub fn bind(host: &Host, address: impl Into<SocketAddr>) -> Result<Self> {
-        let address = twin_socket(host.family, address);
+        let address = socket_in_family(host.family, address);
         let socket = host.enter(|| Ok(Socket::new(Domain::for_address(address), Type::DGRAM, None)?))?;
         socket.set_reuse_address(true)?;
         socket.bind(&address.into())?;
@@ -197,7 +198,8 @@ impl Receiver {
     /// Waits for a datagram that the stream has yet to send, and returns the number of the first such.
     #[track_caller]
     pub fn follow(&self, stream: &Stream) -> Result<u32> {
-        let (next, seen) = (stream.sent(), self.arrivals().len());
+        let next = stream.sent();
+        let seen = self.arrivals().len();
         wait_for("the stream arrives", || {
             Ok(self.arrivals()[seen..].iter().filter_map(Arrival::number).find(|number| *number >= next))
         })

@@ -25,7 +25,8 @@ impl TunPair {
             host.netlink().change_link(name, &[LinkChange::QueueLength(4096), LinkChange::Up(true)])?;
             anyhow::Ok(tun)
         };
-        let (near, far) = (open(near)?, open(far)?);
+        let near = open(near)?;
+        let far = open(far)?;
         Ok(Self { _carriers: [carry(near.try_clone()?, far.try_clone()?), carry(far, near)] })
     }
 }

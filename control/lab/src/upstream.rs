@@ -39,7 +39,8 @@ struct Branches {
 impl SlowUpstream {
     pub fn insert(site: &Site, router: &Router, graft: Duration) -> Result<Self> {
         let branches = Arc::<Mutex<Branches>>::default();
-        let (gate, listener) = (Arc::clone(&branches), Arc::clone(&branches));
+        let gate = Arc::clone(&branches);
+        let listener = Arc::clone(&branches);
         let to_agent = move |frame: &[u8]| {
             let is_grafted = |group: IpAddr| lock(&gate).joined.get(&group).is_some_and(|at| at.elapsed() >= graft);
             routed_group(frame).is_none_or(is_grafted).then_some(Duration::ZERO)

@@ -31,7 +31,8 @@ impl Wire {
         to_host: Fate,
         from_host: Fate,
     ) -> Result<Self> {
-        let (host, stub) = (Host::new("wire")?, lab.segment(&format!("to-{}", port.name), Switch::Plain)?);
+        let host = Host::new("wire")?;
+        let stub = lab.segment(&format!("to-{}", port.name), Switch::Plain)?;
         let near = lab.cable(&host, "near")?;
         lab.cable(&host, "far")?.plug(&stub)?;
         let directions = [carry(&host, "near", "far", cpu, to_host)?, carry(&host, "far", "near", cpu, from_host)?];
@@ -43,7 +44,8 @@ impl Wire {
 }
 
 fn carry(host: &Host, from: &str, to: &str, cpu: Option<usize>, mut fate: Fate) -> Result<Worker> {
-    let (socket, to) = (listen(host, host.link(from)?.ifindex)?, host.link(to)?.ifindex);
+    let socket = listen(host, host.link(from)?.ifindex)?;
+    let to = host.link(to)?.ifindex;
     let (mut delayed, mut buffer) = (VecDeque::<(Instant, Vec<u8>)>::new(), vec![0; 1 << 16]);
     socket.socket().set_nonblocking(true)?;
     Ok(Worker::spawn(cpu, move || {
@@ -72,7 +74,7 @@ fn carry(host: &Host, from: &str, to: &str, cpu: Option<usize>, mut fate: Fate) 
 const OVERDUE: Duration = Duration::from_millis(10);
 
 /// Hands packets on late and on another CPU, at rates that a [`Wire`] cannot carry. When that CPU
-/// falls behind, the sender waits, so that a busy machine does not turn into an ever longer lag.
+/// falls behind, the sender waits, so that a busy host does not turn into an ever longer lag.
 pub struct Delay {
     queue: mpsc::Sender<(Instant, Vec<u8>)>,
     lag: Duration,

@@ -29,7 +29,7 @@ pub struct Received {
 
 /// An error that the network reported for a datagram sent earlier.
 #[derive(Clone, Copy, Debug)]
-pub struct Bounce {
+pub struct IcmpError {
     pub to: IpAddr,
     pub error: Errno,
     /// With `EMSGSIZE`.
@@ -58,9 +58,9 @@ impl IpSocket {
         Ok(socket)
     }
 
-    /// Receives nothing but bounces. The kernel takes an ICMPv6 error about any fragment but a packet's first for one
+    /// Receives nothing but ICMP errors. The kernel takes an ICMPv6 error about any fragment but a packet's first for one
     /// about the protocol "fragment header", and learns a path MTU from it only if a socket has that protocol.
-    pub fn fragment_bounces(family: Family) -> io::Result<Self> {
+    pub fn fragment_errors(family: Family) -> io::Result<Self> {
         const RETURN: u16 = 0x06;
         let socket = Self::open(family, Type::RAW, Protocol::from(libc::IPPROTO_FRAGMENT))?;
         socket.0.attach_filter(&[SockFilter::new(RETURN, 0, 0, 0)])?;
@@ -79,7 +79,8 @@ impl IpSocket {
     pub fn receive(&self, buffer: &mut [u8]) -> io::Result<Received> {
         let (mut buffers, mut control) = ([IoSliceMut::new(buffer)], [0; 128]);
         let message = socket::recvmsg(self.0.as_raw_fd(), &mut buffers, Some(&mut control), MsgFlags::empty())?;
-        let (mut arrival, mut class) = (None, 0);
+        let mut arrival = None;
+        let mut class = 0;
         for control in message.cmsgs()? {
             match control {
                 ControlMessageOwned::Ipv4PacketInfo(info) => {
@@ -96,7 +97,7 @@ impl IpSocket {
         Ok(Received { len: message.bytes, from, to, ifindex, class })
     }
 
-    pub fn receive_bounce(&self) -> io::Result<Bounce> {
+    pub fn receive_error(&self) -> io::Result<IcmpError> {
         let mut control = [0; 256];
         let message = socket::recvmsg(self.0.as_raw_fd(), &mut [], Some(&mut control), MsgFlags::MSG_ERRQUEUE)?;
         let error = message.cmsgs()?.find_map(|control| match control {
@@ -104,7 +105,7 @@ impl IpSocket {
             _ => None,
         });
         let (to, error) = message.address.and_then(plain).zip(error).ok_or(io::ErrorKind::InvalidData)?;
-        Ok(Bounce { to: to.ip(), error: Errno::from_raw(error.ee_errno.cast_signed()), mtu: error.ee_info })
+        Ok(IcmpError { to: to.ip(), error: Errno::from_raw(error.ee_errno.cast_signed()), mtu: error.ee_info })
     }
 
     /// With `ifindex` zero, the routes choose the interface.
@@ -113,7 +114,7 @@ impl IpSocket {
         let send = |info: ControlMessage<'_>| {
             let send =
                 || socket::sendmsg(self.0.as_raw_fd(), &[IoSlice::new(data)], &[info], MsgFlags::empty(), Some(&to));
-            // The first failure may only be the news of an earlier datagram's bounce.
+            // The first failure may only be the news of an earlier datagram's ICMP error.
             send().or_else(|_| send())
         };
         match from {
@@ -176,7 +177,8 @@ fn set_source(socket: &impl AsRawFd, option: libc::c_int, group: IpAddr, source:
         unsafe { *storage.view_as::<libc::sockaddr_storage>() }
     });
     let request = libc::group_source_req { gsr_interface: 0, gsr_group, gsr_source };
-    let (value, len) = ((&raw const request).cast(), size_of_val(&request) as libc::socklen_t);
+    let value = (&raw const request).cast();
+    let len = size_of_val(&request) as libc::socklen_t;
     let level = Family::of(group).pick(libc::IPPROTO_IP, libc::IPPROTO_IPV6);
     // SAFETY: the options take one `group_source_req`.
     crate::check(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, value, len) }).map(drop)

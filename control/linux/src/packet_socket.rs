@@ -25,7 +25,7 @@ pub struct PacketSocket(Socket);
 pub struct Received {
     pub len: usize,
     pub ifindex: u32,
-    /// It is for another station, or for a VLAN that has no device here.
+    /// It is for another host, or for a VLAN that has no device here.
     pub overheard: bool,
     pub outgoing: bool,
     /// It has no link-level header.
@@ -51,7 +51,8 @@ impl PacketSocket {
         let mut buffers = [IoSliceMut::new(buffer)];
         let message = socket::recvmsg::<LinkAddr>(self.0.as_raw_fd(), &mut buffers, None, MsgFlags::empty())?;
         let from = message.address.ok_or(io::ErrorKind::InvalidData)?;
-        let (overheard, outgoing) = (from.pkttype() == libc::PACKET_OTHERHOST, from.pkttype() == libc::PACKET_OUTGOING);
+        let overheard = from.pkttype() == libc::PACKET_OTHERHOST;
+        let outgoing = from.pkttype() == libc::PACKET_OUTGOING;
         let is_point_to_point = POINT_TO_POINT.contains(&from.hatype());
         Ok(Received { len: message.bytes, ifindex: from.ifindex() as u32, overheard, outgoing, is_point_to_point })
     }
@@ -73,7 +74,8 @@ impl PacketSocket {
     }
 
     fn set_option<T>(&self, option: libc::c_int, value: &T) -> io::Result<()> {
-        let (value, len) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+        let value = std::ptr::from_ref(value).cast();
+        let len = size_of::<T>() as libc::socklen_t;
         // SAFETY: the kernel reads no more than `len` bytes.
         crate::check(unsafe { libc::setsockopt(self.0.as_raw_fd(), libc::SOL_PACKET, option, value, len) }).map(drop)
     }

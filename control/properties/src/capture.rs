@@ -63,7 +63,8 @@ pub fn pcapng(endianness: Endianness, framings: &[Framing], packets: &[Vec<u8>])
     }
     for (packet, (interface_id, (_, frame))) in packets.iter().zip((0..).zip(framings).cycle()) {
         let data = frame(packet);
-        let (original_len, data) = (data.len() as u32, data.into());
+        let original_len = data.len() as u32;
+        let data = data.into();
         let block = EnhancedPacketBlock { interface_id, timestamp: TIME, original_len, data, options: Vec::new() };
         writer.write_pcapng_block(block).unwrap();
     }
@@ -73,7 +74,8 @@ pub fn pcapng(endianness: Endianness, framings: &[Framing], packets: &[Vec<u8>])
 /// What can be read of a file, and why no more can.
 pub fn list(bytes: &[u8]) -> (Vec<Entry>, Option<Error>) {
     let results: Vec<Result<Entry, Error>> = Decoder::new(bytes).map_or_else(|error| vec![Err(error)], Vec::from_iter);
-    let (mut entries, mut failure) = (Vec::new(), None);
+    let mut entries = Vec::new();
+    let mut failure = None;
     for result in results {
         assert!(failure.is_none(), "something follows {failure:?}");
         match result {

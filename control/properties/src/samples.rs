@@ -24,7 +24,7 @@ pub struct Sample {
 }
 
 /// The addresses of one family's samples.
-struct Cast {
+struct Addresses {
     family: Family,
     node: IpAddr,
     home_agent: IpAddr,
@@ -35,11 +35,18 @@ struct Cast {
 }
 
 pub fn all() -> Vec<Sample> {
-    let of_family = |cast: Cast| {
-        [cast.registrations(), cast.peers(), cast.discovery(), cast.membership(), cast.pim(), cast.tunnels()]
+    let of_family = |addresses: Addresses| {
+        [
+            addresses.registrations(),
+            addresses.peers(),
+            addresses.discovery(),
+            addresses.membership(),
+            addresses.pim(),
+            addresses.tunnels(),
+        ]
     };
-    let ours = [Family::V4, Family::V6].map(Cast::of).into_iter().flat_map(of_family).flatten();
-    ours.chain(Cast::of(Family::V6).mobility_headers()).collect()
+    let ours = [Family::V4, Family::V6].map(Addresses::of).into_iter().flat_map(of_family).flatten();
+    ours.chain(Addresses::of(Family::V6).mobility_headers()).collect()
 }
 
 pub fn security() -> Security {
@@ -50,7 +57,7 @@ fn sample(protocol: &'static str, kind: &'static str, packet: Vec<u8>) -> Sample
     Sample { protocol, kind, packet }
 }
 
-impl Cast {
+impl Addresses {
     fn of(family: Family) -> Self {
         let address = |v4: &str, v6: &str| family.pick(v4, v6).parse().unwrap();
         Self {
@@ -122,7 +129,10 @@ impl Cast {
     }
 
     fn peers(&self) -> Vec<Sample> {
-        let (group, home_address, from, to) = (self.group, self.node, self.foreign_agent, self.home_agent);
+        let group = self.group;
+        let home_address = self.node;
+        let from = self.foreign_agent;
+        let to = self.home_agent;
         let records = vec![
             peer::Record::Subscribe { group, filter: self.filter(), forward: true, callback: true, lifetime: 30 },
             peer::Record::Unsubscribe { group },
@@ -168,7 +178,8 @@ impl Cast {
     }
 
     fn membership(&self) -> Vec<Sample> {
-        let (group, max_response) = (self.group, Duration::from_secs(10));
+        let group = self.group;
+        let max_response = Duration::from_secs(10);
         let old = Query { version: Version::V2, max_response, ..Query::default() };
         let new = Query { group: Some(group), sources: [self.sender].into(), max_response, ..Query::default() };
         let record = Record { kind: RecordKind::Allow, group, sources: [self.sender].into() };
@@ -191,7 +202,9 @@ impl Cast {
     }
 
     fn pim(&self) -> Vec<Sample> {
-        let (group, source, metric) = (self.group, self.sender, pim::Metric { preference: 101, metric: 20 });
+        let group = self.group;
+        let source = self.sender;
+        let metric = pim::Metric { preference: 101, metric: 20 };
         let groups = vec![pim::GroupSet { group, joined: vec![source], pruned: vec![self.node] }];
         let lists = pim::JoinPrune { upstream_neighbour: self.router, holdtime: 210, groups };
         let hello = pim::Hello {
@@ -214,7 +227,8 @@ impl Cast {
             interval: 60,
         };
         let sent = |message: pim::Message| {
-            let (kind, destination) = (message.kind(), pim::all_routers(self.router));
+            let kind = message.kind();
+            let destination = pim::all_routers(self.router);
             let packet = Packet { source: self.router, destination, ttl: 1, payload: Payload::Pim(message) };
             sample("pim", kind, packet.emit())
         };
@@ -265,6 +279,6 @@ impl Cast {
 
 /// An application's multicast, which is nothing to `roamcast decode` outside a tunnel.
 pub fn datagram(family: Family) -> Vec<u8> {
-    let Cast { sender, group, .. } = Cast::of(family);
+    let Addresses { sender, group, .. } = Addresses::of(family);
     Packet::udp((sender, 5000), (group, 5001), vec![0x55; 64]).emit()
 }

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use roamcast_config::{Config, Role};
 use roamcast_protocol::agent::Agent;
-use roamcast_protocol::{Event, InterfaceId, InterfaceState, Machine, Now, Time, journal};
+use roamcast_protocol::{Event, InterfaceId, InterfaceState, Now, StateMachine, Time, journal};
 use roamcast_wire::Timestamp;
 
 const FORMAT_1: &str = include_str!("../../protocol/tests/network/format-1.store");
@@ -39,10 +39,10 @@ pub fn check(bytes: &[u8]) -> bool {
         let state = InterfaceState { addresses, ..InterfaceState::default() };
         agent.handle(at(0), Event::Interface(InterfaceId(index.into()), Some(state)));
     }
-    agent.restore(at(0), contents.legacy);
+    agent.restore(at(0), contents.snapshot);
     agent.poll(at(0));
 
-    let entries = agent.recall().flat_map(|record| journal::entry(&record));
+    let entries = agent.records().flat_map(|record| journal::entry(&record));
     let rewritten: Vec<u8> = journal::header(&CONFIG.interfaces, None).into_iter().chain(entries).collect();
     assert!(journal::read(&rewritten, &CONFIG.interfaces).unwrap().damaged.is_empty());
     // Whatever it was told runs out.

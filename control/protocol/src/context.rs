@@ -1,4 +1,4 @@
-//! What every part of a machine has at hand: the time, chance, the outbox and the counters.
+//! What every part of a state machine has at hand: the time, chance, the outbox and the counters.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -9,7 +9,7 @@ use roamcast_wire::Timestamp;
 use roamcast_wire::link::Frame;
 use roamcast_wire::registration::Code;
 
-use crate::memory::Key;
+use crate::stored::Key;
 use crate::{Action, InterfaceId, Now, RateLimit, Time};
 
 macro_rules! rejections {
@@ -76,7 +76,7 @@ pub(crate) struct Context {
     pub floor: Option<Timestamp>,
     rng: fastrand::Rng,
     outbox: Vec<Action>,
-    complaints: RateLimit,
+    log_limit: RateLimit,
     denials: RateLimit,
 }
 
@@ -89,7 +89,7 @@ impl Context {
             floor: None,
             rng: fastrand::Rng::with_seed(seed),
             outbox: Vec::new(),
-            complaints: RateLimit::new(Duration::from_secs(1), 20),
+            log_limit: RateLimit::new(Duration::from_secs(1), 20),
             denials: RateLimit::new(Duration::from_millis(10), 100),
         }
     }
@@ -154,7 +154,7 @@ impl Context {
     pub fn reject(&mut self, why: Rejection, what: fmt::Arguments<'_>) {
         *self.stats.rejected.entry(why).or_default() += 1;
         let notable = !matches!(why, Rejection::Unsolicited | Rejection::RateLimited);
-        let level = if notable && self.complaints.allow(self.now.time) { log::Level::Warn } else { log::Level::Debug };
+        let level = if notable && self.log_limit.allow(self.now.time) { log::Level::Warn } else { log::Level::Debug };
         log::log!(level, "{}: {what}", why.name());
     }
 

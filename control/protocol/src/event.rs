@@ -1,4 +1,4 @@
-//! What goes into a machine and what comes out.
+//! What goes into a state machine and what comes out.
 
 use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
@@ -11,7 +11,7 @@ use roamcast_wire::{Error, Mac, Memberships, membership};
 use crate::forwarding::{GroupRoute, Hop, HostRoute, LANES, NodeRoutes};
 use crate::{InterfaceId, InterfaceState, Route};
 
-/// The groups that this machine's own sockets have joined, by interface; `None` is a node's home interface.
+/// The groups that this host's own sockets have joined, by interface; `None` is a node's home interface.
 pub type Listeners = BTreeMap<Option<InterfaceId>, Memberships>;
 
 #[derive(Clone, Debug)]
@@ -83,14 +83,14 @@ pub enum Action {
     FindRoute(IpAddr),
     Routes(NodeRoutes),
     Frame(InterfaceId, Frame),
-    /// A datagram from the machine's own port, from the given address and, if given, interface.
+    /// A datagram from the state machine's own port, from the given address and, if given, interface.
     Udp {
         from: IpAddr,
         via: Option<InterfaceId>,
         to: SocketAddr,
         data: Vec<u8>,
     },
-    /// An IP packet to send through a tunnel or to a station.
+    /// An IP packet to send through a tunnel or to a neighbour.
     Packet(Hop, Vec<u8>),
     /// A packet to send by the kernel's routes.
     Routed(Packet),

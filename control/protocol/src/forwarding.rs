@@ -16,7 +16,7 @@ pub const LANES: usize = 4;
 pub enum Feed {
     /// The multicast tree, through the uplink.
     Tree,
-    /// Sources at home here: hosts on the links, nodes through their reverse tunnels, this machine.
+    /// Sources at home here: hosts on the links, nodes through their reverse tunnels, this host.
     Local,
     /// Sources that visit the links.
     Visitor,
@@ -36,11 +36,11 @@ pub enum Hop {
     /// The same from an IPv6 node, with this address in place of the datagram's source.
     LinkAs(InterfaceId, IpAddr),
     /// One link-level address: a visitor's, or that of a home agent's scoped groups.
-    Station(InterfaceId, Mac),
+    Neighbour(InterfaceId, Mac),
     Tunnel(Tunnel),
     /// Onto the uplink, in a packet from this agent to the datagram's own group.
     Tree,
-    /// This machine's own sockets, through an interface or, with `None`, a node's home interface.
+    /// This host's own sockets, through an interface or, with `None`, a node's home interface.
     Stack(Option<InterfaceId>),
 }
 
@@ -52,7 +52,7 @@ pub struct Tunnel {
     pub local: IpAddr,
     /// The interface that it must leave by, whatever the routes say.
     pub via: Option<InterfaceId>,
-    /// The router there, if the machine knows it and the kernel does not.
+    /// The router there, if the state machine knows it and the kernel does not.
     pub gateway: Option<Mac>,
 }
 
@@ -95,19 +95,19 @@ pub enum Ttl {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Duty {
+pub enum FeedRole {
     /// Every datagram that no other feed brought first is delivered.
     #[default]
     Deliver,
     /// The same, watched by a standby.
     Primary,
-    /// Datagrams are only cached. The number tells this term of duty from earlier ones.
+    /// Datagrams are only cached. The number tells this term as a standby from earlier ones.
     Standby(u32),
 }
 
 /// A feed and what becomes of its datagrams. None goes back the way it came.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Branch {
+pub struct FeedRoute {
     pub feed: Feed,
     pub outputs: Outputs,
     /// The outputs that no other feed serves, which therefore get this feed's duplicates too.
@@ -116,23 +116,33 @@ pub struct Branch {
     /// The feed's place in duplicate suppression.
     pub lane: Option<u8>,
     /// The other lanes that bring the same datagrams, as a mask.
-    pub rivals: u8,
+    pub merged_with: u8,
     /// The lanes that may begin to, as a mask.
     pub expected: u8,
-    pub duty: Duty,
-    /// This machine's own sockets want the datagrams too.
+    pub role: FeedRole,
+    /// This host's own sockets want the datagrams too.
     pub keep: bool,
 }
 
-impl Branch {
+impl FeedRoute {
     pub fn new(feed: Feed, ttl: Ttl, outputs: Outputs) -> Self {
         let exclusive = Outputs::default();
-        Self { feed, outputs, exclusive, ttl, lane: None, rivals: 0, expected: 0, duty: Duty::Deliver, keep: false }
+        Self {
+            feed,
+            outputs,
+            exclusive,
+            ttl,
+            lane: None,
+            merged_with: 0,
+            expected: 0,
+            role: FeedRole::Deliver,
+            keep: false,
+        }
     }
 }
 
 /// Empty for a group that is not forwarded.
-pub type GroupRoute = Vec<Branch>;
+pub type GroupRoute = Vec<FeedRoute>;
 
 /// How a node's unicast is carried. The default is not at all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -161,11 +171,11 @@ pub struct NodeRoutes {
     pub attachments: [Option<(InterfaceId, Option<Mac>)>; 2],
     /// The IPv6 care-of addresses that it has formed.
     pub addresses: BTreeMap<InterfaceId, IpAddr>,
-    pub way_out: Option<WayOut>,
+    pub default_route: Option<DefaultRoute>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum WayOut {
+pub enum DefaultRoute {
     /// As any host on its home link, and the only state in which it answers for its address.
     Home {
         interface: InterfaceId,

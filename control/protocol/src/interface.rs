@@ -17,7 +17,7 @@ impl InterfaceId {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct InterfaceState {
     pub mac: Mac,
-    /// Those of the machine's family.
+    /// Those of the state machine's family.
     pub addresses: Vec<IpNet>,
     /// The prefixes that point-to-point addresses name as their far ends.
     pub far_ends: Vec<IpNet>,

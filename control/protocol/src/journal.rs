@@ -1,4 +1,4 @@
-//! The stored form of [`crate::memory`]: lines of JSON, each behind its CRC-32. The first is a header, and
+//! The stored form of [`crate::stored`]: lines of JSON, each behind its CRC-32. The first is a header, and
 //! of the records with one key the last counts.
 
 use std::collections::BTreeMap;
@@ -7,7 +7,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::InterfaceId;
-use crate::memory::{Key, Legacy, Record};
+use crate::stored::{Key, Record, Snapshot};
 
 pub const FORMAT: u32 = 1;
 
@@ -17,13 +17,13 @@ struct Header {
     /// The names behind the records' interface ids.
     #[serde(default)]
     interfaces: Vec<String>,
-    /// See [`Legacy::floor`].
+    /// See [`Snapshot::floor`].
     floor: Option<u64>,
 }
 
 #[derive(Debug, PartialEq)]
 pub struct Contents {
-    pub legacy: Legacy,
+    pub snapshot: Snapshot,
     /// The lines that could not be read, from one.
     pub damaged: Vec<usize>,
 }
@@ -40,7 +40,7 @@ pub fn entry(record: &Record) -> Vec<u8> {
     line(record)
 }
 
-/// All that can be read, for a machine that has these interfaces.
+/// All that can be read, for a state machine that has these interfaces.
 pub fn read(journal: &[u8], interfaces: &[String]) -> Result<Contents, TooNew> {
     let mut lines = journal.split_inclusive(|byte| *byte == b'\n');
     let header: Option<Header> = lines.next().and_then(parse);
@@ -56,7 +56,7 @@ pub fn read(journal: &[u8], interfaces: &[String]) -> Result<Contents, TooNew> {
         }
     }
     let (old, floor) = header.map(|header| (header.interfaces, header.floor)).unwrap_or_default();
-    Ok(Contents { legacy: Legacy { records: renumber(latest.into_values(), &old, interfaces), floor }, damaged })
+    Ok(Contents { snapshot: Snapshot { records: renumber(latest.into_values(), &old, interfaces), floor }, damaged })
 }
 
 /// Takes records from one list of interfaces to another, and sorts them.

@@ -1,7 +1,7 @@
 //! What agents and nodes do, as state machines with no sockets, clock or threads.
 //!
-//! A driver feeds a [`Machine`] [`Event`]s and the time, and carries out the [`Action`]s that it
-//! then polls. Given the same inputs and seed, a machine always does the same.
+//! A driver feeds a [`StateMachine`] [`Event`]s and the time, and carries out the [`Action`]s that it
+//! then polls. Given the same inputs and seed, a state machine always does the same.
 #![forbid(unsafe_code)]
 
 pub mod agent;
@@ -13,15 +13,15 @@ mod interface;
 pub mod journal;
 mod machine;
 mod membership;
-pub mod memory;
 pub mod node;
 mod pim;
+pub mod stored;
 mod time;
 pub mod view;
 
 pub use context::{Rejection, Stats};
 pub use event::{Action, Event, Listeners};
 pub use interface::{InterfaceId, InterfaceState, Route};
-pub use machine::Machine;
+pub use machine::StateMachine;
 pub use pim::PimConfig;
 pub use time::{Now, RateLimit, Time};

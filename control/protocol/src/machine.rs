@@ -1,30 +1,30 @@
 //! What a driver sees of an agent or a node.
 
-use crate::{Action, Event, Now, Time, memory, view};
+use crate::{Action, Event, Now, Time, stored, view};
 
 /// An agent or a node.
-pub trait Machine {
+pub trait StateMachine {
     fn handle(&mut self, now: Now, event: Event);
 
     /// Runs the timers that are due, and returns all that is to be done, in order. Forwarding changes
     /// come before the messages that make others rely on them.
     fn poll(&mut self, now: Now) -> Vec<Action>;
 
-    /// When [`Machine::poll`] is next needed if no event comes first.
+    /// When [`StateMachine::poll`] is next needed if no event comes first.
     fn deadline(&self) -> Option<Time>;
 
-    /// Takes leave of neighbours and peers. One more poll yields the farewells.
+    /// Tells neighbours and peers that it stops. One more poll yields those messages.
     fn shut_down(&mut self, now: Now);
 
     /// Takes over from a predecessor, or from none, once it has been told of its interfaces. From then on it
-    /// keeps track for [`Machine::changes`].
-    fn restore(&mut self, now: Now, legacy: memory::Legacy);
+    /// keeps track for [`StateMachine::changes`].
+    fn restore(&mut self, now: Now, snapshot: stored::Snapshot);
 
     /// The records that have changed since the last call. They are to be stored before a poll's messages are sent.
-    fn changes(&mut self) -> Vec<memory::Record>;
+    fn changes(&mut self) -> Vec<stored::Record>;
 
     /// Every record.
-    fn recall(&self) -> Box<dyn Iterator<Item = memory::Record> + '_>;
+    fn records(&self) -> Box<dyn Iterator<Item = stored::Record> + '_>;
 
     fn view(&self) -> Box<dyn view::View + '_>;
 }

@@ -1,4 +1,4 @@
-//! A machine's state as operators see it. Field names are those of `roamcast show --json`.
+//! A state machine's state as operators see it. Field names are those of `roamcast show --json`.
 
 use std::net::IpAddr;
 use std::time::Duration;

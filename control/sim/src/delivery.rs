@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, LANES, Target, Tunnel};
+use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, Hop, LANES, Target, Tunnel};
 
 use crate::addresses::{self, GROUP};
 use crate::network::{LINK, Network};
@@ -35,11 +35,11 @@ impl Origin {
 
 impl Network {
     pub fn forwarding(&self, lan: usize) -> Forwarding {
-        let feeds = self.lans[lan].route.iter().filter_map(|branch| match branch.feed {
+        let feeds = self.lans[lan].route.iter().filter_map(|feed_route| match feed_route.feed {
             Feed::Tunnel(tunnel) => addresses::lan_of_agent(tunnel.remote),
             _ => None,
         });
-        let is_joined = self.tree_branch(lan).is_some();
+        let is_joined = self.tree_route(lan).is_some();
         Forwarding { is_joined, tunnels_from: feeds.collect(), tunnels_to: self.tunnels_to(lan).collect() }
     }
 
@@ -49,32 +49,34 @@ impl Network {
 
     /// The agents that one datagram's copies are tunnelled to from here.
     pub(crate) fn tunnels_to(&self, lan: usize) -> impl Iterator<Item = usize> {
-        self.tree_branch(lan).into_iter().flat_map(|branch| branch.outputs.iter()).filter_map(
-            |(target, _)| match target.hop {
+        self.tree_route(lan).into_iter().flat_map(|feed_route| feed_route.outputs.iter()).filter_map(|(target, _)| {
+            match target.hop {
                 Hop::Tunnel(tunnel) => addresses::lan_of_agent(tunnel.remote),
                 _ => None,
-            },
-        )
+            }
+        })
     }
 
     /// A node's datagrams go home unless its agent encapsulates them, which it does not while it has tunnels.
     pub(crate) fn origin_at_node(&self, node: usize) -> Origin {
-        let (home, lan) = (self.nodes[node].home, self.nodes[node].lan.unwrap_or(self.nodes[node].home));
+        let home = self.nodes[node].home;
+        let lan = self.nodes[node].lan.unwrap_or(self.nodes[node].home);
         let Forwarding { tunnels_from, tunnels_to, .. } = self.forwarding(lan);
         if lan == home
             || self.settings.agent.encapsulates_sources(GROUP) && tunnels_from.is_empty() && tunnels_to.is_empty()
         {
             return Origin::fixed(lan);
         }
-        Origin { lan, entry: home, delay: self.landscape.delay(lan, home) }
+        Origin { lan, entry: home, delay: self.topology.delay(lan, home) }
     }
 
     /// When a datagram is multicast on a LAN, if it is.
     pub(crate) fn delay_to_link(&self, origin: Origin, lan: usize) -> Option<Duration> {
-        let reaches_link = |branch: &&Branch| has_output(branch, Hop::Link(LINK).into());
-        let branches = self.lans[lan].route.iter().filter(|branch| !matches!(branch.duty, Duty::Standby(_)));
-        let delays = branches.filter(reaches_link).filter_map(|branch| {
-            let from = self.upstream(lan, branch.feed)?;
+        let reaches_link = |feed_route: &&FeedRoute| has_output(feed_route, Hop::Link(LINK).into());
+        let feed_routes =
+            self.lans[lan].route.iter().filter(|feed_route| !matches!(feed_route.role, FeedRole::Standby(_)));
+        let delays = feed_routes.filter(reaches_link).filter_map(|feed_route| {
+            let from = self.upstream(lan, feed_route.feed)?;
             Some(self.delay_by(origin, from, lan))
         });
         delays.min()
@@ -82,7 +84,8 @@ impl Network {
 
     /// When a node gets a copy of its own from its home agent, if it does.
     pub(crate) fn delay_to_node(&self, origin: Origin, node: usize) -> Option<Duration> {
-        let (home, lan) = (self.nodes[node].home, self.nodes[node].lan?);
+        let home = self.nodes[node].home;
+        let lan = self.nodes[node].lan?;
         let address = self.nodes[node].home_address.addr().into();
         let own = Target { node: Some(address), ..tunnel(home, lan) };
         (self.sends(home, own) && self.lans[lan].visitors.contains(&address)).then(|| self.delay_by(origin, home, lan))
@@ -91,8 +94,8 @@ impl Network {
     /// Brings a LAN's counts up to now, as if its feeds had been as they are since it was last asked.
     pub(crate) fn count(&mut self, lan: usize) -> [u64; LANES] {
         let (mut counts, asked) = self.lans[lan].counts;
-        for branch in &self.lans[lan].route {
-            if let (Some(lane), Some(from)) = (branch.lane, self.upstream(lan, branch.feed)) {
+        for feed_route in &self.lans[lan].route {
+            if let (Some(lane), Some(from)) = (feed_route.lane, self.upstream(lan, feed_route.feed)) {
                 let grafted = self.lans[from].joined.map_or(asked, |(since, _)| since + self.settings.graft_delay);
                 counts[usize::from(lane)] += self.settings.rate * (self.now - asked.max(grafted)).as_secs_f64();
             }
@@ -113,22 +116,22 @@ impl Network {
     }
 
     fn delay_by(&self, origin: Origin, on_tree: usize, lan: usize) -> Duration {
-        let tunnel = if on_tree == lan { Duration::ZERO } else { self.landscape.delay(on_tree, lan) };
-        origin.delay + self.landscape.delay(origin.entry, on_tree) + tunnel
+        let tunnel = if on_tree == lan { Duration::ZERO } else { self.topology.delay(on_tree, lan) };
+        origin.delay + self.topology.delay(origin.entry, on_tree) + tunnel
     }
 
     fn sends(&self, lan: usize, target: Target) -> bool {
-        self.is_on_tree(lan) && self.tree_branch(lan).is_some_and(|branch| has_output(branch, target))
+        self.is_on_tree(lan) && self.tree_route(lan).is_some_and(|feed_route| has_output(feed_route, target))
     }
 
-    fn tree_branch(&self, lan: usize) -> Option<&Branch> {
-        self.lans[lan].route.iter().find(|branch| branch.feed == Feed::Tree)
+    fn tree_route(&self, lan: usize) -> Option<&FeedRoute> {
+        self.lans[lan].route.iter().find(|feed_route| feed_route.feed == Feed::Tree)
     }
 }
 
 /// The outputs of a feed from another agent or from the tree are sorted.
-fn has_output(branch: &Branch, target: Target) -> bool {
-    branch.outputs.binary_search_by_key(&target, |(output, _)| *output).is_ok()
+fn has_output(feed_route: &FeedRoute, target: Target) -> bool {
+    feed_route.outputs.binary_search_by_key(&target, |(output, _)| *output).is_ok()
 }
 
 fn tunnel(from: usize, to: usize) -> Target {

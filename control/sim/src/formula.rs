@@ -22,13 +22,16 @@ impl Formula {
         if model != (Layout::Mesh, Mobility::Random, Source::Mobile, false, 0) || parameters.at_home == 1.0 {
             return None;
         }
-        let (rate, delay_ms, stay) =
-            (parameters.rate, 1000.0 * parameters.delay.as_secs_f64(), parameters.stay.as_secs_f64());
+        let rate = parameters.rate;
+        let delay_ms = 1000.0 * parameters.delay.as_secs_f64();
+        let stay = parameters.stay.as_secs_f64();
         let members =
             f64::from(parameters.nodes()) * (1.0 - parameters.at_home) / f64::from(parameters.lans - parameters.homes);
-        let (idle, locality) = (stay / members, &settings.agent.locality);
+        let idle = stay / members;
+        let locality = &settings.agent.locality;
         // The share of the time in which a LAN has a member, and the renewal periods in a second.
-        let (busy, renewals) = (1.0 - (-members).exp(), (-members).exp() / idle);
+        let busy = 1.0 - (-members).exp();
+        let renewals = (-members).exp() / idle;
         match settings.agent.strategy {
             Strategy::Mom => Some(Self {
                 delay_ms: delay_ms * (3.0 - 2.0 * parameters.at_home),

@@ -8,12 +8,12 @@
 mod addresses;
 mod delivery;
 mod formula;
-mod landscape;
 mod mobility;
 mod network;
 mod parameters;
 mod scenario;
 mod summary;
+mod topology;
 mod trial;
 
 use std::num::NonZero;
@@ -23,10 +23,10 @@ use std::thread;
 pub use addresses::GROUP;
 pub use delivery::Forwarding;
 pub use formula::Formula;
-pub use landscape::Landscape;
 pub use network::{Network, Settings};
 pub use scenario::{BUILT_IN, Case, Scenario, Sweep};
 pub use summary::{Estimate, Row};
+pub use topology::Topology;
 pub use trial::Measure;
 
 /// Runs every trial, on all cores, and calls `progress` after each. The result depends on the seed alone.

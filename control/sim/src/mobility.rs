@@ -4,14 +4,14 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::landscape::{Landscape, Point, distance};
 use crate::parameters::{Mobility, Parameters};
+use crate::topology::{Point, Topology, distance};
 
 /// In cells. It takes a point that lies on a border across it.
 const NUDGE: f64 = 1e-9;
 
 /// One node's way, which depends on nothing that the agents do.
-pub(crate) struct Walker {
+pub(crate) struct Trajectory {
     pub lan: usize,
     home: usize,
     rng: Rng,
@@ -21,35 +21,36 @@ pub(crate) struct Walker {
     speed: f64,
 }
 
-/// What all walkers share.
-pub(crate) struct Terrain<'a> {
+/// What all trajectories share.
+pub(crate) struct MobilityModel<'a> {
     pub parameters: &'a Parameters,
-    pub landscape: &'a Landscape,
+    pub topology: &'a Topology,
     /// The LANs that take visitors.
     pub open: &'a [usize],
 }
 
-impl Walker {
+impl Trajectory {
     /// Under `random` it starts where it might be at any later time, and otherwise at home.
-    pub fn new(terrain: &Terrain<'_>, home: usize, rng: Rng) -> Self {
-        let position = terrain.landscape.position(home);
-        let mut walker = Self { lan: home, home, rng, position, waypoint: position, speed: 1.0 };
-        if terrain.parameters.mobility == Mobility::Random {
-            walker.lan = walker.anywhere(terrain);
+    pub fn new(model: &MobilityModel<'_>, home: usize, rng: Rng) -> Self {
+        let position = model.topology.position(home);
+        let mut trajectory = Self { lan: home, home, rng, position, waypoint: position, speed: 1.0 };
+        if model.parameters.mobility == Mobility::Random {
+            trajectory.lan = trajectory.anywhere(model);
         }
-        walker
+        trajectory
     }
 
-    /// How long it stays. [`Walker::lan`] is then the next LAN, which may be the same.
-    pub fn advance(&mut self, terrain: &Terrain<'_>) -> Duration {
-        let Parameters { mobility, stay, reach, .. } = *terrain.parameters;
+    /// How long it stays. [`Trajectory::lan`] is then the next LAN, which may be the same.
+    pub fn advance(&mut self, model: &MobilityModel<'_>) -> Duration {
+        let Parameters { mobility, stay, reach, .. } = *model.parameters;
         let (seconds, lan) = match mobility {
-            Mobility::Waypoint => self.walk(terrain),
-            Mobility::Random => (self.exponential(stay), self.anywhere(terrain)),
+            Mobility::Waypoint => self.walk(model),
+            Mobility::Random => (self.exponential(stay), self.anywhere(model)),
             Mobility::Nearby => {
-                let [x, y] = terrain.landscape.position(self.lan);
-                let (radius, angle) = (reach * self.rng.f64().sqrt(), std::f64::consts::TAU * self.rng.f64());
-                (self.exponential(stay), terrain.landscape.lan_at([x + radius * angle.cos(), y + radius * angle.sin()]))
+                let [x, y] = model.topology.position(self.lan);
+                let radius = reach * self.rng.f64().sqrt();
+                let angle = std::f64::consts::TAU * self.rng.f64();
+                (self.exponential(stay), model.topology.lan_at([x + radius * angle.cos(), y + radius * angle.sin()]))
             }
         };
         self.lan = lan;
@@ -60,19 +61,19 @@ impl Walker {
         -mean.as_secs_f64() * (1.0 - self.rng.f64()).ln()
     }
 
-    fn anywhere(&mut self, terrain: &Terrain<'_>) -> usize {
-        if self.rng.f64() < terrain.parameters.at_home {
+    fn anywhere(&mut self, model: &MobilityModel<'_>) -> usize {
+        if self.rng.f64() < model.parameters.at_home {
             return self.home;
         }
-        let mut draws = std::iter::repeat_with(|| terrain.open[self.rng.usize(..terrain.open.len())]);
+        let mut draws = std::iter::repeat_with(|| model.open[self.rng.usize(..model.open.len())]);
         draws.find(|lan| *lan != self.home).unwrap_or(self.home)
     }
 
     /// Random waypoint with no pause: goes on to the next border of a cell, or to the waypoint if that is nearer.
-    fn walk(&mut self, terrain: &Terrain<'_>) -> (f64, usize) {
+    fn walk(&mut self, model: &MobilityModel<'_>) -> (f64, usize) {
         if self.position == self.waypoint {
-            self.waypoint = terrain.landscape.anywhere(&mut self.rng);
-            self.speed = terrain.parameters.speed * (1.0 - self.rng.f64());
+            self.waypoint = model.topology.anywhere(&mut self.rng);
+            self.speed = model.parameters.speed * (1.0 - self.rng.f64());
         }
         let left = distance(self.position, self.waypoint);
         let heading = [0, 1].map(|axis| (self.waypoint[axis] - self.position[axis]) / left);
@@ -83,7 +84,7 @@ impl Walker {
         let step = (to_border(0).min(to_border(1)) + NUDGE).min(left);
         self.position =
             if step == left { self.waypoint } else { [0, 1].map(|axis| self.position[axis] + step * heading[axis]) };
-        (step / self.speed, terrain.landscape.lan_at(self.position))
+        (step / self.speed, model.topology.lan_at(self.position))
     }
 }
 
@@ -92,10 +93,10 @@ mod tests {
     use super::*;
 
     fn walk(parameters: &Parameters) -> Vec<(Duration, usize)> {
-        let (landscape, open) = (Landscape::mesh(400, Duration::ZERO), Vec::from_iter(0..400));
-        let terrain = Terrain { parameters, landscape: &landscape, open: &open };
-        let mut walker = Walker::new(&terrain, 0, Rng::with_seed(1));
-        (0..20_000).map(|_| (walker.advance(&terrain), walker.lan)).collect()
+        let (topology, open) = (Topology::mesh(400, Duration::ZERO), Vec::from_iter(0..400));
+        let model = MobilityModel { parameters, topology: &topology, open: &open };
+        let mut trajectory = Trajectory::new(&model, 0, Rng::with_seed(1));
+        (0..20_000).map(|_| (trajectory.advance(&model), trajectory.lan)).collect()
     }
 
     #[test]

@@ -10,7 +10,7 @@ use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::{AgentConfig, LinkRoles, NodeConfig, PredictionConfig, Selection};
 use roamcast_protocol::forwarding::{GroupRoute, LANES};
 use roamcast_protocol::node::Node;
-use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Listeners, Machine, Now, Time};
+use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Listeners, Now, StateMachine, Time};
 use roamcast_wire::auth::{Algorithm, Security};
 use roamcast_wire::kind;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
@@ -18,7 +18,7 @@ use roamcast_wire::membership::{Message, Record, RecordKind};
 use roamcast_wire::{Memberships, PORT, SourceFilter, Timestamp};
 
 use crate::addresses::{self, AGENTS, GROUP};
-use crate::landscape::Landscape;
+use crate::topology::Topology;
 
 pub(crate) const LINK: InterfaceId = InterfaceId(1);
 const LINK_DELAY: Duration = Duration::from_micros(500);
@@ -45,7 +45,7 @@ pub struct Settings {
 
 pub struct Network {
     pub(crate) now: Duration,
-    pub(crate) landscape: Landscape,
+    pub(crate) topology: Topology,
     pub(crate) settings: Settings,
     pub(crate) lans: Vec<Lan>,
     pub(crate) nodes: Vec<Mobile>,
@@ -80,7 +80,7 @@ pub(crate) struct Mobile {
 }
 
 struct Host {
-    machine: Box<dyn Machine>,
+    machine: Box<dyn StateMachine>,
     /// The earliest alarm in the queue that counts.
     alarm: Option<Duration>,
 }
@@ -101,8 +101,8 @@ enum What {
 
 impl Network {
     /// `homes` has an entry for each node. No node is on any LAN yet.
-    pub fn new(landscape: Landscape, settings: Settings, homes: &[usize], seed: u64) -> Self {
-        let mut configs = vec![settings.agent.clone(); landscape.lans()];
+    pub fn new(topology: Topology, settings: Settings, homes: &[usize], seed: u64) -> Self {
+        let mut configs = vec![settings.agent.clone(); topology.lans()];
         let mut nodes = Vec::new();
         for &home in homes {
             let home_address = addresses::node(home, configs[home].nodes.len());
@@ -110,13 +110,17 @@ impl Network {
             nodes.push(Mobile { home, home_address, lan: None });
         }
 
-        let (mut rng, start) = (fastrand::Rng::with_seed(seed), clocks(Duration::ZERO));
-        let mut machines: Vec<Box<dyn Machine>> = Vec::new();
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let start = clocks(Duration::ZERO);
+        let mut machines: Vec<Box<dyn StateMachine>> = Vec::new();
         for (lan, mut config) in configs.into_iter().enumerate() {
-            (config.address, config.links) =
-                (addresses::agent(lan).into(), vec![LinkRoles { home: true, foreign: true }]);
-            (config.advertisement_interval, config.max_lifetime) = (ADVERTISEMENT_INTERVAL, LIFETIME);
-            (config.limits.visitors, config.limits.pending, config.limits.peers) = (usize::MAX, usize::MAX, usize::MAX);
+            config.address = addresses::agent(lan).into();
+            config.links = vec![LinkRoles { home: true, foreign: true }];
+            config.advertisement_interval = ADVERTISEMENT_INTERVAL;
+            config.max_lifetime = LIFETIME;
+            config.limits.visitors = usize::MAX;
+            config.limits.pending = usize::MAX;
+            config.limits.peers = usize::MAX;
             // Unless the hellos are needed to measure round trips.
             if config.mom.selection != Selection::RoundTrip {
                 config.peer_timeout = PEER_TIMEOUT;
@@ -126,15 +130,16 @@ impl Network {
         }
         for Mobile { home, home_address, .. } in &nodes {
             let mut config = NodeConfig::new((*home_address).into(), addresses::agent(*home).into(), key());
-            (config.lifetime, config.join_tree, config.prediction) =
-                (LIFETIME, settings.join_tree, settings.prediction);
+            config.lifetime = LIFETIME;
+            config.join_tree = settings.join_tree;
+            config.prediction = settings.prediction;
             machines.push(Box::new(Node::new(config, NODE_PORT, start, rng.u64(..))));
         }
 
-        let lans = std::iter::repeat_with(Lan::default).take(landscape.lans()).collect();
+        let lans = std::iter::repeat_with(Lan::default).take(topology.lans()).collect();
         let hosts = machines.into_iter().map(|machine| Host { machine, alarm: None }).collect();
         let (now, messages, queue, scheduled) = Default::default();
-        let mut network = Self { now, landscape, settings, lans, nodes, messages, hosts, queue, scheduled };
+        let mut network = Self { now, topology, settings, lans, nodes, messages, hosts, queue, scheduled };
         for lan in 0..network.lans.len() {
             let uplink = Ipv4Net::new_assert(addresses::agent(lan), AGENTS.prefix_len());
             network.deliver(lan, Event::Interface(InterfaceId::UPLINK, Some(interface(lan, Some(uplink)))));
@@ -155,7 +160,8 @@ impl Network {
 
     /// The node's link goes down and comes up in the same instant.
     pub fn move_node(&mut self, node: usize, lan: usize) {
-        let (host, now) = (self.lans.len() + node, clocks(self.now));
+        let host = self.lans.len() + node;
+        let now = clocks(self.now);
         if let Some(old) = self.nodes[node].lan.replace(lan) {
             self.lans[old].nodes.remove(&host);
         }
@@ -220,7 +226,7 @@ impl Network {
                     let Some(peer) = addresses::lan_of_agent(to.ip()) else { continue };
                     self.messages += u64::from(data.first() != Some(&kind::EXPERIMENTAL) || data.len() > BARE_MESSAGE);
                     let event = Event::Udp { from: SocketAddr::new(from, PORT), data };
-                    self.schedule(self.landscape.delay(host, peer), peer, What::Event(event.into()));
+                    self.schedule(self.topology.delay(host, peer), peer, What::Event(event.into()));
                 }
                 Action::Measure(_) => is_measured = true,
                 _ => {}
@@ -279,7 +285,8 @@ impl Network {
             return;
         }
         self.count(agent);
-        let (is_grafted, lan) = (self.is_on_tree(agent), &mut self.lans[agent]);
+        let is_grafted = self.is_on_tree(agent);
+        let lan = &mut self.lans[agent];
         lan.joined = joins.then_some((self.now, !lan.nodes.is_empty()));
         if joins {
             lan.joins += 1;

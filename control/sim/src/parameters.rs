@@ -132,7 +132,8 @@ impl Parameters {
     /// A move also rewrites a list of outputs, which may have an entry for each node of a home.
     pub fn events(&self) -> f64 {
         let moves = if self.mobility == Mobility::Waypoint { self.speed / 2.0 } else { 1.0 / self.stay.as_secs_f64() };
-        let (nodes, lans) = (f64::from(self.nodes()), f64::from(self.lans));
+        let nodes = f64::from(self.nodes());
+        let lans = f64::from(self.lans);
         100.0 * (nodes + lans)
             + (self.warm_up + self.duration).as_secs_f64()
                 * (nodes * ((20.0 + f64::from(self.nodes_per_home) / 30.0) * moves + 1.0) + lans / 50.0)

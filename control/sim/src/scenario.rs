@@ -112,7 +112,9 @@ impl Scenario {
             file.sweep.push(Keys::new());
         }
 
-        let (mut scenario, mut points, mut events) = (Self { name, sweeps: Vec::new(), cases: Vec::new() }, 0, 0.0);
+        let mut scenario = Self { name, sweeps: Vec::new(), cases: Vec::new() };
+        let mut points = 0;
+        let mut events = 0.0;
         for keys in &file.sweep {
             let (sweep, expanded) = expand(keys, base, MAX_POINTS.saturating_sub(points))?;
             points += expanded.len();
@@ -128,7 +130,8 @@ impl Scenario {
                     return Err(blame("duration", format!("the scenario would take many hours; {remedy}")));
                 }
                 for variant in &file.strategy {
-                    let (sweep, settings) = (scenario.sweeps.len(), variant.settings(&parameters)?);
+                    let sweep = scenario.sweeps.len();
+                    let settings = variant.settings(&parameters)?;
                     scenario.cases.push(Case { sweep, label: variant.label().to_owned(), settings, parameters });
                 }
             }
@@ -161,7 +164,8 @@ impl Variant {
 
     fn settings(&self, parameters: &Parameters) -> Result<Settings, Fault> {
         let mut agent = AgentConfig::new(Ipv4Addr::UNSPECIFIED.into());
-        (agent.strategy, agent.max_skew) = (self.name.get_ref().0, parameters.max_skew);
+        agent.strategy = self.name.get_ref().0;
+        agent.max_skew = parameters.max_skew;
         agent.locality.tree_change_cost = parameters.tree_change_cost;
         self.mom.apply(&mut agent)?;
         self.mma.apply(&mut agent)?;
@@ -193,7 +197,8 @@ fn check_labels(variants: &[Variant]) -> Result<(), Fault> {
 fn expand(keys: &Keys, base: Parameters, room: usize) -> Result<(Sweep, Vec<Parameters>), Fault> {
     let mut keys: Vec<(&Spanned<String>, &Spanned<Value>)> = keys.iter().collect();
     keys.sort_by_key(|(key, _)| key.span().start);
-    let (mut sweep, mut points) = (Sweep { keys: Vec::new(), plots: USUAL_PLOTS.into() }, vec![base]);
+    let mut sweep = Sweep { keys: Vec::new(), plots: USUAL_PLOTS.into() };
+    let mut points = vec![base];
     for (key, given) in keys {
         let values = given.get_ref().as_array().map_or(std::slice::from_ref(given.get_ref()), Vec::as_slice);
         if values.is_empty() {

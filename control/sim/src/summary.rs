@@ -35,7 +35,8 @@ impl<'a> Row<'a> {
 
 impl Estimate {
     fn of(values: &[f64]) -> Self {
-        let (count, freedom) = (values.len() as f64, values.len().saturating_sub(1));
+        let count = values.len() as f64;
+        let freedom = values.len().saturating_sub(1);
         let mean = values.iter().sum::<f64>() / count;
         let variance = values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / freedom as f64;
         // Beyond the table, this is within 0.003.

@@ -7,11 +7,11 @@ use std::time::Duration;
 use fastrand::Rng;
 
 use crate::delivery::Origin;
-use crate::landscape::Landscape;
-use crate::mobility::{Terrain, Walker};
+use crate::mobility::{MobilityModel, Trajectory};
 use crate::network::Network;
 use crate::parameters::{Layout, Parameters, Placement, Source};
 use crate::scenario::Case;
+use crate::topology::Topology;
 
 /// A datagram is followed to every node at so many instants that about this many LANs and nodes are looked at.
 const LOOKS: u32 = 50_000;
@@ -74,35 +74,37 @@ struct Sums {
 pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
     let parameters = &case.parameters;
     let mut rng = Rng::with_seed(Rng::with_seed(seed).u64(..) ^ u64::from(run));
-    let landscape = match parameters.layout {
-        Layout::Plane => Landscape::plane(parameters.lans as usize, parameters.delay, &mut rng),
-        Layout::Mesh => Landscape::mesh(parameters.lans as usize, parameters.delay),
+    let topology = match parameters.layout {
+        Layout::Plane => Topology::plane(parameters.lans as usize, parameters.delay, &mut rng),
+        Layout::Mesh => Topology::mesh(parameters.lans as usize, parameters.delay),
     };
-    let (source, lans) = (rng.usize(..landscape.lans()), order_lans(parameters, &landscape, &mut rng));
+    let source = rng.usize(..topology.lans());
+    let lans = order_lans(parameters, &topology, &mut rng);
     let (homes, others) = lans.split_at(parameters.homes as usize);
     let homes: Vec<usize> = homes.iter().flat_map(|home| vec![*home; parameters.nodes_per_home as usize]).collect();
     let mut open = if parameters.visit_homes { lans.clone() } else { others.to_vec() };
     open.sort_unstable();
 
-    let mut network = Network::new(landscape, case.settings.clone(), &homes, rng.u64(..));
+    let mut network = Network::new(topology, case.settings.clone(), &homes, rng.u64(..));
     lans[..parameters.tree as usize].iter().for_each(|lan| network.add_fixed_member(*lan));
-    let mut crowd = Crowd::new(&mut network, parameters, &open, &homes, &mut rng);
-    crowd.run_until(&mut network, parameters.warm_up);
-    let (before, mut sums) = (counters(&network, &crowd), Sums::default());
+    let mut moves = Moves::new(&mut network, parameters, &open, &homes, &mut rng);
+    moves.run_until(&mut network, parameters.warm_up);
+    let before = counters(&network, &moves);
+    let mut sums = Sums::default();
     let samples = (LOOKS / (parameters.lans + parameters.nodes())).max(LEAST_SAMPLES);
     for sample in 0..samples {
         // Anywhere within its share of the time, lest it keep step with a timer.
         let share = (f64::from(sample) + rng.f64()) / f64::from(samples);
-        crowd.run_until(&mut network, parameters.warm_up + parameters.duration.mul_f64(share));
+        moves.run_until(&mut network, parameters.warm_up + parameters.duration.mul_f64(share));
         let origin = match parameters.source {
             Source::Fixed => Origin::fixed(source),
             Source::Mobile => network.origin_at_node(rng.usize(..homes.len())),
         };
         sums.add(&network, origin, &open);
     }
-    crowd.run_until(&mut network, parameters.warm_up + parameters.duration);
+    moves.run_until(&mut network, parameters.warm_up + parameters.duration);
 
-    let after = counters(&network, &crowd);
+    let after = counters(&network, &moves);
     let [moves, handoffs, joins, wasted_joins, messages, visited_joins] =
         std::array::from_fn(|index| (after[index] - before[index]) as f64);
     let mean = |sum: usize| sum as f64 / f64::from(samples);
@@ -125,21 +127,21 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
 }
 
 /// The first LANs are the homes, and have the fixed members.
-fn order_lans(parameters: &Parameters, landscape: &Landscape, rng: &mut Rng) -> Vec<usize> {
-    let mut lans: Vec<usize> = (0..landscape.lans()).collect();
+fn order_lans(parameters: &Parameters, topology: &Topology, rng: &mut Rng) -> Vec<usize> {
+    let mut lans: Vec<usize> = (0..topology.lans()).collect();
     rng.shuffle(&mut lans);
     if parameters.placement == Placement::Dense {
         let centre = lans[0];
-        lans.sort_by(|a, b| landscape.cells_between(centre, *a).total_cmp(&landscape.cells_between(centre, *b)));
+        lans.sort_by(|a, b| topology.cells_between(centre, *a).total_cmp(&topology.cells_between(centre, *b)));
     }
     lans
 }
 
-fn counters(network: &Network, crowd: &Crowd<'_>) -> [u64; 6] {
+fn counters(network: &Network, moves: &Moves<'_>) -> [u64; 6] {
     let joins = network.lans.iter().map(|lan| lan.joins).sum();
     let wasted_joins = network.lans.iter().map(|lan| lan.wasted_joins).sum();
-    let visited_joins = crowd.open.iter().map(|lan| network.lans[*lan].joins).sum();
-    [crowd.moves, network.feed_handoffs(), joins, wasted_joins, network.messages, visited_joins]
+    let visited_joins = moves.open.iter().map(|lan| network.lans[*lan].joins).sum();
+    [moves.moves, network.feed_handoffs(), joins, wasted_joins, network.messages, visited_joins]
 }
 
 impl Sums {
@@ -159,23 +161,23 @@ impl Sums {
             if let Some(delay) = on_links[lan].or_else(|| network.delay_to_node(origin, index)) {
                 self.served += 1;
                 self.delay += delay;
-                self.shortest += network.landscape.delay(origin.lan, lan);
+                self.shortest += network.topology.delay(origin.lan, lan);
             }
         }
     }
 }
 
 /// All nodes' walks.
-struct Crowd<'a> {
+struct Moves<'a> {
     parameters: &'a Parameters,
     open: &'a [usize],
-    walkers: Vec<Walker>,
-    /// When each node goes to its walker's LAN.
+    trajectories: Vec<Trajectory>,
+    /// When each node goes to its trajectory's LAN.
     due: BinaryHeap<Reverse<(Duration, usize)>>,
     moves: u64,
 }
 
-impl<'a> Crowd<'a> {
+impl<'a> Moves<'a> {
     fn new(
         network: &mut Network,
         parameters: &'a Parameters,
@@ -183,23 +185,23 @@ impl<'a> Crowd<'a> {
         homes: &[usize],
         rng: &mut Rng,
     ) -> Self {
-        let terrain = Terrain { parameters, landscape: &network.landscape, open };
-        let walkers = homes.iter().map(|home| Walker::new(&terrain, *home, rng.fork())).collect();
+        let model = MobilityModel { parameters, topology: &network.topology, open };
+        let trajectories = homes.iter().map(|home| Trajectory::new(&model, *home, rng.fork())).collect();
         let due = (0..homes.len()).map(|node| Reverse((Duration::ZERO, node))).collect();
-        Self { parameters, open, walkers, due, moves: 0 }
+        Self { parameters, open, trajectories, due, moves: 0 }
     }
 
     fn run_until(&mut self, network: &mut Network, end: Duration) {
         while let Some(mut next) = self.due.peek_mut().filter(|next| next.0.0 <= end) {
             let Reverse((at, node)) = *next;
             network.run_until(at);
-            let walker = &mut self.walkers[node];
-            if network.nodes[node].lan != Some(walker.lan) {
+            let trajectory = &mut self.trajectories[node];
+            if network.nodes[node].lan != Some(trajectory.lan) {
                 self.moves += 1;
-                network.move_node(node, walker.lan);
+                network.move_node(node, trajectory.lan);
             }
-            let terrain = Terrain { parameters: self.parameters, landscape: &network.landscape, open: self.open };
-            *next = Reverse((at.saturating_add(walker.advance(&terrain)), node));
+            let model = MobilityModel { parameters: self.parameters, topology: &network.topology, open: self.open };
+            *next = Reverse((at.saturating_add(trajectory.advance(&model)), node));
         }
         network.run_until(end);
     }

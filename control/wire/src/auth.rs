@@ -100,7 +100,8 @@ impl<'a> Signature<'a> {
         reader.take(message.len().saturating_sub(len), "authentication extension")?;
         let spi = reader.u32("SPI")?;
         let (covered, authenticator) = message.split_at(message.len() - reader.rest().len());
-        let (covered, authenticator) = (covered.into(), authenticator.into());
+        let covered = covered.into();
+        let authenticator = authenticator.into();
         Ok(Self { spi, covered, authenticator, is_option: false, end: message.len() })
     }
 

@@ -72,7 +72,8 @@ impl Discovery {
         }
         let entries = reader.take(usize::from(routers) * usize::from(words) * 4, "router addresses")?;
         let mut advertisement = Advertisement { lifetime, ..Advertisement::default() };
-        let (mut is_agent, mut prefix_len) = (false, None);
+        let mut is_agent = false;
+        let mut prefix_len = None;
         while !reader.is_empty() {
             let kind = reader.u8("extension")?;
             if kind == PADDING {

@@ -158,7 +158,8 @@ impl Extensions {
             }
             (EXPERIMENTAL, [subtype::STAY, fields @ ..]) => {
                 let mut reader = Reader::new(fields);
-                let (join, expected) = (reader.u8("wish to join")?, reader.u32("expected stay")?);
+                let join = reader.u8("wish to join")?;
+                let expected = reader.u32("expected stay")?;
                 self.stay = Stay {
                     join: matches!(join, 1 | 2).then_some(join == 1),
                     expected: (expected != UNKNOWN_STAY).then(|| Duration::from_millis(expected.into())),
@@ -213,7 +214,8 @@ impl Services {
     }
 
     fn read_others(&mut self, records: &[u8]) -> Result<(), Error> {
-        let (mut reader, mut entries) = (Reader::new(records), Vec::new());
+        let mut reader = Reader::new(records);
+        let mut entries = Vec::new();
         while !reader.is_empty() {
             let service = Service::numbered(reader.u8("service")?);
             entries.push((reader.tagged_ip("service's first group")?, service));
@@ -292,7 +294,8 @@ pub(crate) fn pair(group: IpAddr, forwarder: IpAddr) -> Vec<u8> {
 }
 
 pub(crate) fn parse_pairs(records: &[u8]) -> Result<Vec<(IpAddr, IpAddr)>, Error> {
-    let (mut reader, mut pairs) = (Reader::new(records), Vec::new());
+    let mut reader = Reader::new(records);
+    let mut pairs = Vec::new();
     while !reader.is_empty() {
         pairs.push((reader.tagged_ip("forwarder's group")?, reader.tagged_ip("forwarder")?));
     }

@@ -120,7 +120,8 @@ pub(crate) fn parse_records(bytes: &[u8], groups: &mut Memberships) -> Result<()
     let mut reader = Reader::new(bytes);
     while !reader.is_empty() {
         let [kind, count] = reader.array("group record")?;
-        let (family, exclude) = (kind >> 4, kind & EXCLUDE != 0);
+        let family = kind >> 4;
+        let exclude = kind & EXCLUDE != 0;
         let group = reader.ip(family, "group address")?;
         if !group.is_multicast() {
             return Err(Error::Invalid("group address"));

@@ -21,7 +21,8 @@ pub fn parse(bytes: &[u8]) -> Result<Ipv4Slice<'_>, Error> {
 
 pub(crate) fn view(bytes: &[u8]) -> Result<View<'_>, Error> {
     let packet = parse(bytes)?;
-    let (header, payload) = (packet.header(), packet.payload());
+    let header = packet.header();
+    let payload = packet.payload();
     Ok(View {
         source: header.source_addr().into(),
         destination: header.destination_addr().into(),
@@ -78,7 +79,8 @@ pub fn fragment(bytes: &[u8], mtu: usize) -> Result<Vec<Vec<u8>>, Error> {
     if whole.len() <= mtu {
         return Ok(vec![whole.to_vec()]);
     }
-    let (mut offset, continues) = (header.fragment_offset.value(), header.more_fragments);
+    let mut offset = header.fragment_offset.value();
+    let continues = header.more_fragments;
     let mut rest = whole.get(header.header_len()..).unwrap_or_default();
     let mut pieces = Vec::new();
     while !rest.is_empty() {
@@ -119,7 +121,8 @@ fn copied_options(mut options: &[u8]) -> Vec<u8> {
 pub fn too_big(from: IpAddr, original: &[u8], mtu: u16) -> Option<Vec<u8>> {
     const QUOTED: usize = 548;
     let ip = parse(original).ok()?;
-    let (header, sender) = (ip.header(), ip.header().source_addr());
+    let header = ip.header();
+    let sender = ip.header().source_addr();
     let is_error = header.protocol() == IpNumber::ICMP && matches!(ip.payload().payload, [3..=5 | 11 | 12, ..]);
     let odd_sender = sender.is_multicast() || sender.is_broadcast() || sender.is_unspecified() || sender.is_loopback();
     if is_error || odd_sender || header.destination_addr().is_multicast() || header.fragments_offset().value() != 0 {

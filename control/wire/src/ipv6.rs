@@ -17,7 +17,8 @@ pub(crate) fn parse(bytes: &[u8]) -> Result<Ipv6Slice<'_>, Error> {
 
 pub(crate) fn view(bytes: &[u8]) -> Result<View<'_>, Error> {
     let packet = parse(bytes)?;
-    let (header, payload) = (packet.header(), packet.payload());
+    let header = packet.header();
+    let payload = packet.payload();
     Ok(View {
         source: header.source_addr().into(),
         destination: header.destination_addr().into(),
@@ -33,7 +34,8 @@ pub(crate) fn view(bytes: &[u8]) -> Result<View<'_>, Error> {
 /// Each extension header is its kind, and all of it but the first two bytes.
 pub fn assemble(packet: &View<'_>, extensions: &[(IpNumber, &[u8])]) -> Vec<u8> {
     let mut kinds = extensions.iter().map(|(kind, _)| *kind).chain([packet.protocol]);
-    let (next_header, mut rest) = (kinds.next().unwrap_or(packet.protocol), Vec::new());
+    let next_header = kinds.next().unwrap_or(packet.protocol);
+    let mut rest = Vec::new();
     for ((_, body), next) in extensions.iter().zip(kinds) {
         rest.extend([next.0, (body.len() / 8) as u8]);
         rest.extend(*body);

@@ -166,7 +166,8 @@ impl Packet {
 
     pub fn emit(&self) -> Vec<u8> {
         let Self { source, destination, ttl, .. } = *self;
-        let (class, protocol) = (NETWORK_CONTROL, IpNumber::IPV6_ICMP);
+        let class = NETWORK_CONTROL;
+        let protocol = IpNumber::IPV6_ICMP;
         let header = View { source, destination, ttl, class, protocol, is_fragment: false, payload: &[], len: 0 };
         let icmpv6 = |message: Vec<u8>, extensions: &[(IpNumber, &[u8])]| {
             ipv6::assemble(&View { payload: &ipv6::with_checksum(source, destination, message), ..header }, extensions)
@@ -177,7 +178,8 @@ impl Packet {
                 View { protocol: IpNumber::ICMP, payload: &message.emit(), ..header }.emit()
             }
             (Payload::Membership(message), Family::V4) => {
-                let (protocol, options) = (IpNumber::IGMP, ROUTER_ALERT.into());
+                let protocol = IpNumber::IGMP;
+                let options = ROUTER_ALERT.into();
                 ipv4::assemble(Ipv4Header { protocol, options, ..ipv4::header(&header) }, &igmp::emit(message))
             }
             (Payload::Discovery(message), Family::V6) => icmpv6(nd::emit_discovery(message), &[]),
@@ -220,7 +222,8 @@ fn parse_icmpv6(packet: &View<'_>) -> Result<Option<Payload>, Error> {
 
 fn parse_udp(packet: &View<'_>) -> Result<Option<Payload>, Error> {
     let udp = UdpSlice::from_slice(packet.payload).map_err(|_| Error::Truncated("UDP datagram"))?;
-    let (source_port, destination_port) = (udp.source_port(), udp.destination_port());
+    let source_port = udp.source_port();
+    let destination_port = udp.destination_port();
     if source_port != PORT && destination_port != PORT {
         return Ok(None);
     }

@@ -117,7 +117,8 @@ pub(crate) fn parse_records(reader: &mut Reader<'_>, family: Family) -> Result<V
     for _ in 0..reader.u16("number of records")? {
         let [kind, auxiliary_words] = reader.array("group record")?;
         let count = reader.u16("number of sources")?;
-        let (group, sources) = (parse_group(reader, family)?, parse_sources(reader, family, count)?);
+        let group = parse_group(reader, family)?;
+        let sources = parse_sources(reader, family, count)?;
         reader.take(4 * usize::from(auxiliary_words), "auxiliary data")?;
         records.extend(RecordKind::from_code(kind).map(|kind| Record { kind, group, sources }));
     }
@@ -150,13 +151,15 @@ fn checked_group(address: IpAddr) -> Result<IpAddr, Error> {
 
 /// The floating-point codes of RFC 9776 §4.1.1 and RFC 9777 §5.1.3, which differ in the bits of their mantissa.
 pub(crate) fn expand(code: u16, bits: u32) -> u32 {
-    let (code, one) = (u32::from(code), 1 << bits);
+    let code = u32::from(code);
+    let one = 1 << bits;
     if code < 8 * one { code } else { (code % one + one) << ((code >> bits & 7) + 3) }
 }
 
 /// The largest code that stands for no more than `value`.
 pub(crate) fn compress(value: u128, bits: u32) -> u16 {
-    let (value, one) = (value.min(expand(((16_u32 << bits) - 1) as u16, bits).into()) as u32, 1 << bits);
+    let value = value.min(expand(((16_u32 << bits) - 1) as u16, bits).into()) as u32;
+    let one = 1 << bits;
     if value < 8 * one {
         return value as u16;
     }

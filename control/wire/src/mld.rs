@@ -20,7 +20,8 @@ pub(crate) fn parse(icmp: &[u8]) -> Result<Option<Message>, Error> {
     if kind == V2_REPORT {
         return Ok(Some(Message::Report(parse_records(&mut reader, Family::V6)?)));
     }
-    let (delay, _) = (reader.u16("response delay")?, reader.u16("MLD header")?);
+    let delay = reader.u16("response delay")?;
+    let _ = reader.u16("MLD header")?;
     Ok(Some(match kind {
         V1_REPORT => Message::Join(Version::V2, parse_group(&mut reader, Family::V6)?),
         V1_DONE => Message::Leave(parse_group(&mut reader, Family::V6)?),

@@ -63,7 +63,8 @@ impl Mobility {
         if packet.protocol != IpNumber::MOBILITY_HEADER {
             return Ok(sent_by.map(|_| Self::Unexpected { status: Fault::UNKNOWN_BINDING, home_address: sent_by }));
         }
-        let (source, destination) = (sent_by.unwrap_or(packet.source), routed_to.unwrap_or(packet.destination));
+        let source = sent_by.unwrap_or(packet.source);
+        let destination = routed_to.unwrap_or(packet.destination);
         if ip::transport_checksum(source, destination, packet.protocol, packet.payload) != [0, 0] {
             return Err(Error::Checksum("mobility header"));
         }
@@ -88,7 +89,9 @@ impl Mobility {
 
     /// The whole packet, whose payload `packet` lacks.
     pub(crate) fn emit(&self, packet: View<'_>) -> Vec<u8> {
-        let (mut source, mut destination, mut extension) = (packet.source, packet.destination, None);
+        let mut source = packet.source;
+        let mut destination = packet.destination;
+        let mut extension = None;
         let with_address = |start: [u8; 6], address: IpAddr| [&start[..], &ipv6::address(address).octets()].concat();
         let mut header = match self {
             Self::Binding(Envelope { care_of, home_address, header, .. }) if care_of == home_address => header.clone(),
@@ -139,8 +142,10 @@ impl Envelope {
         let [EXPERIMENTAL, 50, VERSION, RELAYED_UPDATE | RELAYED_ACKNOWLEDGEMENT] = reader.array("type")? else {
             return Err(Error::Invalid("message type"));
         };
-        let (care_of, home_address) = (reader.ip(6, "care-of address")?, reader.ip(6, "home address")?);
-        let (home_agent, mut header) = (reader.ip(6, "home agent")?, Vec::new());
+        let care_of = reader.ip(6, "care-of address")?;
+        let home_address = reader.ip(6, "home address")?;
+        let home_agent = reader.ip(6, "home agent")?;
+        let mut header = Vec::new();
         while let [EXPERIMENTAL, len @ 1..=u8::MAX, subtype::PIECE, ..] = *reader.rest() {
             header.extend(reader.take(2 + usize::from(len), "mobility header")?.iter().skip(3));
         }
@@ -180,7 +185,8 @@ fn home_addresses(packet: &[u8]) -> Result<(Option<IpAddr>, Option<IpAddr>), Err
         let address = <[u8; 16]>::try_from(bytes).ok().map(IpAddr::from);
         address.filter(|address| ip::is_host(*address)).ok_or(Error::Invalid("home address"))
     };
-    let (mut sent_by, mut routed_to) = (None, None);
+    let mut sent_by = None;
+    let mut routed_to = None;
     for extension in ipv6::parse(packet)?.extensions().clone() {
         match extension {
             Ipv6ExtensionSlice::DestinationOptions(options) => {

@@ -71,7 +71,8 @@ pub(crate) fn parse<T: From<Discovery> + From<Neighbour>>(icmp: &[u8]) -> Result
     if kind == ROUTER_SOLICITATION {
         return options(reader).map(|_| Some(T::from(Discovery::Solicitation)));
     }
-    let (target, options) = (reader.ip(6, "target")?, options(reader)?);
+    let target = reader.ip(6, "target")?;
+    let options = options(reader)?;
     let mac = options.into_iter().find(|(kind, _)| *kind == option::TARGET_MAC);
     let mac = mac.map(|(_, mut data)| data.array("link-level address").map(Mac)).transpose()?;
     Ok(Some(T::from(match kind {
@@ -136,10 +137,12 @@ fn parse_advertisement(mut reader: Reader<'_>) -> Result<Advertisement, Error> {
                 heard.interval = Some(Duration::from_millis(data.u32("advertisement interval")?.into()));
             }
             option::EXPERIMENTAL if data.array("experiment") == Ok(SIGNATURE) => {
-                (heard.sequence, heard.registration_lifetime) = (data.u16("sequence number")?, data.u16("lifetime")?);
+                heard.sequence = data.u16("sequence number")?;
+                heard.registration_lifetime = data.u16("lifetime")?;
                 heard.offers = Offers::from_bits_truncate(data.u16("agent flags")?);
                 data.take(4, "agent flags")?;
-                (heard.care_of, heard.yields) = (Some(data.ip(6, "agent's address")?), true);
+                heard.care_of = Some(data.ip(6, "agent's address")?);
+                heard.yields = true;
                 while !data.is_empty() {
                     heard.forwarders.push((data.ip(6, "forwarder's group")?, data.ip(6, "forwarder")?));
                 }
@@ -154,7 +157,9 @@ fn parse_advertisement(mut reader: Reader<'_>) -> Result<Advertisement, Error> {
 /// `None` for one that is withdrawn, or that hosts may not form an address from though its length would allow it.
 fn parse_prefix(mut data: Reader<'_>) -> Result<Option<IpNet>, Error> {
     let [len, flags] = data.array("prefix")?;
-    let (_valid, preferred, _) = (data.u32("prefix")?, data.u32("prefix")?, data.u32("prefix")?);
+    let _valid = data.u32("prefix")?;
+    let preferred = data.u32("prefix")?;
+    let _ = data.u32("prefix")?;
     let prefix = IpNet::new(data.ip(6, "prefix")?, len).map_err(|_| Error::Invalid("prefix length"))?;
     let is_usable = preferred != 0 && ip::is_host(prefix.addr()) && (flags & AUTONOMOUS != 0 || len != AUTONOMOUS_LEN);
     Ok(is_usable.then_some(prefix))

@@ -85,9 +85,11 @@ impl Message {
         let [VERSION, kind] = header.array("version")? else { return Err(Error::Invalid("version")) };
         let id = Timestamp(header.u64("identification")?);
         let incarnation = Timestamp(header.u64("incarnation")?);
-        let (from, to) = (header.tagged_ip("sender")?, header.tagged_ip("recipient")?);
+        let from = header.tagged_ip("sender")?;
+        let to = header.tagged_ip("recipient")?;
 
-        let (mut records, mut signature) = (Vec::new(), None);
+        let mut records = Vec::new();
+        let mut signature = None;
         while !reader.is_empty() && signature.is_none() {
             match next_part(&mut reader)? {
                 (EXPERIMENTAL, data) => Record::parse(data, &mut records)?,
@@ -168,7 +170,8 @@ impl Record {
     fn parse(mut data: Reader<'_>, records: &mut Vec<Self>) -> Result<(), Error> {
         let record = match data.u8("subtype")? {
             subtype::SUBSCRIBE => {
-                let (flags, lifetime) = (data.u8("subscription flags")?, data.u16("subscription lifetime")?);
+                let flags = data.u8("subscription flags")?;
+                let lifetime = data.u16("subscription lifetime")?;
                 let mut groups = Memberships::new();
                 filter::parse_records(data.rest(), &mut groups)?;
                 // A long source list continues in the next record.
@@ -179,7 +182,8 @@ impl Record {
                     filter::parse_records(data.rest(), &mut groups)?;
                 }
                 let (group, filter) = only_group(groups)?;
-                let (forward, callback) = (flags & FORWARD != 0, flags & NO_CALLBACK == 0);
+                let forward = flags & FORWARD != 0;
+                let callback = flags & NO_CALLBACK == 0;
                 Self::Subscribe { group, filter, forward, callback, lifetime }
             }
             subtype::UNSUBSCRIBE => Self::Unsubscribe { group: data.tagged_ip("group")? },
@@ -190,7 +194,8 @@ impl Record {
                 to: (!data.is_empty()).then(|| data.tagged_ip("next agent")).transpose()?,
             },
             subtype::HAND_OVER => {
-                let (home_address, forwarder) = (data.tagged_ip("home address")?, data.tagged_ip("forwarder")?);
+                let home_address = data.tagged_ip("home address")?;
+                let forwarder = data.tagged_ip("forwarder")?;
                 let mut groups = Memberships::new();
                 filter::parse_records(data.rest(), &mut groups)?;
                 let (group, filter) = only_group(groups)?;

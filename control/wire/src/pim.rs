@@ -46,7 +46,7 @@ pub enum Message {
 /// §4.7.5.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hello {
-    /// In seconds. Zero takes leave.
+    /// In seconds. Zero says goodbye.
     pub holdtime: u16,
     pub lan_prune_delay: Option<LanPruneDelay>,
     pub generation_id: Option<u32>,
@@ -199,9 +199,11 @@ struct Fields<'a> {
 
 impl Fields<'_> {
     fn hello(&mut self) -> Result<Hello, Error> {
-        let (mut hello, mut holdtime) = (Hello::default(), None);
+        let mut hello = Hello::default();
+        let mut holdtime = None;
         while !self.reader.is_empty() {
-            let (kind, len) = (self.reader.u16("option type")?, self.reader.u16("option length")?);
+            let kind = self.reader.u16("option type")?;
+            let len = self.reader.u16("option length")?;
             let value = self.reader.take(len.into(), "option value")?;
             match kind {
                 HOLD_TIME => holdtime = Some(u16::from_be_bytes(exactly(value, "hold time option")?)),
@@ -255,10 +257,14 @@ impl Fields<'_> {
     }
 
     fn state_refresh(&mut self) -> Result<StateRefresh, Error> {
-        let (group, source) = (self.group()?, self.unicast("source address")?);
-        let (originator, metric) = (self.unicast("originator address")?, self.metric()?);
-        let (mask_len, ttl) = (self.reader.u8("mask length")?, self.reader.u8("TTL")?);
-        let (flags, interval) = (self.reader.u8("flags")?, self.reader.u8("interval")?);
+        let group = self.group()?;
+        let source = self.unicast("source address")?;
+        let originator = self.unicast("originator address")?;
+        let metric = self.metric()?;
+        let mask_len = self.reader.u8("mask length")?;
+        let ttl = self.reader.u8("TTL")?;
+        let flags = self.reader.u8("flags")?;
+        let interval = self.reader.u8("interval")?;
         Ok(StateRefresh {
             group,
             source,

@@ -44,7 +44,8 @@ impl Address {
     /// Equality without a call to `memcmp`, which BPF would run a byte at a time.
     #[inline(always)]
     pub const fn is(&self, other: &Self) -> bool {
-        let (a, b) = (&self.0, &other.0);
+        let a = &self.0;
+        let b = &other.0;
         (a[0] ^ b[0]) | (a[1] ^ b[1]) | (a[2] ^ b[2]) | (a[3] ^ b[3]) == 0
     }
 

@@ -40,7 +40,7 @@ pub struct Head(pub [u64; 8]);
 /// What one CPU has seen of a trial.
 #[repr(C)]
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Tally {
+pub struct SinkCounters {
     /// The frames at the sink with each of [`Load::expected_lens`].
     pub arrived: [u64; 2],
     /// All other frames at the sink.

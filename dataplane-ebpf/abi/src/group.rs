@@ -103,7 +103,7 @@ pub struct Plan {
     /// This feed's lane, or [`Plan::NO_LANE`].
     pub lane: u8,
     /// The other lanes that bring the same datagrams, as a mask.
-    pub rivals: u8,
+    pub merged_with: u8,
     /// Lanes that may begin to, as a mask.
     pub expected: u8,
     /// The three above as one mask.

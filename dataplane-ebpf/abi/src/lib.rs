@@ -133,7 +133,7 @@ macro_rules! plain_data {
 plain_data! {
     bench::Head = 64,
     bench::Load = 64,
-    bench::Tally = 40,
+    bench::SinkCounters = 40,
     Address = 16,
     Batch = 16,
     CacheKey = 8,

@@ -7,7 +7,7 @@ use aya_ebpf::btf_maps::{Array, DevMap, PerCpuArray, ProgramArray};
 use aya_ebpf::helpers::{bpf_ktime_get_ns, bpf_redirect, bpf_xdp_adjust_head, bpf_xdp_adjust_tail};
 use aya_ebpf::macros::{btf_map, classifier, xdp};
 use aya_ebpf::programs::{TcContext, XdpContext};
-use roamcast_abi::bench::{Head, Load, Tally};
+use roamcast_abi::bench::{Head, Load, SinkCounters};
 
 #[btf_map]
 static LOAD: Array<Load, 1> = Array::new();
@@ -18,7 +18,7 @@ static HEADS: Array<Head, 1> = Array::new();
 #[btf_map]
 static SEQUENCE: PerCpuArray<u32, 1> = PerCpuArray::new();
 #[btf_map]
-static TALLY: PerCpuArray<Tally, 1> = PerCpuArray::new();
+static SINK_COUNTERS: PerCpuArray<SinkCounters, 1> = PerCpuArray::new();
 /// The agent's input, once for each frame of a poll.
 #[btf_map]
 static POLL: DevMap<256> = DevMap::new();
@@ -26,13 +26,13 @@ static POLL: DevMap<256> = DevMap::new();
 #[btf_map]
 static COPIES: DevMap<1> = DevMap::new();
 #[btf_map]
-static SUBJECT: ProgramArray<1> = ProgramArray::new();
+static DUT: ProgramArray<1> = ProgramArray::new();
 
 /// Turns one frame from a socket into a poll's frames in the agent's ring, as a NIC would fill it.
 #[xdp]
 pub fn generate(_: XdpContext) -> u32 {
-    if let Some(tally) = tally().filter(|tally| tally.first_sent_ns == 0) {
-        tally.first_sent_ns = now();
+    if let Some(counters) = counters().filter(|counters| counters.first_sent_ns == 0) {
+        counters.first_sent_ns = now();
     }
     let frames = LOAD.get(0).map_or(1, |load| load.frames_per_poll);
     POLL.redirect(0, redirect_flags(frames)).unwrap_or(xdp_action::XDP_DROP)
@@ -55,7 +55,7 @@ pub fn replay(ctx: XdpContext) -> u32 {
     // SAFETY: no reference into the frame is held.
     if unsafe { bpf_xdp_adjust_head(ctx.ctx, grown) } == 0 && next.write(&ctx).is_some() {
         // SAFETY: it does not return if it succeeds.
-        unsafe { SUBJECT.tail_call(&ctx, 0) };
+        unsafe { DUT.tail_call(&ctx, 0) };
     }
     xdp_action::XDP_ABORTED
 }
@@ -158,21 +158,21 @@ impl Next {
 #[inline(always)]
 fn count(start: usize, end: usize, len: u32) -> Option<()> {
     let load = LOAD.get(0)?;
-    let tally = tally()?;
+    let counters = counters()?;
     let mac: &[u8; 6] = at(start, end)?;
     let address = u32::from_be_bytes(*at(start + usize::from(load.address_at & 0x3f), end)?);
     let mac_difference = mac.iter().zip(load.expected_mac).fold(0, |difference, (a, b)| difference | a ^ b);
     let is_addressed = mac_difference == 0 && address.wrapping_sub(load.first_address) < load.addresses;
     let arrived = if is_addressed && len == load.expected_lens[0] {
-        &mut tally.arrived[0]
+        &mut counters.arrived[0]
     } else if is_addressed && len == load.expected_lens[1] {
-        &mut tally.arrived[1]
+        &mut counters.arrived[1]
     } else {
-        tally.unexpected += 1;
+        counters.unexpected += 1;
         return None;
     };
     if *arrived as u32 & load.clock_mask == 0 {
-        tally.last_arrived_ns = now();
+        counters.last_arrived_ns = now();
     }
     *arrived += 1;
     Some(())
@@ -196,9 +196,9 @@ fn at<T>(start: usize, end: usize) -> Option<&'static mut T> {
 }
 
 #[inline(always)]
-fn tally() -> Option<&'static mut Tally> {
+fn counters() -> Option<&'static mut SinkCounters> {
     // SAFETY: this CPU's own value.
-    TALLY.get_ptr_mut(0).map(|tally| unsafe { &mut *tally })
+    SINK_COUNTERS.get_ptr_mut(0).map(|counters| unsafe { &mut *counters })
 }
 
 #[inline(always)]

@@ -40,10 +40,14 @@ fn compute<F: Frame>(frame: &F, offset: usize) -> Option<u64> {
     if protocol == protocol::UDP && has_transport_header && left >= WORD {
         // The shift pushes out the checksum.
         hash = mix(hash, u64::from_le(rest.at::<Word>(WORD)?.0) << 16);
-        (rest, left, skipped) = (rest.after(WORD), left - WORD, skipped + WORD);
+        rest = rest.after(WORD);
+        left = left - WORD;
+        skipped = skipped + WORD;
     } else if protocol == protocol::TCP && has_transport_header && left >= TO_TCP_URGENT {
         hash = mix_all(hash, rest.at::<[Word; 2]>(WORD)?);
-        (rest, left, skipped) = (rest.after(TO_TCP_URGENT), left - TO_TCP_URGENT, skipped + TO_TCP_URGENT);
+        rest = rest.after(TO_TCP_URGENT);
+        left = left - TO_TCP_URGENT;
+        skipped = skipped + TO_TCP_URGENT;
     }
 
     if left >= BLOCK {

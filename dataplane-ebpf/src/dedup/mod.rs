@@ -15,13 +15,13 @@ use crate::{clock, exported, maps};
 /// Checks the datagram of `len` bytes at `offset`.
 #[inline(always)]
 pub fn check<F: Frame>(frame: &F, plan: &Plan, offset: u32, len: u32) -> Result<(), Stop> {
-    if plan.lane == Plan::NO_LANE && plan.rivals == 0 {
+    if plan.lane == Plan::NO_LANE && plan.merged_with == 0 {
         return Ok(());
     }
     let Some(state) = maps::group_state(plan.slot) else { return Ok(()) };
     let now = clock::coarse_ms();
     // A lone feed takes no fingerprint, unless datagrams that started here may still come back by it.
-    if plan.rivals | plan.expected != 0 || now < state.echoes_until {
+    if plan.merged_with | plan.expected != 0 || now < state.echoes_until {
         Stop::decode(compare_feeds(frame, plan, state, offset, len))?;
     }
     if plan.has(Plan::ORIGIN) {
@@ -54,7 +54,12 @@ fn compare<F: Frame>(frame: &F, plan: &Plan, state: &mut GroupState, offset: u32
             return Err(Stop::drop(Reason::Standby));
         }
     }
-    let lanes = Lanes { own: plan.lane, rivals: plan.rivals, expected: plan.expected, origin: plan.has(Plan::ORIGIN) };
+    let lanes = Lanes {
+        own: plan.lane,
+        merged_with: plan.merged_with,
+        expected: plan.expected,
+        origin: plan.has(Plan::ORIGIN),
+    };
     let verdict = record(print, &lanes);
     if plan.has(Plan::PRIMARY) {
         state.primary_heard = clock::exact_ns();
@@ -66,7 +71,7 @@ fn compare<F: Frame>(frame: &F, plan: &Plan, state: &mut GroupState, offset: u32
 #[inline(always)]
 fn warm_up(print: u64, plan: &Plan, state: &GroupState, now: u64) -> Result<(), Stop> {
     let blind_until = state.blind_until.get(usize::from(plan.lane));
-    if plan.rivals != 0 && blind_until.is_some_and(|until| now < *until) {
+    if plan.merged_with != 0 && blind_until.is_some_and(|until| now < *until) {
         table::settle(print, plan.lane)?;
         return Err(Stop::drop(Reason::FeedWarming));
     }

@@ -41,7 +41,9 @@ pub fn cache<F: Frame>(frame: &F, plan: &Plan, arrived: u64, offset: u32, len: u
     if last >= Cached::CAPACITY || frame.read(offset, &mut cached.datagram[..=last]).is_none() {
         return;
     }
-    (cached.at, cached.term, cached.len) = (arrived, plan.standby_term, len);
+    cached.at = arrived;
+    cached.term = plan.standby_term;
+    cached.len = len;
     let key = CacheKey { slot: plan.slot, position: state.cached % capacity };
     // By reference, since the value is four times the size of the stack.
     let cached: &Cached = cached;

@@ -40,7 +40,7 @@ struct Entry {
 pub struct Lanes {
     pub own: u8,
     /// The lanes that bring the same datagrams, as a mask.
-    pub rivals: u8,
+    pub merged_with: u8,
     /// Lanes that may begin to. They owe a datagram seen once, but not one that keeps repeating,
     /// since there is no telling which of its repeats they will start with.
     pub expected: u8,
@@ -48,25 +48,25 @@ pub struct Lanes {
     pub origin: bool,
 }
 
-/// Pays off a copy that the lane owes, and so drops the datagram, or else records that its rivals now owe one.
+/// Pays off a copy that the lane owes, and so drops the datagram, or else records that the other lanes now owe one.
 #[inline(always)]
 pub fn record(print: u64, lanes: &Lanes) -> Result<(), Stop> {
-    let lanes = u32::from_le_bytes([lanes.own, lanes.rivals, lanes.expected, lanes.origin.into()]);
+    let lanes = u32::from_le_bytes([lanes.own, lanes.merged_with, lanes.expected, lanes.origin.into()]);
     Stop::decode(roamcast_dedup(print, lanes))
 }
 
 /// Pays off a copy that the lane owes, and records nothing: the datagram will not be delivered.
 #[inline(always)]
 pub fn settle(print: u64, own: u8) -> Result<(), Stop> {
-    record(print, &Lanes { own, rivals: 0, expected: 0, origin: false })
+    record(print, &Lanes { own, merged_with: 0, expected: 0, origin: false })
 }
 
 /// [`record`], with the arguments that an exported function may have.
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn roamcast_dedup(print: u64, lanes: u32) -> u32 {
-    let [own, rivals, expected, origin] = lanes.to_le_bytes();
-    let lanes = &Lanes { own, rivals, expected, origin: origin != 0 };
+    let [own, merged_with, expected, origin] = lanes.to_le_bytes();
+    let lanes = &Lanes { own, merged_with, expected, origin: origin != 0 };
     // The top bits are a product's best.
     let index = ((print >> 32) * u64::from(maps::settings().buckets)) >> 32;
     let Some(Bucket { lock, len, entries, .. }) = maps::dedup_bucket(index as u32) else { return 0 };
@@ -80,7 +80,7 @@ extern "C" fn roamcast_dedup(print: u64, lanes: u32) -> u32 {
             *len -= u32::from(entry.owed == 0 && way + 1 == *len);
             return Some(Stop::drop(reason));
         }
-        if lanes.rivals | lanes.expected != 0 {
+        if lanes.merged_with | lanes.expected != 0 {
             entry.deliver(owed, print, lanes, now);
             *len = (*len).max(way + 1);
             has_evicted = rank > Rank::FREE;
@@ -136,14 +136,14 @@ impl Entry {
         Some(if self.origin != 0 { Reason::Echo } else { Reason::Duplicate })
     }
 
-    /// Records an original, which the rivals then owe besides what they `owed`.
+    /// Records an original, which the other lanes then owe besides what they `owed`.
     #[inline(always)]
     fn deliver(&mut self, owed: u64, print: u64, lanes: &Lanes, now: u32) {
-        let rivals = ones(lanes.rivals);
+        let merged_with = ones(lanes.merged_with);
         // A count stops at half its range, so that it never carries into the next lane.
-        let full = owed >> (LANE_BITS - 1) & rivals;
+        let full = owed >> (LANE_BITS - 1) & merged_with;
         let first_time = if owed != 0 { 0 } else { ones(lanes.expected) };
-        let owed = ((owed & (rivals * LANE_MAX)) + (rivals ^ full)) | first_time;
+        let owed = ((owed & (merged_with * LANE_MAX)) + (merged_with ^ full)) | first_time;
         *self = Self { print, owed, delivered_ms: now, origin: u32::from(lanes.origin) };
     }
 }

@@ -115,7 +115,8 @@ fn feed<F: Frame>(packet: &Packet, delivery: &mut Delivery) -> Result<Feed, Stop
                     && (packet.tunnel == Hop::NONE || host.is_bound_to(packet.tunnel))
                     && host.flags != 0 =>
             {
-                (delivery.direct[0], delivery.scope) = (host.home_link, host.home_link);
+                delivery.direct[0] = host.home_link;
+                delivery.scope = host.home_link;
                 Feed::LOCAL
             }
             _ => Feed::tunnel(packet.tunnel),
@@ -147,14 +148,16 @@ fn from_link<F: Frame>(packet: &Packet, delivery: &mut Delivery) -> Result<Feed,
             return Err(Stop::PASS);
         }
         if host.home_agent == Hop::NONE {
-            (delivery.direct[0], delivery.scope) = (host.home_link, host.home_link);
+            delivery.direct[0] = host.home_link;
+            delivery.scope = host.home_link;
             return Ok(Feed::LOCAL);
         }
         if host.has_reverse_tunnel() {
             delivery.direct[0] = host.home_agent;
         }
         if !only_home && packet.header.ttl > 1 && enters_tree(packet.header.destination(), host.has_reverse_tunnel()) {
-            (delivery.direct[0], delivery.direct_ttl) = (Hop::TREE, packet.header.ttl - 1);
+            delivery.direct[0] = Hop::TREE;
+            delivery.direct_ttl = packet.header.ttl - 1;
         }
         return Ok(if only_home { Feed::NONE } else { Feed::VISITOR });
     }
@@ -183,7 +186,7 @@ fn from_link<F: Frame>(packet: &Packet, delivery: &mut Delivery) -> Result<Feed,
 #[inline(never)]
 fn enters_tree(group: Addr, can_go_home: bool) -> bool {
     let has_tunnels =
-        || maps::plan(group, ANY, Feed::LOCAL).is_some_and(|plan| plan.has(Plan::HAS_PEERS) || plan.rivals != 0);
+        || maps::plan(group, ANY, Feed::LOCAL).is_some_and(|plan| plan.has(Plan::HAS_PEERS) || plan.merged_with != 0);
     maps::has_prefix(LinkPrefix::ENCAPSULATED, group) && !(can_go_home && has_tunnels())
 }
 

@@ -13,7 +13,8 @@ const REPORT_INTERVALS_MS: [u32; 2] = [1000, 50];
 /// `home_link` is the hop of the link that a reverse tunnel's datagram counts as coming from.
 #[inline(never)]
 pub fn check(packet: &Packet, home_link: u32, is_tc: bool) -> Result<(), Stop> {
-    let (source, group) = (packet.header.source(), packet.header.destination());
+    let source = packet.header.source();
+    let group = packet.header.destination();
     let home_link = maps::HOPS.get(home_link).filter(|_| home_link != Hop::NONE);
     let ifindex = home_link.map_or(packet.interface.ifindex, |hop| hop.ifindex);
     let Some(known) = maps::source(group, source) else {

@@ -96,7 +96,7 @@ fn for_this_node<F: Frame>(frame: &F, packet: &Packet, delivery: &mut Delivery) 
     let wrapped = packet.header.protocol == Ip::IN_IP;
     if host.lanes != 0 && !wrapped && !control::is_from_agent(frame, packet) {
         let lane = packet.interface.feed.attachment_lane();
-        let lanes = Lanes { own: lane, rivals: host.lanes & !(1 << lane), expected: 0, origin: false };
+        let lanes = Lanes { own: lane, merged_with: host.lanes & !(1 << lane), expected: 0, origin: false };
         if dedup::record(dedup::fingerprint(frame, packet.offset() as u32), &lanes).is_err() {
             return Err(Stop::drop(Reason::Duplicate));
         }

@@ -20,7 +20,9 @@ impl MacAddress {
 
     #[inline(always)]
     pub fn octets(&self) -> Mac {
-        let ([a, b], [c, d], [e, f]) = (self.0[0].to_ne_bytes(), self.0[1].to_ne_bytes(), self.0[2].to_ne_bytes());
+        let [a, b] = self.0[0].to_ne_bytes();
+        let [c, d] = self.0[1].to_ne_bytes();
+        let [e, f] = self.0[2].to_ne_bytes();
         [a, b, c, d, e, f]
     }
 

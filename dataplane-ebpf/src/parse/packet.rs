@@ -43,7 +43,7 @@ impl Packet {
             return Err(Stop::PASS);
         }
         if !self.ethernet.destination.is_group() {
-            // A frame for another station, seen through a promiscuous device.
+            // A frame for another host, seen through a promiscuous device.
             if !self.outbound
                 && self.interface.role != Role::TAP
                 && !self.ethernet.destination.is(MacAddress::new(self.interface.mac))

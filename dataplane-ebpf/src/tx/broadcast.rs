@@ -19,7 +19,7 @@ use crate::{clock, maps};
 /// Stands in the place of the Ethernet header between the two programs.
 #[repr(C, packed(2))]
 #[derive(Clone, Copy)]
-struct Stamp {
+struct CopyHeader {
     batch: u32,
     /// The hop that multicast came by, or that unicast leaves by.
     hop: u32,
@@ -28,7 +28,7 @@ struct Stamp {
     room: i16,
 }
 
-const _: () = assert!(size_of::<Stamp>() == ETHERNET);
+const _: () = assert!(size_of::<CopyHeader>() == ETHERNET);
 
 /// Which output the next copy on a device is for. The devmap's program is not told, but one CPU's
 /// copies reach each device in order.
@@ -65,24 +65,24 @@ pub fn stamp(ctx: &XdpContext, offset: u32, index: u32, hop: u32, serial: u32) -
     };
     let ethernet_at = offset - ETHERNET as u32;
     if room < 0 {
-        move_stamps_worth(ctx, ethernet_at + room.unsigned_abs(), ethernet_at)?;
+        move_covered_bytes(ctx, ethernet_at + room.unsigned_abs(), ethernet_at)?;
     }
     ctx.grow_front(room - ethernet_at as i32)?;
-    *ctx.at(0)? = Stamp { batch: index, hop, serial, room: room as i16 };
+    *ctx.at(0)? = CopyHeader { batch: index, hop, serial, room: room as i16 };
     Some(batch.devmap.into())
 }
 
 /// Saves the bytes of the datagram that the stamp covers, or puts them back.
 #[inline(always)]
-fn move_stamps_worth(ctx: &XdpContext, from: u32, to: u32) -> Option<()> {
-    let mut bytes = [0; size_of::<Stamp>()];
+fn move_covered_bytes(ctx: &XdpContext, from: u32, to: u32) -> Option<()> {
+    let mut bytes = [0; size_of::<CopyHeader>()];
     ctx.read(from, &mut bytes)?;
     ctx.write(to, &bytes)
 }
 
 #[inline(always)]
 pub fn finish_copy(ctx: &XdpContext) -> u32 {
-    let Some(stamp) = ctx.at::<Stamp>(0).copied() else { return xdp_action::XDP_DROP };
+    let Some(stamp) = ctx.at::<CopyHeader>(0).copied() else { return xdp_action::XDP_DROP };
     // SAFETY: a field of the context, which the kernel fills in for devmap programs.
     let ifindex = unsafe { (*ctx.ctx).egress_ifindex };
     let Some(cursor) = advance(&stamp, ifindex) else {
@@ -101,11 +101,11 @@ pub fn finish_copy(ctx: &XdpContext) -> u32 {
 /// The kernel does not flush a device if the last frames for it are all dropped. So an output that needs fewer frames
 /// than it gets uses the last ones, and a batch whose last output takes no copy is served backwards.
 #[inline(always)]
-fn finish(ctx: &XdpContext, stamp: &Stamp, cursor: &mut Cursor) -> Result<(), Stop> {
+fn finish(ctx: &XdpContext, stamp: &CopyHeader, cursor: &mut Cursor) -> Result<(), Stop> {
     let failed = Stop::drop(Reason::NoBuffer);
     if stamp.room < 0 {
         let hidden = stamp.room.unsigned_abs().into();
-        ctx.grow_front(hidden as i32).and_then(|()| move_stamps_worth(ctx, 0, hidden)).ok_or(failed)?;
+        ctx.grow_front(hidden as i32).and_then(|()| move_covered_bytes(ctx, 0, hidden)).ok_or(failed)?;
     }
     // The mask changes nothing, but bounds the value for the verifier.
     let room = opaque(stamp.room.max(0) as usize) & 0x3c;
@@ -190,7 +190,7 @@ fn refuse(ctx: &XdpContext, hop: &Hop, cursor: &Cursor) -> Stop {
     Stop::drop(Reason::TooBig)
 }
 
-impl Stamp {
+impl CopyHeader {
     #[inline(always)]
     fn is_for_unicast(&self) -> bool {
         self.batch < Interface::SLOTS
@@ -206,7 +206,7 @@ impl Cursor {
 
 /// Moves the device's cursor on to this copy.
 #[inline(always)]
-fn advance(stamp: &Stamp, ifindex: u32) -> Option<&'static mut Cursor> {
+fn advance(stamp: &CopyHeader, ifindex: u32) -> Option<&'static mut Cursor> {
     let mut cursor = maps::cursor(Interface::slot(ifindex, 0))?;
     if cursor.ifindex != ifindex {
         cursor = maps::cursor(maps::interface(ifindex)?.slot)?;

@@ -34,7 +34,7 @@ pub const STICKY_MS: u64 = 10;
 /// A backlog that has not moved for this long is of frames that the kernel has lost.
 const STALE_MS: u64 = 1000;
 /// A group may have this many times as much waiting as its share has free. So it leaves room for the others.
-const GREED: u32 = 4;
+const SHARE_FACTOR: u32 = 4;
 /// The entry of `SHARES` for wide groups. Each worker's for narrow ones follow.
 const WIDE_SHARE: u32 = 0;
 
@@ -217,7 +217,7 @@ fn admit(job: &mut Job) -> Option<()> {
 
     let (share, size) = job.share()?;
     let free = size.saturating_sub(restart_if_empty(share, 0, now).waiting());
-    if batches > free || word.waiting() + batches > GREED * free {
+    if batches > free || word.waiting() + batches > SHARE_FACTOR * free {
         return None;
     }
     sync::add(&mut share.word, Word::for_batches(batches));

@@ -56,8 +56,8 @@ pub fn run(arguments: &Arguments) -> Result<()> {
     let version = read(shell::command(&binary).arg("--version"))?;
     let version = version.strip_prefix("roamcast ").with_context(|| format!("{} is not roamcast", binary.display()))?;
     // So that a pre-release sorts before its release.
-    let (version, architecture) =
-        (version.replace('-', "~"), read(shell::command("dpkg").arg("--print-architecture"))?);
+    let version = version.replace('-', "~");
+    let architecture = read(shell::command("dpkg").arg("--print-architecture"))?;
 
     let work = tempfile::tempdir()?;
     let tree = Tree(work.path().join("debian/roamcast"));

@@ -126,7 +126,8 @@ impl Tree {
     fn add_packages(&self, from: &Path, to: &Path) -> Result<()> {
         for entry in fs::read_dir(from)? {
             let name = entry?.file_name();
-            let (from, to) = (from.join(&name), to.join(&name));
+            let from = from.join(&name);
+            let to = to.join(&name);
             match from.extension().and_then(|extension| extension.to_str()) {
                 None if from.is_dir() => self.add_packages(&from, &to)?,
                 Some("py" | "pyc") => self.add(&from, &to)?,

@@ -43,8 +43,11 @@ pub struct Options {
 pub fn run(options: &Options, scenario: Option<&str>) -> Result<()> {
     ensure!(cfg!(target_arch = "x86_64"), "the machine runs this host's programs, so the host must be x86-64");
     fs::create_dir_all(dir())?;
-    let (emulator, software, suites) = (Emulator::fetch()?, software::fetch()?, suites::build()?);
-    let (mut failed, mut report) = (false, Vec::new());
+    let emulator = Emulator::fetch()?;
+    let software = software::fetch()?;
+    let suites = suites::build()?;
+    let mut failed = false;
+    let mut report = Vec::new();
     for series in Series::ALL.into_iter().filter(|series| options.kernel.is_none_or(|only| only == *series)) {
         let kernel = Kernel::fetch(series)?;
         for machine in [Machine::Counted, Machine::Parallel] {
@@ -53,7 +56,8 @@ pub fn run(options: &Options, scenario: Option<&str>) -> Result<()> {
                 continue;
             }
             let folder = dir().join(format!("run-{}-{machine:?}", kernel.release).to_lowercase());
-            let (image, started) = (image::pack(&folder, &kernel, &software, &suites, &script)?, Instant::now());
+            let image = image::pack(&folder, &kernel, &software, &suites, &script)?;
+            let started = Instant::now();
             let passed = boot(&emulator, machine, &kernel, &image)?;
             let verdict = if passed { "passed" } else { "FAILED" };
             report.push(format!(

@@ -138,7 +138,8 @@ fn unpacked(package: &str) -> Result<PathBuf> {
 
 /// A folder that gets its name only once it is complete.
 fn cached(name: &str, fill: impl FnOnce(&Path) -> Result<()>) -> Result<PathBuf> {
-    let (dir, partial) = (super::dir().join(name), super::dir().join("partial"));
+    let dir = super::dir().join(name);
+    let partial = super::dir().join("partial");
     if !dir.exists() {
         shell::empty_dir(&partial)?;
         fill(&partial)?;

@@ -57,7 +57,8 @@ impl Suites {
     pub fn script(&self, machine: Machine, series: Series, scenario: Option<&str>) -> Result<String> {
         let [(_, ordinary), (_, own)] = &self.tests;
         let all = [&ordinary[..], own].concat();
-        let (core, parallel) = (named_in(CORE, series, &all)?, named_in(PARALLEL, series, &all)?);
+        let core = named_in(CORE, series, &all)?;
+        let parallel = named_in(PARALLEL, series, &all)?;
         let is_chosen = |name: &&String| {
             let is_asked = scenario.is_none_or(|parts| parts.split(',').any(|part| name.contains(part)));
             let is_parallel = parallel.contains(name);

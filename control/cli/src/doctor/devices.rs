@@ -61,7 +61,8 @@ fn state(survey: &Survey, name: &str, link: Option<&Link>) -> Verdict {
 }
 
 fn mtu(survey: &Survey, link: &Link) -> Verdict {
-    let (family, mtu) = (survey.family().unwrap_or(Family::V4), link.mtu);
+    let family = survey.family().unwrap_or(Family::V4);
+    let mtu = link.mtu;
     let raise = |to: u32| format!("ip link set {} mtu {to}", link.name);
     let least = family.pick(IPV4_MIN_MTU, ipv6::MIN_MTU as u32);
     if mtu < least {

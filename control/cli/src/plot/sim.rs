@@ -35,7 +35,8 @@ pub fn sweeps(scenario: &Scenario, rows: &[Row<'_>], file: &Path) -> Result<()> 
     }
     let has_formula = rows.iter().any(|row| row.formula.is_some());
     let legend_lines = (labels.len() + usize::from(has_formula)).div_ceil(LEGEND_COLUMNS) as u32;
-    let (legend_height, lines) = (LEGEND_LINE * legend_lines + 12, panels.len().div_ceil(2));
+    let legend_height = LEGEND_LINE * legend_lines + 12;
+    let lines = panels.len().div_ceil(2);
     save(file, (2 * PANEL.0, legend_height + lines as u32 * PANEL.1), |canvas| {
         let (top, below) = canvas.split_vertically(legend_height);
         legend(&top, &labels, has_formula)?;

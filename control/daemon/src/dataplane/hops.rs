@@ -13,7 +13,7 @@ use roamcast_protocol::view::Table;
 use roamcast_wire::{Family, Mac};
 
 use super::devices::ports::{DeviceState, Ports};
-use super::maps::counters::{History, Paged};
+use super::maps::counters::{Paged, PastTotals};
 use super::maps::hints::Hints;
 use super::maps::pool::Pool;
 use super::programs::Programs;
@@ -31,7 +31,7 @@ pub(crate) struct Hops {
     hints: Hints,
     counters: Paged<HopCounters>,
     /// The traffic of tunnels that have been closed.
-    history: History<IpAddr, HopCounters>,
+    past: PastTotals<IpAddr, HopCounters>,
     /// The devices that tunnels lead over and that have no programs yet.
     pub(super) new_devices: BTreeSet<u32>,
 }
@@ -64,7 +64,7 @@ impl Hops {
             tunnels: programs.take("TUNNELS")?,
             hints: Hints(programs.take("TUNNEL_HINTS")?),
             counters: Paged::take(programs, "HOP_COUNTERS")?,
-            history: History::default(),
+            past: PastTotals::default(),
             new_devices: BTreeSet::new(),
         })
     }
@@ -89,7 +89,7 @@ impl Hops {
 
     /// Tunnel traffic by the far end's address.
     pub fn traffic(&self) -> BTreeMap<IpAddr, HopCounters> {
-        let mut traffic = self.history.totals();
+        let mut traffic = self.past.totals();
         for (index, entry) in &self.entries {
             if let Hop::Tunnel(tunnel) = entry.hop {
                 *traffic.entry(tunnel.remote).or_default() += self.counters.read(*index);
@@ -132,14 +132,14 @@ impl Hops {
         if let Hop::Tunnel(tunnel) = hop {
             self.hints.withdraw(endpoint(&tunnel).hint(), index);
             // A node has a tunnel from the same home agent on each interface.
-            let twin =
+            let in_family =
                 self.tunnels_to(tunnel.remote).find(|(other, ..)| other.port == tunnel.port).map(|(_, index, _)| index);
-            let outcome = match twin {
-                Some(twin) => self.tunnels.insert(endpoint(&tunnel), twin, 0),
+            let outcome = match in_family {
+                Some(in_family) => self.tunnels.insert(endpoint(&tunnel), in_family, 0),
                 None => self.tunnels.remove(&endpoint(&tunnel)),
             };
             outcome.unwrap_or_else(|error| log::error!("cannot close the tunnel from {}: {error}", tunnel.remote));
-            self.history.add(tunnel.remote, self.counters.read(index));
+            self.past.add(tunnel.remote, self.counters.read(index));
         }
     }
 
@@ -162,7 +162,8 @@ impl Hops {
             self.new_devices.extend(next_hop.map(|next| next.ifindex).filter(|ifindex| !ports.knows(*ifindex)));
             let Some(entry) = self.entries.get_mut(&index) else { continue };
             let old = std::mem::replace(&mut entry.value, value);
-            (entry.next_hop, entry.fallback) = (next_hop, next_hop.filter(|next| next.macs.is_some()).or(fallback));
+            entry.next_hop = next_hop;
+            entry.fallback = next_hop.filter(|next| next.macs.is_some()).or(fallback);
             if old != value {
                 self.hops.set(index, value, 0).unwrap_or_else(|error| log::error!("cannot update {hop:?}: {error}"));
             }
@@ -217,7 +218,7 @@ impl Hops {
             Hop::LinkAs(id, source) => {
                 return (abi::Hop { source: source.into(), ..on_link(id, Mac::default()).unwrap_or(nowhere) }, None);
             }
-            Hop::Station(id, mac) => return (on_link(id, mac).unwrap_or(nowhere), None),
+            Hop::Neighbour(id, mac) => return (on_link(id, mac).unwrap_or(nowhere), None),
             Hop::Tree => {
                 let uplink = on_link(InterfaceId::UPLINK, Mac::default()).unwrap_or(nowhere);
                 let mtu = uplink.mtu.min(self.tunnel_mtu);

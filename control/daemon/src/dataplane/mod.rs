@@ -1,4 +1,4 @@
-//! Keeps the BPF maps in step with the machine's forwarding and with the kernel's links and routes.
+//! Keeps the BPF maps in step with the state machine's forwarding and with the kernel's links and routes.
 
 mod devices;
 mod groups;
@@ -24,7 +24,7 @@ use roamcast_protocol::view::Table;
 use roamcast_protocol::{InterfaceId, RateLimit, Time};
 use roamcast_wire::Family;
 
-pub use self::devices::abilities::rules_out_xdp;
+pub use self::devices::capabilities::rules_out_xdp;
 pub(crate) use self::devices::ports::Ports;
 use self::groups::plans::Groups;
 use self::groups::sources::Sources;
@@ -33,8 +33,8 @@ use self::hops::Hops;
 use self::hosts::Hosts;
 use self::maps::counters::Counters;
 use self::programs::{Programs, uses_xdp};
-use self::queue::workers::{Leftover, Queue};
-use crate::footprint::{Footprint, Hooks, Point, segmenter};
+use self::queue::workers::{Queue, StaleVeth};
+use crate::kernel_state::{Hooks, KernelState, Point, segmenter};
 use crate::network::Network;
 
 pub(crate) struct Dataplane {
@@ -47,26 +47,26 @@ pub(crate) struct Dataplane {
     cache: Cache,
     /// Where XDP is used.
     queue: Option<Queue>,
-    leftover: Option<Leftover>,
+    stale_veth: Option<StaleVeth>,
     notices: RingBuf<MapData>,
     logger: EbpfLogger<&'static dyn log::Log>,
     programs: Programs,
     is_active: bool,
     loaded: Instant,
-    complaints: RateLimit,
+    log_limit: RateLimit,
     /// Changes that a table refused.
     pub refusals: u64,
 }
 
 impl Dataplane {
-    /// Loads the programs, which see no packet before [`Dataplane::activate`]. `port` is the machine's own UDP port.
-    pub fn load(config: &Config, footprint: &Footprint, port: u16, network: &mut Network) -> Result<Self> {
-        let segmenter = segmenter::set_up(config.family(), footprint.tap.link.ifindex, &mut network.netlink);
+    /// Loads the programs, which see no packet before [`Dataplane::activate`]. `port` is the state machine's own UDP port.
+    pub fn load(config: &Config, kernel_state: &KernelState, port: u16, network: &mut Network) -> Result<Self> {
+        let segmenter = segmenter::set_up(config.family(), kernel_state.tap.link.ifindex, &mut network.netlink);
         let segmenter = segmenter.inspect_err(|error| log::warn!("{error:#}; GSO packets will not be split or merged"));
-        let mut programs = Programs::load(config, footprint, segmenter.unwrap_or_default(), &sizes::of(config)?)?;
+        let mut programs = Programs::load(config, kernel_state, segmenter.unwrap_or_default(), &sizes::of(config)?)?;
         let queue = uses_xdp(config).then(|| Queue::new(config.family(), &mut programs, network)).transpose();
         let no_queue = queue.as_ref().err().map(|error| format!("XDP has no queue: {error:#}"));
-        let mut ports = Ports::new(config, &footprint.tap.link, no_queue, &mut programs)?;
+        let mut ports = Ports::new(config, &kernel_state.tap.link, no_queue, &mut programs)?;
         let mut hops = Hops::new(config, port, &mut programs)?;
         // In the order of their fixed indices.
         hops.acquire(Hop::Stack(None), &ports, network)?;
@@ -84,13 +84,13 @@ impl Dataplane {
             notices: programs.take("NOTICES")?,
             logger: programs.logger()?,
             queue: queue.unwrap_or_default(),
-            leftover: None,
+            stale_veth: None,
             ports,
             hops,
             programs,
             is_active: false,
             loaded: Instant::now(),
-            complaints: RateLimit::new(Duration::from_secs(1), 20),
+            log_limit: RateLimit::new(Duration::from_secs(1), 20),
             refusals: 0,
         })
     }
@@ -98,7 +98,7 @@ impl Dataplane {
     /// Lets [`Dataplane::follow_links`] attach the programs, in place of any predecessor's.
     pub fn activate(&mut self, family: Family, hooks: &Hooks) {
         self.is_active = true;
-        self.leftover = self.queue.is_none().then(|| Leftover::new(family));
+        self.stale_veth = self.queue.is_none().then(|| StaleVeth::new(family));
         hooks.pins.iter().for_each(|pins| self.programs.unpin_other_maps(pins));
     }
 
@@ -110,10 +110,10 @@ impl Dataplane {
     }
 
     /// Attaches to the interfaces that have appeared, and follows those that have changed.
-    pub fn follow_links(&mut self, footprint: &mut Footprint, network: &mut Network) -> Result<()> {
+    pub fn follow_links(&mut self, kernel_state: &mut KernelState, network: &mut Network) -> Result<()> {
         let shapes_batches = |ports: &Ports| (ports.largest_by_xdp(), Vec::from_iter(ports.xdp_ports()));
         let before = shapes_batches(&self.ports);
-        let mut outcome = self.ports.follow(&mut self.programs, footprint, network);
+        let mut outcome = self.ports.follow(&mut self.programs, kernel_state, network);
         if self.ports.take_changed() {
             outcome = outcome.and(self.groups.lists.batches.set_unicast(self.ports.xdp_ports()));
             self.follow_routes(network, |_| true);
@@ -132,10 +132,10 @@ impl Dataplane {
         if let Some(queue) = &mut self.queue {
             outcome = outcome.and(queue.follow(&mut self.groups.lists.batches.fanouts, network));
         }
-        self.leftover = self.leftover.take().and_then(|leftover| leftover.remove_if_drained(network));
+        self.stale_veth = self.stale_veth.take().and_then(|stale_veth| stale_veth.remove_if_drained(network));
         let wanted = self.ports.hooks();
-        outcome = outcome.and(self.programs.attach(&wanted, &mut footprint.hooks, network));
-        footprint.notes.restore_tag_stripping(|ifindex| !wanted.contains(&(ifindex, Point::Xdp)), &network.links);
+        outcome = outcome.and(self.programs.attach(&wanted, &mut kernel_state.hooks, network));
+        kernel_state.notes.restore_tag_stripping(|ifindex| !wanted.contains(&(ifindex, Point::Xdp)), &network.links);
         outcome
     }
 
@@ -195,7 +195,7 @@ impl Dataplane {
 
     /// Where a visitor is, if it is one.
     pub fn visit(&self, address: IpAddr) -> Option<Hop> {
-        self.hops.hop(self.hosts.visit(address)?).filter(|hop| matches!(hop, Hop::Station(..)))
+        self.hops.hop(self.hosts.visit(address)?).filter(|hop| matches!(hop, Hop::Neighbour(..)))
     }
 
     /// The tunnel packets that a standby feed brought and the primary may not have, oldest first.
@@ -229,10 +229,10 @@ impl Dataplane {
         self.groups.tables().into_iter().chain([self.hops.table()]).collect()
     }
 
-    fn refuse(&mut self, complaint: std::fmt::Arguments<'_>) {
+    fn refuse(&mut self, message: std::fmt::Arguments<'_>) {
         self.refusals += 1;
-        if self.complaints.allow(Time(self.loaded.elapsed())) {
-            log::error!("{complaint}");
+        if self.log_limit.allow(Time(self.loaded.elapsed())) {
+            log::error!("{message}");
         }
     }
 }

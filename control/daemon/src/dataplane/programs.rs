@@ -13,7 +13,7 @@ use roamcast_abi::{FragmentCounters, FragmentSet, Reason, Settings, Totals};
 use roamcast_config::{Config, Mode, Role};
 use roamcast_wire::{Family, Mac};
 
-use crate::footprint::{Footprint, Hook, Hooks, Pins, Point};
+use crate::kernel_state::{Hook, Hooks, KernelState, Pins, Point};
 use crate::network::Network;
 
 // Built by `cargo xtask build-ebpf`.
@@ -39,7 +39,7 @@ pub(crate) struct Programs {
     pub workers: u32,
 }
 
-/// What the configuration and the machine make of the object.
+/// What the configuration and the number of CPUs make of the object.
 pub(crate) struct Sizes {
     /// Of the table of duplicates.
     pub buckets: u32,
@@ -50,13 +50,15 @@ pub(crate) struct Sizes {
 
 impl Programs {
     /// `segmenter` is that device's index, or zero.
-    pub fn load(config: &Config, footprint: &Footprint, segmenter: u32, sizes: &Sizes) -> Result<Self> {
-        let (limits, family, tap) = (&config.dataplane, config.family(), &footprint.tap.link);
+    pub fn load(config: &Config, kernel_state: &KernelState, segmenter: u32, sizes: &Sizes) -> Result<Self> {
+        let limits = &config.dataplane;
+        let family = config.family();
+        let tap = &kernel_state.tap.link;
         let Sizes { buckets, workers, .. } = *sizes;
         let tick = Duration::from(clock_getres(ClockId::CLOCK_MONOTONIC_COARSE)?);
         let settings = Settings {
             address: config.address().into(),
-            seed: footprint.notes.seed,
+            seed: kernel_state.notes.seed,
             max_skew_ms: limits.max_skew.as_millis() as u32,
             buckets,
             standby_timeout_us: limits.standby_timeout.as_micros() as u32,
@@ -82,7 +84,7 @@ impl Programs {
         }
         let mut pinned = Vec::new();
         let definitions = aya_obj::Object::parse(family.pick(IPV4, IPV6))?.maps;
-        for (pins, (map, name)) in footprint.hooks.pins.iter().cycle().zip(lasting_maps(buckets)) {
+        for (pins, (map, name)) in kernel_state.hooks.pins.iter().cycle().zip(lasting_maps(buckets)) {
             let fits = |info: MapInfo| {
                 definitions.get(map).is_some_and(|own| {
                     let entries = if map == "DEDUP" { buckets } else { own.max_entries() };

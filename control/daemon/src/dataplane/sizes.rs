@@ -11,7 +11,7 @@ use super::queue::{batches, fanouts, workers};
 
 pub(super) fn of(config: &Config) -> Result<Sizes> {
     let limits = &config.dataplane;
-    let buckets = limits.sightings.div_ceil(DEDUP_WAYS as u32).next_power_of_two();
+    let buckets = limits.dedup_entries.div_ceil(DEDUP_WAYS as u32).next_power_of_two();
     let workers = if uses_xdp(config) { workers::count()? } else { 1 };
     let sources = if let Role::Agent(agent) = &config.role { agent.pim.map(|pim| pim.max_sources) } else { None };
     let maps = vec![

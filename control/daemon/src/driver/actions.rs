@@ -1,4 +1,4 @@
-//! Carries out the machine's actions.
+//! Carries out the state machine's actions.
 
 use std::net::IpAddr;
 
@@ -50,7 +50,9 @@ pub(super) fn perform(
 fn find_route(io: &mut Io, source: IpAddr) -> Option<Route> {
     let route = io.network.netlink.route_entry(source).ok()??;
     let (interface, _) = io.dataplane.ports.find(route.ifindex)?;
-    let (next_hop, prefix_len, metric) = (route.gateway, route.destination.prefix_len(), route.metric);
+    let next_hop = route.gateway;
+    let prefix_len = route.destination.prefix_len();
+    let metric = route.metric;
     Some(Route { interface, next_hop, prefix_len, preference: ROUTE_PREFERENCE, metric })
 }
 
@@ -70,6 +72,6 @@ fn install_routes(io: &mut Io, is_taking_over: bool, routes: &NodeRoutes) -> any
     let Some(home) = io.home.as_mut().filter(|_| !is_taking_over) else { return Ok(()) };
     home.set(routes, ifindex, &mut io.network.netlink)?;
     let mut colocated =
-        routes.attachments.iter().flatten().filter(|(_, agent)| agent.is_none() && routes.way_out.is_some());
-    Ok(colocated.try_for_each(|(interface, _)| home.loosen_filter(ports.name(*interface), &mut io.footprint))?)
+        routes.attachments.iter().flatten().filter(|(_, agent)| agent.is_none() && routes.default_route.is_some());
+    Ok(colocated.try_for_each(|(interface, _)| home.loosen_filter(ports.name(*interface), &mut io.kernel_state))?)
 }

@@ -1,6 +1,6 @@
-//! The machine's frames on links with and without an Ethernet header.
+//! The state machine's frames on links with and without an Ethernet header.
 //!
-//! The machine knows only Ethernet. To it, a point-to-point link is one with two stations at fixed addresses.
+//! The state machine knows only Ethernet. To it, a point-to-point link is one with two hosts at fixed addresses.
 
 use std::borrow::Cow;
 use std::io;

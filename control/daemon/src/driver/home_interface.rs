@@ -10,10 +10,10 @@ use ipnet::IpNet;
 use roamcast_linux::device;
 use roamcast_linux::netlink::{Netlink, Own, Route};
 use roamcast_protocol::InterfaceId;
-use roamcast_protocol::forwarding::{NodeRoutes, WayOut};
+use roamcast_protocol::forwarding::{DefaultRoute, NodeRoutes};
 use roamcast_wire::Family;
 
-use crate::footprint::Footprint;
+use crate::kernel_state::KernelState;
 
 /// Below those of NetworkManager and systemd-networkd, and not zero, where it would replace others' routes.
 const METRIC: u32 = 50;
@@ -40,7 +40,8 @@ impl HomeInterface {
         ifindex: impl Fn(InterfaceId) -> Option<u32>,
         netlink: &mut Netlink,
     ) -> io::Result<()> {
-        let (home, family) = (self.address.addr(), Family::of(self.address.addr()));
+        let home = self.address.addr();
+        let family = Family::of(self.address.addr());
         let ifindex = |interface: InterfaceId| ifindex(interface).ok_or(io::ErrorKind::NotFound);
         let route = |destination: IpNet, ifindex: u32| Route {
             source: Some(home),
@@ -58,13 +59,13 @@ impl HomeInterface {
             new.addresses.insert((ifindex(*interface)?, *address));
         }
         let mut broadcast_on = self.tap;
-        match wanted.way_out {
-            Some(WayOut::Home { interface, router }) => {
+        match wanted.default_route {
+            Some(DefaultRoute::Home { interface, router }) => {
                 broadcast_on = ifindex(interface)?;
                 new.routes.extend([route(self.address.trunc(), broadcast_on), default(broadcast_on, router)]);
                 new.addresses.extend(family.pick(None, Some((broadcast_on, home))));
             }
-            Some(WayOut::ForeignAgent { interface, address, mac }) => {
+            Some(DefaultRoute::ForeignAgent { interface, address, mac }) => {
                 // RFC 5944 §4.6: no ARP while away.
                 netlink.add_permanent_neighbour(ifindex(interface)?, address, mac)?;
                 new.neighbours.insert((ifindex(interface)?, address));
@@ -72,7 +73,7 @@ impl HomeInterface {
             }
             // In two halves, which outrank the interface's own default route whatever its metric. The MTU is
             // Ethernet's less the tunnel's headers, which in IPv4 may include UDP's.
-            Some(WayOut::Tunnel) => {
+            Some(DefaultRoute::Tunnel) => {
                 let halves = everything.subnets(1).into_iter().flatten();
                 new.routes
                     .extend(halves.map(|half| Route { mtu: Some(family.pick(1468, 1460)), ..route(half, self.tap) }));
@@ -104,21 +105,21 @@ impl HomeInterface {
     }
 
     /// Keeps the kernel from forming IPv6 addresses and routes of its own, which would outlast a move.
-    pub fn take_over(&self, interface: &str, footprint: &mut Footprint) {
+    pub fn take_over(&self, interface: &str, kernel_state: &mut KernelState) {
         let setting = format!("ipv6/conf/{interface}/accept_ra");
         if self.address.addr().is_ipv6()
-            && let Err(error) = footprint.notes.set_sysctl(&setting, "0")
+            && let Err(error) = kernel_state.notes.set_sysctl(&setting, "0")
         {
             log::debug!("cannot set {setting}: {error}");
         }
     }
 
     /// The home agent is routed into the tunnel, so a strict reverse-path filter would drop the tunnel's own fragments.
-    pub fn loosen_filter(&self, interface: &str, footprint: &mut Footprint) -> io::Result<()> {
+    pub fn loosen_filter(&self, interface: &str, kernel_state: &mut KernelState) -> io::Result<()> {
         let setting = format!("ipv4/conf/{interface}/rp_filter");
         let strictest = ["ipv4/conf/all/rp_filter", &setting].into_iter().filter_map(device::sysctl).max();
         if self.address.addr().is_ipv4() && strictest.as_deref() == Some("1") {
-            footprint.notes.set_sysctl(&setting, "2")
+            kernel_state.notes.set_sysctl(&setting, "2")
         } else {
             Ok(())
         }

@@ -1,4 +1,4 @@
-//! From descriptors that are ready to the machine's events.
+//! From descriptors that are ready to the state machine's events.
 
 use std::io::{self, Read};
 use std::net::IpAddr;
@@ -23,7 +23,7 @@ use super::readiness::{Input, Left};
 use super::slow_path::SlowPath;
 use super::sockets::Sockets;
 
-/// Packets read from one source before the others, and the machine, have their turn.
+/// Packets read from one source before the others, and the state machine, have their turn.
 const BATCH: usize = 64;
 const ETHERNET_HEADER: usize = 14;
 
@@ -53,15 +53,15 @@ impl Reader<'_> {
             Input::Frames => self.drain(input, BATCH, |reader| reader.read_frame(|sockets| &sockets.frames, buffer)),
             Input::Arp => self.drain(input, BATCH, |reader| reader.read_frame(|sockets| &sockets.arp, buffer)),
             Input::Udp => {
-                let errors = self.drain(input, BATCH, |reader| reader.read_bounce(|sockets| &sockets.udp));
+                let errors = self.drain(input, BATCH, |reader| reader.read_error(|sockets| &sockets.udp));
                 errors.max(self.drain(input, BATCH, |reader| reader.read_datagram(buffer)))
             }
             Input::Tunnels => {
-                let errors = self.drain(input, BATCH, |reader| reader.read_bounce(|sockets| &sockets.tunnels));
+                let errors = self.drain(input, BATCH, |reader| reader.read_error(|sockets| &sockets.tunnels));
                 errors.max(self.drain(input, BATCH, |reader| reader.read_tunnel_packet(buffer)))
             }
-            Input::FragmentBounces => {
-                self.drain(input, BATCH, |reader| reader.read_bounce(|sockets| &sockets.fragment_bounces))
+            Input::FragmentErrors => {
+                self.drain(input, BATCH, |reader| reader.read_error(|sockets| &sockets.fragment_errors))
             }
             Input::Tap => self.drain(input, BATCH, |reader| reader.read_tap(buffer)),
             Input::Log => {
@@ -122,7 +122,8 @@ impl Reader<'_> {
     /// The packet goes on without its options or extension headers, which the dataplane does not read.
     fn read_tunnel_packet(&mut self, buffer: &mut [u8]) -> io::Result<()> {
         let received @ Received { len, from, to, class, .. } = self.io.sockets.tunnels.receive(buffer)?;
-        let (payload, protocol) = (&buffer[..len], ip::tunnel_protocol(self.io.config.family()));
+        let payload = &buffer[..len];
+        let protocol = ip::tunnel_protocol(self.io.config.family());
         let outer = match to {
             IpAddr::V4(_) => ip::parse(payload),
             IpAddr::V6(_) => Ok(View {
@@ -163,12 +164,12 @@ impl Reader<'_> {
         }
     }
 
-    fn read_bounce(&mut self, socket: impl Fn(&Sockets) -> &IpSocket) -> io::Result<()> {
-        let bounce = socket(&self.io.sockets).receive_bounce()?;
-        let to = bounce.to;
-        if bounce.error == Errno::EMSGSIZE {
+    fn read_error(&mut self, socket: impl Fn(&Sockets) -> &IpSocket) -> io::Result<()> {
+        let icmp_error = socket(&self.io.sockets).receive_error()?;
+        let to = icmp_error.to;
+        if icmp_error.error == Errno::EMSGSIZE {
             if matches!(&self.io.config.role, Role::Node(node) if node.home_agent == to) {
-                self.io.network.note_path_mtu(bounce.mtu);
+                self.io.network.note_path_mtu(icmp_error.mtu);
             }
             // The kernel has learned a smaller path MTU.
             self.io.dataplane.follow_routes(
@@ -176,13 +177,13 @@ impl Reader<'_> {
                 |entry| matches!(entry.hop, Hop::Tunnel(tunnel) if tunnel.remote == to),
             );
         } else {
-            self.io.events.push(Event::Unreachable(to, unreachable_code(bounce.error)));
+            self.io.events.push(Event::Unreachable(to, unreachable_code(icmp_error.error)));
         }
         Ok(())
     }
 
     fn read_tap(&mut self, buffer: &mut [u8]) -> io::Result<()> {
-        let len = self.io.footprint.tap.file.read(buffer)?;
+        let len = self.io.kernel_state.tap.file.read(buffer)?;
         if let Some(label) =
             buffer[..len].get(6..).and_then(<[u8]>::first_chunk).copied().filter(|label| Label::is_held(*label))
         {
@@ -218,7 +219,9 @@ impl Reader<'_> {
                     self.io.dataplane.sources.note_new(notice.source.into(), group);
                 }
                 if let Some((interface, _)) = self.io.dataplane.ports.find(notice.subject) {
-                    let (source, mac, ttl) = (notice.source.into(), Mac(notice.mac), notice.ttl as u8);
+                    let source = notice.source.into();
+                    let mac = Mac(notice.mac);
+                    let ttl = notice.ttl as u8;
                     self.io.events.push(Event::Datagram { source, group, interface, mac, ttl });
                 }
             }

@@ -1,4 +1,4 @@
-//! Follows the kernel's links, addresses, routes and memberships, and tells the machine what concerns it.
+//! Follows the kernel's links, addresses, routes and memberships, and tells the state machine what concerns it.
 
 use std::collections::BTreeSet;
 
@@ -12,9 +12,9 @@ use roamcast_wire::Mac;
 use super::io::Io;
 use super::listeners::ListenerWatch;
 use super::vrf;
-use crate::footprint::Filter;
+use crate::kernel_state::Filter;
 
-/// An interface that is up, as the machine was told.
+/// An interface that is up, as the state machine was told.
 #[derive(Clone, PartialEq)]
 struct Known {
     /// Its index and how often its carrier has come up. If either changes, it may be on another link.
@@ -24,7 +24,7 @@ struct Known {
 
 #[derive(Default)]
 pub(super) struct Interfaces {
-    /// What the machine has been told of each.
+    /// What the state machine has been told of each.
     known: Vec<Option<Known>>,
     pub listeners: ListenerWatch,
     /// The last failure to follow them, so that it is logged once.
@@ -32,7 +32,7 @@ pub(super) struct Interfaces {
 }
 
 impl Interfaces {
-    /// Tells a new machine of all of them. Returns whether any is up.
+    /// Tells a new state machine of all of them. Returns whether any is up.
     pub fn start(&mut self, io: &mut Io) -> bool {
         self.known = vec![None; io.config.interfaces.len()];
         self.listeners.forget();
@@ -42,11 +42,13 @@ impl Interfaces {
     }
 
     pub fn follow_changes(&mut self, io: &mut Io, changes: Vec<Change>) {
-        let (mut addresses, mut routes, mut memberships) = (false, false, false);
+        let mut addresses = false;
+        let mut routes = false;
+        let mut memberships = false;
         let mut neighbours = BTreeSet::new();
         for change in changes {
             match change {
-                // One by one, so that the machine sees a link go down even if it is up again by now.
+                // One by one, so that the state machine sees a link go down even if it is up again by now.
                 Change::Link(link) => {
                     let is_configured = io.config.interfaces.contains(&link.name);
                     io.network.links.insert(link.ifindex, link);
@@ -72,7 +74,8 @@ impl Interfaces {
                 Change::Memberships => memberships = true,
                 Change::Unknown => {
                     io.network.reload_links().unwrap_or_else(|error| log::error!("cannot read the links: {error}"));
-                    (addresses, memberships) = (true, true);
+                    addresses = true;
+                    memberships = true;
                 }
             }
         }
@@ -97,7 +100,7 @@ impl Interfaces {
         if moved.as_ref().is_ok_and(|moved| *moved) {
             io.dataplane.follow_routes(&mut io.network, |_| true);
         }
-        let followed = io.dataplane.follow_links(&mut io.footprint, &mut io.network);
+        let followed = io.dataplane.follow_links(&mut io.kernel_state, &mut io.network);
         let failure = moved.and(followed).err().map(|error| format!("{error:#}"));
         if let Some(failure) = failure.as_ref().filter(|_| failure != self.failure) {
             log::error!("{failure}");
@@ -106,10 +109,11 @@ impl Interfaces {
         self.open_filters(io);
 
         for index in 0..self.known.len() {
-            let (id, known) = (InterfaceId(index), observe(io, InterfaceId(index)));
+            let id = InterfaceId(index);
+            let known = observe(io, InterfaceId(index));
             let old = std::mem::replace(&mut self.known[index], known.clone());
             if let Some(home) = io.home.as_ref().filter(|_| old.is_none() && io.dataplane.ports.device(id).is_some()) {
-                home.take_over(io.dataplane.ports.name(id), &mut io.footprint);
+                home.take_over(io.dataplane.ports.name(id), &mut io.kernel_state);
             }
             if old.as_ref().is_some_and(|old| known.as_ref().is_none_or(|new| new.epoch != old.epoch)) {
                 io.events.push(Event::Interface(id, None));
@@ -157,7 +161,7 @@ impl Interfaces {
             .filter(|device| io.network.links.get(&device.state.ifindex).is_some_and(|link| link.mac.is_some()))
             .flat_map(|device| groups.iter().map(|group| (device.state.ifindex, group.map(|mac| mac.0))))
             .collect();
-        io.footprint.notes.set_filters(&wanted, &io.network.links);
+        io.kernel_state.notes.set_filters(&wanted, &io.network.links);
     }
 }
 
@@ -187,6 +191,7 @@ fn observe(io: &mut Io, id: InterfaceId) -> Option<Known> {
     let epoch = (device.ifindex, io.network.links.get(&device.ifindex)?.carrier_ups);
     let has_gateway = matches!(&io.config.role, Role::Node(node)
             if device.addresses.iter().any(|own| own.addr().is_ipv4()) && io.network.has_route(device.ifindex, node.home_agent));
-    let (addresses, far_ends) = (device.addresses.clone(), device.far_ends.clone());
+    let addresses = device.addresses.clone();
+    let far_ends = device.far_ends.clone();
     Some(Known { epoch, state: InterfaceState { mac: device.mac, addresses, far_ends, has_gateway } })
 }

@@ -8,7 +8,7 @@ use roamcast_protocol::{Event, InterfaceId};
 use super::home_interface::HomeInterface;
 use super::sockets::Sockets;
 use crate::dataplane::Dataplane;
-use crate::footprint::Footprint;
+use crate::kernel_state::KernelState;
 use crate::network::Network;
 
 pub(super) struct Io {
@@ -19,8 +19,8 @@ pub(super) struct Io {
     pub home: Option<HomeInterface>,
     pub sockets: Sockets,
     /// After the sockets, which a successor needs as soon as the tap is free.
-    pub footprint: Footprint,
-    /// What the machine is yet to be told.
+    pub kernel_state: KernelState,
+    /// What the state machine is yet to be told.
     pub events: Vec<Event>,
 }
 

@@ -1,4 +1,4 @@
-//! The groups that this machine's own sockets have joined, from the kernel's tables.
+//! The groups that this host's own sockets have joined, from the kernel's tables.
 
 use std::collections::BTreeSet;
 use std::fs;
@@ -12,7 +12,7 @@ use crate::dataplane::Ports;
 
 #[derive(Default)]
 pub(super) struct ListenerWatch {
-    /// `None` until a machine has been told.
+    /// `None` until a state machine has been told.
     current: Option<Listeners>,
     /// The groups that the kernel has reported in exclude mode on the tap. Its tables leave the mode out.
     excluding: BTreeSet<IpAddr>,
@@ -77,7 +77,7 @@ impl ListenerWatch {
         (self.current.as_ref() != Some(&listeners)).then(|| self.current.insert(listeners).clone())
     }
 
-    /// For a new machine.
+    /// For a new state machine.
     pub fn forget(&mut self) {
         self.current = None;
     }

@@ -1,9 +1,9 @@
-//! The event loop: sockets and netlink in, the machine in the middle, maps and messages out.
+//! The event loop: sockets and netlink in, the state machine in the middle, maps and messages out.
 
 mod actions;
+mod advertiser;
 mod filter;
 mod frames;
-mod herald;
 mod home_interface;
 mod inputs;
 mod interfaces;
@@ -24,15 +24,15 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use roamcast_config::{Config, Role};
 use roamcast_protocol::agent::Agent;
-use roamcast_protocol::memory::{Legacy, Record};
 use roamcast_protocol::node::Node;
-use roamcast_protocol::{Machine, Now, journal};
+use roamcast_protocol::stored::{Record, Snapshot};
+use roamcast_protocol::{Now, StateMachine, journal};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
 use tokio::time::{MissedTickBehavior, sleep_until};
 
-use self::herald::Herald;
+use self::advertiser::Advertiser;
 use self::home_interface::HomeInterface;
 use self::inputs::Reader;
 use self::interfaces::Interfaces;
@@ -44,9 +44,9 @@ use self::sockets::Sockets;
 use self::takeover::Takeover;
 use crate::clock::now;
 use crate::dataplane::Dataplane;
-use crate::footprint::Footprint;
+use crate::kernel_state::KernelState;
 use crate::network::Network;
-use crate::observe::{self, Activity, Handoffs, Question, Reloads, Request, Subject};
+use crate::observe::{self, Activity, DaemonState, Handoffs, Question, Reloads, Request};
 use crate::store::Store;
 
 /// How often the kernel is asked for what it does not announce.
@@ -75,7 +75,7 @@ fn run_after(file: &Path, predecessor: impl FnOnce(&Config) -> Result<Descriptor
 struct Driver {
     file: PathBuf,
     started: Instant,
-    machine: Box<dyn Machine>,
+    machine: Box<dyn StateMachine>,
     store: Store,
     readiness: Rc<Readiness>,
     io: Io,
@@ -88,12 +88,14 @@ struct Driver {
 }
 
 async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> {
-    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
-    let (mut hang_up, mut hand_over) = (signal(SignalKind::hangup())?, signal(SignalKind::user_defined2())?);
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
+    let mut hang_up = signal(SignalKind::hangup())?;
+    let mut hand_over = signal(SignalKind::user_defined2())?;
     let (requests_in, mut requests) = mpsc::channel(16);
-    let footprint = Footprint::claim(&config, old.tap.take())?;
+    let kernel_state = KernelState::claim(&config, old.tap.take())?;
     let servers = observe::serve(&config, requests_in)?;
-    let mut driver = Driver::start(file, config, footprint, old)?;
+    let mut driver = Driver::start(file, config, kernel_state, old)?;
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut buffer = vec![0; 1 << 16];
@@ -122,36 +124,37 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
 }
 
 impl Driver {
-    fn start(file: &Path, config: Config, mut footprint: Footprint, old: Descriptors) -> Result<Self> {
-        let is_inherited = footprint.is_inherited;
-        let (store, mut legacy) = Store::open(&config, is_inherited)?;
+    fn start(file: &Path, config: Config, mut kernel_state: KernelState, old: Descriptors) -> Result<Self> {
+        let is_inherited = kernel_state.is_inherited;
+        let (store, mut snapshot) = Store::open(&config, is_inherited)?;
         if is_inherited {
-            log::info!("taking over from an earlier process, with {} records", legacy.records.len());
+            log::info!("taking over from an earlier process, with {} records", snapshot.records.len());
         } else {
-            legacy.records.retain(Record::is_lasting);
+            snapshot.records.retain(Record::is_lasting);
         }
-        let sockets = Sockets::open(&config, footprint.notes.port, old)?;
+        let sockets = Sockets::open(&config, kernel_state.notes.port, old)?;
         let mut network = Network::open(config.family()).context("cannot read the interfaces")?;
         let port = sockets.udp.port()?;
-        footprint.notes.port = port;
-        footprint.notes.save();
-        let herald = is_inherited.then(|| Herald::new(&config, &network));
-        let mut load = || Dataplane::load(&config, &footprint, port, &mut network);
-        let mut dataplane = if let Some(herald) = herald { herald.during(&sockets.frames, load) } else { load() }?;
+        kernel_state.notes.port = port;
+        kernel_state.notes.save();
+        let advertiser = is_inherited.then(|| Advertiser::new(&config, &network));
+        let mut load = || Dataplane::load(&config, &kernel_state, port, &mut network);
+        let mut dataplane =
+            if let Some(advertiser) = advertiser { advertiser.during(&sockets.frames, load) } else { load() }?;
         // A successor serves what it can, as its predecessor did, and reports the rest.
         dataplane
-            .follow_links(&mut footprint, &mut network)
+            .follow_links(&mut kernel_state, &mut network)
             .or_else(|error| if is_inherited { Ok(()) } else { Err(error) })?;
         let home = match &config.role {
             Role::Agent(_) => None,
             Role::Node(node) => {
-                Some(HomeInterface::new(node.home_address, footprint.tap.link.ifindex, &mut network.netlink))
+                Some(HomeInterface::new(node.home_address, kernel_state.tap.link.ifindex, &mut network.netlink))
             }
         };
         let home = home.transpose().context("cannot set up the home address")?;
         // With no programs to take them, tunnel packets have queued up while these were loading, and are stale by now.
         while !is_inherited && sockets.tunnels.receive(&mut [0]).is_ok() {}
-        let io = Io { config, dataplane, network, home, sockets, footprint, events: Vec::new() };
+        let io = Io { config, dataplane, network, home, sockets, kernel_state, events: Vec::new() };
         let started = Instant::now();
         let mut driver = Self {
             file: std::path::absolute(file)?,
@@ -167,11 +170,11 @@ impl Driver {
             activity: Activity::default(),
             reloads: Reloads::default(),
         };
-        driver.begin_takeover(legacy, is_inherited);
+        driver.begin_takeover(snapshot, is_inherited);
         if let Some(failure) = driver.interfaces.failure.as_ref().filter(|_| !is_inherited) {
             bail!("{failure}");
         }
-        driver.io.footprint.stays = true;
+        driver.io.kernel_state.stays = true;
         Ok(driver)
     }
 
@@ -191,7 +194,7 @@ impl Driver {
         self.io.events.drain(..).for_each(|event| self.machine.handle(now(self.started), event));
     }
 
-    /// Gives the machine its events and carries out its actions, until those cause no more events.
+    /// Gives the state machine its events and carries out its actions, until those cause no more events.
     fn flush(&mut self) {
         loop {
             self.deliver_events();
@@ -230,12 +233,12 @@ impl Driver {
         tell_systemd(NotifyState::Watchdog);
     }
 
-    /// Starts a new machine and a new dataplane on their work. `is_live` says that old programs are attached.
-    fn begin_takeover(&mut self, legacy: Legacy, is_live: bool) {
+    /// Starts a new state machine and a new dataplane on their work. `is_live` says that old programs are attached.
+    fn begin_takeover(&mut self, snapshot: Snapshot, is_live: bool) {
         let is_any_up = self.interfaces.start(&mut self.io);
         self.deliver_events();
         self.takeover = Some(Takeover::new(is_live && self.io.home.is_some() && is_any_up));
-        self.machine.restore(now(self.started), legacy);
+        self.machine.restore(now(self.started), snapshot);
         self.store.rewrite(&*self.machine, &self.io.config.interfaces);
         self.flush();
         interfaces::warn_of_omissions(&self.io);
@@ -246,8 +249,8 @@ impl Driver {
     fn complete_takeover(&mut self) {
         let Some(Takeover { routes, .. }) = self.takeover.take_if(|takeover| takeover.is_complete()) else { return };
         let io = &mut self.io;
-        io.dataplane.activate(io.config.family(), &io.footprint.hooks);
-        io.footprint.note_maps();
+        io.dataplane.activate(io.config.family(), &io.kernel_state.hooks);
+        io.kernel_state.note_maps();
         self.interfaces.follow(io);
         if io.home.is_some() {
             actions::set_routes(io, None, routes);
@@ -274,26 +277,26 @@ impl Driver {
         // Nothing fails from here on.
         self.read(Input::Notices, &mut []);
         self.flush();
-        let records = journal::renumber(self.machine.recall(), &self.io.config.interfaces, &config.interfaces);
+        let records = journal::renumber(self.machine.records(), &self.io.config.interfaces, &config.interfaces);
         self.readiness = readiness.into();
         self.machine = machine;
         self.io.config = config;
         self.io.dataplane = dataplane;
-        self.begin_takeover(Legacy { records, floor: self.store.floor }, true);
+        self.begin_takeover(Snapshot { records, floor: self.store.floor }, true);
         Ok(format!("reloaded {}: {}", self.file.display(), self.io.config.summary()))
     }
 
     fn answer(&mut self, request: Request) {
         match request.question {
             Question::Reload => request.report(self.reload()),
-            _ => observe::answer(request, &self.subject()),
+            _ => observe::answer(request, &self.state()),
         }
     }
 
-    fn subject(&mut self) -> Subject<'_> {
+    fn state(&mut self) -> DaemonState<'_> {
         // For the devices' own counters.
         let links = self.io.network.netlink.links().unwrap_or_default();
-        Subject {
+        DaemonState {
             config: &self.io.config,
             uptime: self.started.elapsed(),
             view: self.machine.view(),
@@ -315,11 +318,11 @@ impl Driver {
         }
         self.flush();
         self.store.close();
-        self.io.footprint.stays = stays;
+        self.io.kernel_state.stays = stays;
     }
 }
 
-fn machine(config: &Config, port: u16, now: Now) -> Result<Box<dyn Machine>> {
+fn machine(config: &Config, port: u16, now: Now) -> Result<Box<dyn StateMachine>> {
     let seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
     Ok(match &config.role {
         Role::Agent(agent) => Box::new(Agent::new(Arc::clone(agent), now, seed)),

@@ -14,13 +14,13 @@ use roamcast_wire::ip;
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open, pidfd_send_signal};
 use socket2::{Domain, Protocol, SockRef, Type};
 
-use crate::footprint::Tap;
+use crate::kernel_state::Tap;
 use crate::observe::{self, Topic};
 
 /// The frames that the tap holds from then on: nearly the most that the kernel allows.
 const TAP_QUEUE: u32 = 32_000;
 /// For the old process to end, in milliseconds.
-const PATIENCE: u16 = 30_000;
+const EXIT_TIMEOUT: u16 = 30_000;
 
 #[derive(Default)]
 pub(super) struct Descriptors {
@@ -42,13 +42,14 @@ pub(super) fn replace(config: &Config) -> Result<Descriptors> {
         .change_link(tap, &[LinkChange::QueueLength(TAP_QUEUE)])
         .with_context(|| format!("no {tap} here"))?;
     pidfd_send_signal(&process, Signal::USR2).context("cannot signal the running daemon")?;
-    let ended = poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], PATIENCE)?;
+    let ended = poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], EXIT_TIMEOUT)?;
     (ended > 0).then_some(descriptors).context("the running daemon does not end")
 }
 
 fn copy_descriptors(config: &Config, pid: Pid, process: &OwnedFd) -> Result<Descriptors> {
     let family = config.family();
-    let (domain, tunnel) = (family.pick(Domain::IPV4, Domain::IPV6), i32::from(ip::tunnel_protocol(family).0));
+    let domain = family.pick(Domain::IPV4, Domain::IPV6);
+    let tunnel = i32::from(ip::tunnel_protocol(family).0);
     let mut found = Descriptors::default();
     for entry in fs::read_dir(format!("/proc/{}/fdinfo", pid.as_raw_nonzero()))?.flatten() {
         let number = entry.file_name().to_str().and_then(|name| name.parse().ok());

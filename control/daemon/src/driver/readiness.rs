@@ -22,7 +22,7 @@ pub(super) enum Input {
     Udp,
     Arp,
     Tunnels,
-    FragmentBounces,
+    FragmentErrors,
     Tap,
     Log,
 }
@@ -38,7 +38,7 @@ pub(super) struct Readiness(Vec<(Input, AsyncFd<OwnedFd>)>);
 
 impl Readiness {
     /// `dataplane` is the one in use, or the one that is about to be.
-    pub fn new(Io { sockets, footprint, .. }: &Io, dataplane: &Dataplane) -> io::Result<Self> {
+    pub fn new(Io { sockets, kernel_state, .. }: &Io, dataplane: &Dataplane) -> io::Result<Self> {
         let [notices, log] = dataplane.rings();
         // They are read in this order, so that a link is known to be up before its frames are read.
         let inputs = [
@@ -48,8 +48,8 @@ impl Readiness {
             (Input::Udp, sockets.udp.as_fd()),
             (Input::Arp, sockets.arp.as_fd()),
             (Input::Tunnels, sockets.tunnels.as_fd()),
-            (Input::FragmentBounces, sockets.fragment_bounces.as_fd()),
-            (Input::Tap, footprint.tap.file.as_fd()),
+            (Input::FragmentErrors, sockets.fragment_errors.as_fd()),
+            (Input::Tap, kernel_state.tap.file.as_fd()),
             (Input::Log, log),
         ];
         inputs

@@ -66,7 +66,7 @@ impl SlowPath {
 
     pub fn write_to_tap(&mut self, io: &mut Io, label: Mac, packet: &[u8]) {
         self.counters.received.add(packet.len() as u32);
-        if io.footprint.tap.file.write(&frames::ethernet(io.dataplane.ports.tap().mac, label, packet)).is_err() {
+        if io.kernel_state.tap.file.write(&frames::ethernet(io.dataplane.ports.tap().mac, label, packet)).is_err() {
             io.dataplane.count_drop(Reason::TransmitFailed, packet.len());
         }
     }
@@ -75,7 +75,7 @@ impl SlowPath {
     pub fn send_packet(&mut self, io: &mut Io, hop: Hop, packet: &[u8]) {
         let sent = match hop {
             Hop::Tunnel(tunnel) => send_in_tunnel(io, &tunnel, packet),
-            Hop::Station(link, mac) => {
+            Hop::Neighbour(link, mac) => {
                 io.ifindex(link).ok_or(Reason::NoRoute).and_then(|ifindex| self.finish_frame(io, ifindex, mac, packet))
             }
             Hop::Link(_) | Hop::LinkAs(..) | Hop::Tree | Hop::Stack(_) => Err(Reason::NoRoute),
@@ -121,7 +121,8 @@ impl SlowPath {
     /// No router reassembles for a group, so each piece of the datagram gets a packet of its own.
     fn finish_for_tree(&mut self, io: &mut Io, outer: Ipv4Header, inner: &[u8]) -> Result<(), Reason> {
         let uplink = &io.dataplane.ports.device(InterfaceId::UPLINK).ok_or(Reason::NoRoute)?.state;
-        let (ifindex, room) = (uplink.ifindex, (uplink.mtu as usize).saturating_sub(outer.header_len()));
+        let ifindex = uplink.ifindex;
+        let room = (uplink.mtu as usize).saturating_sub(outer.header_len());
         let group = Mac::of_group(outer.destination.into());
         let pieces = self.fragments(inner, room)?;
         pieces.iter().try_for_each(|piece| self.finish_frame(io, ifindex, group, &ipv4::assemble(outer.clone(), piece)))

@@ -22,13 +22,14 @@ pub(super) struct Sockets {
     pub arp: PacketSocket,
     pub udp: IpSocket,
     pub tunnels: IpSocket,
-    pub fragment_bounces: IpSocket,
+    pub fragment_errors: IpSocket,
 }
 
 impl Sockets {
     /// A node gets `old_port` again if that is free.
     pub fn open(config: &Config, old_port: u16, old: Descriptors) -> Result<Self> {
-        let (is_agent, family) = (matches!(config.role, Role::Agent(_)), config.family());
+        let is_agent = matches!(config.role, Role::Agent(_));
+        let family = config.family();
         let udp = if let Some(udp) = old.udp {
             udp.into()
         } else if is_agent {
@@ -48,13 +49,13 @@ impl Sockets {
                 .tunnels
                 .map_or_else(|| IpSocket::tunnels(family), |old| Ok(old.into()))
                 .context("cannot open a raw socket")?,
-            fragment_bounces: IpSocket::fragment_bounces(family).context("cannot open a raw socket")?,
+            fragment_errors: IpSocket::fragment_errors(family).context("cannot open a raw socket")?,
         })
     }
 
     /// To a VRF's device, or with `None` to the default VRF.
     pub fn bind_to(&self, vrf: Option<u32>) -> std::io::Result<()> {
-        [&self.udp, &self.tunnels, &self.fragment_bounces].into_iter().try_for_each(|socket| socket.bind_to(vrf))
+        [&self.udp, &self.tunnels, &self.fragment_errors].into_iter().try_for_each(|socket| socket.bind_to(vrf))
     }
 }
 

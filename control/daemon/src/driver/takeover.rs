@@ -1,4 +1,4 @@
-//! Taking over from a predecessor: a process that has ended, or this one's machine before a reload.
+//! Taking over from a predecessor: a process that has ended, or this one's state machine before a reload.
 //!
 //! The old programs go on forwarding with their own maps while the new ones are filled. Only then do the hooks
 //! change hands, so no layout of any map has to suit both.
@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 use roamcast_config::{Config, Role};
 use roamcast_protocol::forwarding::NodeRoutes;
 
-use super::herald::Herald;
+use super::advertiser::Advertiser;
 use super::io::Io;
 use crate::dataplane::Dataplane;
 
@@ -19,7 +19,7 @@ const REGISTRATION_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// The time in which the new programs are not attached yet.
 pub(super) struct Takeover {
-    /// What a node's machine has asked for in the meantime.
+    /// What a node's state machine has asked for in the meantime.
     pub routes: NodeRoutes,
     until: Instant,
 }
@@ -31,7 +31,7 @@ impl Takeover {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.routes.way_out.is_some() || Instant::now() >= self.until
+        self.routes.default_route.is_some() || Instant::now() >= self.until
     }
 }
 
@@ -50,9 +50,9 @@ pub(super) fn prepare_reload(io: &mut Io, file: &Path, known_failure: Option<&st
         ensure!(is_kept, "{}: {what} has changed, which takes a restart", file.display());
     }
     let port = io.sockets.udp.port()?;
-    let mut dataplane = Herald::new(old, &io.network)
-        .during(&io.sockets.frames, || Dataplane::load(&config, &io.footprint, port, &mut io.network))?;
-    match dataplane.follow_links(&mut io.footprint, &mut io.network) {
+    let mut dataplane = Advertiser::new(old, &io.network)
+        .during(&io.sockets.frames, || Dataplane::load(&config, &io.kernel_state, port, &mut io.network))?;
+    match dataplane.follow_links(&mut io.kernel_state, &mut io.network) {
         Err(error) if known_failure != Some(&format!("{error:#}")) => Err(error),
         _ => Ok((config, dataplane)),
     }

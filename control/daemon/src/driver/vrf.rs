@@ -11,7 +11,7 @@ pub(super) fn follow(io: &mut Io) -> Result<bool> {
         return Ok(false);
     };
     let vrf = io.network.vrf_of(first);
-    let tap = &mut io.footprint.tap.link;
+    let tap = &mut io.kernel_state.tap.link;
     let master = vrf.map(|vrf| vrf.ifindex);
     if vrf == io.network.netlink.vrf && tap.master == master {
         return Ok(false);

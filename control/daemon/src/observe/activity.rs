@@ -29,7 +29,8 @@ impl Activity {
         let mut read = 0;
         for group in dataplane.groups.after(self.last_read).take(GROUPS_PER_TURN) {
             self.groups.insert(group, self.current(group, dataplane));
-            (self.last_read, read) = (Some(group), read + 1);
+            self.last_read = Some(group);
+            read += 1;
         }
         if read < GROUPS_PER_TURN {
             self.last_read = None;
@@ -43,7 +44,8 @@ impl Activity {
     }
 
     fn current(&self, group: IpAddr, dataplane: &Dataplane) -> [Sample; 4] {
-        let (traffic, old) = (dataplane.groups.traffic_of(group), self.groups.get(&group).copied().unwrap_or_default());
+        let traffic = dataplane.groups.traffic_of(group);
+        let old = self.groups.get(&group).copied().unwrap_or_default();
         let counts = [traffic.received.packets, traffic.xdp.packets, traffic.tc.packets, traffic.slow_path];
         std::array::from_fn(|index| match counts[index] {
             count if count == old[index].count => old[index],

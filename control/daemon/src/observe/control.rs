@@ -78,7 +78,8 @@ pub fn reload(run_dir: &Path, address: Option<IpAddr>) -> Result<String> {
 }
 
 fn exchange(run_dir: &Path, address: Option<IpAddr>, request: &str) -> Result<Vec<Row>> {
-    let (wanted, own) = (address.map(prefix).unwrap_or_default(), suffix()?);
+    let wanted = address.map(prefix).unwrap_or_default();
+    let own = suffix()?;
     let mut live = Vec::new();
     for path in sockets(run_dir).into_iter().filter(|path| has_name(path, |name| name.starts_with(&wanted))) {
         match std::os::unix::net::UnixStream::connect(&path) {

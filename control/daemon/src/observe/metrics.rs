@@ -7,28 +7,28 @@ use roamcast_abi::{Counter, FragmentCounters, Reason};
 use roamcast_linux::netlink::Link;
 use roamcast_protocol::{InterfaceId, Rejection};
 
-use super::subject::Subject;
-use crate::footprint::veth;
+use super::state::DaemonState;
+use crate::kernel_state::veth;
 
-pub(super) fn text(subject: &Subject<'_>) -> Result<Vec<u8>> {
+pub(super) fn text(state: &DaemonState<'_>) -> Result<Vec<u8>> {
     let mut text = Vec::new();
-    TextEncoder::new().encode(&gather(subject)?, &mut text)?;
+    TextEncoder::new().encode(&gather(state)?, &mut text)?;
     Ok(text)
 }
 
-pub(super) fn gather(subject: &Subject<'_>) -> Result<Vec<MetricFamily>> {
+pub(super) fn gather(state: &DaemonState<'_>) -> Result<Vec<MetricFamily>> {
     let metrics = Metrics(Registry::new());
-    metrics.dataplane(subject)?;
-    metrics.control(subject)?;
-    metrics.process(subject)?;
-    metrics.0.register(Box::new(subject.handoffs.0.clone()))?;
+    metrics.dataplane(state)?;
+    metrics.control(state)?;
+    metrics.process(state)?;
+    metrics.0.register(Box::new(state.handoffs.0.clone()))?;
     Ok(metrics.0.gather())
 }
 
 struct Metrics(Registry);
 
 impl Metrics {
-    fn dataplane(&self, Subject { config, dataplane, slow_path, links, .. }: &Subject<'_>) -> Result<()> {
+    fn dataplane(&self, DaemonState { config, dataplane, slow_path, links, .. }: &DaemonState<'_>) -> Result<()> {
         let totals = dataplane.counters.totals();
         self.traffic(
             "forwarded",
@@ -73,7 +73,8 @@ impl Metrics {
             peers.iter().map(|(peer, traffic)| ([peer.to_string()], traffic.received)),
         )?;
 
-        let help = "Sightings pushed out early, which may let a duplicate through; raise limits.sightings";
+        let help =
+            "Entries of the dedup table pushed out early, which may let a duplicate through; raise limits.sightings";
         self.counter("sightings_evicted", help, [], [([""; 0], totals.dedup_evictions)])?;
         self.counter("table_refusals", "Changes that a full BPF table refused", [], [([""; 0], dataplane.refusals)])?;
         let is_ours = |link: &&Link| {
@@ -92,12 +93,15 @@ impl Metrics {
             drops,
         )?;
         let xdp = dataplane.ports.iter().map(|(_, port)| {
-            ([&port.name], port.device.as_ref().is_some_and(|device| device.state.abilities.no_xdp_in.is_none()).into())
+            (
+                [&port.name],
+                port.device.as_ref().is_some_and(|device| device.state.capabilities.no_xdp_in.is_none()).into(),
+            )
         });
         self.gauge("interface_xdp", "Whether native XDP is attached", ["interface"], xdp)
     }
 
-    fn control(&self, Subject { config, view, dataplane, .. }: &Subject<'_>) -> Result<()> {
+    fn control(&self, DaemonState { config, view, dataplane, .. }: &DaemonState<'_>) -> Result<()> {
         let stats = view.stats();
         let rejected = Rejection::ALL.iter().map(|why| ([why.name()], stats.rejected.get(why).copied().unwrap_or(0)));
         self.counter("rejected_messages", "Control messages that changed nothing", ["reason"], rejected)?;
@@ -137,7 +141,7 @@ impl Metrics {
         )
     }
 
-    fn process(&self, Subject { reloads, store_failures, problems, .. }: &Subject<'_>) -> Result<()> {
+    fn process(&self, DaemonState { reloads, store_failures, problems, .. }: &DaemonState<'_>) -> Result<()> {
         let outcomes = [(["applied"], reloads.applied), (["refused"], reloads.refused)];
         self.counter("reloads", "Readings of the configuration file since the first", ["outcome"], outcomes)?;
         let help = "Times that the store under state-dir was damaged, or could not be read or written";

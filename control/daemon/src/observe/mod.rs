@@ -7,7 +7,7 @@ mod http;
 mod metrics;
 mod request;
 mod rows;
-mod subject;
+mod state;
 
 use anyhow::Result;
 use roamcast_config::Config;
@@ -17,13 +17,13 @@ pub(crate) use self::activity::Activity;
 pub use self::control::{Row, ask, reload};
 pub use self::request::Topic;
 pub(crate) use self::request::{Question, Request};
-pub(crate) use self::subject::{Handoffs, Reloads, SlowPathCounters, Subject};
+pub(crate) use self::state::{DaemonState, Handoffs, Reloads, SlowPathCounters};
 
-pub(crate) fn answer(request: Request, subject: &Subject<'_>) {
+pub(crate) fn answer(request: Request, state: &DaemonState<'_>) {
     let answer = match request.question {
-        Question::Show(topic) => rows::of(subject, topic).and_then(|rows| Ok(serde_json::to_vec(&rows)?)),
-        Question::Metrics => metrics::text(subject),
-        Question::Health | Question::Reload => Ok(subject.problems.join("\n").into()),
+        Question::Show(topic) => rows::of(state, topic).and_then(|rows| Ok(serde_json::to_vec(&rows)?)),
+        Question::Metrics => metrics::text(state),
+        Question::Health | Question::Reload => Ok(state.problems.join("\n").into()),
     };
     request.reply(answer);
 }

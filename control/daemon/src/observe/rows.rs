@@ -1,4 +1,4 @@
-//! The rows of `roamcast show`: the machine's view, with the dataplane's names and counters.
+//! The rows of `roamcast show`: the state machine's view, with the dataplane's names and counters.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -8,12 +8,12 @@ use anyhow::Result;
 use prometheus::proto::MetricType;
 use roamcast_config::Role;
 use roamcast_protocol::config::Strategy;
-use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, Target};
+use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, Hop, Target};
 use roamcast_protocol::{InterfaceId, view};
 use serde_json::{Value, json};
 
 use super::request::Topic;
-use super::subject::Subject;
+use super::state::DaemonState;
 use super::{flow, metrics};
 use crate::dataplane::Dataplane;
 
@@ -21,35 +21,36 @@ const WHY_UNSENDABLE: &str = "XDP cannot cut it small enough for an output, or h
                               before Linux 6.5 must fit one batch";
 const WHY_SLOW: &str = "the controller handles some of its datagrams: fragments that another sender or a router has \
                         cut or that a small path MTU makes, or tunnels over an interface that takes no program";
-const WHY_PASSED: &str = "XDP leaves datagrams to TC that have a priority tag in the frame, come from this machine or \
+const WHY_PASSED: &str = "XDP leaves datagrams to TC that have a priority tag in the frame, come from this host or \
                           from a mobile source, are very long, or arrive by an interface without XDP";
 
-pub(super) fn of(subject: &Subject<'_>, topic: Topic) -> Result<Vec<Value>> {
+pub(super) fn of(state: &DaemonState<'_>, topic: Topic) -> Result<Vec<Value>> {
     Ok(match topic {
-        Topic::Status => vec![status(subject)],
-        Topic::Bindings => subject.view.bindings().iter().map(|binding| json!(binding)).collect(),
+        Topic::Status => vec![status(state)],
+        Topic::Bindings => state.view.bindings().iter().map(|binding| json!(binding)).collect(),
         Topic::Visitors => {
             let row = |visitor: view::Visitor| {
                 let mut row = json!(visitor);
-                row["interface"] = subject.dataplane.ports.name(visitor.interface).into();
+                row["interface"] = state.dataplane.ports.name(visitor.interface).into();
                 row
             };
-            subject.view.visitors().into_iter().map(row).collect()
+            state.view.visitors().into_iter().map(row).collect()
         }
-        Topic::Groups => groups(subject),
-        Topic::Peers => peers(subject),
+        Topic::Groups => groups(state),
+        Topic::Peers => peers(state),
         Topic::Neighbours => {
             let row = |(link, address, left): (InterfaceId, IpAddr, Option<Duration>)| {
-                let (interface, left) = (subject.dataplane.ports.name(link), left.map(|left| left.as_secs()));
+                let interface = state.dataplane.ports.name(link);
+                let left = left.map(|left| left.as_secs());
                 json!({ "interface": interface, "address": address, "expires_in_s": left })
             };
-            subject.view.routing().into_iter().flat_map(|routing| routing.neighbours).map(row).collect()
+            state.view.routing().into_iter().flat_map(|routing| routing.neighbours).map(row).collect()
         }
-        Topic::Counters => counters(subject)?,
+        Topic::Counters => counters(state)?,
     })
 }
 
-fn status(Subject { config, uptime, view, dataplane, problems, .. }: &Subject<'_>) -> Value {
+fn status(DaemonState { config, uptime, view, dataplane, problems, .. }: &DaemonState<'_>) -> Value {
     let mut status = json!({
         "role": config.role_name(),
         "address": config.address(),
@@ -75,29 +76,32 @@ fn status(Subject { config, uptime, view, dataplane, problems, .. }: &Subject<'_
     let interfaces = dataplane.ports.iter().map(|(_, port)| {
         let device = port.device.as_ref();
         let state = device.map_or("missing", |device| if device.state.running { "up" } else { "down" });
-        let reason = device.and_then(|device| device.state.abilities.no_xdp_out.as_deref());
-        let path = device.map(|device| if device.state.abilities.no_xdp_in.is_none() { "xdp" } else { "tc" });
-        let hides_tags = device.map(|device| device.state.abilities.hides_tags);
+        let reason = device.and_then(|device| device.state.capabilities.no_xdp_out.as_deref());
+        let path = device.map(|device| if device.state.capabilities.no_xdp_in.is_none() { "xdp" } else { "tc" });
+        let hides_tags = device.map(|device| device.state.capabilities.hides_tags);
         json!({ "name": port.name, "state": state, "path": path, "reason": reason, "hides_vlan_tags": hides_tags })
     });
     status["interfaces"] = interfaces.collect();
     status
 }
 
-fn groups(subject @ Subject { view, dataplane, activity, .. }: &Subject<'_>) -> Vec<Value> {
+fn groups(state @ DaemonState { view, dataplane, activity, .. }: &DaemonState<'_>) -> Vec<Value> {
     let peers = view.peers().iter().map(|peer| (peer.address, peer.reachable)).collect();
     let traffic = dataplane.groups.traffic();
     let row = |group: view::Group| {
         let route = dataplane.groups.route(group.group);
         // Local sources are a feed of every group, and worth naming only where there is no other.
-        let is_remote = |branch: &&Branch| !matches!(branch.feed, Feed::Local | Feed::Visitor);
-        let branches: Vec<&Branch> =
-            route.iter().filter(|branch| is_remote(branch) || !route.iter().any(|other| is_remote(&other))).collect();
-        let feeds: BTreeSet<String> = branches.iter().map(|branch| feed_name(branch, &group.resigning)).collect();
+        let is_remote = |feed_route: &&FeedRoute| !matches!(feed_route.feed, Feed::Local | Feed::Visitor);
+        let feed_routes: Vec<&FeedRoute> = route
+            .iter()
+            .filter(|feed_route| is_remote(feed_route) || !route.iter().any(|other| is_remote(&other)))
+            .collect();
+        let feeds: BTreeSet<String> =
+            feed_routes.iter().map(|feed_route| feed_name(feed_route, &group.resigning)).collect();
         let targets: BTreeSet<&Target> =
-            branches.iter().flat_map(|branch| branch.outputs.iter()).map(|(target, _)| target).collect();
+            feed_routes.iter().flat_map(|feed_route| feed_route.outputs.iter()).map(|(target, _)| target).collect();
         let unsendable = || dataplane.groups.needs_tc(group.group).then(|| WHY_UNSENDABLE.to_owned());
-        let obstacle = branches.iter().find_map(|branch| why_tc(dataplane, branch)).or_else(unsendable);
+        let obstacle = feed_routes.iter().find_map(|feed_route| why_tc(dataplane, feed_route)).or_else(unsendable);
         // What the datagrams have lately done counts for more than what the tables lead one to expect.
         let (path, reason) = match (activity.recent(group.group, dataplane), obstacle) {
             ([.., true], _) => ("slow", Some(WHY_SLOW.to_owned())),
@@ -120,7 +124,7 @@ fn groups(subject @ Subject { view, dataplane, activity, .. }: &Subject<'_>) -> 
             "ready": group.ready,
             "forwarder": group.forwarder,
             "held_for_s": group.held_for.map(|time| time.as_millis() as f64 / 1000.0),
-            "flow": flow::explain(subject, &group, &branches, &peers),
+            "flow": flow::explain(state, &group, &feed_routes, &peers),
             "path": path,
             "reason": reason,
             "received": traffic.received.packets,
@@ -131,14 +135,16 @@ fn groups(subject @ Subject { view, dataplane, activity, .. }: &Subject<'_>) -> 
     view.groups().into_iter().map(row).collect()
 }
 
-fn feed_name(branch: &Branch, resigning: &[IpAddr]) -> String {
-    match branch.feed {
+fn feed_name(feed_route: &FeedRoute, resigning: &[IpAddr]) -> String {
+    match feed_route.feed {
         Feed::Tree => "tree".to_owned(),
         Feed::Local | Feed::Visitor => "local".to_owned(),
         Feed::Attachment { .. } => "link".to_owned(),
         Feed::Tunnel(tunnel) if resigning.contains(&tunnel.remote) => format!("{} (resigning)", tunnel.remote),
-        Feed::Tunnel(tunnel) if matches!(branch.duty, Duty::Standby(_)) => format!("{} (standby)", tunnel.remote),
-        Feed::Tunnel(tunnel) if branch.lane.is_none() => format!("{} (scoped)", tunnel.remote),
+        Feed::Tunnel(tunnel) if matches!(feed_route.role, FeedRole::Standby(_)) => {
+            format!("{} (standby)", tunnel.remote)
+        }
+        Feed::Tunnel(tunnel) if feed_route.lane.is_none() => format!("{} (scoped)", tunnel.remote),
         Feed::Tunnel(tunnel) => tunnel.remote.to_string(),
     }
 }
@@ -146,7 +152,7 @@ fn feed_name(branch: &Branch, resigning: &[IpAddr]) -> String {
 fn target_name(dataplane: &Dataplane, target: &Target) -> String {
     let hop = match target.hop {
         Hop::Link(link) | Hop::LinkAs(link, _) => dataplane.ports.name(link).to_owned(),
-        Hop::Station(link, mac) => format!("{mac} on {}", dataplane.ports.name(link)),
+        Hop::Neighbour(link, mac) => format!("{mac} on {}", dataplane.ports.name(link)),
         Hop::Tunnel(tunnel) => tunnel.remote.to_string(),
         Hop::Tree => "tree".to_owned(),
         Hop::Stack(_) => "sockets".to_owned(),
@@ -155,11 +161,11 @@ fn target_name(dataplane: &Dataplane, target: &Target) -> String {
 }
 
 /// Why XDP does not carry a feed, if it does not.
-fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<String> {
+fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, feed_route: &FeedRoute) -> Option<String> {
     let interface = |hop: Hop| match hop {
-        Hop::Link(link) | Hop::LinkAs(link, _) | Hop::Station(link, _) => Ok(link),
+        Hop::Link(link) | Hop::LinkAs(link, _) | Hop::Neighbour(link, _) => Ok(link),
         Hop::Tree => Ok(InterfaceId::UPLINK),
-        Hop::Stack(_) => Err("it is delivered to this machine's own sockets".to_owned()),
+        Hop::Stack(_) => Err("it is delivered to this host's own sockets".to_owned()),
         Hop::Tunnel(tunnel) => match hops.get(&hop).map_or(0, |(_, entry)| entry.value.ifindex) {
             0 => Err(format!("there is no route to {}", tunnel.remote)),
             ifindex => ports
@@ -168,7 +174,7 @@ fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<
                 .ok_or(format!("{} is reached by an interface that is not configured", tunnel.remote)),
         },
     };
-    let arrival = match branch.feed {
+    let arrival = match feed_route.feed {
         Feed::Tunnel(tunnel) => match interface(Hop::Tunnel(tunnel)) {
             Ok(id) => id,
             Err(why) => return Some(why),
@@ -176,20 +182,22 @@ fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, branch: &Branch) -> Option<
         _ => InterfaceId::UPLINK,
     };
     let blame = |id: InterfaceId, why: &Option<String>| why.as_ref().map(|why| format!("{}: {why}", ports.name(id)));
-    let inward = ports.device(arrival).and_then(|device| blame(arrival, &device.state.abilities.no_xdp_in));
-    let mut outward = branch.outputs.iter().filter_map(|(target, _)| {
-        interface(target.hop).map_or_else(Some, |id| blame(id, &ports.device(id)?.state.abilities.no_xdp_out))
+    let inward = ports.device(arrival).and_then(|device| blame(arrival, &device.state.capabilities.no_xdp_in));
+    let mut outward = feed_route.outputs.iter().filter_map(|(target, _)| {
+        interface(target.hop).map_or_else(Some, |id| blame(id, &ports.device(id)?.state.capabilities.no_xdp_out))
     });
-    inward.or(branch.keep.then(|| "the router's own stack needs it too".to_owned())).or_else(|| outward.next())
+    inward.or(feed_route.keep.then(|| "the router's own stack needs it too".to_owned())).or_else(|| outward.next())
 }
 
 /// The agents that this one talks to, and any other end of a tunnel.
-fn peers(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
-    let (traffic, peers) = (dataplane.hops.traffic(), view.peers());
+fn peers(DaemonState { view, dataplane, .. }: &DaemonState<'_>) -> Vec<Value> {
+    let traffic = dataplane.hops.traffic();
+    let peers = view.peers();
     let peers: BTreeMap<IpAddr, &view::Peer> = peers.iter().map(|peer| (peer.address, peer)).collect();
     let has_tunnel = |address: &&IpAddr| dataplane.hops.tunnels_to(**address).next().is_some();
     let row = |address: &IpAddr| {
-        let (peer, traffic) = (peers.get(address), traffic.get(address).copied().unwrap_or_default());
+        let peer = peers.get(address);
+        let traffic = traffic.get(address).copied().unwrap_or_default();
         json!({
             "address": address,
             "reachable": peer.map(|peer| peer.reachable),
@@ -204,9 +212,9 @@ fn peers(Subject { view, dataplane, .. }: &Subject<'_>) -> Vec<Value> {
     peers.keys().chain(traffic.keys().filter(has_tunnel)).collect::<BTreeSet<&IpAddr>>().into_iter().map(row).collect()
 }
 
-fn counters(subject: &Subject<'_>) -> Result<Vec<Value>> {
+fn counters(state: &DaemonState<'_>) -> Result<Vec<Value>> {
     let mut rows = Vec::new();
-    for family in metrics::gather(subject)? {
+    for family in metrics::gather(state)? {
         for metric in family.get_metric() {
             let labels: Value = metric.get_label().iter().map(|label| (label.name(), label.value())).collect();
             let mut push = |suffix: &str, value: Value| {

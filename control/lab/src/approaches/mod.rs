@@ -18,7 +18,7 @@ use self::copies::Copies;
 use self::network::Network;
 use crate::capture::Capture;
 use crate::demo::GROUP;
-use crate::plan::twin_socket;
+use crate::plan::socket_in_family;
 use crate::traffic::{Receiver, Stream, sender};
 
 pub const RATE: u32 = 200;
@@ -86,7 +86,8 @@ struct Run {
 }
 
 pub fn run(options: &Options<'_>) -> Result<Outcome> {
-    let (Options { approach: [receive, send], timers, .. }, group) = (*options, twin_socket(Family::V6, GROUP));
+    let Options { approach: [receive, send], timers, .. } = *options;
+    let group = socket_in_family(Family::V6, GROUP);
     let network = Network::new(options.binary, Family::V6, options.mode, timers.keys)?;
     let capture = options.capture.map(|_| Capture::start(&network.lab, None)).transpose()?;
     let keys = format!("receive = \"{receive}\"\nsend = \"{send}\"");
@@ -95,7 +96,8 @@ pub fn run(options: &Options<'_>) -> Result<Outcome> {
     let receivers = [&hosts[0], &hosts[1], &roamer.host].into_iter().map(|host| Receiver::open(host, group));
     let receivers = receivers.collect::<Result<Vec<Receiver>>>()?;
     // Connected, and so tied to the home address wherever the sender goes.
-    let (socket, copies) = (sender(&source.host)?, Copies::watch(&network, group.ip())?);
+    let socket = sender(&source.host)?;
+    let copies = Copies::watch(&network, group.ip())?;
     socket.connect(group)?;
     let stream = Stream::paced(RATE, None, move |payload| _ = socket.send(payload));
     let mut run = Run { stream, copies, calm: (timers.calm.as_secs_f64() * f64::from(RATE)) as u32 };
@@ -140,7 +142,8 @@ impl Run {
     /// Waits until each datagram makes as many copies as the last, and none on the `quiet` link. Returns the
     /// datagrams that showed it, and that many.
     fn settle(&mut self, quiet: Option<u8>) -> Result<(Range<u32>, usize)> {
-        let (began, first) = (Instant::now(), self.stream.sent());
+        let began = Instant::now();
+        let first = self.stream.sent();
         while began.elapsed() < PATIENCE {
             // The latest may still be on their way.
             let end = self.stream.sent();

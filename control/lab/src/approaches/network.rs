@@ -6,7 +6,7 @@
 //!                       └─ C ─┘          └── 5 ──── E ──── 6
 //! ```
 //!
-//! Link `n` is 198.18.n.0/24, or its twin, and the routers are hosts 1 to 5 on each of theirs.
+//! Link `n` is 198.18.n.0/24, or its IPv6 counterpart, and the routers are hosts 1 to 5 on each of theirs.
 
 use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
@@ -75,7 +75,8 @@ impl Network {
 
     /// The node whose home is a router's first link, there. `more` follows the keys of `[node]`.
     pub fn node(&self, link: u8, more: &str) -> Result<Node> {
-        let (host, key) = (self.lab.host(&format!("node{link}"))?, key(NODE_SPI, NODE_KEY));
+        let host = self.lab.host(&format!("node{link}"))?;
+        let key = key(NODE_SPI, NODE_KEY);
         let ports = vec![self.lab.cable(&host, "wlan0")?];
         let config = format!(
             "[node]\ninterfaces = [\"wlan0\"]\nhome-address = \"198.18.{link}.{NODE}/24\"\n\
@@ -95,7 +96,8 @@ impl Network {
 
     fn router(&self, number: u8, mode: &str, more: &str) -> Result<Router> {
         let index = usize::from(number) - 1;
-        let ((name, uplink, homes), mut ports) = (ROUTERS[index], BTreeMap::new());
+        let (name, uplink, homes) = ROUTERS[index];
+        let mut ports = BTreeMap::new();
         let host = self.lab.host(name)?;
         for link in homes.iter().copied().chain([uplink]) {
             let address = format!("198.18.{link}.{number}/24");

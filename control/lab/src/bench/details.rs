@@ -5,10 +5,10 @@ use std::time::Duration;
 use anyhow::Result;
 use serde::Serialize;
 
-use super::rig::Rig;
 use super::search::Search;
 use super::setup::{Path, Workload};
 use super::statistics::{median, percentile, ratio};
+use super::test_bed::TestBed;
 
 /// Several times as long as the queue takes to fill.
 const OVERLOAD: Duration = Duration::from_millis(400);
@@ -45,18 +45,18 @@ pub struct Details {
 }
 
 impl Details {
-    /// Adds what is measured on one rig at a time. `harness` is the rig with no agent.
-    pub(super) fn complete(&mut self, rig: &mut Rig, harness: &mut Rig) -> Result<()> {
-        rig.load(Workload::DETAILED)?;
+    /// Adds what is measured on one test bed at a time. `harness` is the test bed with no agent.
+    pub(super) fn complete(&mut self, bed: &mut TestBed, harness: &mut TestBed) -> Result<()> {
+        bed.load(Workload::DETAILED)?;
         if self.two_cores_per_second.is_none() {
-            self.two_cores_per_second = Some(lossless_rate(rig, 2)? as u64);
+            self.two_cores_per_second = Some(lossless_rate(bed, 2)? as u64);
         }
-        if rig.path == Some(Path::Xdp) && rig.setup.fanout > 1 {
-            self.measure_overload(rig)?;
+        if bed.path == Some(Path::Xdp) && bed.setup.fanout > 1 {
+            self.measure_overload(bed)?;
         }
-        self.lossless_burst = Some(lossless_burst(rig)?);
+        self.lossless_burst = Some(lossless_burst(bed)?);
 
-        let times = latencies(rig, PROBES)?;
+        let times = latencies(bed, PROBES)?;
         let base = median(latencies(harness, PROBES / 10)?.into_iter());
         let added = |percent: usize| Some((percentile(times.iter().copied(), percent)? - base?) as u64);
         self.added_latency_p50_ns = added(50);
@@ -65,14 +65,14 @@ impl Details {
     }
 
     /// The load comes from the agent's own core, since the agent's work follows the CPU that sends.
-    fn measure_overload(&mut self, rig: &mut Rig) -> Result<()> {
-        let mut search = Search::new(rig, 1)?;
+    fn measure_overload(&mut self, bed: &mut TestBed) -> Result<()> {
+        let mut search = Search::new(bed, 1)?;
         let mut delivered = Vec::new();
         let mut offered = Vec::new();
         for _ in 0..OVERLOAD_ROUNDS {
-            let peak = search.run(rig)?.rate();
+            let peak = search.run(bed)?.rate();
             if peak > 0.0 {
-                let trial = rig.run_overloaded(rig.schedule(2.0 * peak, OVERLOAD, 1, 1))?;
+                let trial = bed.run_overloaded(bed.schedule(2.0 * peak, OVERLOAD, 1, 1))?;
                 delivered.push(ratio(trial.rate(), peak));
                 offered.push(ratio(trial.due as f64 / trial.length.as_secs_f64(), peak));
             }
@@ -83,17 +83,17 @@ impl Details {
     }
 }
 
-fn lossless_rate(rig: &mut Rig, cpus: u32) -> Result<f64> {
-    let mut search = Search::new(rig, cpus)?;
-    let rates = (0..3).map(|_| Ok(search.run(rig)?.rate())).collect::<Result<Vec<f64>>>()?;
+fn lossless_rate(bed: &mut TestBed, cpus: u32) -> Result<f64> {
+    let mut search = Search::new(bed, cpus)?;
+    let rates = (0..3).map(|_| Ok(search.run(bed)?.rate())).collect::<Result<Vec<f64>>>()?;
     Ok(median(rates.into_iter()).unwrap_or_default())
 }
 
-fn lossless_burst(rig: &mut Rig) -> Result<u32> {
+fn lossless_burst(bed: &mut TestBed) -> Result<u32> {
     let mut largest = 0;
     for burst in (0..=MAX_BURST.ilog2()).map(|power| 1 << power) {
-        rig.set_poll(burst)?;
-        if rig.run_one_poll(Duration::ZERO)?.lost() > 0 {
+        bed.set_poll(burst)?;
+        if bed.run_one_poll(Duration::ZERO)?.lost() > 0 {
             break;
         }
         largest = burst;
@@ -102,14 +102,14 @@ fn lossless_burst(rig: &mut Rig) -> Result<u32> {
 }
 
 /// Nanoseconds from each lone datagram to its last copy. There are none if a probe loses copies.
-fn latencies(rig: &mut Rig, probes: usize) -> Result<Vec<f64>> {
-    rig.load(Workload::LONE)?;
+fn latencies(bed: &mut TestBed, probes: usize) -> Result<Vec<f64>> {
+    bed.load(Workload::LONE)?;
     // Merged feeds bring the datagram in one poll.
-    rig.set_poll(rig.setup.feeds())?;
-    rig.time_every_copy()?;
+    bed.set_poll(bed.setup.feeds())?;
+    bed.time_every_copy()?;
     let mut times = Vec::new();
     for _ in 0..probes {
-        let trial = rig.run_one_poll(PROBE_GAP)?;
+        let trial = bed.run_one_poll(PROBE_GAP)?;
         if trial.lost() > 0 {
             return Ok(Vec::new());
         }

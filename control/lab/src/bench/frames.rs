@@ -9,7 +9,7 @@ use roamcast_wire::{Family, Mac, ip, ipv4, ipv6};
 
 use super::network::{AGENT, FIRST_ENDPOINT, FIRST_GROUP, Hosts, PROVIDERS, SOURCE, mac};
 use super::setup::{Case, MTU, Path, Setup, Size};
-use crate::plan::{nth, twin};
+use crate::plan::{in_family, nth};
 
 /// The bytes of the outer payload in the first of roamcast's two fragments.
 const FIRST_FRAGMENT: usize = 80;
@@ -37,15 +37,15 @@ impl Stream {
     /// With no path, the sink stands in the agent's place.
     pub fn new(hosts: &Hosts, setup: Setup, path: Option<Path>, size: Size) -> Result<Self> {
         let family = setup.family;
-        let agent = twin(family, AGENT);
-        let group = twin(family, FIRST_GROUP);
-        let endpoint = twin(family, FIRST_ENDPOINT);
+        let agent = in_family(family, AGENT);
+        let group = in_family(family, FIRST_GROUP);
+        let endpoint = in_family(family, FIRST_ENDPOINT);
         let agent_mac = mac(&hosts.agent, "eth0")?;
         let sink_mac = mac(&hosts.sink, "eth0")?;
         let group_mac = Mac::of_group(group);
         let payload_len =
             size.frame_bytes(family) as usize - Ethernet2Header::LEN - family.header_len() - UdpHeader::LEN;
-        let datagram = |to: IpAddr| udp(twin(family, SOURCE), to, 5000, &vec![0; payload_len]);
+        let datagram = |to: IpAddr| udp(in_family(family, SOURCE), to, 5000, &vec![0; payload_len]);
 
         // One packet for each group or feed.
         let (to_mac, packets): (Mac, Vec<Vec<u8>>) = match setup.case {
@@ -55,7 +55,7 @@ impl Stream {
                 (group_mac, groups.into_iter().map(datagram).collect())
             }
             Case::Decap | Case::Merge => {
-                let providers = PROVIDERS[..setup.feeds() as usize].iter().map(|provider| twin(family, *provider));
+                let providers = PROVIDERS[..setup.feeds() as usize].iter().map(|provider| in_family(family, *provider));
                 (agent_mac, providers.map(|from| encapsulate(path, from, agent, &datagram(group))).collect())
             }
             Case::Pass => (agent_mac, vec![datagram(endpoint)]),
@@ -118,7 +118,7 @@ fn encapsulate(path: Option<Path>, from: IpAddr, to: IpAddr, datagram: &[u8]) ->
     if path != Some(Path::Vxlan) {
         return ip::encapsulate(from, to, datagram);
     }
-    let inner = frame(Mac::of_group(twin(Family::of(to), FIRST_GROUP)), datagram);
+    let inner = frame(Mac::of_group(in_family(Family::of(to), FIRST_GROUP)), datagram);
     udp(from, to, VXLAN_PORT, &[&VXLAN_HEADER[..], &inner].concat())
 }
 

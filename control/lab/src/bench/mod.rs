@@ -5,18 +5,18 @@
 //! ```
 
 mod details;
+mod dut;
 mod frames;
 mod generator;
 mod network;
 mod peers;
 mod programs;
-mod rig;
 mod rounds;
 pub mod scale;
 mod search;
 mod setup;
 mod statistics;
-mod subjects;
+mod test_bed;
 mod trial;
 
 pub use details::Details;

@@ -1,4 +1,4 @@
-//! The three hosts of a rig, their addresses, and the link to the sink.
+//! The three hosts of a test bed, their addresses, and the link to the sink.
 
 use std::net::Ipv4Addr;
 
@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use roamcast_linux::device::{self, Offload};
 use roamcast_wire::Mac;
 
-use crate::plan::twin;
+use crate::plan::in_family;
 use crate::topology::{Host, Lab};
 
 pub(super) const AGENT: Ipv4Addr = Ipv4Addr::new(198, 18, 0, 1);
@@ -50,7 +50,7 @@ impl Hosts {
         agent.add_route("198.19.0.0/16", "eth1", Some(&SINK.to_string()))?;
         let egress = agent.link("eth1")?.ifindex;
         let sink_mac = mac(&sink, "eth0")?;
-        agent.netlink().add_permanent_neighbour(egress, twin(lab.family, SINK), sink_mac)?;
+        agent.netlink().add_permanent_neighbour(egress, in_family(lab.family, SINK), sink_mac)?;
         agent.forward()?;
         // With GRO, the agent takes frames from XDP even if it has no XDP program of its own.
         agent.enter(|| Ok(device::set_offload("eth0", Offload::GenericReceive, true)?))?;

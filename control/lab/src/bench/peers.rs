@@ -12,12 +12,12 @@ use roamcast_wire::registration::{Code, Flags, Request};
 use roamcast_wire::{Family, Memberships, PORT, SourceFilter, Timestamp};
 
 use super::network::AGENT;
-use crate::plan::{nth, twin};
+use crate::plan::{in_family, nth};
 use crate::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI};
 use crate::topology::Host;
 use crate::worker::{POLL, Worker};
 
-/// Longer than any rig lives.
+/// Longer than any test bed lives.
 pub(super) const LIFETIME: u16 = 300;
 
 pub(super) fn now() -> Timestamp {
@@ -77,5 +77,5 @@ pub(super) fn open(host: &Host, address: SocketAddr, timeout: Duration) -> Resul
 }
 
 fn from_peer(from: IpAddr, id: Timestamp, body: Body) -> Vec<u8> {
-    Message { from, to: twin(Family::of(from), AGENT), incarnation: Timestamp(1), id, body }.emit(&peer_security())
+    Message { from, to: in_family(Family::of(from), AGENT), incarnation: Timestamp(1), id, body }.emit(&peer_security())
 }

@@ -8,7 +8,7 @@ use aya::maps::{Array, DevMap, Map, PerCpuArray, PerCpuValues, ProgramArray};
 use aya::programs::loaded_programs;
 use aya::programs::{ProgramFd, SchedClassifier, TcAttachType, TestRun, TestRunOptions, Xdp, XdpMode, tc};
 use aya::{Ebpf, EbpfLoader, Pod};
-use roamcast_abi::bench::{Head, Load, Tally};
+use roamcast_abi::bench::{Head, Load, SinkCounters};
 
 use crate::topology::Host;
 
@@ -67,18 +67,19 @@ impl Programs {
         self.set_per_cpu("SEQUENCE", |cpu| frame ^ ((cpu % 2) << 31))
     }
 
-    pub fn clear_tally(&mut self) -> Result<()> {
-        self.set_per_cpu("TALLY", |_| Tally::default())
+    pub fn clear_counters(&mut self) -> Result<()> {
+        self.set_per_cpu("SINK_COUNTERS", |_| SinkCounters::default())
     }
 
-    /// The tally of all CPUs together.
-    pub fn tally(&self) -> Result<Tally> {
-        let tallies = PerCpuArray::<_, Tally>::try_from(self.0.map("TALLY").context("no such map")?)?.get(&0, 0)?;
-        Ok(Tally {
-            arrived: [0, 1].map(|fragment| tallies.iter().map(|tally| tally.arrived[fragment]).sum()),
-            unexpected: tallies.iter().map(|tally| tally.unexpected).sum(),
-            first_sent_ns: tallies.iter().map(|tally| tally.first_sent_ns).filter(|ns| *ns != 0).min().unwrap_or(0),
-            last_arrived_ns: tallies.iter().map(|tally| tally.last_arrived_ns).max().unwrap_or(0),
+    /// The counters of all CPUs together.
+    pub fn counters(&self) -> Result<SinkCounters> {
+        let all = PerCpuArray::<_, SinkCounters>::try_from(self.0.map("SINK_COUNTERS").context("no such map")?)?
+            .get(&0, 0)?;
+        Ok(SinkCounters {
+            arrived: [0, 1].map(|fragment| all.iter().map(|counters| counters.arrived[fragment]).sum()),
+            unexpected: all.iter().map(|counters| counters.unexpected).sum(),
+            first_sent_ns: all.iter().map(|counters| counters.first_sent_ns).filter(|ns| *ns != 0).min().unwrap_or(0),
+            last_arrived_ns: all.iter().map(|counters| counters.last_arrived_ns).max().unwrap_or(0),
         })
     }
 
@@ -86,9 +87,9 @@ impl Programs {
     pub fn time(&mut self, host: &Host, interface: &str, frame: &[u8]) -> Result<(f64, u32)> {
         const REPEATS: u32 = 100_000;
         let link = host.link(interface)?;
-        let subject = past_dispatcher(link.xdp_program.context("no XDP program is attached")?)?;
+        let dut = past_dispatcher(link.xdp_program.context("no XDP program is attached")?)?;
         self.descriptor("replay")?;
-        ProgramArray::try_from(self.map("SUBJECT")?)?.set(0, &subject, 0)?;
+        ProgramArray::try_from(self.map("DUT")?)?.set(0, &dut, 0)?;
         let replay = &*self.xdp("replay")?;
         let context = [0, frame.len() as u32, 0, link.ifindex, 0, 0].map(u32::to_ne_bytes);
         host.enter(|| {

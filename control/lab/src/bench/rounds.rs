@@ -6,10 +6,10 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::details::Details;
-use super::rig::Rig;
 use super::search::Search;
 use super::setup::{Path, Setup, Workload};
 use super::statistics::{median, paired, percentile, ratio};
+use super::test_bed::TestBed;
 use super::trial::Trial;
 
 /// From so many outputs on, the daemon spreads a group over CPUs.
@@ -42,9 +42,9 @@ pub struct Row {
     pub details: Details,
 }
 
-/// A rig, and what it gave in each round of the present workload.
+/// A test bed, and what it gave in each round of the present workload.
 struct Series {
-    rig: Rig,
+    bed: TestBed,
     path: Path,
     /// How many CPUs the daemon may use for one group.
     cpus: u32,
@@ -52,7 +52,7 @@ struct Series {
     program_ns: Vec<f64>,
 }
 
-/// Builds a rig for each setup and path, and lets them take turns so that all meet the same noise.
+/// Builds a test bed for each setup and path, and lets them take turns so that all meet the same noise.
 pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: bool) -> Result<Vec<Row>> {
     let mut all = Vec::new();
     for setup in setups {
@@ -60,13 +60,13 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
         for path in paths.filter(|path| setup.has_path(*path) && only.is_none_or(|only| only == *path)) {
             let most_cpus = if path == Path::Xdp && setup.fanout >= SPREAD_FANOUT { 2 } else { 1 };
             for cpus in 1..=most_cpus {
-                let rig = Rig::new(binary, *setup, Some(path), cpus)?;
-                all.push(Series { rig, path, cpus, trials: Vec::new(), program_ns: Vec::new() });
+                let bed = TestBed::new(binary, *setup, Some(path), cpus)?;
+                all.push(Series { bed, path, cpus, trials: Vec::new(), program_ns: Vec::new() });
             }
         }
     }
-    let Some(first) = all.first().map(|series| series.rig.setup) else { return Ok(Vec::new()) };
-    let mut harness = Rig::new(binary, Setup { fanout: 1, ..first }, None, 1)?;
+    let Some(first) = all.first().map(|series| series.bed.setup) else { return Ok(Vec::new()) };
+    let mut harness = TestBed::new(binary, Setup { fanout: 1, ..first }, None, 1)?;
     let rounds = match first.fanout {
         // Each poll takes longer than a whole trial of a smaller group.
         512.. => 5,
@@ -77,7 +77,7 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
     let mut rows = Vec::new();
     for workload in Workload::ALL {
         let mut series: Vec<&mut Series> =
-            all.iter_mut().filter(|series| series.rig.setup.has_workload(workload)).collect();
+            all.iter_mut().filter(|series| series.bed.setup.has_workload(workload)).collect();
         if series.is_empty() {
             continue;
         }
@@ -91,7 +91,7 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
             }
             let mut row = series[index].row(&series, workload, harness_ns);
             if workload == Workload::DETAILED && !quick {
-                row.details.complete(&mut series[index].rig, &mut harness)?;
+                row.details.complete(&mut series[index].bed, &mut harness)?;
             }
             rows.push(row);
         }
@@ -100,13 +100,13 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
 }
 
 /// Gives each series a trial for each round. Returns the harness's nanoseconds for a frame.
-fn take_turns(all: &mut [&mut Series], harness: &mut Rig, workload: Workload, rounds: usize) -> Result<f64> {
+fn take_turns(all: &mut [&mut Series], harness: &mut TestBed, workload: Workload, rounds: usize) -> Result<f64> {
     let mut turns: Vec<(&mut Series, Search)> = Vec::new();
     for series in all {
         series.trials.clear();
         series.program_ns.clear();
-        series.rig.load(workload)?;
-        let search = Search::new(&mut series.rig, 1)?;
+        series.bed.load(workload)?;
+        let search = Search::new(&mut series.bed, 1)?;
         turns.push((series, search));
     }
     harness.load(workload)?;
@@ -117,7 +117,7 @@ fn take_turns(all: &mut [&mut Series], harness: &mut Rig, workload: Workload, ro
         // What a path leaves behind in the kernel changes the next one's rate by a tenth.
         order.shuffle(&mut turns);
         for (series, search) in &mut turns {
-            series.trials.push(search.run(&mut series.rig)?);
+            series.trials.push(search.run(&mut series.bed)?);
         }
         harness_rates.push(harness_search.saturate(harness)?.rate() / harness.copies_per_frame());
     }
@@ -127,7 +127,7 @@ fn take_turns(all: &mut [&mut Series], harness: &mut Rig, workload: Workload, ro
 fn time_programs(all: &mut [&mut Series], rounds: usize) -> Result<()> {
     for _ in 0..rounds {
         for series in all.iter_mut() {
-            series.program_ns.extend(series.rig.program_ns()?);
+            series.program_ns.extend(series.bed.program_ns()?);
         }
     }
     Ok(())
@@ -135,9 +135,9 @@ fn time_programs(all: &mut [&mut Series], rounds: usize) -> Result<()> {
 
 impl Series {
     fn row(&self, all: &[&mut Self], workload: Workload, harness_ns: f64) -> Row {
-        let setup = self.rig.setup;
+        let setup = self.bed.setup;
         let find = |path: Path, cpus: u32| -> Option<&Self> {
-            let is_wanted = |other: &&Self| other.rig.setup == setup && other.path == path && other.cpus == cpus;
+            let is_wanted = |other: &&Self| other.bed.setup == setup && other.path == path && other.cpus == cpus;
             all.iter().map(|other| &**other).find(is_wanted)
         };
         let baseline = |path: Path| find(path, 1).filter(|_| path != self.path);

@@ -47,7 +47,7 @@ pub struct Scale {
 }
 
 /// A home agent, and the foreign agents of its nodes. There are ten nodes in each group.
-pub struct Crowd {
+pub struct HomeNetwork {
     bindings: u32,
     socket: UdpSocket,
     _foreign_agents: Vec<Worker>,
@@ -56,11 +56,12 @@ pub struct Crowd {
     _lab: Lab,
 }
 
-impl Crowd {
+impl HomeNetwork {
     /// Registers all but the nodes that are timed.
     pub fn gather(binary: &Path, bindings: u32) -> Result<Self> {
         let lab = Lab::new(binary, Family::V4)?;
-        let (agent, others) = (Host::new("agent")?, Host::new("others")?);
+        let agent = Host::new("agent")?;
+        let others = Host::new("others")?;
         lab.pair((&agent, "eth0"), (&others, "eth0"))?;
         agent.add_address("eth0", &format!("{AGENT}/24"))?;
         PROVIDERS.iter().try_for_each(|address| others.add_address("eth0", &format!("{address}/24")))?;
@@ -76,7 +77,7 @@ impl Crowd {
         // So that asking it does not mean reading all those nodes again.
         wait_until("the agent runs", || Ok(daemon.process.output().contains("running as")))?;
         let answer = |address: &Ipv4Addr| peers::answer(&others, (*address).into());
-        let crowd = Self {
+        let network = Self {
             bindings,
             socket: peers::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?,
             _foreign_agents: PROVIDERS.iter().map(answer).collect::<Result<_>>()?,
@@ -85,44 +86,44 @@ impl Crowd {
             _lab: lab,
         };
         for first in (0..bindings.saturating_sub(TIMED)).step_by(WINDOW as usize) {
-            register(&crowd.socket, first..first + WINDOW, PROVIDERS[0])?;
+            register(&network.socket, first..first + WINDOW, PROVIDERS[0])?;
         }
-        Ok(crowd)
+        Ok(network)
     }
 }
 
 /// The agents take turns, so that all meet the same noise. One without nodes stays idle.
-pub fn measure(crowds: &[Crowd]) -> Result<Vec<Scale>> {
-    let take_turns = |turns: u32, work: &dyn Fn(&Crowd, u32) -> Result<Duration>| {
-        let mut times = vec![Vec::new(); crowds.len()];
+pub fn measure(networks: &[HomeNetwork]) -> Result<Vec<Scale>> {
+    let take_turns = |turns: u32, work: &dyn Fn(&HomeNetwork, u32) -> Result<Duration>| {
+        let mut times = vec![Vec::new(); networks.len()];
         for turn in 0..turns {
-            for (crowd, times) in crowds.iter().zip(&mut times).filter(|(crowd, _)| crowd.bindings > 0) {
-                times.push(work(crowd, turn)?.as_secs_f64());
+            for (network, times) in networks.iter().zip(&mut times).filter(|(network, _)| network.bindings > 0) {
+                times.push(work(network, turn)?.as_secs_f64());
             }
         }
         anyhow::Ok(times)
     };
-    let registrations = take_turns(TIMED / WINDOW, &|crowd, turn| {
-        let first = crowd.bindings - TIMED + turn * WINDOW;
-        register(&crowd.socket, first..first + WINDOW, PROVIDERS[0])
+    let registrations = take_turns(TIMED / WINDOW, &|network, turn| {
+        let first = network.bindings - TIMED + turn * WINDOW;
+        register(&network.socket, first..first + WINDOW, PROVIDERS[0])
     })?;
-    let moves = take_turns(TIMED / MOVERS, &|crowd, turn| {
-        register(&crowd.socket, turn * MOVERS..(turn + 1) * MOVERS, PROVIDERS[1])
+    let moves = take_turns(TIMED / MOVERS, &|network, turn| {
+        register(&network.socket, turn * MOVERS..(turn + 1) * MOVERS, PROVIDERS[1])
     })?;
 
-    let scale = |((crowd, registrations), moves): ((&Crowd, Vec<f64>), Vec<f64>)| {
-        let [memory_bytes, peak_memory_bytes] = memory(crowd.daemon.process.id())?;
+    let scale = |((network, registrations), moves): ((&HomeNetwork, Vec<f64>), Vec<f64>)| {
+        let [memory_bytes, peak_memory_bytes] = memory(network.daemon.process.id())?;
         Ok(Scale {
-            bindings: crowd.bindings,
-            groups: crowd.bindings / 10,
+            bindings: network.bindings,
+            groups: network.bindings / 10,
             memory_bytes,
             peak_memory_bytes,
-            registrations_per_second: (crowd.bindings > 0)
+            registrations_per_second: (network.bindings > 0)
                 .then(|| (f64::from(TIMED) / registrations.iter().sum::<f64>()) as u64),
             mass_handoff_ms: median(moves.into_iter()).map(|seconds| seconds * 1000.0),
         })
     };
-    crowds.iter().zip(registrations).zip(moves).map(scale).collect()
+    networks.iter().zip(registrations).zip(moves).map(scale).collect()
 }
 
 /// Sends the requests all at once, and returns how long it takes until all are accepted.

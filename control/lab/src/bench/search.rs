@@ -1,11 +1,11 @@
-//! Finds the highest rate at which a rig loses nothing (RFC 2544 §26.1).
+//! Finds the highest rate at which a test bed loses nothing (RFC 2544 §26.1).
 
 use std::time::Duration;
 
 use anyhow::Result;
 
 use super::generator::Schedule;
-use super::rig::Rig;
+use super::test_bed::TestBed;
 use super::trial::Trial;
 
 /// Short, so that a disturbance of the machine meets every path alike.
@@ -18,13 +18,13 @@ const MAX_TRIALS: usize = 8;
 const STEP_UP: f64 = 1.08;
 /// The step after a trial that lost copies.
 const STEP_DOWN: f64 = 0.93;
-/// A late trial shows the rate that the rig can carry, unless the machine stalled. So the next offers that rate,
+/// A late trial shows the rate that the test bed can carry, unless the machine stalled. So the next offers that rate,
 /// within these shares of its own.
 const STEP_AFTER_LATE: [f64; 2] = [0.8, 0.98];
 /// Copies a second. It keeps the trials of a path that delivers next to nothing short.
 const MIN_RATE: f64 = 50_000.0;
 
-/// A rig's search under one workload, which each round repeats.
+/// A test bed's search under one workload, which each round repeats.
 pub(super) struct Search {
     /// The CPUs that send.
     cpus: u32,
@@ -41,36 +41,36 @@ enum Capacity {
 }
 
 impl Search {
-    pub fn new(rig: &mut Rig, cpus: u32) -> Result<Self> {
+    pub fn new(bed: &mut TestBed, cpus: u32) -> Result<Self> {
         const ATTEMPTS: usize = 3;
         let mut search = Self { cpus, estimate: MIN_RATE, capacity: Capacity::Lossy };
         for _ in 0..ATTEMPTS {
-            if rig.run_one_poll(Duration::ZERO)?.lost() == 0 {
+            if bed.run_one_poll(Duration::ZERO)?.lost() == 0 {
                 search.capacity = Capacity::Lossless;
                 break;
             }
         }
-        search.saturate(rig)?;
+        search.saturate(bed)?;
         Ok(search)
     }
 
     /// The fastest trial that passed, or if none did, the last.
-    pub fn run(&mut self, rig: &mut Rig) -> Result<Trial> {
+    pub fn run(&mut self, bed: &mut TestBed) -> Result<Trial> {
         let previous = self.estimate;
-        let saturated = self.saturate(rig)?;
+        let saturated = self.saturate(bed)?;
         if self.capacity == Capacity::Lossy {
             return Ok(saturated);
         }
         let start = STEP_UP * previous.max(saturated.rate());
-        let trial = highest_passing(start, |rate| rig.run(rig.schedule(rate, TRIAL, MIN_POLLS, self.cpus)))?;
+        let trial = highest_passing(start, |rate| bed.run(bed.schedule(rate, TRIAL, MIN_POLLS, self.cpus)))?;
         self.estimate = trial.rate().max(MIN_RATE);
         Ok(trial)
     }
 
     /// Sends polls back to back, which also warms the caches.
-    pub fn saturate(&mut self, rig: &mut Rig) -> Result<Trial> {
+    pub fn saturate(&mut self, bed: &mut TestBed) -> Result<Trial> {
         let trial =
-            rig.run(Schedule { length: Duration::ZERO, ..rig.schedule(self.estimate, WARM_UP, 1, self.cpus) })?;
+            bed.run(Schedule { length: Duration::ZERO, ..bed.schedule(self.estimate, WARM_UP, 1, self.cpus) })?;
         self.estimate = trial.rate().max(MIN_RATE);
         Ok(trial)
     }
@@ -104,7 +104,7 @@ fn highest_passing(mut rate: f64, mut offer: impl FnMut(f64) -> Result<Trial>) -
 mod tests {
     use super::*;
 
-    /// A rig that carries so many copies a second, queues the rest, and drops some above another rate.
+    /// A test bed that carries so many copies a second, queues the rest, and drops some above another rate.
     fn search(start: f64, capacity: f64, loses_above: f64) -> Trial {
         let offer = |rate: f64| {
             let due = (rate * TRIAL.as_secs_f64()) as u64;

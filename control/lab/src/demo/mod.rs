@@ -14,7 +14,7 @@ use serde::Serialize;
 
 use self::itinerary::{AGENT_KEYS, AGENTS, NODE_KEYS, NODES, STEPS, Step, VISITED_1};
 use crate::capture::Capture;
-use crate::plan::twin;
+use crate::plan::in_family;
 use crate::site::{Agent, Node, Site};
 use crate::traffic::{Arrival, BURST, Receiver, Stream};
 use crate::upstream::SlowUpstream;
@@ -80,7 +80,7 @@ pub struct Totals {
     pub through_userspace: u64,
 }
 
-struct Traveller {
+struct RoamingNode {
     node: Node,
     receiver: Receiver,
     home: usize,
@@ -107,22 +107,23 @@ pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<
         .map(|(number, (_, home))| site.node(agents[home].router.number, number, 1, NODE_KEYS))
         .collect::<Result<Vec<Node>>>()?;
     let capture = options.capture.map(|_| Capture::start(&site.lab, None)).transpose()?;
-    let mut travellers = Vec::new();
+    let mut roamers = Vec::new();
     for (node, (_, home)) in nodes.into_iter().zip(NODES) {
         node.move_to(&agents[home])?;
-        travellers.push(Traveller { receiver: Receiver::open(&node.host, GROUP)?, node, home, moves: Vec::new() });
+        roamers.push(RoamingNode { receiver: Receiver::open(&node.host, GROUP)?, node, home, moves: Vec::new() });
     }
     let stream = Stream::with_bursts(&site.source, GROUP, RATE)?;
-    travellers.iter().try_for_each(|traveller| traveller.receiver.follow(&stream).map(drop))?;
+    roamers.iter().try_for_each(|roamer| roamer.receiver.follow(&stream).map(drop))?;
 
     let first = stream.sent();
     for (step, pause_ms, remark) in STEPS {
         narrate(&format!("{:5.1} s  {step}{remark}", f64::from(stream.sent() - first) / f64::from(RATE)));
         match step {
             Step::Move(node, to) => {
-                let (first, traveller) = (stream.sent(), &mut travellers[node]);
-                let link_up = traveller.node.ports[0].plug(&agents[to].router.link)?;
-                traveller.moves.push(Move { first, link_up, to });
+                let first = stream.sent();
+                let roamer = &mut roamers[node];
+                let link_up = roamer.node.ports[0].plug(&agents[to].router.link)?;
+                roamer.moves.push(Move { first, link_up, to });
             }
             Step::Cut(agent) => agents[agent].router.uplink.divert(None)?,
             Step::Mend(agent) => {
@@ -133,20 +134,21 @@ pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<
         stream.run_for(pause_ms * RATE / 1000)?;
     }
     let last = stream.sent();
-    travellers.iter().try_for_each(|traveller| traveller.receiver.follow(&stream).map(drop))?;
+    roamers.iter().try_for_each(|roamer| roamer.receiver.follow(&stream).map(drop))?;
     stream.stop();
 
     if let Some((capture, path)) = capture.zip(options.capture) {
         capture.save(path)?;
     }
-    let results = travellers.iter().zip(NODES).map(|(traveller, (name, _))| traveller.result(name, first..last));
-    Ok((results.collect::<Result<_>>()?, totals(&agents, &travellers)?))
+    let results = roamers.iter().zip(NODES).map(|(roamer, (name, _))| roamer.result(name, first..last));
+    Ok((results.collect::<Result<_>>()?, totals(&agents, &roamers)?))
 }
 
-impl Traveller {
+impl RoamingNode {
     fn result(&self, name: &str, numbers: Range<u32>) -> Result<NodeResult> {
         let reception = self.receiver.reception(numbers.clone());
-        let (mut resumes, mut gaps) = (Vec::new(), Vec::new());
+        let mut resumes = Vec::new();
+        let mut gaps = Vec::new();
         for Move { first, link_up, .. } in &self.moves {
             let resumed = self.receiver.first_sent_after(*link_up);
             let resumed = resumed.with_context(|| format!("{name} never got the stream back"))?;
@@ -155,10 +157,11 @@ impl Traveller {
             gaps.push(first.saturating_sub(BURST + 1)..resumed.number().unwrap_or(*first));
         }
         resumes.sort_by(f64::total_cmp);
-        let (sent, lost) = (numbers.len() as u32, reception.lost.len() as u32);
+        let sent = numbers.len() as u32;
+        let lost = reception.lost.len() as u32;
         Ok(NodeResult {
             node: name.to_owned(),
-            home_address: twin(self.node.host.family, self.node.address),
+            home_address: in_family(self.node.host.family, self.node.address),
             sent,
             received: sent - lost,
             lost,
@@ -176,7 +179,8 @@ impl Traveller {
         let place = |agent: usize| agent.checked_sub(VISITED_1).map_or(Place::Home, Place::Visited);
         let moves = self.moves.iter().map(|step| (step.first - numbers.start, place(step.to)));
         let gaps = lost.chunk_by(|a, b| a + 1 == *b).map(|gap| (gap[0] - numbers.start, gap.len() as u32));
-        let (arrivals, mut seen) = (self.receiver.arrivals(), BTreeSet::new());
+        let arrivals = self.receiver.arrivals();
+        let mut seen = BTreeSet::new();
         let repeats = arrivals
             .iter()
             .filter_map(Arrival::number)
@@ -195,13 +199,13 @@ impl Traveller {
     }
 }
 
-fn totals(agents: &[Agent], travellers: &[Traveller]) -> Result<Totals> {
+fn totals(agents: &[Agent], roamers: &[RoamingNode]) -> Result<Totals> {
     let sum = |name: &str, labels: &[&str]| {
         agents.iter().map(|agent| agent.daemon.counter(name, labels)).sum::<Result<u64>>()
     };
     Ok(Totals {
         tunnel_copies: sum("peer_sent_packets_total", &[])?,
-        received_away: travellers.iter().map(Traveller::received_away).sum(),
+        received_away: roamers.iter().map(RoamingNode::received_away).sum(),
         forwarded_by_xdp: sum("forwarded_packets_total", &["xdp"])?,
         forwarded_by_tc: sum("forwarded_packets_total", &["tc"])?,
         through_userspace: sum("slow_path_packets_total", &[])?,

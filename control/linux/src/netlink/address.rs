@@ -84,7 +84,8 @@ fn ends(attributes: &[AddressAttribute]) -> [Option<IpAddr>; 2] {
 
 fn message(ifindex: u32, address: IpNet) -> AddressMessage {
     let mut message = AddressMessage::default();
-    (message.header.index, message.header.prefix_len) = (ifindex, address.prefix_len());
+    message.header.index = ifindex;
+    message.header.prefix_len = address.prefix_len();
     (message.header.family, message.header.flags) = match address {
         IpNet::V4(_) => (AddressFamily::Inet, AddressHeaderFlags::empty()),
         IpNet::V6(_) => (AddressFamily::Inet6, AddressHeaderFlags::Nodad),

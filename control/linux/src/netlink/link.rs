@@ -35,7 +35,7 @@ pub struct Link {
     pub mtu: u32,
     /// Up, with a carrier, and not waiting for a supplicant.
     pub running: bool,
-    /// How often the carrier has come up, which shows a bounce too short to be reported.
+    /// How often the carrier has come up, which shows a flap too short to be reported.
     pub carrier_ups: u32,
     /// Such as `veth` or `bridge`; empty for hardware.
     pub kind: String,
@@ -195,7 +195,8 @@ impl Netlink {
 
     /// Makes a snooping bridge query. It then forwards a group only to where it was joined.
     pub fn start_querier(&mut self, bridge: &str) -> io::Result<()> {
-        let (mut message, data) = (named(bridge, 0), InfoData::Bridge(vec![InfoBridge::MulticastQuerier(true)]));
+        let mut message = named(bridge, 0);
+        let data = InfoData::Bridge(vec![InfoBridge::MulticastQuerier(true)]);
         message.attributes.push(LinkAttribute::LinkInfo(vec![LinkInfo::Kind(InfoKind::Bridge), LinkInfo::Data(data)]));
         self.request(Message::NewLink(message)).map(drop)
     }
@@ -241,7 +242,8 @@ impl Netlink {
 
     fn change_xdp(&mut self, ifindex: u32, xdp: Vec<LinkXdp>) -> io::Result<()> {
         let mut message = LinkMessage::default();
-        (message.header.index, message.attributes) = (ifindex, vec![LinkAttribute::Xdp(xdp)]);
+        message.header.index = ifindex;
+        message.attributes = vec![LinkAttribute::Xdp(xdp)];
         self.request(Message::SetLink(message)).map(drop)
     }
 

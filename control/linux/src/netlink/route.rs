@@ -54,8 +54,8 @@ impl Route {
     fn message(&self, vrf: Option<Vrf>) -> RouteMessage {
         let mut message = RouteMessage::default();
         let header = &mut message.header;
-        (header.address_family, header.destination_prefix_length) =
-            (family(self.destination.addr()), self.destination.prefix_len());
+        header.address_family = family(self.destination.addr());
+        header.destination_prefix_length = self.destination.prefix_len();
         (header.table, header.kind) = match self.destination.addr() {
             _ if self.broadcast => (LOCAL_TABLE, RouteType::Broadcast),
             // Where the kernel keeps its own for each interface, which would otherwise be found first.
@@ -115,7 +115,8 @@ impl Route {
 
 impl Neighbour {
     pub(super) fn from_message(message: NeighbourMessage, deleted: bool) -> Option<Self> {
-        let (mut address, mut mac) = (None, None);
+        let mut address = None;
+        let mut mac = None;
         for attribute in message.attributes {
             match attribute {
                 NeighbourAttribute::Destination(NeighbourAddress::Inet(own)) => address = Some(own.into()),
@@ -136,7 +137,9 @@ impl Netlink {
         let mut message = RouteMessage::default();
         let len = IpNet::from(to).prefix_len();
         let header = &mut message.header;
-        (header.address_family, header.destination_prefix_length, header.source_prefix_length) = (family(to), len, len);
+        header.address_family = family(to);
+        header.destination_prefix_length = len;
+        header.source_prefix_length = len;
         message.attributes = vec![
             RouteAttribute::Destination(to.into()),
             RouteAttribute::Source(from.into()),
@@ -150,8 +153,9 @@ impl Netlink {
         let mut ask = |flags: RouteFlags| {
             let mut message = RouteMessage::default();
             let header = &mut message.header;
-            (header.address_family, header.destination_prefix_length, header.flags) =
-                (family(to), IpNet::from(to).prefix_len(), flags);
+            header.address_family = family(to);
+            header.destination_prefix_length = IpNet::from(to).prefix_len();
+            header.flags = flags;
             message.attributes = vec![RouteAttribute::Destination(to.into()), RouteAttribute::Oif(self.way_out(0))];
             io::Result::Ok(self.request(Message::GetRoute(message))?.and_then(Route::from_message))
         };
@@ -203,8 +207,9 @@ impl Netlink {
     /// Makes a VXLAN device send a copy of everything to one more endpoint.
     pub fn add_vxlan_endpoint(&mut self, ifindex: u32, address: IpAddr) -> io::Result<()> {
         let mut message = neighbour_message(ifindex, address);
-        (message.header.family, message.header.state, message.header.flags) =
-            (AddressFamily::Bridge, NeighbourState::Permanent, NeighbourFlags::Own);
+        message.header.family = AddressFamily::Bridge;
+        message.header.state = NeighbourState::Permanent;
+        message.header.flags = NeighbourFlags::Own;
         message.attributes.push(NeighbourAttribute::LinkLayerAddress(vec![0; 6]));
         self.exchange(Message::NewNeighbour(message), NLM_F_ACK | NLM_F_CREATE | NLM_F_APPEND).map(drop)
     }
@@ -235,7 +240,8 @@ impl Netlink {
 
 fn neighbour_message(ifindex: u32, address: IpAddr) -> NeighbourMessage {
     let mut message = NeighbourMessage::default();
-    (message.header.family, message.header.ifindex) = (family(address), ifindex);
+    message.header.family = family(address);
+    message.header.ifindex = ifindex;
     message.attributes.push(NeighbourAttribute::Destination(match address {
         IpAddr::V4(address) => NeighbourAddress::Inet(address),
         IpAddr::V6(address) => NeighbourAddress::Inet6(address),

@@ -33,18 +33,18 @@ use roamcast_wire::nd::Neighbour;
 use roamcast_wire::peer::Record;
 use roamcast_wire::registration::Request;
 
-use self::foreign::{Foreign, Handed, Sender};
+use self::foreign::{Foreign, HandedGroup, Sender};
 use self::home::{Home, Origin, mobility_header, proxy_arp};
 pub(crate) use self::multicast::strategy::prediction::Stays;
 use self::shared::Shared;
 use self::view::AgentView;
 use crate::config::AgentConfig;
 use crate::forwarding::HostRoute;
-use crate::memory::{self, Legacy};
 use crate::pim::Pim;
+use crate::stored::{self, Snapshot};
 use crate::time::earliest;
 use crate::view::View;
-use crate::{Action, Event, InterfaceId, Machine, Now, Rejection, Time};
+use crate::{Action, Event, InterfaceId, Now, Rejection, StateMachine, Time};
 
 pub struct Agent {
     shared: Shared,
@@ -70,10 +70,10 @@ impl Agent {
             // RFC 5944 §4.4: a standard node may join through the router that it visits.
             Payload::Membership(message) if self.foreign.visitors.is_standard(packet.source, interface) => {
                 links.receive_membership(cx, config, groups, interface, config.family().unspecified(), message.clone());
-                self.foreign.visitors.overheard.hear(&mut self.shared, packet.source, interface, message);
+                self.foreign.visitors.snooped.receive_report(&mut self.shared, packet.source, interface, message);
             }
             // Any other visitor's groups are in its registration. Its reports are for snooping switches.
-            Payload::Membership(_) if self.foreign.knows_station(interface, frame.source) => {}
+            Payload::Membership(_) if self.foreign.knows_mac(interface, frame.source) => {}
             Payload::Membership(message) => {
                 links.receive_membership(cx, config, groups, interface, packet.source, message)
             }
@@ -136,7 +136,7 @@ impl Agent {
                 }
             }
         } else {
-            let origin = Origin::Network { from: sender.from, station: Some(sender.mac) };
+            let origin = Origin::Network { from: sender.from, sender_mac: Some(sender.mac) };
             if let Some(reply) = self.home.receive_request(&mut self.shared, origin, data) {
                 sender.answer(&mut self.shared, sender.from.ip(), reply);
             }
@@ -147,7 +147,8 @@ impl Agent {
         let shared = &mut self.shared;
         match kind::of(data) {
             Some(kind::REQUEST) => {
-                if let Some(reply) = self.home.receive_request(shared, Origin::Network { from, station: None }, data) {
+                if let Some(reply) = self.home.receive_request(shared, Origin::Network { from, sender_mac: None }, data)
+                {
                     shared.cx.send_udp(shared.config.address, from, reply);
                 }
             }
@@ -168,7 +169,7 @@ impl Agent {
             match record {
                 Record::Moved { home_address: node, id, to } => self.foreign.moved(shared, peer, node, id, to),
                 Record::HandOver { home_address: node, group, filter, forwarder } => {
-                    self.foreign.take_over(shared, node, Handed { group, filter, forwarder });
+                    self.foreign.take_over(shared, node, HandedGroup { group, filter, forwarder });
                 }
                 record => shared.groups.receive(&mut shared.cx, &shared.config, peer, record),
             }
@@ -183,7 +184,7 @@ impl Agent {
     }
 }
 
-impl Machine for Agent {
+impl StateMachine for Agent {
     fn handle(&mut self, now: Now, event: Event) {
         self.shared.cx.now.advance(now);
         let Shared { cx, config, links, groups, .. } = &mut self.shared;
@@ -266,17 +267,17 @@ impl Machine for Agent {
         groups.pim.iter_mut().for_each(|pim| pim.shut_down(cx));
     }
 
-    fn restore(&mut self, now: Now, legacy: Legacy) {
+    fn restore(&mut self, now: Now, snapshot: Snapshot) {
         self.shared.cx.now.advance(now);
-        snapshot::restore(&mut self.home, &mut self.foreign, &mut self.shared, legacy);
+        snapshot::restore(&mut self.home, &mut self.foreign, &mut self.shared, snapshot);
     }
 
-    fn changes(&mut self) -> Vec<memory::Record> {
+    fn changes(&mut self) -> Vec<stored::Record> {
         let touched = self.shared.cx.touched.as_mut().map(std::mem::take).unwrap_or_default();
         touched.into_iter().filter_map(|key| snapshot::record(&self.home, &self.foreign, &self.shared, key)).collect()
     }
 
-    fn recall(&self) -> Box<dyn Iterator<Item = memory::Record> + '_> {
+    fn records(&self) -> Box<dyn Iterator<Item = stored::Record> + '_> {
         Box::new(
             snapshot::keys(&self.home, &self.foreign, &self.shared)
                 .filter_map(|key| snapshot::record(&self.home, &self.foreign, &self.shared, key)),

@@ -7,8 +7,8 @@ use roamcast_wire::link::{Frame, Packet, Payload};
 use roamcast_wire::{Mac, pim};
 
 use super::shared::Shared;
-use crate::memory::Key;
 use crate::pim::{Output, PimInterface};
+use crate::stored::Key;
 use crate::{Action, InterfaceId, InterfaceState, Rejection};
 
 /// How often the dataplane reports a source on its own interface.
@@ -67,7 +67,8 @@ pub(super) fn receive_sample(
 /// Reviews the groups, in turn with PIM until neither has news for the other. Returns the forwarding changes.
 pub(super) fn review_groups(shared: &mut Shared) -> Vec<Action> {
     let Shared { cx, config, links, groups, peers, .. } = shared;
-    let (mut changes, mut sources) = (Vec::new(), Vec::new());
+    let mut changes = Vec::new();
+    let mut sources = Vec::new();
     loop {
         changes.extend(groups.poll(cx, config, peers));
         let outputs = groups.pim.as_mut().map(|pim| pim.poll(cx)).unwrap_or_default();

@@ -63,19 +63,19 @@ impl Shared {
         home_agent: IpAddr,
     ) {
         let Self { cx, config, groups, peers, .. } = self;
-        let mut stranger = None;
+        let mut unknown = None;
         for (group, interest, _) in interests {
-            if !matches!(interest, Interest::Roamer { .. }) || !config.strategy_of(*group).is_nearby() {
+            if !matches!(interest, Interest::Visitor { .. }) || !config.strategy_of(*group).is_nearby() {
                 continue;
             }
             let mut offered = named(*group).filter(|agent| *agent != config.address && peers.has_room(config, *agent));
-            stranger = offered.take_if(|agent| config.peer(*agent).is_none()).or(stranger);
+            unknown = offered.take_if(|agent| config.peer(*agent).is_none()).or(unknown);
             groups.update(*group, |group| {
                 group.strategy.mma.set_last_resort(home_agent);
                 offered.is_some_and(|agent| group.strategy.mma.offer(cx.time(), config.mma.selection, agent))
             });
         }
-        if let Some(agent) = stranger {
+        if let Some(agent) = unknown {
             cx.reject(
                 Rejection::UnknownPeer,
                 format_args!("{node} names the forwarder {agent}, which is no agent.peer here"),

@@ -1,4 +1,4 @@
-//! An agent's state as [`crate::memory`] records, and back. What the configuration no longer allows is left out.
+//! An agent's state as [`crate::stored`] records, and back. What the configuration no longer allows is left out.
 
 use std::net::IpAddr;
 
@@ -11,7 +11,7 @@ use super::peer::LIFETIME;
 use super::routing;
 use super::shared::Shared;
 use crate::membership::report;
-use crate::memory::{Conversation, Key, Legacy, Record, Subscription};
+use crate::stored::{Key, Record, Session, Snapshot, Subscription};
 
 /// RFC 3973's default, until the neighbour says otherwise.
 const HELLO_HOLDTIME: u16 = 105;
@@ -34,24 +34,24 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
     let Shared { cx, links, groups, peers, .. } = shared;
     Some(match key {
         Key::Incarnation => Record::Incarnation(peers.incarnation.0),
-        Key::Peer(peer) => Record::Peer(peer, peers.recall(peer)),
-        Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.recall().collect()),
+        Key::Peer(peer) => Record::Peer(peer, peers.to_stored(peer)),
+        Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.to_stored().collect()),
         Key::Election(link) => Record::Election(link, links.get(link)?.defers),
-        Key::Node(node) => Record::Node(node, home.accepted.get(&node)?.0, home.bindings.recall(cx, node)),
-        Key::Visitor(node) => Record::Visitor(node, foreign.visitors.recall(cx, node)),
+        Key::Node(node) => Record::Node(node, home.accepted.get(&node)?.0, home.bindings.to_stored(cx, node)),
+        Key::Visitor(node) => Record::Visitor(node, foreign.visitors.to_stored(cx, node)),
         Key::Subscription(peer, group) => {
-            Record::Subscription(peer, group, groups.get(group).and_then(|group| group.clients.recall(peer)))
+            Record::Subscription(peer, group, groups.get(group).and_then(|group| group.subscribers.to_stored(peer)))
         }
         Key::Members(group, link) => Record::Members(link, group, groups.members(group, link).map(Into::into)),
-        Key::Feeds(group) => Record::Feeds(group, groups.get(group).map(|group| group.recall().into())),
+        Key::Feeds(group) => Record::Feeds(group, groups.get(group).map(|group| group.to_stored().into())),
         Key::Attachments => return None,
     })
 }
 
-pub(super) fn restore(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, legacy: Legacy) {
-    shared.cx.floor = legacy.floor.map(Timestamp);
-    keep_time(shared, &legacy.records);
-    legacy.records.into_iter().for_each(|record| adopt(home, foreign, shared, record));
+pub(super) fn restore(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, snapshot: Snapshot) {
+    shared.cx.floor = snapshot.floor.map(Timestamp);
+    keep_time(shared, &snapshot.records);
+    snapshot.records.into_iter().for_each(|record| adopt(home, foreign, shared, record));
     shared.cx.touched = Some([Key::Incarnation].into());
 }
 
@@ -59,7 +59,7 @@ pub(super) fn restore(home: &mut Home, foreign: &mut Foreign, shared: &mut Share
 fn keep_time(shared: &mut Shared, records: &[Record]) {
     let Shared { cx, config, .. } = shared;
     let accepted = records.iter().filter_map(|record| match record {
-        Record::Node(_, id, _) | Record::Peer(_, Some(Conversation { accepted: Some(id), .. })) => Some(Timestamp(*id)),
+        Record::Node(_, id, _) | Record::Peer(_, Some(Session { accepted: Some(id), .. })) => Some(Timestamp(*id)),
         _ => None,
     });
     let now = cx.now.wall;
@@ -84,14 +84,15 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
                     generation_id: neighbour.generation_id,
                     ..Hello::default()
                 };
-                let (from, all) = ((Mac(neighbour.mac), neighbour.address), pim::all_routers(neighbour.address));
+                let from = (Mac(neighbour.mac), neighbour.address);
+                let all = pim::all_routers(neighbour.address);
                 routing::receive(shared, neighbour.link, from, all, pim::Message::Hello(hello));
             }
         }
         Record::Election(link, true) => links.defer(cx.time(), link),
-        Record::Node(node, accepted, absence) if config.nodes.contains_key(&node) => {
+        Record::Node(node, accepted, away) if config.nodes.contains_key(&node) => {
             home.accepted.insert(node, Timestamp(accepted));
-            absence.into_iter().for_each(|absence| home.bindings.restore(shared, node, *absence));
+            away.into_iter().for_each(|away| home.bindings.restore(shared, node, *away));
         }
         Record::Visitor(node, Some(visit)) => {
             let is_trusted = if visit.home_agent == config.address {

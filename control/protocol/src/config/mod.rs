@@ -1,4 +1,4 @@
-//! What a machine is told at its start. The defaults here are the product's.
+//! What a state machine is told at its start. The defaults here are the product's.
 
 mod strategy;
 
@@ -12,8 +12,8 @@ use roamcast_wire::membership::Version;
 use roamcast_wire::{Family, ip};
 
 pub use self::strategy::{
-    ForwarderChoice, Joining, LocalityConfig, MmaConfig, MomConfig, PredictionConfig, Redundancy, Selection, SourceWay,
-    Strategy,
+    ForwarderChoice, Joining, LocalityConfig, MmaConfig, MomConfig, PredictionConfig, Redundancy, Selection,
+    SourcePath, Strategy,
 };
 use crate::{InterfaceId, PimConfig};
 
@@ -107,14 +107,14 @@ pub struct NodeConfig {
     /// In IPv6, like those below: its name (RFC 4283).
     pub nai: Option<String>,
     /// With `None`, from the visited link's agent if there is one, and otherwise through the tunnel.
-    pub receive: Option<Way>,
-    pub send: Way,
+    pub receive: Option<MulticastPath>,
+    pub send: MulticastPath,
     pub tunnel_membership: TunnelMembership,
 }
 
 /// Which way an IPv6 node's multicast takes while it is away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Way {
+pub enum MulticastPath {
     /// On the visited link, as any host's there.
     Local,
     /// Through its home agent.
@@ -199,7 +199,7 @@ impl AgentConfig {
         let ranges = [(self.family().all_groups(), self.strategy)].into_iter().chain(ranges);
         let ranges = ranges.filter(move |(range, _)| !exempt().any(|exempt| exempt.contains(range)));
         let encapsulates =
-            self.locality.sources == SourceWay::Encapsulate && self.address.is_ipv4() && self.pim.is_none();
+            self.locality.sources == SourcePath::Encapsulate && self.address.is_ipv4() && self.pim.is_none();
         ranges
             .map(move |(range, strategy)| (range, encapsulates && strategy == Strategy::Locality))
             .chain(exempt().map(|range| (range, false)))
@@ -227,7 +227,7 @@ impl NodeConfig {
             prediction: PredictionConfig::default(),
             nai: home_agent.is_ipv6().then(|| home_address.addr().to_string().replace(':', "-")),
             receive: None,
-            send: Way::Tunnel,
+            send: MulticastPath::Tunnel,
             tunnel_membership: TunnelMembership::default(),
         }
     }
@@ -240,7 +240,8 @@ impl NodeConfig {
 impl MembershipConfig {
     /// For links whose members leave without a word. The response time is the least of RFC 6636 §4.2.
     pub fn mobile() -> Self {
-        let (query_interval, query_response_interval) = (Duration::from_secs(10), Duration::from_secs(5));
+        let query_interval = Duration::from_secs(10);
+        let query_response_interval = Duration::from_secs(5);
         Self { query_interval, query_response_interval, ..Self::default() }
     }
 }

@@ -67,7 +67,7 @@ choice! {
 
 choice! {
     /// How a visitor's own datagrams reach the tree under `locality`.
-    SourceWay {
+    SourcePath {
         /// Here, in packets from this agent to the group, which other agents open.
         #[default]
         Encapsulate = "encapsulate",
@@ -128,7 +128,7 @@ pub struct LocalityConfig {
     pub tunnel_time: Duration,
     /// The share of the useful datagrams that holding may cost before the links count as only passed through.
     pub max_overhead: f64,
-    pub sources: SourceWay,
+    pub sources: SourcePath,
 }
 
 /// How a node expects its next stay from its last ones.
@@ -173,7 +173,7 @@ impl Default for LocalityConfig {
             max_hold: Duration::from_secs(600),
             tunnel_time: Duration::from_secs(10),
             max_overhead: 0.3,
-            sources: SourceWay::default(),
+            sources: SourcePath::default(),
         }
     }
 }

@@ -24,7 +24,7 @@ pub(super) struct Listeners {
 
 /// What the querier must now ask the link.
 #[derive(Clone, Debug, Default)]
-pub(super) struct Doubts {
+pub(super) struct PendingQueries {
     pub group: bool,
     pub sources: BTreeSet<IpAddr>,
 }
@@ -54,17 +54,25 @@ impl Listeners {
     }
 
     /// Applies a group record. `renewed` is a group membership interval from `now`.
-    pub fn apply(&mut self, kind: RecordKind, mut reported: BTreeSet<IpAddr>, now: Time, renewed: Time) -> Doubts {
+    pub fn apply(
+        &mut self,
+        kind: RecordKind,
+        mut reported: BTreeSet<IpAddr>,
+        now: Time,
+        renewed: Time,
+    ) -> PendingQueries {
         // An older host wants every source, and one of version 1 would not answer a query in time.
-        let (v1, v2) = (now < self.v1_host_until, now < self.v2_host_until);
+        let v1 = now < self.v1_host_until;
+        let v2 = now < self.v2_host_until;
         match kind {
-            Block if v1 || v2 => return Doubts::default(),
-            ToInclude if v1 => return Doubts::default(),
+            Block if v1 || v2 => return PendingQueries::default(),
+            ToInclude if v1 => return PendingQueries::default(),
             ToExclude if v1 || v2 => reported.clear(),
             _ => {}
         }
 
-        let (group_timer, renewed) = (self.excluding_until, renewed.max(self.v1_host_until));
+        let group_timer = self.excluding_until;
+        let renewed = renewed.max(self.v1_host_until);
         match kind {
             IsInclude | Allow | ToInclude => {
                 self.sources.extend(reported.iter().map(|source| (*source, Some(renewed))))
@@ -88,11 +96,11 @@ impl Listeners {
             ToInclude => forwarded.filter(|source| !reported.contains(source)).collect(),
             IsInclude | IsExclude | Allow => BTreeSet::new(),
         };
-        Doubts { group: kind == ToInclude && group_timer.is_some(), sources }
+        PendingQueries { group: kind == ToInclude && group_timer.is_some(), sources }
     }
 
     /// Lets what is in doubt run out by `deadline`, unless a report renews it.
-    pub fn hasten(&mut self, doubts: &Doubts, deadline: Time) {
+    pub fn hasten(&mut self, doubts: &PendingQueries, deadline: Time) {
         let sources =
             self.sources.iter_mut().filter(|(source, _)| doubts.sources.contains(source)).map(|(_, timer)| timer);
         for timer in sources.chain(doubts.group.then_some(&mut self.excluding_until)).flatten() {

@@ -3,7 +3,7 @@
 mod listeners;
 mod querier;
 mod reporter;
-mod tally;
+mod sum;
 
 use std::net::IpAddr;
 
@@ -12,7 +12,7 @@ pub(crate) use querier::Querier;
 pub(crate) use reporter::Reporter;
 use roamcast_wire::membership::{Message, Record, RecordKind};
 use roamcast_wire::{Family, Memberships, SourceFilter, ip};
-pub(crate) use tally::Tally;
+pub(crate) use sum::FilterSum;
 
 use crate::config::is_within;
 

@@ -9,7 +9,7 @@ use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
 use roamcast_wire::{Memberships, SourceFilter};
 
 use super::addresses_per_message;
-use super::listeners::{Doubts, Listeners};
+use super::listeners::{Listeners, PendingQueries};
 use crate::Time;
 use crate::config::MembershipConfig;
 use crate::time::Timers;
@@ -32,7 +32,7 @@ pub(crate) struct Querier {
     config: MembershipConfig,
     groups: BTreeMap<IpAddr, Listeners>,
     /// Specific queries still to send, and how many times.
-    doubts: BTreeMap<IpAddr, (Doubts, u8)>,
+    doubts: BTreeMap<IpAddr, (PendingQueries, u8)>,
     startup_queries: u8,
     serves_unelected: bool,
     timers: Timers<Timer>,
@@ -137,7 +137,7 @@ impl Querier {
         }
         let sources = self.groups.get(&group).map(Listeners::filter).filter(|filter| !filter.is_exclude());
         let sources = sources.map(|filter| filter.sources().clone()).unwrap_or_default();
-        self.doubt(now, group, Doubts { group: sources.is_empty(), sources });
+        self.doubt(now, group, PendingQueries { group: sources.is_empty(), sources });
         self.refresh(now, group);
     }
 
@@ -211,13 +211,13 @@ impl Querier {
         if let Some(group) = query.group.filter(|_| !query.suppress)
             && let Some(listeners) = self.groups.get_mut(&group)
         {
-            let doubts = Doubts { group: query.sources.is_empty(), sources: query.sources };
+            let doubts = PendingQueries { group: query.sources.is_empty(), sources: query.sources };
             listeners.hasten(&doubts, now + query.max_response * self.config.robustness.into());
             self.refresh(now, group);
         }
     }
 
-    fn doubt(&mut self, now: Time, group: IpAddr, doubts: Doubts) {
+    fn doubt(&mut self, now: Time, group: IpAddr, doubts: PendingQueries) {
         if !self.is_elected() || self.config.version == Version::V1 || !doubts.group && doubts.sources.is_empty() {
             return;
         }
@@ -238,7 +238,8 @@ impl Querier {
     /// RFC 9776 §6.6.3. What a report has renewed since is no longer asked for.
     fn specific_queries(&mut self, now: Time, group: IpAddr) -> Vec<Query> {
         let Some((mut doubts, left)) = self.doubts.remove(&group) else { return Vec::new() };
-        let (deadline, listeners) = (now + self.last_member_time(), self.groups.get(&group));
+        let deadline = now + self.last_member_time();
+        let listeners = self.groups.get(&group);
         let unanswered = |timer: Option<Time>| timer.is_some_and(|until| until <= deadline);
         doubts.group &= listeners.and_then(|listeners| listeners.excluding_until).is_none_or(|until| until <= deadline);
         doubts.sources.retain(|source| unanswered(listeners.and_then(|listeners| *listeners.sources.get(source)?)));

@@ -143,7 +143,8 @@ fn change(group: IpAddr, from: Option<&SourceFilter>, to: &SourceFilter) -> Vec<
         let kind = if to.is_exclude() { RecordKind::ToExclude } else { RecordKind::ToInclude };
         return vec![Record { kind, group, sources: to.sources().clone() }];
     };
-    let (added, removed) = (to.sources() - from.sources(), from.sources() - to.sources());
+    let added = to.sources() - from.sources();
+    let removed = from.sources() - to.sources();
     let (allowed, blocked) = if to.is_exclude() { (removed, added) } else { (added, removed) };
     let records = [(RecordKind::Allow, allowed), (RecordKind::Block, blocked)].into_iter();
     records.filter(|(_, sources)| !sources.is_empty()).map(|(kind, sources)| Record { kind, group, sources }).collect()
@@ -151,7 +152,8 @@ fn change(group: IpAddr, from: Option<&SourceFilter>, to: &SourceFilter) -> Vec<
 
 /// A record that is too long for one message is split, or if it excludes, cut short (RFC 9777 §5.2.15).
 fn split(record: Record) -> Vec<Record> {
-    let (Record { kind, group, .. }, capacity) = (&record, addresses_per_message(record.group) - 2);
+    let Record { kind, group, .. } = &record;
+    let capacity = addresses_per_message(record.group) - 2;
     if record.sources.len() <= capacity {
         return vec![record];
     }
@@ -166,7 +168,8 @@ fn pack(records: Vec<Record>) -> Vec<Message> {
     let mut room = 0;
     for record in records.into_iter().flat_map(split) {
         // A record's own header takes the room of two sources at most.
-        let (size, capacity) = (2 + record.sources.len(), addresses_per_message(record.group));
+        let size = 2 + record.sources.len();
+        let capacity = addresses_per_message(record.group);
         match reports.last_mut() {
             Some(report) if size <= room => report.push(record),
             _ => {

@@ -146,10 +146,10 @@ fn the_reporter_repeats_changes_and_speaks_the_queriers_version() {
 #[test]
 fn a_tally_is_the_merge_of_its_members() {
     let filters = [Include(set(&[1, 2])), Exclude(set(&[2, 3, 4])), Exclude(set(&[1, 3, 4])), Include(set(&[4]))];
-    let mut tally = Tally::default();
-    filters.iter().for_each(|filter| _ = tally.add(filter));
+    let mut sum = FilterSum::default();
+    filters.iter().for_each(|filter| _ = sum.add(filter));
     for kept in (0..=filters.len()).rev() {
-        assert_eq!(tally.filter(), filters[..kept].iter().collect());
-        filters[..kept].last().inspect(|filter| _ = tally.remove(filter));
+        assert_eq!(sum.filter(), filters[..kept].iter().collect());
+        filters[..kept].last().inspect(|filter| _ = sum.remove(filter));
     }
 }

@@ -9,7 +9,7 @@ use roamcast_wire::{Mac, Memberships, PORT, Timestamp};
 
 use super::keepalive::Keepalive;
 use super::point::Point;
-use crate::config::{NodeConfig, TunnelMembership, Way};
+use crate::config::{MulticastPath, NodeConfig, TunnelMembership};
 use crate::context::Context;
 use crate::forwarding::{Hop, Tunnel};
 use crate::membership::Reporter;
@@ -25,7 +25,7 @@ pub(super) struct Attachment {
     pub interface: InterfaceId,
     pub point: Point,
     /// The addresses that the node speaks from on the link.
-    pub speaker: (Mac, IpAddr),
+    pub own_addresses: (Mac, IpAddr),
     pub since: Time,
     /// When the handoff began, until it is complete.
     pub handoff_since: Option<Time>,
@@ -56,7 +56,7 @@ impl Attachment {
         index: u8,
         interface: InterfaceId,
         point: Point,
-        speaker: (Mac, IpAddr),
+        own_addresses: (Mac, IpAddr),
         since: Time,
         now: Time,
     ) -> Self {
@@ -64,7 +64,7 @@ impl Attachment {
             index,
             interface,
             point,
-            speaker,
+            own_addresses,
             since: now,
             handoff_since: Some(since),
             next_request: Some(now),
@@ -96,7 +96,8 @@ impl Attachment {
     }
 
     pub fn register_again(&mut self, now: Time) {
-        (self.next_request, self.attempts) = (Some(now), 0);
+        self.next_request = Some(now);
+        self.attempts = 0;
     }
 
     pub fn register_alone(&mut self, now: Time) {
@@ -111,7 +112,7 @@ impl Attachment {
             // An IPv6 agent could not yet tell them from a fixed host's, and would join the tree.
             Point::Foreign { own: Some(_), .. } => self.is_bound(),
             Point::Colocated { .. } => {
-                config.receive == Some(Way::Local) || self.tunnels_reports(config) && self.is_bound()
+                config.receive == Some(MulticastPath::Local) || self.tunnels_reports(config) && self.is_bound()
             }
             Point::Home { .. } | Point::Foreign { .. } => true,
         };
@@ -123,28 +124,29 @@ impl Attachment {
     /// RFC 6275 §11.3.4.
     pub fn tunnels_reports(&self, config: &NodeConfig) -> bool {
         matches!(self.point, Point::Colocated { care_of: IpAddr::V6(_), .. })
-            && config.receive != Some(Way::Local)
+            && config.receive != Some(MulticastPath::Local)
             && (config.tunnel_membership == TunnelMembership::Mld || self.is_list_ignored)
     }
 
     /// Whether its registrations carry the node's groups.
     pub fn lists_groups(&self, config: &NodeConfig) -> bool {
-        !self.tunnels_reports(config) && config.receive != Some(Way::Local)
+        !self.tunnels_reports(config) && config.receive != Some(MulticastPath::Local)
     }
 
     /// The tunnel by which the home agent's packets for this node arrive.
     pub fn tunnel(&self, config: &NodeConfig) -> Tunnel {
         let local = self.point.own_address().unwrap_or(config.home_address.addr());
-        let (port, gateway) = (self.keepalive.as_ref().map(|_| PORT), self.point.router().filter(|_| local.is_ipv6()));
+        let port = self.keepalive.as_ref().map(|_| PORT);
+        let gateway = self.point.router().filter(|_| local.is_ipv6());
         Tunnel { port, via: Some(self.interface), gateway, ..Tunnel::between(local, config.home_agent) }
     }
 
     /// The way for the node's own multicast.
-    pub fn way_out(&self, config: &NodeConfig) -> Hop {
+    pub fn multicast_hop(&self, config: &NodeConfig) -> Hop {
         match (self.point.own_address(), config.send) {
             (None, _) => Hop::Link(self.interface),
-            (Some(own), Way::Local) => Hop::LinkAs(self.interface, own),
-            (Some(_), Way::Tunnel) => Hop::Tunnel(self.tunnel(config)),
+            (Some(own), MulticastPath::Local) => Hop::LinkAs(self.interface, own),
+            (Some(_), MulticastPath::Tunnel) => Hop::Tunnel(self.tunnel(config)),
         }
     }
 
@@ -153,29 +155,31 @@ impl Attachment {
         match self.point {
             Point::Home { .. } => None,
             // To the agent alone, which takes it home.
-            Point::Foreign { mac, own: None, .. } => Some(Hop::Station(self.interface, mac)),
+            Point::Foreign { mac, own: None, .. } => Some(Hop::Neighbour(self.interface, mac)),
             Point::Foreign { .. } | Point::Colocated { .. } => Some(Hop::Tunnel(self.tunnel(config))),
         }
     }
 
     pub fn poll(&mut self, cx: &mut Context, config: &NodeConfig, at_home: bool) {
-        let (now, home_address) = (cx.time(), config.home_address.addr());
+        let now = cx.time();
+        let home_address = config.home_address.addr();
         // RFC 5944 §4.6: before the deregistration. RFC 6275 §11.5.5 would wait for its answer.
         if !(at_home && self.is_home()) {
-            (self.announced, self.next_announcement) = (0, None);
+            self.announced = 0;
+            self.next_announcement = None;
         } else if self.announced < ANNOUNCEMENTS && self.next_announcement.is_none_or(|due| due <= now) {
             cx.send_frame(
                 self.interface,
-                Frame::announcement((self.speaker.0, home_address), self.speaker.0, home_address),
+                Frame::announcement((self.own_addresses.0, home_address), self.own_addresses.0, home_address),
             );
             self.announced += 1;
             self.next_announcement = (self.announced < ANNOUNCEMENTS).then(|| now + ANNOUNCEMENT_INTERVAL);
         }
         for report in self.reporter.poll(cx) {
-            let packet = Packet::membership(self.speaker.1, report);
+            let packet = Packet::membership(self.own_addresses.1, report);
             cx.act(match self.tunnels_reports(config) {
                 true => Action::Packet(Hop::Tunnel(self.tunnel(config)), packet.emit()),
-                false => Action::Frame(self.interface, Frame::multicast(self.speaker.0, packet)),
+                false => Action::Frame(self.interface, Frame::multicast(self.own_addresses.0, packet)),
             });
         }
         if self.expires.take_if(|expires| *expires <= now).is_some() {

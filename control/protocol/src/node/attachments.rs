@@ -1,13 +1,13 @@
 //! Which points of attachment the node uses: the best two of those that its interfaces have found.
 
 use super::attachment::Attachment;
-use super::discovery::{ROUTER_ANSWER_TIME, Seeker};
+use super::discovery::{MoveDetector, ROUTER_ANSWER_TIME};
 use super::groups::Groups;
 use super::point::Point;
 use crate::agent::Stays;
 use crate::config::NodeConfig;
 use crate::context::Context;
-use crate::memory::{Key, Record};
+use crate::stored::{Key, Record};
 use crate::{InterfaceId, Time};
 
 #[derive(Default)]
@@ -28,21 +28,22 @@ impl Attachments {
         &mut self,
         cx: &mut Context,
         config: &NodeConfig,
-        seekers: &mut [Seeker],
+        detectors: &mut [MoveDetector],
         groups: &mut Groups,
         stays: &mut Stays,
     ) {
-        let is_awaited = self.inherited.iter().any(|(id, _)| seekers.get(id.0).is_some_and(Seeker::is_searching));
+        let is_awaited =
+            self.inherited.iter().any(|(id, _)| detectors.get(id.0).is_some_and(MoveDetector::is_searching));
         self.awaits_until.take_if(|until| !is_awaited || *until <= cx.time());
         if self.awaits_until.is_some() {
             return;
         }
         let mut points: Vec<(InterfaceId, Point)> = Vec::new();
-        for seeker in &*seekers {
+        for detector in &*detectors {
             // The home agent tells bindings apart by their care-of address.
             let point =
-                seeker.point().filter(|point| points.iter().all(|(_, other)| other.care_of() != point.care_of()));
-            points.extend(point.map(|point| (seeker.interface, point)));
+                detector.point().filter(|point| points.iter().all(|(_, other)| other.care_of() != point.care_of()));
+            points.extend(point.map(|point| (detector.interface, point)));
         }
         points.truncate(if config.simultaneous_bindings { 2 } else { 1 });
         if self.list.iter().map(|attachment| (attachment.interface, attachment.point)).eq(points.iter().copied()) {
@@ -51,7 +52,8 @@ impl Attachments {
 
         groups.are_routes_stale = true;
         cx.touch(Key::Attachments);
-        let (now, was_at_home) = (cx.time(), self.is_at_home());
+        let now = cx.time();
+        let was_at_home = self.is_at_home();
         let ended: Vec<Attachment> =
             self.list.extract_if(.., |old| !points.contains(&(old.interface, old.point))).collect();
         self.last_ended = ended.last().map(|old| (old.index, old.interface)).or(self.last_ended);
@@ -61,14 +63,20 @@ impl Attachments {
             kept.register_alone(now);
         }
         for (interface, point) in points {
-            let Some(seeker) = seekers.get_mut(interface.0) else { continue };
+            let Some(detector) = detectors.get_mut(interface.0) else { continue };
             if self.list.iter().all(|attachment| attachment.interface != interface) {
                 let inherited =
                     self.inherited.extract_if(.., |(old, _)| *old == interface).last().map(|(_, index)| index & 1);
                 let inherited = inherited.filter(|index| self.list.iter().all(|other| other.index != *index));
                 let index = inherited.unwrap_or(self.next_index());
-                let mut attachment =
-                    Attachment::new(index, interface, point, seeker.speaker(config), seeker.searching_since(now), now);
+                let mut attachment = Attachment::new(
+                    index,
+                    interface,
+                    point,
+                    detector.own_addresses(config),
+                    detector.searching_since(now),
+                    now,
+                );
                 attachment.report(now, config, &groups.joined());
                 log::info!("interface {} is {point}", interface.0 + 1);
                 self.list.push(attachment);

@@ -23,41 +23,41 @@ const ANSWER_TIME: Duration = Duration::from_millis(100);
 /// The same for an IPv6 router, which may wait 3.5 s (RFC 4861 §6.2.6).
 pub(super) const ROUTER_ANSWER_TIME: Duration = Duration::from_millis(3600);
 /// How long a foreign agent that refused is passed over for another.
-const SHUNNED_FOR: Duration = Duration::from_secs(10);
+const AVOIDED_FOR: Duration = Duration::from_secs(10);
 /// The shortest interval between advertisements that is believed.
 const MIN_INTERVAL: Duration = Duration::from_millis(70);
 const MAX_AGENTS: usize = 8;
 
-pub(super) struct Seeker {
+pub(super) struct MoveDetector {
     pub interface: InterfaceId,
     state: Option<InterfaceState>,
-    agents: BTreeMap<IpAddr, Heard>,
+    agents: BTreeMap<IpAddr, KnownAgent>,
     point: Option<Point>,
     /// When the link came up or the last agent was lost.
     searching_since: Option<Time>,
     /// The next solicitation, and the interval after it.
     solicitation: Option<(Time, Duration)>,
     /// Until then, a foreign agent may still answer, and is preferred to an address of the interface's own.
-    patient_until: Option<Time>,
+    awaits_agent_until: Option<Time>,
 }
 
-struct Heard {
+struct KnownAgent {
     point: Point,
     advertisement: Advertisement,
     expires: Time,
-    shunned_until: Time,
+    avoided_until: Time,
 }
 
-impl Heard {
+impl KnownAgent {
     fn usable(&self) -> Point {
-        if self.shunned_until == Time::default() { self.point } else { self.point.unaided() }
+        if self.avoided_until == Time::default() { self.point } else { self.point.unaided() }
     }
 }
 
-impl Seeker {
+impl MoveDetector {
     pub fn new(interface: InterfaceId) -> Self {
-        let (state, agents, point, searching_since, solicitation, patient_until) = Default::default();
-        Self { interface, state, agents, point, searching_since, solicitation, patient_until }
+        let (state, agents, point, searching_since, solicitation, awaits_agent_until) = Default::default();
+        Self { interface, state, agents, point, searching_since, solicitation, awaits_agent_until }
     }
 
     pub fn set_state(&mut self, cx: &Context, config: &NodeConfig, state: Option<InterfaceState>) {
@@ -86,12 +86,12 @@ impl Seeker {
             return false;
         };
         // The routers of two links may have the same link-local address.
-        let (now, known) =
-            (cx.time(), self.agents.remove(&from).filter(|known| from.is_ipv4() || known.point == point));
+        let now = cx.time();
+        let known = self.agents.remove(&from).filter(|known| from.is_ipv4() || known.point == point);
         let restarted =
             known.as_ref().is_some_and(|known| advertisement.sequence <= known.advertisement.sequence.min(255));
         // In IPv6 the prefix names the link, whoever advertises it.
-        let is_same_link = |heard: &Heard| from.is_ipv6() && heard.point.own_address() == point.own_address();
+        let is_same_link = |heard: &KnownAgent| from.is_ipv6() && heard.point.own_address() == point.own_address();
         if known.is_none() && advertisement.lifetime == 0 {
             return false;
         } else if known.is_none() && !self.agents.is_empty() && !self.agents.values().any(is_same_link) {
@@ -105,25 +105,25 @@ impl Seeker {
             self.solicitation = None;
         }
         if self.agents.len() < MAX_AGENTS || known.is_some() {
-            let shunned_until = known.map(|known| known.shunned_until).unwrap_or_default();
+            let avoided_until = known.map(|known| known.avoided_until).unwrap_or_default();
             // RFC 6275 §7.3: three that are missed mean that the router is gone.
             let missed = advertisement.interval.map_or(Duration::MAX, |interval| 3 * interval.max(MIN_INTERVAL));
             let expires = now + seconds(advertisement.lifetime).min(missed);
-            self.agents.insert(from, Heard { point, advertisement, expires, shunned_until });
+            self.agents.insert(from, KnownAgent { point, advertisement, expires, avoided_until });
         }
         self.choose(now, config);
         restarted && self.point == Some(point) && matches!(point, Point::Foreign { .. })
     }
 
     /// Prefers any other agent on the link for a while. An IPv6 node does without this one for its stay.
-    pub fn shun(&mut self, now: Time) {
+    pub fn avoid(&mut self, now: Time) {
         for heard in self.agents.values_mut().filter(|heard| Some(heard.point) == self.point) {
-            heard.shunned_until = now + SHUNNED_FOR;
+            heard.avoided_until = now + AVOIDED_FOR;
         }
     }
 
     pub fn poll(&mut self, cx: &mut Context, config: &NodeConfig) {
-        self.patient_until.take_if(|until| *until <= cx.time());
+        self.awaits_agent_until.take_if(|until| *until <= cx.time());
         self.choose(cx.time(), config);
         if let Some((_, interval)) = self.solicitation.take_if(|(due, _)| *due <= cx.time()) {
             // IPv6's link-local address is not to be used before it has been checked, which takes a second.
@@ -139,7 +139,7 @@ impl Seeker {
 
     pub fn deadline(&self) -> Option<Time> {
         let expiries = self.agents.values().map(|heard| Some(heard.expires));
-        earliest(expiries.chain([self.solicitation.map(|(due, _)| due), self.patient_until]))
+        earliest(expiries.chain([self.solicitation.map(|(due, _)| due), self.awaits_agent_until]))
     }
 
     /// It is up, and has not found where.
@@ -156,7 +156,7 @@ impl Seeker {
     }
 
     /// The addresses that the node speaks from on this link.
-    pub fn speaker(&self, config: &NodeConfig) -> (Mac, IpAddr) {
+    pub fn own_addresses(&self, config: &NodeConfig) -> (Mac, IpAddr) {
         let Mac([a, b, c, d, e, f]) = self.mac();
         // RFC 2464 §4, until the kernel has made one.
         let usual = Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f]);
@@ -180,7 +180,7 @@ impl Seeker {
     fn search(&mut self, now: Time) {
         self.searching_since = Some(now);
         self.solicitation = Some((now, FIRST_SOLICITATION_INTERVAL));
-        self.patient_until = Some(now + ANSWER_TIME);
+        self.awaits_agent_until = Some(now + ANSWER_TIME);
     }
 
     fn choose(&mut self, now: Time, config: &NodeConfig) {
@@ -195,12 +195,12 @@ impl Seeker {
             let is_agent = !matches!(heard.usable(), Point::Colocated { .. });
             let is_home = matches!(heard.point, Point::Home { .. });
             let serves = if is_home { heard.advertisement.offers.contains(Offers::HOME_AGENT) } else { is_agent };
-            (!is_home, !serves, now < heard.shunned_until, busy, !in_use)
+            (!is_home, !serves, now < heard.avoided_until, busy, !in_use)
         });
         let own = self.state.as_ref().filter(|state| state.has_gateway || state.is_on_link(config.home_agent));
-        let own = own.filter(|_| self.patient_until.is_none() && config.home_agent.is_ipv4());
+        let own = own.filter(|_| self.awaits_agent_until.is_none() && config.home_agent.is_ipv4());
         let own =
             own.and_then(|state| state.prefixes().map(|own| own.addr()).find(|own| *own != config.home_address.addr()));
-        self.point = best.map(Heard::usable).or(own.map(|care_of| Point::Colocated { care_of, router: None }));
+        self.point = best.map(KnownAgent::usable).or(own.map(|care_of| Point::Colocated { care_of, router: None }));
     }
 }

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use roamcast_wire::{Family, Memberships, ip};
 
-use crate::config::{NodeConfig, TunnelMembership, Way};
+use crate::config::{MulticastPath, NodeConfig, TunnelMembership};
 use crate::context::Context;
 use crate::{Listeners, Rejection};
 
@@ -27,17 +27,19 @@ impl Groups {
         // The kernel sees to these on each interface.
         let is_the_kernels = |group: IpAddr| group == family.all_nodes() || group.is_ipv6() && ip::is_link_local(group);
         listeners.values_mut().for_each(|groups| groups.retain(|group, _| !is_the_kernels(*group)));
-        (self.listeners, self.are_routes_stale) = (listeners, true);
+        self.listeners = listeners;
+        self.are_routes_stale = true;
 
         // Where not all fit, those that are registered already keep their place.
         let wanted = self.joined().into_iter().filter(|(group, _)| config.home_scope || !ip::is_link_local(*group));
         let (old, new): (Vec<_>, Vec<_>) = wanted.partition(|(group, _)| self.registered.contains_key(group));
-        let (mut groups, mut bytes) = (Memberships::new(), 0);
+        let mut groups = Memberships::new();
+        let mut bytes = 0;
         for (group, filter) in old.into_iter().chain(new) {
             let filter = filter.bounded();
             bytes += 2 + family.address_len() * (1 + filter.sources().len());
             if bytes > room(family) {
-                if config.receive != Some(Way::Local) && config.tunnel_membership != TunnelMembership::Mld {
+                if config.receive != Some(MulticastPath::Local) && config.tunnel_membership != TunnelMembership::Mld {
                     cx.reject(
                         Rejection::TableFull,
                         format_args!("{group} and any later groups do not fit the registration"),

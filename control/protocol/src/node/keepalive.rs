@@ -31,7 +31,8 @@ impl Keepalive {
 
     pub fn receive(&mut self, cx: &Context, sequence: u16) {
         if self.unanswered > 0 && sequence == self.sequence {
-            (self.unanswered, self.due) = (0, cx.after(self.interval));
+            self.unanswered = 0;
+            self.due = cx.after(self.interval);
         }
     }
 
@@ -41,10 +42,12 @@ impl Keepalive {
             return true;
         }
         if self.unanswered == TRIES {
-            (self.unanswered, self.due) = (0, cx.after(self.interval));
+            self.unanswered = 0;
+            self.due = cx.after(self.interval);
             return false;
         }
-        (self.unanswered, self.sequence) = (self.unanswered + 1, self.sequence.wrapping_add(2));
+        self.unanswered += 1;
+        self.sequence = self.sequence.wrapping_add(2);
         self.due = cx.after(RETRY_INTERVAL);
         let echo = ipv4::keepalive(config.home_address.addr(), config.home_agent, self.sequence);
         cx.act(Action::Packet(Hop::Tunnel(tunnel), echo));

@@ -23,7 +23,7 @@ use roamcast_wire::{Memberships, PORT};
 
 use self::attachment::Attachment;
 use self::attachments::Attachments;
-use self::discovery::Seeker;
+use self::discovery::MoveDetector;
 use self::groups::Groups;
 use self::history::History;
 use self::registration::{Registration, Sender};
@@ -31,15 +31,15 @@ use self::routes::{Installed, Routing};
 use self::view::NodeView;
 use crate::config::NodeConfig;
 use crate::context::Context;
-use crate::memory::{Key, Legacy, Record};
+use crate::stored::{Key, Record, Snapshot};
 use crate::time::earliest;
 use crate::view::View;
-use crate::{Action, Event, InterfaceId, Listeners, Machine, Now, Rejection, Time};
+use crate::{Action, Event, InterfaceId, Listeners, Now, Rejection, StateMachine, Time};
 
 pub struct Node {
     cx: Context,
     config: NodeConfig,
-    seekers: Vec<Seeker>,
+    detectors: Vec<MoveDetector>,
     attachments: Attachments,
     groups: Groups,
     history: History,
@@ -52,7 +52,7 @@ impl Node {
     pub fn new(config: NodeConfig, port: u16, now: Now, seed: u64) -> Self {
         Self {
             cx: Context::new(now, seed),
-            seekers: (0..config.interfaces).map(|index| Seeker::new(InterfaceId(index))).collect(),
+            detectors: (0..config.interfaces).map(|index| MoveDetector::new(InterfaceId(index))).collect(),
             attachments: Attachments::default(),
             groups: Groups::default(),
             history: History::default(),
@@ -63,7 +63,9 @@ impl Node {
     }
 
     fn receive_frame(&mut self, interface: InterfaceId, frame: Frame) {
-        let (Content::Ip(packet), Some(seeker)) = (frame.content, self.seekers.get_mut(interface.0)) else { return };
+        let (Content::Ip(packet), Some(detector)) = (frame.content, self.detectors.get_mut(interface.0)) else {
+            return;
+        };
         let attachment = self.attachments.list.iter_mut().find(|attachment| attachment.interface == interface);
         match (packet.payload, attachment) {
             (Payload::Discovery(Discovery::Advertisement(mut heard)), attachment) => {
@@ -71,7 +73,7 @@ impl Node {
                 if attachment.as_ref().is_some_and(|attachment| attachment.is_served_by(frame.source)) {
                     self.history.learn(&self.groups.registered, forwarders);
                 }
-                let restarted = seeker.hear(&mut self.cx, &self.config, packet.source, frame.source, heard);
+                let restarted = detector.hear(&mut self.cx, &self.config, packet.source, frame.source, heard);
                 if let Some(attachment) = attachment.filter(|_| restarted) {
                     attachment.register_again(self.cx.time());
                 }
@@ -116,25 +118,25 @@ impl Node {
         self.attachments.update(
             &mut self.cx,
             &self.config,
-            &mut self.seekers,
+            &mut self.detectors,
             &mut self.groups,
             &mut self.history.stays,
         );
     }
 
     fn registration(&mut self) -> Registration<'_> {
-        let Self { cx, config, seekers, attachments, groups, history, sender, .. } = self;
-        Registration { cx, config, seekers, attachments, groups, history, sender }
+        let Self { cx, config, detectors, attachments, groups, history, sender, .. } = self;
+        Registration { cx, config, detectors, attachments, groups, history, sender }
     }
 }
 
-impl Machine for Node {
+impl StateMachine for Node {
     fn handle(&mut self, now: Now, event: Event) {
         self.cx.now = now;
         match event {
             Event::Interface(interface, state) => {
-                if let Some(seeker) = self.seekers.get_mut(interface.0) {
-                    seeker.set_state(&self.cx, &self.config, state);
+                if let Some(detector) = self.detectors.get_mut(interface.0) {
+                    detector.set_state(&self.cx, &self.config, state);
                 }
             }
             Event::Rejoin(interface) => {
@@ -162,8 +164,8 @@ impl Machine for Node {
 
     fn poll(&mut self, now: Now) -> Vec<Action> {
         self.cx.now = now;
-        for seeker in &mut self.seekers {
-            seeker.poll(&mut self.cx, &self.config);
+        for detector in &mut self.detectors {
+            detector.poll(&mut self.cx, &self.config);
         }
         self.attach();
         let at_home = self.attachments.is_at_home();
@@ -181,9 +183,9 @@ impl Machine for Node {
         let request = earliest(self.attachments.list.iter().map(|attachment| attachment.next_request));
         let request = request.map(|due| due.max(self.sender.requests.next_allowed()));
         earliest(
-            self.seekers
+            self.detectors
                 .iter()
-                .map(Seeker::deadline)
+                .map(MoveDetector::deadline)
                 .chain(self.attachments.list.iter().map(Attachment::deadline))
                 .chain([request, self.attachments.awaits_until]),
         )
@@ -199,9 +201,9 @@ impl Machine for Node {
     }
 
     /// It finds its agents and registers anew.
-    fn restore(&mut self, now: Now, legacy: Legacy) {
+    fn restore(&mut self, now: Now, snapshot: Snapshot) {
         self.cx.touched = Some(Default::default());
-        for record in legacy.records {
+        for record in snapshot.records {
             if let Record::Attachments(attachments) = record {
                 self.attachments.restore(now.time, attachments);
             }
@@ -210,13 +212,13 @@ impl Machine for Node {
 
     fn changes(&mut self) -> Vec<Record> {
         if self.cx.touched.as_mut().is_some_and(|touched| touched.remove(&Key::Attachments)) {
-            self.recall().collect()
+            self.records().collect()
         } else {
             Vec::new()
         }
     }
 
-    fn recall(&self) -> Box<dyn Iterator<Item = Record> + '_> {
+    fn records(&self) -> Box<dyn Iterator<Item = Record> + '_> {
         Box::new(std::iter::once(self.attachments.record()))
     }
 

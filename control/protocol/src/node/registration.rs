@@ -9,12 +9,12 @@ use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Memberships, PORT};
 
 use super::attachments::Attachments;
-use super::discovery::Seeker;
+use super::discovery::MoveDetector;
 use super::groups::Groups;
 use super::history::History;
 use super::keepalive::Keepalive;
 use super::point::Point;
-use crate::config::{NodeConfig, Way};
+use crate::config::{MulticastPath, NodeConfig};
 use crate::context::Context;
 use crate::time::{Identifications, seconds};
 use crate::{Action, InterfaceId, RateLimit, Rejection, Time};
@@ -52,7 +52,7 @@ impl Sender {
 pub(super) struct Registration<'a> {
     pub cx: &'a mut Context,
     pub config: &'a NodeConfig,
-    pub seekers: &'a mut [Seeker],
+    pub detectors: &'a mut [MoveDetector],
     pub attachments: &'a mut Attachments,
     pub groups: &'a mut Groups,
     pub history: &'a mut History,
@@ -77,20 +77,22 @@ impl Registration<'_> {
                 continue;
             }
             let is_stuck = attachment.handoff_since.is_some() && attachment.attempts == ATTEMPTS_THROUGH_AGENT;
-            if let Some(seeker) = self.seekers.get_mut(attachment.interface.0)
+            if let Some(detector) = self.detectors.get_mut(attachment.interface.0)
                 && is_stuck
                 && attachment.point != attachment.point.unaided()
             {
                 log::warn!("no registration {} succeeds; going on without that agent", attachment.point);
-                seeker.shun(now);
+                detector.avoid(now);
             } else if attachment.is_home() && others_away {
                 // Deregistering would end the other's binding, whose request says that the node is at home too.
-                (attachment.next_request, attachment.handoff_since) = (None, None);
+                attachment.next_request = None;
+                attachment.handoff_since = None;
             } else if self.sender.requests.allow(now) {
                 let backoff = (FIRST_RETRANSMISSION * (1 << attachment.attempts.min(8))).min(MAX_RETRANSMISSION);
                 attachment.attempts += 1;
                 attachment.next_request = Some(self.cx.after_about(backoff, 1.0, 1.2));
-                let limit = self.seekers.get(attachment.interface.0).map_or(u16::MAX, |seeker| seeker.max_lifetime());
+                let limit =
+                    self.detectors.get(attachment.interface.0).map_or(u16::MAX, |detector| detector.max_lifetime());
                 let lifetime =
                     if attachment.is_home() { 0 } else { self.config.lifetime.min(limit).min(attachment.max_lifetime) };
                 let simultaneous = others_away && !attachment.alone;
@@ -139,14 +141,16 @@ impl Registration<'_> {
     }
 
     fn send_request(&mut self, position: usize, lifetime: u16, simultaneous: bool) {
-        let (config, point) = (self.config, self.attachments.list[position].point);
-        let (home_address, colocated) = (config.home_address.addr(), matches!(point, Point::Colocated { .. }));
+        let config = self.config;
+        let point = self.attachments.list[position].point;
+        let home_address = config.home_address.addr();
+        let colocated = matches!(point, Point::Colocated { .. });
         let mut flags = Flags::empty();
         let nai = config.nai.as_ref().map(|nai| nai.as_bytes().into());
         let mut extensions = Extensions { nai, ..Extensions::default() };
         flags.set(Flags::DECAPSULATES, colocated);
         // At home too, so that the home agent can bridge its own join.
-        if config.receive == Some(Way::Local) {
+        if config.receive == Some(MulticastPath::Local) {
             // Without a list, the home agent would ask through the tunnel.
             extensions.groups = Some(Memberships::new());
         } else if self.attachments.list[position].lists_groups(config)
@@ -164,33 +168,39 @@ impl Registration<'_> {
             extensions.at_home = self.attachments.is_at_home();
             extensions.udp_tunnel_request = (colocated && home_address.is_ipv4()).then_some(config.force_udp);
         }
-        let (care_of, id) = (point.care_of().unwrap_or(home_address), self.sender.ids.next(self.cx.now.wall));
+        let care_of = point.care_of().unwrap_or(home_address);
+        let id = self.sender.ids.next(self.cx.now.wall);
         self.sender.sequence = self.sender.sequence.wrapping_add(1);
-        let (home_agent, sequence) = (config.home_agent, self.sender.sequence);
+        let home_agent = config.home_agent;
+        let sequence = self.sender.sequence;
         let own_address = home_address.is_ipv6().then(|| point.own_address().unwrap_or(home_address));
         let request = Request { flags, lifetime, home_address, home_agent, care_of, id, sequence, own_address };
         let mut data = request.emit(&extensions, Some(&config.security));
         self.foreign_security(point).inspect(|security| security.sign(Between::MobileForeign, &mut data));
 
         let attachment = &mut self.attachments.list[position];
-        (attachment.outstanding, attachment.last_id) = (Some((request, self.cx.time())), Some(id));
-        let (from, interface) = ((own_address.unwrap_or(home_address), self.sender.port), attachment.interface);
+        attachment.outstanding = Some((request, self.cx.time()));
+        attachment.last_id = Some(id);
+        let from = (own_address.unwrap_or(home_address), self.sender.port);
+        let interface = attachment.interface;
         let packet = match point {
             Point::Foreign { agent, .. } => Ok(Packet::udp(from, (agent, PORT), data)),
             _ if home_address.is_ipv6() => Packet::binding(&data),
             Point::Home { .. } => Ok(Packet::udp(from, (home_agent, PORT), data)),
             Point::Colocated { care_of, .. } => {
-                let (via, to) = (Some(interface), (home_agent, PORT).into());
+                let via = Some(interface);
+                let to = (home_agent, PORT).into();
                 return self.cx.act(Action::Udp { from: care_of, via, to, data });
             }
         };
         if let (Ok(packet), Some(router)) = (packet, point.router()) {
-            self.cx.send_frame(interface, Frame::unicast(attachment.speaker.0, router, packet));
+            self.cx.send_frame(interface, Frame::unicast(attachment.own_addresses.0, router, packet));
         }
     }
 
     fn accepted(&mut self, position: usize, request: &Request, sent: Time, granted: u16, trailer: Trailer<'_>) {
-        let (now, joined) = (self.cx.time(), self.groups.joined());
+        let now = self.cx.time();
+        let joined = self.groups.joined();
         let attachment = &mut self.attachments.list[position];
         // What changed while the request was under way calls for another at once.
         let outdated = attachment.attempts == 0;
@@ -209,7 +219,8 @@ impl Registration<'_> {
         if !outdated {
             // Halfway leaves time for retransmissions.
             attachment.next_request = attachment.expires.map(|_| sent + (lifetime / 2).max(FIRST_RETRANSMISSION / 2));
-            (attachment.attempts, attachment.alone) = (0, false);
+            attachment.attempts = 0;
+            attachment.alone = false;
         }
         // A roamcast home agent answers a list with its scope, which is never empty.
         let is_ignored =
@@ -217,7 +228,8 @@ impl Registration<'_> {
         attachment.is_list_ignored |= is_ignored;
         attachment.report(now, self.config, &joined);
         if request.lifetime != 0 {
-            (self.groups.scope, self.groups.are_routes_stale) = (trailer.extensions.scope, true);
+            self.groups.scope = trailer.extensions.scope;
+            self.groups.are_routes_stale = true;
         }
         if !request.flags.contains(Flags::SIMULTANEOUS) {
             let ended = self
@@ -231,7 +243,8 @@ impl Registration<'_> {
 
     /// The request stays open: anyone on the link could have sent a foreign agent's denial.
     fn denied(&mut self, position: usize, request: &Request, reply: &Reply) {
-        let (now, attachment) = (self.cx.now, &mut self.attachments.list[position]);
+        let now = self.cx.now;
+        let attachment = &mut self.attachments.list[position];
         log::warn!("registration {} denied with {}", attachment.point, reply.code);
         match reply.code {
             Code::HA_IDENTIFICATION_MISMATCH => {
@@ -248,10 +261,10 @@ impl Registration<'_> {
                 attachment.max_lifetime = reply.lifetime
             }
             code => {
-                if let Some(seeker) =
-                    self.seekers.get_mut(attachment.interface.0).filter(|_| code.is_from_foreign_agent())
+                if let Some(detector) =
+                    self.detectors.get_mut(attachment.interface.0).filter(|_| code.is_from_foreign_agent())
                 {
-                    seeker.shun(now.time);
+                    detector.avoid(now.time);
                 }
                 return;
             }

@@ -10,8 +10,8 @@ use super::attachments::Attachments;
 use super::groups::Groups;
 use super::point::Point;
 use crate::Action;
-use crate::config::{NodeConfig, Way};
-use crate::forwarding::{Branch, Feed, GroupRoute, Hop, HostRoute, NodeRoutes, Outputs, Ttl, WayOut, to};
+use crate::config::{MulticastPath, NodeConfig};
+use crate::forwarding::{DefaultRoute, Feed, FeedRoute, GroupRoute, Hop, HostRoute, NodeRoutes, Outputs, Ttl, to};
 use crate::membership::ByScope;
 
 /// The forwarding that the driver has been told of.
@@ -63,10 +63,12 @@ impl Routing<'_> {
                 .find(|attachment| attachment.index == index)
                 .map(|found| (found.interface, found.point.router()))
         };
-        let way_out = self.attachments.primary().map(|&Attachment { interface, point, .. }| match point {
-            Point::Home { router, .. } => WayOut::Home { interface, router },
-            Point::Foreign { agent, mac, own: None, .. } => WayOut::ForeignAgent { interface, address: agent, mac },
-            Point::Foreign { .. } | Point::Colocated { .. } => WayOut::Tunnel,
+        let default_route = self.attachments.primary().map(|&Attachment { interface, point, .. }| match point {
+            Point::Home { router, .. } => DefaultRoute::Home { interface, router },
+            Point::Foreign { agent, mac, own: None, .. } => {
+                DefaultRoute::ForeignAgent { interface, address: agent, mac }
+            }
+            Point::Foreign { .. } | Point::Colocated { .. } => DefaultRoute::Tunnel,
         });
         let mut attachments = [0, 1].map(interface);
         if let (Some((_, searching)), []) = (self.attachments.last_ended, &self.attachments.list[..]) {
@@ -75,7 +77,7 @@ impl Routing<'_> {
         }
         let own = |attachment: &Attachment| Some((attachment.interface, attachment.point.own_address()?));
         let addresses = self.attachments.list.iter().filter_map(own).filter(|(_, own)| own.is_ipv6()).collect();
-        NodeRoutes { attachments, addresses, way_out }
+        NodeRoutes { attachments, addresses, default_route }
     }
 
     fn host_route(&self) -> HostRoute {
@@ -108,39 +110,43 @@ impl Routing<'_> {
                 let is_foreign_link =
                     !home_side && !self.attachments.list.iter().any(|other| other.index == index && other.is_home());
                 if !is_foreign_link || !scoped.contains_key(&group) {
-                    route.push(self.branch(index, home_side, stack.clone()));
+                    route.push(self.feed_route(index, home_side, stack.clone()));
                 } else if !implied.contains(&group) {
                     // The visited link's group of that address is another group. Its broadcasts are still needed.
-                    route.push(self.branch(index, home_side, Outputs::default()));
+                    route.push(self.feed_route(index, home_side, Outputs::default()));
                 }
             }
             let way_home = self.attachments.primary().and_then(|primary| primary.way_home(self.config));
             if let Some(hop) = way_home.filter(|_| group.is_multicast() && scoped.contains_key(&group)) {
-                route.push(Branch::new(Feed::Local, Ttl::Keep, to(hop)));
+                route.push(FeedRoute::new(Feed::Local, Ttl::Keep, to(hop)));
             }
             routes.insert(Some(group), route);
         }
         // Sending on the link needs no binding.
-        if let Some(sender) =
-            self.attachments.primary().or(self.attachments.list.first().filter(|_| self.config.send == Way::Local))
+        if let Some(sender) = self.attachments.primary().or(self
+            .attachments
+            .list
+            .first()
+            .filter(|_| self.config.send == MulticastPath::Local))
         {
-            let way_out = to(sender.way_out(self.config));
-            routes.insert(None, vec![Branch::new(Feed::Local, Ttl::Keep, way_out)]);
+            let default_route = to(sender.multicast_hop(self.config));
+            routes.insert(None, vec![FeedRoute::new(Feed::Local, Ttl::Keep, default_route)]);
         }
         routes
     }
 
     /// Each attachment has two lanes. With one attachment the next is expected, so that a move to an agent
     /// whose feed lags brings no datagram a second time.
-    fn branch(&self, index: u8, home_side: bool, outputs: Outputs) -> Branch {
+    fn feed_route(&self, index: u8, home_side: bool, outputs: Outputs) -> FeedRoute {
         let lane = 2 * index + u8::from(home_side);
-        let (pair, others) = (1 << (lane ^ 1), 0b11 << (2 * (1 - index)));
-        let (rivals, expected) = if self.attachments.list.len() > 1 { (pair | others, 0) } else { (pair, others) };
-        Branch {
+        let pair = 1 << (lane ^ 1);
+        let others = 0b11 << (2 * (1 - index));
+        let (merged_with, expected) = if self.attachments.list.len() > 1 { (pair | others, 0) } else { (pair, others) };
+        FeedRoute {
             lane: Some(lane),
-            rivals,
+            merged_with,
             expected,
-            ..Branch::new(Feed::Attachment { index, home_side }, Ttl::Keep, outputs)
+            ..FeedRoute::new(Feed::Attachment { index, home_side }, Ttl::Keep, outputs)
         }
     }
 }

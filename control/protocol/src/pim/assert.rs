@@ -19,14 +19,14 @@ impl Claim {
 
 impl Tree<'_> {
     /// Another router has forwarded onto a downstream interface.
-    pub fn hear_rival_datagram(&mut self, id: InterfaceId) {
+    pub fn receive_downstream_datagram(&mut self, id: InterfaceId) {
         if self.could_assert(id) && self.lost_to(id).is_none() {
             self.win(id);
         }
     }
 
     /// An Assert or State Refresh, which if it wins does so for `lasts` (§4.6.4).
-    pub fn hear_claim(&mut self, id: InterfaceId, claim: Claim, lasts: Duration) {
+    pub fn receive_claim(&mut self, id: InterfaceId, claim: Claim, lasts: Duration) {
         let preferred = self.yields_to(id, claim);
         match self.lost_to(id) {
             None if preferred => self.lose(id, claim, lasts),

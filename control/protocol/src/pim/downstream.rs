@@ -10,7 +10,7 @@ use crate::InterfaceId;
 use crate::time::seconds;
 
 impl Tree<'_> {
-    pub fn hear_prune(&mut self, id: InterfaceId, asked: u16) {
+    pub fn receive_prune(&mut self, id: InterfaceId, asked: u16) {
         match self.entry.downstream.get_mut(&id) {
             None => {
                 self.entry.downstream.insert(id, Downstream::PrunePending { holdtime: asked });

@@ -25,7 +25,8 @@ pub(super) struct Entry {
 
 impl Entry {
     pub fn new(key: Key, route: Route) -> Self {
-        let (upstream, none) = (Upstream::Forwarding, BTreeSet::new);
+        let upstream = Upstream::Forwarding;
+        let none = BTreeSet::new;
         Self {
             route: Some(route),
             upstream,

@@ -54,13 +54,13 @@ impl Tree<'_> {
                 self.originate(ttl);
                 self.prune_again();
             }
-            Event::Datagram { from_router: true, .. } => self.hear_rival_datagram(id),
-            // A host that has moved and kept its address is no rival forwarder, and an assert would cut its link off.
+            Event::Datagram { from_router: true, .. } => self.receive_downstream_datagram(id),
+            // A host that has moved and kept its address is no second forwarder, and an assert would cut its link off.
             Event::Datagram { from_router: false, .. } => {}
             Event::Prune { holdtime } => {
                 self.correct_sender(id);
                 if !upstream {
-                    self.hear_prune(id, holdtime);
+                    self.receive_prune(id, holdtime);
                 }
             }
             Event::Join => {
@@ -72,9 +72,9 @@ impl Tree<'_> {
             Event::GraftAck { from } if self.is_rpf_neighbour(id, from) => self.graft_succeeded(),
             Event::SeePrune | Event::SeeJoin { .. } | Event::GraftAck { .. } => {}
             Event::Assert { from, metric } => {
-                self.hear_claim(id, Claim { metric, address: from }, self.router.config.assert_time);
+                self.receive_claim(id, Claim { metric, address: from }, self.router.config.assert_time);
             }
-            Event::StateRefresh { from, refresh } => self.hear_refresh(id, from, refresh),
+            Event::StateRefresh { from, refresh } => self.receive_refresh(id, from, refresh),
         }
     }
 

@@ -31,7 +31,7 @@ use self::types::{Counts, Key, Members, Timer};
 pub(crate) use self::types::{Flow, Output, PimInterface};
 use crate::context::Context;
 use crate::time::Timers;
-use crate::{InterfaceId, Rejection, Route, Time, memory};
+use crate::{InterfaceId, Rejection, Route, Time, stored};
 
 pub(crate) struct Pim {
     table: Table,
@@ -67,8 +67,8 @@ impl Pim {
         self.table.routes_changed();
     }
 
-    pub fn recall(&self) -> impl Iterator<Item = memory::Neighbour> {
-        self.table.router.recall()
+    pub fn to_stored(&self) -> impl Iterator<Item = stored::Neighbour> {
+        self.table.router.to_stored()
     }
 
     pub fn neighbours(&self, now: Time) -> impl Iterator<Item = (InterfaceId, IpAddr, Option<Duration>)> {
@@ -86,12 +86,12 @@ impl Pim {
         }
         *self.received.entry(message.kind()).or_default() += 1;
         match (message, interface.neighbour(from)) {
-            (Message::Hello(hello), _) => neighbours::hear_hello(&mut self.table, cx, id, from, mac, hello),
+            (Message::Hello(hello), _) => neighbours::receive_hello(&mut self.table, cx, id, from, mac, hello),
             (message, None) => {
                 cx.reject(Rejection::UnknownPeer, format_args!("PIM {} from {from} before a hello", message.kind()));
             }
-            (Message::JoinPrune(lists), Some(_)) => self.hear_join_prune(cx, id, &lists),
-            (Message::Graft(lists), Some(_)) => self.hear_graft(cx, id, (from, mac), lists),
+            (Message::JoinPrune(lists), Some(_)) => self.receive_join_prune(cx, id, &lists),
+            (Message::Graft(lists), Some(_)) => self.receive_graft(cx, id, (from, mac), lists),
             (Message::GraftAck(lists), Some(from)) => {
                 joined(&lists).for_each(|key| self.table.dispatch(cx, key, id, Event::GraftAck { from }));
             }
@@ -156,7 +156,7 @@ impl Pim {
         if self.table.router.outbox.is_empty() { self.table.router.timers.next() } else { Some(Time::default()) }
     }
 
-    /// Gives up the asserts that it won and takes leave. One more poll yields the farewells.
+    /// Gives up the asserts that it won and sends goodbye Hellos. One more poll yields those messages.
     pub fn shut_down(&mut self, cx: &mut Context) {
         self.table.update_all(cx, |tree| tree.cancel_asserts());
         for id in self.table.router.interfaces.keys().copied().collect::<Vec<_>>() {
@@ -195,7 +195,7 @@ impl Pim {
         &self.received
     }
 
-    fn hear_join_prune(&mut self, cx: &mut Context, id: InterfaceId, lists: &JoinPrune) {
+    fn receive_join_prune(&mut self, cx: &mut Context, id: InterfaceId, lists: &JoinPrune) {
         let Some(interface) = self.table.router.interfaces.get(&id) else { return };
         let (join, prune) = if interface.is_own(lists.upstream_neighbour) {
             (Event::Join, Event::Prune { holdtime: lists.holdtime })
@@ -209,7 +209,7 @@ impl Pim {
     }
 
     /// A Graft is a Join that is acknowledged, whatever the state (§4.4.2).
-    fn hear_graft(&mut self, cx: &mut Context, id: InterfaceId, sender: (IpAddr, Mac), lists: JoinPrune) {
+    fn receive_graft(&mut self, cx: &mut Context, id: InterfaceId, sender: (IpAddr, Mac), lists: JoinPrune) {
         let (from, _) = sender;
         if !self.table.router.interfaces.get(&id).is_some_and(|interface| interface.is_own(lists.upstream_neighbour)) {
             return cx.reject(Rejection::Unsolicited, format_args!("a graft from {from} for another router"));

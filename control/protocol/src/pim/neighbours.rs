@@ -35,7 +35,7 @@ pub(super) fn set_interface(table: &mut Table, cx: &mut Context, id: InterfaceId
 }
 
 /// §4.3.2 to §4.3.4.
-pub(super) fn hear_hello(
+pub(super) fn receive_hello(
     table: &mut Table,
     cx: &mut Context,
     id: InterfaceId,

@@ -48,15 +48,15 @@ impl Tree<'_> {
     }
 
     /// §4.5.1. Prune Now and Assert Override are for older routers, and are not heeded (§4.7.10).
-    pub fn hear_refresh(&mut self, id: InterfaceId, from: IpAddr, refresh: StateRefresh) {
-        self.hear_claim(id, Claim { metric: refresh.metric, address: from }, assert_time(&refresh));
+    pub fn receive_refresh(&mut self, id: InterfaceId, from: IpAddr, refresh: StateRefresh) {
+        self.receive_claim(id, Claim { metric: refresh.metric, address: from }, assert_time(&refresh));
         // The claim may just have made its sender RPF'(S).
         self.review_upstream();
         if !self.is_rpf_neighbour(id, from) {
             return;
         }
         self.keep_alive();
-        self.hear_prune_indicator(refresh.prune_indicator);
+        self.receive_prune_indicator(refresh.prune_indicator);
         // Counting from the last that was forwarded, not received, keeps a flood of them from stopping them all.
         let now = self.cx.time();
         if self.entry.refresh.forwarded.is_some_and(|last| now - last < self.router.config.refresh_limit) {

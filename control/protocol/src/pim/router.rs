@@ -13,7 +13,7 @@ use super::outbox::Outbox;
 use super::types::{PimInterface, Timer};
 use crate::context::Context;
 use crate::time::Timers;
-use crate::{InterfaceId, Time, memory};
+use crate::{InterfaceId, Time, stored};
 
 /// The longest Address List that is sent or kept. With it a Hello still fits IPv6's least MTU.
 pub(super) const MAX_ADDRESSES: usize = 64;
@@ -41,9 +41,9 @@ pub(super) struct Neighbour {
 }
 
 impl Router {
-    pub fn recall(&self) -> impl Iterator<Item = memory::Neighbour> {
+    pub fn to_stored(&self) -> impl Iterator<Item = stored::Neighbour> {
         self.interfaces.iter().flat_map(|(&link, interface)| {
-            interface.neighbours.iter().map(move |(&address, Neighbour { mac, hello })| memory::Neighbour {
+            interface.neighbours.iter().map(move |(&address, Neighbour { mac, hello })| stored::Neighbour {
                 link,
                 mac: mac.0,
                 address,

@@ -12,7 +12,7 @@ use crate::context::Context;
 use crate::{InterfaceId, Rejection, Route};
 
 /// How long events wait for an answer that should have come at once.
-const PATIENCE: Duration = Duration::from_secs(1);
+const ROUTE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Source {
     route: Option<Route>,
@@ -121,7 +121,7 @@ impl Table {
                 self.questions.by_source.entry(key.source).or_default().push((key, id, event));
                 self.questions.events += 1;
                 self.router.outbox.questions.insert(key.source);
-                self.router.timers.advance(Timer::Question(key.source), cx.after(PATIENCE));
+                self.router.timers.advance(Timer::Question(key.source), cx.after(ROUTE_TIMEOUT));
             }
         }
     }

@@ -19,7 +19,7 @@ pub(crate) struct PimInterface {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Output {
-    /// With no `to`, it goes to ALL-PIM-ROUTERS. A farewell's `from` may be an address that the interface has lost.
+    /// With no `to`, it goes to ALL-PIM-ROUTERS. A goodbye Hello's `from` may be an address that the interface has lost.
     Send { interface: InterfaceId, from: IpAddr, to: Option<(IpAddr, Mac)>, message: Message },
     /// To be answered with [`Pim::set_route`].
     FindRoute(IpAddr),

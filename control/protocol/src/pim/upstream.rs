@@ -58,7 +58,7 @@ impl Tree<'_> {
     }
 
     /// A State Refresh from `RPF'(S)`.
-    pub fn hear_prune_indicator(&mut self, pruned: bool) {
+    pub fn receive_prune_indicator(&mut self, pruned: bool) {
         match (self.entry.upstream, pruned) {
             (Upstream::Forwarding | Upstream::AckPending { .. }, true) => self.schedule_override(),
             (Upstream::Forwarding | Upstream::AckPending { .. }, false) => self.graft_succeeded(),
@@ -121,7 +121,8 @@ impl Tree<'_> {
     /// `RPF'(S)` (§4.1.3), if it is a PIM neighbour.
     fn find_rpf_neighbour(&self) -> Option<(InterfaceId, IpAddr)> {
         let route = self.entry.route?;
-        let (next_hop, interface) = (route.next_hop?, self.router.interfaces.get(&route.interface)?);
+        let next_hop = route.next_hop?;
+        let interface = self.router.interfaces.get(&route.interface)?;
         let address = self.lost_to(route.interface).map_or(next_hop, |winner| winner.address);
         Some((route.interface, interface.neighbour(address)?))
     }

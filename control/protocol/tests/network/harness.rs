@@ -8,14 +8,14 @@ use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
 use roamcast_protocol::forwarding::{GroupRoute, HostRoute, LANES, NodeRoutes};
 use roamcast_protocol::journal;
-use roamcast_protocol::memory::{Key, Legacy, Record};
 use roamcast_protocol::node::Node;
+use roamcast_protocol::stored::{Key, Record, Snapshot};
 use roamcast_protocol::view::View;
-use roamcast_protocol::{Action, Event, InterfaceId, Listeners, Machine, Now, Time};
+use roamcast_protocol::{Action, Event, InterfaceId, Listeners, Now, StateMachine, Time};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::{Family, Memberships, PORT, Timestamp};
 
-use crate::topology::{Link, SOURCES, address, interface_state, mac, twin};
+use crate::topology::{Link, SOURCES, address, in_family, interface_state, mac};
 
 const WALL_CLOCK_START: u64 = 1_800_000_000;
 const LINK_DELAY: Duration = ms(1);
@@ -77,7 +77,7 @@ pub struct Host {
     /// What a node's sockets have joined.
     pub joined: Memberships,
     pub kernel: Kernel,
-    machine: Option<Box<dyn Machine>>,
+    machine: Option<Box<dyn StateMachine>>,
     deadline: Option<Duration>,
     /// The latest of each that its machine has given out.
     stored: BTreeMap<Key, Record>,
@@ -106,7 +106,7 @@ impl Network {
             now: Duration::ZERO,
             hosts: Vec::new(),
             faults: Faults::default(),
-            sending: SOURCES.map(|source| twin(family, source)).into(),
+            sending: SOURCES.map(|source| in_family(family, source)).into(),
             rewrite: |_| {},
             datagrams: Vec::new(),
             rng: fastrand::Rng::with_seed(seed),
@@ -141,7 +141,7 @@ impl Network {
 
     /// With no memory.
     pub fn restart(&mut self, id: Id) {
-        self.start(id, Legacy::default());
+        self.start(id, Snapshot::default());
     }
 
     /// With what it has stored, by way of the stored form.
@@ -151,23 +151,23 @@ impl Network {
         let contents =
             journal::read(&journal::header(&names, None).into_iter().chain(entries).collect::<Vec<u8>>(), &names)
                 .unwrap();
-        assert!(contents.damaged.is_empty() && contents.legacy.records.iter().eq(self.hosts[id].stored.values()));
-        self.start(id, contents.legacy);
+        assert!(contents.damaged.is_empty() && contents.snapshot.records.iter().eq(self.hosts[id].stored.values()));
+        self.start(id, contents.snapshot);
     }
 
-    fn start(&mut self, id: Id, legacy: Legacy) {
+    fn start(&mut self, id: Id, snapshot: Snapshot) {
         self.crash(id);
         let (now, seed) = (self.clocks(id), self.rng.u64(..));
         let host = &mut self.hosts[id];
-        let mut machine: Box<dyn Machine> = match &host.role {
+        let mut machine: Box<dyn StateMachine> = match &host.role {
             Role::Agent(config) => Box::new(Agent::new(AgentConfig::clone(config), now, seed)),
             Role::Node(config) => Box::new(Node::new(config.clone(), NODE_PORT, now, seed)),
         };
         for port in 0..host.ports.len() {
             machine.handle(now, Event::Interface(InterfaceId(port), interface_state(self.family, id, host, port)));
         }
-        machine.restore(now, legacy);
-        host.stored = machine.recall().map(|record| (record.key(), record)).collect();
+        machine.restore(now, snapshot);
+        host.stored = machine.records().map(|record| (record.key(), record)).collect();
         host.machine = Some(machine);
         self.announce_sockets(id);
     }
@@ -330,7 +330,7 @@ impl Network {
 
     pub fn agent_at(&self, wanted: IpAddr) -> Option<Id> {
         (0..self.hosts.len())
-            .find(|id| matches!(self.hosts[*id].role, Role::Agent(_)) && twin(self.family, address(*id)) == wanted)
+            .find(|id| matches!(self.hosts[*id].role, Role::Agent(_)) && in_family(self.family, address(*id)) == wanted)
     }
 
     fn transmit(&mut self, to: Id, delay: Duration, event: Event) {

@@ -7,11 +7,11 @@ use std::time::Duration;
 use fastrand::Rng;
 use roamcast_protocol::Event;
 use roamcast_protocol::config::{ForwarderChoice, Joining, MomConfig, Redundancy, Selection, Strategy};
-use roamcast_protocol::forwarding::{Duty, Feed, Hop};
+use roamcast_protocol::forwarding::{Feed, FeedRole, Hop};
 use roamcast_wire::{Family, SourceFilter};
 
 use crate::harness::{Faults, Id, Network, Role, ms, secs};
-use crate::topology::{group, guest_link, home_link, twin};
+use crate::topology::{group, guest_link, home_link, in_family};
 
 const HOMES: Range<Id> = 0..4;
 /// The last is home to nobody, and off the tree unless its strategy needs that.
@@ -49,7 +49,7 @@ fn a_mixture_of_strategies_settles() {
 }
 
 fn groups(net: &Network) -> [IpAddr; 2] {
-    [1, 2].map(|number| twin(net.family, group(number)))
+    [1, 2].map(|number| in_family(net.family, group(number)))
 }
 
 /// With `None`, each agent has strategies of its own, one for each group.
@@ -175,8 +175,8 @@ fn disturb(rng: &mut Rng, net: &mut Network) {
         23..25 => net.resume(agent),
         25 => net.resume(node),
         _ => {
-            let standby = net.branches(agent, group).iter().find_map(|branch| match branch.duty {
-                Duty::Standby(term) => Some(term),
+            let standby = net.feed_routes(agent, group).iter().find_map(|feed_route| match feed_route.role {
+                FeedRole::Standby(term) => Some(term),
                 _ => None,
             });
             standby.into_iter().for_each(|term| net.deliver(agent, Event::Failover { group, term }));
@@ -215,15 +215,20 @@ fn assert_no_idle_tunnel(net: &Network, providers: usize) {
             });
             assert!(has_member, "{home} tunnels {group} to {foreign}, where it has no member");
         }
-        let feeds = net.branches(home, group).iter().filter(|branch| matches!(branch.feed, Feed::Tunnel(_))).count();
+        let feeds =
+            net.feed_routes(home, group).iter().filter(|feed_route| matches!(feed_route.feed, Feed::Tunnel(_))).count();
         assert!(feeds <= providers, "{home} has {feeds} providers of {group}");
     }
 }
 
 fn assert_no_loop(net: &Network) {
     for (agent, group) in AGENTS.flat_map(|agent| groups(net).map(|group| (agent, group))) {
-        for branch in net.branches(agent, group) {
-            assert!(!net.loops(agent, branch.feed, group, 0), "{group} loops from {:?} at {agent}", branch.feed);
+        for feed_route in net.feed_routes(agent, group) {
+            assert!(
+                !net.loops(agent, feed_route.feed, group, 0),
+                "{group} loops from {:?} at {agent}",
+                feed_route.feed
+            );
         }
     }
 }

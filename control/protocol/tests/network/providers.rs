@@ -2,7 +2,7 @@
 
 use roamcast_protocol::Event;
 use roamcast_protocol::config::Redundancy;
-use roamcast_protocol::forwarding::{Duty, Feed};
+use roamcast_protocol::forwarding::{Feed, FeedRole};
 use roamcast_wire::SourceFilter;
 
 use crate::harness::{Id, Network, ms, secs};
@@ -17,15 +17,18 @@ fn network<const N: usize>(providers: usize, redundancy: Redundancy) -> (Network
     (net, foreign, homes, nodes)
 }
 
-fn duty(net: &Network, foreign: Id, home: Id) -> Option<Duty> {
+fn role(net: &Network, foreign: Id, home: Id) -> Option<FeedRole> {
     let from_home = |feed| matches!(feed, Feed::Tunnel(tunnel) if net.agent_at(tunnel.remote) == Some(home));
-    net.branches(foreign, GROUP).iter().find(|branch| from_home(branch.feed)).map(|branch| branch.duty)
+    net.feed_routes(foreign, GROUP)
+        .iter()
+        .find(|feed_route| from_home(feed_route.feed))
+        .map(|feed_route| feed_route.role)
 }
 
 #[track_caller]
 fn standby_term(net: &Network, foreign: Id, home: Id) -> u32 {
-    match duty(net, foreign, home) {
-        Some(Duty::Standby(term)) => term,
+    match role(net, foreign, home) {
+        Some(FeedRole::Standby(term)) => term,
         other => panic!("{home} does not stand by: {other:?}"),
     }
 }
@@ -61,7 +64,7 @@ fn a_group_that_ends_just_after_a_handover_leaves_no_route() {
     net.run_until(secs(2), |net| !net.tunnels(old, foreign));
     net.listen(stayer, GROUP, SourceFilter::NONE);
     net.run(secs(5));
-    assert_eq!(net.branches(foreign, GROUP), []);
+    assert_eq!(net.feed_routes(foreign, GROUP), []);
 }
 
 #[test]
@@ -78,7 +81,7 @@ fn a_provider_that_crashes_or_brings_nothing_is_replaced_without_a_gap() {
 #[test]
 fn a_failover_promotes_the_standby_and_picks_a_new_one() {
     let (mut net, foreign, [first, second, spare], [node, ..]) = network(2, Redundancy::Standby);
-    assert_eq!((duty(&net, foreign, first), duty(&net, foreign, spare)), (Some(Duty::Primary), None));
+    assert_eq!((role(&net, foreign, first), role(&net, foreign, spare)), (Some(FeedRole::Primary), None));
     let term = standby_term(&net, foreign, second);
     net.hosts[first].on_tree = false;
     assert!(!net.is_served(node));
@@ -87,7 +90,7 @@ fn a_failover_promotes_the_standby_and_picks_a_new_one() {
     for _ in 0..2 {
         net.deliver(foreign, Event::Failover { group: GROUP, term });
         net.run_checking(secs(2), |net| assert!(net.is_served(node)));
-        assert_eq!((duty(&net, foreign, first), duty(&net, foreign, second)), (None, Some(Duty::Primary)));
+        assert_eq!((role(&net, foreign, first), role(&net, foreign, second)), (None, Some(FeedRole::Primary)));
         assert_ne!(standby_term(&net, foreign, spare), term);
     }
     assert!(net.tunnels(spare, foreign) && !net.tunnels(first, foreign));
@@ -101,7 +104,7 @@ fn without_a_spare_a_failover_swaps_the_pair() {
         let term = standby_term(&net, foreign, standby);
         net.deliver(foreign, Event::Failover { group: GROUP, term });
         net.run(secs(40));
-        assert_eq!(duty(&net, foreign, standby), Some(Duty::Primary));
+        assert_eq!(role(&net, foreign, standby), Some(FeedRole::Primary));
         assert_ne!(standby_term(&net, foreign, primary), term);
     }
 }
@@ -110,11 +113,11 @@ fn without_a_spare_a_failover_swaps_the_pair() {
 fn a_stream_that_pauses_changes_no_provider() {
     let (mut net, foreign, [first, second, _], _) = network(2, Redundancy::Standby);
     net.run(secs(5));
-    let route = net.branches(foreign, GROUP).to_vec();
+    let route = net.feed_routes(foreign, GROUP).to_vec();
     let sources = net.sending.clone();
     for sending in [Vec::new(), sources] {
         net.sending = sending;
-        net.run_checking(secs(20), |net| assert_eq!(net.branches(foreign, GROUP), route));
+        net.run_checking(secs(20), |net| assert_eq!(net.feed_routes(foreign, GROUP), route));
     }
     assert_eq!(net.providers(foreign), [first, second]);
 }

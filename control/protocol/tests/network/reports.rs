@@ -6,27 +6,27 @@ use roamcast_wire::membership::{Message, Record, RecordKind};
 use roamcast_wire::{Family, SourceFilter};
 
 use crate::harness::{Id, Network, ms, secs};
-use crate::topology::{GROUP, guest_link, mac, twin};
+use crate::topology::{GROUP, guest_link, in_family, mac};
 
 /// A node that has just been plugged in, and its foreign agent.
 fn arrival(family: Family) -> (Network, Id, Id) {
     let mut net = Network::of(family, 1);
     let [home, foreign] = net.agents();
     let node = net.node(home, |_| {});
-    net.listen(node, twin(family, GROUP), SourceFilter::ANY);
+    net.listen(node, in_family(family, GROUP), SourceFilter::ANY);
     net.run(secs(1));
     net.move_to(node, guest_link(foreign));
     (net, node, foreign)
 }
 
 fn report(net: &mut Network, node: Id, agent: Id) {
-    let record = Record { kind: RecordKind::ToExclude, group: twin(net.family, GROUP), sources: [].into() };
+    let record = Record { kind: RecordKind::ToExclude, group: in_family(net.family, GROUP), sources: [].into() };
     let packet = Packet::membership(net.family.unspecified(), Message::Report(vec![record]));
     net.deliver(agent, Event::Frame(InterfaceId(2), Frame::multicast(mac(node, 0), packet)));
 }
 
 fn is_on_tree(net: &Network, agent: Id) -> bool {
-    net.hosts[agent].kernel.upstream.contains_key(&twin(net.family, GROUP))
+    net.hosts[agent].kernel.upstream.contains_key(&in_family(net.family, GROUP))
 }
 
 #[test]

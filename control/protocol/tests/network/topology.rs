@@ -48,7 +48,7 @@ pub fn home_address(agent: Id, node: Id) -> Ipv4Addr {
 }
 
 /// What an address of this plan is in a network of either family.
-pub fn twin(family: Family, address: impl Into<IpAddr>) -> IpAddr {
+pub fn in_family(family: Family, address: impl Into<IpAddr>) -> IpAddr {
     match (family, address.into()) {
         (Family::V6, IpAddr::V4(address)) => {
             let [a, b, c, d] = address.octets().map(u16::from);
@@ -59,7 +59,7 @@ pub fn twin(family: Family, address: impl Into<IpAddr>) -> IpAddr {
 }
 
 fn on_link(family: Family, address: Ipv4Addr) -> IpNet {
-    IpNet::new_assert(twin(family, address), family.pick(24, 64))
+    IpNet::new_assert(in_family(family, address), family.pick(24, 64))
 }
 
 pub fn mac(id: Id, port: usize) -> Mac {
@@ -87,10 +87,11 @@ pub fn interface_state(family: Family, id: Id, host: &Host, port: usize) -> Opti
 impl Network {
     pub fn agent(&mut self, configure: impl FnOnce(&mut AgentConfig)) -> Id {
         let id = self.hosts.len();
-        let mut config = AgentConfig::new(twin(self.family, address(id)));
+        let mut config = AgentConfig::new(in_family(self.family, address(id)));
         config.links = vec![LinkRoles { home: true, foreign: true }, LinkRoles { home: false, foreign: true }];
-        config.nodes =
-            (0..MAX_HOSTS).map(|node| (twin(self.family, home_address(id, node)), key(node as u8).into())).collect();
+        config.nodes = (0..MAX_HOSTS)
+            .map(|node| (in_family(self.family, home_address(id, node)), key(node as u8).into()))
+            .collect();
         config.peers.insert(on_link(self.family, address(id)).trunc(), key(200).into());
         configure(&mut config);
         self.add(Role::Agent(config.into()), vec![None, Some(home_link(id)), Some(guest_link(id))])
@@ -105,7 +106,7 @@ impl Network {
         let id = self.hosts.len();
         let mut config = NodeConfig::new(
             on_link(self.family, home_address(home, id)),
-            twin(self.family, address(home)),
+            in_family(self.family, address(home)),
             key(id as u8),
         );
         configure(&mut config);

@@ -3,21 +3,21 @@
 use std::net::IpAddr;
 
 use roamcast_protocol::InterfaceId;
-use roamcast_protocol::forwarding::{Branch, Duty, Feed, Hop, LANES, Target, Tunnel};
+use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, Hop, LANES, Target, Tunnel};
 use roamcast_wire::SourceFilter;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Record, RecordKind};
 
 use crate::harness::{Id, Kernel, Network, Role};
-use crate::topology::{GROUP, SOURCES, address, mac, twin};
+use crate::topology::{GROUP, SOURCES, address, in_family, mac};
 
 impl Network {
     pub fn measure(&mut self, agent: Id, group: IpAddr) -> [u64; LANES] {
         let (mut counts, asked) = self.hosts[agent].kernel.counts.get(&group).copied().unwrap_or_default();
         let each = (self.now.as_millis() - asked.as_millis()) as u64;
-        for branch in self.branches(agent, group) {
-            if let Some(lane) = branch.lane {
-                let sources = self.sending.iter().filter(|source| self.brings(agent, branch.feed, group, **source));
+        for feed_route in self.feed_routes(agent, group) {
+            if let Some(lane) = feed_route.lane {
+                let sources = self.sending.iter().filter(|source| self.brings(agent, feed_route.feed, group, **source));
                 counts[usize::from(lane)] += each * sources.count() as u64;
             }
         }
@@ -35,7 +35,7 @@ impl Network {
         let (own, home) = (config.home_address.addr(), self.agent_at(config.home_agent).unwrap());
         let mut links = host.ports.iter().enumerate().filter_map(|(port, link)| Some((port, (*link)?)));
         let arrives = links.any(|(port, link)| {
-            let station = Hop::Station(link.interface, mac(node, port));
+            let station = Hop::Neighbour(link.interface, mac(node, port));
             let hop = if link.agent == home { station } else { self.tunnel(home, link.agent) };
             let visit = self.hosts[link.agent].kernel.hosts.get(&own).and_then(|route| route.visit);
             let own_tunnel = host
@@ -56,18 +56,22 @@ impl Network {
         self.targets(from, GROUP).any(|target| target.hop == self.tunnel(from, to))
     }
 
-    pub fn branches(&self, id: Id, group: IpAddr) -> &[Branch] {
+    pub fn feed_routes(&self, id: Id, group: IpAddr) -> &[FeedRoute] {
         self.hosts[id].kernel.groups.get(&group).map_or(&[], Vec::as_slice)
     }
 
     pub fn targets(&self, agent: Id, group: IpAddr) -> impl Iterator<Item = Target> {
-        self.branches(agent, group).iter().flat_map(|branch| branch.outputs.iter()).map(|(target, _)| *target)
+        self.feed_routes(agent, group)
+            .iter()
+            .flat_map(|feed_route| feed_route.outputs.iter())
+            .map(|(target, _)| *target)
     }
 
     /// Whether a datagram that enters by `feed` can pass through tunnels for ever.
     pub fn loops(&self, agent: Id, feed: Feed, group: IpAddr, hops: usize) -> bool {
-        let branches = self.branches(agent, group).iter().filter(|branch| branch.feed == feed);
-        let mut outputs = branches.flat_map(|branch| branch.outputs.iter().chain(branch.exclusive.iter()));
+        let feed_routes = self.feed_routes(agent, group).iter().filter(|feed_route| feed_route.feed == feed);
+        let mut outputs =
+            feed_routes.flat_map(|feed_route| feed_route.outputs.iter().chain(feed_route.exclusive.iter()));
         hops > self.hosts.len()
             || outputs.any(|(target, _)| match target.hop {
                 Hop::Tunnel(out) if target.node.is_none() => self.agent_at(out.remote).is_some_and(|next| {
@@ -80,14 +84,14 @@ impl Network {
     }
 
     fn tunnel(&self, from: Id, to: Id) -> Hop {
-        Hop::Tunnel(Tunnel::between(twin(self.family, address(from)), twin(self.family, address(to))))
+        Hop::Tunnel(Tunnel::between(in_family(self.family, address(from)), in_family(self.family, address(to))))
     }
 
     fn sends(&self, agent: Id, target: Target, group: IpAddr, source: IpAddr) -> bool {
-        self.branches(agent, group).iter().any(|branch| {
-            !matches!(branch.duty, Duty::Standby(_))
-                && branch.outputs.iter().any(|(output, filter)| *output == target && filter.admits(source))
-                && self.brings(agent, branch.feed, group, source)
+        self.feed_routes(agent, group).iter().any(|feed_route| {
+            !matches!(feed_route.role, FeedRole::Standby(_))
+                && feed_route.outputs.iter().any(|(output, filter)| *output == target && filter.admits(source))
+                && self.brings(agent, feed_route.feed, group, source)
         })
     }
 

@@ -55,12 +55,14 @@ pub(crate) fn status(code: Code) -> Option<u8> {
 pub(crate) fn parse_request(message: &[u8]) -> Parsed<'_, Request> {
     let (envelope, end) = Envelope::parse(message)?;
     let (UPDATE, mut reader) = read_header(&envelope.header)? else { return Err(Error::Invalid("message type")) };
-    let (sequence, [flags, _], units) =
-        (reader.u16("sequence number")?, reader.array("flags")?, reader.u16("lifetime")?);
+    let sequence = reader.u16("sequence number")?;
+    let [flags, _] = reader.array("flags")?;
+    let units = reader.u16("lifetime")?;
     if flags & HOME_REGISTRATION == 0 {
         return Err(Error::Invalid("home registration flag"));
     }
-    let (Envelope { care_of, home_address, home_agent, .. }, mut fields) = (&envelope, Fields::default());
+    let Envelope { care_of, home_address, home_agent, .. } = &envelope;
+    let mut fields = Fields::default();
     let trailer =
         read_options(&envelope, reader, end, &mut fields).and_then(|trailer| read_rest(trailer, message, end));
     let direct = if fields.agent.is_none() { Flags::DECAPSULATES } else { Flags::empty() };
@@ -82,8 +84,9 @@ pub(crate) fn parse_reply(message: &[u8]) -> Parsed<'_, Reply> {
     let (ACKNOWLEDGEMENT, mut reader) = read_header(&envelope.header)? else {
         return Err(Error::Invalid("message type"));
     };
-    let ([status, _], sequence, units) =
-        (reader.array("status")?, reader.u16("sequence number")?, reader.u16("lifetime")?);
+    let [status, _] = reader.array("status")?;
+    let sequence = reader.u16("sequence number")?;
+    let units = reader.u16("lifetime")?;
     let mut fields = Fields::default();
     let trailer =
         read_options(&envelope, reader, end, &mut fields).and_then(|trailer| read_rest(trailer, message, end));
@@ -102,7 +105,8 @@ pub(crate) fn parse_reply(message: &[u8]) -> Parsed<'_, Reply> {
 
 pub(crate) fn emit_request(request: &Request, extensions: &Extensions, security: Option<&Security>) -> Vec<u8> {
     let &Request { flags, lifetime, home_address, home_agent, care_of, id, sequence, own_address } = request;
-    let (mut header, mut own) = (start_header(UPDATE), Vec::new());
+    let mut header = start_header(UPDATE);
+    let mut own = Vec::new();
     header.extend([sequence.to_be_bytes(), [ACKNOWLEDGE | HOME_REGISTRATION, 0], units(lifetime)].concat());
     let own_address = own_address.unwrap_or(care_of);
     if care_of != own_address {
@@ -118,7 +122,8 @@ pub(crate) fn emit_request(request: &Request, extensions: &Extensions, security:
 
 pub(crate) fn emit_reply(reply: &Reply, extensions: &Extensions, security: Option<&Security>) -> Vec<u8> {
     let &Reply { code, lifetime, home_address, home_agent, id, sequence, own_address } = reply;
-    let (mut header, mut own) = (start_header(ACKNOWLEDGEMENT), Vec::new());
+    let mut header = start_header(ACKNOWLEDGEMENT);
+    let mut own = Vec::new();
     header.extend([[status(code).unwrap_or(REASON_UNSPECIFIED), 0], sequence.to_be_bytes(), units(lifetime)].concat());
     if status(code).is_none() {
         put_experimental(&mut own, subtype::CODE, &[code.0]);
@@ -184,7 +189,8 @@ fn read_options<'a>(
             (option::EXPERIMENTAL, data) => trailer.extensions.read(EXPERIMENTAL, data)?,
             (option::AUTHENTICATION, [MOBILE_HOME, data @ ..]) => {
                 let mut data = Reader::new(data);
-                let (spi, authenticator) = (data.u32("SPI")?, data.rest());
+                let spi = data.u32("SPI")?;
+                let authenticator = data.rest();
                 let covered =
                     mobility_data(envelope, envelope.header.len() - reader.rest().len() - authenticator.len());
                 trailer.mobile_home = Some(Signature::of_option(spi, covered, authenticator.to_vec(), end));

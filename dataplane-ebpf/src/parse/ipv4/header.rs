@@ -189,7 +189,9 @@ impl Ip {
     /// Gives a tunnel header of this agent's own making another end.
     #[inline(always)]
     pub fn redirect(&mut self, destination: [u8; 4], ttl: u8) {
-        (self.destination, self.ttl, self.checksum) = (destination, ttl, 0);
+        self.destination = destination;
+        self.ttl = ttl;
+        self.checksum = 0;
         self.seal();
     }
 

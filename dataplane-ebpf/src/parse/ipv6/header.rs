@@ -34,8 +34,10 @@ impl Ip {
     /// paths and receive queues as they would outside the tunnel.
     #[inline(always)]
     pub fn enclose(&mut self, datagram: &Self, source: Addr, destination: Addr) {
-        (self.first, self.payload_len) = (datagram.first, (datagram.total_len() as u16).to_be());
-        (self.protocol, self.ttl) = (Self::IN_IP, Self::TUNNEL_TTL);
+        self.first = datagram.first;
+        self.payload_len = (datagram.total_len() as u16).to_be();
+        self.protocol = Self::IN_IP;
+        self.ttl = Self::TUNNEL_TTL;
         self.source = *source;
         self.destination = *destination;
     }

@@ -48,7 +48,8 @@ fn readdress(ctx: &TcContext, source: &Address) -> Option<()> {
     let change = fold(u64::from(!fold(sum(&header.source).into())) + u64::from(sum(source)));
     header.source = *source;
 
-    let (mut kind, mut offset) = (header.protocol, ETHERNET + IP);
+    let mut kind = header.protocol;
+    let mut offset = ETHERNET + IP;
     for _ in 0..=MAX_EXTENSIONS {
         // The mask changes nothing within a jumbo frame, but bounds the value for the verifier.
         offset = core::hint::black_box(offset) & 0x3fff;
@@ -59,7 +60,8 @@ fn readdress(ctx: &TcContext, source: &Address) -> Option<()> {
             next::ICMP => 2,
             next::FRAGMENT if u16::from_be(words[1]) >> 3 != 0 => break,
             next::HOP_BY_HOP | next::ROUTING | next::FRAGMENT | next::DESTINATION_OPTIONS => {
-                (kind, offset) = (following, offset + extension_len(units));
+                kind = following;
+                offset = offset + extension_len(units);
                 continue;
             }
             _ => break,

@@ -11,19 +11,19 @@ use roamcast_abi::{self as abi, Feed, FirstFragment, Interface, LinkPrefix, Queu
 use roamcast_config::{Config, Role};
 use roamcast_linux::netlink::Link;
 use roamcast_protocol::InterfaceId;
-use roamcast_protocol::forwarding::{NodeRoutes, WayOut};
+use roamcast_protocol::forwarding::{DefaultRoute, NodeRoutes};
 use roamcast_wire::Mac;
 
-use super::abilities::{Abilities, Examiner};
+use super::capabilities::{Capabilities, Prober};
 use crate::dataplane::programs::Programs;
 use crate::dataplane::queue::batches::{self, Egress};
-use crate::footprint::{Footprint, Hook, Point};
+use crate::kernel_state::{Hook, KernelState, Point};
 use crate::network::{Network, own_mac};
 
 /// Devices whose frames come from another network stack, which may have left the checksum to them.
 const VIRTUAL_KINDS: [&str; 3] = ["veth", "tun", "netkit"];
 
-/// How long a device's abilities are taken to hold while the kernel announces no change of it.
+/// How long a device's capabilities are taken to hold while the kernel announces no change of it.
 const ABILITIES_HOLD: Duration = Duration::from_millis(400);
 
 pub(crate) struct Ports {
@@ -31,7 +31,7 @@ pub(crate) struct Ports {
     tap: Device,
     /// The other interfaces that tunnels take, with their slots. `None` for one that cannot be served.
     transits: BTreeMap<u32, Option<u32>>,
-    examiner: Examiner,
+    prober: Prober,
     /// A list of outputs that takes more is left to TC.
     pub(crate) most_batches: usize,
     interfaces: Array<MapData, Interface>,
@@ -51,7 +51,7 @@ pub(crate) struct Port {
 
 pub(crate) struct Device {
     pub state: DeviceState,
-    /// The link as it was when its abilities were last looked at, and when that was.
+    /// The link as it was when its capabilities were last looked at, and when that was.
     examined: Option<(Link, Instant)>,
     slot: u32,
 }
@@ -64,7 +64,7 @@ pub(crate) struct DeviceState {
     pub running: bool,
     pub addresses: Vec<IpNet>,
     pub far_ends: Vec<IpNet>,
-    pub abilities: Abilities,
+    pub capabilities: Capabilities,
     /// Those of [`Interface`] that follow from the kind of device.
     flags: u8,
 }
@@ -92,7 +92,7 @@ impl Ports {
             ports: config.interfaces.iter().enumerate().map(port).collect(),
             tap: Device { state, examined: None, slot },
             transits: BTreeMap::new(),
-            examiner: Examiner::new(config, programs.workers, no_queue)?,
+            prober: Prober::new(config, programs.workers, no_queue)?,
             most_batches: batches::most_in_a_list(config.dataplane.mode),
             interfaces: programs.take("INTERFACES")?,
             devmap: programs.take("PORTS")?,
@@ -136,14 +136,14 @@ impl Ports {
 
     /// The frames from XDP that the device's driver has refused, and has not counted as its own drops.
     pub fn refusals(&self, ifindex: u32) -> u64 {
-        let device = self.find(ifindex).filter(|(_, device)| device.state.abilities.hides_refusals);
+        let device = self.find(ifindex).filter(|(_, device)| device.state.capabilities.hides_refusals);
         device.and_then(|(_, device)| self.refusals.get(&device.slot, 0).ok()).unwrap_or_default()
     }
 
     /// The device's slot in the devmap, if XDP can send to it.
     pub fn xdp_port(&self, ifindex: u32) -> Option<u32> {
         self.find(ifindex)
-            .filter(|(_, device)| device.state.abilities.no_xdp_out.is_none())
+            .filter(|(_, device)| device.state.capabilities.no_xdp_out.is_none())
             .map(|(_, device)| device.slot)
     }
 
@@ -151,7 +151,7 @@ impl Ports {
     pub(crate) fn xdp_ports(&self) -> impl Iterator<Item = (u32, Egress)> {
         let devices = self.ports.iter().filter_map(|port| port.device.as_ref());
         devices
-            .filter(|device| device.state.abilities.no_xdp_out.is_none())
+            .filter(|device| device.state.capabilities.no_xdp_out.is_none())
             .map(|device| (device.slot, device.egress()))
     }
 
@@ -159,7 +159,7 @@ impl Ports {
     pub(crate) fn largest_by_xdp(&self) -> u32 {
         let devices = self.ports.iter().filter_map(|port| port.device.as_ref());
         let mtu =
-            devices.filter(|device| device.state.abilities.no_xdp_in.is_none()).map(|device| device.state.mtu).max();
+            devices.filter(|device| device.state.capabilities.no_xdp_in.is_none()).map(|device| device.state.mtu).max();
         (mtu.unwrap_or_default() + FirstFragment::MAX_LEN).min(Queue::MAX_DATAGRAM)
     }
 
@@ -169,9 +169,10 @@ impl Ports {
             let index = routes.attachments.iter().position(|attachment| attachment.is_some_and(|(on, _)| on == id));
             let router = index.and_then(|index| routes.attachments[index]?.1);
             let vacant = routes.attachments.iter().position(Option::is_none).filter(|_| router.is_some());
-            let at_home = matches!(routes.way_out, Some(WayOut::Home { interface, .. }) if interface == id);
+            let at_home = matches!(routes.default_route, Some(DefaultRoute::Home { interface, .. }) if interface == id);
             let feed = |index: Option<usize>| index.map_or(Feed::NONE, |index| Feed::attachment(index as u32));
-            (port.entry.feed, port.entry.other_feed) = (feed(index), feed(vacant.or(index)));
+            port.entry.feed = feed(index);
+            port.entry.other_feed = feed(vacant.or(index));
             port.entry.address = routes.addresses.get(&id).map_or(abi::Address::NONE, |own| (*own).into());
             port.entry.router = router.unwrap_or_default().0;
             port.entry.flags = if at_home { 0 } else { Interface::MUTE_ARP };
@@ -199,7 +200,7 @@ impl Ports {
             .flat_map(|device| [Point::Ingress, Point::Egress].map(|point| (device.state.ifindex, point)));
         tc.chain(
             devices()
-                .filter(|device| device.state.abilities.no_xdp_in.is_none())
+                .filter(|device| device.state.capabilities.no_xdp_in.is_none())
                 .map(|device| (device.state.ifindex, Point::Xdp)),
         )
         .chain(self.transits.iter().filter_map(|(ifindex, slot)| slot.map(|_| (*ifindex, Point::Ingress))))
@@ -222,12 +223,12 @@ impl Ports {
     pub(crate) fn follow(
         &mut self,
         programs: &mut Programs,
-        footprint: &mut Footprint,
+        kernel_state: &mut KernelState,
         network: &mut Network,
     ) -> Result<()> {
         let mut outcomes = vec![self.follow_transits(network)];
         outcomes.extend((0..self.ports.len()).map(|index| {
-            self.follow_one(index, programs, footprint, network)
+            self.follow_one(index, programs, kernel_state, network)
                 .with_context(|| format!("interface {}", self.ports[index].name))
         }));
         outcomes.into_iter().collect()
@@ -254,7 +255,7 @@ impl Ports {
         &mut self,
         index: usize,
         programs: &mut Programs,
-        footprint: &mut Footprint,
+        kernel_state: &mut KernelState,
         network: &mut Network,
     ) -> Result<()> {
         let link = network.link(&self.ports[index].name).cloned();
@@ -280,9 +281,9 @@ impl Ports {
             addresses: network.addresses(link.ifindex),
             far_ends: network.far_ends(link.ifindex),
             flags: flags(&link),
-            abilities: self.examine(&mut device, link, footprint, network),
+            capabilities: self.probe(&mut device, link, kernel_state, network),
         };
-        let refusal = state.abilities.no_xdp_in.clone().filter(|_| self.examiner.insists_on_xdp);
+        let refusal = state.capabilities.no_xdp_in.clone().filter(|_| self.prober.insists_on_xdp);
         let outcome = self.update(&mut device, self.ports[index].entry, state, programs);
         self.ports[index].device = Some(device);
         if let Some(why) = refusal {
@@ -299,18 +300,18 @@ impl Ports {
         slots.find(|slot| !taken.contains(slot)).context("the table of interfaces has no slot for its index")
     }
 
-    fn examine(
+    fn probe(
         &mut self,
         device: &mut Device,
         link: Link,
-        footprint: &mut Footprint,
+        kernel_state: &mut KernelState,
         network: &mut Network,
-    ) -> Abilities {
-        let old = &device.state.abilities;
+    ) -> Capabilities {
+        let old = &device.state.capabilities;
         if device.examined.as_ref().is_some_and(|(then, at)| *then == link && at.elapsed() < ABILITIES_HOLD) {
             return old.clone();
         }
-        let new = self.examiner.examine(&link, footprint, network);
+        let new = self.prober.probe(&link, kernel_state, network);
         if device.examined.is_none() || new.no_xdp_in != old.no_xdp_in {
             let how = new.no_xdp_in.as_ref().map_or("with native XDP".to_owned(), |why| format!("with TC: {why}"));
             log::info!("attached to {} {how}", link.name);
@@ -331,8 +332,8 @@ impl Ports {
         }
         self.changed = true;
         self.set_prefixes(&device.state, &state)?;
-        if state.abilities.no_xdp_out.is_none() {
-            let counter = state.abilities.hides_refusals.then(|| programs.count_refusals()).flatten();
+        if state.capabilities.no_xdp_out.is_none() {
+            let counter = state.capabilities.hides_refusals.then(|| programs.count_refusals()).flatten();
             self.devmap.set(device.slot, state.ifindex, counter.as_ref(), 0)?;
         }
         device.state = state;
@@ -355,7 +356,7 @@ impl Device {
     /// For a copy that is neither tunnelled nor fragmented.
     pub(crate) fn egress(&self) -> Egress {
         let DeviceState { ifindex, mtu, .. } = self.state;
-        let Abilities { ring, senders, .. } = self.state.abilities;
+        let Capabilities { ring, senders, .. } = self.state.capabilities;
         Egress { worker: 0, ifindex, device_mtu: mtu, ring, senders, headroom: 0, fragments: 1 }
     }
 

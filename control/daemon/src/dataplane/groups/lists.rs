@@ -61,7 +61,7 @@ impl List {
             };
             let device = ports.find(hop.ifindex).filter(|_| hop.port != abi::Hop::NO_XDP);
             // The device may have fewer queues than when the output got its worker.
-            let queues = device.map_or(u32::MAX, |(_, device)| device.state.abilities.queues);
+            let queues = device.map_or(u32::MAX, |(_, device)| device.state.capabilities.queues);
             let worker = (u32::from(spread.worker(target)) % queues) as u8;
             if hop.mtu == 0 {
                 unrouted.push((worker, output));

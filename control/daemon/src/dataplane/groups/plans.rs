@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, HashMap, MapData};
 use roamcast_abi::{self as abi, Address, FlowKey, GroupCounters, GroupState, Plan, Queue};
 use roamcast_config::{Config, DataplaneConfig};
-use roamcast_protocol::forwarding::{Branch, Duty, Feed, GroupRoute, Hop, LANES, Outputs, Target, Ttl};
+use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, GroupRoute, Hop, LANES, Outputs, Target, Ttl};
 use roamcast_protocol::view::Table;
 use roamcast_wire::SourceFilter;
 
@@ -19,7 +19,7 @@ use super::spread::Spread;
 use super::standby::Standby;
 use crate::dataplane::devices::ports::Ports;
 use crate::dataplane::hops::Hops;
-use crate::dataplane::maps::counters::{GroupTraffic, History, Paged};
+use crate::dataplane::maps::counters::{GroupTraffic, Paged, PastTotals};
 use crate::dataplane::maps::hints::Hints;
 use crate::dataplane::maps::pool::Pool;
 use crate::dataplane::programs::Programs;
@@ -41,7 +41,7 @@ pub(crate) struct Groups {
     states: Array<MapData, GroupState>,
     counters: Paged<GroupCounters>,
     /// The traffic of groups that are gone.
-    history: History<IpAddr, GroupTraffic>,
+    past: PastTotals<IpAddr, GroupTraffic>,
 }
 
 struct Group {
@@ -50,12 +50,12 @@ struct Group {
     spread: Spread,
     /// The index and content of each plan in force. Boxed, since a map of two has room for eleven.
     plans: BTreeMap<FlowKey, (u32, Box<Plan>)>,
-    held: Held,
+    held: References,
 }
 
 /// What a group's plans refer to.
 #[derive(Default)]
-struct Held {
+struct References {
     hops: BTreeMap<Hop, u32>,
     lists: Vec<Rc<List>>,
 }
@@ -86,11 +86,11 @@ impl Groups {
             plans: programs.take("PLANS")?,
             states: programs.take("GROUP_STATES")?,
             counters: Paged::take(programs, "GROUP_COUNTERS")?,
-            history: History::default(),
+            past: PastTotals::default(),
         })
     }
 
-    pub fn route(&self, group: IpAddr) -> &[Branch] {
+    pub fn route(&self, group: IpAddr) -> &[FeedRoute] {
         self.groups.get(&Some(group)).map(|group| group.route.as_slice()).unwrap_or_default()
     }
 
@@ -110,7 +110,7 @@ impl Groups {
     }
 
     pub fn traffic(&self) -> BTreeMap<IpAddr, GroupTraffic> {
-        let mut traffic = self.history.totals();
+        let mut traffic = self.past.totals();
         for (address, group) in self.groups.iter().filter_map(|(address, group)| Some(((*address)?, group))) {
             *traffic.entry(address).or_default() += self.counters.read(group.slot).into();
         }
@@ -130,11 +130,11 @@ impl Groups {
             Some(group) => group,
             None => self.open()?,
         };
-        let mut held = Held::default();
+        let mut held = References::default();
         let acquired = held.acquire_hops(&route, hops, ports, network);
         // Workers that share a transmit queue would overflow its ring.
         let queues = |target: &Target| {
-            Some(ports.find(hops.get(&target.hop)?.1.value.ifindex)?.1.state.abilities.queues as usize)
+            Some(ports.find(hops.get(&target.hop)?.1.value.ifindex)?.1.state.capabilities.queues as usize)
         };
         group.spread.follow(&group.route, &route, |target| self.cpus_per_group.min(queues(target).unwrap_or(1)));
         group.route = route;
@@ -153,7 +153,7 @@ impl Groups {
         held.hops.into_values().for_each(|hop| hops.release(hop));
 
         if group.route.is_empty() && group.plans.is_empty() {
-            address.inspect(|address| self.history.add(*address, self.counters.read(group.slot).into()));
+            address.inspect(|address| self.past.add(*address, self.counters.read(group.slot).into()));
             self.slots.retire(group.slot, 1);
         } else {
             self.groups.insert(address, group);
@@ -187,7 +187,9 @@ impl Groups {
 
     pub(crate) fn standby(&self, address: IpAddr, term: u32) -> Option<Standby> {
         let group = self.groups.get(&Some(address))?;
-        let Feed::Tunnel(tunnel) = group.route.iter().find(|branch| branch.duty == Duty::Standby(term))?.feed else {
+        let Feed::Tunnel(tunnel) =
+            group.route.iter().find(|feed_route| feed_route.role == FeedRole::Standby(term))?.feed
+        else {
             return None;
         };
         Some(Standby {
@@ -200,7 +202,8 @@ impl Groups {
 
     /// The group's slot, if it has a standby feed and `route` has none.
     pub(crate) fn ends_standby(&self, address: Option<IpAddr>, route: &GroupRoute) -> Option<u32> {
-        let has_standby = |route: &GroupRoute| route.iter().any(|branch| matches!(branch.duty, Duty::Standby(_)));
+        let has_standby =
+            |route: &GroupRoute| route.iter().any(|feed_route| matches!(feed_route.role, FeedRole::Standby(_)));
         self.groups
             .get(&address)
             .filter(|group| has_standby(&group.route) && !has_standby(route))
@@ -220,7 +223,7 @@ impl Groups {
             route: GroupRoute::new(),
             spread: Spread::default(),
             plans: BTreeMap::new(),
-            held: Held::default(),
+            held: References::default(),
         })
     }
 
@@ -229,15 +232,15 @@ impl Groups {
         &mut self,
         address: Option<IpAddr>,
         group: &Group,
-        held: &mut Held,
+        held: &mut References,
         hops: &Hops,
         ports: &Ports,
     ) -> Result<BTreeMap<FlowKey, Plan>> {
         let mut plans = BTreeMap::new();
-        for branch in &group.route {
-            let feed = feed(branch.feed, &held.hops)?;
+        for feed_route in &group.route {
+            let feed = feed(feed_route.feed, &held.hops)?;
             let sources: BTreeSet<IpAddr> =
-                branch.outputs.iter().flat_map(|(_, filter)| filter.sources()).copied().collect();
+                feed_route.outputs.iter().flat_map(|(_, filter)| filter.sources()).copied().collect();
             for source in sources.iter().copied().map(Some).chain([None]) {
                 let admits = |filter: &SourceFilter| source.map_or(filter.is_exclude(), |source| filter.admits(source));
                 let mut list = |outputs: &Outputs| {
@@ -246,14 +249,14 @@ impl Groups {
                     held.lists.push(list);
                     anyhow::Ok(outputs)
                 };
-                let outputs = list(&branch.outputs)?;
-                let exclusive = list(&branch.exclusive)?;
+                let outputs = list(&feed_route.outputs)?;
+                let exclusive = list(&feed_route.exclusive)?;
                 let key = FlowKey {
                     group: address.map_or(Address::NONE, Into::into),
                     source: source.map_or(Address::NONE, Into::into),
                     feed,
                 };
-                let mut plan = Plan { key, slot: group.slot, outputs, exclusive, ..policy(branch) };
+                let mut plan = Plan { key, slot: group.slot, outputs, exclusive, ..policy(feed_route) };
                 // XDP commits to a datagram before it knows which of the two lists it takes.
                 let needs_tc = [outputs, exclusive].iter().any(|list| list.count != 0 && list.whole_batches == 0);
                 plan.flags |= flags([
@@ -317,7 +320,7 @@ impl Groups {
     }
 }
 
-impl Held {
+impl References {
     /// Those of the route's outputs and feeds.
     fn acquire_hops(
         &mut self,
@@ -326,9 +329,9 @@ impl Held {
         ports: &Ports,
         network: &mut Network,
     ) -> Result<()> {
-        for branch in route {
-            let feed_hop = if let Feed::Tunnel(tunnel) = branch.feed { Some(Hop::Tunnel(tunnel)) } else { None };
-            for hop in branch.outputs.iter().map(|(target, _)| target.hop).chain(feed_hop) {
+        for feed_route in route {
+            let feed_hop = if let Feed::Tunnel(tunnel) = feed_route.feed { Some(Hop::Tunnel(tunnel)) } else { None };
+            for hop in feed_route.outputs.iter().map(|(target, _)| target.hop).chain(feed_hop) {
                 if let std::collections::btree_map::Entry::Vacant(entry) = self.hops.entry(hop) {
                     entry.insert(hops.acquire(hop, ports, network)?);
                 }
@@ -350,21 +353,21 @@ fn feed(feed: Feed, hops: &BTreeMap<Hop, u32>) -> Result<abi::Feed> {
 }
 
 /// The part of a plan that is the same for every source.
-fn policy(branch: &Branch) -> Plan {
+fn policy(feed_route: &FeedRoute) -> Plan {
     let flags = flags([
-        (Plan::KEEP, branch.keep),
-        (Plan::ORIGIN, matches!(branch.feed, Feed::Local | Feed::Visitor)),
-        (Plan::PRIMARY, branch.duty == Duty::Primary),
-        (Plan::HAS_PEERS, branch.outputs.iter().any(|(target, _)| matches!(target.hop, Hop::Tunnel(_)))),
+        (Plan::KEEP, feed_route.keep),
+        (Plan::ORIGIN, matches!(feed_route.feed, Feed::Local | Feed::Visitor)),
+        (Plan::PRIMARY, feed_route.role == FeedRole::Primary),
+        (Plan::HAS_PEERS, feed_route.outputs.iter().any(|(target, _)| matches!(target.hop, Hop::Tunnel(_)))),
     ]);
-    let lane = branch.lane.unwrap_or(Plan::NO_LANE);
+    let lane = feed_route.lane.unwrap_or(Plan::NO_LANE);
     Plan {
-        standby_term: if let Duty::Standby(term) = branch.duty { term } else { 0 },
+        standby_term: if let FeedRole::Standby(term) = feed_route.role { term } else { 0 },
         lane,
-        informed: 1 << lane | branch.rivals | branch.expected,
-        rivals: branch.rivals,
-        expected: branch.expected,
-        ttl: match branch.ttl {
+        informed: 1 << lane | feed_route.merged_with | feed_route.expected,
+        merged_with: feed_route.merged_with,
+        expected: feed_route.expected,
+        ttl: match feed_route.ttl {
             Ttl::Decrement => abi::Ttl::DECREMENT,
             Ttl::One => abi::Ttl::ONE,
             Ttl::Keep => abi::Ttl::KEEP,

@@ -18,7 +18,7 @@ impl Spread {
 
     /// Gives each new output to the worker that has the fewest, among as many as `most` allows for it.
     pub fn follow(&mut self, old: &GroupRoute, new: &GroupRoute, most: impl Fn(&Target) -> usize) {
-        if self.0.is_empty() && new.iter().all(|branch| branch.outputs.len() <= Queue::NARROW) {
+        if self.0.is_empty() && new.iter().all(|feed_route| feed_route.outputs.len() <= Queue::NARROW) {
             return;
         }
         let [old, new] = [old, new].map(targets);
@@ -37,7 +37,7 @@ impl Spread {
 }
 
 fn targets(route: &GroupRoute) -> BTreeSet<&Target> {
-    route.iter().flat_map(|branch| branch.outputs.iter()).map(|(target, _)| target).collect()
+    route.iter().flat_map(|feed_route| feed_route.outputs.iter()).map(|(target, _)| target).collect()
 }
 
 #[cfg(test)]
@@ -45,7 +45,7 @@ mod tests {
     use std::net::Ipv4Addr;
     use std::ops::Range;
 
-    use roamcast_protocol::forwarding::{Branch, Feed, Hop, Ttl, Tunnel};
+    use roamcast_protocol::forwarding::{Feed, FeedRoute, Hop, Ttl, Tunnel};
     use roamcast_wire::SourceFilter;
 
     use super::*;
@@ -55,7 +55,7 @@ mod tests {
     }
 
     fn route(numbers: Range<u32>) -> GroupRoute {
-        vec![Branch::new(Feed::Tree, Ttl::Decrement, numbers.map(|n| (target(n), SourceFilter::ANY)).collect())]
+        vec![FeedRoute::new(Feed::Tree, Ttl::Decrement, numbers.map(|n| (target(n), SourceFilter::ANY)).collect())]
     }
 
     #[test]

@@ -15,7 +15,7 @@ use crate::dataplane::programs::Programs;
 
 /// Cached datagrams of all groups together. Beyond an index of 16 bytes each, memory is taken only for those in use.
 const CAPACITY: u32 = 65_536;
-/// For the coarse clock of sightings, and the way back in.
+/// For the coarse clock of dedup entries, and the way back in.
 const MARGIN: Duration = Duration::from_millis(20);
 
 pub(crate) struct Cache {
@@ -49,7 +49,7 @@ impl Cache {
     }
 
     /// The primary has brought nothing that was cached after it was last heard. Of what is older, only
-    /// that is released for which a sighting would still show that it has.
+    /// that is released for which a dedup entry would still show that it has.
     pub fn release(&mut self, standby: &Standby) -> Vec<Vec<u8>> {
         let Tunnel { remote, local, .. } = standby.tunnel;
         let now = ClockId::CLOCK_MONOTONIC.now().map_or(Duration::MAX, Duration::from);

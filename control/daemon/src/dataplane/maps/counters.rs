@@ -48,7 +48,7 @@ pub(crate) struct Paged<V: Pod> {
 }
 
 /// Totals of the things most recently gone, so that a counter goes on where it was if one comes back.
-pub(crate) struct History<K, V> {
+pub(crate) struct PastTotals<K, V> {
     totals: BTreeMap<K, V>,
     order: VecDeque<K>,
 }
@@ -136,7 +136,7 @@ impl<V: Pod + Default + AddAssign> Paged<V> {
     }
 }
 
-impl<K: Ord + Copy, V: Copy + Default + AddAssign> History<K, V> {
+impl<K: Ord + Copy, V: Copy + Default + AddAssign> PastTotals<K, V> {
     pub fn add(&mut self, key: K, value: V) {
         if !self.totals.contains_key(&key) {
             self.order.push_back(key);
@@ -152,7 +152,7 @@ impl<K: Ord + Copy, V: Copy + Default + AddAssign> History<K, V> {
     }
 }
 
-impl<K, V> Default for History<K, V> {
+impl<K, V> Default for PastTotals<K, V> {
     fn default() -> Self {
         Self { totals: BTreeMap::new(), order: VecDeque::new() }
     }

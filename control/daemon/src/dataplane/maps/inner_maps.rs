@@ -22,7 +22,8 @@ impl InnerMaps {
     /// The update takes effect at once but then waits out an RCU grace period, which is longer than a
     /// handoff may take. So another thread does the waiting.
     pub fn set(&self, index: u32, inner: &MapData) -> Result<()> {
-        let (id, outer) = (inner.info()?.id(), Arc::clone(&self.0));
+        let id = inner.info()?.id();
+        let outer = Arc::clone(&self.0);
         let inner = inner.fd().as_fd().try_clone_to_owned()?;
         let update = move || -> io::Result<()> { bpf::set_inner_map(outer.as_fd(), index, inner.as_fd()) };
         let update = thread::Builder::new().stack_size(64 << 10).spawn(update)?;

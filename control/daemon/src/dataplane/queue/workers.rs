@@ -11,7 +11,7 @@ use roamcast_wire::Family;
 
 use super::fanouts::Fanouts;
 use crate::dataplane::programs::{Programs, REQUEUE, WORKER};
-use crate::footprint::veth;
+use crate::kernel_state::veth;
 use crate::network::Network;
 
 /// Several times as long as a full queue takes to empty.
@@ -32,12 +32,12 @@ struct Veth {
 }
 
 /// The veth that a predecessor in XDP has left to programs that have no queue.
-pub(crate) struct Leftover {
+pub(crate) struct StaleVeth {
     family: Family,
     drained: Instant,
 }
 
-impl Leftover {
+impl StaleVeth {
     pub fn new(family: Family) -> Self {
         Self { family, drained: Instant::now() + DRAIN }
     }

@@ -18,13 +18,13 @@ use crate::time::Timers;
 use crate::{InterfaceId, Time};
 
 #[derive(Default)]
-pub(crate) struct Overheard {
+pub(crate) struct SnoopedGroups {
     nodes: BTreeMap<IpAddr, Member>,
     timers: Timers<IpAddr>,
 }
 
 /// One of a node's groups, as its last agent tells of it.
-pub(crate) struct Handed {
+pub(crate) struct HandedGroup {
     pub group: IpAddr,
     pub filter: SourceFilter,
     pub forwarder: IpAddr,
@@ -37,8 +37,8 @@ struct Member {
     interests: Interests,
 }
 
-impl Overheard {
-    pub fn hear(&mut self, shared: &mut Shared, node: IpAddr, link: InterfaceId, message: Message) {
+impl SnoopedGroups {
+    pub fn receive_report(&mut self, shared: &mut Shared, node: IpAddr, link: InterfaceId, message: Message) {
         let Shared { cx, config, groups, .. } = shared;
         if matches!(message, Message::Query(_)) || !config.uses(Strategy::Locality) {
             return;
@@ -55,12 +55,12 @@ impl Overheard {
     }
 
     /// Acts as if the node had reported a group that its last agent hands over.
-    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, link: InterfaceId, handed: &Handed) {
-        let &Handed { group, ref filter, forwarder } = handed;
+    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, link: InterfaceId, handed: &HandedGroup) {
+        let &HandedGroup { group, ref filter, forwarder } = handed;
         let report = report([(group, filter.clone())].into());
         let Shared { cx, config, links, groups, .. } = shared;
         links.receive_membership(cx, config, groups, link, config.family().unspecified(), report.clone());
-        self.hear(shared, node, link, report);
+        self.receive_report(shared, node, link, report);
         if let Some(member) = self.nodes.get(&node) {
             shared.offer_forwarders(
                 node,
@@ -104,7 +104,7 @@ impl Overheard {
         let Some(Member { link, querier, interests }) = self.nodes.get_mut(&node) else { return };
         querier.poll(shared.cx.time());
         querier.changes();
-        let interest = Interest::Roamer { link: *link, joins: true };
+        let interest = Interest::Visitor { link: *link, joins: true };
         let groups = querier.memberships().into_iter().filter(|(_, filter)| !filter.is_none());
         shared.groups.replace(interests, groups.map(|(group, filter)| (group, interest, filter)).collect());
         match querier.deadline() {

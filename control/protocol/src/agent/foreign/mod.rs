@@ -6,6 +6,6 @@ mod relay;
 mod request;
 mod visitors;
 
-pub(super) use self::handover::Handed;
+pub(super) use self::handover::HandedGroup;
 pub(super) use self::relay::Foreign;
 pub(super) use self::request::Sender;

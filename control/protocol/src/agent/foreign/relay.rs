@@ -10,7 +10,7 @@ use roamcast_wire::extension::{Challenge, Extensions, Services, Trailer};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Error, Family, Mac, PORT, Runs, Timestamp, ip};
 
-use super::handover::Handed;
+use super::handover::HandedGroup;
 use super::request::{Pending, Sender};
 use super::visitors::Visitors;
 use crate::agent::multicast::strategy::service;
@@ -23,7 +23,7 @@ const PENDING_TIMEOUT: Duration = Duration::from_secs(7);
 /// RFC 5944 §3.7.2.
 const DENIAL_INTERVAL: Duration = Duration::from_secs(1);
 /// More than a node sends in one burst.
-const PENDING_PER_STATION: usize = 64;
+const PENDING_PER_MAC: usize = 64;
 /// Groups that are kept for a node whose registration is not accepted yet.
 const MAX_HANDED: usize = 64;
 
@@ -31,7 +31,7 @@ const MAX_HANDED: usize = 64;
 pub(crate) struct Foreign {
     pub visitors: Visitors,
     pending: BTreeMap<PendingKey, Pending>,
-    by_station: BTreeSet<(InterfaceId, Mac, PendingKey)>,
+    by_mac: BTreeSet<(InterfaceId, Mac, PendingKey)>,
     deadlines: Timers<PendingKey>,
     /// Each runs while the same denial may not be sent to the node again.
     denials: Timers<(IpAddr, Code)>,
@@ -78,7 +78,8 @@ impl Foreign {
         if !self.pending.contains_key(&key) && !self.make_room(shared, &sender) {
             return None;
         }
-        let (since, challenge) = (shared.cx.time(), Challenge(shared.cx.random().to_be_bytes()));
+        let since = shared.cx.time();
+        let challenge = Challenge(shared.cx.random().to_be_bytes());
         let challenge = self
             .pending
             .entry(key)
@@ -94,7 +95,7 @@ impl Foreign {
             .challenge;
         if self.deadlines.get(key).is_none() {
             self.deadlines.set(key, shared.cx.after(PENDING_TIMEOUT));
-            self.by_station.insert((sender.link, sender.mac, key));
+            self.by_mac.insert((sender.link, sender.mac, key));
         }
         if request.home_agent == shared.config.address {
             return Some(relayed);
@@ -113,7 +114,8 @@ impl Foreign {
             Ok(parsed) => parsed,
             Err(error) => return shared.cx.reject(Rejection::Malformed, format_args!("registration reply: {error}")),
         };
-        let (node, key) = (reply.home_address, (reply.home_address, reply.id.fraction()));
+        let node = reply.home_address;
+        let key = (reply.home_address, reply.id.fraction());
         let home_agent = from.unwrap_or(shared.config.address);
         let Some(pending) = self.pending.get(&key).filter(|pending| pending.request.home_agent == home_agent) else {
             return shared
@@ -173,7 +175,7 @@ impl Foreign {
     }
 
     /// The last agent's word may come before the home agent's reply.
-    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: Handed) {
+    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: HandedGroup) {
         if !self.visitors.take_over(shared, node, &handed)
             && let Some((_, pending)) =
                 self.pending.range_mut((node, 0)..=(node, u32::MAX)).max_by_key(|(_, pending)| pending.since)
@@ -215,7 +217,9 @@ impl Foreign {
         request: &Request,
         trailer: Result<Trailer<'a>, Error>,
     ) -> Result<(Trailer<'a>, usize), Denial> {
-        let (config, node, flags) = (&shared.config, request.home_address, request.flags);
+        let config = &shared.config;
+        let node = request.home_address;
+        let flags = request.flags;
         let malformed = |what: &'static str| Denial(Rejection::Malformed, Code::FA_POORLY_FORMED_REQUEST, what);
         let trailer = trailer.map_err(|_| malformed("an extension is poorly formed"))?;
         if config.visitors.get(&node).is_some_and(|security| !security.verifies(trailer.mobile_foreign.as_ref())) {
@@ -258,7 +262,7 @@ impl Foreign {
     /// No request is authenticated yet, so a flood must not keep a true one out. That one needs its place only for
     /// a round trip, and the oldest gives way.
     fn make_room(&mut self, shared: &mut Shared, sender: &Sender) -> bool {
-        if self.requests_of(sender.link, sender.mac).count() >= PENDING_PER_STATION {
+        if self.requests_of(sender.link, sender.mac).count() >= PENDING_PER_MAC {
             shared.cx.reject(Rejection::RateLimited, format_args!("{} has too many requests open", sender.mac));
             return false;
         }
@@ -271,13 +275,13 @@ impl Foreign {
         true
     }
 
-    /// Whether the station is a visitor, or a roamcast node that has asked to be one.
-    pub fn knows_station(&self, link: InterfaceId, mac: Mac) -> bool {
-        self.visitors.is_station(link, mac) || self.requests_of(link, mac).any(|pending| pending.told.groups.is_some())
+    /// Whether the host is a visitor, or a roamcast node that has asked to be one.
+    pub fn knows_mac(&self, link: InterfaceId, mac: Mac) -> bool {
+        self.visitors.has_mac(link, mac) || self.requests_of(link, mac).any(|pending| pending.told.groups.is_some())
     }
 
     fn requests_of(&self, link: InterfaceId, mac: Mac) -> impl Iterator<Item = &Pending> {
-        let from_first = self.by_station.range((link, mac, (Family::V4.unspecified(), 0))..);
+        let from_first = self.by_mac.range((link, mac, (Family::V4.unspecified(), 0))..);
         from_first
             .take_while(move |(on, at, _)| (*on, *at) == (link, mac))
             .filter_map(|(.., key)| self.pending.get(key))
@@ -287,13 +291,14 @@ impl Foreign {
         self.deadlines.cancel(key);
         self.pending
             .remove(&key)
-            .inspect(|pending| _ = self.by_station.remove(&(pending.sender.link, pending.sender.mac, key)))
+            .inspect(|pending| _ = self.by_mac.remove(&(pending.sender.link, pending.sender.mac, key)))
     }
 
     fn deny_pending(&mut self, shared: &mut Shared, key: PendingKey, code: Code) {
         if let Some(pending) = self.pending.get_mut(&key).filter(|pending| !pending.denied) {
             pending.denied = true;
-            let (sender, request) = (pending.sender, pending.request);
+            let sender = pending.sender;
+            let request = pending.request;
             self.deny(shared, &sender, &request, code);
         }
     }

@@ -7,7 +7,7 @@ use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::Request;
 use roamcast_wire::{Mac, PORT};
 
-use super::handover::Handed;
+use super::handover::HandedGroup;
 use crate::agent::shared::Shared;
 use crate::{InterfaceId, Time};
 
@@ -18,7 +18,7 @@ pub(crate) struct Pending {
     /// It has no groups if the node knows none of the extensions.
     pub told: Extensions,
     /// What its last agent has told of it meanwhile.
-    pub handed: Vec<Handed>,
+    pub handed: Vec<HandedGroup>,
     pub since: Time,
     pub challenge: Challenge,
     /// The node has been told that it failed. A true reply may still come.
@@ -38,7 +38,8 @@ pub(crate) struct Sender {
 impl Sender {
     /// Replies on the link, since neither routes nor ARP lead to a node there.
     pub fn answer(&self, shared: &mut Shared, to: IpAddr, message: Vec<u8>) {
-        let (Some(link), Some((mac, own))) = (shared.links.get(self.link), shared.links.speaker(self.link)) else {
+        let (Some(link), Some((mac, own))) = (shared.links.get(self.link), shared.links.own_addresses(self.link))
+        else {
             return;
         };
         let asked = Some(self.to).filter(|to| !to.is_multicast() && !link.is_broadcast(*to));

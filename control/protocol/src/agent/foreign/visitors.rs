@@ -8,7 +8,7 @@ use roamcast_wire::extension::{Extensions, Stay};
 use roamcast_wire::registration::{Flags, Request};
 use roamcast_wire::{Family, Mac, Timestamp};
 
-use super::handover::{Handed, Overheard};
+use super::handover::{HandedGroup, SnoopedGroups};
 use super::request::Pending;
 use crate::agent::multicast::{Interest, Interests, strategy};
 use crate::agent::shared::{Newcomer, Shared};
@@ -16,16 +16,16 @@ use crate::config::{AgentConfig, Strategy};
 use crate::context::Context;
 use crate::forwarding::{Hop, HostRoute, Tunnel};
 use crate::membership::ByScope;
-use crate::memory::{self, Key};
+use crate::stored::{self, Key};
 use crate::time::{Timers, earliest, seconds};
 use crate::{InterfaceId, Rejection, Time, view};
 
 #[derive(Default)]
 pub(crate) struct Visitors {
     visitors: BTreeMap<IpAddr, Visitor>,
-    stations: BTreeSet<(InterfaceId, Mac, IpAddr)>,
+    macs: BTreeSet<(InterfaceId, Mac, IpAddr)>,
     expiries: Timers<IpAddr>,
-    pub overheard: Overheard,
+    pub snooped: SnoopedGroups,
 }
 
 struct Visitor {
@@ -47,7 +47,9 @@ impl Visitors {
     /// Acts on an accepted registration. False, with nothing changed, if there is no room. A known visitor goes
     /// without its new groups instead, since denying its renewals would cost it the old ones too.
     pub fn register(&mut self, shared: &mut Shared, pending: &Pending, lifetime: u16, scope: &[IpNet]) -> bool {
-        let (request, link, mac) = (pending.request, pending.sender.link, pending.sender.mac);
+        let request = pending.request;
+        let link = pending.sender.link;
+        let mac = pending.sender.mac;
         let node = request.home_address;
         let newer =
             |known: &Visitor| known.request.home_agent == request.home_agent && known.request.id.is_after(request.id);
@@ -63,7 +65,7 @@ impl Visitors {
             interests.retain(|(group, ..)| shared.groups.contains(*group));
             shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
-        if !self.is_station(link, mac) {
+        if !self.has_mac(link, mac) {
             // Its kernel may have reported before it asked, as a fixed host whose leave would never be heard.
             for group in pending.told.groups.iter().flat_map(|groups| groups.keys()) {
                 shared.links.verify_beside(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
@@ -80,10 +82,10 @@ impl Visitors {
         self.visitors.keys().copied()
     }
 
-    pub fn recall(&self, cx: &Context, node: IpAddr) -> Option<Box<memory::Visit>> {
+    pub fn to_stored(&self, cx: &Context, node: IpAddr) -> Option<Box<stored::Visitor>> {
         let Visitor { request, link, mac, standard, interests } = self.visitors.get(&node)?;
         let scoped = interests.iter().filter(|(_, interest, _)| matches!(interest, Interest::ScopedVisitor { .. }));
-        Some(Box::new(memory::Visit {
+        Some(Box::new(stored::Visitor {
             home_agent: request.home_agent,
             link: *link,
             mac: mac.0,
@@ -91,20 +93,22 @@ impl Visitors {
             id: request.id.0,
             expires: cx.on_wall_clock(self.expiries.get(node)?),
             standard: *standard,
-            joins: interests.iter().any(|(_, interest, _)| matches!(interest, Interest::Roamer { joins: true, .. })),
+            joins: interests.iter().any(|(_, interest, _)| matches!(interest, Interest::Visitor { joins: true, .. })),
             groups: interests.iter().map(|(group, _, filter)| (*group, filter.into())).collect(),
             scoped: scoped.map(|(group, ..)| *group).collect(),
         }))
     }
 
     /// Its groups get the strategies that they have now.
-    pub fn restore(&mut self, shared: &mut Shared, home_address: IpAddr, known: memory::Visit) {
-        let memory::Visit { home_agent, link, standard, .. } = known;
-        let (flags, care_of, id) = (Flags::from_bits_truncate(known.flags), shared.config.address, Timestamp(known.id));
+    pub fn restore(&mut self, shared: &mut Shared, home_address: IpAddr, known: stored::Visitor) {
+        let stored::Visitor { home_agent, link, standard, .. } = known;
+        let flags = Flags::from_bits_truncate(known.flags);
+        let care_of = shared.config.address;
+        let id = Timestamp(known.id);
         let request =
             Request { flags, lifetime: 0, home_address, home_agent, care_of, id, sequence: 0, own_address: None };
-        let (groups, stay) =
-            (Some(memory::memberships(known.groups)), Stay { join: Some(known.joins), expected: None });
+        let groups = Some(stored::memberships(known.groups));
+        let stay = Stay { join: Some(known.joins), expected: None };
         let scope: Vec<IpNet> = known.scoped.into_iter().map(IpNet::from).collect();
         let mut interests =
             interests(&shared.config, &request, link, &Extensions { groups, stay, ..Extensions::default() }, &scope);
@@ -133,15 +137,16 @@ impl Visitors {
         named: impl Fn(IpAddr) -> Option<IpAddr>,
     ) {
         let Visitor { request, link, mac, .. } = visitor;
-        let (node, interests) = (request.home_address, std::mem::take(&mut visitor.interests));
+        let node = request.home_address;
+        let interests = std::mem::take(&mut visitor.interests);
         if let Some(old) = self.visitors.remove(&node) {
-            self.stations.remove(&(old.link, old.mac, node));
+            self.macs.remove(&(old.link, old.mac, node));
             visitor.interests = old.interests;
         }
         shared.groups.replace(&mut visitor.interests, interests);
         shared.offer_forwarders(node, &visitor.interests, named, request.home_agent);
         self.visitors.insert(node, visitor);
-        self.stations.insert((link, mac, node));
+        self.macs.insert((link, mac, node));
         self.expiries.set(node, expires);
         shared.changed_hosts.insert(node);
         shared.cx.touch(Key::Visitor(node));
@@ -149,9 +154,10 @@ impl Visitors {
 
     /// The reply to a deregistration has no authenticator for this agent, so it counts only if the visitor itself asked.
     pub fn deregister(&mut self, shared: &mut Shared, pending: &Pending) {
-        let (request, sender) = (&pending.request, &pending.sender);
+        let request = &pending.request;
+        let sender = &pending.sender;
         let concerns_this_agent = [shared.config.address, request.home_address].contains(&request.care_of);
-        if concerns_this_agent && self.stations.contains(&(sender.link, sender.mac, request.home_address)) {
+        if concerns_this_agent && self.macs.contains(&(sender.link, sender.mac, request.home_address)) {
             self.moved(shared, request.home_agent, request.home_address, request.id, None);
         }
     }
@@ -179,16 +185,16 @@ impl Visitors {
     }
 
     /// False if the node is no visitor. One that names its own groups needs no word from its last agent.
-    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: &Handed) -> bool {
+    pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: &HandedGroup) -> bool {
         let Some(visitor) = self.visitors.get(&node) else { return false };
         if visitor.standard {
-            self.overheard.take_over(shared, node, visitor.link, handed);
+            self.snooped.take_over(shared, node, visitor.link, handed);
         }
         true
     }
 
     pub fn poll(&mut self, shared: &mut Shared) {
-        self.overheard.poll(shared);
+        self.snooped.poll(shared);
         while let Some(node) = self.expiries.pop_due(shared.cx.time()) {
             log::info!("the registration of visitor {node} has expired");
             self.remove(shared, node, None);
@@ -196,7 +202,7 @@ impl Visitors {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.expiries.next(), self.overheard.deadline()])
+        earliest([self.expiries.next(), self.snooped.deadline()])
     }
 
     pub fn is_at(&self, node: IpAddr, link: InterfaceId) -> bool {
@@ -207,8 +213,8 @@ impl Visitors {
         self.visitors.get(&node).is_some_and(|visitor| visitor.link == link && visitor.standard)
     }
 
-    pub fn is_station(&self, link: InterfaceId, mac: Mac) -> bool {
-        let next = self.stations.range((link, mac, Family::V4.unspecified())..).next();
+    pub fn has_mac(&self, link: InterfaceId, mac: Mac) -> bool {
+        let next = self.macs.range((link, mac, Family::V4.unspecified())..).next();
         next.is_some_and(|(on, at, _)| (*on, *at) == (link, mac))
     }
 
@@ -217,7 +223,7 @@ impl Visitors {
         let Some(Visitor { request, link, mac, .. }) = self.visitors.get(&node).filter(|_| node.is_ipv4()) else {
             return;
         };
-        route.visit = Some(Hop::Station(*link, *mac));
+        route.visit = Some(Hop::Neighbour(*link, *mac));
         if request.home_agent != config.address {
             route.home_agent = Some(Tunnel::between(config.address, request.home_agent));
             route.reverse_tunnel = request.flags.contains(Flags::REVERSE_TUNNEL);
@@ -246,14 +252,14 @@ impl Visitors {
         let Some(mut visitor) = self.visitors.remove(&node) else { return };
         let mut groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
         shared.groups.depart(&mut visitor.interests);
-        groups.extend(self.overheard.hand_over(shared, node, to));
+        groups.extend(self.snooped.hand_over(shared, node, to));
         // A fixed host of IGMP version 1 or 2 keeps quiet while it hears visitors report.
         for group in groups.into_iter().filter(|group| group.is_multicast() && !shared.config.is_scoped(*group)) {
             if !shared.groups.has_visitors_on(group, visitor.link) {
                 shared.links.verify(shared.cx.time(), visitor.link, group, None);
             }
         }
-        self.stations.remove(&(visitor.link, visitor.mac, node));
+        self.macs.remove(&(visitor.link, visitor.mac, node));
         self.expiries.cancel(node);
         shared.changed_hosts.insert(node);
         shared.cx.touch(Key::Visitor(node));

@@ -13,7 +13,7 @@ use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::forwarding::{Hop, Target, Tunnel};
 use crate::membership::{ByScope, Querier};
-use crate::{InterfaceId, Time, memory};
+use crate::{InterfaceId, Time, stored};
 
 #[derive(Clone)]
 pub(crate) struct Binding {
@@ -45,14 +45,14 @@ pub(crate) struct Away {
 }
 
 impl Binding {
-    fn recall(&self, cx: &Context) -> Option<memory::Binding> {
+    fn to_stored(&self, cx: &Context) -> Option<stored::Binding> {
         let number = |service: Option<Service>| service.map_or(0, |service| service as u8);
-        Some(memory::Binding {
+        Some(stored::Binding {
             care_of: self.care_of,
             own_address: self.own_address,
             way: match self.hop {
-                Hop::Tunnel(tunnel) => memory::Way::Tunnel(tunnel.remote, tunnel.port),
-                Hop::Station(link, mac) => memory::Way::Station(link, mac.0),
+                Hop::Tunnel(tunnel) => stored::Hop::Tunnel(tunnel.remote, tunnel.port),
+                Hop::Neighbour(link, mac) => stored::Hop::Neighbour(link, mac.0),
                 _ => return None,
             },
             flags: self.flags.bits(),
@@ -70,7 +70,7 @@ impl Binding {
     }
 
     /// `None` if it has run out.
-    fn restored(Shared { cx, config, .. }: &Shared, known: memory::Binding) -> Option<Self> {
+    fn restored(Shared { cx, config, .. }: &Shared, known: stored::Binding) -> Option<Self> {
         let usual = Service::numbered(known.service);
         let others = known.other_services.into_iter().map(|(first, number)| (first, Service::numbered(number)));
         let is_distrusted = known.through_peer && config.peer(known.care_of).is_none();
@@ -78,10 +78,10 @@ impl Binding {
             care_of: known.care_of,
             own_address: known.own_address,
             hop: match known.way {
-                memory::Way::Tunnel(remote, port) => {
+                stored::Hop::Tunnel(remote, port) => {
                     Hop::Tunnel(Tunnel { port, ..Tunnel::between(config.address, remote) })
                 }
-                memory::Way::Station(link, mac) => Hop::Station(link, Mac(mac)),
+                stored::Hop::Neighbour(link, mac) => Hop::Neighbour(link, Mac(mac)),
             },
             flags: Flags::from_bits_truncate(known.flags),
             services: Services { usual, others: Runs::new(usual, others) },
@@ -111,21 +111,21 @@ impl Binding {
 }
 
 impl Away {
-    pub fn recall(&self, cx: &Context) -> memory::Absence {
-        memory::Absence {
-            bindings: self.bindings.iter().filter_map(|binding| binding.recall(cx)).collect(),
+    pub fn to_stored(&self, cx: &Context) -> stored::AwayNode {
+        stored::AwayNode {
+            bindings: self.bindings.iter().filter_map(|binding| binding.to_stored(cx)).collect(),
             at_home: self.at_home,
             standard: self.groups.is_none(),
             groups: self.memberships().iter().map(|(group, filter)| (*group, filter.into())).collect(),
         }
     }
 
-    /// But for a standard node's groups, which its querier is to hear.
-    pub fn restored(shared: &Shared, node: IpAddr, known: memory::Absence) -> Self {
+    /// But for a standard node's groups, which its querier is to be told.
+    pub fn restored(shared: &Shared, node: IpAddr, known: stored::AwayNode) -> Self {
         let mut bindings: Vec<Binding> =
             known.bindings.into_iter().filter_map(|known| Binding::restored(shared, known)).collect();
         bindings.shrink_to_fit();
-        let groups = (!known.standard).then(|| Box::<[_]>::from_iter(memory::memberships(known.groups)).into());
+        let groups = (!known.standard).then(|| Box::<[_]>::from_iter(stored::memberships(known.groups)).into());
         let home_link = shared.links.find(node).map(|(link, _)| link);
         Self { bindings, home_link, at_home: known.at_home, groups, ..Self::default() }
     }
@@ -139,7 +139,8 @@ impl Away {
     }
 
     pub fn interests(&self, shared: &Shared, node: IpAddr) -> Interests {
-        let (groups, scope) = (self.memberships(), scope(shared, node));
+        let groups = self.memberships();
+        let scope = scope(shared, node);
         let mut interests = Interests::new();
         for binding in &self.bindings {
             let ByScope { global, scoped } =
@@ -157,7 +158,7 @@ impl Away {
             };
             let for_scoped = match (binding.services.usual, binding.hop) {
                 (None, _) => own_copy,
-                (_, Hop::Station(link, _)) => Hop::Station(link, Mac::of_scope(shared.config.address)).into(),
+                (_, Hop::Neighbour(link, _)) => Hop::Neighbour(link, Mac::of_scope(shared.config.address)).into(),
                 (_, hop) => hop.into(),
             };
             interests

@@ -16,7 +16,7 @@ use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::forwarding::{Hop, HostRoute};
 use crate::membership::{Querier, report};
-use crate::memory::{self, Key};
+use crate::stored::{self, Key};
 use crate::time::{Timers, earliest};
 use crate::{Action, InterfaceId, Rejection, Time, view};
 
@@ -92,7 +92,8 @@ impl Bindings {
         }
         if let Some(old) = old {
             new.reports_from = old.reports_from;
-            (new.interests, new.querier) = (old.interests, old.querier.filter(|_| new.groups.is_none()));
+            new.interests = old.interests;
+            new.querier = old.querier.filter(|_| new.groups.is_none());
         }
         self.nodes.insert(node, new.into());
         self.settle(shared, node);
@@ -100,9 +101,10 @@ impl Bindings {
         true
     }
 
-    /// `station` is the link-level sender of a request that came straight from the node.
-    pub fn deregister(&mut self, shared: &mut Shared, request: &Request, station: Option<Mac>) {
-        let (node, all) = (request.home_address, request.care_of == request.home_address);
+    /// `sender_mac` is the link-level sender of a request that came straight from the node.
+    pub fn deregister(&mut self, shared: &mut Shared, request: &Request, sender_mac: Option<Mac>) {
+        let node = request.home_address;
+        let all = request.care_of == request.home_address;
         let Some(away) = self.nodes.get_mut(&node) else { return };
         let left: Vec<Binding> = away
             .bindings
@@ -111,8 +113,8 @@ impl Bindings {
         let home_link = away.home_link;
         self.settle(shared, node);
         tell_of_move(shared, node, request.id, &left, None);
-        if let (true, Some(link), Some(_)) = (all, home_link, station) {
-            self.announce(shared, node, link, station);
+        if let (true, Some(link), Some(_)) = (all, home_link, sender_mac) {
+            self.announce(shared, node, link, sender_mac);
         }
     }
 
@@ -128,11 +130,11 @@ impl Bindings {
                 .cx
                 .reject(Rejection::UnknownNode, format_args!("a report of {node} in a tunnel that is not its own"));
         } else if !matches!(message, Message::Query(_)) {
-            self.hear(shared, node, message);
+            self.receive_report(shared, node, message);
         }
     }
 
-    fn hear(&mut self, Shared { cx, config, groups, .. }: &mut Shared, node: IpAddr, message: Message) {
+    fn receive_report(&mut self, Shared { cx, config, groups, .. }: &mut Shared, node: IpAddr, message: Message) {
         let Some(away) = self.nodes.get_mut(&node) else { return };
         let querier = away.querier.get_or_insert_with(|| {
             let mut querier = Box::new(Querier::new(config.membership));
@@ -145,12 +147,12 @@ impl Bindings {
         self.timers.set(Timer::Query(node), cx.time());
     }
 
-    pub fn recall(&self, cx: &Context, node: IpAddr) -> Option<Box<memory::Absence>> {
-        self.nodes.get(&node).map(|away| away.recall(cx).into())
+    pub fn to_stored(&self, cx: &Context, node: IpAddr) -> Option<Box<stored::AwayNode>> {
+        self.nodes.get(&node).map(|away| away.to_stored(cx).into())
     }
 
-    pub fn restore(&mut self, shared: &mut Shared, node: IpAddr, known: memory::Absence) {
-        let reported = known.standard.then(|| memory::memberships(known.groups.clone()));
+    pub fn restore(&mut self, shared: &mut Shared, node: IpAddr, known: stored::AwayNode) {
+        let reported = known.standard.then(|| stored::memberships(known.groups.clone()));
         let mut away = Away::restored(shared, node, known);
         if !shared.groups.has_room(&shared.config, &away.interests(shared, node)) {
             away.groups.iter_mut().for_each(|groups| groups.retain(|(group, _)| shared.groups.contains(*group)));
@@ -158,7 +160,7 @@ impl Bindings {
         }
         self.nodes.insert(node, away.into());
         if let Some(groups) = reported {
-            self.hear(shared, node, report(groups));
+            self.receive_report(shared, node, report(groups));
         }
         self.settle(shared, node);
     }
@@ -189,7 +191,7 @@ impl Bindings {
                 }
                 Timer::Announcement(node) => {
                     let Some((link, owner, left)) = self.announcements.remove(&node) else { continue };
-                    if let Some(own) = shared.links.speaker(link) {
+                    if let Some(own) = shared.links.own_addresses(link) {
                         shared.cx.send_frame(link, Frame::announcement(own, owner.unwrap_or(own.0), node));
                     }
                     if left > 1 {
@@ -219,7 +221,8 @@ impl Bindings {
     pub fn route(&self, config: &AgentConfig, node: IpAddr, route: &mut HostRoute) {
         let Some(away) = self.nodes.get(&node).filter(|away| !away.at_home) else { return };
         route.bindings = away.bindings.iter().map(|binding| binding.own_hop(config)).collect();
-        (route.home_link, route.standard) = (away.home_link, away.groups.is_none() && node.is_ipv4());
+        route.home_link = away.home_link;
+        route.standard = away.groups.is_none() && node.is_ipv4();
         // Keepalives come back through a UDP tunnel in any case.
         route.reverse_tunnel = away
             .bindings
@@ -277,7 +280,8 @@ impl Bindings {
 
     fn query(&mut self, shared: &mut Shared, node: IpAddr) {
         let Some(away) = self.nodes.get_mut(&node).filter(|away| away.groups.is_none()) else { return };
-        let (own, timers) = (shared.config.address, shared.config.membership);
+        let own = shared.config.address;
+        let timers = shared.config.membership;
         let general =
             Query { version: timers.version, max_response: timers.query_response_interval, ..Query::default() };
         let queries = away.querier.as_mut().map_or_else(|| vec![general], |querier| querier.poll(shared.cx.time()));
@@ -302,7 +306,7 @@ fn tell_of_move(shared: &mut Shared, node: IpAddr, id: Timestamp, left: &[Bindin
     for binding in left {
         if binding.through_peer {
             shared.peers.tell_of_move(&shared.config, binding.care_of, node, id, next);
-        } else if matches!(binding.hop, Hop::Station(..)) {
+        } else if matches!(binding.hop, Hop::Neighbour(..)) {
             shared.departures.push((node, id));
         }
     }

@@ -21,10 +21,10 @@ pub(crate) fn receive(
         Mobility::Binding(envelope) if envelope.is_update() => {
             let is_at_home = shared.links.find(from).is_some_and(|(link, _)| link == interface)
                 && envelope.care_of == envelope.home_address;
-            let origin = Origin::Network { from: (from, 0).into(), station: is_at_home.then_some(mac) };
+            let origin = Origin::Network { from: (from, 0).into(), sender_mac: is_at_home.then_some(mac) };
             let reply = home.receive_request(shared, origin, &envelope.emit());
             let Some(Ok(packet)) = reply.as_deref().map(Packet::binding) else { return };
-            shared.cx.act(match shared.links.speaker(interface) {
+            shared.cx.act(match shared.links.own_addresses(interface) {
                 // The kernel would find this agent itself at that address (§10.3.2).
                 Some((own, _)) if is_at_home => Action::Frame(interface, Frame::unicast(own, mac, packet)),
                 _ => Action::Routed(packet),

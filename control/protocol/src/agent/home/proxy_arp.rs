@@ -42,5 +42,5 @@ pub(crate) fn answer_solicitation(
 }
 
 fn stands_in(bindings: &Bindings, shared: &Shared, node: IpAddr, link: InterfaceId) -> Option<(Mac, IpAddr)> {
-    shared.links.speaker(link).filter(|_| bindings.intercepts_on(node) == Some(link))
+    shared.links.own_addresses(link).filter(|_| bindings.intercepts_on(node) == Some(link))
 }

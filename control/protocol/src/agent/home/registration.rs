@@ -13,7 +13,7 @@ use super::bindings::Bindings;
 use super::returns::Returns;
 use crate::agent::shared::Shared;
 use crate::forwarding::{Hop, Tunnel};
-use crate::memory::Key;
+use crate::stored::Key;
 use crate::time::seconds;
 use crate::{InterfaceId, Rejection};
 
@@ -29,7 +29,7 @@ pub(crate) struct Home {
 #[derive(Clone, Copy)]
 pub(crate) enum Origin {
     /// With the link-level sender, if it came over one of the links.
-    Network { from: SocketAddr, station: Option<Mac> },
+    Network { from: SocketAddr, sender_mac: Option<Mac> },
     /// This agent is the foreign agent too.
     OwnLink(InterfaceId, Mac),
 }
@@ -153,10 +153,11 @@ impl Home {
         let mut reply = request.reply(Code::ACCEPTED);
         let mut extensions = Extensions::default();
         if request.lifetime == 0 {
-            let station = if let Origin::Network { station, .. } = origin { station } else { None };
-            self.bindings.deregister(shared, request, station);
+            let sender_mac = if let Origin::Network { sender_mac, .. } = origin { sender_mac } else { None };
+            self.bindings.deregister(shared, request, sender_mac);
             let node = request.home_address;
-            if let (Some(mac), Some((link, _))) = (station.filter(|_| request.care_of == node), shared.links.find(node))
+            if let (Some(mac), Some((link, _))) =
+                (sender_mac.filter(|_| request.care_of == node), shared.links.find(node))
             {
                 self.returns.begin(shared, (node, link, mac), &trailer.extensions);
             }
@@ -207,16 +208,18 @@ fn way_to_node(
     asked: &Extensions,
     answer: &mut Extensions,
 ) -> Result<Hop, (Code, &'static str)> {
-    let (own, care_of) = (shared.config.address, request.care_of);
+    let own = shared.config.address;
+    let care_of = request.care_of;
     let is_odd = |end: IpAddr| !ip::is_host(end) || end == own || end == request.home_address;
     let odd = (Code::HA_PROHIBITED, "no tunnel can end at that care-of address");
     let from = match origin {
         _ if request.own_address.is_some_and(is_odd) => return Err(odd),
-        Origin::OwnLink(link, mac) => return Ok(Hop::Station(link, mac)),
+        Origin::OwnLink(link, mac) => return Ok(Hop::Neighbour(link, mac)),
         _ if is_odd(care_of) => return Err(odd),
         Origin::Network { from, .. } => from,
     };
-    let (colocated, behind_nat) = (request.flags.contains(Flags::DECAPSULATES), from.ip() != care_of);
+    let colocated = request.flags.contains(Flags::DECAPSULATES);
+    let behind_nat = from.ip() != care_of;
     match asked.udp_tunnel_request {
         Some(_) if !colocated => Err((Code::HA_POORLY_FORMED_REQUEST, "a UDP tunnel needs a co-located address")),
         Some(force) if force || behind_nat => {

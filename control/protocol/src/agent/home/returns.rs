@@ -27,7 +27,7 @@ impl Returns {
         let global = ByScope::of(shared.config.family(), groups, &scope(shared, node), false).global.into_iter();
         let nearby = global.filter(|(group, _)| shared.config.strategy_of(*group).is_nearby());
         let interests: Interests =
-            nearby.map(|(group, filter)| (group, Interest::Roamer { link, joins: true }, filter)).collect();
+            nearby.map(|(group, filter)| (group, Interest::Visitor { link, joins: true }, filter)).collect();
         if interests.is_empty() || !shared.groups.has_room(&shared.config, &interests) {
             return;
         }

@@ -13,13 +13,13 @@ use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::Message;
 use roamcast_wire::{Family, Mac, SourceFilter, ip, pim};
 
-use self::mrd::Beacon;
+use self::mrd::MrdAdvertiser;
 use self::solicited_nodes::SolicitedNodes;
 use super::multicast::Groups;
 use crate::config::{AgentConfig, LinkRoles};
 use crate::context::Context;
 use crate::membership::Querier;
-use crate::memory::Key;
+use crate::stored::Key;
 use crate::time::{earliest, seconds};
 use crate::{InterfaceId, InterfaceState, RateLimit, Rejection, Time};
 
@@ -50,7 +50,7 @@ pub(crate) struct Link {
     /// As of the last poll, another router is the querier.
     pub defers: bool,
     solicited_nodes: SolicitedNodes,
-    beacon: Beacon,
+    mrd: MrdAdvertiser,
     /// Agents with higher addresses, which will yield a group to this one, and until when they are known.
     yielding: BTreeMap<Mac, Time>,
     /// Changed forwarders, which the next advertisement repeats.
@@ -68,7 +68,7 @@ impl Links {
             querier: Querier::new(config.membership).serving_unelected(config.pim.is_some()),
             defers: false,
             solicited_nodes: SolicitedNodes::default(),
-            beacon: Beacon::default(),
+            mrd: MrdAdvertiser::default(),
             yielding: BTreeMap::new(),
             forwarders: BTreeMap::new(),
         };
@@ -82,7 +82,7 @@ impl Links {
     }
 
     /// The addresses that this agent speaks from on a link that is up.
-    pub fn speaker(&self, id: InterfaceId) -> Option<(Mac, IpAddr)> {
+    pub fn own_addresses(&self, id: InterfaceId) -> Option<(Mac, IpAddr)> {
         self.get(id).filter(|link| link.is_up()).and_then(|link| Some((link.state.mac, link.address()?)))
     }
 
@@ -120,8 +120,8 @@ impl Links {
                 link.next_advertisement = Some(cx.time());
                 link.querier.start(cx.time());
                 if config.pim.is_some() && config.family() == Family::V6 {
-                    link.beacon = Beacon::starting(cx.time());
-                    // For the switches that know no beacons.
+                    link.mrd = MrdAdvertiser::starting(cx.time());
+                    // For the switches that know no MRD.
                     link.solicited_nodes.reporter.set(cx.time(), pim::all_routers(config.address), SourceFilter::ANY);
                 }
                 link.solicited_nodes.reporter.restart(cx.time());
@@ -258,8 +258,8 @@ impl Links {
                 link.next_advertisement = Some(cx.after_about(config.advertisement_interval, 0.75, 1.0));
                 link.advertise(cx, config, *id, false);
             }
-            let beacon = link.beacon.poll(cx, &config.membership);
-            if let Some((message, own)) = beacon.zip(link.address()).filter(|_| link.is_up()) {
+            let mrd = link.mrd.poll(cx, &config.membership);
+            if let Some((message, own)) = mrd.zip(link.address()).filter(|_| link.is_up()) {
                 cx.send_frame(*id, Frame::multicast(link.state.mac, Packet::multicast_router(own, message)));
             }
             let queries = link.querier.poll(cx.time());
@@ -302,7 +302,7 @@ impl Links {
                 link.next_advertisement,
                 link.querier.deadline(),
                 link.solicited_nodes.reporter.deadline(),
-                link.beacon.deadline(),
+                link.mrd.deadline(),
             ]
         }))
     }

@@ -18,12 +18,12 @@ const INITIAL_INTERVAL: Duration = Duration::from_secs(2);
 const INITIAL_ADVERTISEMENTS: u8 = 3;
 
 #[derive(Default)]
-pub(crate) struct Beacon {
+pub(crate) struct MrdAdvertiser {
     due: Option<Time>,
     sent: u8,
 }
 
-impl Beacon {
+impl MrdAdvertiser {
     /// The first advertisement is due at once, ahead of any answer to this router's hello.
     pub fn starting(now: Time) -> Self {
         Self { due: Some(now), sent: 0 }

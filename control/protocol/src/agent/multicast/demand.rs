@@ -5,11 +5,11 @@ use std::net::IpAddr;
 
 use roamcast_wire::{Mac, SourceFilter};
 
-use super::feeds::{Feeds, Source};
+use super::feeds::{FeedId, Feeds};
 use super::interest::Interest;
-use super::subscribers::Clients;
+use super::subscribers::Subscribers;
 use crate::config::AgentConfig;
-use crate::forwarding::{Branch, Duty, Feed, GroupRoute, Hop, Outputs, Target, Ttl, Tunnel};
+use crate::forwarding::{Feed, FeedRole, FeedRoute, GroupRoute, Hop, Outputs, Target, Ttl, Tunnel};
 use crate::pim::Flow;
 use crate::{InterfaceId, Listeners, Time};
 
@@ -46,7 +46,7 @@ impl Demand {
         config: &AgentConfig,
         address: IpAddr,
         interests: impl Iterator<Item = (Interest, SourceFilter, usize)>,
-        clients: &Clients,
+        subscribers: &Subscribers,
         yields: &BTreeMap<(InterfaceId, IpAddr), Time>,
         flows: &[Flow],
     ) -> Self {
@@ -69,16 +69,16 @@ impl Demand {
                     demand.members.entry(link).or_default().merge(&filter);
                     demand.links.entry(link).or_default().merge(&unserved(link, filter));
                 }
-                Interest::Visitor { home_agent, link } => {
+                Interest::MomVisitor { home_agent, link } => {
                     *demand.providers.entry(home_agent).or_default() += members;
                     demand.add_visitors(link, &filter, &unserved(link, filter.clone()));
                 }
-                Interest::Roamer { link, joins } => {
+                Interest::Visitor { link, joins } => {
                     demand.joins |= joins;
                     demand.add_visitors(link, &filter, &unserved(link, filter.clone()));
                 }
                 Interest::ScopedVisitor { home_agent, link } => {
-                    let target = Hop::Station(link, Mac::of_scope(home_agent)).into();
+                    let target = Hop::Neighbour(link, Mac::of_scope(home_agent)).into();
                     demand.home_scopes.entry(home_agent).or_default().push((target, filter));
                 }
                 Interest::Copy(target) => {
@@ -90,11 +90,11 @@ impl Demand {
                 }
             }
         }
-        if !demand.scoped && !clients.is_empty() {
+        if !demand.scoped && !subscribers.is_empty() {
             demand.is_for_others = true;
-            demand.tree.merge(&clients.wanted());
+            demand.tree.merge(&subscribers.wanted());
             let tunnel = |peer: IpAddr| Target::from(Hop::Tunnel(Tunnel::between(config.address, peer)));
-            demand.copies.extend(clients.tunnels().map(|(peer, filter)| (tunnel(peer), filter.clone())));
+            demand.copies.extend(subscribers.tunnels().map(|(peer, filter)| (tunnel(peer), filter.clone())));
             demand.copies.sort_by_key(|(target, _)| *target);
             // A node may have a peer's address as its own care-of address.
             demand
@@ -144,49 +144,50 @@ impl Demand {
         };
 
         let mut route = GroupRoute::new();
-        for (source, lane) in feeds.lanes() {
-            let rivals = feeds.mask() & !(1 << lane);
-            let mut branch = match source {
-                Source::Tree => Branch {
-                    exclusive: if rivals == 0 { Outputs::default() } else { copies() },
+        for (id, lane) in feeds.lanes() {
+            let merged_with = feeds.mask() & !(1 << lane);
+            let mut feed_route = match id {
+                FeedId::Tree => FeedRoute {
+                    exclusive: if merged_with == 0 { Outputs::default() } else { copies() },
                     keep: has_listeners(true),
-                    ..Branch::new(Feed::Tree, Ttl::Decrement, all.clone())
+                    ..FeedRoute::new(Feed::Tree, Ttl::Decrement, all.clone())
                 },
-                Source::Peer(peer) => Branch::new(Feed::Tunnel(Tunnel::between(own, peer)), Ttl::One, links.clone()),
+                FeedId::Peer(peer) => FeedRoute::new(Feed::Tunnel(Tunnel::between(own, peer)), Ttl::One, links.clone()),
             };
-            (branch.lane, branch.rivals) = (Some(lane), rivals);
-            branch.duty = match standby {
-                Some((peer, term)) if source == Source::Peer(peer) => Duty::Standby(term),
-                Some(_) => Duty::Primary,
-                None => Duty::Deliver,
+            feed_route.lane = Some(lane);
+            feed_route.merged_with = merged_with;
+            feed_route.role = match standby {
+                Some((peer, term)) if id == FeedId::Peer(peer) => FeedRole::Standby(term),
+                Some(_) => FeedRole::Primary,
+                None => FeedRole::Deliver,
             };
-            route.push(branch);
+            route.push(feed_route);
         }
         for (home_agent, outputs) in self.home_scopes {
-            route.push(Branch::new(Feed::Tunnel(Tunnel::between(own, home_agent)), Ttl::One, outputs.into()));
+            route.push(FeedRoute::new(Feed::Tunnel(Tunnel::between(own, home_agent)), Ttl::One, outputs.into()));
         }
 
         if self.scoped {
             route.extend(
                 (all.len() > links.len())
-                    .then(|| Branch { keep: true, ..Branch::new(Feed::Local, Ttl::Keep, copies()) }),
+                    .then(|| FeedRoute { keep: true, ..FeedRoute::new(Feed::Local, Ttl::Keep, copies()) }),
             );
         } else if feeds.mask() != 0 || !links.is_empty() {
             let keep = has_listeners(false);
             // A visitor's datagrams enter the tree at its home agent, and so can return by any feed.
             if config.links.iter().any(|roles| roles.foreign) {
-                route.push(Branch {
-                    rivals: feeds.mask(),
+                route.push(FeedRoute {
+                    merged_with: feeds.mask(),
                     keep,
-                    ..Branch::new(Feed::Visitor, Ttl::Decrement, all.clone())
+                    ..FeedRoute::new(Feed::Visitor, Ttl::Decrement, all.clone())
                 });
             }
             let uplink = (!is_router).then_some((Hop::Link(InterfaceId::UPLINK).into(), SourceFilter::ANY));
             let outputs = all.iter().cloned().chain(uplink).collect();
-            route.push(Branch {
-                rivals: feeds.tunnel_mask(),
+            route.push(FeedRoute {
+                merged_with: feeds.tunnel_mask(),
                 keep,
-                ..Branch::new(Feed::Local, Ttl::Decrement, outputs)
+                ..FeedRoute::new(Feed::Local, Ttl::Decrement, outputs)
             });
         }
         route

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::forwarding::LANES;
-use crate::{Time, memory};
+use crate::{Time, stored};
 
 pub(crate) const TREE_LANE: u8 = 0;
 /// How often traffic is measured: at the start of a handover, and at the least.
@@ -16,7 +16,7 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(3);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Source {
+pub(crate) enum FeedId {
     Tree,
     Peer(IpAddr),
 }
@@ -50,7 +50,7 @@ enum Lane {
 }
 
 struct Active {
-    source: Source,
+    id: FeedId,
     since: Time,
     /// Since when it is only kept until its successor delivers.
     retiring: Option<Time>,
@@ -70,13 +70,13 @@ struct Traffic {
 
 impl Feeds {
     pub fn update(&mut self, now: Time, skew: Duration, wanted: &Wanted<'_>, is_reachable: impl Fn(IpAddr) -> bool) {
-        let is_wanted = |source: Source| match source {
-            Source::Tree => wanted.tree,
-            Source::Peer(peer) => wanted.providers.contains(&peer),
+        let is_wanted = |id: FeedId| match id {
+            FeedId::Tree => wanted.tree,
+            FeedId::Peer(peer) => wanted.providers.contains(&peer),
         };
         for lane in &mut self.lanes {
             match lane {
-                Lane::Active(feed) => feed.retiring = (!is_wanted(feed.source)).then(|| feed.retiring.unwrap_or(now)),
+                Lane::Active(feed) => feed.retiring = (!is_wanted(feed.id)).then(|| feed.retiring.unwrap_or(now)),
                 // With no feed left there is nothing to suppress, and the group may not outlive the lane.
                 Lane::Fading(until) if *until <= now || !(wanted.tree || wanted.has_visitors) => *lane = Lane::Free,
                 _ => {}
@@ -85,7 +85,7 @@ impl Feeds {
 
         let released: Vec<u8> = (self.active())
             .filter(|(_, feed)| {
-                let is_dead = matches!(feed.source, Source::Peer(peer) if !is_reachable(peer));
+                let is_dead = matches!(feed.id, FeedId::Peer(peer) if !is_reachable(peer));
                 feed.retiring.is_some_and(|since| {
                     !wanted.has_visitors || is_dead || self.is_replaced(feed, since, now, skew, wanted)
                 })
@@ -98,13 +98,13 @@ impl Feeds {
             self.latest = if lane == TREE_LANE { self.latest } else { lane };
         }
 
-        let tree = wanted.tree.then_some(Source::Tree);
-        for source in tree.into_iter().chain(wanted.providers.iter().copied().map(Source::Peer)) {
-            if !self.has(source)
-                && let Some(lane) = self.lane_for(source, wanted)
+        let tree = wanted.tree.then_some(FeedId::Tree);
+        for id in tree.into_iter().chain(wanted.providers.iter().copied().map(FeedId::Peer)) {
+            if !self.has(id)
+                && let Some(lane) = self.lane_for(id, wanted)
             {
                 self.lanes[usize::from(lane)] =
-                    Lane::Active(Active { source, since: now, retiring: None, traffic: None, has_delivered: false });
+                    Lane::Active(Active { id, since: now, retiring: None, traffic: None, has_delivered: false });
             }
         }
     }
@@ -123,10 +123,10 @@ impl Feeds {
         }
     }
 
-    pub fn recall(&self) -> Vec<memory::Lane> {
-        let lanes = self.active().map(|(index, feed)| memory::Lane {
+    pub fn to_stored(&self) -> Vec<stored::Lane> {
+        let lanes = self.active().map(|(index, feed)| stored::Lane {
             index,
-            peer: if let Source::Peer(peer) = feed.source { Some(peer) } else { None },
+            peer: if let FeedId::Peer(peer) = feed.id { Some(peer) } else { None },
             has_delivered: feed.has_delivered,
             is_flowing: feed.flowing_since().is_some(),
         });
@@ -134,15 +134,15 @@ impl Feeds {
     }
 
     /// The counts of the new dataplane start at zero.
-    pub fn restore(&mut self, now: Time, lanes: &[memory::Lane]) {
-        for &memory::Lane { index, peer, has_delivered, is_flowing } in lanes {
-            let (source, traffic) =
-                (peer.map_or(Source::Tree, Source::Peer), Traffic { count: 0, heard: now, flowing_since: Some(now) });
+    pub fn restore(&mut self, now: Time, lanes: &[stored::Lane]) {
+        for &stored::Lane { index, peer, has_delivered, is_flowing } in lanes {
+            let id = peer.map_or(FeedId::Tree, FeedId::Peer);
+            let traffic = Traffic { count: 0, heard: now, flowing_since: Some(now) };
             if let Some(lane) =
                 self.lanes.get_mut(usize::from(index)).filter(|_| peer.is_none() == (index == TREE_LANE))
             {
                 let traffic = is_flowing.then_some(traffic);
-                *lane = Lane::Active(Active { source, since: now, retiring: None, traffic, has_delivered });
+                *lane = Lane::Active(Active { id, since: now, retiring: None, traffic, has_delivered });
             }
         }
     }
@@ -165,36 +165,36 @@ impl Feeds {
         }
     }
 
-    pub fn has(&self, source: Source) -> bool {
-        self.active().any(|(_, feed)| feed.source == source)
+    pub fn has(&self, id: FeedId) -> bool {
+        self.active().any(|(_, feed)| feed.id == id)
     }
 
-    pub fn is_flowing(&self, source: Source) -> bool {
-        self.active().any(|(_, feed)| feed.source == source && feed.flowing_since().is_some())
+    pub fn is_flowing(&self, id: FeedId) -> bool {
+        self.active().any(|(_, feed)| feed.id == id && feed.flowing_since().is_some())
     }
 
-    pub fn has_delivered(&self, source: Source) -> bool {
-        self.active().any(|(_, feed)| feed.source == source && feed.has_delivered)
+    pub fn has_delivered(&self, id: FeedId) -> bool {
+        self.active().any(|(_, feed)| feed.id == id && feed.has_delivered)
     }
 
     /// When a feed was added that has yet to deliver.
-    pub fn awaited_since(&self, source: Source) -> Option<Time> {
-        self.active().find(|(_, feed)| feed.source == source && !feed.has_delivered).map(|(_, feed)| feed.since)
+    pub fn awaited_since(&self, id: FeedId) -> Option<Time> {
+        self.active().find(|(_, feed)| feed.id == id && !feed.has_delivered).map(|(_, feed)| feed.since)
     }
 
-    pub fn is_silent(&self, now: Time, timeout: Duration, source: Source) -> bool {
+    pub fn is_silent(&self, now: Time, timeout: Duration, id: FeedId) -> bool {
         let is_long_ago = |traffic: Traffic| now - traffic.heard >= timeout;
-        self.active().any(|(_, feed)| feed.source == source && feed.traffic.is_some_and(is_long_ago))
+        self.active().any(|(_, feed)| feed.id == id && feed.traffic.is_some_and(is_long_ago))
     }
 
     /// A provider that has long brought nothing while another feed has kept flowing. The tree is such a
     /// feed only if it `is_comparable`: joined for no source that the providers are not asked for.
     pub fn silent_among_flowing(&self, now: Time, is_comparable: bool) -> Option<IpAddr> {
         let long = |since: Time| now - since >= SILENCE_TIMEOUT;
-        let mut witnesses = self.active().filter(|(_, feed)| is_comparable || feed.source != Source::Tree);
+        let mut witnesses = self.active().filter(|(_, feed)| is_comparable || feed.id != FeedId::Tree);
         witnesses.find(|(_, feed)| feed.flowing_since().is_some_and(long))?;
-        self.active().find_map(|(_, feed)| match feed.source {
-            Source::Peer(peer)
+        self.active().find_map(|(_, feed)| match feed.id {
+            FeedId::Peer(peer)
                 if feed.retiring.is_none() && feed.traffic.is_some_and(|traffic| long(traffic.heard)) =>
             {
                 Some(peer)
@@ -211,15 +211,15 @@ impl Feeds {
         self.active().filter_map(|(_, feed)| feed.retiring).max()
     }
 
-    pub fn lanes(&self) -> impl Iterator<Item = (Source, u8)> {
-        self.active().map(|(lane, feed)| (feed.source, lane))
+    pub fn lanes(&self) -> impl Iterator<Item = (FeedId, u8)> {
+        self.active().map(|(lane, feed)| (feed.id, lane))
     }
 
     /// Each peer that forwards, and whether it is retiring.
     pub fn tunnels(&self) -> impl Iterator<Item = (IpAddr, bool)> {
-        self.active().filter_map(|(_, feed)| match feed.source {
-            Source::Peer(peer) => Some((peer, feed.retiring.is_some())),
-            Source::Tree => None,
+        self.active().filter_map(|(_, feed)| match feed.id {
+            FeedId::Peer(peer) => Some((peer, feed.retiring.is_some())),
+            FeedId::Tree => None,
         })
     }
 
@@ -251,10 +251,10 @@ impl Feeds {
     /// The wanted feeds that have taken over. One warms up for a skew, and may run a skew ahead: only
     /// then has an older feed brought everything that it never will.
     fn successors(&self, now: Time, skew: Duration, wanted: &Wanted<'_>) -> impl Iterator<Item = &Active> {
-        let delivering = self.active().map(|(_, feed)| feed).filter(|feed| match feed.source {
-            Source::Tree => wanted.native,
-            Source::Peer(peer) if wanted.standby => wanted.providers.first() == Some(&peer),
-            Source::Peer(peer) => wanted.providers.contains(&peer),
+        let delivering = self.active().map(|(_, feed)| feed).filter(|feed| match feed.id {
+            FeedId::Tree => wanted.native,
+            FeedId::Peer(peer) if wanted.standby => wanted.providers.first() == Some(&peer),
+            FeedId::Peer(peer) => wanted.providers.contains(&peer),
         });
         delivering.filter(move |feed| {
             feed.flowing_since().is_some_and(|flowing| now >= flowing.max(feed.since + skew) + skew)
@@ -262,8 +262,8 @@ impl Feeds {
     }
 
     /// `None` while the lanes are taken by feeds on their way out and another wanted one has its place.
-    fn lane_for(&self, source: Source, wanted: &Wanted<'_>) -> Option<u8> {
-        if source == Source::Tree {
+    fn lane_for(&self, id: FeedId, wanted: &Wanted<'_>) -> Option<u8> {
+        if id == FeedId::Tree {
             return Some(TREE_LANE);
         }
         let lanes = || (0..).zip(&self.lanes).filter(|(index, _)| *index != TREE_LANE);
@@ -273,7 +273,7 @@ impl Feeds {
         } else if let Some((index, _)) = lanes().find(|(_, lane)| matches!(lane, Lane::Free)) {
             return Some(index);
         }
-        let stranded = !wanted.providers.iter().any(|peer| self.has(Source::Peer(*peer)));
+        let stranded = !wanted.providers.iter().any(|peer| self.has(FeedId::Peer(*peer)));
         let oldest = lanes().min_by_key(|(_, lane)| if let Lane::Active(feed) = lane { feed.retiring } else { None });
         oldest.filter(|_| stranded).map(|(index, _)| index)
     }

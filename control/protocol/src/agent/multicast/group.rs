@@ -6,30 +6,30 @@ use std::net::IpAddr;
 use roamcast_wire::SourceFilter;
 
 use super::demand::Demand;
-use super::feeds::{FAST_MEASUREMENT, Feeds, SLOW_MEASUREMENT, Source, TREE_LANE, Wanted};
+use super::feeds::{FAST_MEASUREMENT, FeedId, Feeds, SLOW_MEASUREMENT, TREE_LANE, Wanted};
 use super::interest::Interest;
 use super::strategy::locality::{Locality, Visits};
 use super::strategy::mma::Mma;
 use super::strategy::mom::Mom;
 use super::strategy::{self, Choice, Inputs};
-use super::subscribers::Clients;
+use super::subscribers::Subscribers;
 use crate::agent::peer::Peers;
 use crate::config::{AgentConfig, Redundancy, Strategy};
 use crate::context::Context;
 use crate::forwarding::{GroupRoute, LANES};
-use crate::membership::Tally;
+use crate::membership::FilterSum;
 use crate::pim::{Flow, Pim};
 use crate::time::earliest;
-use crate::{Action, InterfaceId, Listeners, Time, memory, view};
+use crate::{Action, InterfaceId, Listeners, Time, stored, view};
 
 /// Sources of one group that are left to other forwarders.
 const MAX_YIELDS: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Group {
-    /// But for the nodes that are away, which are among the clients.
-    pub interests: BTreeMap<Interest, Tally>,
-    pub clients: Clients,
+    /// But for the nodes that are away, which are among the subscribers.
+    pub interests: BTreeMap<Interest, FilterSum>,
+    pub subscribers: Subscribers,
     /// Sources that another router puts on a link, and until when it is believed to.
     pub yields: BTreeMap<(InterfaceId, IpAddr), Time>,
     pub strategy: strategy::State,
@@ -51,7 +51,7 @@ pub(crate) struct Group {
 }
 
 /// What a review needs besides the group.
-pub(crate) struct Surroundings<'a> {
+pub(crate) struct Review<'a> {
     pub address: IpAddr,
     pub strategy: Strategy,
     pub pim: Option<&'a mut Pim>,
@@ -68,20 +68,20 @@ pub(crate) struct Surroundings<'a> {
 impl Group {
     pub fn add(&mut self, interest: Interest, filter: &SourceFilter) -> bool {
         if let Interest::Away(host) = interest {
-            return self.clients.add_member(host, filter);
+            return self.subscribers.add_member(host, filter);
         }
         let reinstated =
-            matches!(interest, Interest::Visitor { home_agent, .. } if self.strategy.mom.reinstate(home_agent));
+            matches!(interest, Interest::MomVisitor { home_agent, .. } if self.strategy.mom.reinstate(home_agent));
         self.interests.entry(interest).or_default().add(filter) || reinstated
     }
 
     pub fn remove(&mut self, interest: Interest, filter: &SourceFilter) -> bool {
         if let Interest::Away(host) = interest {
-            return self.clients.remove_member(host, filter);
+            return self.subscribers.remove_member(host, filter);
         }
-        let Some(tally) = self.interests.get_mut(&interest) else { return false };
-        let narrows = tally.remove(filter);
-        if tally.members() == 0 {
+        let Some(sum) = self.interests.get_mut(&interest) else { return false };
+        let narrows = sum.remove(filter);
+        if sum.members() == 0 {
             self.interests.remove(&interest);
         }
         narrows
@@ -95,7 +95,8 @@ impl Group {
     pub fn measured(&mut self, now: Time, config: &AgentConfig, counts: [u64; LANES]) -> bool {
         self.strategy.locality.hold.iter_mut().for_each(|hold| hold.measured(now, counts[usize::from(TREE_LANE)]));
         self.feeds.measured(now, config.mom.native_timeout, counts);
-        (self.next_measurement, self.is_measured) = (None, true);
+        self.next_measurement = None;
+        self.is_measured = true;
         true
     }
 
@@ -108,34 +109,36 @@ impl Group {
 
 impl Group {
     /// Chooses feeds and tells the peers. Returns the forwarding if that has changed.
-    pub fn review(&mut self, around: &mut Surroundings<'_>) -> Option<GroupRoute> {
-        let (now, config) = (around.cx.time(), around.config);
+    pub fn review(&mut self, review: &mut Review<'_>) -> Option<GroupRoute> {
+        let now = review.cx.time();
+        let config = review.config;
         self.yields.retain(|_, until| *until > now);
-        let is_visited = self.interests.keys().any(|interest| matches!(interest, Interest::Roamer { .. }));
-        if self.strategy.locality.review_hold(now, config, around.address, is_visited, &self.feeds, around.visits) {
-            (self.next_measurement, self.is_measured) = (None, false);
+        let is_visited = self.interests.keys().any(|interest| matches!(interest, Interest::Visitor { .. }));
+        if self.strategy.locality.review_hold(now, config, review.address, is_visited, &self.feeds, review.visits) {
+            self.next_measurement = None;
+            self.is_measured = false;
         }
-        let flows: Vec<Flow> = around
+        let flows: Vec<Flow> = review
             .pim
             .iter()
-            .filter(|_| !config.is_scoped(around.address))
-            .flat_map(|pim| pim.flows(around.address))
+            .filter(|_| !config.is_scoped(review.address))
+            .flat_map(|pim| pim.flows(review.address))
             .collect();
-        let present = self.interests.iter().map(|(interest, tally)| (*interest, tally.filter(), tally.members()));
+        let present = self.interests.iter().map(|(interest, sum)| (*interest, sum.filter(), sum.members()));
         let held = self.strategy.locality.absent().map(|(link, filter)| (Interest::Member(*link), filter.clone(), 0));
-        let demand = Demand::of(config, around.address, present.chain(held), &self.clients, &self.yields, &flows);
+        let demand = Demand::of(config, review.address, present.chain(held), &self.subscribers, &self.yields, &flows);
         let inputs = Inputs {
             now,
             config,
-            group: around.address,
+            group: review.address,
             demand: &demand,
             feeds: &self.feeds,
             upstream: &self.upstream,
-            peers: around.peers,
+            peers: review.peers,
         };
-        let choice = self.strategy.choose(inputs, around.visits);
+        let choice = self.strategy.choose(inputs, review.visits);
         let tree = self.tree(now, config, &demand, &choice);
-        let standby = config.mom.redundancy == Redundancy::Standby && around.strategy == Strategy::Mom;
+        let standby = config.mom.redundancy == Redundancy::Standby && review.strategy == Strategy::Mom;
         let wanted = Wanted {
             tree: !tree.is_none(),
             providers: &choice.providers,
@@ -143,7 +146,7 @@ impl Group {
             native: choice.native,
             has_visitors: !demand.visitors.is_none(),
         };
-        self.feeds.update(now, config.max_skew, &wanted, |peer| around.peers.is_reachable(peer));
+        self.feeds.update(now, config.max_skew, &wanted, |peer| review.peers.is_reachable(peer));
 
         // A tree that has served the visitors stays joined for them until a tunnel has taken over.
         self.bridging = !choice.joins
@@ -151,31 +154,31 @@ impl Group {
                 || self.bridging && wanted.has_visitors && !self.feeds.is_served(now, config.max_skew, &wanted));
         if self.bridging && wanted.tree {
             self.upstream = SourceFilter::from_iter([&tree, &demand.visitors]).bounded();
-        } else if wanted.tree || !self.feeds.has(Source::Tree) {
+        } else if wanted.tree || !self.feeds.has(FeedId::Tree) {
             self.upstream = tree.bounded();
         }
-        if let Some(pim) = &mut around.pim {
+        if let Some(pim) = &mut review.pim {
             let is_for_links = wanted.tree && !self.is_for_mobiles && !self.bridging && self.lingers_until.is_none();
             let others = if is_for_links { SourceFilter::NONE } else { self.upstream.clone() };
-            pim.set_members(around.cx, around.address, demand.members.clone(), others);
+            pim.set_members(review.cx, review.address, demand.members.clone(), others);
         }
         let standby = choice.providers.get(1).filter(|_| standby).map(|peer| (*peer, self.strategy.mom.term()));
-        self.schedule_measurement(around, &choice, wanted.has_visitors);
-        self.tell_providers(around, &demand, &choice);
-        self.clients.take_deserted().into_iter().for_each(|peer| around.peers.resign(peer, around.address));
-        self.tell_visitors(around, &demand, &choice);
+        self.schedule_measurement(review, &choice, wanted.has_visitors);
+        self.tell_providers(review, &demand, &choice);
+        self.subscribers.take_callbacks_due().into_iter().for_each(|peer| review.peers.resign(peer, review.address));
+        self.tell_visitors(review, &demand, &choice);
 
-        let route = demand.route(config, around.address, around.listeners, &self.feeds, standby);
+        let route = demand.route(config, review.address, review.listeners, &self.feeds, standby);
         (route != self.route).then(|| {
             self.route.clone_from(&route);
             route
         })
     }
 
-    pub fn recall(&self) -> memory::Feeds {
-        let (forwarder, joined) = self.strategy.mma.recall();
-        memory::Feeds {
-            lanes: self.feeds.recall(),
+    pub fn to_stored(&self) -> stored::Feeds {
+        let (forwarder, joined) = self.strategy.mma.to_stored();
+        stored::Feeds {
+            lanes: self.feeds.to_stored(),
             fading: self.feeds.fading().collect(),
             yields: self.yields.keys().copied().collect(),
             providers: self.strategy.mom.designated().to_vec(),
@@ -185,7 +188,7 @@ impl Group {
         }
     }
 
-    pub fn restore(&mut self, now: Time, config: &AgentConfig, known: memory::Feeds) {
+    pub fn restore(&mut self, now: Time, config: &AgentConfig, known: stored::Feeds) {
         self.feeds.restore(now, &known.lanes);
         self.feeds.restore_fading(now + config.max_skew, &known.fading);
         known
@@ -195,7 +198,7 @@ impl Group {
         self.strategy.mom.restore(now, known.providers);
         self.subscribed = known.subscribed;
         self.strategy.mma.restore(now, known.forwarder, known.joined);
-        if self.feeds.has(Source::Tree) {
+        if self.feeds.has(FeedId::Tree) {
             // Until the review says what is wanted of it, the tree is taken to lack no source.
             self.upstream = SourceFilter::ANY;
         }
@@ -203,7 +206,7 @@ impl Group {
 
     pub fn abandon(&mut self) {
         self.interests.clear();
-        self.clients = Clients::default();
+        self.subscribers = Subscribers::default();
         self.strategy.locality = Locality::default();
         self.is_for_mobiles = false;
         self.lingers_until = None;
@@ -218,13 +221,13 @@ impl Group {
     }
 
     pub fn has_visitors_on(&self, link: InterfaceId) -> bool {
-        let is_there = |interest: &Interest| matches!(interest, Interest::Visitor { link: on, .. } | Interest::Roamer { link: on, .. } if *on == link);
+        let is_there = |interest: &Interest| matches!(interest, Interest::MomVisitor { link: on, .. } | Interest::Visitor { link: on, .. } if *on == link);
         self.interests.keys().any(is_there)
     }
 
     pub fn is_idle(&self) -> bool {
         self.interests.is_empty()
-            && self.clients.is_empty()
+            && self.subscribers.is_empty()
             && self.strategy.locality.hold.is_none()
             && self.lingers_until.is_none()
     }
@@ -240,14 +243,14 @@ impl Group {
 
     pub fn view(&self, now: Time, config: &AgentConfig, group: IpAddr, pim: Option<&Pim>) -> view::Group {
         let filters: Vec<SourceFilter> =
-            self.interests.values().map(Tally::filter).chain([self.clients.wanted()]).collect();
+            self.interests.values().map(FilterSum::filter).chain([self.subscribers.wanted()]).collect();
         let wanted: SourceFilter =
             filters.iter().chain(self.strategy.locality.absent().map(|(_, filter)| filter)).collect();
         let tunnels = |retiring: bool| {
             let peers = self.feeds.tunnels().filter(|(_, is)| *is == retiring).map(|(peer, _)| peer);
             Vec::from_iter(peers.collect::<BTreeSet<IpAddr>>())
         };
-        let ready = self.subscribed.iter().copied().filter(|peer| !self.feeds.has(Source::Peer(*peer))).collect();
+        let ready = self.subscribed.iter().copied().filter(|peer| !self.feeds.has(FeedId::Peer(*peer))).collect();
         view::Group {
             group,
             strategy: Some(config.strategy_of(group)),
@@ -284,12 +287,13 @@ impl Group {
     }
 
     /// Traffic is measured only while a decision hangs on it.
-    fn schedule_measurement(&mut self, around: &mut Surroundings<'_>, choice: &Choice, has_visitors: bool) {
-        let (now, config) = (around.cx.time(), around.config);
+    fn schedule_measurement(&mut self, review: &mut Review<'_>, choice: &Choice, has_visitors: bool) {
+        let now = review.cx.time();
+        let config = review.config;
         let intervals = [
             self.feeds.handing_over_since().map(|since| ((now - since) / 8).clamp(FAST_MEASUREMENT, SLOW_MEASUREMENT)),
             self.bridging.then(|| Mom::watch(&config.mom)),
-            Mma::graft_watch(now, &self.feeds, has_visitors).filter(|_| around.strategy.is_nearby()),
+            Mma::graft_watch(now, &self.feeds, has_visitors).filter(|_| review.strategy.is_nearby()),
             self.strategy.locality.hold.as_ref().map(|hold| hold.watch(now, &config.locality)),
             choice.watch,
         ];
@@ -300,42 +304,42 @@ impl Group {
         };
         let due = self.next_measurement.filter(|due| *due > now);
         if due.is_none() && !is_measured {
-            around.cx.act(Action::Measure(around.address));
+            review.cx.act(Action::Measure(review.address));
         }
         self.next_measurement = earliest([due, Some(now + interval)]);
     }
 
     /// The feeds forward, and the others that were chosen stand ready.
-    fn tell_providers(&mut self, around: &mut Surroundings<'_>, demand: &Demand, choice: &Choice) {
+    fn tell_providers(&mut self, review: &mut Review<'_>, demand: &Demand, choice: &Choice) {
         let peers: BTreeSet<IpAddr> =
             choice.ready.iter().copied().chain(self.feeds.tunnels().map(|(peer, _)| peer)).collect();
         for peer in self.subscribed.difference(&peers) {
-            around.peers.unsubscribe(*peer, around.address);
+            review.peers.unsubscribe(*peer, review.address);
         }
         for peer in &peers {
-            let forward = self.feeds.has(Source::Peer(*peer));
+            let forward = self.feeds.has(FeedId::Peer(*peer));
             let filter = if forward { &demand.visitors } else { &demand.visitors_in_all };
-            let callback = around.strategy == Strategy::Mom;
-            around.peers.subscribe(*peer, around.address, filter.clone().bounded(), forward, callback);
+            let callback = review.strategy == Strategy::Mom;
+            review.peers.subscribe(*peer, review.address, filter.clone().bounded(), forward, callback);
         }
         if self.subscribed != peers {
             self.subscribed = peers;
-            around.cx.touch(memory::Key::Feeds(around.address));
+            review.cx.touch(stored::Key::Feeds(review.address));
         }
     }
 
     /// Under every strategy, since their next agent may have another.
-    fn tell_visitors(&mut self, around: &mut Surroundings<'_>, demand: &Demand, choice: &Choice) {
+    fn tell_visitors(&mut self, review: &mut Review<'_>, demand: &Demand, choice: &Choice) {
         // A tunnel that is no longer wanted may still be all that delivers.
         let tunnel = choice.providers.first().copied().or(self.feeds.tunnels().next().map(|(peer, _)| peer));
-        let own = self.feeds.has(Source::Tree).then_some(around.config.address);
+        let own = self.feeds.has(FeedId::Tree).then_some(review.config.address);
         let forwarder = tunnel.filter(|_| !choice.native).or(own).filter(|_| !demand.visited_links.is_empty());
         if let (Some(old), Some(new)) = (std::mem::replace(&mut self.forwarder, forwarder), forwarder)
             && old != new
         {
-            around.cx.stats.feed_handoffs += 1;
+            review.cx.stats.feed_handoffs += 1;
             for link in &demand.visited_links {
-                around.new_forwarders.entry(*link).or_default().push((around.address, new));
+                review.new_forwarders.entry(*link).or_default().push((review.address, new));
             }
         }
     }

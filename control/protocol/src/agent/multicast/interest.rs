@@ -12,9 +12,9 @@ pub(crate) enum Interest {
     /// A member on a link, served from the tree.
     Member(InterfaceId),
     /// A visitor, whose home agent could provide the group.
-    Visitor { home_agent: IpAddr, link: InterfaceId },
+    MomVisitor { home_agent: IpAddr, link: InterfaceId },
     /// A visitor that is served by a forwarder or the tree, and whether it calls for the tree.
-    Roamer { link: InterfaceId, joins: bool },
+    Visitor { link: InterfaceId, joins: bool },
     /// A visitor that wants the group as it is on its own home link.
     ScopedVisitor { home_agent: IpAddr, link: InterfaceId },
     /// A node of this agent's at a foreign agent that may subscribe.

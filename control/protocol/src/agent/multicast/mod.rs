@@ -17,17 +17,17 @@ use std::net::IpAddr;
 use roamcast_wire::peer::Record;
 use roamcast_wire::{Family, SourceFilter};
 
-use self::group::{Group, Surroundings};
+use self::group::{Group, Review};
 pub(crate) use self::interest::{Interest, Interests};
 use self::strategy::locality::Visits;
 use self::subscribers::Subscription;
 use super::peer::Peers;
 use crate::config::AgentConfig;
 use crate::context::Context;
-use crate::forwarding::{Branch, Feed, Hop, Ttl, to};
+use crate::forwarding::{Feed, FeedRoute, Hop, Ttl, to};
 use crate::membership::Reporter;
-use crate::memory::Key;
 use crate::pim::Pim;
+use crate::stored::Key;
 use crate::time::{Timers, earliest, seconds};
 use crate::{Action, InterfaceId, Listeners, Rejection, Time};
 
@@ -113,7 +113,7 @@ impl Groups {
     /// Ends the interests of a node that has moved away.
     pub fn depart(&mut self, held: &mut Interests) {
         for (group, interest, filter) in held.iter() {
-            if let Interest::Roamer { link, .. } = interest {
+            if let Interest::Visitor { link, .. } = interest {
                 self.note_departure(*group, *link, filter);
             }
         }
@@ -190,10 +190,10 @@ impl Groups {
             Record::Subscribe { group, filter, forward, callback, lifetime } => {
                 self.subscriptions.set((peer, group), cx.after(seconds(lifetime)));
                 let subscription = Subscription { filter, forward, callback };
-                if !self.get(group).is_some_and(|group| group.clients.has(peer, &subscription)) {
+                if !self.get(group).is_some_and(|group| group.subscribers.has(peer, &subscription)) {
                     cx.touch(Key::Subscription(peer, group));
                 }
-                self.update(group, |group| group.clients.subscribe(peer, subscription));
+                self.update(group, |group| group.subscribers.subscribe(peer, subscription));
             }
             Record::Unsubscribe { group } => self.unsubscribe(cx, peer, group),
             Record::Resign { group } => self.update(group, |group| group.strategy.mom.resign(peer)),
@@ -221,7 +221,7 @@ impl Groups {
             let uplink = to(Hop::Link(InterfaceId::UPLINK));
             changes.push(Action::Group(
                 None,
-                vec![Branch { keep: true, ..Branch::new(Feed::Local, Ttl::Decrement, uplink) }],
+                vec![FeedRoute { keep: true, ..FeedRoute::new(Feed::Local, Ttl::Decrement, uplink) }],
             ));
         }
         while let Some((peer, group)) = self.subscriptions.pop_due(cx.time()) {
@@ -241,12 +241,14 @@ impl Groups {
 
         while let Some(address) = self.changed.pop_first() {
             let Some(group) = self.groups.get_mut(&address) else { continue };
-            let (strategy, was_joined) = (config.strategy_of(address), !group.upstream().is_none());
-            let (listeners, visits, new_forwarders) = (&self.listeners, &mut self.visits, &mut self.new_forwarders);
+            let strategy = config.strategy_of(address);
+            let was_joined = !group.upstream().is_none();
+            let listeners = &self.listeners;
+            let visits = &mut self.visits;
+            let new_forwarders = &mut self.new_forwarders;
             let pim = self.pim.as_mut();
-            let mut surroundings =
-                Surroundings { address, strategy, pim, cx, config, peers, listeners, visits, new_forwarders };
-            if let Some(route) = group.review(&mut surroundings) {
+            let mut review = Review { address, strategy, pim, cx, config, peers, listeners, visits, new_forwarders };
+            if let Some(route) = group.review(&mut review) {
                 changes.push(Action::Group(Some(address), route));
                 cx.touch(Key::Feeds(address));
             }
@@ -291,6 +293,6 @@ impl Groups {
     fn unsubscribe(&mut self, cx: &mut Context, peer: IpAddr, group: IpAddr) {
         cx.touch(Key::Subscription(peer, group));
         self.subscriptions.cancel((peer, group));
-        self.update(group, |group| group.clients.unsubscribe(peer));
+        self.update(group, |group| group.subscribers.unsubscribe(peer));
     }
 }

@@ -8,18 +8,18 @@ use std::net::IpAddr;
 
 use roamcast_wire::SourceFilter;
 
-use crate::membership::Tally;
-use crate::memory;
+use crate::membership::FilterSum;
+use crate::stored;
 
 #[derive(Default)]
-pub(crate) struct Clients {
+pub(crate) struct Subscribers {
     /// Of the nodes and the subscribers together.
-    wanted: Tally,
+    wanted: FilterSum,
     /// How many members of this agent's are at each foreign agent.
     hosts: BTreeMap<IpAddr, usize>,
-    subscribers: BTreeMap<IpAddr, Subscription>,
+    subscriptions: BTreeMap<IpAddr, Subscription>,
     /// Subscribers that are yet to be told that this agent has no member there.
-    deserted: BTreeSet<IpAddr>,
+    callbacks_due: BTreeSet<IpAddr>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -30,10 +30,10 @@ pub(crate) struct Subscription {
 }
 
 /// Each change returns whether it calls for a review.
-impl Clients {
+impl Subscribers {
     pub fn add_member(&mut self, host: IpAddr, filter: &SourceFilter) -> bool {
         *self.hosts.entry(host).or_default() += 1;
-        self.deserted.remove(&host);
+        self.callbacks_due.remove(&host);
         self.wanted.add(filter)
     }
 
@@ -48,7 +48,7 @@ impl Clients {
 
     pub fn subscribe(&mut self, peer: IpAddr, new: Subscription) -> bool {
         let widens = self.wanted.add(&new.filter);
-        let old = self.subscribers.insert(peer, new.clone());
+        let old = self.subscriptions.insert(peer, new.clone());
         let narrows = old.as_ref().is_some_and(|old| self.wanted.remove(&old.filter));
         let changes_tunnel = old.filter(|old| old.forward).map(|old| old.filter) != new.forward.then_some(new.filter);
         // A renewal is told again, in case the first word was lost to a restart.
@@ -56,18 +56,18 @@ impl Clients {
     }
 
     pub fn unsubscribe(&mut self, peer: IpAddr) -> bool {
-        self.deserted.remove(&peer);
-        self.subscribers.remove(&peer).is_some_and(|old| self.wanted.remove(&old.filter) | old.forward)
+        self.callbacks_due.remove(&peer);
+        self.subscriptions.remove(&peer).is_some_and(|old| self.wanted.remove(&old.filter) | old.forward)
     }
 
     fn check_callback(&mut self, peer: IpAddr) -> bool {
         let is_owed =
-            self.subscribers.get(&peer).is_some_and(|subscription| subscription.forward && subscription.callback);
-        is_owed && !self.hosts.contains_key(&peer) && self.deserted.insert(peer)
+            self.subscriptions.get(&peer).is_some_and(|subscription| subscription.forward && subscription.callback);
+        is_owed && !self.hosts.contains_key(&peer) && self.callbacks_due.insert(peer)
     }
 }
 
-impl Clients {
+impl Subscribers {
     pub fn is_empty(&self) -> bool {
         self.wanted.members() == 0
     }
@@ -76,23 +76,23 @@ impl Clients {
         self.wanted.filter()
     }
 
-    pub fn recall(&self, peer: IpAddr) -> Option<memory::Subscription> {
-        let Subscription { filter, forward, callback } = self.subscribers.get(&peer)?;
-        Some(memory::Subscription { filter: filter.into(), forward: *forward, callback: *callback })
+    pub fn to_stored(&self, peer: IpAddr) -> Option<stored::Subscription> {
+        let Subscription { filter, forward, callback } = self.subscriptions.get(&peer)?;
+        Some(stored::Subscription { filter: filter.into(), forward: *forward, callback: *callback })
     }
 
     pub fn has(&self, peer: IpAddr, subscription: &Subscription) -> bool {
-        self.subscribers.get(&peer) == Some(subscription)
+        self.subscriptions.get(&peer) == Some(subscription)
     }
 
     /// In order of address.
     pub fn tunnels(&self) -> impl Iterator<Item = (IpAddr, &SourceFilter)> {
-        let forwarding = self.subscribers.iter().filter(|(_, subscription)| subscription.forward);
+        let forwarding = self.subscriptions.iter().filter(|(_, subscription)| subscription.forward);
         forwarding.map(|(peer, subscription)| (*peer, &subscription.filter))
     }
 
     /// Those to whom MoM's callback is due. The tunnel stays until the subscriber, having a successor, ends it.
-    pub fn take_deserted(&mut self) -> BTreeSet<IpAddr> {
-        std::mem::take(&mut self.deserted)
+    pub fn take_callbacks_due(&mut self) -> BTreeSet<IpAddr> {
+        std::mem::take(&mut self.callbacks_due)
     }
 }

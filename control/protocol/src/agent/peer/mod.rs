@@ -13,7 +13,7 @@ pub(crate) use self::session::LIFETIME;
 use self::session::{Peer, Topic};
 use crate::config::AgentConfig;
 use crate::context::Context;
-use crate::memory::{Conversation, Key};
+use crate::stored::{Key, Session};
 use crate::time::Timers;
 use crate::{Rejection, Time};
 
@@ -94,7 +94,9 @@ impl Peers {
     /// `None` unless the message is authentic and new.
     pub fn receive(&mut self, cx: &mut Context, config: &AgentConfig, bytes: &[u8]) -> Option<Received> {
         let message = self.authenticate(cx, config, bytes)?;
-        let (from, id, now) = (message.from, message.id, cx.now);
+        let from = message.from;
+        let id = message.id;
+        let now = cx.now;
         let records = match message.body {
             Body::Update(_) if !cx.is_fresh(id, config.replay_window) => {
                 cx.reject(Rejection::Replay, format_args!("a message from {from} is replayed, or the clocks differ"));
@@ -191,14 +193,15 @@ impl Peers {
         self.peers.iter()
     }
 
-    pub fn recall(&self, address: IpAddr) -> Option<Conversation> {
+    pub fn to_stored(&self, address: IpAddr) -> Option<Session> {
         let Peer { last_received, incarnation, .. } = self.peers.get(&address)?;
-        Some(Conversation { accepted: last_received.map(|id| id.0), incarnation: incarnation.map(|id| id.0) })
+        Some(Session { accepted: last_received.map(|id| id.0), incarnation: incarnation.map(|id| id.0) })
     }
 
-    pub fn restore(&mut self, now: Time, address: IpAddr, known: Conversation) {
+    pub fn restore(&mut self, now: Time, address: IpAddr, known: Session) {
         let peer = self.peers.entry(address).or_insert_with(|| Peer::new(self.timeout));
-        (peer.last_received, peer.incarnation) = (known.accepted.map(Timestamp), known.incarnation.map(Timestamp));
+        peer.last_received = known.accepted.map(Timestamp);
+        peer.incarnation = known.incarnation.map(Timestamp);
         peer.heard(now);
         self.touched.insert(address);
     }

@@ -166,7 +166,9 @@ impl Peer {
         if self.in_flight.len() >= WINDOW || self.unsent.is_empty() && !hello {
             return None;
         }
-        let (mut records, mut topics, mut size) = (Vec::new(), BTreeSet::new(), 0);
+        let mut records = Vec::new();
+        let mut topics = BTreeSet::new();
+        let mut size = 0;
         while let Some(topic) = self.unsent.pop_first() {
             let Some(record) = self.statements.get(&topic) else { continue };
             size += record.emit().len();

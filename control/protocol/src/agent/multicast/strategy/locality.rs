@@ -16,7 +16,7 @@ use roamcast_wire::SourceFilter;
 
 use super::choice::Inputs;
 use super::mma::{Bridge, Join, Rule};
-use crate::agent::multicast::feeds::{FAST_MEASUREMENT, Feeds, Source};
+use crate::agent::multicast::feeds::{FAST_MEASUREMENT, FeedId, Feeds};
 use crate::config::{AgentConfig, LocalityConfig, Strategy};
 use crate::time::Timers;
 use crate::{InterfaceId, Time};
@@ -80,7 +80,7 @@ impl Locality {
         if has_visitors == (self.period == Period::Idle) {
             visits.note(now, config, group, has_visitors);
             // Links that are on the tree when their first visitor comes stay on it.
-            let is_passing = !feeds.has(Source::Tree) && visits.is_passed_through(&config.locality, group);
+            let is_passing = !feeds.has(FeedId::Tree) && visits.is_passed_through(&config.locality, group);
             self.period = match (has_visitors, is_passing) {
                 (false, _) => Period::Idle,
                 (true, false) => Period::Busy,
@@ -116,7 +116,7 @@ impl Locality {
         let begins = config.strategy_of(group) == Strategy::Locality
             && !departed.is_empty()
             && !is_visited
-            && feeds.has(Source::Tree);
+            && feeds.has(FeedId::Tree);
         if begins {
             let mut absent = self.hold.take().map(|hold| hold.absent).unwrap_or_default();
             departed.iter().for_each(|(link, filter)| absent.entry(*link).or_default().merge(filter));

@@ -15,7 +15,7 @@ use std::time::Duration;
 
 use super::choice::{Choice, Inputs};
 use crate::Time;
-use crate::agent::multicast::feeds::{FAST_MEASUREMENT, Feeds, SLOW_MEASUREMENT, Source};
+use crate::agent::multicast::feeds::{FAST_MEASUREMENT, FeedId, Feeds, SLOW_MEASUREMENT};
 use crate::agent::peer::{Peers, is_clearly_closer};
 use crate::config::{ForwarderChoice, Joining};
 
@@ -90,12 +90,13 @@ impl Mma {
     }
 
     /// The forwarder, and whether the tree is joined for the visitors.
-    pub fn recall(&self) -> (Option<IpAddr>, bool) {
+    pub fn to_stored(&self) -> (Option<IpAddr>, bool) {
         (self.forwarder, self.joined.is_some())
     }
 
     pub fn restore(&mut self, now: Time, forwarder: Option<IpAddr>, joined: bool) {
-        (self.forwarder, self.joined) = (forwarder, joined.then_some(now));
+        self.forwarder = forwarder;
+        self.joined = joined.then_some(now);
     }
 
     pub fn set_last_resort(&mut self, home_agent: IpAddr) {
@@ -112,17 +113,18 @@ impl Mma {
             return Choice::default();
         }
         // The counts are of a whole feed, and do not show when a further source has come through.
-        let is_on_tree = feeds.has_delivered(Source::Tree);
+        let is_on_tree = feeds.has_delivered(FeedId::Tree);
         self.widening.take_if(|until| *until <= now);
         if is_on_tree && rule.bridge != Bridge::None && !upstream.covers(&demand.visitors_in_all) {
             self.widening = Some(now + config.locality.tunnel_time);
         }
         let native = is_on_tree && self.widening.is_none();
-        let is_silent = |agent: IpAddr| feeds.is_silent(now, config.mma.silence_timeout, Source::Peer(agent));
+        let is_silent = |agent: IpAddr| feeds.is_silent(now, config.mma.silence_timeout, FeedId::Peer(agent));
         let last_resort = self.last_resort.filter(|_| rule.join == Join::Never);
         let is_own_resort = last_resort == Some(config.address);
         if native || rule.bridge == Bridge::None {
-            (self.forwarder, self.challenger) = (None, None);
+            self.forwarder = None;
+            self.challenger = None;
         } else {
             self.select(peers, last_resort.filter(|_| !is_own_resort), is_silent);
         }
@@ -145,7 +147,7 @@ impl Mma {
     /// How soon to look again whether a tree that has been joined delivers, which makes this agent a forwarder.
     pub fn graft_watch(now: Time, feeds: &Feeds, has_visitors: bool) -> Option<Duration> {
         let longest = if has_visitors { SLOW_MEASUREMENT } else { IDLE_WATCH };
-        feeds.awaited_since(Source::Tree).map(|since| ((now - since) / 2).clamp(FAST_MEASUREMENT, longest))
+        feeds.awaited_since(FeedId::Tree).map(|since| ((now - since) / 2).clamp(FAST_MEASUREMENT, longest))
     }
 
     fn select(&mut self, peers: &Peers, last_resort: Option<IpAddr>, is_silent: impl Fn(IpAddr) -> bool) {

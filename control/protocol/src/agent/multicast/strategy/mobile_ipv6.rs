@@ -7,7 +7,7 @@
 //! |---|---|---|---|
 //! | Local group membership on the foreign link | `remote` | `receive = "local"` | `report` |
 //! | Membership through a tunnel from the home agent | `bidirectional` | `receive = "tunnel"` | `lists_groups`, `tunnels_reports` |
-//! | Sending on the foreign link, or through the tunnel | | `send` | `way_out` |
+//! | Sending on the foreign link, or through the tunnel | | `send` | `multicast_hop` |
 //!
 //! The floods, prunes and asserts that the paper analyses are those of [`crate::pim`].
 

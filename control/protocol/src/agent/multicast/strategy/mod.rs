@@ -58,9 +58,9 @@ pub(crate) fn interest(
     Some(match config.strategy_of(group) {
         Strategy::Bidirectional => return None,
         Strategy::Mom => mom::interest(config, home_agent, link),
-        Strategy::Predictive => Interest::Roamer { link, joins: prediction::calls_for_tree(config, stay) },
+        Strategy::Predictive => Interest::Visitor { link, joins: prediction::calls_for_tree(config, stay) },
         Strategy::Remote | Strategy::Mma | Strategy::Locality => {
-            Interest::Roamer { link, joins: stay.join == Some(true) }
+            Interest::Visitor { link, joins: stay.join == Some(true) }
         }
     })
 }

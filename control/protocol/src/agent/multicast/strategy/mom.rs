@@ -14,7 +14,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use super::choice::{Choice, Inputs};
-use crate::agent::multicast::feeds::{SLOW_MEASUREMENT, Source};
+use crate::agent::multicast::feeds::{FeedId, SLOW_MEASUREMENT};
 use crate::agent::multicast::interest::Interest;
 use crate::agent::peer::{Peers, is_clearly_closer};
 use crate::config::{AgentConfig, MomConfig, Selection};
@@ -53,7 +53,7 @@ enum Fitness {
 
 /// The agent's own nodes need no DMSP.
 pub(super) fn interest(config: &AgentConfig, home_agent: IpAddr, link: InterfaceId) -> Interest {
-    if home_agent == config.address { Interest::Member(link) } else { Interest::Visitor { home_agent, link } }
+    if home_agent == config.address { Interest::Member(link) } else { Interest::MomVisitor { home_agent, link } }
 }
 
 impl Mom {
@@ -62,7 +62,7 @@ impl Mom {
         let config = &config.mom;
         // The duplication problem: tunnels rest while the tree brings all that the visitors want.
         let could_be_native = !demand.visitors.is_none() && demand.tree.covers(&demand.visitors);
-        let native = could_be_native && feeds.is_flowing(Source::Tree);
+        let native = could_be_native && feeds.is_flowing(FeedId::Tree);
         let silent = feeds.silent_among_flowing(now, demand.visitors.covers(upstream));
         self.designate(now, config, &demand.providers, peers, silent);
         // A spare takes over when it has become better, or when another feed shows that a provider is silent.
@@ -186,6 +186,7 @@ fn is_clearly_better(
     challenger: (Reverse<usize>, Duration, Time),
     incumbent: (Reverse<usize>, Duration, Time),
 ) -> bool {
-    let ((Reverse(members), rtt, _), (Reverse(own_members), own_rtt, _)) = (challenger, incumbent);
+    let (Reverse(members), rtt, _) = challenger;
+    let (Reverse(own_members), own_rtt, _) = incumbent;
     members >= own_members + 2 || is_clearly_closer(rtt, own_rtt)
 }

@@ -20,7 +20,8 @@ pub(crate) struct Pins {
 impl Pins {
     /// Mounts the file system if none is there.
     pub fn open(run_dir: &Path, name: &str) -> io::Result<Self> {
-        let (_turn, root) = (take_turn(run_dir)?, run_dir.join("bpf"));
+        let _turn = take_turn(run_dir)?;
+        let root = run_dir.join("bpf");
         if !bpffs::is_mounted(&root) {
             fs::create_dir_all(&root)?;
             bpffs::mount(&root)?;
@@ -88,7 +89,8 @@ impl Pins {
 
     /// With all that is in it, and with the mount if that is roamcast's and now serves nobody.
     pub fn remove(&self) -> io::Result<()> {
-        let (_turn, root) = (take_turn(&self.run_dir)?, self.run_dir.join("bpf"));
+        let _turn = take_turn(&self.run_dir)?;
+        let root = self.run_dir.join("bpf");
         self.names().iter().for_each(|name| self.unpin(name));
         fs::remove_dir(&self.folder)?;
         let mut folders = fs::read_dir(&root)?.flatten().filter(|entry| entry.path().is_dir());

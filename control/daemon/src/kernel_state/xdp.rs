@@ -27,10 +27,10 @@ pub(crate) struct XdpHooks {
     pins: Option<Pins>,
     /// The pins may not last, and a release without a dispatcher has then attached its program without a link.
     is_direct: bool,
-    held: BTreeMap<u32, Held>,
+    held: BTreeMap<u32, Reserved>,
 }
 
-struct Held {
+struct Reserved {
     dispatcher: Dispatcher,
     /// While it waits to replace the program of a release that had no dispatcher: its own program, and that one's id.
     waiting: Option<(OwnedFd, u32)>,
@@ -47,7 +47,7 @@ impl XdpHooks {
                     || is_direct && dispatcher.is_empty()
             };
             if let Some(dispatcher) = link.xdp_program.and_then(|id| hooks.find(id)).filter(is_own) {
-                hooks.held.insert(link.ifindex, Held { dispatcher, waiting: None });
+                hooks.held.insert(link.ifindex, Reserved { dispatcher, waiting: None });
             }
         }
         hooks.pin_tables();
@@ -56,7 +56,7 @@ impl XdpHooks {
 
     /// Whether the link's program is one that this daemon has reserved.
     fn holds(&self, link: &Link) -> bool {
-        let attached = |held: &Held| held.waiting.as_ref().map_or(held.dispatcher.id, |(_, older)| *older);
+        let attached = |held: &Reserved| held.waiting.as_ref().map_or(held.dispatcher.id, |(_, older)| *older);
         self.held.get(&link.ifindex).is_some_and(|held| Some(attached(held)) == link.xdp_program)
     }
 
@@ -92,8 +92,8 @@ impl XdpHooks {
 
     /// Leaves all other interfaces, and detaches their dispatchers unless the other family uses them.
     pub(super) fn retain(&mut self, is_wanted: impl Fn(u32) -> bool) {
-        let left: Vec<(u32, Held)> = self.held.extract_if(.., |ifindex, _| !is_wanted(*ifindex)).collect();
-        for (ifindex, Held { dispatcher, .. }) in &left {
+        let left: Vec<(u32, Reserved)> = self.held.extract_if(.., |ifindex, _| !is_wanted(*ifindex)).collect();
+        for (ifindex, Reserved { dispatcher, .. }) in &left {
             // What fails here has gone with its interface, or was never put there.
             let _ = dispatcher.set(self.family, None);
             let link_pin = pin_name((*ifindex, Point::Xdp));
@@ -114,7 +114,7 @@ impl XdpHooks {
         }
     }
 
-    fn acquire(&self, link: &Link, tells_tags: bool, netlink: &mut Netlink) -> Result<Held> {
+    fn acquire(&self, link: &Link, tells_tags: bool, netlink: &mut Netlink) -> Result<Reserved> {
         let load = || Dispatcher::load(tells_tags.then_some(link.ifindex)).context("the kernel refuses the dispatcher");
         let Some(id) = link.xdp_program else {
             let (dispatcher, program) = load()?;
@@ -122,16 +122,16 @@ impl XdpHooks {
             self.pins.iter().for_each(|pins| pin_table(pins, &dispatcher));
             // In the driver only: generic XDP is slower than TC, and its copies of a broadcast share one buffer.
             netlink.set_xdp(link.ifindex, None, Some(program.as_fd())).map_err(|error| explain(error, link))?;
-            return Ok(Held { dispatcher, waiting: None });
+            return Ok(Reserved { dispatcher, waiting: None });
         };
         if let Some(dispatcher) = self.find(id) {
-            return Ok(Held { dispatcher, waiting: None });
+            return Ok(Reserved { dispatcher, waiting: None });
         }
         let is_older = || self.is_direct && direct::find(link, Point::Xdp, self.family).is_some();
         if self.older_link(link.ifindex).is_none() && !is_older() {
             bail!("another XDP program is attached to it");
         }
-        load().map(|(dispatcher, program)| Held { dispatcher, waiting: Some((program, id)) })
+        load().map(|(dispatcher, program)| Reserved { dispatcher, waiting: Some((program, id)) })
     }
 
     /// By this daemon's pin or the other family's, which takes fewer privileges than by its id.

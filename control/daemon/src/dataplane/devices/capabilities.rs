@@ -10,7 +10,7 @@ use roamcast_linux::netlink::{Link, XdpFeatures, XdpProbe};
 
 use crate::dataplane::programs::uses_xdp;
 use crate::dataplane::queue::batches::Senders;
-use crate::footprint::Footprint;
+use crate::kernel_state::KernelState;
 use crate::network::Network;
 
 /// Also assumed of any other driver that does not tell.
@@ -18,7 +18,7 @@ const VETH_RING: u32 = 256;
 const RETRY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq)]
-pub(crate) struct Abilities {
+pub(crate) struct Capabilities {
     /// Why its arrivals are not handled in XDP, if they are not.
     pub no_xdp_in: Option<String>,
     /// Why XDP does not send to it, if it does not.
@@ -33,7 +33,7 @@ pub(crate) struct Abilities {
     pub(crate) hides_refusals: bool,
 }
 
-pub(crate) struct Examiner {
+pub(crate) struct Prober {
     /// Why XDP is not tried at all, if it is not.
     no_xdp: Option<String>,
     pub insists_on_xdp: bool,
@@ -51,14 +51,14 @@ struct Refusal {
     until: Option<Instant>,
 }
 
-impl Default for Abilities {
+impl Default for Capabilities {
     fn default() -> Self {
         let (no_xdp_in, no_xdp_out, hides_tags, hides_refusals) = Default::default();
         Self { no_xdp_in, no_xdp_out, hides_tags, queues: 1, ring: VETH_RING, senders: Senders::Any, hides_refusals }
     }
 }
 
-impl Examiner {
+impl Prober {
     /// `no_queue` says why XDP's queue could not be set up, if it could not.
     pub fn new(config: &Config, workers: u32, no_queue: Option<String>) -> Result<Self> {
         let is_realtime =
@@ -78,17 +78,17 @@ impl Examiner {
     }
 
     /// It attaches a dispatcher where there is none yet, since only that tells whether the driver takes one.
-    pub fn examine(&mut self, link: &Link, footprint: &mut Footprint, network: &mut Network) -> Abilities {
+    pub fn probe(&mut self, link: &Link, kernel_state: &mut KernelState, network: &mut Network) -> Capabilities {
         self.refusals.retain(|ifindex, _| network.links.contains_key(ifindex));
-        let hides_tags = match self.receive(link, footprint, network) {
+        let hides_tags = match self.receive(link, kernel_state, network) {
             Ok(hides_tags) => hides_tags,
             Err(why) => {
-                return Abilities { no_xdp_in: Some(why.clone()), no_xdp_out: Some(why), ..Abilities::default() };
+                return Capabilities { no_xdp_in: Some(why.clone()), no_xdp_out: Some(why), ..Capabilities::default() };
             }
         };
         let queues = device::transmit_queues(&link.name).unwrap_or(1);
         let cpus = u8::try_from(queues).unwrap_or(u8::MAX);
-        Abilities {
+        Capabilities {
             no_xdp_in: None,
             no_xdp_out: self.transmit(link, self.probe.features(link.ifindex), network),
             hides_tags,
@@ -104,7 +104,7 @@ impl Examiner {
     }
 
     /// Whether the device hides tags from XDP, or why XDP does not get its frames.
-    fn receive(&mut self, link: &Link, footprint: &mut Footprint, network: &mut Network) -> Result<bool, String> {
+    fn receive(&mut self, link: &Link, kernel_state: &mut KernelState, network: &mut Network) -> Result<bool, String> {
         if let Some(why) = self.no_xdp.as_deref().or(rules_out_xdp(link)) {
             return Err(why.to_owned());
         }
@@ -120,8 +120,8 @@ impl Examiner {
         }
         self.refusals.remove(&link.ifindex);
         let tells_tags = self.probe.tells_vlan_tags(link.ifindex);
-        let (why, until) = match footprint.hooks.xdp.reserve(link, tells_tags, &mut network.netlink) {
-            Ok(dispatcher) => match self.judge(link, dispatcher.reads_tags, carries_vlans, footprint) {
+        let (why, until) = match kernel_state.hooks.xdp.reserve(link, tells_tags, &mut network.netlink) {
+            Ok(dispatcher) => match self.judge(link, dispatcher.reads_tags, carries_vlans, kernel_state) {
                 Ok(hides_tags) => return Ok(hides_tags),
                 Err(why) => (why.to_owned(), None),
             },
@@ -139,11 +139,11 @@ impl Examiner {
         link: &Link,
         reads_tags: bool,
         carries_vlans: bool,
-        footprint: &mut Footprint,
+        kernel_state: &mut KernelState,
     ) -> Result<bool, &'static str> {
         if link.running && self.probe.features(link.ifindex).is_some_and(|features| !features.redirect) {
             Err("its driver cannot redirect from XDP")
-        } else if reads_tags || link.kind != "veth" && footprint.notes.stop_tag_stripping(link) {
+        } else if reads_tags || link.kind != "veth" && kernel_state.notes.stop_tag_stripping(link) {
             Ok(false)
         } else if link.kind != "veth" {
             Err("it strips VLAN tags, and XDP would take one VLAN's frames for another's")

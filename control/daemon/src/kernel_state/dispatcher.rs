@@ -104,7 +104,8 @@ fn instructions(table: i32, read_tag: Option<u32>) -> Vec<[u8; 8]> {
     const TAIL_CALL: i32 = 12;
     const XDP_PASS: i32 = 2;
     let instruction = |code: u8, to: u8, from: u8, offset: i16, value: i32| {
-        let ([a, b], [c, d, e, f]) = (offset.to_le_bytes(), value.to_le_bytes());
+        let [a, b] = offset.to_le_bytes();
+        let [c, d, e, f] = value.to_le_bytes();
         [code, from << 4 | to, a, b, c, d, e, f]
     };
     // Register 6 holds the context, and 7 the EtherType.

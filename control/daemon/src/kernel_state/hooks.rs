@@ -68,7 +68,8 @@ impl Hooks {
         );
         // An existing clsact is no fault, and any other shows below.
         let _ = tc::qdisc_add_clsact(interface);
-        let (priority, handle) = (self.family.pick(114, 116), TcHandle::new(0, 1));
+        let priority = self.family.pick(114, 116);
+        let handle = TcHandle::new(0, 1);
         let replaced =
             program.attach_to_link(SchedClassifierLink::attached(interface, direction, priority, handle, None)?);
         let options = TcAttachOptions::Netlink(NlOptions { priority, handle, classid: None });

@@ -3,33 +3,33 @@
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, ensure};
-use roamcast_abi::bench::Tally;
+use roamcast_abi::bench::SinkCounters;
 
+use super::dut::Dut;
 use super::frames::Stream;
 use super::generator::{Generator, Schedule, WhenLate};
 use super::network::{Hosts, Queue};
 use super::programs::Programs;
 use super::setup::{Case, Path, Setup, Workload};
-use super::subjects::Subject;
 use super::trial::Trial;
 use crate::topology::Lab;
 use crate::wait::is_interrupted;
 
 /// Copies that are still missing after the sink has seen nothing for so long are lost.
 const LOSS_TIMEOUT: Duration = Duration::from_millis(20);
-/// The same before a rig is removed, when a mistake costs more.
+/// The same before a test bed is removed, when a mistake costs more.
 const DRAIN_TIMEOUT: Duration = Duration::from_millis(200);
-const TALLY_INTERVAL: Duration = Duration::from_micros(500);
+const READ_INTERVAL: Duration = Duration::from_micros(500);
 /// Reading the clock for every frame would slow the sink, so it does for one in sixteen.
 const CLOCK_MASK: u32 = 15;
-/// More frames than a rig is sent for one workload.
+/// More frames than a test bed is sent for one workload.
 const FRAMES_PER_WORKLOAD: u32 = 1 << 26;
 
-pub(super) struct Rig {
+pub(super) struct TestBed {
     pub setup: Setup,
     /// With `None`, the sink stands in the agent's place.
     pub path: Option<Path>,
-    _subject: Subject,
+    _dut: Dut,
     programs: Programs,
     generator: Generator,
     stream: Stream,
@@ -41,7 +41,7 @@ pub(super) struct Rig {
     _lab: Lab,
 }
 
-impl Rig {
+impl TestBed {
     /// `cpus` is how many the daemon may use for one group.
     pub fn new(binary: &std::path::Path, setup: Setup, path: Option<Path>, cpus: u32) -> Result<Self> {
         // All agents have one address, so in a shared folder one would answer for another.
@@ -58,11 +58,11 @@ impl Rig {
             Some(_) => programs.attach_tc("sink_tc", &hosts.sink, "eth0").map(|()| Some(Queue::Backlog))?,
         };
         let generator = Generator::new(&lab, &hosts.generator, &mut programs)?;
-        let subject = path.map(|path| Subject::new(&lab, &hosts, setup, path, cpus, &mut programs)).transpose()?;
+        let dut = path.map(|path| Dut::new(&lab, &hosts, setup, path, cpus, &mut programs)).transpose()?;
         Ok(Self {
             setup,
             path,
-            _subject: subject.unwrap_or_default(),
+            _dut: dut.unwrap_or_default(),
             programs,
             generator,
             stream: Stream::default(),
@@ -100,7 +100,7 @@ impl Rig {
         self.programs.fill("POLL", &self.hosts.generator, "eth0", frames, Some("vary"))
     }
 
-    /// Makes the sink read the clock for every frame, until the next [`Rig::load`].
+    /// Makes the sink read the clock for every frame, until the next [`TestBed::load`].
     pub fn time_every_copy(&mut self) -> Result<()> {
         self.stream.load.clock_mask = 0;
         self.programs.set_load(self.stream.load)
@@ -120,16 +120,16 @@ impl Rig {
     /// Sends, and waits until every copy has arrived or is lost.
     pub fn run(&mut self, schedule: Schedule) -> Result<Trial> {
         let due = self.send(schedule)?;
-        let tally = self.await_copies(due, LOSS_TIMEOUT)?;
-        Ok(self.trial(due, schedule, &tally))
+        let counters = self.await_copies(due, LOSS_TIMEOUT)?;
+        Ok(self.trial(due, schedule, &counters))
     }
 
     /// The same, but counts only what has arrived by the end of the schedule.
     pub fn run_overloaded(&mut self, schedule: Schedule) -> Result<Trial> {
         let due = self.send(Schedule { when_late: WhenLate::Stop, ..schedule })?;
-        let tally = self.programs.tally()?;
+        let counters = self.programs.counters()?;
         self.await_copies(due, DRAIN_TIMEOUT)?;
-        Ok(self.trial(due, schedule, &tally))
+        Ok(self.trial(due, schedule, &counters))
     }
 
     /// Sends one poll, or as few as bring a whole datagram, and then leaves the core idle for `pause`.
@@ -163,39 +163,39 @@ impl Rig {
     /// Returns the copies that are due.
     fn send(&mut self, schedule: Schedule) -> Result<u64> {
         ensure!(!is_interrupted(), "interrupted");
-        self.programs.clear_tally()?;
+        self.programs.clear_counters()?;
         let polls = self.generator.run(&self.stream.template, schedule)?;
         Ok((polls as f64 * self.copies_per_poll()) as u64)
     }
 
     /// Waits until so many copies have arrived, or no frame at all has for `timeout`.
-    fn await_copies(&self, due: u64, timeout: Duration) -> Result<Tally> {
-        let mut tally = self.programs.tally()?;
+    fn await_copies(&self, due: u64, timeout: Duration) -> Result<SinkCounters> {
+        let mut counters = self.programs.counters()?;
         let mut changed = Instant::now();
-        while self.copies(&tally) < due && changed.elapsed() < timeout {
-            std::thread::sleep(TALLY_INTERVAL);
-            let before = std::mem::replace(&mut tally, self.programs.tally()?);
-            if before.arrived != tally.arrived || before.unexpected != tally.unexpected {
+        while self.copies(&counters) < due && changed.elapsed() < timeout {
+            std::thread::sleep(READ_INTERVAL);
+            let before = std::mem::replace(&mut counters, self.programs.counters()?);
+            if before.arrived != counters.arrived || before.unexpected != counters.unexpected {
                 changed = Instant::now();
             }
         }
-        Ok(tally)
+        Ok(counters)
     }
 
-    fn trial(&self, due: u64, schedule: Schedule, tally: &Tally) -> Trial {
-        let elapsed = Duration::from_nanos(tally.last_arrived_ns.saturating_sub(tally.first_sent_ns));
-        Trial { due, delivered: self.copies(tally), length: schedule.length, elapsed }
+    fn trial(&self, due: u64, schedule: Schedule, counters: &SinkCounters) -> Trial {
+        let elapsed = Duration::from_nanos(counters.last_arrived_ns.saturating_sub(counters.first_sent_ns));
+        Trial { due, delivered: self.copies(counters), length: schedule.length, elapsed }
     }
 
     /// A fragmented copy needs both of its frames.
-    fn copies(&self, tally: &Tally) -> u64 {
-        let [first, second] = tally.arrived;
+    fn copies(&self, counters: &SinkCounters) -> u64 {
+        let [first, second] = counters.arrived;
         if self.stream.frames_per_copy() == 1 { first } else { first.min(second) }
     }
 }
 
 /// A frame in a cpumap points at its device and holds no reference to it, so the queue must empty before devices go.
-impl Drop for Rig {
+impl Drop for TestBed {
     fn drop(&mut self) {
         if self.path == Some(Path::Xdp) {
             let _ = self.await_copies(u64::MAX, DRAIN_TIMEOUT);

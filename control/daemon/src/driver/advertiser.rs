@@ -1,4 +1,4 @@
-//! Advertises while new programs load. On a busy machine that takes long enough for nodes to give an agent up,
+//! Advertises while new programs load. On a busy host that takes long enough for nodes to give an agent up,
 //! although its old programs still serve them.
 
 use std::sync::{Arc, mpsc};
@@ -9,7 +9,7 @@ use roamcast_linux::netlink::Link;
 use roamcast_linux::packet_socket::PacketSocket;
 use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::AgentConfig;
-use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Machine};
+use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, StateMachine};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 
 use super::frames;
@@ -18,14 +18,14 @@ use crate::network::{Network, own_mac};
 
 const TURN: Duration = Duration::from_millis(100);
 
-pub(super) struct Herald {
+pub(super) struct Advertiser {
     /// A node has nothing to say.
     config: Option<Arc<AgentConfig>>,
     /// The link and state of each interface that is up.
     interfaces: Vec<Option<(Link, InterfaceState)>>,
 }
 
-impl Herald {
+impl Advertiser {
     pub fn new(config: &Config, network: &Network) -> Self {
         let state = |name: &String| {
             let link = network.link(name).filter(|link| link.running)?;

@@ -1,4 +1,4 @@
-//! What a machine's successor must know, after a crash, an upgrade or a change of configuration.
+//! What a state machine's successor must know, after a crash, an upgrade or a change of configuration.
 //!
 //! These types are a stored format. Add fields only with a default, and change none.
 
@@ -31,13 +31,13 @@ pub enum Key {
 #[serde(rename_all = "snake_case")]
 pub enum Record {
     Incarnation(u64),
-    Peer(IpAddr, Option<Conversation>),
+    Peer(IpAddr, Option<Session>),
     Neighbours(Vec<Neighbour>),
     /// Whether another router is the link's querier.
     Election(InterfaceId, bool),
     /// A node of this agent's, its latest accepted identification, and where it is.
-    Node(IpAddr, u64, Option<Box<Absence>>),
-    Visitor(IpAddr, Option<Box<Visit>>),
+    Node(IpAddr, u64, Option<Box<AwayNode>>),
+    Visitor(IpAddr, Option<Box<Visitor>>),
     Subscription(IpAddr, IpAddr, Option<Subscription>),
     Members(InterfaceId, IpAddr, Option<Filter>),
     Feeds(IpAddr, Option<Box<Feeds>>),
@@ -46,7 +46,7 @@ pub enum Record {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Conversation {
+pub struct Session {
     pub accepted: Option<u64>,
     pub incarnation: Option<u64>,
 }
@@ -62,7 +62,7 @@ pub struct Neighbour {
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Absence {
+pub struct AwayNode {
     pub bindings: Vec<Binding>,
     pub at_home: bool,
     /// Its groups are those that it has reported through its tunnel.
@@ -74,7 +74,7 @@ pub struct Absence {
 pub struct Binding {
     pub care_of: IpAddr,
     pub own_address: Option<IpAddr>,
-    pub way: Way,
+    pub way: Hop,
     pub flags: u8,
     /// By their numbers on the wire: the usual one, and others from a group upwards.
     pub service: u8,
@@ -85,14 +85,15 @@ pub struct Binding {
 
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Way {
+pub enum Hop {
     /// With the port, if it runs in UDP.
     Tunnel(IpAddr, Option<u16>),
-    Station(InterfaceId, [u8; 6]),
+    #[serde(rename = "station")]
+    Neighbour(InterfaceId, [u8; 6]),
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Visit {
+pub struct Visitor {
     pub home_agent: IpAddr,
     pub link: InterfaceId,
     pub mac: [u8; 6],
@@ -114,7 +115,7 @@ pub struct Subscription {
     pub callback: bool,
 }
 
-/// The lanes must stay the same, since the dataplane's sightings outlast the machine.
+/// The lanes must stay the same, since the dataplane's dedup entries outlast the state machine.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Feeds {
     pub lanes: Vec<Lane>,
@@ -146,9 +147,9 @@ pub enum Filter {
     Except(BTreeSet<IpAddr>),
 }
 
-/// What a machine starts from.
+/// What a state machine starts from.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Legacy {
+pub struct Snapshot {
     /// In the order of their keys.
     pub records: Vec<Record>,
     /// Records from before this time may be missing, so no earlier message is to be accepted.
@@ -181,9 +182,9 @@ impl Record {
         let renumber = |link: &mut InterfaceId| new(*link).map(|new| *link = new).is_some();
         match &mut self {
             Self::Neighbours(neighbours) => neighbours.retain_mut(|neighbour| renumber(&mut neighbour.link)),
-            Self::Node(_, _, Some(absence)) => absence.bindings.retain_mut(|binding| match &mut binding.way {
-                Way::Station(link, _) => renumber(link),
-                Way::Tunnel(..) => true,
+            Self::Node(_, _, Some(away)) => away.bindings.retain_mut(|binding| match &mut binding.way {
+                Hop::Neighbour(link, _) => renumber(link),
+                Hop::Tunnel(..) => true,
             }),
             Self::Visitor(_, Some(visit)) => visit.link = new(visit.link)?,
             Self::Members(link, ..) | Self::Election(link, _) => *link = new(*link)?,

@@ -30,7 +30,7 @@ pub(crate) use self::notes::{Filter, Notes};
 pub(crate) use self::pins::Pins;
 pub(crate) use self::tap::Tap;
 
-pub(crate) struct Footprint {
+pub(crate) struct KernelState {
     pub tap: Tap,
     pub hooks: Hooks,
     /// A predecessor with the same address has left it, and its programs may be forwarding.
@@ -44,31 +44,31 @@ pub(crate) struct Footprint {
 /// Removes what a daemon of this configuration's family has left in this network namespace. False if nothing was.
 pub fn clean_up(config: &Config) -> Result<bool> {
     crate::privileges::check()?;
-    let mut footprint = Footprint::find(config, None)?;
-    let existed = footprint.exists();
-    footprint.erase().context("cannot remove all of it")?;
+    let mut kernel_state = KernelState::find(config, None)?;
+    let existed = kernel_state.exists();
+    kernel_state.erase().context("cannot remove all of it")?;
     Ok(existed)
 }
 
-impl Footprint {
+impl KernelState {
     /// The predecessor's, or a new one. `tap` is the predecessor's, if that is still open.
     pub fn claim(config: &Config, tap: Option<File>) -> Result<Self> {
-        let mut footprint = Self::find(config, tap)?;
-        if footprint.is_inherited {
-            return Ok(footprint);
+        let mut kernel_state = Self::find(config, tap)?;
+        if kernel_state.is_inherited {
+            return Ok(kernel_state);
         }
-        if footprint.exists() {
+        if kernel_state.exists() {
             log::warn!("removing what an earlier daemon has left, which cannot be taken over");
-            footprint.stays = false;
-            drop(footprint);
-            footprint = Self::find(config, None)?;
+            kernel_state.stays = false;
+            drop(kernel_state);
+            kernel_state = Self::find(config, None)?;
         }
-        footprint.stays = false;
-        footprint.notes.address = Some(config.address());
-        footprint.notes.seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
-        footprint.tap.set_up(config)?;
-        footprint.notes.write().with_context(|| format!("cannot write {}", footprint.notes.path.display()))?;
-        Ok(footprint)
+        kernel_state.stays = false;
+        kernel_state.notes.address = Some(config.address());
+        kernel_state.notes.seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
+        kernel_state.tap.set_up(config)?;
+        kernel_state.notes.write().with_context(|| format!("cannot write {}", kernel_state.notes.path.display()))?;
+        Ok(kernel_state)
     }
 
     pub fn note_maps(&mut self) {
@@ -79,7 +79,8 @@ impl Footprint {
     }
 
     fn find(config: &Config, tap: Option<File>) -> Result<Self> {
-        let (family, run_dir) = (config.family(), &config.run_dir);
+        let family = config.family();
+        let run_dir = &config.run_dir;
         let tap = Tap::open(family, tap)?;
         let namespace = namespace::current_id()?;
         let [name, other_name] =
@@ -124,7 +125,7 @@ impl Footprint {
     }
 }
 
-impl Drop for Footprint {
+impl Drop for KernelState {
     fn drop(&mut self) {
         if !self.stays {
             self.erase().unwrap_or_else(|error| log::error!("cannot undo everything: {error}; try `roamcast cleanup`"));

@@ -7,7 +7,7 @@ use fastrand::Rng;
 pub(crate) type Point = [f64; 2];
 
 /// A square of cells, filled row by row with a LAN each.
-pub struct Landscape {
+pub struct Topology {
     /// Of each LAN, in cells.
     positions: Vec<Point>,
     side: usize,
@@ -15,7 +15,7 @@ pub struct Landscape {
     is_mesh: bool,
 }
 
-impl Landscape {
+impl Topology {
     /// Each LAN lies anywhere in its cell, and `delay` is that of one cell's width, in a straight line.
     pub(crate) fn plane(lans: usize, delay: Duration, rng: &mut Rng) -> Self {
         let mut plane = Self { is_mesh: false, ..Self::mesh(lans, delay) };

@@ -23,7 +23,8 @@ impl Tap {
 
     /// `open` is the tap, if a predecessor has passed it on.
     pub(super) fn open(family: Family, open: Option<File>) -> Result<Self> {
-        let (name, mut netlink) = (Self::name(family), Netlink::open()?);
+        let name = Self::name(family);
+        let mut netlink = Netlink::open()?;
         let is_old = netlink.link(name).is_ok();
         let file = open.map_or_else(|| device::open_tap(name), Ok).map_err(|error| match error.kind() {
             io::ErrorKind::ResourceBusy => {
@@ -35,7 +36,8 @@ impl Tap {
     }
 
     pub(super) fn set_up(&mut self, config: &Config) -> Result<()> {
-        let (name, family) = (self.link.name.as_str(), config.family());
+        let name = self.link.name.as_str();
+        let family = config.family();
         // What a node receives on the tap was routed to one of its interfaces.
         let v4 = [("ipv4", "rp_filter", "2"), ("ipv6", "disable_ipv6", "1")];
         for (tree, setting, value) in family.pick(v4, [("ipv6", "accept_ra", "0"), ("ipv6", "disable_ipv6", "0")]) {

@@ -7,7 +7,7 @@ use std::net::IpAddr;
 use roamcast_wire::SourceFilter;
 
 #[derive(Clone, Debug, Default)]
-pub(crate) struct Tally {
+pub(crate) struct FilterSum {
     members: usize,
     /// Members in exclude mode.
     excluding: usize,
@@ -15,7 +15,7 @@ pub(crate) struct Tally {
     listed: BTreeMap<IpAddr, [usize; 2]>,
 }
 
-impl Tally {
+impl FilterSum {
     pub fn members(&self) -> usize {
         self.members
     }
@@ -31,7 +31,7 @@ impl Tally {
         widens
     }
 
-    /// Takes back an earlier [`Tally::add`]. Returns whether that narrows the sum.
+    /// Takes back an earlier [`FilterSum::add`]. Returns whether that narrows the sum.
     pub fn remove(&mut self, filter: &SourceFilter) -> bool {
         self.members = self.members.saturating_sub(1);
         self.excluding = self.excluding.saturating_sub(filter.is_exclude().into());

@@ -15,22 +15,22 @@ use super::network::{AGENT, FIRST_ENDPOINT, FIRST_GROUP, Hosts, PROVIDERS, mac};
 use super::peers;
 use super::programs::Programs;
 use super::setup::{Case, Path, Setup};
-use crate::plan::{nth, twin};
+use crate::plan::{in_family, nth};
 use crate::process::Daemon;
 use crate::site::{PEER_KEY, PEER_SPI, key};
 use crate::topology::Lab;
 use crate::wait::wait_until;
 use crate::worker::Worker;
 
-/// What must stay alive while a rig is in use.
+/// What must stay alive while a test bed is in use.
 #[derive(Default)]
-pub(super) struct Subject {
+pub(super) struct Dut {
     _daemon: Option<Daemon>,
     _providers: Vec<Worker>,
     _shunt: Option<Programs>,
 }
 
-impl Subject {
+impl Dut {
     /// `cpus` is how many the daemon may use for one group.
     pub fn new(lab: &Lab, hosts: &Hosts, setup: Setup, path: Path, cpus: u32, programs: &mut Programs) -> Result<Self> {
         match path {
@@ -49,7 +49,7 @@ impl Subject {
 }
 
 /// It learns its outputs and feeds as it always does: from subscriptions and registrations.
-fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str, cpus: u32) -> Result<Subject> {
+fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str, cpus: u32) -> Result<Dut> {
     // A trailing feed's datagrams must still be known after the other paths have had their turns.
     let skew = if setup.lag == 0 { "" } else { "dataplane.max-skew = \"10s\"\n" };
     let config = format!(
@@ -61,7 +61,7 @@ fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str, cpus: u32) -> Resu
     );
     let daemon = Daemon::start(lab, &hosts.agent, &config)?;
     daemon.status()?;
-    let address = |written: Ipv4Addr| twin(setup.family, written);
+    let address = |written: Ipv4Addr| in_family(setup.family, written);
     let mut providers = Vec::new();
     let mut expected = (setup.groups, "outputs", setup.fanout);
     if matches!(setup.case, Case::Fanout | Case::Pass) {
@@ -93,21 +93,22 @@ fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str, cpus: u32) -> Resu
         Ok(rows.len() == groups as usize
             && rows.iter().all(|row| row[column].as_array().is_some_and(|list| list.len() == entries as usize)))
     })?;
-    Ok(Subject { _daemon: Some(daemon), _providers: providers, _shunt: None })
+    Ok(Dut { _daemon: Some(daemon), _providers: providers, _shunt: None })
 }
 
 /// Head-end replication without learning, checksums or a bridge in front.
-fn vxlan(Hosts { agent, .. }: &Hosts, setup: Setup) -> Result<Subject> {
-    agent.netlink().add_link("vxlan", 0, NewLink::Vxlan(twin(setup.family, AGENT)))?;
+fn vxlan(Hosts { agent, .. }: &Hosts, setup: Setup) -> Result<Dut> {
+    agent.netlink().add_link("vxlan", 0, NewLink::Vxlan(in_family(setup.family, AGENT)))?;
     agent.change("vxlan", LinkChange::Up(true))?;
     // Decapsulation is a few percent faster through the backlog than through the device's GRO.
     agent.enter(|| Ok(device::set_offload("vxlan", Offload::GenericReceive, false)?))?;
     let ifindex = agent.link("vxlan")?.ifindex;
-    (0..setup.fanout)
-        .try_for_each(|n| agent.netlink().add_vxlan_endpoint(ifindex, nth(twin(setup.family, FIRST_ENDPOINT), n)))?;
+    (0..setup.fanout).try_for_each(|n| {
+        agent.netlink().add_vxlan_endpoint(ifindex, nth(in_family(setup.family, FIRST_ENDPOINT), n))
+    })?;
     let (from, to) = if setup.case == Case::Fanout { ("eth0", "vxlan") } else { ("vxlan", "eth1") };
     let mut shunt = Programs::load(1, 1)?;
     shunt.set_load(Load { shunt_to: agent.link(to)?.ifindex, ..Load::default() })?;
     shunt.attach_tc("shunt", agent, from)?;
-    Ok(Subject { _shunt: Some(shunt), ..Subject::default() })
+    Ok(Dut { _shunt: Some(shunt), ..Dut::default() })
 }

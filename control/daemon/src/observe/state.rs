@@ -13,7 +13,7 @@ use super::activity::Activity;
 use crate::dataplane::Dataplane;
 
 /// The daemon at one moment.
-pub(crate) struct Subject<'a> {
+pub(crate) struct DaemonState<'a> {
     pub config: &'a Config,
     pub uptime: Duration,
     pub view: Box<dyn View + 'a>,

@@ -7,7 +7,7 @@ use std::process::Command;
 use anyhow::{Context, Result, ensure};
 use sha2::{Digest, Sha256};
 
-use crate::btf::Comparable;
+use crate::btf::comparable;
 use crate::setup::{self, Toolchain};
 use crate::{shell, stack};
 
@@ -41,7 +41,7 @@ pub fn verify(toolchain: &Toolchain) -> Result<()> {
     let rebuilt = build(toolchain)?;
     if fs::read_to_string(dir().join(STAMP))?.ends_with(&compiler(toolchain)?) {
         for (rebuilt, committed) in rebuilt.iter().zip(committed()?) {
-            let is_same = Comparable::of(rebuilt)? == Comparable::of(&committed)?;
+            let is_same = comparable(rebuilt)? == comparable(&committed)?;
             ensure!(is_same, "the sources build another BPF object: {REMEDY}");
         }
         eprintln!("The committed BPF object is what its sources build.");

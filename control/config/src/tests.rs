@@ -71,7 +71,7 @@ fn the_longest_range_decides_and_some_groups_are_never_encapsulated() {
     let Role::Agent(agent) = load(text).unwrap().role else { panic!("not an agent") };
     let groups = ["225.0.0.1", "239.2.0.1", "239.1.0.1", "239.1.1.1", "232.1.0.1"].map(|group| group.parse().unwrap());
     assert_eq!(groups.map(|group| agent.strategy_of(group) == Strategy::Locality), [true, false, true, true, true]);
-    assert_eq!(groups.map(|group| agent.encapsulates_sources(group)), [true, false, true, false, false]);
+    assert_eq!(groups.map(|group| agent.encapsulates_sources(group, &[])), [true, false, true, false, false]);
 }
 
 #[test]

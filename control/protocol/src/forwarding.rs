@@ -141,6 +141,16 @@ impl FeedRoute {
     }
 }
 
+/// Whether a visitor's datagrams to a group must go home, even where they could enter the tree at its agent.
+///
+/// That is so while the group has tunnels. One to a peer may lead to the home agent, which would take that copy for the
+/// reverse tunnel's and put it on the tree a second time. One from a peer ends only when the tree delivers, and the tree
+/// does not bring back what entered it here.
+pub fn sends_sources_home(route: &[FeedRoute]) -> bool {
+    let is_tunnel = |(target, _): &(Target, SourceFilter)| matches!(target.hop, Hop::Tunnel(_));
+    route.iter().any(|own| own.feed == Feed::Local && (own.merged_with != 0 || own.outputs.iter().any(is_tunnel)))
+}
+
 /// Empty for a group that is not forwarded.
 pub type GroupRoute = Vec<FeedRoute>;
 

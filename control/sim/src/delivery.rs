@@ -57,14 +57,10 @@ impl Network {
         })
     }
 
-    /// A node's datagrams go home unless its agent encapsulates them, which it does not while it has tunnels.
     pub(crate) fn origin_at_node(&self, node: usize) -> Origin {
         let home = self.nodes[node].home;
         let lan = self.nodes[node].lan.unwrap_or(self.nodes[node].home);
-        let Forwarding { tunnels_from, tunnels_to, .. } = self.forwarding(lan);
-        if lan == home
-            || self.settings.agent.encapsulates_sources(GROUP) && tunnels_from.is_empty() && tunnels_to.is_empty()
-        {
+        if lan == home || self.settings.agent.encapsulates_sources(GROUP, &self.lans[lan].route) {
             return Origin::fixed(lan);
         }
         Origin { lan, entry: home, delay: self.topology.delay(lan, home) }

@@ -136,8 +136,8 @@ impl Plan {
     pub const PRIMARY: u16 = 8;
     /// [`Plan::exclusive`] is not empty.
     pub const HAS_EXCLUSIVE: u16 = 16;
-    /// Some output is a tunnel.
-    pub const HAS_PEERS: u16 = 32;
+    /// Visitors' datagrams to the group take their reverse tunnels, and do not enter the tree here.
+    pub const SOURCES_GO_HOME: u16 = 32;
     /// XDP cannot send to some output, and so leaves all of the feed's datagrams to TC.
     pub const NEEDS_TC: u16 = 64;
     /// The plan before it was sent by the other of XDP and TC.

@@ -179,15 +179,10 @@ fn from_link<F: Frame>(packet: &Packet, delivery: &mut Delivery) -> Result<Feed,
 }
 
 /// Whether a visitor's datagram enters the tree here, in place of going home.
-///
-/// It does go home while the group has tunnels. One to a peer may lead to the home agent, which would take
-/// that copy for the reverse tunnel's and put it on the tree a second time. One from a peer ends only when the
-/// tree delivers, and the tree does not bring back what entered it here.
 #[inline(never)]
 fn enters_tree(group: Addr, can_go_home: bool) -> bool {
-    let has_tunnels =
-        || maps::plan(group, ANY, Feed::LOCAL).is_some_and(|plan| plan.has(Plan::HAS_PEERS) || plan.merged_with != 0);
-    maps::has_prefix(LinkPrefix::ENCAPSULATED, group) && !(can_go_home && has_tunnels())
+    let must_go_home = || maps::plan(group, ANY, Feed::LOCAL).is_some_and(|plan| plan.has(Plan::SOURCES_GO_HOME));
+    maps::has_prefix(LinkPrefix::ENCAPSULATED, group) && !(can_go_home && must_go_home())
 }
 
 #[inline(never)]

@@ -3,7 +3,7 @@
 use std::io;
 
 use roamcast_linux::inspect::{self, Ring};
-use roamcast_linux::netlink::Link;
+use roamcast_linux::netlink::{Link, XdpFeatures};
 use roamcast_protocol::config::Strategy;
 use roamcast_wire::{Family, ipv6};
 
@@ -30,7 +30,7 @@ pub fn check(survey: &Survey) -> Vec<Finding> {
             let has_deaf_peer = link.kind == "veth"
                 && link.running
                 && xdp::is_wanted(survey)
-                && survey.xdp_features(link).is_some_and(|features| !features.transmit);
+                && XdpFeatures::of(link.ifindex).is_some_and(|features| !features.transmit);
             findings.push(offloads(name, inspect::merges_packets(name), has_deaf_peer).of("offloads", name));
             findings.extend(sending::check(survey, link));
         }

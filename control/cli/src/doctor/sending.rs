@@ -2,6 +2,7 @@
 
 use roamcast_config::Mode;
 use roamcast_linux::device;
+use roamcast_linux::netlink::XdpFeatures;
 use roamcast_linux::netlink::{Link, Netlink};
 
 use super::finding::{Finding, Verdict};
@@ -14,7 +15,7 @@ pub fn check(survey: &Survey, link: &Link) -> Vec<Finding> {
         Some(port) => port["path"] == "xdp",
         None => {
             roamcast_daemon::rules_out_xdp(link).is_none()
-                && survey.xdp_features(link).is_none_or(|features| features.redirect)
+                && XdpFeatures::of(link.ifindex).is_none_or(|features| features.redirect)
         }
     };
     if !xdp::is_wanted(survey) || !has_xdp {

@@ -4,7 +4,7 @@ use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use roamcast_config::{Config, Role};
 use roamcast_daemon::observe::{self, Row, Topic};
-use roamcast_linux::netlink::{Link, Netlink, XdpFeatures, XdpProbe};
+use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_protocol::config::AgentConfig;
 use roamcast_wire::Family;
 use serde_json::Value;
@@ -15,7 +15,6 @@ pub struct Survey {
     pub addresses: Vec<(u32, IpNet)>,
     /// The running daemon's `show status`, or why there is none.
     pub status: Result<Row>,
-    probe: XdpProbe,
 }
 
 impl Survey {
@@ -26,7 +25,6 @@ impl Survey {
             links: netlink.links().context("cannot read the interfaces")?,
             addresses: netlink.addresses().context("cannot read the addresses")?,
             status: Err(anyhow!("no daemon is running")),
-            probe: XdpProbe::open().context("cannot open generic netlink")?,
         };
         // Without its tap here, a daemon that answers is another network namespace's.
         if survey.config.as_ref().is_some_and(|config| survey.link(tap(config.family())).is_some()) {
@@ -74,10 +72,6 @@ impl Survey {
     /// The device of the VRF that a link is in.
     pub fn vrf_of(&self, link: &Link) -> Option<&Link> {
         self.links.iter().find(|master| Some(master.ifindex) == link.master && master.vrf_table.is_some())
-    }
-
-    pub fn xdp_features(&self, link: &Link) -> Option<XdpFeatures> {
-        self.probe.features(link.ifindex)
     }
 }
 

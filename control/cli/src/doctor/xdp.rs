@@ -3,6 +3,7 @@
 use nix::sys::utsname::uname;
 use roamcast_config::Mode;
 use roamcast_linux::netlink::Link;
+use roamcast_linux::netlink::XdpFeatures;
 
 use super::finding::{Status, Verdict};
 use super::survey::{Survey, tap};
@@ -39,7 +40,7 @@ pub fn check(survey: &Survey, link: &Link) -> Verdict {
         (None, None) if link.mtu > ONE_PAGE_MTU => {
             Verdict::warn(format!("most drivers refuse native XDP at an MTU of {}", link.mtu), lower_mtu(link))
         }
-        (None, None) if survey.xdp_features(link).is_none() => Verdict::unknown(
+        (None, None) if XdpFeatures::of(link.ifindex).is_none() => Verdict::unknown(
             "kernels before 6.3 do not tell what a driver can do",
             "start the daemon, and run this again with its configuration",
         ),
@@ -61,7 +62,7 @@ fn obstacle(survey: &Survey, link: &Link) -> Option<(String, String)> {
     } else if let Some(id) = link.xdp_program.filter(|id| !is_own(survey, *id)) {
         let remedy = format!("stop what attached it, or ip link set {name} xdp off");
         Some((format!("another XDP program, number {id}, is attached"), remedy))
-    } else if link.running && survey.xdp_features(link).is_some_and(|features| !features.redirect) {
+    } else if link.running && XdpFeatures::of(link.ifindex).is_some_and(|features| !features.redirect) {
         Some(("its driver cannot redirect from native XDP".into(), ANOTHER_DRIVER.into()))
     } else {
         None

@@ -33,8 +33,7 @@ pub(crate) struct Programs {
     /// The names of its maps' pins.
     pinned: Vec<String>,
     attached: BTreeSet<Hook>,
-    /// Whether [`SENT`] is attached, once that has been tried.
-    counts_refusals: Option<bool>,
+    tracepoint: Tracepoint,
     /// The CPUs that the queue has a worker for.
     pub workers: u32,
 }
@@ -46,6 +45,14 @@ pub(crate) struct Sizes {
     pub workers: u32,
     /// The entries of each map whose size is not fixed.
     pub maps: Vec<(&'static str, u32)>,
+}
+
+/// The state of [`SENT`].
+#[derive(PartialEq)]
+enum Tracepoint {
+    Untried,
+    Attached,
+    Refused,
 }
 
 impl Programs {
@@ -106,7 +113,7 @@ impl Programs {
             tap: tap.ifindex,
             pinned,
             attached: BTreeSet::new(),
-            counts_refusals: None,
+            tracepoint: Tracepoint::Untried,
             workers,
         };
 
@@ -145,13 +152,13 @@ impl Programs {
 
     /// Starts to count the frames that drivers refuse. Returns the devmap program that a lone frame needs for that.
     pub fn count_refusals(&mut self) -> Option<ProgramFd> {
-        if self.counts_refusals.is_none() {
+        if self.tracepoint == Tracepoint::Untried {
             let attached = self.program::<RawTracePoint>(SENT).and_then(|sent| Ok(sent.attach("xdp_devmap_xmit")?));
             let attached =
                 attached.inspect_err(|error| log::warn!("what drivers refuse from XDP goes uncounted: {error:#}"));
-            self.counts_refusals = Some(attached.is_ok());
+            self.tracepoint = attached.map_or(Tracepoint::Refused, |_| Tracepoint::Attached);
         }
-        self.descriptor(DIRECT).ok().filter(|_| self.counts_refusals == Some(true))
+        self.descriptor(DIRECT).ok().filter(|_| self.tracepoint == Tracepoint::Attached)
     }
 
     /// Puts the programs on those of the hooks that do not have them yet, and frees all others.

@@ -44,7 +44,7 @@ use self::sockets::Sockets;
 use self::takeover::Takeover;
 use crate::clock::now;
 use crate::dataplane::Dataplane;
-use crate::kernel_state::KernelState;
+use crate::kernel_state::{KernelState, OnExit};
 use crate::network::Network;
 use crate::observe::{self, Activity, DaemonState, Handoffs, Question, Reloads, Request};
 use crate::store::Store;
@@ -102,7 +102,7 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
     log::info!("running as {}", driver.io.config.summary());
     tell_systemd(NotifyState::Ready);
 
-    let stays = loop {
+    let on_exit = loop {
         driver.flush();
         let deadline = driver.machine.deadline().map_or(Instant::now() + TICK, |deadline| driver.started + deadline.0);
         let readiness = Rc::clone(&driver.readiness);
@@ -112,14 +112,14 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
             _ = ticks.tick() => driver.tick(),
             Some(request) = requests.recv() => driver.answer(request),
             _ = hang_up.recv() => drop(driver.reload()),
-            _ = hand_over.recv() => break true,
-            _ = terminate.recv() => break false,
-            _ = interrupt.recv() => break false,
+            _ = hand_over.recv() => break OnExit::Keep,
+            _ = terminate.recv() => break OnExit::Erase,
+            _ = interrupt.recv() => break OnExit::Erase,
         }
     };
     tell_systemd(NotifyState::Stopping);
     drop(servers);
-    driver.stop(stays);
+    driver.stop(on_exit);
     Ok(())
 }
 
@@ -174,7 +174,7 @@ impl Driver {
         if let Some(failure) = driver.interfaces.failure.as_ref().filter(|_| !is_inherited) {
             bail!("{failure}");
         }
-        driver.io.kernel_state.stays = true;
+        driver.io.kernel_state.on_exit = OnExit::Keep;
         Ok(driver)
     }
 
@@ -265,7 +265,7 @@ impl Driver {
         *if outcome.is_ok() { &mut self.reloads.applied } else { &mut self.reloads.refused } += 1;
         outcome
             .inspect(|done| log::info!("{done}"))
-            .inspect_err(|error| log::error!("the configuration stays as it was: {error:#}"))
+            .inspect_err(|error| log::error!("the configuration on_exit as it was: {error:#}"))
     }
 
     fn apply_file(&mut self) -> Result<String> {
@@ -311,14 +311,17 @@ impl Driver {
         }
     }
 
-    fn stop(&mut self, stays: bool) {
-        log::info!("{}", if stays { "leaving the dataplane to the next process" } else { "stopping" });
-        if !stays {
-            self.machine.shut_down(now(self.started));
+    fn stop(&mut self, on_exit: OnExit) {
+        match on_exit {
+            OnExit::Keep => log::info!("leaving the dataplane to the next process"),
+            OnExit::Erase => {
+                log::info!("stopping");
+                self.machine.shut_down(now(self.started));
+            }
         }
         self.flush();
         self.store.close();
-        self.io.kernel_state.stays = stays;
+        self.io.kernel_state.on_exit = on_exit;
     }
 }
 

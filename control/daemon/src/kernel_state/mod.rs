@@ -35,10 +35,17 @@ pub(crate) struct KernelState {
     pub hooks: Hooks,
     /// A predecessor with the same address has left it, and its programs may be forwarding.
     pub is_inherited: bool,
-    /// Otherwise dropping it erases it.
-    pub stays: bool,
+    pub on_exit: OnExit,
     family: Family,
     pub notes: Notes,
+}
+
+/// What dropping a [`KernelState`] does.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum OnExit {
+    /// The programs go on forwarding, for a successor to take over.
+    Keep,
+    Erase,
 }
 
 /// Removes what a daemon of this configuration's family has left in this network namespace. False if nothing was.
@@ -59,11 +66,11 @@ impl KernelState {
         }
         if kernel_state.exists() {
             log::warn!("removing what an earlier daemon has left, which cannot be taken over");
-            kernel_state.stays = false;
+            kernel_state.on_exit = OnExit::Erase;
             drop(kernel_state);
             kernel_state = Self::find(config, None)?;
         }
-        kernel_state.stays = false;
+        kernel_state.on_exit = OnExit::Erase;
         kernel_state.notes.address = Some(config.address());
         kernel_state.notes.seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
         kernel_state.tap.set_up(config)?;
@@ -100,7 +107,7 @@ impl KernelState {
         }
         pins.iter().filter(|_| is_inherited).for_each(|pins| pins.recover(&notes.maps));
         let hooks = Hooks::open(pins.ok(), family, &Netlink::open()?.links()?, notes.is_direct);
-        Ok(Self { tap, hooks, is_inherited, stays: true, family, notes })
+        Ok(Self { tap, hooks, is_inherited, on_exit: OnExit::Keep, family, notes })
     }
 
     fn exists(&self) -> bool {
@@ -127,7 +134,7 @@ impl KernelState {
 
 impl Drop for KernelState {
     fn drop(&mut self) {
-        if !self.stays {
+        if self.on_exit == OnExit::Erase {
             self.erase().unwrap_or_else(|error| log::error!("cannot undo everything: {error}; try `roamcast cleanup`"));
         }
     }

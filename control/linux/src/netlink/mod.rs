@@ -14,4 +14,4 @@ pub use monitor::{Change, Monitor};
 pub use own::Own;
 pub use route::{Neighbour, Route};
 pub use socket::{Netlink, Vrf};
-pub use xdp::{XdpFeatures, XdpProbe};
+pub use xdp::XdpFeatures;

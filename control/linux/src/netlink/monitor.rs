@@ -3,8 +3,9 @@
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
 
-use netlink_packet_core::{NetlinkMessage, NetlinkPayload};
+use netlink_packet_core::{NetlinkBuffer, NetlinkMessage, NetlinkPayload};
 use netlink_packet_route::link::{LinkAttribute, LinkEvent, LinkMessage};
+use netlink_packet_route::route::RouteHeader;
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use netlink_sys::Socket;
 use netlink_sys::protocols::NETLINK_ROUTE;
@@ -13,7 +14,7 @@ use roamcast_wire::Family;
 
 use super::link::Link;
 use super::route::Neighbour;
-use super::socket::{BUFFER, HEADER, PROTOCOL, messages};
+use super::socket::{BUFFER, PROTOCOL, messages};
 
 /// Since Linux 6.13.
 const RTNLGRP_IPV4_MCADDR: u32 = 37;
@@ -81,11 +82,12 @@ fn has_moved(link: &LinkMessage) -> bool {
 }
 
 fn change(bytes: &[u8]) -> Option<Change> {
-    const ROUTE_PROTOCOL: usize = HEADER + 5;
-    // A router may learn thousands of routes a second, so those are not parsed.
-    match u16::from_ne_bytes(*bytes.get(4..)?.first_chunk()?) {
+    let buffer = NetlinkBuffer::new_checked(bytes).ok()?;
+    // A router may learn thousands of routes a second, so only their headers are parsed.
+    match buffer.message_type() {
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => {
-            return (bytes.get(ROUTE_PROTOCOL) != Some(&PROTOCOL)).then_some(Change::Routes);
+            return (!RouteHeader::parse(buffer.payload()).is_ok_and(|route| u8::from(route.protocol) == PROTOCOL))
+                .then_some(Change::Routes);
         }
         libc::RTM_NEWRULE | libc::RTM_DELRULE => return Some(Change::Routes),
         libc::RTM_NEWADDR | libc::RTM_DELADDR => return Some(Change::Addresses),

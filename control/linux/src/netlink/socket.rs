@@ -3,8 +3,8 @@
 use std::io;
 
 use netlink_packet_core::{
-    ErrorMessage, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkHeader, NetlinkMessage,
-    NetlinkPayload, NlasIterator,
+    Emitable, ErrorMessage, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer,
+    NetlinkHeader, NetlinkMessage, NetlinkPayload, NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::Socket;
@@ -19,7 +19,6 @@ pub struct Vrf {
 /// Marks roamcast's routes and neighbours, as `proto 114` in `ip route`.
 pub(super) const PROTOCOL: u8 = 114;
 pub(super) const BUFFER: usize = 64 << 10;
-pub(super) const HEADER: usize = 16;
 
 #[derive(Debug)]
 pub struct Netlink {
@@ -84,7 +83,8 @@ impl Netlink {
 /// With the kernel's own words, if it has any. They follow the request's header.
 fn explained(error: &ErrorMessage) -> io::Error {
     const NLMSGERR_ATTR_MSG: u16 = 1;
-    let mut attributes = NlasIterator::new(error.header.get(HEADER..).unwrap_or_default()).map_while(Result::ok);
+    let header_len = NetlinkHeader::default().buffer_len();
+    let mut attributes = NlasIterator::new(error.header.get(header_len..).unwrap_or_default()).map_while(Result::ok);
     let plain = error.to_io();
     match attributes.find(|attribute| attribute.kind() == NLMSGERR_ATTR_MSG) {
         Some(text) => io::Error::new(plain.kind(), String::from_utf8_lossy(text.value()).trim_end_matches('\0')),
@@ -95,8 +95,8 @@ fn explained(error: &ErrorMessage) -> io::Error {
 /// The messages of one datagram.
 pub(super) fn messages(mut bytes: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
-        let len = u32::from_ne_bytes(*bytes.first_chunk()?) as usize;
-        let message = bytes.get(..len).filter(|_| len >= HEADER)?;
+        let len = NetlinkBuffer::new_checked(bytes).ok()?.length() as usize;
+        let message = bytes.get(..len)?;
         bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
         Some(message)
     })

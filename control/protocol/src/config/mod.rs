@@ -15,6 +15,7 @@ pub use self::strategy::{
     ForwarderChoice, Joining, LocalityConfig, MmaConfig, MomConfig, PredictionConfig, Redundancy, Selection,
     SourcePath, Strategy,
 };
+use crate::forwarding::{FeedRoute, sends_sources_home};
 use crate::{InterfaceId, PimConfig};
 
 #[derive(Clone, Debug)]
@@ -185,13 +186,13 @@ impl AgentConfig {
         self.strategy == strategy || self.ranges.values().any(|other| *other == strategy)
     }
 
-    /// Whether visitors' datagrams to `group` enter the tree here.
-    pub fn encapsulates_sources(&self, group: IpAddr) -> bool {
+    /// Whether visitors' datagrams to `group`, which has this route, enter the tree here.
+    pub fn encapsulates_sources(&self, group: IpAddr, route: &[FeedRoute]) -> bool {
         let ranges = self.encapsulated_ranges().filter(|(range, _)| range.contains(&group));
-        ranges.max_by_key(|(range, _)| range.prefix_len()).is_some_and(|(_, does)| does)
+        ranges.max_by_key(|(range, _)| range.prefix_len()).is_some_and(|(_, does)| does) && !sends_sources_home(route)
     }
 
-    /// The same for ranges, of which the longest decides. A scoped group must not leave its link, and the
+    /// The ranges of groups in which they may, of which the longest decides. A scoped group must not leave its link, and the
     /// receivers of a source-specific one ask for the node's own address.
     pub fn encapsulated_ranges(&self) -> impl Iterator<Item = (IpNet, bool)> {
         let exempt = || self.scoped.iter().copied().chain([SOURCE_SPECIFIC]);

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 use roamcast_config::{Config, Mode, Role};
 use roamcast_linux::device;
-use roamcast_linux::netlink::{Link, XdpFeatures, XdpProbe};
+use roamcast_linux::netlink::{Link, XdpFeatures};
 
 use crate::dataplane::programs::uses_xdp;
 use crate::dataplane::queue::batches::Senders;
@@ -38,7 +38,6 @@ pub(crate) struct Prober {
     no_xdp: Option<String>,
     pub insists_on_xdp: bool,
     workers: u32,
-    probe: XdpProbe,
     refusals: BTreeMap<u32, Refusal>,
 }
 
@@ -60,7 +59,7 @@ impl Default for Capabilities {
 
 impl Prober {
     /// `no_queue` says why XDP's queue could not be set up, if it could not.
-    pub fn new(config: &Config, workers: u32, no_queue: Option<String>) -> Result<Self> {
+    pub fn new(config: &Config, workers: u32, no_queue: Option<String>) -> Self {
         let is_realtime =
             nix::sys::utsname::uname().is_ok_and(|name| name.version().to_string_lossy().contains("PREEMPT_RT"));
         let no_xdp = match config.role {
@@ -68,13 +67,12 @@ impl Prober {
             _ if !uses_xdp(config) => Some("dataplane.mode is tc"),
             _ => is_realtime.then_some("a real-time kernel may preempt a fan-out halfway"),
         };
-        Ok(Self {
+        Self {
             no_xdp: no_xdp.map(str::to_owned).or(no_queue),
             insists_on_xdp: config.dataplane.mode == Mode::Xdp && uses_xdp(config),
             workers,
-            probe: XdpProbe::open()?,
             refusals: BTreeMap::new(),
-        })
+        }
     }
 
     /// It attaches a dispatcher where there is none yet, since only that tells whether the driver takes one.
@@ -90,7 +88,7 @@ impl Prober {
         let cpus = u8::try_from(queues).unwrap_or(u8::MAX);
         Capabilities {
             no_xdp_in: None,
-            no_xdp_out: self.transmit(link, self.probe.features(link.ifindex), network),
+            no_xdp_out: self.transmit(link, XdpFeatures::of(link.ifindex), network),
             hides_tags,
             queues,
             ring: device::transmit_ring(&link.name).unwrap_or(VETH_RING),
@@ -119,7 +117,7 @@ impl Prober {
             return Err(refusal.why.clone());
         }
         self.refusals.remove(&link.ifindex);
-        let tells_tags = self.probe.tells_vlan_tags(link.ifindex);
+        let tells_tags = XdpFeatures::of(link.ifindex).is_some_and(|features| features.tells_vlan_tags);
         let (why, until) = match kernel_state.hooks.xdp.reserve(link, tells_tags, &mut network.netlink) {
             Ok(dispatcher) => match self.judge(link, dispatcher.reads_tags, carries_vlans, kernel_state) {
                 Ok(hides_tags) => return Ok(hides_tags),
@@ -141,7 +139,7 @@ impl Prober {
         carries_vlans: bool,
         kernel_state: &mut KernelState,
     ) -> Result<bool, &'static str> {
-        if link.running && self.probe.features(link.ifindex).is_some_and(|features| !features.redirect) {
+        if link.running && XdpFeatures::of(link.ifindex).is_some_and(|features| !features.redirect) {
             Err("its driver cannot redirect from XDP")
         } else if reads_tags || link.kind != "veth" && kernel_state.notes.stop_tag_stripping(link) {
             Ok(false)

@@ -92,7 +92,7 @@ impl Ports {
             ports: config.interfaces.iter().enumerate().map(port).collect(),
             tap: Device { state, examined: None, slot },
             transits: BTreeMap::new(),
-            prober: Prober::new(config, programs.workers, no_queue)?,
+            prober: Prober::new(config, programs.workers, no_queue),
             most_batches: batches::most_in_a_list(config.dataplane.mode),
             interfaces: programs.take("INTERFACES")?,
             devmap: programs.take("PORTS")?,

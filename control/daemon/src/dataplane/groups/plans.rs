@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, HashMap, MapData};
 use roamcast_abi::{self as abi, Address, FlowKey, GroupCounters, GroupState, Plan, Queue};
 use roamcast_config::{Config, DataplaneConfig};
-use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, GroupRoute, Hop, LANES, Outputs, Target, Ttl};
+use roamcast_protocol::forwarding::{self, Feed, FeedRole, FeedRoute, GroupRoute, Hop, LANES, Outputs, Target, Ttl};
 use roamcast_protocol::view::Table;
 use roamcast_wire::SourceFilter;
 
@@ -237,6 +237,7 @@ impl Groups {
         ports: &Ports,
     ) -> Result<BTreeMap<FlowKey, Plan>> {
         let mut plans = BTreeMap::new();
+        let sources_go_home = forwarding::sends_sources_home(&group.route);
         for feed_route in &group.route {
             let feed = feed(feed_route.feed, &held.hops)?;
             let sources: BTreeSet<IpAddr> =
@@ -263,6 +264,7 @@ impl Groups {
                     (Plan::HAS_SOURCES, source.is_none() && !sources.is_empty()),
                     (Plan::HAS_EXCLUSIVE, exclusive.count != 0),
                     (Plan::NEEDS_TC, needs_tc),
+                    (Plan::SOURCES_GO_HOME, sources_go_home),
                 ]);
                 group.plans.get(&key).inspect(|(_, old)| path_change::note(old, &mut plan));
                 plans.insert(key, plan);
@@ -358,7 +360,6 @@ fn policy(feed_route: &FeedRoute) -> Plan {
         (Plan::KEEP, feed_route.keep),
         (Plan::ORIGIN, matches!(feed_route.feed, Feed::Local | Feed::Visitor)),
         (Plan::PRIMARY, feed_route.role == FeedRole::Primary),
-        (Plan::HAS_PEERS, feed_route.outputs.iter().any(|(target, _)| matches!(target.hop, Hop::Tunnel(_)))),
     ]);
     let lane = feed_route.lane.unwrap_or(Plan::NO_LANE);
     Plan {

@@ -57,6 +57,13 @@ pub(crate) struct Link {
     forwarders: BTreeMap<IpAddr, IpAddr>,
 }
 
+/// What an advertisement says of its agent.
+#[derive(Clone, Copy, PartialEq)]
+enum Presence {
+    Staying,
+    Leaving,
+}
+
 impl Links {
     pub fn new(config: &AgentConfig) -> Self {
         let link = |roles: &LinkRoles| Link {
@@ -150,7 +157,7 @@ impl Links {
             return cx.reject(Rejection::RateLimited, format_args!("a solicitation from {asker} is not answered"));
         }
         let destination = if asker.is_unspecified() { config.family().all_nodes() } else { asker };
-        if let Some(packet) = link.advertisement(config, destination, false, Vec::new()) {
+        if let Some(packet) = link.advertisement(config, destination, Presence::Staying, Vec::new()) {
             cx.send_frame(id, Frame::unicast(link.state.mac, mac, packet));
         }
     }
@@ -176,7 +183,7 @@ impl Links {
         // An IPv6 node's home address is not on the link.
         let (mac, address) = to.map_or((Mac::of_group(all), all), |(mac, node)| (mac, config.family().pick(node, all)));
         for part in forwarders.chunks(forwarders_per_advertisement(config)) {
-            if let Some(packet) = link.advertisement(config, address, false, part.to_vec()) {
+            if let Some(packet) = link.advertisement(config, address, Presence::Staying, part.to_vec()) {
                 cx.send_frame(id, Frame::unicast(link.state.mac, mac, packet));
             }
         }
@@ -256,7 +263,7 @@ impl Links {
         for (id, link) in &mut self.links {
             if link.next_advertisement.is_some_and(|due| due <= cx.time()) {
                 link.next_advertisement = Some(cx.after_about(config.advertisement_interval, 0.75, 1.0));
-                link.advertise(cx, config, *id, false);
+                link.advertise(cx, config, *id, Presence::Staying);
             }
             let mrd = link.mrd.poll(cx, &config.membership);
             if let Some((message, own)) = mrd.zip(link.address()).filter(|_| link.is_up()) {
@@ -291,7 +298,7 @@ impl Links {
     /// Tells the nodes to look for another agent (RFC 1256 §4.3).
     pub fn withdraw(&mut self, cx: &mut Context, config: &AgentConfig) {
         for (id, link) in self.links.iter_mut().filter(|(_, link)| link.is_up()) {
-            link.advertise(cx, config, *id, true);
+            link.advertise(cx, config, *id, Presence::Leaving);
             link.next_advertisement = None;
         }
     }
@@ -335,9 +342,9 @@ impl Link {
         self.next_advertisement.is_some()
     }
 
-    fn advertise(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, last: bool) {
+    fn advertise(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, presence: Presence) {
         let forwarders = std::mem::take(&mut self.forwarders).into_iter().collect();
-        if let Some(packet) = self.advertisement(config, config.family().all_nodes(), last, forwarders) {
+        if let Some(packet) = self.advertisement(config, config.family().all_nodes(), presence, forwarders) {
             cx.send_frame(id, Frame::multicast(self.state.mac, packet));
         }
     }
@@ -346,7 +353,7 @@ impl Link {
         &mut self,
         config: &AgentConfig,
         destination: IpAddr,
-        last: bool,
+        presence: Presence,
         forwarders: Vec<(IpAddr, IpAddr)>,
     ) -> Option<Packet> {
         let own = self.address()?;
@@ -355,7 +362,7 @@ impl Link {
         offers.set(Offers::FOREIGN_AGENT, self.roles.foreign);
         let lifetime = (3 * config.advertisement_interval).as_secs_f64().ceil() as u16;
         let advertisement = Advertisement {
-            lifetime: if last { 0 } else { lifetime },
+            lifetime: if presence == Presence::Leaving { 0 } else { lifetime },
             prefixes: self.state.prefixes().take(MAX_PREFIXES).collect(),
             mac: Some(self.state.mac),
             interval: Some(config.advertisement_interval),

@@ -41,13 +41,30 @@ pub(crate) struct Group {
     upstream: SourceFilter,
     /// The tree serves the visitors, or has done and has no successor yet.
     bridging: bool,
-    /// The tree is joined for nodes that may move on, or for other agents.
-    is_for_mobiles: bool,
-    lingers_until: Option<Time>,
-    next_measurement: Option<Time>,
-    /// The review to come is a measurement's.
-    is_measured: bool,
+    tree_use: TreeUse,
+    measurement: Measurement,
     route: GroupRoute,
+}
+
+/// Whom the tree is joined for, if it is.
+#[derive(Clone, Copy, Default, PartialEq)]
+enum TreeUse {
+    /// Members and routers on the links alone.
+    #[default]
+    Links,
+    /// Also nodes that may move on, or other agents.
+    Mobiles,
+    /// Those have gone. Until then, a node's next agent may still ask this one to forward.
+    Lingering(Time),
+}
+
+#[derive(Clone, Copy, Default, PartialEq)]
+enum Measurement {
+    #[default]
+    Off,
+    Due(Time),
+    /// The counts have come, and the group is yet to be reviewed.
+    Taken,
 }
 
 /// What a review needs besides the group.
@@ -95,8 +112,7 @@ impl Group {
     pub fn measured(&mut self, now: Time, config: &AgentConfig, counts: [u64; LANES]) -> bool {
         self.strategy.locality.hold.iter_mut().for_each(|hold| hold.measured(now, counts[usize::from(TREE_LANE)]));
         self.feeds.measured(now, config.mom.native_timeout, counts);
-        self.next_measurement = None;
-        self.is_measured = true;
+        self.measurement = Measurement::Taken;
         true
     }
 
@@ -115,8 +131,7 @@ impl Group {
         self.yields.retain(|_, until| *until > now);
         let is_visited = self.interests.keys().any(|interest| matches!(interest, Interest::Visitor { .. }));
         if self.strategy.locality.review_hold(now, config, review.address, is_visited, &self.feeds, review.visits) {
-            self.next_measurement = None;
-            self.is_measured = false;
+            self.measurement = Measurement::Off;
         }
         let flows: Vec<Flow> = review
             .pim
@@ -158,7 +173,7 @@ impl Group {
             self.upstream = tree.bounded();
         }
         if let Some(pim) = &mut review.pim {
-            let is_for_links = wanted.tree && !self.is_for_mobiles && !self.bridging && self.lingers_until.is_none();
+            let is_for_links = wanted.tree && self.tree_use == TreeUse::Links && !self.bridging;
             let others = if is_for_links { SourceFilter::NONE } else { self.upstream.clone() };
             pim.set_members(review.cx, review.address, demand.members.clone(), others);
         }
@@ -208,8 +223,7 @@ impl Group {
         self.interests.clear();
         self.subscribers = Subscribers::default();
         self.strategy.locality = Locality::default();
-        self.is_for_mobiles = false;
-        self.lingers_until = None;
+        self.tree_use = TreeUse::Links;
     }
 
     pub fn upstream(&self) -> &SourceFilter {
@@ -217,7 +231,7 @@ impl Group {
     }
 
     pub fn is_measurement_due(&self, now: Time) -> bool {
-        self.next_measurement.is_some_and(|due| due <= now)
+        self.next_measurement().is_some_and(|due| due <= now)
     }
 
     pub fn has_visitors_on(&self, link: InterfaceId) -> bool {
@@ -229,13 +243,13 @@ impl Group {
         self.interests.is_empty()
             && self.subscribers.is_empty()
             && self.strategy.locality.hold.is_none()
-            && self.lingers_until.is_none()
+            && self.lingers_until().is_none()
     }
 
     pub fn deadline(&self) -> Option<Time> {
         earliest([
-            self.next_measurement,
-            self.lingers_until,
+            self.next_measurement(),
+            self.lingers_until(),
             self.feeds.deadline(),
             self.yields.values().min().copied(),
         ])
@@ -268,19 +282,27 @@ impl Group {
         }
     }
 
-    /// What to ask of the tree. Once it is no longer wanted for nodes that move, the tree lingers for a
-    /// skew: the node's next agent may be about to ask this one to forward.
+    fn next_measurement(&self) -> Option<Time> {
+        if let Measurement::Due(due) = self.measurement { Some(due) } else { None }
+    }
+
+    fn lingers_until(&self) -> Option<Time> {
+        if let TreeUse::Lingering(until) = self.tree_use { Some(until) } else { None }
+    }
+
+    /// What to ask of the tree.
     fn tree(&mut self, now: Time, config: &AgentConfig, demand: &Demand, choice: &Choice) -> SourceFilter {
         let mut tree = demand.tree.clone();
         if choice.joins {
             tree.merge(&demand.visitors_in_all);
         }
-        let is_for_mobiles = !tree.is_none() && (choice.joins || demand.is_for_others);
-        if std::mem::replace(&mut self.is_for_mobiles, is_for_mobiles) && !is_for_mobiles {
-            self.lingers_until = Some(now + config.max_skew);
-        }
-        self.lingers_until.take_if(|until| *until <= now || is_for_mobiles);
-        if self.lingers_until.is_some() {
+        self.tree_use = match self.tree_use {
+            _ if !tree.is_none() && (choice.joins || demand.is_for_others) => TreeUse::Mobiles,
+            TreeUse::Mobiles => TreeUse::Lingering(now + config.max_skew),
+            TreeUse::Lingering(until) if now < until => TreeUse::Lingering(until),
+            TreeUse::Lingering(_) | TreeUse::Links => TreeUse::Links,
+        };
+        if self.lingers_until().is_some() {
             tree.merge(&self.upstream);
         }
         tree
@@ -297,16 +319,15 @@ impl Group {
             self.strategy.locality.hold.as_ref().map(|hold| hold.watch(now, &config.locality)),
             choice.watch,
         ];
-        let is_measured = std::mem::take(&mut self.is_measured);
         let Some(interval) = intervals.into_iter().flatten().min() else {
-            self.next_measurement = None;
+            self.measurement = Measurement::Off;
             return self.feeds.forget_measurements();
         };
-        let due = self.next_measurement.filter(|due| *due > now);
-        if due.is_none() && !is_measured {
+        let due = self.next_measurement().filter(|due| *due > now);
+        if due.is_none() && self.measurement != Measurement::Taken {
             review.cx.act(Action::Measure(review.address));
         }
-        self.next_measurement = earliest([due, Some(now + interval)]);
+        self.measurement = Measurement::Due(due.map_or(now + interval, |due| due.min(now + interval)));
     }
 
     /// The feeds forward, and the others that were chosen stand ready.

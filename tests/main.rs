@@ -48,6 +48,7 @@ mod sources;
 mod strangers;
 mod strategies;
 mod support;
+mod trace;
 mod tun;
 mod two_interfaces;
 mod unicast;

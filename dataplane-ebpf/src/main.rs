@@ -23,6 +23,7 @@ mod maps;
 mod parse;
 mod sync;
 mod tc;
+mod trace;
 mod tx;
 mod verdict;
 mod xdp;

@@ -118,6 +118,9 @@ static SHARES: Array<[Backlog; 4], 1, ALIGNED> = Array::new();
 
 #[btf_map]
 static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
+/// When each reason may next be traced.
+#[btf_map]
+static NEXT_TRACES: Array<u64, { Reason::ALL.len() }> = Array::new();
 #[btf_map]
 static DROPS: PerCpuArray<Counter, { Reason::ALL.len() }> = PerCpuArray::new();
 #[btf_map]
@@ -250,6 +253,11 @@ pub fn notify(notice: &Notice) -> bool {
 #[inline(always)]
 pub fn drops(reason: u32) -> Option<&'static mut Counter> {
     own(DROPS.get_ptr_mut(reason))
+}
+
+#[inline(always)]
+pub fn next_trace_ms(reason: u32) -> Option<&'static mut u64> {
+    shared(NEXT_TRACES.get_ptr_mut(reason))
 }
 
 #[inline(always)]

@@ -10,7 +10,7 @@ use crate::parse::ip::control;
 use crate::parse::{Bytes, Frame, HEADERS, Packet, fields, point_to_point, protocol, segments, vlan};
 use crate::tx::tc::Sender;
 use crate::verdict::Stop;
-use crate::{forward, maps};
+use crate::{forward, maps, trace};
 
 /// `pkt_type` of the copy that a sender's own sockets get.
 const PACKET_LOOPBACK: u32 = 5;
@@ -122,7 +122,7 @@ fn decide(skb: *mut __sk_buff, interface: &'static Interface, outbound: bool, se
     if !matches!(decided, Err(Stop::PASS)) {
         packet.count_tunnelled();
     }
-    decided?;
+    decided.inspect_err(|stop| trace::drop(&packet.header, interface.ifindex, *stop))?;
     // The stack meant its own multicast for this interface as well, unless that is only the tap.
     delivery.keep |= u16::from(outbound && interface.role != Role::TAP);
     if delivery.direct[0] == Hop::NONE && delivery.outputs.count == 0 {

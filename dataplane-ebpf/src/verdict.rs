@@ -54,11 +54,15 @@ impl Stop {
         self.0.get() & Self::DROPPED != 0
     }
 
+    /// The number of the reason that is counted, if one is.
+    #[inline(always)]
+    pub fn reason(self) -> Option<u32> {
+        if self.0.get() & Self::COUNTED != 0 { Some(self.0.get() >> 8) } else { None }
+    }
+
     #[inline(always)]
     pub fn count(self, bytes: u32) {
-        if self.0.get() & Self::COUNTED != 0
-            && let Some(counter) = crate::maps::drops(self.0.get() >> 8)
-        {
+        if let Some(counter) = self.reason().and_then(crate::maps::drops) {
             counter.add(bytes);
         }
     }

@@ -5,7 +5,7 @@ use aya_ebpf::programs::XdpContext;
 
 use crate::parse::{Frame, Packet};
 use crate::verdict::{Delivery, Stop};
-use crate::{forward, maps, tx};
+use crate::{forward, maps, trace, tx};
 
 #[inline(always)]
 pub fn ingress(ctx: &XdpContext) -> u32 {
@@ -39,6 +39,7 @@ fn receive(ctx: &XdpContext, packet: &mut Packet) -> Result<u32, Stop> {
 #[inline(never)]
 fn count_drop(ctx: *mut xdp_md, packet: &Packet, stop: Stop) -> u32 {
     packet.count_tunnelled();
+    trace::drop(&packet.header, packet.interface.ifindex, stop);
     stop.count(XdpContext::new(ctx).packet_len());
     xdp_action::XDP_DROP
 }

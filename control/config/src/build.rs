@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::net::Ipv4Addr;
+use std::net::{IpAddr, Ipv4Addr};
 use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
@@ -179,6 +179,7 @@ fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneCo
         max_skew,
         cpus_per_group: number(&file.dataplane.cpus_per_group, 8, 1..=255)?,
         tunnel_mtu: number(&file.dataplane.tunnel_mtu, MAX_MTU, least_mtu..=MAX_MTU)?,
+        trace: file.dataplane.trace.as_ref().map(|group| one_group(Family::of(address), group)).transpose()?,
         standby_timeout: duration(mom.map_or(&None, |mom| &mom.standby_timeout), millis(50), millis(1)..=seconds(10))?,
         standby_cache: number(mom.map_or(&None, |mom| &mom.standby_cache), 64, 0..=1024)?,
         groups,
@@ -188,6 +189,18 @@ fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneCo
         hosts: hosts as u32,
         hops: hops as u32 + 16,
     })
+}
+
+fn one_group(family: Family, value: &Value<IpNet>) -> Result<IpAddr, Fault> {
+    let prefix = value.get_ref().0;
+    same_family(family, value, prefix.addr())?;
+    if !prefix.addr().is_multicast() || prefix.prefix_len() != prefix.max_prefix_len() {
+        return Err(fault(
+            value,
+            format!("name one multicast group, such as {}", family.pick("239.1.1.1", "ff0e::1:1")),
+        ));
+    }
+    Ok(prefix.addr())
 }
 
 fn interface_names<'a>(values: impl Iterator<Item = &'a Value<InterfaceName>>) -> Result<Vec<String>, Fault> {

@@ -76,6 +76,7 @@ table!(#[derive(Default)] Dataplane {
     max_skew: Option<Value<Duration>>,
     cpus_per_group: Number,
     tunnel_mtu: Number,
+    trace: Option<Value<IpNet>>,
 });
 
 table!(

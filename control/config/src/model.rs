@@ -44,6 +44,8 @@ pub struct DataplaneConfig {
     pub max_skew: Duration,
     pub cpus_per_group: u32,
     pub tunnel_mtu: u32,
+    /// The group whose drops are logged.
+    pub trace: Option<IpAddr>,
     pub standby_timeout: Duration,
     pub standby_cache: u32,
     pub groups: u32,

@@ -33,7 +33,9 @@ pub struct Settings {
     pub checks_reverse_path: u8,
     /// The device that splits GSO packets and hands their segments to the tap, or zero.
     pub segmenter: u32,
-    pub padding: u32,
+    /// Non-zero if the drops of the group `traced` are logged.
+    pub is_tracing: u32,
+    pub traced: Address,
 }
 
 impl Settings {

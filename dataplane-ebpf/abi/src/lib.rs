@@ -153,7 +153,7 @@ plain_data! {
     Notice = 48,
     Output = 32,
     Plan = 128,
-    Settings = 72,
+    Settings = 88,
     Source = 12,
     SourceKey = 32,
     Totals = 40,

@@ -14,7 +14,7 @@ use crate::parse::ethernet::ETHERNET;
 use crate::parse::ip::Ip;
 use crate::parse::{Bytes, Frame};
 use crate::verdict::Stop;
-use crate::{clock, maps};
+use crate::{clock, maps, trace};
 
 /// Stands in the place of the Ethernet header between the two programs.
 #[repr(C, packed(2))]
@@ -110,13 +110,27 @@ fn finish(ctx: &XdpContext, stamp: &CopyHeader, cursor: &mut Cursor) -> Result<(
     // The mask changes nothing, but bounds the value for the verifier.
     let room = opaque(stamp.room.max(0) as usize) & 0x3c;
     let datagram = *ctx.at::<Ip>(ETHERNET + room).ok_or(failed)?;
+    let finished = finish_datagram(ctx, stamp, cursor, &datagram, room);
+    finished.inspect_err(|stop| trace::drop(&datagram, cursor.ifindex, *stop))
+}
+
+/// `room` is the bytes between the stamp and the datagram.
+#[inline(always)]
+fn finish_datagram(
+    ctx: &XdpContext,
+    stamp: &CopyHeader,
+    cursor: &mut Cursor,
+    datagram: &Ip,
+    room: usize,
+) -> Result<(), Stop> {
+    let failed = Stop::drop(Reason::NoBuffer);
     let (index, node) = if stamp.is_for_unicast() {
         (stamp.hop, &Address::NONE)
     } else {
         if cursor.step == 0 {
             cursor.step = 1;
             let last = cursor.output.wrapping_add(cursor.outputs.into()).wrapping_sub(1);
-            if !takes_copy(last, &datagram, stamp.hop) {
+            if !takes_copy(last, datagram, stamp.hop) {
                 cursor.output = last;
                 cursor.step = -1;
             }
@@ -137,9 +151,9 @@ fn finish(ctx: &XdpContext, stamp: &CopyHeader, cursor: &mut Cursor) -> Result<(
 
     let counters = maps::hop_counters(index).ok_or(failed)?;
     ctx.grow_front(headroom.wrapping_sub(room as u32) as i32).ok_or(failed)?;
-    let len = copy::write_headers(ctx, &datagram, hop, node, counters).ok_or(failed)?;
+    let len = copy::write_headers(ctx, datagram, hop, node, counters).ok_or(failed)?;
     if !fits {
-        let cut = Cut::of(&datagram, index, hop, node).ok_or_else(|| refuse(ctx, hop, cursor))?;
+        let cut = Cut::of(datagram, index, hop, node).ok_or_else(|| refuse(ctx, hop, cursor))?;
         keep_fragment(ctx, cut, cursor, index, len)?;
     }
     if cursor.is_at_last_frame() && cursor.has_failed == 0 {

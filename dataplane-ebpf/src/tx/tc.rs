@@ -131,6 +131,7 @@ impl Sender {
 
     #[inline(always)]
     fn count_drop(&self, reason: Reason) {
+        crate::trace::drop(&self.header, 0, Stop::drop(reason));
         Stop::drop(reason).count(self.header.total_len());
     }
 

@@ -8,6 +8,7 @@ mod maps;
 mod programs;
 mod queue;
 mod sizes;
+mod trace;
 
 use std::collections::BTreeSet;
 use std::net::IpAddr;
@@ -49,7 +50,7 @@ pub(crate) struct Dataplane {
     queue: Option<Queue>,
     stale_veth: Option<StaleVeth>,
     notices: RingBuf<MapData>,
-    logger: EbpfLogger<&'static dyn log::Log>,
+    logger: EbpfLogger<trace::Logger>,
     programs: Programs,
     is_active: bool,
     loaded: Instant,
@@ -82,7 +83,7 @@ impl Dataplane {
             sources: Sources::new(&mut programs)?,
             cache: Cache::new(config, &mut programs)?,
             notices: programs.take("NOTICES")?,
-            logger: programs.logger()?,
+            logger: programs.logger(trace::Logger { group: config.dataplane.trace })?,
             queue: queue.unwrap_or_default(),
             stale_veth: None,
             ports,

@@ -81,7 +81,8 @@ impl Programs {
             workers: workers as u16,
             checks_reverse_path: matches!(&config.role, Role::Agent(agent) if agent.pim.is_some()).into(),
             segmenter,
-            padding: 0,
+            is_tracing: limits.trace.is_some().into(),
+            traced: limits.trace.unwrap_or(family.unspecified()).into(),
         };
         let mut loader = EbpfLoader::new();
         // The programs read no kernel structures, so the kernel's own BTF need not be parsed.
@@ -141,8 +142,8 @@ impl Programs {
         self.object.take_map(name).with_context(|| format!("the BPF object has no map {name}"))
     }
 
-    pub fn logger(&mut self) -> Result<EbpfLogger<&'static dyn log::Log>> {
-        Ok(EbpfLogger::init(&mut self.object)?)
+    pub fn logger<L: log::Log>(&mut self, logger: L) -> Result<EbpfLogger<L>> {
+        Ok(EbpfLogger::init_with_logger(&mut self.object, logger)?)
     }
 
     /// Of an XDP program, which is loaded only if XDP is in use.

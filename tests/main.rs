@@ -49,6 +49,7 @@ mod strangers;
 mod strategies;
 mod support;
 mod trace;
+mod tshark;
 mod tun;
 mod two_interfaces;
 mod unicast;

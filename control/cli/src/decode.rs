@@ -9,7 +9,7 @@ use roamcast_decode::{Decoder, Error};
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A pcap or pcapng file, or - for standard input
+    /// A pcap or pcapng file, which may be gzipped, or - for standard input
     file: PathBuf,
     /// Print a JSON array of objects
     #[arg(long)]

@@ -103,6 +103,8 @@ fn write_csv(objects: &[Map<String, Value>], file: &Path) -> Result<()> {
     objects.first().map(|first| csv.write_record(first.keys())).transpose()?;
     let field = |value: &Value| match value {
         Value::Null => String::new(),
+        // A spreadsheet takes such a field for a formula, even in quotes.
+        Value::String(text) if text.trim_start().starts_with(['=', '+', '-', '@']) => format!("'{text}"),
         Value::String(text) => text.clone(),
         other => other.to_string(),
     };

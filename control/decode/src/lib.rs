@@ -3,48 +3,30 @@
 
 mod capture;
 mod entry;
+mod error;
 mod fields;
 mod framing;
 mod kind;
 mod packet;
 
-use std::io::{self, Read};
+use std::io::Read;
 
 use capture::Capture;
 pub use entry::Entry;
+pub use error::Error;
 use framing::Framing;
 pub use kind::Protocol;
 pub use packet::Packet;
 
-/// Why a file, or the rest of it, cannot be listed.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error("cannot read the file: {0}")]
-    Io(io::Error),
-    #[error("this is not a pcap or pcapng file; `tcpdump -w FILE` makes one")]
-    NotACapture,
-    #[error("the file is compressed; unpack it, or pipe it from `zcat` and name the file `-`")]
-    Compressed,
-    #[error("the file is cut short {}, or a length there is damaged", place(*.after))]
-    CutShort { after: u64 },
-    #[error("the file is damaged {}: {reason}", place(*.after))]
-    Damaged { after: u64, reason: String },
-    #[error(
-        "frames of an unknown link type were skipped: {count}, the first of type {first}; \
-         capture on an Ethernet device or on `any`"
-    )]
-    LinkType { first: u32, count: u64 },
-}
-
 /// Reads a frame at a time. An error is the last item.
-pub struct Decoder<R: Read> {
-    capture: Option<Capture<R>>,
+pub struct Decoder<'a> {
+    capture: Option<Capture<'a>>,
     /// The first unknown link type, and how many frames had any.
     skipped: Option<(u32, u64)>,
 }
 
-impl<R: Read> Decoder<R> {
-    pub fn new(input: R) -> Result<Self, Error> {
+impl<'a> Decoder<'a> {
+    pub fn new(input: impl Read + 'a) -> Result<Self, Error> {
         Ok(Self { capture: Some(Capture::open(input)?), skipped: None })
     }
 
@@ -66,14 +48,10 @@ impl<R: Read> Decoder<R> {
     }
 }
 
-impl<R: Read> Iterator for Decoder<R> {
+impl Iterator for Decoder<'_> {
     type Item = Result<Entry, Error>;
 
     fn next(&mut self) -> Option<Self::Item> {
         self.next_entry().transpose()
     }
-}
-
-fn place(after: u64) -> String {
-    if after == 0 { "before its first frame".to_owned() } else { format!("after frame {after}") }
 }

@@ -74,6 +74,7 @@ impl Packet {
                 parsed.and(read).err().map(|error| error.to_string())
             }
         };
+        fields::as_sent(payload.ip_number, start, &mut packet.fields);
         Some(packet)
     }
 }

@@ -1,5 +1,9 @@
 //! Captures of every kind of packet, in every format, whole and damaged.
 
+use std::io::Write;
+
+use flate2::Compression;
+use flate2::write::GzEncoder;
 use pcap_file::DataLink;
 use pcap_file::Endianness::{Big, Little};
 use roamcast_decode::{Entry, Packet};
@@ -139,7 +143,42 @@ fn a_damaged_file_gives_what_came_before_and_the_place() {
     assert!(frames == [1, 2] && error.starts_with("the file is damaged after frame 2: "), "{error}");
 
     assert!([&b""[..], b"[agent]\n"].iter().all(|file| frames_and_error(file).1.contains("not a pcap or pcapng")));
-    assert!(frames_and_error(&[0x1f, 0x8b, 8, 0]).1.contains("zcat"));
+    assert!(frames_and_error(&[0x28, 0xb5, 0x2f, 0xfd]).1.contains("not with gzip"));
+}
+
+#[test]
+fn a_gzipped_file_is_listed_as_far_as_it_is_whole() {
+    let gzip = |bytes: &[u8]| {
+        let mut encoder = GzEncoder::new(Vec::new(), Compression::none());
+        encoder.write_all(bytes).unwrap();
+        encoder.finish().unwrap()
+    };
+    for file in [pcap(Big, ETHERNET, &packets()[..3]), pcapng(Little, &[ETHERNET], &packets()[..3])] {
+        // In two members, as `cat` makes of two files.
+        let mut packed = [gzip(&file[..50]), gzip(&file[50..])].concat();
+        assert_eq!(frames_and_error(&packed), (vec![1, 2, 3], String::new()));
+        let (frames, error) = frames_and_error(&packed[..packed.len() - 20]);
+        assert!(frames == [1, 2] && error.contains("cut short after frame 2"), "{error}");
+        *packed.last_mut().unwrap() ^= 1;
+        assert!(frames_and_error(&packed).1.contains("damaged"));
+    }
+}
+
+#[test]
+fn a_report_shows_its_other_records_beside_a_bad_one() {
+    let record = |kind: u8, group: [u8; 4]| [[kind, 0, 0, 0], group].concat();
+    let shown = |count: u8, records: &[Vec<u8>]| {
+        let report = [vec![0x22, 0, 0, 0, 0, 0, 0, count], records.concat()].concat();
+        let mut packet = ip::packet([198, 18, 1, 5].into(), [224, 0, 0, 22].into(), 2.into(), &report);
+        bytes::mend(&mut packet);
+        let report = decode(&packet);
+        let records = report["records"].as_array().unwrap().iter().map(|own| json!([own["record"], own["group"]]));
+        (records.collect::<Value>(), report["problem"].is_string())
+    };
+    let records = [record(4, [239, 1, 1, 1]), record(2, [10, 0, 0, 1]), record(9, [239, 1, 1, 2])];
+    let all = json!([["to_exclude", "239.1.1.1"], ["is_exclude", "10.0.0.1"], ["9", "239.1.1.2"]]);
+    assert_eq!(shown(3, &records), (all, true));
+    assert_eq!(shown(2, &records[..1]), (json!([["to_exclude", "239.1.1.1"]]), true));
 }
 
 #[test]

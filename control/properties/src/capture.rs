@@ -43,6 +43,10 @@ pub fn seeds() -> Vec<Vec<u8>> {
         .collect()
 }
 
+pub fn ethernet_pcap(packets: &[Vec<u8>]) -> Vec<u8> {
+    pcap(Endianness::Little, ETHERNET, packets)
+}
+
 /// In microseconds if it is little-endian, and otherwise in nanoseconds.
 pub fn pcap(endianness: Endianness, (datalink, frame): Framing, packets: &[Vec<u8>]) -> Vec<u8> {
     let is_little = endianness == Endianness::Little;

@@ -48,6 +48,13 @@ pub struct Record {
     pub sources: BTreeSet<IpAddr>,
 }
 
+/// A record as it was sent, whose kind may be unknown and whose group may be none.
+pub struct RawRecord {
+    pub kind: u8,
+    pub group: IpAddr,
+    pub sources: BTreeSet<IpAddr>,
+}
+
 /// RFC 9776 §4.2.13.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum RecordKind {
@@ -110,16 +117,27 @@ impl Query {
     }
 }
 
+/// A report's records, from after its checksum. Nothing after an error is a record.
+pub fn raw_records(report: &[u8], family: Family) -> impl Iterator<Item = Result<RawRecord, Error>> {
+    let mut reader = Reader::new(report);
+    let count = reader.take(2, "report").and_then(|_| reader.u16("number of records"));
+    (0..count.unwrap_or(1)).map(move |_| {
+        count?;
+        let [kind, auxiliary_words] = reader.array("group record")?;
+        let sources = reader.u16("number of sources")?;
+        let group = reader.ip(family as u8, "group")?;
+        let sources = parse_sources(&mut reader, family, sources)?;
+        reader.take(4 * usize::from(auxiliary_words), "auxiliary data")?;
+        Ok(RawRecord { kind, group, sources })
+    })
+}
+
 /// From after the checksum.
 pub(crate) fn parse_records(reader: &mut Reader<'_>, family: Family) -> Result<Vec<Record>, Error> {
-    reader.take(2, "report")?;
     let mut records = Vec::new();
-    for _ in 0..reader.u16("number of records")? {
-        let [kind, auxiliary_words] = reader.array("group record")?;
-        let count = reader.u16("number of sources")?;
-        let group = parse_group(reader, family)?;
-        let sources = parse_sources(reader, family, count)?;
-        reader.take(4 * usize::from(auxiliary_words), "auxiliary data")?;
+    for record in raw_records(reader.rest(), family) {
+        let RawRecord { kind, group, sources } = record?;
+        let group = checked_group(group)?;
         records.extend(RecordKind::from_code(kind).map(|kind| Record { kind, group, sources }));
     }
     Ok(records)

@@ -1,11 +1,11 @@
 //! Advertisements of all kinds, IGMP and MLD.
 
 use roamcast_wire::discovery::Discovery;
-use roamcast_wire::membership::{Message, Record, RecordKind, Version};
+use roamcast_wire::membership::{Message, RawRecord, Version, raw_records};
 use roamcast_wire::{Family, mrd};
 use serde_json::{Value, json};
 
-use super::{flags, list};
+use super::values::{flags, list};
 
 pub(super) fn discovery(message: &Discovery, family: Family) -> Value {
     let Discovery::Advertisement(heard) = message else { return Value::Null };
@@ -37,9 +37,7 @@ pub(super) fn membership(message: &Message, family: Family) -> Value {
             "robustness": (query.version == Version::V3).then_some(query.robustness),
             "interval_ms": (query.version == Version::V3).then_some(query.interval.as_millis()),
         }),
-        Message::Report(records) => {
-            json!({ "version": number(Version::V3), "records": list(records.iter().map(record)) })
-        }
+        Message::Report(_) => Value::Null,
         Message::Join(version, group) => json!({ "version": number(*version), "group": group }),
         Message::Leave(group) => json!({ "version": number(Version::V2), "group": group }),
     }
@@ -53,14 +51,12 @@ pub(super) fn multicast_router(heard: &mrd::Advertisement) -> Value {
     })
 }
 
-fn record(record: &Record) -> Value {
-    let kind = match record.kind {
-        RecordKind::IsInclude => "is_include",
-        RecordKind::IsExclude => "is_exclude",
-        RecordKind::ToInclude => "to_include",
-        RecordKind::ToExclude => "to_exclude",
-        RecordKind::Allow => "allow",
-        RecordKind::Block => "block",
+/// Every whole record of a report, from after its checksum, even where one of them is bad.
+pub(super) fn report(bytes: &[u8], family: Family) -> Value {
+    const KINDS: [&str; 6] = ["is_include", "is_exclude", "to_include", "to_exclude", "allow", "block"];
+    let record = |RawRecord { kind, group, sources }: RawRecord| {
+        let kind = KINDS.get(usize::from(kind).wrapping_sub(1)).map_or(kind.to_string(), |name| (*name).to_owned());
+        json!({ "record": kind, "group": group, "sources": list(sources) })
     };
-    json!({ "record": kind, "group": record.group, "sources": list(&record.sources) })
+    json!({ "version": family.pick(3, 2), "records": list(raw_records(bytes, family).map_while(Result::ok).map(record)) })
 }

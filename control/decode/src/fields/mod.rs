@@ -1,37 +1,32 @@
 //! What the wire crate reads in a message, under the names that are shown.
 
 mod link;
+mod mobility;
 mod peer;
 mod pim;
 mod registration;
+mod values;
 
-use std::ops::Deref;
-
+use etherparse::IpNumber;
 use roamcast_wire::kind;
 use roamcast_wire::link::{Packet, Payload};
-use roamcast_wire::mobility::Mobility;
-use roamcast_wire::{Error, Family, Timestamp};
-use serde::Serialize;
-use serde_json::{Map, Value, json};
+use roamcast_wire::mobility::{Envelope, Mobility};
+use roamcast_wire::{Error, Family};
+use serde_json::json;
 
-/// In the order in which they were added.
-#[derive(Clone, Debug, Default, PartialEq, Serialize)]
-pub struct Fields(Map<String, Value>);
+pub use self::values::Fields;
 
-impl Fields {
-    /// Adds an object's members, but for those that say nothing.
-    pub(crate) fn add(&mut self, object: Value) {
-        if let Value::Object(members) = without_nulls(object) {
-            self.0.extend(members);
+/// What is shown as it is on the wire, whether or not an agent would take the packet or read it so.
+pub(crate) fn as_sent(protocol: IpNumber, payload: &[u8], fields: &mut Fields) {
+    match (protocol, payload) {
+        (IpNumber::MOBILITY_HEADER, _) => mobility::header(payload, fields),
+        (IpNumber::IPV6_ICMP, [144..=147, ..]) => fields.add(mobility::icmp(payload)),
+        (IpNumber::IGMP, [0x22, _, _, _, rest @ ..]) => fields.add(link::report(rest, Family::V4)),
+        (IpNumber::IPV6_ICMP, [143, _, _, _, rest @ ..]) => fields.add(link::report(rest, Family::V6)),
+        (IpNumber::UDP, [_, _, _, _, _, _, _, _, message @ ..]) => {
+            Envelope::parse(message).iter().for_each(|(envelope, _)| mobility::header(&envelope.header, fields))
         }
-    }
-}
-
-impl Deref for Fields {
-    type Target = Map<String, Value>;
-
-    fn deref(&self) -> &Self::Target {
-        &self.0
+        _ => {}
     }
 }
 
@@ -65,30 +60,4 @@ pub(crate) fn of_message(message: &[u8], fields: &mut Fields) -> Result<(), Erro
         Some(_) => Err(Error::Invalid("message type")),
         None => Err(Error::Truncated("type")),
     }
-}
-
-fn without_nulls(value: Value) -> Value {
-    match value {
-        Value::Object(members) => {
-            let present = members.into_iter().filter(|(_, value)| !value.is_null());
-            present.map(|(name, value)| (name, without_nulls(value))).collect()
-        }
-        Value::Array(items) => items.into_iter().map(without_nulls).collect(),
-        other => other,
-    }
-}
-
-/// Nothing, if it is empty.
-fn list<T: Serialize>(items: impl IntoIterator<Item = T>) -> Value {
-    let items: Vec<T> = items.into_iter().collect();
-    json!((!items.is_empty()).then_some(items))
-}
-
-fn flags<T>(named: impl Iterator<Item = (&'static str, T)>) -> Value {
-    list(named.map(|(name, _)| name.to_ascii_lowercase()))
-}
-
-/// As text, since many readers of JSON keep only 53 bits of a number.
-fn timestamp(timestamp: Timestamp) -> String {
-    format!("{:016x}", timestamp.0)
 }

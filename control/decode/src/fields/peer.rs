@@ -4,7 +4,7 @@ use roamcast_wire::Error;
 use roamcast_wire::peer::{Body, Message, Record};
 use serde_json::{Value, json};
 
-use super::{Fields, list, timestamp};
+use super::values::{Fields, list, timestamp};
 
 pub(super) fn message(bytes: &[u8], fields: &mut Fields) -> Result<(), Error> {
     let (Message { from, to, incarnation, id, body }, signature) = Message::parse(bytes)?;

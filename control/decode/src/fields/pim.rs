@@ -3,7 +3,7 @@
 use roamcast_wire::pim::{GroupSet, Message};
 use serde_json::{Value, json};
 
-use super::list;
+use super::values::list;
 
 pub(super) fn message(message: &Message) -> Value {
     let group =

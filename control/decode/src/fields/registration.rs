@@ -9,7 +9,7 @@ use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Error, Family, SourceFilter};
 use serde_json::{Value, json};
 
-use super::{Fields, flags, list, timestamp};
+use super::values::{Fields, flags, list, timestamp};
 
 /// In a binding acknowledgement (RFC 6275 §6.1.8).
 const STATUS_AT: usize = 6;
@@ -25,8 +25,7 @@ pub(super) fn request(message: &[u8], fields: &mut Fields) -> Result<(), Error> 
         "agent": request.own_address.is_some_and(|own| own != request.care_of).then_some(request.care_of),
         "lifetime": request.lifetime,
         "flags": flags((request.flags & sent).iter_names()),
-        "sequence": request.home_address.is_ipv6().then_some(request.sequence),
-        "id": timestamp(request.id),
+        "id": request.home_address.is_ipv4().then(|| timestamp(request.id)),
     }));
     trailer.map(|trailer| fields.add(extensions(&trailer)))
 }
@@ -44,8 +43,7 @@ pub(super) fn reply(message: &[u8], fields: &mut Fields) -> Result<(), Error> {
         "home_agent": reply.home_agent,
         "care_of": reply.own_address,
         "lifetime": reply.lifetime,
-        "sequence": reply.home_address.is_ipv6().then_some(reply.sequence),
-        "id": timestamp(reply.id),
+        "id": reply.home_address.is_ipv4().then(|| timestamp(reply.id)),
     }));
     trailer.map(|trailer| fields.add(extensions(&trailer)))
 }

@@ -14,17 +14,17 @@ use crate::packets::*;
 use crate::support::*;
 
 on_both_paths! {
-    each_endpoint_gets_exactly_its_own_datagrams(alone),
-    a_group_has_more_than_a_thousand_outputs(alone),
-    full_polls_at_high_fan_out_arrive_whole(alone),
+    each_endpoint_gets_exactly_its_own_datagrams,
+    a_group_has_more_than_a_thousand_outputs,
+    full_polls_at_high_fan_out_arrive_whole,
     a_tunnel_with_no_route_costs_the_others_nothing,
 }
 
 scenarios! {
     [(xdp, "xdp", V4)]
     a_last_output_that_takes_no_copy_holds_up_no_other,
-    so_they_do_from_two_cpus(alone),
-    what_a_full_ring_refuses_is_counted(alone),
+    so_they_do_from_two_cpus,
+    what_a_full_ring_refuses_is_counted,
 }
 
 fn a_tunnel_with_no_route_costs_the_others_nothing(site: &Site) -> Result<()> {

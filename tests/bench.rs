@@ -24,30 +24,26 @@ fn quick(arguments: &[&str], paths: &[&str]) -> Result<Vec<Value>> {
 }
 
 #[test]
-fn every_path_delivers_its_share_and_is_set_against_bare() {
-    with_cpus(true, || {
-        for row in quick(&["--case", "merge"], &["xdp", "tc", "bare"])? {
-            assert_eq!(row["lost_share"], 0.0, "{row}");
-            assert!((1.0..1.1).contains(&row["delivered_share"].as_f64().unwrap()), "{row}");
-            assert_eq!(row["to_bare"].is_null(), row["path"] == "bare", "{row}");
-            let is_timed = row["path"] == "xdp" && row["frame_bytes"] == 64 && row["frames_per_poll"] == 64;
-            assert_eq!(row["own_ns"].is_number(), is_timed, "{row}");
-        }
-        Ok(())
-    });
+fn every_path_delivers_its_share_and_is_set_against_bare() -> Result<()> {
+    for row in quick(&["--case", "merge"], &["xdp", "tc", "bare"])? {
+        assert_eq!(row["lost_share"], 0.0, "{row}");
+        assert!((1.0..1.1).contains(&row["delivered_share"].as_f64().unwrap()), "{row}");
+        assert_eq!(row["to_bare"].is_null(), row["path"] == "bare", "{row}");
+        let is_timed = row["path"] == "xdp" && row["frame_bytes"] == 64 && row["frames_per_poll"] == 64;
+        assert_eq!(row["own_ns"].is_number(), is_timed, "{row}");
+    }
+    Ok(())
 }
 
 /// A full poll makes 1,024 copies, and `bare` has only the veth's 256 slots for them.
 #[test]
-fn full_polls_overflow_bare_alone_and_a_lossy_baseline_gives_no_ratio() {
-    with_cpus(true, || {
-        for row in quick(&["--fanout", "16"], &["xdp", "tc", "vxlan", "bare"])? {
-            let is_bare = row["path"] == "bare";
-            let is_full_poll = row["frames_per_poll"] == 64;
-            assert_eq!(row["lost_share"] != 0.0, is_bare && is_full_poll, "{row}");
-            assert_eq!(row["to_bare"].is_null(), is_bare || is_full_poll, "{row}");
-            assert_eq!(row["to_vxlan"].is_null(), row["path"] == "vxlan" || is_bare && is_full_poll, "{row}");
-        }
-        Ok(())
-    });
+fn full_polls_overflow_bare_alone_and_a_lossy_baseline_gives_no_ratio() -> Result<()> {
+    for row in quick(&["--fanout", "16"], &["xdp", "tc", "vxlan", "bare"])? {
+        let is_bare = row["path"] == "bare";
+        let is_full_poll = row["frames_per_poll"] == 64;
+        assert_eq!(row["lost_share"] != 0.0, is_bare && is_full_poll, "{row}");
+        assert_eq!(row["to_bare"].is_null(), is_bare || is_full_poll, "{row}");
+        assert_eq!(row["to_vxlan"].is_null(), row["path"] == "vxlan" || is_bare && is_full_poll, "{row}");
+    }
+    Ok(())
 }

@@ -252,54 +252,52 @@ fn a_checksum_left_to_offload_arrives_valid(site: &Site) -> Result<()> {
 
 /// But for what differs between any two runs: link-level addresses, and the tunnel's identification.
 #[test]
-fn both_paths_send_the_same_bytes() {
-    with_cpus(false, || {
-        let run = |mode| {
-            let site = Site::new(Path::new(BINARY), mode, Family::V4)?;
-            let [home, foreign, nesting] =
-                [site.agent(1, "")?, site.agent(2, "")?, site.agent(3, "strategy = \"bidirectional\"")?];
-            let members = [
-                Member::at(&site, &home, 10, &foreign)?,
-                Member::at(&site, &home, 11, &nesting)?,
-                Member::at(&site, &home, 12, &home)?,
-            ];
-            let stream = Stream::start(&site.source, GROUP, 1000)?;
-            members.iter().try_for_each(|member| member.receiver.follow(&stream).map(drop))?;
-            stream.stop();
-            let (capture, injector) = (Capture::start(&site.lab, None)?, Injector::on(&site.source, "eth0")?);
-            let marked = |to| {
-                udp(SOURCE, to, b"same bytes", |header| {
-                    (header.dscp, header.identification, header.dont_fragment) = (IpDscp::AF41, 7, true)
-                })
-            };
-            injector.multicast(&marked(GROUP))?;
-            injector.packet(
-                mac(&home.router.host, "eth0"),
-                &marked(SocketAddrV4::new(members[0].node.address, GROUP.port())),
-            )?;
-            // Two sent, three tunnelled, and four delivered. A node's ICMP error ends the same way.
-            let ours = || {
-                let packets = [IpNumber::UDP, IpNumber::IPV4]
-                    .map(|protocol| captured(&capture, protocol))
-                    .concat()
-                    .into_iter()
-                    .map(|(_, packet)| packet);
-                packets
-                    .filter(|packet| packet.ends_with(b"same bytes") && !(packet[9] == 4 && packet[29] == 1))
-                    .collect::<Vec<_>>()
-            };
-            let mut packets = wait_for("all copies are out", || Ok(Some(ours()).filter(|packets| packets.len() == 9)))?;
-            for packet in &mut packets {
-                for outer in (0..packet.len() - 38).step_by(20) {
-                    assert!(ip::parse(&packet[outer..]).is_ok());
-                    [4, 5, 10, 11].iter().for_each(|at| packet[outer + at] = 0);
-                }
-            }
-            packets.sort();
-            assert_path(&site, &home);
-            anyhow::Ok(packets)
+fn both_paths_send_the_same_bytes() -> Result<()> {
+    let run = |mode| {
+        let site = Site::new(Path::new(BINARY), mode, Family::V4)?;
+        let [home, foreign, nesting] =
+            [site.agent(1, "")?, site.agent(2, "")?, site.agent(3, "strategy = \"bidirectional\"")?];
+        let members = [
+            Member::at(&site, &home, 10, &foreign)?,
+            Member::at(&site, &home, 11, &nesting)?,
+            Member::at(&site, &home, 12, &home)?,
+        ];
+        let stream = Stream::start(&site.source, GROUP, 1000)?;
+        members.iter().try_for_each(|member| member.receiver.follow(&stream).map(drop))?;
+        stream.stop();
+        let (capture, injector) = (Capture::start(&site.lab, None)?, Injector::on(&site.source, "eth0")?);
+        let marked = |to| {
+            udp(SOURCE, to, b"same bytes", |header| {
+                (header.dscp, header.identification, header.dont_fragment) = (IpDscp::AF41, 7, true)
+            })
         };
-        assert_eq!(run("xdp")?, run("tc")?);
-        Ok(())
-    });
+        injector.multicast(&marked(GROUP))?;
+        injector.packet(
+            mac(&home.router.host, "eth0"),
+            &marked(SocketAddrV4::new(members[0].node.address, GROUP.port())),
+        )?;
+        // Two sent, three tunnelled, and four delivered. A node's ICMP error ends the same way.
+        let ours = || {
+            let packets = [IpNumber::UDP, IpNumber::IPV4]
+                .map(|protocol| captured(&capture, protocol))
+                .concat()
+                .into_iter()
+                .map(|(_, packet)| packet);
+            packets
+                .filter(|packet| packet.ends_with(b"same bytes") && !(packet[9] == 4 && packet[29] == 1))
+                .collect::<Vec<_>>()
+        };
+        let mut packets = wait_for("all copies are out", || Ok(Some(ours()).filter(|packets| packets.len() == 9)))?;
+        for packet in &mut packets {
+            for outer in (0..packet.len() - 38).step_by(20) {
+                assert!(ip::parse(&packet[outer..]).is_ok());
+                [4, 5, 10, 11].iter().for_each(|at| packet[outer + at] = 0);
+            }
+        }
+        packets.sort();
+        assert_path(&site, &home);
+        anyhow::Ok(packets)
+    };
+    assert_eq!(run("xdp")?, run("tc")?);
+    Ok(())
 }

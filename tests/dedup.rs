@@ -17,7 +17,7 @@ use crate::support::*;
 
 on_both_paths! {
     a_crowded_table_merges_exactly_and_a_full_one_loses_nothing,
-    expired_entries_make_room(alone),
+    expired_entries_make_room,
     lossy_feeds_far_apart_merge_exactly_on_two_cpus,
 }
 

@@ -1,7 +1,5 @@
 //! Interfaces that come and go, filter, or cannot do XDP.
 
-use std::path::Path;
-
 use roamcast_linux::device::{Offload, set_offload};
 
 use crate::packets::*;
@@ -130,10 +128,9 @@ fn copies_that_die_in_the_driver_are_counted(site: &Site) -> Result<()> {
 
 /// Prepares agent 1's host, and checks that the stream flows by TC, for the stated reason.
 fn assert_falls_back<T>(reason: &str, prepare: impl FnOnce(&Site, &roamcast_lab::site::Router) -> Result<T>) {
-    with_cpus(false, || {
-        let site = Site::new(Path::new(BINARY), "auto", Family::V4)?;
+    run("auto", Family::V4, |site| {
         let router = site.router(1)?;
-        let _prepared = prepare(&site, &router)?;
+        let _prepared = prepare(site, &router)?;
         let agent = site.start(router, "")?;
         agent.daemon.status()?;
         let receiver = Receiver::open(&site.fixed_host(&agent.router, 50)?, GROUP)?;
@@ -194,7 +191,7 @@ fn another_xdp_program_is_left_in_place() {
 
 #[test]
 fn insisting_on_xdp_fails_where_there_is_none() {
-    run("xdp", Family::V4, false, |site| {
+    run("xdp", Family::V4, |site| {
         let router = site.router(1)?;
         execute(&router.host, "ip link delete eth1; ip link add eth1 up type bridge")?;
         let agent = site.start(router, "")?;

@@ -45,6 +45,7 @@ mod sharing;
 mod simulator;
 mod soak;
 mod sources;
+mod speed;
 mod strangers;
 mod strategies;
 mod support;

@@ -3,7 +3,6 @@
 use std::fs;
 use std::io::{Read, Write};
 use std::net::TcpStream;
-use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use roamcast_lab::site::node_config;
@@ -21,12 +20,6 @@ const API: &str = "127.0.0.1:9090";
 struct Prometheus<'a> {
     host: &'a Host,
     _process: Process,
-}
-
-/// Where `cargo xtask setup` unpacks it, or else on the path.
-fn program(name: &str) -> PathBuf {
-    let unpacked = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("tools/usr/bin").join(name);
-    if unpacked.exists() { unpacked } else { name.into() }
 }
 
 impl<'a> Prometheus<'a> {

@@ -79,15 +79,13 @@ fn outcome(mode: &'static str, family: Family) -> Result<(Vec<Vec<u8>>, [u64; RE
 }
 
 #[test]
-fn damaged_packets_fare_the_same_on_both_paths() {
-    [Family::V4, Family::V6].into_iter().for_each(compare);
+fn damaged_packets_fare_the_same_on_both_paths() -> Result<()> {
+    [Family::V4, Family::V6].into_iter().try_for_each(compare)
 }
 
-fn compare(family: Family) {
-    with_cpus(true, || {
-        let ((by_xdp, xdp_drops), (by_tc, tc_drops)) = (outcome("xdp", family)?, outcome("tc", family)?);
-        assert!(xdp_drops == tc_drops && xdp_drops.iter().all(|count| *count > 0), "{xdp_drops:?} {tc_drops:?}");
-        assert_eq!((by_xdp.len(), by_xdp.iter().zip(&by_tc).find(|(a, b)| a != b)), (by_tc.len(), None));
-        Ok(())
-    });
+fn compare(family: Family) -> Result<()> {
+    let ((by_xdp, xdp_drops), (by_tc, tc_drops)) = (outcome("xdp", family)?, outcome("tc", family)?);
+    assert!(xdp_drops == tc_drops && xdp_drops.iter().all(|count| *count > 0), "{xdp_drops:?} {tc_drops:?}");
+    assert_eq!((by_xdp.len(), by_xdp.iter().zip(&by_tc).find(|(a, b)| a != b)), (by_tc.len(), None));
+    Ok(())
 }

@@ -11,9 +11,9 @@ use crate::deliveries::Deliveries;
 use crate::endpoints::*;
 use crate::support::*;
 
-scenarios!([(xdp, "xdp", V4), (xdp_ipv6, "xdp", V6), (tc, "tc", V4)] at_an_mtu_of_1500(alone));
-scenarios!([(xdp, "xdp", V4), (xdp_ipv6, "xdp", V6)] on_a_raised_uplink_with_two_queues(alone));
-scenarios!([(xdp, "xdp", V4)] when_a_group_moves_to_tc_with_datagrams_queued(alone));
+scenarios!([(xdp, "xdp", V4), (xdp_ipv6, "xdp", V6), (tc, "tc", V4)] at_an_mtu_of_1500);
+scenarios!([(xdp, "xdp", V4), (xdp_ipv6, "xdp", V6)] on_a_raised_uplink_with_two_queues);
+scenarios!([(xdp, "xdp", V4)] when_a_group_moves_to_tc_with_datagrams_queued);
 
 const LINK_MTU: usize = 1400;
 /// The outputs that stay throughout are the link, the tunnel to [`LASTING`], or both, by group.

@@ -56,29 +56,27 @@ fn iperf_sends_and_receives_through_a_move(site: &Site) -> Result<()> {
 
 /// Runs the shell blocks of the walk-through, in namespaces of every kind so that its names and paths are its own.
 #[test]
-fn the_walk_through_works_as_written() {
-    with_cpus(false, || {
-        let page = include_str!("../docs/walk-through.md");
-        let script: String = page.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
-        let (host, root) = (Host::new("desk")?, concat!(env!("CARGO_MANIFEST_DIR"), "/../.."));
-        let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH")?);
-        let mut shell = host.command("timeout")?;
-        shell.args([
-            "60",
-            "unshare",
-            "--mount",
-            "--pid",
-            "--kill-child",
-            "--mount-proc",
-            "bash",
-            "-ec",
-            &format!("mount -t tmpfs run /run\nmount -t tmpfs state /var/lib\n{script}"),
-        ]);
-        let output = shell.current_dir(root).env("PATH", path).output()?;
-        let (printed, logged) = (String::from_utf8(output.stdout)?, String::from_utf8(output.stderr)?);
-        let reports = printed.lines().filter(|line| line.ends_with("(0%)") && !line.contains("0/0")).count();
-        assert!(output.status.success() && reports >= 3, "{printed}\n{logged}");
-        assert!(printed.contains("198.18.1.10   198.18.0.2") && printed.contains("3 received"), "{printed}");
-        Ok(())
-    });
+fn the_walk_through_works_as_written() -> Result<()> {
+    let page = include_str!("../docs/walk-through.md");
+    let script: String = page.split("```sh\n").skip(1).map(|block| block.split("```").next().unwrap()).collect();
+    let (host, root) = (Host::new("desk")?, concat!(env!("CARGO_MANIFEST_DIR"), "/../.."));
+    let path = format!("{}:{}", Path::new(BINARY).parent().unwrap().display(), std::env::var("PATH")?);
+    let mut shell = host.command("timeout")?;
+    shell.args([
+        "60",
+        "unshare",
+        "--mount",
+        "--pid",
+        "--kill-child",
+        "--mount-proc",
+        "bash",
+        "-ec",
+        &format!("mount -t tmpfs run /run\nmount -t tmpfs state /var/lib\n{script}"),
+    ]);
+    let output = shell.current_dir(root).env("PATH", path).output()?;
+    let (printed, logged) = (String::from_utf8(output.stdout)?, String::from_utf8(output.stderr)?);
+    let reports = printed.lines().filter(|line| line.ends_with("(0%)") && !line.contains("0/0")).count();
+    assert!(output.status.success() && reports >= 3, "{printed}\n{logged}");
+    assert!(printed.contains("198.18.1.10   198.18.0.2") && printed.contains("3 received"), "{printed}");
+    Ok(())
 }

@@ -9,7 +9,7 @@ use crate::endpoints::*;
 use crate::packets::{Puppet, request, signed};
 use crate::support::*;
 
-scenarios!([(xdp, "xdp", V4)] every_drop_is_counted_and_the_rest_is_served(alone));
+scenarios!([(xdp, "xdp", V4)] every_drop_is_counted_and_the_rest_is_served);
 
 const LARGE: SocketAddrV4 = group(1);
 const SMALL: SocketAddrV4 = group(2);

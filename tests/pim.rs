@@ -36,6 +36,12 @@ fn assert_as_the_paper_says(outcome: &Outcome) {
     // The sender's tunnel crosses four links to its home agent, and its datagrams the last of them again.
     let (receives_locally, sends_locally) = (outcome.receive == "local", outcome.send == "local");
     assert_eq!((outcome.receiver_path, outcome.sender_path), (5, if sends_locally { 4 } else { 5 }));
+    // Beside the sender, a tunnel takes each datagram three links to the home agent and the same three back.
+    assert_eq!(outcome.on_tree_path, if receives_locally { 1 } else { 6 });
+    let tunnels = [receives_locally, sends_locally].map(|is_local| if is_local { 0.0 } else { 1.0 });
+    assert_eq!([outcome.receiver_tunnel_load, outcome.sender_tunnel_load], tunnels);
+    // Each router keeps the tree of the care-of address beside that of the home address.
+    assert_eq!(outcome.pim_entries, if sends_locally { 10 } else { 5 });
     // A membership outlasts its member. A home agent that is told the node's groups asks its link at once.
     assert_eq!(outcome.leave_delay_s > 1.0, receives_locally);
     assert_eq!(outcome.receiver_wasted_copies > approaches::RATE as usize, receives_locally);
@@ -45,51 +51,49 @@ fn assert_as_the_paper_says(outcome: &Outcome) {
 }
 
 #[test]
-fn local_membership_and_local_sending() {
-    with_cpus(false, || {
-        let dir = tempfile::tempdir()?;
-        let capture = dir.path().join("approach.pcap");
-        assert_as_the_paper_says(&approach("xdp", ["local", "local"], Some(&capture))?);
-        let kinds = [
-            "mip6.mhtype == 5",
-            "mip6.mhtype == 6 && ipv6.routing.type == 2",
-            "ipv6.opt.mipv6.home_address",
-            "icmpv6.type == 130",
-            "icmpv6.type == 143",
-            "icmpv6.type == 151 && ipv6.dst == ff02::6a && icmpv6.mcast_ra.query_interval == 1",
-            "icmpv6.nd.ra.flag.h == 1",
-            "pim.type == 3",
-            "pim.type == 5",
-            "pim.type == 6",
-            "pim.type == 7",
-        ];
-        crate::other_software::assert_well_formed(&capture, &kinds)
-    });
+fn local_membership_and_local_sending() -> Result<()> {
+    let dir = tempfile::tempdir()?;
+    let capture = dir.path().join("approach.pcap");
+    assert_as_the_paper_says(&approach("xdp", ["local", "local"], Some(&capture))?);
+    let kinds = [
+        "mip6.mhtype == 5",
+        "mip6.mhtype == 6 && ipv6.routing.type == 2",
+        "ipv6.opt.mipv6.home_address",
+        "icmpv6.type == 130",
+        "icmpv6.type == 143",
+        "icmpv6.type == 151 && ipv6.dst == ff02::6a && icmpv6.mcast_ra.query_interval == 1",
+        "icmpv6.nd.ra.flag.h == 1",
+        "pim.type == 3",
+        "pim.type == 5",
+        "pim.type == 6",
+        "pim.type == 7",
+    ];
+    crate::other_software::assert_well_formed(&capture, &kinds)
 }
 
 #[test]
-fn a_tunnel_both_ways() {
-    with_cpus(false, || approach("xdp", ["tunnel", "tunnel"], None).map(|outcome| assert_as_the_paper_says(&outcome)));
+fn a_tunnel_both_ways() -> Result<()> {
+    approach("xdp", ["tunnel", "tunnel"], None).map(|outcome| assert_as_the_paper_says(&outcome))
 }
 
 #[test]
-fn a_tunnel_to_the_home_agent() {
-    with_cpus(false, || approach("tc", ["local", "tunnel"], None).map(|outcome| assert_as_the_paper_says(&outcome)));
+fn a_tunnel_to_the_home_agent() -> Result<()> {
+    approach("tc", ["local", "tunnel"], None).map(|outcome| assert_as_the_paper_says(&outcome))
 }
 
 #[test]
-fn a_tunnel_from_the_home_agent() {
-    with_cpus(false, || approach("tc", ["tunnel", "local"], None).map(|outcome| assert_as_the_paper_says(&outcome)));
+fn a_tunnel_from_the_home_agent() -> Result<()> {
+    approach("tc", ["tunnel", "local"], None).map(|outcome| assert_as_the_paper_says(&outcome))
 }
 
 #[test]
-fn a_tree_is_built_and_mended_in_ipv4() {
-    with_cpus(false, || a_tree_is_built_and_mended(Family::V4, "xdp"));
+fn a_tree_is_built_and_mended_in_ipv4() -> Result<()> {
+    a_tree_is_built_and_mended(Family::V4, "xdp")
 }
 
 #[test]
-fn a_tree_is_built_and_mended_in_ipv6() {
-    with_cpus(false, || a_tree_is_built_and_mended(Family::V6, "tc"));
+fn a_tree_is_built_and_mended_in_ipv6() -> Result<()> {
+    a_tree_is_built_and_mended(Family::V6, "tc")
 }
 
 fn a_tree_is_built_and_mended(family: Family, mode: &str) -> Result<()> {

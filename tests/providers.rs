@@ -10,13 +10,13 @@ use crate::support::*;
 
 in_both_families! {
     cutting_either_provider_loses_nothing,
-    independent_losses_multiply(alone),
-    a_standby_loses_what_the_formula_says(alone),
+    independent_losses_multiply,
+    a_standby_loses_what_the_formula_says,
     a_pause_is_no_failure,
 }
 
 once_more_in_ipv6! {
-    cutting_either_provider_loses_nothing_at_fifty_thousand_a_second(alone),
+    so_it_is_with_as_many_datagrams_as_the_sender_can_make,
     a_dead_provider_is_replaced,
     the_home_agent_with_most_visitors_provides,
     the_nearest_home_agent_provides,
@@ -53,7 +53,8 @@ impl Pair {
     }
 }
 
-/// The tree reaches the second provider 100 ms after the first, and on another CPU.
+/// The tree reaches the second provider 100 ms after the first, and on another CPU. The stream may be slower than
+/// `per_second`, so every wait and every check counts datagrams.
 fn cut_each(site: &Site, per_second: u32) -> Result<()> {
     site.lab.use_two_queues();
     let pair = Pair::new(site, "")?;
@@ -65,14 +66,11 @@ fn cut_each(site: &Site, per_second: u32) -> Result<()> {
         homes.each_ref().map(|home| Injector::on(&site.lab.switches, &home.router.uplink.name).unwrap());
     let late = Delay::new(Duration::from_millis(100), Some(1), move |packet| _ = late.multicast(packet));
     let family = site.lab.family;
-    let (started, stream) = (
-        Instant::now(),
-        Stream::paced(per_second, Some(0), move |payload| {
-            let packet = datagram(family, SOURCE, GROUP, payload, Shape::default());
-            let _ = early.multicast(&packet);
-            late.send(packet);
-        }),
-    );
+    let stream = Stream::paced(per_second, Some(0), move |payload| {
+        let packet = datagram(family, SOURCE, GROUP, payload, Shape::default());
+        let _ = early.multicast(&packet);
+        late.send(packet);
+    });
     let first = member.receiver.follow(&stream)?;
     for home in homes {
         pair.settle(&stream, per_second)?;
@@ -80,7 +78,6 @@ fn cut_each(site: &Site, per_second: u32) -> Result<()> {
         stream.run_for(per_second / 2)?;
         home.router.uplink.plug(&site.backbone)?;
     }
-    println!("{:.0} datagrams a second", f64::from(stream.sent()) / started.elapsed().as_secs_f64());
 
     assert_whole(&member.receiver, &stream, first);
     // No duplicate reached the link either, where the node would have hidden it.
@@ -94,7 +91,7 @@ fn cutting_either_provider_loses_nothing(site: &Site) -> Result<()> {
     cut_each(site, 1000)
 }
 
-fn cutting_either_provider_loses_nothing_at_fifty_thousand_a_second(site: &Site) -> Result<()> {
+fn so_it_is_with_as_many_datagrams_as_the_sender_can_make(site: &Site) -> Result<()> {
     cut_each(site, 50_000)
 }
 

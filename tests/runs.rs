@@ -1,6 +1,6 @@
 //! Macros that make a test of a scenario for each path and family.
 
-/// Runs each scenario with native XDP and with TC alone. One marked `alone` has the CPUs to itself.
+/// Runs each scenario with native XDP and with TC alone.
 macro_rules! on_both_paths {
     ($($scenarios:tt)*) => {
         scenarios!([(xdp, "xdp", V4), (tc, "tc", V4)] $($scenarios)*);
@@ -28,15 +28,15 @@ macro_rules! in_ipv6 {
 }
 
 macro_rules! scenarios {
-    ($runs:tt $($name:ident $(($alone:ident))?),* $(,)?) => {$(
+    ($runs:tt $($name:ident),* $(,)?) => {$(
         mod $name {
-            scenarios!(@each $runs, $name, stringify!($($alone)?) == "alone");
+            scenarios!(@each $runs, $name);
         }
     )*};
-    (@each [$(($test:ident, $mode:literal, $family:ident)),*], $name:ident, $alone:expr) => {$(
+    (@each [$(($test:ident, $mode:literal, $family:ident)),*], $name:ident) => {$(
         #[test]
         fn $test() {
-            crate::support::run($mode, roamcast_wire::Family::$family, $alone, super::$name);
+            crate::support::run($mode, roamcast_wire::Family::$family, super::$name);
         }
     )*};
 }

@@ -67,7 +67,7 @@ macro_rules! the_same_feeds_and_tunnels {
     ($($name:ident: $strategy:ident, $join_tree:expr;)*) => {$(
         #[test]
         fn $name() {
-            run("xdp", Family::V4, false, |site| compare(site, Strategy::$strategy, $join_tree));
+            run("xdp", Family::V4, |site| compare(site, Strategy::$strategy, $join_tree));
         }
     )*};
 }

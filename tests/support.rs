@@ -4,7 +4,6 @@ use std::io::{Read, Write};
 pub use std::net::{IpAddr, Ipv4Addr, SocketAddrV4};
 use std::net::{TcpListener, TcpStream};
 use std::path::Path;
-use std::sync::{PoisonError, RwLock};
 pub use std::time::Duration;
 
 pub use anyhow::Result;
@@ -28,16 +27,8 @@ pub const ONE_PROVIDER: &str = "mom.providers = 1";
 /// Of any feed in the scenarios.
 const LONGEST_LAG: Duration = Duration::from_millis(160);
 
-static CPUS: RwLock<()> = RwLock::new(());
-
-pub fn run(mode: &'static str, family: Family, alone: bool, scenario: impl FnOnce(&Site) -> Result<()>) {
-    with_cpus(alone, || scenario(&Site::new(Path::new(BINARY), mode, family)?));
-}
-
-pub fn with_cpus(alone: bool, test: impl FnOnce() -> Result<()>) {
-    let _alone = alone.then(|| CPUS.write().unwrap_or_else(PoisonError::into_inner));
-    let _shared = (!alone).then(|| CPUS.read().unwrap_or_else(PoisonError::into_inner));
-    test().unwrap();
+pub fn run(mode: &'static str, family: Family, scenario: impl FnOnce(&Site) -> Result<()>) {
+    Site::new(Path::new(BINARY), mode, family).and_then(|site| scenario(&site)).unwrap();
 }
 
 pub const fn group(n: u8) -> SocketAddrV4 {
@@ -216,4 +207,10 @@ pub fn execute(host: &Host, line: &str) -> Result<String> {
     let output = host.command("sh")?.args(["-ec", line]).output()?;
     anyhow::ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
     Ok(String::from_utf8(output.stdout)?)
+}
+
+/// Where `cargo xtask setup` unpacks a server, or else on the path.
+pub fn program(name: &str) -> std::path::PathBuf {
+    let tools = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("tools/usr");
+    ["bin", "sbin"].map(|dir| tools.join(dir).join(name)).into_iter().find(|path| path.exists()).unwrap_or(name.into())
 }

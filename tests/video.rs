@@ -7,7 +7,7 @@ use crate::support::*;
 
 scenarios! {
     [(xdp, "xdp", V4), (xdp_ipv6, "xdp", V6)]
-    every_picture_survives_a_move_and_a_failing_provider(alone),
+    every_picture_survives_a_move_and_a_failing_provider,
 }
 
 const VIDEO: SocketAddrV4 = SocketAddrV4::new(*GROUP.ip(), 1234);

@@ -11,9 +11,9 @@ use crate::support::*;
 
 scenarios! {
     [(xdp, "xdp", V4)]
-    interfaces_may_vanish_under_a_full_queue(alone),
-    the_daemon_may_reload_and_die_under_a_full_queue(alone),
-    the_namespaces_may_go_under_a_full_queue(alone),
+    interfaces_may_vanish_under_a_full_queue,
+    the_daemon_may_reload_and_die_under_a_full_queue,
+    the_namespaces_may_go_under_a_full_queue,
 }
 
 const OUTPUTS: u16 = 256;

@@ -5,7 +5,7 @@ mod captures;
 mod checks;
 mod ebpf;
 mod package;
-mod prometheus;
+mod servers;
 mod setup;
 mod shell;
 mod stack;

@@ -25,6 +25,9 @@ const TEST_TOOLS: [(&str, &str); 14] = [
     ("tshark", "tshark"),
 ];
 
+/// What an unpacked gpsd is linked with.
+const GPSD_LIBRARIES: [&str; 3] = ["libbluetooth3", "libdbus-1-3", "libusb-1.0-0"];
+
 /// Debian's Rust with a prebuilt `core` for BPF, and the LLVM that bpf-linker builds against.
 const BPF_PACKAGES: [&str; 6] =
     ["rustc-web", "cargo-web", "rust-web-clippy", "libstd-rust-web-dev-bpf", "llvm-22-dev", "libpolly-22-dev"];
@@ -43,9 +46,11 @@ pub fn test_tools() -> Result<()> {
             shell::run(shell::command("rustup").args(["component", "add", component]))?;
         }
     }
-    crate::prometheus::unpack(&tools_dir())?;
+    crate::servers::unpack(&tools_dir())?;
     let missing = TEST_TOOLS.iter().filter(|(program, _)| shell::find(program).is_none());
-    install(&missing.map(|(_, package)| *package).collect::<Vec<_>>())
+    let libraries =
+        GPSD_LIBRARIES.into_iter().filter(|package| shell::find("gpsd").is_none() && !is_installed(package));
+    install(&missing.map(|(_, package)| *package).chain(libraries).collect::<Vec<_>>())
 }
 
 pub fn bpf_toolchain() -> Result<Toolchain> {

@@ -27,37 +27,31 @@ pub fn run(binary: &Path, mode: &str, timers: Timers, json: bool, out: &mut impl
 }
 
 fn describe(outcomes: &[Outcome]) -> String {
-    let header = [
-        "receive",
-        "send",
-        "join, ms",
-        "leave, s",
-        "path",
-        "wasted",
-        "resume, ms",
-        "path",
-        "wasted",
-        "lost",
-        "got twice",
+    const ROWS: [(&str, &str); 14] = [
+        ("send", "send"),
+        ("receiver, to link 6: join, ms", "join_delay_ms"),
+        ("  leave, s", "leave_delay_s"),
+        ("  path", "receiver_path"),
+        ("  wasted", "receiver_wasted_copies"),
+        ("  tunnels", "receiver_tunnel_load"),
+        ("receiver, to link 1: path", "on_tree_path"),
+        ("sender, to link 6: resume, ms", "send_delay_ms"),
+        ("  path", "sender_path"),
+        ("  wasted", "sender_wasted_copies"),
+        ("  tunnels", "sender_tunnel_load"),
+        ("  PIM entries afterwards", "pim_entries"),
+        ("lost", "lost"),
+        ("got twice", "duplicates"),
     ];
-    let line = |outcome: &Outcome| {
-        vec![
-            json!(outcome.receive),
-            json!(outcome.send),
-            json!(outcome.join_delay_ms),
-            json!(outcome.leave_delay_s),
-            json!(outcome.receiver_path),
-            json!(outcome.receiver_wasted_copies),
-            json!(outcome.send_delay_ms),
-            json!(outcome.sender_path),
-            json!(outcome.sender_wasted_copies),
-            json!(outcome.lost),
-            json!(outcome.duplicates),
-        ]
+    let line = |(name, key): (&str, &str)| {
+        [json!(name)]
+            .into_iter()
+            .chain(outcomes.iter().map(|outcome| json!(outcome)[key].clone()))
+            .collect::<Vec<Value>>()
     };
     format!(
-        "{}\n\nFrom \"join\" on, a receiver moves, and from \"resume\" on, the sender of {RATE} datagrams a second.\n\
-         A path is the links that a datagram crosses. Wasted copies are those beyond what the network settles at.",
-        table::render(header, &outcomes.iter().map(line).collect::<Vec<Vec<Value>>>())
+        "{}\n\nThe sender sends {RATE} datagrams a second. A path is the links that a datagram crosses, and its tunnels are\n\
+         what home agents and nodes must encapsulate or open. Wasted copies are those beyond what the network settles at.",
+        table::render(["receive"].into_iter().chain(outcomes.iter().map(|outcome| outcome.receive)), &ROWS.map(line))
     )
 }

@@ -21,7 +21,7 @@ const USUAL_COLUMNS: [Measure; 6] = [
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A paper's experiment (mom, mma, prediction or locality), or a scenario file
+    /// A paper's experiment (mom, mma, mma-paths, prediction, locality or locality-members), or a scenario file
     #[arg(default_value = "mom")]
     scenario: PathBuf,
     /// The same seed gives the same results
@@ -91,10 +91,14 @@ fn object(scenario: &Scenario, seed: u64, row: &Row<'_>) -> Map<String, Value> {
         let Estimate { mean, margin } = row.get(*measure);
         add(name, json!(mean));
         add(&format!("{name}_ci95"), json!(margin));
+        // Here, so that these keep their columns in a CSV file as measures are added.
+        if *measure == Measure::MessageCost {
+            add("formula_delay_ms", json!(formula.map(|formula| formula.delay_ms)));
+            add("formula_message_cost", json!(formula.map(|formula| formula.message_cost)));
+            add("formula_full_message_cost", json!(formula.map(|formula| formula.full_message_cost)));
+        }
     }
-    add("formula_delay_ms", json!(formula.map(|formula| formula.delay_ms)));
-    add("formula_message_cost", json!(formula.map(|formula| formula.message_cost)));
-    add("formula_full_message_cost", json!(formula.map(|formula| formula.full_message_cost)));
+    add("formula_home_message_cost", json!(formula.map(|formula| formula.home_message_cost)));
     object
 }
 

@@ -12,15 +12,18 @@ use roamcast_protocol::PimConfig;
 use roamcast_protocol::config::{AgentConfig, Limits, LinkRoles, NodeConfig};
 use roamcast_wire::Family;
 use roamcast_wire::auth::{Keys, Security};
+use toml::Spanned;
 
 use super::check::{Fault, duration, fault, millis, number, only_in, same_family, seconds};
 use super::file::{self, File, Keyed};
-use super::model::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role};
+use super::model::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role, SpeedSource};
 use super::values::{InterfaceName, LinkRole, Number, Value};
 use super::{keys, routing};
 
 /// Half of the dataplane's interface table, which keeps its probes short.
 const MAX_INTERFACES: usize = 512;
+/// In metres a second.
+const WALKING_SPEED: f64 = 2.0;
 const MAX_MTU: u32 = 65_535;
 const MAX_RANGES: usize = 32;
 const MAX_ENTRIES: u32 = 1 << 22;
@@ -41,6 +44,7 @@ pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
         }
     };
     Ok(Config {
+        speed: file.node.as_ref().and_then(|node| node.speed.as_ref()).map(speed_source).transpose()?,
         dataplane: dataplane(&file, &role, max_skew)?,
         run_dir: dir.join(file.run_dir.unwrap_or(DEFAULT_RUN_DIR.into())),
         state_dir: dir.join(file.state_dir.unwrap_or("/var/lib/roamcast".into())),
@@ -149,7 +153,26 @@ fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
         only_in(Family::V6, family, &table.tunnel_membership)?.map(|way| way.0).unwrap_or_default();
     node.join_tree = table.join_tree;
     node.prediction = table.prediction.build()?;
+    if table.speed.is_some() {
+        node.prediction.speed_threshold.get_or_insert(WALKING_SPEED);
+    } else if let Some(threshold) = &table.prediction.speed_threshold {
+        return Err(fault(threshold, "the node does not know its speed; add speed.gpsd or speed.command"));
+    }
     Ok(node)
+}
+
+fn speed_source(table: &Spanned<file::Speed>) -> Result<SpeedSource, Fault> {
+    match table.get_ref() {
+        file::Speed { gpsd: Some(address), command: None } => {
+            let parsed = address.get_ref().parse().map(SpeedSource::Gpsd);
+            parsed.map_err(|_| fault(address, "expected an address and a port, such as \"127.0.0.1:2947\""))
+        }
+        file::Speed { gpsd: None, command: Some(line) } if line.get_ref().trim().is_empty() => {
+            Err(fault(line, "it is empty; name a program that prints the speed"))
+        }
+        file::Speed { gpsd: None, command: Some(line) } => Ok(SpeedSource::Command(line.get_ref().clone())),
+        _ => Err(fault(table, "give either `gpsd` or `command`")),
+    }
 }
 
 fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneConfig, Fault> {

@@ -164,8 +164,14 @@ table!(keyed Node {
     join_tree: Option<bool>,
     #[serde(default)]
     prediction: Prediction,
+    speed: Option<Spanned<Speed>>,
     #[serde(default)]
     foreign_agent: Vec<ForeignAgent>,
+});
+
+table!(Speed {
+    gpsd: Option<Spanned<String>>,
+    command: Option<Spanned<String>>,
 });
 
 table!(keyed ForeignAgent {

@@ -17,7 +17,7 @@ use std::path::Path;
 
 pub use homes::check_homes;
 pub use keys::generate_key;
-pub use model::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Mode, Role};
+pub use model::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Mode, Role, SpeedSource};
 use reader::MAX_BYTES;
 pub use reader::{Error, parse, read};
 

@@ -20,6 +20,15 @@ pub struct Config {
     /// Names, in the order of the machine's interface ids.
     pub interfaces: Vec<String>,
     pub role: Role,
+    pub speed: Option<SpeedSource>,
+}
+
+/// Where a node learns its speed, in metres a second.
+#[derive(Clone, Debug, PartialEq)]
+pub enum SpeedSource {
+    Gpsd(SocketAddr),
+    /// A line for `sh -c`, which prints a number on each line.
+    Command(String),
 }
 
 #[derive(Clone, Debug)]

@@ -6,7 +6,7 @@ use roamcast_protocol::config::{
     AgentConfig, ForwarderChoice, Joining, PredictionConfig, Redundancy, Selection, SourcePath,
 };
 
-use crate::check::{Fault, duration, millis, number, real, seconds};
+use crate::check::{Fault, duration, millis, number, real, seconds, within};
 use crate::table;
 use crate::values::{Number, Real, Text, Value};
 
@@ -42,6 +42,7 @@ table!(#[derive(Default)] Locality {
 table!(#[derive(Default)] Prediction {
     stays: Number,
     weight: Real,
+    speed_threshold: Real,
     threshold: Option<Value<Duration>>,
 });
 
@@ -89,6 +90,7 @@ impl Prediction {
         Ok(PredictionConfig {
             stays: number(&self.stays, default.stays as u32, 1..=100)? as usize,
             weight: real(&self.weight, default.weight, 0.0..=1.0)?,
+            speed_threshold: self.speed_threshold.as_ref().map(|speed| within(speed, 0.0..=1000.0)).transpose()?,
             threshold: self
                 .threshold
                 .is_some()

@@ -39,6 +39,8 @@ pub enum Event {
     /// A node's keepalive with this sequence number has come back.
     KeepaliveAnswered(u16),
     Listeners(Listeners),
+    /// A node's speed, in the unit of its threshold, or `None` once that is no longer known.
+    Speed(Option<f64>),
     /// The answer to [`Action::Measure`]: how many datagrams each lane has brought.
     Traffic(IpAddr, [u64; LANES]),
     /// The standby feed of this term has taken over.

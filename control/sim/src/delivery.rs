@@ -27,6 +27,13 @@ pub(crate) struct Origin {
     delay: Duration,
 }
 
+/// The time that a datagram takes to a node, in two parts.
+#[derive(Clone, Copy)]
+pub(crate) struct Delay {
+    pub on_tree: Duration,
+    pub in_tunnels: Duration,
+}
+
 impl Origin {
     pub fn fixed(lan: usize) -> Self {
         Self { lan, entry: lan, delay: Duration::ZERO }
@@ -67,7 +74,7 @@ impl Network {
     }
 
     /// When a datagram is multicast on a LAN, if it is.
-    pub(crate) fn delay_to_link(&self, origin: Origin, lan: usize) -> Option<Duration> {
+    pub(crate) fn delay_to_link(&self, origin: Origin, lan: usize) -> Option<Delay> {
         let reaches_link = |feed_route: &&FeedRoute| has_output(feed_route, Hop::Link(LINK).into());
         let feed_routes =
             self.lans[lan].route.iter().filter(|feed_route| !matches!(feed_route.role, FeedRole::Standby(_)));
@@ -75,11 +82,11 @@ impl Network {
             let from = self.upstream(lan, feed_route.feed)?;
             Some(self.delay_by(origin, from, lan))
         });
-        delays.min()
+        delays.min_by_key(|delay| delay.on_tree + delay.in_tunnels)
     }
 
     /// When a node gets a copy of its own from its home agent, if it does.
-    pub(crate) fn delay_to_node(&self, origin: Origin, node: usize) -> Option<Duration> {
+    pub(crate) fn delay_to_node(&self, origin: Origin, node: usize) -> Option<Delay> {
         let home = self.nodes[node].home;
         let lan = self.nodes[node].lan?;
         let address = self.nodes[node].home_address.addr().into();
@@ -111,9 +118,9 @@ impl Network {
         }
     }
 
-    fn delay_by(&self, origin: Origin, on_tree: usize, lan: usize) -> Duration {
+    fn delay_by(&self, origin: Origin, on_tree: usize, lan: usize) -> Delay {
         let tunnel = if on_tree == lan { Duration::ZERO } else { self.topology.delay(on_tree, lan) };
-        origin.delay + self.topology.delay(origin.entry, on_tree) + tunnel
+        Delay { on_tree: self.topology.delay(origin.entry, on_tree), in_tunnels: origin.delay + tunnel }
     }
 
     fn sends(&self, lan: usize, target: Target) -> bool {

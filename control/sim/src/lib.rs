@@ -8,6 +8,7 @@
 mod addresses;
 mod delivery;
 mod formula;
+mod measure;
 mod mobility;
 mod network;
 mod parameters;
@@ -23,11 +24,11 @@ use std::thread;
 pub use addresses::GROUP;
 pub use delivery::Forwarding;
 pub use formula::Formula;
+pub use measure::Measure;
 pub use network::{Network, Settings};
 pub use scenario::{BUILT_IN, Case, Scenario, Sweep};
 pub use summary::{Estimate, Row};
 pub use topology::Topology;
-pub use trial::Measure;
 
 /// Runs every trial, on all cores, and calls `progress` after each. The result depends on the seed alone.
 pub fn run<'a>(scenario: &'a Scenario, seed: u64, progress: impl Fn() + Sync) -> Vec<Row<'a>> {

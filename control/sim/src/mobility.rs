@@ -18,7 +18,7 @@ pub(crate) struct Trajectory {
     position: Point,
     waypoint: Point,
     /// In cells a second.
-    speed: f64,
+    pub speed: f64,
 }
 
 /// What all trajectories share.

@@ -170,6 +170,11 @@ impl Network {
         self.deliver(host, Event::Interface(InterfaceId(0), Some(interface(host, None))));
     }
 
+    /// As from its GPS receiver, in cells a second.
+    pub(crate) fn tell_speed(&mut self, node: usize, speed: f64) {
+        self.deliver(self.lans.len() + node, Event::Speed(Some(speed)));
+    }
+
     pub fn run_until(&mut self, end: Duration) {
         while let Some(Scheduled { at: (at, _), host, what }) =
             self.queue.peek_mut().filter(|next| next.at.0 <= end).map(std::collections::binary_heap::PeekMut::pop)

@@ -12,16 +12,18 @@ use roamcast_config::{Error, choices, table};
 use roamcast_protocol::config::{AgentConfig, Strategy};
 use toml::{Spanned, Value};
 
+use crate::measure::Measure;
 use crate::network::Settings;
 use crate::parameters::{self, Parameters};
-use crate::trial::Measure;
 
 /// The papers' experiments: each one's name and file.
-pub const BUILT_IN: [(&str, &str); 4] = [
+pub const BUILT_IN: [(&str, &str); 6] = [
     ("mom", include_str!("../scenarios/mom.toml")),
     ("mma", include_str!("../scenarios/mma.toml")),
+    ("mma-paths", include_str!("../scenarios/mma-paths.toml")),
     ("prediction", include_str!("../scenarios/prediction.toml")),
     ("locality", include_str!("../scenarios/locality.toml")),
+    ("locality-members", include_str!("../scenarios/locality-members.toml")),
 ];
 
 const MAX_BYTES: u64 = 1 << 20;

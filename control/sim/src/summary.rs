@@ -1,8 +1,8 @@
 //! From a case's runs to means and confidence intervals.
 
 use crate::formula::Formula;
+use crate::measure::{Measure, Measures};
 use crate::scenario::Case;
-use crate::trial::{Measure, Measures};
 
 /// Student's t at 97.5% for 1 to 10 degrees of freedom.
 const STUDENT: [f64; 10] = [12.706, 4.303, 3.182, 2.776, 2.571, 2.447, 2.365, 2.306, 2.262, 2.228];

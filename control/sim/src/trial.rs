@@ -6,57 +6,17 @@ use std::time::Duration;
 
 use fastrand::Rng;
 
-use crate::delivery::Origin;
+use crate::delivery::{Delay, Origin};
+use crate::measure::{Measure, Measures};
 use crate::mobility::{MobilityModel, Trajectory};
 use crate::network::Network;
-use crate::parameters::{Layout, Parameters, Placement, Source};
+use crate::parameters::{Layout, Mobility, Parameters, Placement, Source};
 use crate::scenario::Case;
 use crate::topology::Topology;
 
 /// A datagram is followed to every node at so many instants that about this many LANs and nodes are looked at.
 const LOOKS: u32 = 50_000;
 const LEAST_SAMPLES: u32 = 50;
-
-macro_rules! measures {
-    ($($variant:ident = $name:literal, $label:literal;)*) => {
-        /// `docs/simulator.md` defines each.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        pub enum Measure {
-            $($variant,)*
-        }
-
-        impl Measure {
-            pub const NAMES: &[(&str, Self)] = &[$(($name, Self::$variant),)*];
-
-            pub fn name(self) -> &'static str {
-                Self::NAMES[self as usize].0
-            }
-
-            /// For an axis.
-            pub fn label(self) -> &'static str {
-                [$($label,)*][self as usize]
-            }
-        }
-    };
-}
-
-measures! {
-    NodesAway = "nodes_away", "nodes away from home";
-    TunnelCopies = "tunnel_copies", "tunnel copies of each datagram";
-    LansOnTree = "lans_on_tree", "LANs on the tree";
-    PathStretch = "path_stretch", "path, relative to the shortest";
-    DelayMs = "delay_ms", "delay, ms";
-    MissedPercent = "missed_percent", "datagrams missed, %";
-    Moves = "moves", "moves";
-    FeedHandoffs = "feed_handoffs", "changes of forwarder or DMSP";
-    Joins = "joins", "joins";
-    WastedJoins = "wasted_joins", "wasted joins";
-    ControlMessages = "control_messages", "messages between agents";
-    MessageCost = "message_cost", "datagrams a second for each visited LAN";
-}
-
-/// By [`Measure`].
-pub(crate) type Measures = [f64; Measure::NAMES.len()];
 
 /// Sums over the samples.
 #[derive(Default)]
@@ -66,8 +26,11 @@ struct Sums {
     on_tree: usize,
     /// Copies that reach LANs which take visitors.
     arrivals: usize,
+    /// Those that reach the homes.
+    home_arrivals: usize,
     served: usize,
     delay: Duration,
+    tunnel_delay: Duration,
     shortest: Duration,
 }
 
@@ -81,6 +44,7 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
     let source = rng.usize(..topology.lans());
     let lans = order_lans(parameters, &topology, &mut rng);
     let (homes, others) = lans.split_at(parameters.homes as usize);
+    let home_lans = homes.to_vec();
     let homes: Vec<usize> = homes.iter().flat_map(|home| vec![*home; parameters.nodes_per_home as usize]).collect();
     let mut open = if parameters.visit_homes { lans.clone() } else { others.to_vec() };
     open.sort_unstable();
@@ -89,7 +53,7 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
     lans[..parameters.tree as usize].iter().for_each(|lan| network.add_fixed_member(*lan));
     let mut moves = Moves::new(&mut network, parameters, &open, &homes, &mut rng);
     moves.run_until(&mut network, parameters.warm_up);
-    let before = counters(&network, &moves);
+    let before = counters(&network, &moves, &home_lans);
     let mut sums = Sums::default();
     let samples = (LOOKS / (parameters.lans + parameters.nodes())).max(LEAST_SAMPLES);
     for sample in 0..samples {
@@ -100,29 +64,36 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
             Source::Fixed => Origin::fixed(source),
             Source::Mobile => network.origin_at_node(rng.usize(..homes.len())),
         };
-        sums.add(&network, origin, &open);
+        sums.add(&network, origin, &open, &home_lans);
     }
     moves.run_until(&mut network, parameters.warm_up + parameters.duration);
 
-    let after = counters(&network, &moves);
-    let [moves, handoffs, joins, wasted_joins, messages, visited_joins] =
+    let after = counters(&network, &moves, &home_lans);
+    let [moves, handoffs, joins, wasted_joins, messages, visited_joins, home_joins] =
         std::array::from_fn(|index| (after[index] - before[index]) as f64);
     let mean = |sum: usize| sum as f64 / f64::from(samples);
-    let tree_changes = f64::from(parameters.tree_change_cost) * visited_joins / parameters.duration.as_secs_f64();
+    let cost = |arrivals: usize, joins: f64, lans: usize| {
+        let tree_changes = f64::from(parameters.tree_change_cost) * joins / parameters.duration.as_secs_f64();
+        (parameters.rate * mean(arrivals) + tree_changes) / lans as f64
+    };
+    let mean_ms = |sum: Duration| 1000.0 * sum.as_secs_f64() / sums.served as f64;
     std::array::from_fn(|index| match Measure::NAMES[index].1 {
         Measure::NodesAway => mean(sums.away),
         Measure::TunnelCopies => mean(sums.copies),
         Measure::LansOnTree => mean(sums.on_tree),
         Measure::PathStretch if sums.shortest.is_zero() => f64::NAN,
         Measure::PathStretch => sums.delay.div_duration_f64(sums.shortest),
-        Measure::DelayMs => 1000.0 * sums.delay.as_secs_f64() / sums.served as f64,
+        Measure::DelayMs => mean_ms(sums.delay),
+        Measure::TreeDelayMs => mean_ms(sums.delay - sums.tunnel_delay),
+        Measure::TunnelDelayMs => mean_ms(sums.tunnel_delay),
         Measure::MissedPercent => 100.0 * (1.0 - mean(sums.served) / homes.len() as f64),
         Measure::Moves => moves,
         Measure::FeedHandoffs => handoffs,
         Measure::Joins => joins,
         Measure::WastedJoins => wasted_joins,
         Measure::ControlMessages => messages,
-        Measure::MessageCost => (parameters.rate * mean(sums.arrivals) + tree_changes) / open.len() as f64,
+        Measure::MessageCost => cost(sums.arrivals, visited_joins, open.len()),
+        Measure::HomeMessageCost => cost(sums.home_arrivals, home_joins, home_lans.len()),
     })
 }
 
@@ -137,30 +108,32 @@ fn order_lans(parameters: &Parameters, topology: &Topology, rng: &mut Rng) -> Ve
     lans
 }
 
-fn counters(network: &Network, moves: &Moves<'_>) -> [u64; 6] {
+fn counters(network: &Network, moves: &Moves<'_>, homes: &[usize]) -> [u64; 7] {
     let joins = network.lans.iter().map(|lan| lan.joins).sum();
     let wasted_joins = network.lans.iter().map(|lan| lan.wasted_joins).sum();
-    let visited_joins = moves.open.iter().map(|lan| network.lans[*lan].joins).sum();
-    [moves.moves, network.feed_handoffs(), joins, wasted_joins, network.messages, visited_joins]
+    let joins_of = |lans: &[usize]| lans.iter().map(|lan| network.lans[*lan].joins).sum();
+    [moves.count, network.feed_handoffs(), joins, wasted_joins, network.messages, joins_of(moves.open), joins_of(homes)]
 }
 
 impl Sums {
     /// `open` is sorted.
-    fn add(&mut self, network: &Network, origin: Origin, open: &[usize]) {
+    fn add(&mut self, network: &Network, origin: Origin, open: &[usize], homes: &[usize]) {
         let is_open = |lan: &usize| open.binary_search(lan).is_ok();
         for lan in (0..network.lans.len()).filter(|lan| network.is_on_tree(*lan)) {
             self.on_tree += 1;
             self.copies += network.tunnels_to(lan).count();
             self.arrivals += network.tunnels_to(lan).chain([lan]).filter(is_open).count();
+            self.home_arrivals += network.tunnels_to(lan).chain([lan]).filter(|lan| homes.contains(lan)).count();
         }
-        let on_links: Vec<Option<Duration>> =
+        let on_links: Vec<Option<Delay>> =
             (0..network.lans.len()).map(|lan| network.delay_to_link(origin, lan)).collect();
         for (index, node) in network.nodes.iter().enumerate() {
             let lan = node.lan.unwrap_or(node.home);
             self.away += usize::from(lan != node.home);
             if let Some(delay) = on_links[lan].or_else(|| network.delay_to_node(origin, index)) {
                 self.served += 1;
-                self.delay += delay;
+                self.delay += delay.on_tree + delay.in_tunnels;
+                self.tunnel_delay += delay.in_tunnels;
                 self.shortest += network.topology.delay(origin.lan, lan);
             }
         }
@@ -174,7 +147,7 @@ struct Moves<'a> {
     trajectories: Vec<Trajectory>,
     /// When each node goes to its trajectory's LAN.
     due: BinaryHeap<Reverse<(Duration, usize)>>,
-    moves: u64,
+    count: u64,
 }
 
 impl<'a> Moves<'a> {
@@ -188,7 +161,7 @@ impl<'a> Moves<'a> {
         let model = MobilityModel { parameters, topology: &network.topology, open };
         let trajectories = homes.iter().map(|home| Trajectory::new(&model, *home, rng.fork())).collect();
         let due = (0..homes.len()).map(|node| Reverse((Duration::ZERO, node))).collect();
-        Self { parameters, open, trajectories, due, moves: 0 }
+        Self { parameters, open, trajectories, due, count: 0 }
     }
 
     fn run_until(&mut self, network: &mut Network, end: Duration) {
@@ -197,11 +170,14 @@ impl<'a> Moves<'a> {
             network.run_until(at);
             let trajectory = &mut self.trajectories[node];
             if network.nodes[node].lan != Some(trajectory.lan) {
-                self.moves += 1;
+                self.count += 1;
                 network.move_node(node, trajectory.lan);
             }
             let model = MobilityModel { parameters: self.parameters, topology: &network.topology, open: self.open };
             *next = Reverse((at.saturating_add(trajectory.advance(&model)), node));
+            if self.parameters.mobility == Mobility::Waypoint && network.settings.prediction.speed_threshold.is_some() {
+                network.tell_speed(node, trajectory.speed);
+            }
         }
         network.run_until(end);
     }

@@ -48,8 +48,15 @@ fn mma_has_shorter_paths_and_fewer_handoffs_than_mom() {
     let scenario = at_point("mma", "nodes-per-home = 4\nruns = 1");
     let rows = run(&scenario, 1, || {});
     for measure in [Measure::TunnelCopies, Measure::PathStretch, Measure::FeedHandoffs] {
-        let [_, mom, oldest, closest] = means(&rows, measure)[..] else { panic!("four strategies") };
+        let [_, mom, oldest, closest, _] = means(&rows, measure)[..] else { panic!("five strategies") };
         assert!(oldest < mom && closest < mom, "{measure:?}: {mom} {oldest} {closest}");
+    }
+    let [.., oldest, closest, newcomer] = means(&rows, Measure::FeedHandoffs)[..] else { panic!("five strategies") };
+    assert!(oldest < closest && closest < newcomer, "{oldest} {closest} {newcomer}");
+    for row in &rows {
+        let [whole, on_tree, in_tunnels] =
+            [Measure::DelayMs, Measure::TreeDelayMs, Measure::TunnelDelayMs].map(|part| row.get(part).mean);
+        assert!(on_tree > 0.0 && in_tunnels > 0.0 && (whole - on_tree - in_tunnels).abs() < 1e-9);
     }
 }
 
@@ -58,12 +65,19 @@ fn joins_and_wasted_joins_fall_as_the_threshold_rises() {
     let scenario = at_point("prediction", "nodes-per-home = 3\nruns = 1");
     let rows = run(&scenario, 1, || {});
     for measure in [Measure::Joins, Measure::WastedJoins] {
-        let counts = &means(&rows, measure)[1..];
+        let counts = &means(&rows, measure)[1..5];
         assert!(
             counts.is_sorted_by(|a, b| a >= b) && counts[0] > 5.0 * counts[1] && counts[1] > counts[3],
             "{counts:?}"
         );
     }
+    // A host that knows its speed joins only while it is slow, and so is seldom gone before the tree comes.
+    let [always, by_speed] =
+        [&rows[1], &rows[5]].map(|row| [Measure::Joins, Measure::WastedJoins].map(|count| row.get(count).mean));
+    assert!(
+        by_speed[0] > 0.0 && 5.0 * by_speed[0] < always[0] && 2.0 * by_speed[1] < by_speed[0],
+        "{always:?} {by_speed:?}"
+    );
 }
 
 #[test]
@@ -80,6 +94,17 @@ fn the_simulation_agrees_with_the_locality_papers_formulas() {
         let pairs = [(row.get(Measure::DelayMs).mean, delay), (row.get(Measure::MessageCost).mean, full_cost)];
         assert!(pairs.iter().all(|(own, papers)| (own / papers - 1.0).abs() < 0.05), "{pairs:?}");
     }
+}
+
+#[test]
+fn a_home_costs_the_whole_stream_under_mom_and_less_under_locality() {
+    let scenario = at_point("locality-members", "stay = \"1000s\"\nnodes-per-home = 5\nlans = 21\nhomes = 3");
+    let rows = run(&scenario, 1, || {});
+    let [mom, locality, _] = means(&rows, Measure::HomeMessageCost)[..] else { panic!("three strategies") };
+    // Worked out from the paper, for half a member a LAN.
+    let formulas = [0, 1].map(|row| rows[row].formula.unwrap().home_message_cost);
+    assert!(formulas[0] == 10.0 && (formulas[1] - 4.23).abs() < 0.01, "{formulas:?}");
+    assert!((mom - 10.0).abs() < 0.2 && locality < 0.6 * mom, "{mom} {locality}");
 }
 
 #[test]

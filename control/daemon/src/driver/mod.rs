@@ -13,6 +13,7 @@ mod predecessor;
 mod readiness;
 mod slow_path;
 mod sockets;
+mod speed;
 mod takeover;
 mod vrf;
 
@@ -26,7 +27,7 @@ use roamcast_config::{Config, Role};
 use roamcast_protocol::agent::Agent;
 use roamcast_protocol::node::Node;
 use roamcast_protocol::stored::{Record, Snapshot};
-use roamcast_protocol::{Now, StateMachine, journal};
+use roamcast_protocol::{Event, Now, StateMachine, journal};
 use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::sync::mpsc;
@@ -41,6 +42,7 @@ use self::predecessor::Descriptors;
 use self::readiness::{Input, Left, Readiness};
 use self::slow_path::SlowPath;
 use self::sockets::Sockets;
+use self::speed::SpeedWatch;
 use self::takeover::Takeover;
 use crate::clock::now;
 use crate::dataplane::Dataplane;
@@ -81,6 +83,7 @@ struct Driver {
     io: Io,
     interfaces: Interfaces,
     slow_path: SlowPath,
+    speed: SpeedWatch,
     takeover: Option<Takeover>,
     handoffs: Handoffs,
     activity: Activity,
@@ -109,6 +112,7 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
         tokio::select! {
             () = readiness.wait() => readiness.serve(|input| driver.read(input, &mut buffer)),
             () = sleep_until(deadline.into()) => {}
+            speed = driver.speed.next() => driver.io.events.push(Event::Speed(speed)),
             _ = ticks.tick() => driver.tick(),
             Some(request) = requests.recv() => driver.answer(request),
             _ = hang_up.recv() => drop(driver.reload()),
@@ -162,6 +166,7 @@ impl Driver {
             machine: machine(&io.config, port, now(started))?,
             store,
             readiness: Readiness::new(&io, &io.dataplane)?.into(),
+            speed: SpeedWatch::start(io.config.speed.clone()),
             io,
             interfaces: Interfaces::default(),
             slow_path: SlowPath::default(),
@@ -280,6 +285,7 @@ impl Driver {
         let records = journal::renumber(self.machine.records(), &self.io.config.interfaces, &config.interfaces);
         self.readiness = readiness.into();
         self.machine = machine;
+        self.speed = SpeedWatch::start(config.speed.clone());
         self.io.config = config;
         self.io.dataplane = dataplane;
         self.begin_takeover(Snapshot { records, floor: self.store.floor }, true);

@@ -1,6 +1,6 @@
 //! Every copy of a stream's datagrams on the network's links, bare or in a tunnel.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::ops::Range;
 
@@ -58,6 +58,13 @@ impl Copies {
     /// Those beyond `needed` for each datagram.
     pub fn wasted(&self, numbers: Range<u32>, needed: usize) -> usize {
         numbers.map(|number| self.of(number).len().saturating_sub(needed)).sum()
+    }
+
+    /// The tunnels that each of these datagrams took, on average. Each has a home agent at one end and a node at the other.
+    pub fn tunnels(&self, numbers: Range<u32>) -> f64 {
+        let ends =
+            |number: u32| BTreeSet::from_iter(self.of(number).iter().filter_map(|copy| Some(copy.tunnel?.0))).len();
+        numbers.clone().map(ends).sum::<usize>() as f64 / numbers.len() as f64
     }
 
     /// The last datagram that a router put on a link.

@@ -1,7 +1,7 @@
 //! `roamcast demo --approaches`: the four ways for a Mobile IPv6 node to receive and send, under PIM-DM.
 //!
 //! A sender on link 1 streams to fixed hosts on links 1 and 2, and to a receiver whose home is link 4. The
-//! sender moves to link 6 and back, and then the receiver moves there.
+//! sender moves to link 6 and back, the receiver to link 1 and back, and then the receiver to link 6.
 
 mod copies;
 pub mod network;
@@ -74,6 +74,15 @@ pub struct Outcome {
     pub send_delay_ms: f64,
     pub sender_path: u8,
     pub sender_wasted_copies: usize,
+    /// The same two for the receiver on link 1, which is on the tree already: the paper's Fig. 3.
+    pub on_tree_join_delay_ms: f64,
+    pub on_tree_path: u8,
+    /// The paper's system load: the tunnel packets that the home agents handle for each datagram, while the receiver is
+    /// away and while the sender is.
+    pub receiver_tunnel_load: f64,
+    pub sender_tunnel_load: f64,
+    /// The (S,G) entries of all routers, once the sender is at home again.
+    pub pim_entries: u64,
     /// Of all receivers together, over the whole run.
     pub lost: usize,
     pub duplicates: usize,
@@ -112,8 +121,17 @@ pub fn run(options: &Options<'_>) -> Result<Outcome> {
     let (settled, needed) = run.settle(None)?;
     let sender_path = run.copies.path_length(settled.start, 2).context("link 2 does not get the stream")?;
     let sender_wasted_copies = run.copies.wasted(left..settled.end, needed);
+    let sender_tunnel_load = run.copies.tunnels(settled);
     source.move_onto(network.link(1))?;
     run.settle(Some(6))?;
+    let pim_entries = network.counter("table_entries", &["sources"])?;
+
+    let on_tree_join_delay_ms = run.delay(&receivers[2], roamer.move_onto(network.link(1))?)?;
+    let (settled, _) = run.settle(None)?;
+    // Where no router puts a copy on the sender's own link, the receiver has the sender's.
+    let on_tree_path = run.copies.path_length(settled.start, 1).unwrap_or(1);
+    run.delay(&receivers[2], roamer.move_onto(network.link(4))?)?;
+    run.settle(None)?;
 
     let left = run.stream.sent();
     let join_delay_ms = run.delay(&receivers[2], roamer.move_onto(network.link(6))?)?;
@@ -133,6 +151,11 @@ pub fn run(options: &Options<'_>) -> Result<Outcome> {
         send_delay_ms,
         sender_path,
         sender_wasted_copies,
+        on_tree_join_delay_ms,
+        on_tree_path,
+        receiver_tunnel_load: run.copies.tunnels(settled.clone()),
+        sender_tunnel_load,
+        pim_entries,
         lost: receivers.iter().map(|receiver| receiver.reception(first..settled.end).lost.len()).sum(),
         duplicates: duplicates() - before,
     })

@@ -91,7 +91,12 @@ impl Network {
 
     /// The PIM messages of a kind that all routers have sent.
     pub fn sent(&self, kind: &str) -> Result<u64> {
-        self.routers.iter().map(|router| router.daemon.counter("pim_messages_total", &["sent", kind])).sum()
+        self.counter("pim_messages_total", &["sent", kind])
+    }
+
+    /// A metric's sum over all routers.
+    pub fn counter(&self, name: &str, labels: &[&str]) -> Result<u64> {
+        self.routers.iter().map(|router| router.daemon.counter(name, labels)).sum()
     }
 
     fn router(&self, number: u8, mode: &str, more: &str) -> Result<Router> {

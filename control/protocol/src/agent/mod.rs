@@ -35,7 +35,7 @@ use roamcast_wire::registration::Request;
 
 use self::foreign::{Foreign, HandedGroup, Sender};
 use self::home::{Home, Origin, mobility_header, proxy_arp};
-pub(crate) use self::multicast::strategy::prediction::Stays;
+pub(crate) use self::multicast::strategy::prediction::Predictor;
 use self::shared::Shared;
 use self::view::AgentView;
 use crate::config::AgentConfig;
@@ -203,7 +203,7 @@ impl StateMachine for Agent {
             Event::Tunnelled { from, sender, message } => {
                 self.home.bindings.receive_membership(&mut self.shared, from, sender, message)
             }
-            Event::KeepaliveAnswered(_) => {}
+            Event::KeepaliveAnswered(_) | Event::Speed(_) => {}
             Event::Listeners(listeners) => groups.set_listeners(listeners),
             Event::Traffic(group, counts) => groups.update(group, |group| group.measured(now.time, config, counts)),
             Event::Failover { group, term } => groups.update(group, |group| group.fail_over(cx, term)),

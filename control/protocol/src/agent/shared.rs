@@ -9,7 +9,7 @@ use roamcast_wire::{Mac, Timestamp};
 use super::link::Links;
 use super::multicast::{Groups, Interest, Interests};
 use super::peer::Peers;
-use crate::config::AgentConfig;
+use crate::config::{AgentConfig, ForwarderChoice};
 use crate::context::Context;
 use crate::{InterfaceId, Now, Rejection};
 
@@ -61,6 +61,7 @@ impl Shared {
         interests: &Interests,
         named: impl Fn(IpAddr) -> Option<IpAddr>,
         home_agent: IpAddr,
+        selection: ForwarderChoice,
     ) {
         let Self { cx, config, groups, peers, .. } = self;
         let mut unknown = None;
@@ -72,7 +73,7 @@ impl Shared {
             unknown = offered.take_if(|agent| config.peer(*agent).is_none()).or(unknown);
             groups.update(*group, |group| {
                 group.strategy.mma.set_last_resort(home_agent);
-                offered.is_some_and(|agent| group.strategy.mma.offer(cx.time(), config.mma.selection, agent))
+                offered.is_some_and(|agent| group.strategy.mma.offer(cx.time(), selection, agent))
             });
         }
         if let Some(agent) = unknown {

@@ -50,6 +50,8 @@ choice! {
         Oldest = "oldest",
         /// The one with the shorter round trip.
         Closest = "closest",
+        /// The one that the latest node to arrive names.
+        Newcomer = "newcomer",
     }
 }
 
@@ -140,6 +142,8 @@ pub struct PredictionConfig {
     pub weight: f64,
     /// With one, the node decides on the join, and not its agent.
     pub threshold: Option<Duration>,
+    /// A node that knows its speed calls for the tree below this, and not above it.
+    pub speed_threshold: Option<f64>,
 }
 
 impl Strategy {
@@ -180,6 +184,6 @@ impl Default for LocalityConfig {
 
 impl Default for PredictionConfig {
     fn default() -> Self {
-        Self { stays: 4, weight: 0.5, threshold: None }
+        Self { stays: 4, weight: 0.5, threshold: None, speed_threshold: None }
     }
 }

@@ -46,6 +46,8 @@ pub(super) struct Attachment {
     pub reporter: Reporter,
     /// The home agent has shown that it does not know the list of groups.
     pub is_list_ignored: bool,
+    /// One of its requests has asked the agent to join the tree.
+    pub has_called_for_tree: bool,
     /// Announcements sent since the node came home, and when the next is due.
     announced: u8,
     next_announcement: Option<Time>,
@@ -77,6 +79,7 @@ impl Attachment {
             keepalive: None,
             reporter: Reporter::default(),
             is_list_ignored: false,
+            has_called_for_tree: false,
             announced: 0,
             next_announcement: None,
         }

@@ -4,7 +4,7 @@ use super::attachment::Attachment;
 use super::discovery::{MoveDetector, ROUTER_ANSWER_TIME};
 use super::groups::Groups;
 use super::point::Point;
-use crate::agent::Stays;
+use crate::agent::Predictor;
 use crate::config::NodeConfig;
 use crate::context::Context;
 use crate::stored::{Key, Record};
@@ -30,7 +30,7 @@ impl Attachments {
         config: &NodeConfig,
         detectors: &mut [MoveDetector],
         groups: &mut Groups,
-        stays: &mut Stays,
+        predictor: &mut Predictor,
     ) {
         let is_awaited =
             self.inherited.iter().any(|(id, _)| detectors.get(id.0).is_some_and(MoveDetector::is_searching));
@@ -57,7 +57,7 @@ impl Attachments {
         let ended: Vec<Attachment> =
             self.list.extract_if(.., |old| !points.contains(&(old.interface, old.point))).collect();
         self.last_ended = ended.last().map(|old| (old.index, old.interface)).or(self.last_ended);
-        ended.iter().for_each(|old| stays.record(&config.prediction, now - old.since));
+        ended.iter().for_each(|old| predictor.record(&config.prediction, now - old.since));
         let lost_binding = ended.iter().any(|old| !old.is_home());
         for kept in self.list.iter_mut().filter(|_| lost_binding) {
             kept.register_alone(now);

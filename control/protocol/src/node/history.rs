@@ -5,13 +5,13 @@ use std::net::IpAddr;
 
 use roamcast_wire::{Memberships, Runs};
 
-use crate::agent::Stays;
+use crate::agent::Predictor;
 
 #[derive(Default)]
 pub(super) struct History {
     /// Only of groups that the node has joined.
     forwarders: BTreeMap<IpAddr, IpAddr>,
-    pub stays: Stays,
+    pub predictor: Predictor,
 }
 
 impl History {

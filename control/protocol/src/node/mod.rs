@@ -114,13 +114,22 @@ impl Node {
         }
     }
 
+    /// A node that has slowed down calls for the tree, once at each agent.
+    fn set_speed(&mut self, speed: Option<f64>) {
+        self.history.predictor.speed = speed;
+        if self.history.predictor.predict(&self.config).join == Some(true) {
+            let away = self.attachments.list.iter_mut().filter(|own| !own.is_home() && !own.has_called_for_tree);
+            away.for_each(|attachment| attachment.register_again(self.cx.time()));
+        }
+    }
+
     fn attach(&mut self) {
         self.attachments.update(
             &mut self.cx,
             &self.config,
             &mut self.detectors,
             &mut self.groups,
-            &mut self.history.stays,
+            &mut self.history.predictor,
         );
     }
 
@@ -155,6 +164,7 @@ impl StateMachine for Node {
                     self.attachments.list.iter_mut().filter(|attachment| attachment.tunnels_reports(&self.config));
                 asked.for_each(|attachment| attachment.reporter.receive(&mut self.cx, &query));
             }
+            Event::Speed(speed) => self.set_speed(speed),
             Event::Listeners(listeners) => self.set_listeners(listeners),
             _ => {}
         }

@@ -160,7 +160,7 @@ impl Registration<'_> {
             extensions.forwarders = self.history.forwarders(&self.groups.registered);
         }
         if lifetime != 0 {
-            extensions.stay = self.history.stays.predict(config);
+            extensions.stay = self.history.predictor.predict(config);
             flags.set(Flags::SIMULTANEOUS, simultaneous);
             flags.set(Flags::BROADCAST, config.home_scope);
             // The home address would be foreign to the routers of a co-located one.
@@ -181,6 +181,7 @@ impl Registration<'_> {
         let attachment = &mut self.attachments.list[position];
         attachment.outstanding = Some((request, self.cx.time()));
         attachment.last_id = Some(id);
+        attachment.has_called_for_tree |= extensions.stay.join == Some(true);
         let from = (own_address.unwrap_or(home_address), self.sender.port);
         let interface = attachment.interface;
         let packet = match point {

@@ -3,8 +3,8 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
-use roamcast_protocol::Rejection;
 use roamcast_protocol::config::{AgentConfig, ForwarderChoice, Joining, NodeConfig, Strategy};
+use roamcast_protocol::{Event, Rejection};
 use roamcast_wire::SourceFilter;
 
 use crate::harness::{Id, Network, Role, ms, secs};
@@ -96,6 +96,35 @@ fn the_oldest_forwarder_stays_and_the_closest_takes_over_without_a_gap() {
         assert_eq!(net.providers(foreign), [serving]);
         assert!(!is_joined(&net, other));
     }
+}
+
+#[test]
+fn each_newcomers_forwarder_takes_over_without_a_gap_and_a_renewal_changes_nothing() {
+    let (mut net, [one, other, foreign]) =
+        network(Strategy::Mma, |config| config.mma.selection = ForwarderChoice::Newcomer);
+    let nodes = [one, other, one].map(|home| (member(&mut net, home, |_| {}), home));
+    for (node, forwarder) in nodes {
+        net.move_to(node, guest_link(foreign));
+        net.run(ms(100));
+        net.run_checking(secs(100), |net| assert!(net.is_served(nodes[0].0)));
+        assert_eq!(net.providers(foreign), [forwarder]);
+    }
+    assert_eq!(net.view(foreign).stats().feed_handoffs, 2);
+}
+
+#[test]
+fn a_known_speed_decides_the_join_and_the_stays_do_once_it_is_lost() {
+    let (mut net, [home, stops @ ..]) = network::<4>(Strategy::Predictive, |_| {});
+    let node = member(&mut net, home, |config| config.prediction.speed_threshold = Some(2.0));
+    let joins: Vec<bool> = (stops.into_iter().zip([Some(1.9), Some(2.1), None]))
+        .map(|(agent, speed)| {
+            net.move_to(node, guest_link(agent));
+            net.deliver(node, Event::Speed(speed));
+            net.run(secs(20));
+            is_joined(&net, agent)
+        })
+        .collect();
+    assert_eq!(joins, [true, false, true]);
 }
 
 #[test]

@@ -67,6 +67,7 @@ impl SnoopedGroups {
                 &member.interests,
                 |named| (named == group).then_some(forwarder),
                 shared.config.address,
+                shared.config.mma.selection,
             );
         }
     }

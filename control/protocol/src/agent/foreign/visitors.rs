@@ -12,7 +12,7 @@ use super::handover::{HandedGroup, SnoopedGroups};
 use super::request::Pending;
 use crate::agent::multicast::{Interest, Interests, strategy};
 use crate::agent::shared::{Newcomer, Shared};
-use crate::config::{AgentConfig, Strategy};
+use crate::config::{AgentConfig, ForwarderChoice, Strategy};
 use crate::context::Context;
 use crate::forwarding::{Hop, HostRoute, Tunnel};
 use crate::membership::ByScope;
@@ -139,12 +139,17 @@ impl Visitors {
         let Visitor { request, link, mac, .. } = visitor;
         let node = request.home_address;
         let interests = std::mem::take(&mut visitor.interests);
+        let selection = match shared.config.mma.selection {
+            // A renewal may name the forwarder that a later arrival has replaced.
+            ForwarderChoice::Newcomer if self.is_at(node, link) => ForwarderChoice::Oldest,
+            selection => selection,
+        };
         if let Some(old) = self.visitors.remove(&node) {
             self.macs.remove(&(old.link, old.mac, node));
             visitor.interests = old.interests;
         }
         shared.groups.replace(&mut visitor.interests, interests);
-        shared.offer_forwarders(node, &visitor.interests, named, request.home_agent);
+        shared.offer_forwarders(node, &visitor.interests, named, request.home_agent, selection);
         self.visitors.insert(node, visitor);
         self.macs.insert((link, mac, node));
         self.expiries.set(node, expires);

@@ -33,7 +33,13 @@ impl Returns {
         }
         let (.., held) = self.nodes.entry(node).or_insert((link, mac, Interests::new()));
         shared.groups.replace(held, interests);
-        shared.offer_forwarders(node, held, |group| told.forwarders.get(group).flatten(), shared.config.address);
+        shared.offer_forwarders(
+            node,
+            held,
+            |group| told.forwarders.get(group).flatten(),
+            shared.config.address,
+            shared.config.mma.selection,
+        );
         shared.newcomers.push(Newcomer::new(node, link, mac, held));
         self.ends.set(node, shared.cx.after(shared.config.locality.tunnel_time));
     }

@@ -7,6 +7,7 @@
 //! |---|---|
 //! | A host arrives and names its MF | [`Mma::offer`] |
 //! | The oldest or the closest MF is selected | [`Mma::select`] |
+//! | The same "oldest", as the prediction paper words it | [`ForwarderChoice::Newcomer`] |
 //! | The forwarding request, and its end | Subscriptions to the providers of [`Mma::choose`] |
 //! | The host is told its new MF | `Shared::announce_forwarders` |
 
@@ -80,6 +81,14 @@ impl Mma {
     pub fn offer(&mut self, now: Time, selection: ForwarderChoice, offered: IpAddr) -> bool {
         if self.forwarder == Some(offered) {
             return false;
+        }
+        if selection == ForwarderChoice::Newcomer
+            && let Some(old) = self.forwarder
+        {
+            self.spares.retain(|spare| *spare != offered);
+            self.keep_as_spare(old);
+            self.forwarder = Some(offered);
+            return true;
         }
         self.keep_as_spare(offered);
         let challenges = selection == ForwarderChoice::Closest && self.forwarder.is_some() && self.challenger.is_none();

@@ -1,7 +1,7 @@
 //! Suh, Kwon and Kim: MMA that joins the tree only for a node that is expected to stay.
 //!
 //! The node predicts its stay T_E, and its registration carries that to the agent. Either of them may hold the
-//! threshold T_th. All else is [`super::mma`].
+//! threshold T_th. A node that knows its speed goes by that instead. All else is [`super::mma`].
 
 use std::collections::VecDeque;
 use std::time::Duration;
@@ -10,28 +10,33 @@ use roamcast_wire::extension::Stay;
 
 use crate::config::{AgentConfig, NodeConfig, PredictionConfig};
 
-/// A node's last n stays, T_1 to T_n.
 #[derive(Default)]
-pub(crate) struct Stays(VecDeque<Duration>);
+pub(crate) struct Predictor {
+    /// T_1 to T_n.
+    last: VecDeque<Duration>,
+    pub speed: Option<f64>,
+}
 
-impl Stays {
+impl Predictor {
     pub fn record(&mut self, config: &PredictionConfig, stay: Duration) {
-        self.0.push_back(stay);
-        self.0.drain(..self.0.len().saturating_sub(config.stays));
+        self.last.push_back(stay);
+        self.last.drain(..self.last.len().saturating_sub(config.stays));
     }
 
     /// What the node says of its next stay in a registration.
     pub fn predict(&self, config: &NodeConfig) -> Stay {
         let expected = self.expected(config.prediction.weight);
+        // The paper has a node join above the threshold, but means the slow ones throughout.
+        let is_slow = self.speed.zip(config.prediction.speed_threshold).map(|(speed, threshold)| speed < threshold);
         let join = config.prediction.threshold.map(|threshold| is_long(expected, threshold));
-        Stay { join: config.join_tree.or(join), expected }
+        Stay { join: config.join_tree.or(is_slow).or(join), expected }
     }
 
     /// T_E = β · mean(T_1 … T_(n−1)) + (1 − β) · T_n.
     fn expected(&self, weight: f64) -> Option<Duration> {
-        let last = *self.0.back()?;
-        let earlier = self.0.len() - 1;
-        let mean = self.0.iter().take(earlier).sum::<Duration>().checked_div(earlier as u32).unwrap_or(last);
+        let last = *self.last.back()?;
+        let earlier = self.last.len() - 1;
+        let mean = self.last.iter().take(earlier).sum::<Duration>().checked_div(earlier as u32).unwrap_or(last);
         Some(mean.mul_f64(weight) + last.mul_f64(1.0 - weight))
     }
 }
@@ -52,7 +57,7 @@ mod tests {
 
     #[test]
     fn the_expected_stay_weighs_the_last_against_the_mean_of_the_others() {
-        let (mut stays, config) = (Stays::default(), PredictionConfig { stays: 3, ..PredictionConfig::default() });
+        let (mut stays, config) = (Predictor::default(), PredictionConfig { stays: 3, ..PredictionConfig::default() });
         assert_eq!(stays.expected(0.25), None);
         let expected = [100, 4, 8, 20].map(|seconds| {
             stays.record(&config, Duration::from_secs(seconds));

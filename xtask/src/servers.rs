@@ -1,4 +1,4 @@
-//! Debian's Prometheus, for the tests. It is only unpacked, since installing it would start its service.
+//! Debian's Prometheus and gpsd, for the tests. They are only unpacked, since installing them would start their services.
 
 use std::fs;
 use std::path::Path;
@@ -7,12 +7,14 @@ use anyhow::{Result, ensure};
 
 use crate::shell;
 
-/// Each has a package of its name, but for `promtool` before Debian 13, which comes with the first.
-const PROGRAMS: [&str; 2] = ["prometheus", "promtool"];
+/// Each has a package of its name, but for `promtool` before Debian 13, which comes with Prometheus.
+const PROGRAMS: [&str; 3] = ["gpsd", "prometheus", "promtool"];
 
 pub fn unpack(tools: &Path) -> Result<()> {
     for program in PROGRAMS {
-        if shell::find(program).is_some() || tools.join("usr/bin").join(program).exists() {
+        if shell::find(program).is_some()
+            || ["usr/bin", "usr/sbin"].iter().any(|dir| tools.join(dir).join(program).exists())
+        {
             continue;
         }
         ensure!(shell::find("apt-get").is_some(), "put {program} on the path, or run this on Debian");

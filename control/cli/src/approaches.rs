@@ -9,7 +9,7 @@ use serde_json::{Value, json};
 
 use crate::table;
 
-/// The four run side by side, each in a network of its own, since they mostly wait for timers.
+/// The four approaches run side by side, each in a network of its own, since they mostly wait for timers.
 pub fn run(binary: &Path, mode: &str, timers: Timers, json: bool, out: &mut impl Write) -> Result<()> {
     let progress = table::progress(APPROACHES.len() as u64)?;
     progress.tick();

@@ -17,7 +17,7 @@ use serde_json::{Value, json};
 use crate::{approaches, plot, table};
 
 const ALL: &str = "all";
-/// Longer, and nodes would still be waiting for the tree when the lab gives up on them.
+/// The longest graft delay. Beyond it, nodes would still be waiting for the tree when the lab gives up on them.
 const MAX_GRAFT_DELAY: Duration = Duration::from_secs(10);
 
 #[derive(clap::Args)]

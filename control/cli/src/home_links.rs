@@ -27,6 +27,6 @@ pub fn warning(path: &Path, config: &Config) -> Option<Error> {
         prefixes.extend(own);
     }
     let has_stray = agent.nodes.keys().any(|node| !prefixes.iter().any(|net| net.contains(node)));
-    // Finding its line takes a second reading, which a pipe does not allow.
+    // Finding the node's line takes a second reading, which a pipe does not allow.
     (has_stray && !prefixes.is_empty() && path.is_file()).then(|| check_homes(path, &prefixes).err())?
 }

@@ -32,7 +32,7 @@ pub fn start(format: Format) {
             out.write_all(style.entry(record.level(), record.target(), record.args()).as_bytes())
         })
         .init();
-    // Where a program reads the log, the daemon's last words must be an entry like the others.
+    // Where a program reads the log, the daemon's panic message must be an entry like the others.
     if (format == Format::Json || style.to_journal) && STYLE.set(style).is_ok() {
         panic::set_hook(Box::new(|panic| fatal(format_args!("{panic}"))));
     }
@@ -57,7 +57,7 @@ impl Style {
             Format::Text if self.to_journal => message,
             Format::Text => format!("[{time} {level:<5}] {message}"),
         };
-        // It also makes an entry of each line.
+        // The journal also makes an entry of each line.
         let prefix = if self.to_journal { priority(level) } else { "" };
         text.lines().map(|line| format!("{prefix}{line}\n")).collect()
     }
@@ -72,7 +72,7 @@ fn priority(level: Level) -> &'static str {
     }
 }
 
-/// The variable alone does not tell, since a process whose standard error was redirected inherits it too.
+/// Whether standard error is the journal. `JOURNAL_STREAM` alone does not tell: it is inherited across a redirect.
 fn is_journal() -> bool {
     let own = nix::sys::stat::fstat(io::stderr()).map(|stream| format!("{}:{}", stream.st_dev, stream.st_ino));
     own.is_ok_and(|own| env::var("JOURNAL_STREAM") == Ok(own))

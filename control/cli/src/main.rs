@@ -77,7 +77,7 @@ enum Command {
 
 fn main() -> ExitCode {
     let Err(error) = run(Command::parse(), &mut io::stdout()) else { return ExitCode::SUCCESS };
-    // As when the output goes to `head`.
+    // The output was closed, as when it goes to `head`.
     if error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe) {
         return ExitCode::SUCCESS;
     }

@@ -31,7 +31,7 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    /// Its run-dir, and its address if that is known.
+    /// The daemon's run-dir, and its address if that is known.
     pub fn locate(&self) -> Result<(PathBuf, Option<IpAddr>)> {
         let config = self.config.as_deref().map(Config::load).transpose()?;
         Ok(config.map_or((DEFAULT_RUN_DIR.into(), None), |config| (config.run_dir.clone(), Some(config.address()))))
@@ -45,7 +45,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     if arguments.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?);
     }
-    // Most are zero, and would hide the few that say something.
+    // Most counters are zero, and would hide the few that are not.
     if topic == Topic::Counters {
         rows.retain(|row| row["value"].as_f64() != Some(0.0));
     }

@@ -9,7 +9,7 @@ use serde_json::{Map, Value, json};
 
 use crate::{plot, table};
 
-/// The table has these, and whatever the sweep plots.
+/// The measures that every table has, besides those that the sweep plots.
 const USUAL_COLUMNS: [Measure; 6] = [
     Measure::TunnelCopies,
     Measure::PathStretch,
@@ -63,7 +63,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let rows = roamcast_sim::run(&scenario, arguments.seed, || progress.inc(1));
     progress.finish_and_clear();
     let objects: Vec<Map<String, Value>> = rows.iter().map(|row| object(&scenario, arguments.seed, row)).collect();
-    // First, so that a file which cannot be written does not cost the results.
+    // The results are printed first, so that a file which cannot be written does not lose them.
     let text = if arguments.json { serde_json::to_string_pretty(&objects)? } else { describe(&scenario, &rows) };
     let printed = writeln!(out, "{text}");
     if let Some(file) = &arguments.csv {
@@ -91,7 +91,7 @@ fn object(scenario: &Scenario, seed: u64, row: &Row<'_>) -> Map<String, Value> {
         let Estimate { mean, margin } = row.get(*measure);
         add(name, json!(mean));
         add(&format!("{name}_ci95"), json!(margin));
-        // Here, so that these keep their columns in a CSV file as measures are added.
+        // The formulas go here, so that they keep their columns in a CSV file as measures are added.
         if *measure == Measure::MessageCost {
             add("formula_delay_ms", json!(formula.map(|formula| formula.delay_ms)));
             add("formula_message_cost", json!(formula.map(|formula| formula.message_cost)));
@@ -159,7 +159,7 @@ fn estimate(Estimate { mean, margin }: Estimate) -> String {
     }
 }
 
-/// With the decimals that suit a number as large as `like`.
+/// Formats a value with the decimals that suit a number as large as `like`.
 fn figure(value: f64, like: f64) -> String {
     let decimals = [100.0, 10.0].iter().filter(|bound| like < **bound && like != 0.0).count();
     format!("{value:.decimals$}")

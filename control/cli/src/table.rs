@@ -24,7 +24,7 @@ pub fn render<'a>(header: impl IntoIterator<Item = &'a str>, rows: &[Vec<Value>]
     table.trim_fmt()
 }
 
-/// It shows only where standard error is a terminal.
+/// A progress bar, which shows only where standard error is a terminal.
 pub fn progress(steps: u64) -> Result<ProgressBar> {
     let progress =
         ProgressBar::new(steps).with_style(ProgressStyle::with_template("{wide_bar} {pos}/{len} {elapsed}")?);

@@ -22,7 +22,7 @@ use super::{keys, routing};
 
 /// Half of the dataplane's interface table, which keeps its probes short.
 const MAX_INTERFACES: usize = 512;
-/// In metres a second.
+/// A walking speed, in metres a second.
 const WALKING_SPEED: f64 = 2.0;
 const MAX_MTU: u32 = 65_535;
 const MAX_RANGES: usize = 32;
@@ -115,7 +115,7 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     Ok(agent)
 }
 
-/// `count` ranges of its kind come before it.
+/// Checks a range of groups. `count` ranges of its kind come before it.
 fn group_range(range: &Value<IpNet>, count: usize) -> Result<IpNet, Fault> {
     let net = range.get_ref().0;
     let example = Family::of(net.addr()).pick("239.255.0.0/16", "ff05::/16");
@@ -277,7 +277,7 @@ fn security(table: &impl Keyed, dir: &Path) -> Result<Security, Fault> {
     Ok(Security { spi, algorithm: keying.algorithm, key: keys::resolve(keying.key, keying.key_file, dir, keying.spi)? })
 }
 
-/// On the wire, one more second would mean for ever in IPv4, and IPv6 counts in fours.
+/// Checks a lifetime. On the wire, one second above the limit means for ever in IPv4, and IPv6 counts in fours.
 fn lifetime(family: Family, value: &Option<Value<Duration>>, default: u16) -> Result<u16, Fault> {
     Ok(duration(value, seconds(default.into()), seconds(family.pick(1, 4))..=seconds(65_534))?.as_secs() as u16)
 }

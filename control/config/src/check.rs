@@ -1,4 +1,4 @@
-//! Values against their ranges.
+//! Checks values against their ranges.
 
 use std::fmt::Display;
 use std::net::IpAddr;

@@ -1,4 +1,4 @@
-//! Home addresses against the prefixes of the home links, which only the agent's host knows.
+//! Checks home addresses against the prefixes of the home links, which only the agent's host knows.
 
 use std::path::Path;
 

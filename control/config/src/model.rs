@@ -17,7 +17,7 @@ pub struct Config {
     /// `None` serves no metrics.
     pub metrics: Option<SocketAddr>,
     pub dataplane: DataplaneConfig,
-    /// Names, in the order of the machine's interface ids.
+    /// The interfaces' names, in the order of the state machine's interface ids.
     pub interfaces: Vec<String>,
     pub role: Role,
     pub speed: Option<SpeedSource>,
@@ -42,7 +42,7 @@ pub enum Mode {
     /// Native XDP on the interfaces that can, and TC on the others.
     #[default]
     Auto,
-    /// The same, but an interface that cannot is an error.
+    /// Native XDP on every interface; one that cannot do it is an error.
     Xdp,
     Tc,
 }

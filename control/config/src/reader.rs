@@ -8,7 +8,7 @@ use serde::de::DeserializeOwned;
 use crate::check::Fault;
 use crate::{keys, text, values};
 
-/// Room for a million nodes, and an end to reading `/dev/zero`.
+/// The largest file that is read: room for a million nodes, and an end to reading `/dev/zero`.
 pub(crate) const MAX_BYTES: u64 = 256 << 20;
 
 #[derive(Debug, thiserror::Error)]

@@ -1,4 +1,4 @@
-//! The tables of the protocols that an agent speaks to hosts and to other routers.
+//! The tables of the protocols that an agent runs with hosts and with other routers.
 
 use std::time::Duration;
 

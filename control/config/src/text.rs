@@ -48,7 +48,7 @@ pub(super) fn key_of_value(text: &str, offset: usize) -> Option<&str> {
         .filter(|key| !key.is_empty())
 }
 
-/// What a word processor or a web page has put on the line at `offset`, which looks right and is not.
+/// Names a lookalike character that a word processor or a web page has put on the line at `offset`.
 pub(super) fn lookalike(text: &str, offset: usize) -> Option<&'static str> {
     let line = text.lines().nth(line_at(text.as_bytes(), offset) - 1)?;
     line.chars().take_while(|c| *c != '#').find_map(|c| match c {

@@ -1,4 +1,4 @@
-//! Drives a protocol machine against the real kernel.
+//! Drives a state machine against the real kernel.
 //!
 //! [`driver`] turns sockets and netlink into the state machine's events and carries out its actions,
 //! [`dataplane`] keeps the BPF maps in step, and [`observe`] answers `/metrics` and `roamcast show`.

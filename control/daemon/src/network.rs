@@ -10,7 +10,7 @@ use roamcast_abi::Interface;
 use roamcast_linux::netlink::{Link, Neighbour, Netlink, Vrf};
 use roamcast_wire::{Family, Mac, ipv6};
 
-/// RFC 8201 §4.
+/// How long a learnt path MTU is kept (RFC 8201 §4).
 const PATH_MTU_LIFETIME: Duration = Duration::from_secs(600);
 
 pub(crate) struct Network {
@@ -19,7 +19,7 @@ pub(crate) struct Network {
     family: Family,
     addresses: Vec<(u32, IpNet)>,
     far_ends: Vec<(u32, IpNet)>,
-    /// An IPv6 node's, to its home agent, and since when. The kernel has no route of that tunnel to note it in.
+    /// An IPv6 node's path MTU to its home agent, and since when. The kernel has no route of that tunnel to hold it.
     path_mtu: Option<(u32, Instant)>,
 }
 
@@ -80,12 +80,12 @@ impl Network {
         Some(Vrf { ifindex: master.ifindex, table: master.vrf_table? })
     }
 
-    /// Those of the daemon's family.
+    /// The interface's addresses in the daemon's family.
     pub fn addresses(&self, ifindex: u32) -> Vec<IpNet> {
         on_interface(&self.addresses, ifindex)
     }
 
-    /// What its point-to-point addresses lead to.
+    /// The far ends of the interface's point-to-point addresses.
     pub fn far_ends(&self, ifindex: u32) -> Vec<IpNet> {
         on_interface(&self.far_ends, ifindex)
     }
@@ -94,7 +94,7 @@ impl Network {
         self.addresses.iter().any(|(_, net)| net.addr() == address)
     }
 
-    /// Whether someone else has given the interface a route to an IPv4 address.
+    /// Whether another program has given the interface a route to an IPv4 address.
     pub fn has_route(&mut self, ifindex: u32, to: IpAddr) -> bool {
         let routes = self.netlink.routes(Family::V4).unwrap_or_default();
         routes.iter().any(|route| route.ifindex == ifindex && !route.own && route.destination.contains(&to))
@@ -118,19 +118,19 @@ impl Network {
         Some(NextHop { ifindex: route.ifindex, address, mtu, macs })
     }
 
-    /// Through a router that the kernel knows nothing of.
+    /// The next hop through a router that the kernel knows nothing of.
     pub fn given_hop(&self, to: IpAddr, ifindex: u32, router: Mac) -> Option<NextHop> {
         let link = self.links.get(&ifindex)?;
         let mtu = self.path_mtu.map_or(link.mtu, |(mtu, _)| mtu.min(link.mtu));
         Some(NextHop { ifindex, address: to, mtu, macs: Some((router, own_mac(link)?)) })
     }
 
-    /// For [`Network::given_hop`].
+    /// Records a path MTU for [`Network::given_hop`].
     pub fn note_path_mtu(&mut self, mtu: u32) {
         self.path_mtu = Some((mtu.max(ipv6::MIN_MTU as u32), Instant::now()));
     }
 
-    /// Whether one has just been forgotten.
+    /// Forgets the path MTU once it is too old. Returns whether it did.
     pub fn expire_path_mtu(&mut self) -> bool {
         self.path_mtu.take_if(|(_, since)| since.elapsed() > PATH_MTU_LIFETIME).is_some()
     }

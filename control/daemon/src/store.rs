@@ -17,16 +17,16 @@ use roamcast_protocol::journal::{self, TooNew};
 use roamcast_protocol::stored::{Record, Snapshot};
 use roamcast_wire::Timestamp;
 
-/// Between two syncs, and between two tries after a failure.
+/// The time between two syncs, and between two tries after a failure.
 const PAUSE: Duration = Duration::from_secs(2);
 /// The file is written anew when it has grown to this many times its size, or the least size below.
 const GROWTH: u64 = 4;
 const LEAST_SIZE: u64 = 256 << 10;
-/// Longer than any replay window.
+/// How long a floor is kept: longer than any replay window.
 const FLOOR_LIFETIME: Duration = Duration::from_secs(3600);
 
 pub(crate) struct Store {
-    /// Without the extension, which [`Store::path`] adds.
+    /// The file's path without the extension, which [`Store::path`] adds.
     stem: PathBuf,
     lock: Option<File>,
     /// `None` before the first [`Store::rewrite`], and after a failure.
@@ -36,7 +36,7 @@ pub(crate) struct Store {
     is_dirty: bool,
     syncing: Option<JoinHandle<io::Result<()>>>,
     last_turn: Instant,
-    /// Why it is not being kept, while it is not.
+    /// Why the store is not being written, while it is not.
     pub trouble: Option<String>,
     pub failures: u64,
     /// See [`Snapshot::floor`].
@@ -62,7 +62,7 @@ impl Store {
         let whole = store.path("store");
         let stale = store.path("stale");
         let path = if !whole.exists() && stale.exists() { &stale } else { &whole };
-        // A disk that cannot be written may still be read. It then holds what it did before that.
+        // A disk that cannot be written may still be read. It then holds the state from before the failure.
         let locked = store.lock();
         let is_anothers = locked.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::ResourceBusy);
         let is_writable = locked.is_ok();
@@ -182,7 +182,7 @@ impl Store {
         if self.trouble.as_ref() != Some(&trouble) {
             log::error!("{trouble}; forwarding goes on, but a restart would forget what changes until state-dir works");
         }
-        // So that a successor does not take it for the whole truth. Renaming needs no free space.
+        // Mark the file stale, so that a successor does not take it as complete. Renaming needs no free space.
         if self.lock.is_some() {
             let _ = fs::rename(self.path("store"), self.path("stale"));
         }

@@ -15,7 +15,7 @@ use pcap_file::pcapng::{Block, PcapNgReader};
 
 use crate::error::Error;
 
-/// Four times the longest frame that tcpdump saves.
+/// The longest record that is read: four times the longest frame that tcpdump saves.
 const MAX_RECORD_BYTES: usize = 1 << 20;
 /// The rest of pcap's field describes a frame check sequence.
 const LINK_TYPE_BITS: u32 = 0xffff;
@@ -33,7 +33,7 @@ enum Format<'a> {
     PcapNg(PcapNgReader<Input<'a>>),
 }
 
-/// Its records are read here, since `pcap_file` does not know the modified format.
+/// A pcap file. Its records are read here, since `pcap_file` does not know the modified format.
 struct Pcap<'a> {
     input: Input<'a>,
     header: PcapHeader,
@@ -42,7 +42,7 @@ struct Pcap<'a> {
 
 pub(crate) struct Frame {
     pub number: u64,
-    /// Since 1970.
+    /// The time of capture, since 1970.
     pub time: Option<Duration>,
     pub link_type: u32,
     pub bytes: Vec<u8>,
@@ -88,7 +88,7 @@ impl<'a> Pcap<'a> {
     fn open(mut input: Input<'a>) -> Result<Self, Cause> {
         let mut header = [0; 24];
         input.read_exact(&mut header)?;
-        // The modified format adds an interface, a protocol and a packet type to each record, and is otherwise the same.
+        // The modified format differs only in adding an interface, a protocol and a packet type to each record.
         let record_header_len = match &mut header {
             [0xa1, 0xb2, high @ 0xcd, low @ 0x34, ..] | [low @ 0x34, high @ 0xcd, 0xb2, 0xa1, ..] => {
                 [*high, *low] = [0xc3, 0xd4];
@@ -150,7 +150,7 @@ fn explain(cause: &Cause, after: u64) -> Error {
     let innermost = iter::successors(Some(cause.as_ref()), |cause| cause.source()).last().unwrap_or(cause.as_ref());
     match innermost.downcast_ref::<io::Error>() {
         Some(error) if error.kind() == io::ErrorKind::UnexpectedEof => Error::CutShort { after },
-        // What is wrong with gzip's data comes as invalid input.
+        // Corrupt gzip data is reported as invalid input.
         Some(error) if error.kind() != io::ErrorKind::InvalidInput => {
             Error::Io(io::Error::new(error.kind(), error.to_string()))
         }

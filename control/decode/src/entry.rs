@@ -10,9 +10,9 @@ use crate::Packet;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
 pub struct Entry {
-    /// From 1, counting the frames that are not listed too.
+    /// The frame's number, from 1, counting the frames that are not listed too.
     pub frame: u64,
-    /// Since 1970.
+    /// The time of capture, since 1970.
     #[serde(serialize_with = "seconds")]
     pub time: Option<Duration>,
     #[serde(skip_serializing_if = "Vec::is_empty")]

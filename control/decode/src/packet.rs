@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use crate::fields::{self, Fields};
 use crate::kind::{self, Protocol};
 
-/// Of tunnels within tunnels.
+/// The greatest depth of tunnels within tunnels.
 const MAX_DEPTH: usize = 4;
 
 #[derive(Clone, Debug, PartialEq, Serialize)]
@@ -21,7 +21,7 @@ pub struct Packet {
     pub destination: IpAddr,
     #[serde(flatten)]
     pub fields: Fields,
-    /// Why roamcast would not take it, or why its fields are missing.
+    /// Why roamcast would not accept the packet, or why its fields are missing.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub problem: Option<String>,
 }
@@ -67,7 +67,7 @@ impl Packet {
                     // Some devices fill in UDP's checksum after the capture, so a wrong one hides nothing.
                     (_, Some(data)) => fields::of_message(data, &mut packet.fields),
                     (Ok(Some(parsed)), _) => fields::of_payload(parsed, &mut packet.fields),
-                    // The advertisement of a router that is no agent.
+                    // This is the advertisement of a router that is no agent.
                     (Ok(None), _) if protocol == Protocol::Mip4 => return None,
                     _ => Ok(()),
                 };
@@ -100,7 +100,6 @@ fn inner(bytes: &[u8], depth: usize) -> Option<Value> {
     }))
 }
 
-/// In bytes.
 fn fragment_offset(ip: &LaxIpSlice<'_>) -> u16 {
     let offset = match ip {
         LaxIpSlice::Ipv4(ip) => Some(ip.header().fragments_offset()),

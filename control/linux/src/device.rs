@@ -15,7 +15,7 @@ use crate::netlink::{LinkChange, Netlink};
 pub(crate) const GET_FLAGS: u32 = 0x25;
 const RECEIVE_VLAN: u32 = 1 << 8;
 
-/// By the number of the ethtool command that reads it; the next number sets it.
+/// An offload, by the number of the ethtool command that reads it; the next number sets it.
 #[derive(Clone, Copy, Debug)]
 pub enum Offload {
     TransmitChecksum = 0x16,
@@ -28,7 +28,7 @@ pub fn open_tap(name: &str) -> io::Result<File> {
     open_tun_or_tap(name, libc::IFF_TAP)
 }
 
-/// The same, for packets without an Ethernet header.
+/// Like `open_tap`, for packets without an Ethernet header.
 pub fn open_tun(name: &str) -> io::Result<File> {
     open_tun_or_tap(name, libc::IFF_TUN)
 }
@@ -68,7 +68,7 @@ pub fn set_offload(name: &str, offload: Offload, on: bool) -> io::Result<()> {
     ethtool(name, offload as u32 + 1, on.into()).map(drop)
 }
 
-/// Whether the device moves a received frame's 802.1Q tag beside the frame.
+/// Whether the device strips a received frame's 802.1Q tag into its metadata.
 pub fn strips_vlan_tags(name: &str) -> bool {
     ethtool(name, GET_FLAGS, 0).is_ok_and(|[_, flags, ..]| flags & RECEIVE_VLAN != 0)
 }

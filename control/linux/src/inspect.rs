@@ -1,4 +1,4 @@
-//! Facts about the machine that only a diagnosis needs. Nothing here changes anything.
+//! Facts about the host that only a diagnosis needs. Nothing here changes anything.
 #![expect(unsafe_code, reason = "adjtimex")]
 
 use std::io;
@@ -7,7 +7,7 @@ use nix::libc;
 
 use crate::device::{GET_FLAGS, ethtool};
 
-/// Counted in slots.
+/// A device's ring, with its sizes counted in slots.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Ring {
     pub size: u32,

@@ -32,12 +32,12 @@ pub struct Received {
 pub struct IcmpError {
     pub to: IpAddr,
     pub error: Errno,
-    /// With `EMSGSIZE`.
+    /// The path MTU, if the error is `EMSGSIZE`.
     pub mtu: u32,
 }
 
 impl IpSocket {
-    /// On every address; port zero takes a free one.
+    /// Opens a UDP socket on every address; port zero takes a free port.
     pub fn udp(family: Family, port: u16) -> io::Result<Self> {
         let socket = Self::open(family, Type::DGRAM, Protocol::UDP)?;
         if family == Family::V6 {
@@ -58,8 +58,8 @@ impl IpSocket {
         Ok(socket)
     }
 
-    /// Receives nothing but ICMP errors. The kernel takes an ICMPv6 error about any fragment but a packet's first for one
-    /// about the protocol "fragment header", and learns a path MTU from it only if a socket has that protocol.
+    /// Receives nothing but ICMP errors. The kernel takes an ICMPv6 error about a later fragment for one about the
+    /// protocol "fragment header", and learns a path MTU from it only if a socket has that protocol.
     pub fn fragment_errors(family: Family) -> io::Result<Self> {
         const RETURN: u16 = 0x06;
         let socket = Self::open(family, Type::RAW, Protocol::from(libc::IPPROTO_FRAGMENT))?;
@@ -67,7 +67,7 @@ impl IpSocket {
         Ok(socket)
     }
 
-    /// Has it send and receive through one device alone, such as a VRF's, or with `None` through any outside a VRF.
+    /// Binds the socket to one device, such as a VRF's, or with `None` to any device outside a VRF.
     pub fn bind_to(&self, ifindex: Option<u32>) -> io::Result<()> {
         self.0.bind_device_by_index_v4(ifindex.and_then(std::num::NonZeroU32::new))
     }
@@ -114,7 +114,7 @@ impl IpSocket {
         let send = |info: ControlMessage<'_>| {
             let send =
                 || socket::sendmsg(self.0.as_raw_fd(), &[IoSlice::new(data)], &[info], MsgFlags::empty(), Some(&to));
-            // The first failure may only be the news of an earlier datagram's ICMP error.
+            // The first failure may only be the report of an earlier datagram's ICMP error.
             send().or_else(|_| send())
         };
         match from {
@@ -146,7 +146,7 @@ impl IpSocket {
     }
 }
 
-/// For one that another process has opened in the same way.
+/// Adopts a socket that another process has opened in the same way.
 impl From<OwnedFd> for IpSocket {
     fn from(socket: OwnedFd) -> Self {
         Self(socket.into())
@@ -173,7 +173,7 @@ pub fn block_source(socket: &impl AsRawFd, group: IpAddr, source: IpAddr) -> io:
 fn set_source(socket: &impl AsRawFd, option: libc::c_int, group: IpAddr, source: IpAddr) -> io::Result<()> {
     let [gsr_group, gsr_source] = [group, source].map(|address| {
         let mut storage = socket2::SockAddr::from(SocketAddr::new(address, 0)).as_storage();
-        // SAFETY: that is the type which it wraps.
+        // SAFETY: that is the type which the storage wraps.
         unsafe { *storage.view_as::<libc::sockaddr_storage>() }
     });
     let request = libc::group_source_req { gsr_interface: 0, gsr_group, gsr_source };

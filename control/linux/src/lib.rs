@@ -1,4 +1,4 @@
-//! The kernel's edge: netlink, sockets, devices and namespaces, behind safe functions.
+//! The interface to the kernel: netlink, sockets, devices and namespaces, behind safe functions.
 //!
 //! Whatever is opened here belongs to the network namespace of the thread that opens it.
 
@@ -16,7 +16,7 @@ pub mod privileges;
 pub fn return_free_memory() {
     #[cfg(target_env = "gnu")]
     #[expect(unsafe_code, reason = "the C library's allocator")]
-    // SAFETY: it touches only memory that is free.
+    // SAFETY: the call touches only memory that is free.
     unsafe {
         nix::libc::malloc_trim(0);
     }

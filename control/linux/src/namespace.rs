@@ -24,7 +24,7 @@ impl Namespace {
         })
     }
 
-    /// A mount namespace, whose new mounts, as those of `set_up`, no other sees. It is for [`Namespace::confine`] alone.
+    /// A mount namespace whose new mounts, such as `set_up`'s, are private. It is only for [`Namespace::confine`].
     pub fn for_mounts(set_up: impl FnOnce() -> io::Result<()> + Send) -> io::Result<Self> {
         on_thread(|| {
             unshare(CloneFlags::CLONE_NEWNS)?;
@@ -75,7 +75,7 @@ fn on_thread<T: Send>(task: impl FnOnce() -> T + Send) -> T {
     std::thread::scope(|scope| scope.spawn(task).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
 }
 
-/// Whether this process sees the first process's mounts, and is not that one. Otherwise its own may end with it.
+/// Whether this process shares the mounts of PID 1 without being PID 1. Otherwise its mounts may end with it.
 pub fn shares_lasting_mounts() -> bool {
     let [own, first] = ["self", "1"].map(|process| fs::read_link(format!("/proc/{process}/ns/mnt")).ok());
     std::process::id() != 1 && own.is_some() && own == first

@@ -25,10 +25,10 @@ pub struct PacketSocket(Socket);
 pub struct Received {
     pub len: usize,
     pub ifindex: u32,
-    /// It is for another host, or for a VLAN that has no device here.
+    /// The frame is for another host, or for a VLAN that has no device here.
     pub overheard: bool,
     pub outgoing: bool,
-    /// It has no link-level header.
+    /// The frame has no link-level header.
     pub is_point_to_point: bool,
 }
 
@@ -62,13 +62,13 @@ impl PacketSocket {
         self.send_as(ifindex, ether_type, frame)
     }
 
-    /// For an interface whose frames have no header to hold their EtherType.
+    /// Sends with an explicit EtherType, on an interface whose frames have no header to hold one.
     pub fn send_as(&self, ifindex: u32, ether_type: u16, frame: &[u8]) -> io::Result<()> {
         socket::sendto(self.0.as_raw_fd(), frame, &address(ether_type, ifindex)?, MsgFlags::empty())?;
         Ok(())
     }
 
-    /// Spares the kernel a clone of each frame that the machine sends.
+    /// Spares the kernel a clone of each frame that the host sends.
     pub fn ignore_outgoing(&self) -> io::Result<()> {
         self.set_option(libc::PACKET_IGNORE_OUTGOING, &1_i32)
     }

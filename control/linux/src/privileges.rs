@@ -12,7 +12,7 @@ pub const SYS_ADMIN: Capability = Capability(21, "CAP_SYS_ADMIN");
 pub const PERFMON: Capability = Capability(38, "CAP_PERFMON");
 pub const BPF: Capability = Capability(39, "CAP_BPF");
 
-/// The names of those that it lacks. Empty if that cannot be told, so that the kernel has the last word.
+/// The names of the capabilities that the process lacks. Empty if that is unknown, which leaves it to the kernel.
 pub fn missing(needed: &[Capability]) -> Vec<&'static str> {
     let status = fs::read_to_string("/proc/self/status").unwrap_or_default();
     let effective = status.lines().find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());

@@ -1,4 +1,4 @@
-//! What every part of a state machine has at hand: the time, chance, the outbox and the counters.
+//! What every part of a state machine has at hand: the time, the random generator, the outbox and the counters.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
@@ -35,9 +35,9 @@ macro_rules! rejections {
 rejections! {
     /// Truncated, or with a field or checksum that cannot be.
     Malformed = "malformed",
-    /// Its authenticator is missing or wrong.
+    /// The message's authenticator is missing or wrong.
     Authentication = "authentication",
-    /// Its timestamp is used, or too far from this clock.
+    /// The message's timestamp has been used before, or is too far from this clock.
     Replay = "replay",
     /// For a home address that has no key here.
     UnknownNode = "unknown_node",
@@ -45,7 +45,7 @@ rejections! {
     UnknownPeer = "unknown_peer",
     /// A reply to no request that is still open.
     Unsolicited = "unsolicited",
-    /// It asks for what is not offered.
+    /// The message asks for what is not offered.
     Refused = "refused",
     /// A table is at its limit.
     TableFull = "table_full",
@@ -63,16 +63,16 @@ pub struct Stats {
     /// Groups joined and left on the uplink.
     pub tree_joins: u64,
     pub tree_leaves: u64,
-    /// Changes of the agent that a group's visitors get it from.
+    /// Changes of the agent that a group's visitors get the group from.
     pub feed_handoffs: u64,
 }
 
 pub(crate) struct Context {
     pub now: Now,
     pub stats: Stats,
-    /// The records that are out of date, if any are kept.
+    /// The stored records that are out of date, if a store is kept.
     pub touched: Option<BTreeSet<Key>>,
-    /// Earlier messages may have been accepted already, with no record of it.
+    /// Messages older than this may have been accepted already, with no record of it.
     pub floor: Option<Timestamp>,
     rng: fastrand::Rng,
     outbox: Vec<Action>,
@@ -122,7 +122,7 @@ impl Context {
             .wrapping_add(Timestamp::from_unix(time.0).since(Timestamp::from_unix(self.now.time.0)).cast_unsigned())
     }
 
-    /// `None` if that is past. No later than the longest lifetime from now, in case the clock was set back.
+    /// Converts a wall time; `None` if it is past. Capped at the longest lifetime, in case the clock was set back.
     pub fn ahead(&self, wall: u64) -> Option<Time> {
         let units = u64::try_from(Timestamp(wall).since(self.now.wall)).ok()?;
         Some(self.after(Duration::from_millis(units / ((1 << 32) / 1000)).min(crate::time::seconds(u16::MAX))))
@@ -158,7 +158,7 @@ impl Context {
         log::log!(level, "{}: {what}", why.name());
     }
 
-    /// Whether something that may be forged can be answered now.
+    /// Whether the rate limit allows an answer now to a message that may be forged.
     pub fn may_deny(&mut self) -> bool {
         let allowed = self.denials.allow(self.now.time);
         if !allowed {

@@ -16,7 +16,7 @@ pub type Listeners = BTreeMap<Option<InterfaceId>, Memberships>;
 
 #[derive(Clone, Debug)]
 pub enum Event {
-    /// With `None`, it is down or gone.
+    /// An interface's new state. With `None`, it is down or gone.
     Interface(InterfaceId, Option<InterfaceState>),
     /// The interface is on the same link but at another switch port, as after a bond's failover.
     Rejoin(InterfaceId),
@@ -58,9 +58,9 @@ pub enum Event {
     },
     /// The answer to [`Action::FindRoute`].
     Route(IpAddr, Option<Route>),
-    /// Such answers may no longer hold.
+    /// Earlier answers to [`Action::FindRoute`] may no longer hold.
     RoutesChanged,
-    /// Someone else forwards a source of the group to a link.
+    /// Another router forwards a source of the group to a link.
     OtherForwarder {
         group: IpAddr,
         source: IpAddr,
@@ -75,7 +75,7 @@ pub enum Action {
     Group(Option<IpAddr>, GroupRoute),
     /// Replaces the forwarding of a node's unicast.
     Host(IpAddr, HostRoute),
-    /// Under PIM: the one interface that a source's datagrams are taken from. With `None`, each is reported.
+    /// Under PIM: the one interface that a source's datagrams are taken from. With `None`, every datagram is reported.
     Source {
         source: IpAddr,
         group: IpAddr,

@@ -28,12 +28,12 @@ pub enum Feed {
     },
 }
 
-/// A way out.
+/// An output path for packets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hop {
     /// Link-level multicast.
     Link(InterfaceId),
-    /// The same from an IPv6 node, with this address in place of the datagram's source.
+    /// Link-level multicast from an IPv6 node, with this address in place of the datagram's source.
     LinkAs(InterfaceId, IpAddr),
     /// One link-level address: a visitor's, or that of a home agent's scoped groups.
     Neighbour(InterfaceId, Mac),
@@ -50,9 +50,9 @@ pub struct Tunnel {
     /// The far end's port, if the tunnel runs in UDP.
     pub port: Option<u16>,
     pub local: IpAddr,
-    /// The interface that it must leave by, whatever the routes say.
+    /// The interface that the tunnel must leave by, whatever the routes say.
     pub via: Option<InterfaceId>,
-    /// The router there, if the state machine knows it and the kernel does not.
+    /// The router on that interface, if the state machine knows it and the kernel does not.
     pub gateway: Option<Mac>,
 }
 
@@ -62,7 +62,7 @@ impl Tunnel {
     }
 }
 
-/// Who gets a copy.
+/// The recipient of a copy.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Target {
     pub hop: Hop,
@@ -78,7 +78,7 @@ impl From<Hop> for Target {
     }
 }
 
-/// Shared, since a group's feeds mostly have the same and there can be thousands.
+/// A feed's outputs. Shared, since a group's feeds mostly have the same ones and there can be thousands.
 pub type Outputs = Arc<[(Target, SourceFilter)]>;
 
 /// A single output that takes every source.
@@ -99,13 +99,13 @@ pub enum FeedRole {
     /// Every datagram that no other feed brought first is delivered.
     #[default]
     Deliver,
-    /// The same, watched by a standby.
+    /// Like `Deliver`, but watched by a standby feed.
     Primary,
     /// Datagrams are only cached. The number tells this term as a standby from earlier ones.
     Standby(u32),
 }
 
-/// A feed and what becomes of its datagrams. None goes back the way it came.
+/// A feed and what becomes of its datagrams. No datagram goes back the way it came.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FeedRoute {
     pub feed: Feed,
@@ -117,7 +117,7 @@ pub struct FeedRoute {
     pub lane: Option<u8>,
     /// The other lanes that bring the same datagrams, as a mask.
     pub merged_with: u8,
-    /// The lanes that may begin to, as a mask.
+    /// The lanes that may begin to bring the same datagrams, as a mask.
     pub expected: u8,
     pub role: FeedRole,
     /// This host's own sockets want the datagrams too.
@@ -143,30 +143,30 @@ impl FeedRoute {
 
 /// Whether a visitor's datagrams to a group must go home, even where they could enter the tree at its agent.
 ///
-/// That is so while the group has tunnels. One to a peer may lead to the home agent, which would take that copy for the
-/// reverse tunnel's and put it on the tree a second time. One from a peer ends only when the tree delivers, and the tree
-/// does not bring back what entered it here.
+/// That is so while the group has tunnels. A tunnel to a peer may lead to the home agent, which would take that copy
+/// for the reverse tunnel's and put it on the tree a second time. A tunnel from a peer ends only when the tree
+/// delivers, and the tree does not bring back what entered it here.
 pub fn sends_sources_home(route: &[FeedRoute]) -> bool {
     let is_tunnel = |(target, _): &(Target, SourceFilter)| matches!(target.hop, Hop::Tunnel(_));
     route.iter().any(|own| own.feed == Feed::Local && (own.merged_with != 0 || own.outputs.iter().any(is_tunnel)))
 }
 
-/// Empty for a group that is not forwarded.
+/// A group's feeds and their outputs. Empty for a group that is not forwarded.
 pub type GroupRoute = Vec<FeedRoute>;
 
-/// How a node's unicast is carried. The default is not at all.
+/// How a node's unicast is carried. By default it is not carried at all.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct HostRoute {
-    /// At its home agent: where its datagrams go.
+    /// At the node's home agent: the hops that its unicast is sent to.
     pub bindings: Vec<Hop>,
-    /// At its home agent.
+    /// At the node's home agent: its home link.
     pub home_link: Option<InterfaceId>,
-    /// Where it visits: the way to it.
+    /// At the agent that the node visits: the hop to the node.
     pub visit: Option<Hop>,
-    /// Where it visits, unless that is also its home agent.
+    /// At the agent that the node visits: the tunnel to its home agent, unless the two are the same.
     pub home_agent: Option<Tunnel>,
     pub reverse_tunnel: bool,
-    /// At its home agent: it knows none of the extensions, and tunnels its multicast itself.
+    /// At the node's home agent: the node supports none of the extensions, and tunnels its multicast itself.
     pub standard: bool,
     /// On the node itself: its other tunnels from the home agent.
     pub other_tunnels: Vec<Tunnel>,
@@ -179,14 +179,14 @@ pub struct HostRoute {
 pub struct NodeRoutes {
     /// The interface of each attachment, and its router if that is known.
     pub attachments: [Option<(InterfaceId, Option<Mac>)>; 2],
-    /// The IPv6 care-of addresses that it has formed.
+    /// The IPv6 care-of addresses that the node has formed.
     pub addresses: BTreeMap<InterfaceId, IpAddr>,
     pub default_route: Option<DefaultRoute>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum DefaultRoute {
-    /// As any host on its home link, and the only state in which it answers for its address.
+    /// Like any host on the home link. Only in this state does the node answer for its address.
     Home {
         interface: InterfaceId,
         router: IpAddr,
@@ -196,6 +196,6 @@ pub enum DefaultRoute {
         address: IpAddr,
         mac: Mac,
     },
-    /// Through its own tunnel.
+    /// Through the node's own tunnel.
     Tunnel,
 }

@@ -1,4 +1,4 @@
-//! Interfaces and routes, as a driver tells of them.
+//! Interfaces and routes, as a driver reports them.
 
 use std::net::IpAddr;
 
@@ -17,21 +17,21 @@ impl InterfaceId {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct InterfaceState {
     pub mac: Mac,
-    /// Those of the state machine's family.
+    /// The interface's addresses in the state machine's family.
     pub addresses: Vec<IpNet>,
     /// The prefixes that point-to-point addresses name as their far ends.
     pub far_ends: Vec<IpNet>,
-    /// Whether someone else gave it a route to the node's home agent.
+    /// Whether another program has given the interface a route to the node's home agent.
     pub has_gateway: bool,
 }
 
 impl InterfaceState {
-    /// Its addresses but for the link-local ones.
+    /// The interface's addresses, except the link-local ones.
     pub fn prefixes(&self) -> impl Iterator<Item = IpNet> {
         self.addresses.iter().copied().filter(|own| !ip::is_link_local(own.addr()))
     }
 
-    /// The source of what it says to its link: in IPv6, the link-local address.
+    /// The source address of control packets on the link: in IPv6, the link-local address.
     pub fn link_address(&self) -> Option<IpAddr> {
         self.addresses.iter().map(IpNet::addr).find(|own| own.is_ipv4() || ip::is_link_local(*own))
     }

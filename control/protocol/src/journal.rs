@@ -24,7 +24,7 @@ struct Header {
 #[derive(Debug, PartialEq)]
 pub struct Contents {
     pub snapshot: Snapshot,
-    /// The lines that could not be read, from one.
+    /// The numbers of the lines that could not be read, counted from one.
     pub damaged: Vec<usize>,
 }
 
@@ -40,7 +40,7 @@ pub fn entry(record: &Record) -> Vec<u8> {
     line(record)
 }
 
-/// All that can be read, for a state machine that has these interfaces.
+/// Reads every intact record, for a state machine that has these interfaces.
 pub fn read(journal: &[u8], interfaces: &[String]) -> Result<Contents, TooNew> {
     let mut lines = journal.split_inclusive(|byte| *byte == b'\n');
     let header: Option<Header> = lines.next().and_then(parse);

@@ -13,17 +13,17 @@ pub trait StateMachine {
     /// When [`StateMachine::poll`] is next needed if no event comes first.
     fn deadline(&self) -> Option<Time>;
 
-    /// Tells neighbours and peers that it stops. One more poll yields those messages.
+    /// Tells neighbours and peers that the state machine stops. One more poll yields those messages.
     fn shut_down(&mut self, now: Now);
 
-    /// Takes over from a predecessor, or from none, once it has been told of its interfaces. From then on it
-    /// keeps track for [`StateMachine::changes`].
+    /// Takes over from a predecessor, or from none, once the interfaces are known. From then on it tracks its records
+    /// for [`StateMachine::changes`].
     fn restore(&mut self, now: Now, snapshot: stored::Snapshot);
 
     /// The records that have changed since the last call. They are to be stored before a poll's messages are sent.
     fn changes(&mut self) -> Vec<stored::Record>;
 
-    /// Every record.
+    /// Every record of the present state.
     fn records(&self) -> Box<dyn Iterator<Item = stored::Record> + '_>;
 
     fn view(&self) -> Box<dyn view::View + '_>;

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::InterfaceId;
 
-/// What a record is about. They are restored in this order.
+/// What a record is about. Records are restored in this order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Key {
     Incarnation,
@@ -26,7 +26,7 @@ pub enum Key {
     Attachments,
 }
 
-/// The latest word on its key. One with `None` says that there is nothing to know. Times are NTP timestamps.
+/// The latest value of a key. `None` means that the key has no state. Times are NTP timestamps.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Record {
@@ -65,7 +65,7 @@ pub struct Neighbour {
 pub struct AwayNode {
     pub bindings: Vec<Binding>,
     pub at_home: bool,
-    /// Its groups are those that it has reported through its tunnel.
+    /// The node's groups are those that it has reported through its tunnel.
     pub standard: bool,
     pub groups: Vec<(IpAddr, Filter)>,
 }
@@ -76,7 +76,7 @@ pub struct Binding {
     pub own_address: Option<IpAddr>,
     pub way: Hop,
     pub flags: u8,
-    /// By their numbers on the wire: the usual one, and others from a group upwards.
+    /// The usual service, by its number on the wire. Each of `other_services` holds from its group upwards.
     pub service: u8,
     pub other_services: Vec<(IpAddr, u8)>,
     pub through_peer: bool,
@@ -86,7 +86,7 @@ pub struct Binding {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Hop {
-    /// With the port, if it runs in UDP.
+    /// The far end, with its port if the tunnel runs in UDP.
     Tunnel(IpAddr, Option<u16>),
     #[serde(rename = "station")]
     Neighbour(InterfaceId, [u8; 6]),
@@ -101,10 +101,10 @@ pub struct Visitor {
     pub id: u64,
     pub expires: u64,
     pub standard: bool,
-    /// It calls for the tree.
+    /// The visitor asks its agent to join the tree.
     pub joins: bool,
     pub groups: Vec<(IpAddr, Filter)>,
-    /// Those of them that it gets as they are on its home link.
+    /// The groups that the visitor gets as they are on its home link.
     pub scoped: Vec<IpAddr>,
 }
 
@@ -119,11 +119,11 @@ pub struct Subscription {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Feeds {
     pub lanes: Vec<Lane>,
-    /// Those whose feed has just gone.
+    /// The lanes whose feed has just gone.
     pub fading: Vec<u8>,
     /// The sources that are left to another forwarder on a link.
     pub yields: Vec<(InterfaceId, IpAddr)>,
-    /// The primary first.
+    /// The providers, the primary first.
     pub providers: Vec<IpAddr>,
     /// The peers that hold a subscription of this agent's, forwarding or not.
     pub subscribed: BTreeSet<IpAddr>,
@@ -134,7 +134,7 @@ pub struct Feeds {
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Lane {
     pub index: u8,
-    /// `None` is the tree.
+    /// The peer that feeds the lane, or `None` for the tree.
     pub peer: Option<IpAddr>,
     pub has_delivered: bool,
     pub is_flowing: bool,
@@ -150,7 +150,7 @@ pub enum Filter {
 /// What a state machine starts from.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Snapshot {
-    /// In the order of their keys.
+    /// The records, in the order of their keys.
     pub records: Vec<Record>,
     /// Records from before this time may be missing, so no earlier message is to be accepted.
     pub floor: Option<u64>,
@@ -172,12 +172,12 @@ impl Record {
         }
     }
 
-    /// Whether it still holds after the forwarding has stopped. The others say how that forwarding stands.
+    /// Whether the record still holds after forwarding has stopped. The other records describe that forwarding.
     pub fn is_lasting(&self) -> bool {
         matches!(self, Self::Peer(..) | Self::Node(..))
     }
 
-    /// For a configuration with other interfaces. `None` if it is about one that is gone.
+    /// Maps the record to a configuration with other interfaces. `None` if its interface is gone.
     pub fn renumbered(mut self, new: impl Fn(InterfaceId) -> Option<InterfaceId>) -> Option<Self> {
         let renumber = |link: &mut InterfaceId| new(*link).map(|new| *link = new).is_some();
         match &mut self {

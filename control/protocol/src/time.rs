@@ -108,7 +108,7 @@ impl<K> Default for Timers<K> {
     }
 }
 
-/// Allows one thing per interval on average, and a burst of them after a rest.
+/// Allows one event per interval on average, and a burst after an idle time.
 #[derive(Clone, Copy, Debug)]
 pub struct RateLimit {
     interval: Duration,
@@ -154,7 +154,7 @@ impl Identifications {
         *self = Self { offset: theirs.since(wall), last: Some(theirs) };
     }
 
-    /// The same, but with no identification going back: they creep until that time has caught up.
+    /// Like `resynchronise`, but no identification goes back: they grow minimally until that time has caught up.
     pub fn converge(&mut self, wall: Timestamp, theirs: Timestamp) {
         self.offset = theirs.since(wall);
     }

@@ -26,7 +26,7 @@ pub trait View {
         Vec::new()
     }
 
-    /// Under PIM.
+    /// The PIM state, if PIM runs.
     fn routing(&self) -> Option<Routing> {
         None
     }
@@ -69,19 +69,19 @@ pub struct Visitor {
 #[derive(Clone, Debug)]
 pub struct Group {
     pub group: IpAddr,
-    /// On an agent.
+    /// The group's strategy. `None` on a node.
     pub strategy: Option<Strategy>,
-    /// The agent on the tree that it comes from.
+    /// The agent on the tree that the group comes from.
     pub forwarder: Option<IpAddr>,
-    /// How much longer it is likely to be held for members that have left.
+    /// How much longer the group is likely to be held for members that have left.
     pub held_for: Option<Duration>,
     /// The sources that anyone here wants.
     pub sources: String,
     /// The home agents that are designated, or the forwarder.
     pub providers: Vec<IpAddr>,
-    /// Those that still forward until their successor delivers.
+    /// The providers that still forward until their successor delivers.
     pub resigning: Vec<IpAddr>,
-    /// Those that stand ready without forwarding.
+    /// The providers that stand ready without forwarding.
     pub ready: Vec<IpAddr>,
     /// Under PIM: each source, the interface that it is taken from, and its upstream state.
     pub routes: Vec<(IpAddr, Option<InterfaceId>, &'static str)>,
@@ -89,9 +89,9 @@ pub struct Group {
 
 #[derive(Clone, Debug)]
 pub struct Routing {
-    /// Each with how long it is believed to be there; `None` is for ever.
+    /// Each neighbour, with the time until it expires; `None` is never.
     pub neighbours: Vec<(InterfaceId, IpAddr, Option<Duration>)>,
-    /// By direction and kind.
+    /// Message counts, by direction and kind.
     pub messages: Vec<([&'static str; 2], u64)>,
 }
 
@@ -100,8 +100,8 @@ pub struct Peer {
     pub address: IpAddr,
     pub reachable: bool,
     pub rtt_ms: Option<f64>,
-    /// Groups that this agent subscribes to there.
+    /// Groups that this agent subscribes to at the peer.
     pub subscribed: usize,
-    /// Groups that it subscribes to here.
+    /// Groups that the peer subscribes to here.
     pub serving: usize,
 }

@@ -39,7 +39,7 @@ pub(crate) fn node(home: usize, nth: usize) -> Ipv4Net {
     host(home, FIRST_NODE + nth)
 }
 
-/// Hosts are numbered through: the agents, and then the nodes.
+/// Hosts are numbered consecutively: the agents, and then the nodes.
 pub(crate) fn mac(host: usize) -> Mac {
     let [a, b, c, d] = (host as u32).to_be_bytes();
     Mac([2, 0, a, b, c, d])

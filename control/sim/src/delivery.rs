@@ -10,12 +10,12 @@ use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, Hop, LANES, Targe
 use crate::addresses::{self, GROUP};
 use crate::network::{LINK, Network};
 
-/// One agent's part in it. Other agents are named by their LANs.
+/// One agent's part in the forwarding. Other agents are named by their LANs.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Forwarding {
     pub is_joined: bool,
     pub tunnels_from: BTreeSet<usize>,
-    /// An entry for each copy.
+    /// The LANs that the agent tunnels to, with an entry for each copy.
     pub tunnels_to: Vec<usize>,
 }
 
@@ -94,7 +94,7 @@ impl Network {
         (self.sends(home, own) && self.lans[lan].visitors.contains(&address)).then(|| self.delay_by(origin, home, lan))
     }
 
-    /// Brings a LAN's counts up to now, as if its feeds had been as they are since it was last asked.
+    /// Brings a LAN's counts up to now, as if its feeds had been as they are since the last call.
     pub(crate) fn count(&mut self, lan: usize) -> [u64; LANES] {
         let (mut counts, asked) = self.lans[lan].counts;
         for feed_route in &self.lans[lan].route {

@@ -6,19 +6,19 @@ use crate::measure::Measure;
 use crate::parameters::{Layout, Mobility, Source};
 use crate::scenario::Case;
 
-/// A figure that the case's model does not give is not a number.
+/// The paper's figures for a case. A figure that the case's model does not give is NaN.
 #[derive(Clone, Copy, Debug)]
 pub struct Formula {
     pub delay_ms: f64,
     pub message_cost: f64,
-    /// With the datagrams of holds that run out unused, which the paper leaves out.
+    /// The message cost including the datagrams of holds that run out unused, which the paper leaves out.
     pub full_message_cost: f64,
     pub home_message_cost: f64,
 }
 
 impl Formula {
-    /// `None` unless the case has the paper's model. In its Fig. 5 and 7 the visited LANs are home to nobody, and in its
-    /// Fig. 6 the homes are visited too.
+    /// `None` unless the case has the paper's model. In its Fig. 5 and 7 the visited LANs are home to nobody, and in
+    /// its Fig. 6 the homes are visited too.
     pub(crate) fn of(case @ Case { parameters, .. }: &Case) -> Option<Self> {
         let model = (parameters.layout, parameters.mobility, parameters.source, parameters.tree);
         if model != (Layout::Mesh, Mobility::Random, Source::Mobile, 0) || parameters.at_home == 1.0 {
@@ -49,7 +49,7 @@ impl Formula {
         figure.is_finite().then_some(figure)
     }
 
-    /// For a LAN that is home to nobody, and has so many members on average: the paper's n.
+    /// The figures for a LAN that is home to nobody, and has `members` members on average: the paper's n.
     fn for_members(Case { parameters, settings, .. }: &Case, members: f64) -> Option<Self> {
         let rate = parameters.rate;
         let stay = parameters.stay.as_secs_f64();

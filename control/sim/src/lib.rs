@@ -1,8 +1,8 @@
 //! A discrete-event simulation of many agents and nodes.
 //!
-//! [`network`] is a second driver of the daemon's state machines, which exchange their real messages.
-//! No strategy is written here: [`delivery`] only follows the routes that the machines install. A
-//! [`trial`] moves the nodes and takes the measures, for each case of a [`scenario`].
+//! [`network`] is a second driver of the daemon's state machines, which exchange their real messages. No strategy is
+//! written here: [`delivery`] only follows the routes that the state machines install. A [`trial`] moves the nodes and
+//! takes the measures, for each case of a [`scenario`].
 #![forbid(unsafe_code)]
 
 mod addresses;
@@ -34,7 +34,7 @@ pub use topology::Topology;
 pub fn run<'a>(scenario: &'a Scenario, seed: u64, progress: impl Fn() + Sync) -> Vec<Row<'a>> {
     let runs = |(index, case): (usize, &Case)| (0..case.parameters.runs).map(move |run| (index, run));
     let mut trials: Vec<(usize, u32)> = scenario.cases.iter().enumerate().flat_map(runs).collect();
-    // The longest first, so that the cores finish together.
+    // The longest trials go first, so that the cores finish together.
     trials.sort_by(|a, b| scenario.cases[b.0].parameters.events().total_cmp(&scenario.cases[a.0].parameters.events()));
     let next = AtomicUsize::new(0);
     let work = || {

@@ -2,7 +2,7 @@
 
 macro_rules! measures {
     ($($variant:ident = $name:literal, $label:literal;)*) => {
-        /// `docs/simulator.md` defines each.
+        /// A measure of a trial. `docs/simulator.md` defines each.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         pub enum Measure {
             $($variant,)*
@@ -15,7 +15,7 @@ macro_rules! measures {
                 Self::NAMES[self as usize].0
             }
 
-            /// For an axis.
+            /// The measure's label on a plot's axis.
             pub fn label(self) -> &'static str {
                 [$($label,)*][self as usize]
             }
@@ -41,5 +41,5 @@ measures! {
     TunnelDelayMs = "tunnel_delay_ms", "delay in tunnels, ms";
 }
 
-/// By [`Measure`].
+/// A trial's results, indexed by [`Measure`].
 pub(crate) type Measures = [f64; Measure::NAMES.len()];

@@ -7,17 +7,17 @@ use fastrand::Rng;
 use crate::parameters::{Mobility, Parameters};
 use crate::topology::{Point, Topology, distance};
 
-/// In cells. It takes a point that lies on a border across it.
+/// A tiny step, in cells, that takes a point on a border across it.
 const NUDGE: f64 = 1e-9;
 
-/// One node's way, which depends on nothing that the agents do.
+/// One node's movement, which depends on nothing that the agents do.
 pub(crate) struct Trajectory {
     pub lan: usize,
     home: usize,
     rng: Rng,
     position: Point,
     waypoint: Point,
-    /// In cells a second.
+    /// The node's speed, in cells a second.
     pub speed: f64,
 }
 
@@ -30,7 +30,7 @@ pub(crate) struct MobilityModel<'a> {
 }
 
 impl Trajectory {
-    /// Under `random` it starts where it might be at any later time, and otherwise at home.
+    /// Under `random` the node starts where it might be at any later time, and otherwise at home.
     pub fn new(model: &MobilityModel<'_>, home: usize, rng: Rng) -> Self {
         let position = model.topology.position(home);
         let mut trajectory = Self { lan: home, home, rng, position, waypoint: position, speed: 1.0 };
@@ -40,7 +40,7 @@ impl Trajectory {
         trajectory
     }
 
-    /// How long it stays. [`Trajectory::lan`] is then the next LAN, which may be the same.
+    /// Returns how long the node stays. [`Trajectory::lan`] is then the next LAN, which may be the same.
     pub fn advance(&mut self, model: &MobilityModel<'_>) -> Duration {
         let Parameters { mobility, stay, reach, .. } = *model.parameters;
         let (seconds, lan) = match mobility {

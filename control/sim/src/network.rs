@@ -1,4 +1,4 @@
-//! Drives the machines in virtual time. Each LAN has one agent, below a tree that takes a while to graft.
+//! Drives the state machines in virtual time. Each LAN has one agent, below a tree that takes a while to graft.
 
 use std::cmp::Ordering;
 use std::collections::{BTreeSet, BinaryHeap};
@@ -26,7 +26,7 @@ const LINK_DELAY: Duration = Duration::from_micros(500);
 const BARE_MESSAGE: usize = 68;
 const NODE_PORT: u16 = 4340;
 const WALL_CLOCK_START: Duration = Duration::from_secs(1_800_000_000);
-/// No message is lost here, no agent fails and every move is seen at once, so these would only cost time.
+/// These timers are long: no message is lost, no agent fails and moves are seen at once, so they would only cost time.
 const ADVERTISEMENT_INTERVAL: Duration = Duration::from_secs(1800);
 const LIFETIME: u16 = 1800;
 const PEER_TIMEOUT: Duration = Duration::from_secs(20);
@@ -34,7 +34,7 @@ const PEER_TIMEOUT: Duration = Duration::from_secs(20);
 /// What all agents and nodes of a network have in common.
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// Its addresses, links and keys are replaced.
+    /// The template for every agent. Its addresses, links and keys are replaced.
     pub agent: AgentConfig,
     pub join_tree: Option<bool>,
     pub prediction: PredictionConfig,
@@ -49,7 +49,7 @@ pub struct Network {
     pub(crate) settings: Settings,
     pub(crate) lans: Vec<Lan>,
     pub(crate) nodes: Vec<Mobile>,
-    /// Between agents, without hellos and acknowledgements.
+    /// The messages between agents, without hellos and acknowledgements.
     pub(crate) messages: u64,
     /// The agents, and then the nodes.
     hosts: Vec<Host>,
@@ -86,7 +86,7 @@ struct Host {
 }
 
 struct Scheduled {
-    /// With the order of scheduling, which keeps messages in order.
+    /// When the event is due, and the order of scheduling, which keeps messages in order.
     at: (Duration, u64),
     host: usize,
     what: What,
@@ -121,7 +121,7 @@ impl Network {
             config.limits.visitors = usize::MAX;
             config.limits.pending = usize::MAX;
             config.limits.peers = usize::MAX;
-            // Unless the hellos are needed to measure round trips.
+            // Hellos are made rare, unless they are needed to measure round trips.
             if config.mom.selection != Selection::RoundTrip {
                 config.peer_timeout = PEER_TIMEOUT;
             }
@@ -170,7 +170,7 @@ impl Network {
         self.deliver(host, Event::Interface(InterfaceId(0), Some(interface(host, None))));
     }
 
-    /// As from its GPS receiver, in cells a second.
+    /// Gives a node its speed in cells a second, as its GPS receiver would.
     pub(crate) fn tell_speed(&mut self, node: usize, speed: f64) {
         self.deliver(self.lans.len() + node, Event::Speed(Some(speed)));
     }
@@ -215,7 +215,7 @@ impl Network {
         self.set_alarm(host);
     }
 
-    /// As the daemon does, it answers a measurement at once and polls again.
+    /// Polls a host. Like the daemon, this answers a measurement at once and polls again.
     fn poll(&mut self, host: usize) {
         let now = clocks(self.now);
         let mut is_measured = false;
@@ -283,7 +283,7 @@ impl Network {
         self.lans[host].nodes.clone().into_iter().for_each(|node| self.carry(node, InterfaceId(0), frame.clone()));
     }
 
-    /// The tree prunes at once.
+    /// Applies an agent's upstream report to the tree, which prunes at once.
     fn hear_report(&mut self, agent: usize, record: &Record) {
         let joins = matches!(record.kind, RecordKind::IsExclude | RecordKind::ToExclude);
         if joins == self.lans[agent].joined.is_some() {
@@ -336,7 +336,7 @@ fn clocks(now: Duration) -> Now {
     Now { time: Time(now), wall: Timestamp::from_unix(WALL_CLOCK_START + now) }
 }
 
-/// The earliest is the greatest.
+/// The order is reversed, so that the heap yields the earliest event first.
 impl Ord for Scheduled {
     fn cmp(&self, other: &Self) -> Ordering {
         other.at.cmp(&self.at)

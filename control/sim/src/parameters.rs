@@ -12,7 +12,7 @@ use toml::Value;
 
 use crate::addresses::{MAX_LANS, MAX_NODES_PER_HOME};
 
-/// A registration fails if its round trip takes seven seconds.
+/// The longest delay between LANs. A registration fails if its round trip takes seven seconds.
 const LONGEST_PATH: Duration = seconds(2);
 const MAX_NODES: u32 = 200_000;
 const LONGEST: Duration = seconds(365 * 86_400);
@@ -128,8 +128,8 @@ impl Parameters {
         })
     }
 
-    /// Roughly how many one run takes: some twenty for a move, and about one a second for each tunnel.
-    /// A move also rewrites a list of outputs, which may have an entry for each node of a home.
+    /// Roughly how many events one run takes: some twenty for a move, and about one a second for each tunnel. A move
+    /// also rewrites a list of outputs, which may have an entry for each node of a home.
     pub fn events(&self) -> f64 {
         let moves = if self.mobility == Mobility::Waypoint { self.speed / 2.0 } else { 1.0 / self.stay.as_secs_f64() };
         let nodes = f64::from(self.nodes());

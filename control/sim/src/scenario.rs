@@ -29,7 +29,7 @@ pub const BUILT_IN: [(&str, &str); 6] = [
 const MAX_BYTES: u64 = 1 << 20;
 const MAX_POINTS: usize = 500;
 const MAX_STRATEGIES: usize = 12;
-/// A few hours of one core.
+/// The most events in a scenario: a few hours of one core.
 const MAX_EVENTS: f64 = 5e9;
 const PLOT: &str = "plot";
 const USUAL_PLOTS: [Measure; 4] = [Measure::TunnelCopies, Measure::PathStretch, Measure::Joins, Measure::MissedPercent];
@@ -66,12 +66,12 @@ table!(Variant {
 pub struct Scenario {
     pub name: String,
     pub sweeps: Vec<Sweep>,
-    /// By sweep, then by point, then by strategy.
+    /// The cases, ordered by sweep, then by point, then by strategy.
     pub cases: Vec<Case>,
 }
 
 pub struct Sweep {
-    /// The parameters that it sets, in the file's order, and how many values it gives each.
+    /// The parameters that the sweep sets, in the file's order, and how many values it gives each.
     pub keys: Vec<(String, usize)>,
     pub plots: Vec<Measure>,
 }
@@ -195,7 +195,7 @@ fn check_labels(variants: &[Variant]) -> Result<(), Fault> {
     Ok(())
 }
 
-/// Every combination of a sweep's values, of which there may be `room`.
+/// Every combination of a sweep's values, of which there may be at most `room`.
 fn expand(keys: &Keys, base: Parameters, room: usize) -> Result<(Sweep, Vec<Parameters>), Fault> {
     let mut keys: Vec<(&Spanned<String>, &Spanned<Value>)> = keys.iter().collect();
     keys.sort_by_key(|(key, _)| key.span().start);

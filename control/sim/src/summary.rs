@@ -16,9 +16,9 @@ pub struct Row<'a> {
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Estimate {
-    /// Not a number where a run had nothing to measure.
+    /// The mean over the runs. NaN where a run had nothing to measure.
     pub mean: f64,
-    /// Half the width of the 95% confidence interval. One run has none.
+    /// Half the width of the 95% confidence interval. `None` for a single run.
     pub margin: Option<f64>,
 }
 
@@ -39,7 +39,7 @@ impl Estimate {
         let freedom = values.len().saturating_sub(1);
         let mean = values.iter().sum::<f64>() / count;
         let variance = values.iter().map(|value| (value - mean).powi(2)).sum::<f64>() / freedom as f64;
-        // Beyond the table, this is within 0.003.
+        // Beyond the table, this approximation is within 0.003.
         let student = |index: usize| STUDENT.get(index).copied().unwrap_or(1.96 + 2.4 / (freedom as f64 - 1.0));
         Self { mean, margin: freedom.checked_sub(1).map(|index| student(index) * (variance / count).sqrt()) }
     }
@@ -53,7 +53,7 @@ mod tests {
     fn intervals_follow_students_t() {
         assert_eq!(Estimate::of(&[4.0]), Estimate { mean: 4.0, margin: None });
         assert!((Estimate::of(&[1.0, 2.0, 3.0]).margin.unwrap() - 2.484).abs() < 0.001);
-        // Their standard deviation is 6.205, and t is 2.086.
+        // The samples' standard deviation is 6.205, and t is 2.086.
         assert!((Estimate::of(&Vec::from_iter((0..21).map(f64::from))).margin.unwrap() - 2.824).abs() < 0.004);
     }
 }

@@ -8,7 +8,7 @@ pub(crate) type Point = [f64; 2];
 
 /// A square of cells, filled row by row with a LAN each.
 pub struct Topology {
-    /// Of each LAN, in cells.
+    /// The position of each LAN, in cells.
     positions: Vec<Point>,
     side: usize,
     delay: Duration,

@@ -14,7 +14,7 @@ use crate::parameters::{Layout, Mobility, Parameters, Placement, Source};
 use crate::scenario::Case;
 use crate::topology::Topology;
 
-/// A datagram is followed to every node at so many instants that about this many LANs and nodes are looked at.
+/// The sampling budget: a run takes as many samples as visit about this many LANs and nodes in total.
 const LOOKS: u32 = 50_000;
 const LEAST_SAMPLES: u32 = 50;
 
@@ -26,7 +26,7 @@ struct Sums {
     on_tree: usize,
     /// Copies that reach LANs which take visitors.
     arrivals: usize,
-    /// Those that reach the homes.
+    /// Copies that reach the home LANs.
     home_arrivals: usize,
     served: usize,
     delay: Duration,
@@ -57,7 +57,7 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
     let mut sums = Sums::default();
     let samples = (LOOKS / (parameters.lans + parameters.nodes())).max(LEAST_SAMPLES);
     for sample in 0..samples {
-        // Anywhere within its share of the time, lest it keep step with a timer.
+        // Each sample falls at random within its share of the time, so that it cannot keep step with a timer.
         let share = (f64::from(sample) + rng.f64()) / f64::from(samples);
         moves.run_until(&mut network, parameters.warm_up + parameters.duration.mul_f64(share));
         let origin = match parameters.source {
@@ -116,7 +116,7 @@ fn counters(network: &Network, moves: &Moves<'_>, homes: &[usize]) -> [u64; 7] {
 }
 
 impl Sums {
-    /// `open` is sorted.
+    /// Adds one sample. `open` must be sorted.
     fn add(&mut self, network: &Network, origin: Origin, open: &[usize], homes: &[usize]) {
         let is_open = |lan: &usize| open.binary_search(lan).is_ok();
         for lan in (0..network.lans.len()).filter(|lan| network.is_on_tree(*lan)) {

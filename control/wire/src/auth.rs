@@ -51,10 +51,10 @@ pub struct Security {
     pub key: Key,
 }
 
-/// The association with one other party, and a second while that is being replaced. Either is accepted.
+/// The association with one other party, and a second one during a key rollover. Either is accepted.
 #[derive(Clone, Debug)]
 pub struct Keys {
-    /// The one to sign with.
+    /// The association to sign with.
     pub first: Security,
     pub second: Option<Box<Security>>,
 }
@@ -66,7 +66,7 @@ impl From<Security> for Keys {
 }
 
 impl Keys {
-    /// The one that a signature names, or else the first.
+    /// The association that a signature names, or else the first.
     pub fn named_by(&self, signature: Option<&Signature<'_>>) -> &Security {
         let is_named = |second: &&Security| signature.is_some_and(|signature| signature.spi == second.spi);
         self.second.as_deref().filter(is_named).unwrap_or(&self.first)
@@ -87,9 +87,9 @@ pub struct Signature<'a> {
     pub spi: u32,
     covered: Cow<'a, [u8]>,
     authenticator: Cow<'a, [u8]>,
-    /// It is a mobility option's, and so cut short.
+    /// The authenticator is in a mobility option, and so is truncated.
     is_option: bool,
-    /// The length of the message up to its end.
+    /// The length of the message up to the authenticator's end.
     pub end: usize,
 }
 
@@ -142,7 +142,7 @@ impl Security {
         })
     }
 
-    /// A number that follows from `input`, and that nobody without the key can tell from chance.
+    /// A number derived from `input`, which looks random to anyone without the key.
     pub fn derive(&self, input: &str) -> u64 {
         self.digest(format!("derive {input}").as_bytes()).first_chunk().copied().map_or(0, u64::from_be_bytes)
     }
@@ -155,7 +155,7 @@ impl Security {
         }
     }
 
-    /// Never empty, since HMAC takes keys of any length.
+    /// The HMAC of `message`. Never empty, since HMAC takes keys of any length.
     fn mac<M: Mac + KeyInit>(&self, message: &[u8]) -> Vec<u8> {
         let finish = |mac: M| mac.chain_update(message).finalize().into_bytes().to_vec();
         M::new_from_slice(&self.key.0).map(finish).unwrap_or_default()

@@ -17,7 +17,7 @@ pub struct View<'a> {
     pub protocol: IpNumber,
     pub is_fragment: bool,
     pub payload: &'a [u8],
-    /// Without any padding of its frame.
+    /// The packet's length, without any padding of its frame.
     pub len: usize,
 }
 
@@ -32,7 +32,7 @@ impl<'a> View<'a> {
 pub fn is_host(address: IpAddr) -> bool {
     let is_odd = match address {
         IpAddr::V4(v4) => v4.is_broadcast(),
-        // The mapped ones among them are how the dataplane holds IPv4's.
+        // This prefix includes the IPv4-mapped addresses, in which the dataplane holds IPv4 addresses.
         IpAddr::V6(v6) => v6.segments()[..2] == [0, 0] || v6.is_unicast_link_local(),
     };
     !(is_odd || address.is_unspecified() || address.is_multicast() || address.is_loopback())
@@ -43,7 +43,7 @@ pub(crate) fn transport_checksum(source: IpAddr, destination: IpAddr, protocol: 
     checksum(&[&pseudo_header(source, destination, protocol, message.len()), message].concat())
 }
 
-/// In IPv6's layout, which sums to the same as IPv4's.
+/// The pseudo-header in IPv6's layout, which sums to the same as IPv4's.
 pub(crate) fn pseudo_header(source: IpAddr, destination: IpAddr, protocol: IpNumber, len: usize) -> Vec<u8> {
     let mut header = Vec::new();
     [source, destination].into_iter().for_each(|address| put_ip(&mut header, address));

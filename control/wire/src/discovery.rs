@@ -53,7 +53,7 @@ pub struct Advertisement {
     pub care_of: Option<IpAddr>,
     /// The agent yields a group to another that forwards it to the same link.
     pub yields: bool,
-    /// Groups, each with the agent on the tree that this one gets it from.
+    /// Groups, each with the agent on the tree that this one gets the group from.
     pub forwarders: Vec<(IpAddr, IpAddr)>,
 }
 

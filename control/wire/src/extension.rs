@@ -16,7 +16,7 @@ const UDP_TUNNEL_REQUEST: u8 = 144;
 const UDP_TUNNEL_REPLY: u8 = 44;
 const ENCAPSULATING_DELIVERY: u8 = 130;
 const FIRST_SKIPPABLE: u8 = 128;
-/// Entries of forwarders that a full registration has room for. Further groups seem to have the last one's.
+/// The forwarder entries that a full registration has room for. Further groups appear to have the last entry's.
 const MAX_FORWARDERS: usize = 8;
 const UNKNOWN_STAY: u32 = u32::MAX;
 
@@ -44,7 +44,7 @@ pub struct Extensions {
     pub at_home: bool,
     /// For the foreign agent: who gave the node each group last.
     pub forwarders: Runs<Option<IpAddr>>,
-    /// For the foreign agent.
+    /// For the foreign agent: how long the node expects to stay, and whether to join the tree.
     pub stay: Stay,
     /// From the home agent: the destinations that have meaning on the home link alone.
     pub scope: Vec<IpNet>,
@@ -55,19 +55,19 @@ pub struct Extensions {
     pub nai: Option<Box<[u8]>>,
 }
 
-/// What a node says towards the question whether its agent should join the tree for it.
+/// What a node tells its agent for deciding whether to join the tree.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Stay {
-    /// Its own answer, if it does not leave that to the agent.
+    /// The node's own decision, if it does not leave that to the agent.
     pub join: Option<bool>,
-    /// `None` before it has stayed anywhere.
+    /// The expected length of the stay. `None` before the node has stayed anywhere.
     pub expected: Option<Duration>,
 }
 
 /// The home agent will tunnel in UDP (RFC 3519 §3.2).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct UdpTunnelReply {
-    /// Only because the node insisted.
+    /// UDP is used only because the node forced it.
     pub forced: bool,
     /// Seconds between keepalives; zero leaves it to the node.
     pub keepalive: u16,
@@ -76,16 +76,16 @@ pub struct UdpTunnelReply {
 /// How a foreign agent gets a visitor's groups. Without this, the home agent tunnels them to the node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Service {
-    /// It may subscribe at the home agent, which is to stand ready.
+    /// The foreign agent may subscribe at the home agent, which is to stand ready.
     Shared = 1,
-    /// By its own means.
+    /// The foreign agent gets the groups by its own means.
     Local = 2,
 }
 
 /// The service of each of a visitor's groups. `None` is a copy of the node's own.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Services {
-    /// Also that of the scoped groups.
+    /// The default service, which is also that of the scoped groups.
     pub usual: Option<Service>,
     pub others: Runs<Option<Service>>,
 }
@@ -98,9 +98,9 @@ pub struct Challenge(pub [u8; 8]);
 #[derive(Clone, Debug, Default)]
 pub struct Trailer<'a> {
     pub extensions: Extensions,
-    /// Under the Foreign-Home authenticator only.
+    /// The services that the foreign agent asks for. They are under the Foreign-Home authenticator only.
     pub services: Services,
-    /// Under the Foreign-Home authenticator only.
+    /// The foreign agent's challenge. It is under the Foreign-Home authenticator only.
     pub challenge: Option<Challenge>,
     /// The node would like to tunnel to its foreign agent (RFC 3024 §3.3).
     pub encapsulating_delivery: bool,
@@ -231,12 +231,12 @@ impl Challenge {
 }
 
 impl<'a> Trailer<'a> {
-    /// Reads the extensions from `start` on. One counts only where the right authenticator covers it.
+    /// Reads the extensions from `start` on. An extension counts only where the right authenticator covers it.
     pub(crate) fn parse(message: &'a [u8], start: usize) -> Result<Self, Error> {
         Self::default().read(message, start)
     }
 
-    /// The same, after what has been read already.
+    /// Like `parse`, but adds to the extensions that have been read already.
     pub(crate) fn read(self, message: &'a [u8], start: usize) -> Result<Self, Error> {
         const MOBILE_HOME: u8 = Between::MobileHome as u8;
         const MOBILE_FOREIGN: u8 = Between::MobileForeign as u8;

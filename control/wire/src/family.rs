@@ -51,7 +51,7 @@ impl Family {
         self.pick(4, 16)
     }
 
-    /// Without options or extensions.
+    /// The length of an IP header without options or extension headers.
     pub fn header_len(self) -> usize {
         self.pick(20, 40)
     }
@@ -60,7 +60,7 @@ impl Family {
         self.pick(etherparse::EtherType::IPV4, etherparse::EtherType::IPV6)
     }
 
-    /// The group in [`Family::link_groups`] that ends in the one or the other number.
+    /// The group in [`Family::link_groups`] that ends in `v4` or `v6`.
     pub(crate) fn link_group(self, v4: u8, v6: u16) -> IpAddr {
         self.pick(Ipv4Addr::new(224, 0, 0, v4).into(), Ipv6Addr::new(0xff02, 0, 0, 0, 0, 0, 0, v6).into())
     }

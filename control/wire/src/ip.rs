@@ -17,12 +17,12 @@ pub fn parse(packet: &[u8]) -> Result<View<'_>, Error> {
     family(packet).pick::<fn(&[u8]) -> Result<View<'_>, Error>>(ipv4::view, ipv6::view)(packet)
 }
 
-/// Of the destination's family. A source of the other is left unspecified.
+/// Builds a packet of the destination's family. A source of the other family is left unspecified.
 pub fn packet(source: IpAddr, destination: IpAddr, protocol: IpNumber, payload: &[u8]) -> Vec<u8> {
     View::new(source, destination, protocol, payload).emit()
 }
 
-/// RFC 2003 or RFC 2473.
+/// Wraps `inner` in a tunnel header (RFC 2003 or RFC 2473).
 pub fn encapsulate(source: IpAddr, destination: IpAddr, inner: &[u8]) -> Vec<u8> {
     packet(source, destination, tunnel_protocol(family(inner)), inner)
 }
@@ -41,7 +41,7 @@ pub fn udp(source: IpAddr, destination: IpAddr, ports: [u16; 2], data: &[u8]) ->
     datagram
 }
 
-/// An IPv6 address or group that has meaning on one link only, or one of IPv4's groups that has.
+/// Whether this is a link-local IPv6 address or group, or a link-local IPv4 group.
 pub fn is_link_local(address: IpAddr) -> bool {
     match address {
         IpAddr::V4(_) => Family::V4.link_groups().contains(&address),

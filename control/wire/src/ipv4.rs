@@ -8,7 +8,7 @@ use crate::datagram::View;
 use crate::kind::TUNNEL_DATA;
 use crate::reader::{Error, checksum, with_checksum};
 
-/// RFC 3519 §3.3, for IP-in-IP.
+/// The header of a tunnel data message that holds IP-in-IP (RFC 3519 §3.3).
 const TUNNEL_DATA_HEADER: [u8; 4] = [TUNNEL_DATA, 4, 0, 0];
 
 pub fn parse(bytes: &[u8]) -> Result<Ipv4Slice<'_>, Error> {
@@ -47,7 +47,7 @@ pub(crate) fn header(packet: &View<'_>) -> Ipv4Header {
     }
 }
 
-/// For a field that holds no other family.
+/// The address as IPv4, for a field that holds no other family. Unspecified if it is IPv6.
 pub(crate) fn address(address: IpAddr) -> Ipv4Addr {
     if let IpAddr::V4(address) = address { address } else { Ipv4Addr::UNSPECIFIED }
 }
@@ -64,7 +64,7 @@ pub fn tunnel_data(inner: &[u8]) -> Vec<u8> {
     [&TUNNEL_DATA_HEADER, inner].concat()
 }
 
-/// The packet inside such a payload.
+/// The packet inside a tunnel data message.
 pub fn in_tunnel_data(payload: &[u8]) -> Option<&[u8]> {
     match payload {
         [TUNNEL_DATA, 4, _, _, inner @ ..] => Some(inner),

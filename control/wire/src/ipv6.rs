@@ -53,8 +53,8 @@ pub fn assemble(packet: &View<'_>, extensions: &[(IpNumber, &[u8])]) -> Vec<u8> 
     [&header.to_bytes(), rest.as_slice()].concat()
 }
 
-/// Splits a packet of this machine's own into pieces of at most `mtu` bytes (RFC 8200 §4.5). It has no
-/// extension header that the routers on its way must see.
+/// Splits a packet of this host's own into pieces of at most `mtu` bytes (RFC 8200 §4.5). It has no extension header
+/// that the routers on its way must see.
 pub fn fragment(bytes: &[u8], mtu: usize, id: u32) -> Result<Vec<Vec<u8>>, Error> {
     let (mut header, rest) = Ipv6Header::from_slice(bytes).map_err(|_| Error::Invalid("IPv6 header"))?;
     let rest = rest.get(..header.payload_length.into()).ok_or(Error::Truncated("IPv6 packet"))?;
@@ -93,7 +93,7 @@ pub(crate) fn with_checksum(source: IpAddr, destination: IpAddr, mut icmp: Vec<u
     icmp
 }
 
-/// For a field that holds no other family.
+/// The address as IPv6, for a field that holds no other family. Unspecified if it is IPv4.
 pub(crate) fn address(address: IpAddr) -> Ipv6Addr {
     if let IpAddr::V6(address) = address { address } else { Ipv6Addr::UNSPECIFIED }
 }

@@ -6,13 +6,13 @@ pub const REPLY: u8 = 3;
 pub const TUNNEL_DATA: u8 = 4;
 /// RFC 4064 §3; see [`crate::peer`].
 pub const EXPERIMENTAL: u8 = 255;
-/// Of the messages between agents.
+/// The version of the messages between agents.
 pub(crate) const VERSION: u8 = 1;
-/// The kinds of message between agents that envelopes are.
+/// The kinds of message between agents that carry a relayed binding update or acknowledgement.
 pub(crate) const RELAYED_UPDATE: u8 = 4;
 pub(crate) const RELAYED_ACKNOWLEDGEMENT: u8 = 5;
 
-/// With IPv6's requests and replies under the numbers of IPv4's.
+/// A message's type, with IPv6's relayed requests and replies given the numbers of IPv4's.
 pub fn of(message: &[u8]) -> Option<u8> {
     match message {
         [EXPERIMENTAL, _, _, RELAYED_UPDATE, ..] => Some(REQUEST),

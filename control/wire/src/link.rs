@@ -11,9 +11,9 @@ use crate::mobility::{Envelope, Mobility};
 use crate::nd::{self, Neighbour};
 use crate::{Error, Family, Mac, PORT, igmp, ipv4, ipv6, membership, mld, mrd, pim};
 
-/// RFC 2113.
+/// The Router Alert option (RFC 2113).
 const ROUTER_ALERT: [u8; 4] = [0x94, 4, 0, 0];
-/// RFC 2711's for MLD, padded.
+/// The Router Alert option for MLD (RFC 2711), padded.
 const MLD_ALERT: [u8; 6] = [5, 2, 0, 0, 1, 0];
 /// Precedence "internetwork control" (RFC 9776 §4).
 const NETWORK_CONTROL: u8 = 0xc0;
@@ -131,7 +131,7 @@ impl Packet {
         Ok(Self::mobility(source, destination, Mobility::Binding(envelope)))
     }
 
-    /// With the TTL that shows a foreign agent that the sender is on its link (RFC 3024 §4.2.1).
+    /// A UDP packet with the TTL that shows a foreign agent that the sender is on-link (RFC 3024 §4.2.1).
     pub fn udp(from: impl Into<SocketAddr>, to: impl Into<SocketAddr>, data: Vec<u8>) -> Self {
         let (from, to): (SocketAddr, SocketAddr) = (from.into(), to.into());
         let payload = Payload::Udp { source_port: from.port(), destination_port: to.port(), data };
@@ -154,7 +154,7 @@ impl Packet {
         Ok(payload.map(|payload| Self { source, destination, ttl, payload }))
     }
 
-    /// For a link that has none, where a host refuses a message that gives one (RFC 4861 §4.2).
+    /// Removes the link-level address, for a link that has none, where a host would refuse it (RFC 4861 §4.2).
     pub fn without_link_level_address(mut self) -> Self {
         match &mut self.payload {
             Payload::Discovery(Discovery::Advertisement(advertisement)) => advertisement.mac = None,
@@ -204,7 +204,7 @@ fn parse_icmpv6(packet: &View<'_>) -> Result<Option<Payload>, Error> {
         .or(mrd::Advertisement::parse(packet.payload)?.map(Payload::MulticastRouter));
     let hop_limit = if alerting.is_some() { 1 } else { u8::MAX };
     let Some(payload) = alerting.or(nd::parse(packet.payload)?) else { return Ok(None) };
-    // RFC 4861 §6.1 and RFC 9777 §5.1.14: these show that the sender is on the link.
+    // RFC 4861 §6.1 and RFC 9777 §5.1.14: the hop limit and a link-local source show that the sender is on the link.
     let is_routers = matches!(
         payload,
         Payload::Discovery(Discovery::Advertisement(_)) | Payload::Membership(membership::Message::Query(_))

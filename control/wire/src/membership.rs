@@ -7,7 +7,7 @@ use std::time::Duration;
 use crate::Family;
 use crate::reader::{Error, Reader, put_ip};
 
-/// Numbered as in IGMP. MLD's versions 1 and 2 are its 2 and 3.
+/// A protocol version, numbered as in IGMP. MLDv1 and MLDv2 are `V2` and `V3`.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Version {
     V1,
@@ -35,9 +35,9 @@ pub struct Query {
     pub max_response: Duration,
     /// Other routers are to leave their timers alone.
     pub suppress: bool,
-    /// Zero where the version does not say.
+    /// The querier's robustness variable. Zero where the version does not carry it.
     pub robustness: u8,
-    /// Zero where the version does not say.
+    /// The querier's query interval. Zero where the version does not carry it.
     pub interval: Duration,
 }
 
@@ -48,7 +48,7 @@ pub struct Record {
     pub sources: BTreeSet<IpAddr>,
 }
 
-/// A record as it was sent, whose kind may be unknown and whose group may be none.
+/// A record as it was sent, whose kind may be unknown and whose group may not be a multicast address.
 pub struct RawRecord {
     pub kind: u8,
     pub group: IpAddr,
@@ -86,7 +86,7 @@ impl Message {
 }
 
 impl Query {
-    /// From the group on. One that ends there is taken for version 2.
+    /// Parses a query from its group field on. A query that ends there is taken for version 2.
     pub(crate) fn parse(reader: &mut Reader<'_>, family: Family) -> Result<Self, Error> {
         let address = reader.ip(family as u8, "group")?;
         let group = (!address.is_unspecified()).then(|| checked_group(address)).transpose()?;
@@ -105,7 +105,7 @@ impl Query {
         })
     }
 
-    /// From the group on.
+    /// Writes a query from its group field on.
     pub(crate) fn put(&self, out: &mut Vec<u8>, family: Family) {
         put_ip(out, self.group.unwrap_or(family.unspecified()));
         if self.version == Version::V3 {
@@ -132,7 +132,7 @@ pub fn raw_records(report: &[u8], family: Family) -> impl Iterator<Item = Result
     })
 }
 
-/// From after the checksum.
+/// Parses a report's records, from after its checksum.
 pub(crate) fn parse_records(reader: &mut Reader<'_>, family: Family) -> Result<Vec<Record>, Error> {
     let mut records = Vec::new();
     for record in raw_records(reader.rest(), family) {
@@ -143,7 +143,7 @@ pub(crate) fn parse_records(reader: &mut Reader<'_>, family: Family) -> Result<V
     Ok(records)
 }
 
-/// A whole report, but for its checksum.
+/// A whole report, except for its checksum.
 pub(crate) fn put_records(kind: u8, records: &[Record]) -> Vec<u8> {
     let mut out = vec![kind, 0, 0, 0, 0, 0];
     out.extend((records.len() as u16).to_be_bytes());

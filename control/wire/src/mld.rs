@@ -1,4 +1,4 @@
-//! MLD versions 1 (RFC 2710) and 2 (RFC 9777), as ICMP messages whose checksum the packet sees to.
+//! MLD versions 1 (RFC 2710) and 2 (RFC 9777), as ICMP messages whose checksum is handled with the packet.
 
 use std::net::IpAddr;
 use std::time::Duration;

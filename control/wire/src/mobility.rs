@@ -18,7 +18,7 @@ pub(crate) const ACKNOWLEDGEMENT: u8 = 6;
 const ERROR: u8 = 7;
 const NO_NEXT_HEADER: u8 = 59;
 const HOME_ADDRESS_OPTION: u8 = 201;
-/// Before the address: the type, one segment left, and four reserved bytes.
+/// The routing header before its address: the type, one segment left, and four reserved bytes.
 const TYPE_2_ROUTING: [u8; 6] = [2, 1, 0, 0, 0, 0];
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -37,7 +37,7 @@ pub enum Mobility {
     },
 }
 
-/// RFC 6275 §6.1.9.
+/// The status of a binding error (RFC 6275 §6.1.9).
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Fault(pub u8);
 
@@ -47,7 +47,7 @@ pub struct Envelope {
     pub care_of: IpAddr,
     pub home_address: IpAddr,
     pub home_agent: IpAddr,
-    /// With a checksum of zero.
+    /// The mobility header, with a checksum of zero.
     pub header: Vec<u8>,
 }
 
@@ -126,7 +126,7 @@ impl Envelope {
         self.header.get(2) == Some(&UPDATE)
     }
 
-    /// As the start of a message on port 434, which agents may add extensions to.
+    /// Writes the envelope as the start of a message on port 434, which agents may add extensions to.
     pub fn emit(&self) -> Vec<u8> {
         let mut fields = vec![if self.is_update() { RELAYED_UPDATE } else { RELAYED_ACKNOWLEDGEMENT }];
         [self.care_of, self.home_address, self.home_agent].into_iter().for_each(|address| put_ip(&mut fields, address));
@@ -136,7 +136,7 @@ impl Envelope {
         out
     }
 
-    /// Also returns where in the message it ends.
+    /// Also returns where in the message the envelope ends.
     pub fn parse(message: &[u8]) -> Result<(Self, usize), Error> {
         let mut reader = Reader::new(message);
         let [EXPERIMENTAL, 50, VERSION, RELAYED_UPDATE | RELAYED_ACKNOWLEDGEMENT] = reader.array("type")? else {
@@ -158,7 +158,7 @@ pub(crate) fn start_header(kind: u8) -> Vec<u8> {
     vec![NO_NEXT_HEADER, 0, kind, 0, 0, 0]
 }
 
-/// Its kind, and what follows the checksum (RFC 6275 §9.2).
+/// A mobility header's kind, and what follows the checksum (RFC 6275 §9.2).
 pub(crate) fn read_header(header: &[u8]) -> Result<(u8, Reader<'_>), Error> {
     let mut reader = Reader::new(header);
     match reader.array("mobility header")? {
@@ -179,7 +179,7 @@ pub(crate) fn next_option<'a>(reader: &mut Reader<'a>) -> Result<Option<(u8, &'a
     Ok(None)
 }
 
-/// Those of the home address option and of the routing header.
+/// The addresses in the home address option and in the routing header.
 fn home_addresses(packet: &[u8]) -> Result<(Option<IpAddr>, Option<IpAddr>), Error> {
     let address = |bytes: &[u8]| {
         let address = <[u8; 16]>::try_from(bytes).ok().map(IpAddr::from);

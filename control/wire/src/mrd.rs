@@ -1,4 +1,4 @@
-//! Multicast router discovery (RFC 4286) in IPv6, as ICMP messages whose checksum the packet sees to.
+//! Multicast router discovery (RFC 4286) in IPv6, as ICMP messages whose checksum is handled with the packet.
 
 use std::net::IpAddr;
 

@@ -1,5 +1,5 @@
-//! Neighbour discovery (RFC 4861), with what RFC 6275 §7 and roamcast add to a router advertisement. They are
-//! ICMP messages whose checksum the packet sees to.
+//! Neighbour discovery (RFC 4861), with what RFC 6275 §7 and roamcast add to a router advertisement. They are ICMP
+//! messages whose checksum is handled with the packet.
 
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
@@ -20,7 +20,7 @@ mod option {
     pub const TARGET_MAC: u8 = 2;
     pub const PREFIX: u8 = 3;
     pub const INTERVAL: u8 = 7;
-    /// RFC 4727 §3.
+    /// The option type for experiments (RFC 4727 §3).
     pub const EXPERIMENTAL: u8 = 253;
 }
 
@@ -32,7 +32,7 @@ const SOLICITED: u8 = 0x40;
 const OVERRIDE: u8 = 0x20;
 /// The length of a prefix from which hosts form addresses.
 pub const AUTONOMOUS_LEN: u8 = 64;
-/// For how many seconds such addresses are valid, and preferred.
+/// For how many seconds autoconfigured addresses are valid, and preferred.
 const PREFIX_LIFETIMES: [u32; 2] = [86_400, 14_400];
 /// RFC 4861 §6.2.1.
 const MAX_ROUTER_LIFETIME: u16 = 9000;
@@ -42,7 +42,7 @@ pub enum Neighbour {
     Solicitation {
         target: IpAddr,
     },
-    /// It is no router's, and overrides what is cached.
+    /// A neighbour advertisement with the Override flag and without the Router flag.
     Advertisement {
         target: IpAddr,
         mac: Option<Mac>,
@@ -154,7 +154,7 @@ fn parse_advertisement(mut reader: Reader<'_>) -> Result<Advertisement, Error> {
     Ok(heard)
 }
 
-/// `None` for one that is withdrawn, or that hosts may not form an address from though its length would allow it.
+/// `None` for a prefix that is withdrawn, or that is closed to autoconfiguration though its length allows it.
 fn parse_prefix(mut data: Reader<'_>) -> Result<Option<IpNet>, Error> {
     let [len, flags] = data.array("prefix")?;
     let _valid = data.u32("prefix")?;

@@ -30,7 +30,7 @@ pub struct Message {
     pub to: IpAddr,
     /// When the sender started. A different one means that it has forgotten everything.
     pub incarnation: Timestamp,
-    /// An update's own, or that of the update being answered.
+    /// The update's identification, or in an answer that of the update being answered.
     pub id: Timestamp,
     pub body: Body,
 }
@@ -40,36 +40,36 @@ pub enum Body {
     /// With no records, a hello.
     Update(Vec<Record>),
     Ack,
-    /// The update's time was too far from this, the receiver's.
+    /// The update's time was too far from the receiver's, which is given here.
     Resynchronise(Timestamp),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Record {
-    /// Be able to tunnel the group to me for `lifetime` seconds, and if `forward`, do.
+    /// Asks the receiver to stand ready to tunnel the group for `lifetime` seconds, and if `forward`, to tunnel it.
     Subscribe {
         group: IpAddr,
         filter: SourceFilter,
         forward: bool,
-        /// Resign when none of your nodes is here.
+        /// The receiver is to resign when none of its nodes visits the sender.
         callback: bool,
         lifetime: u16,
     },
     Unsubscribe {
         group: IpAddr,
     },
-    /// None of my nodes at your links wants the group any more: find another provider.
+    /// None of the sender's nodes at the receiver wants the group any more, so another provider is needed.
     Resign {
         group: IpAddr,
     },
-    /// The node left you, by the registration with this identification.
+    /// The node has left the receiver, by the registration with this identification.
     Moved {
         home_address: IpAddr,
         id: Timestamp,
-        /// The agent that it went to, if it does not name its groups there itself.
+        /// The agent that the node moved to, if the node does not list its groups there itself.
         to: Option<IpAddr>,
     },
-    /// The node that came to you from me was a member of this group, which I got from `forwarder`.
+    /// The node that moved from the sender to the receiver was in this group, which the sender got from `forwarder`.
     HandOver {
         home_address: IpAddr,
         group: IpAddr,

@@ -46,7 +46,7 @@ pub enum Message {
 /// §4.7.5.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Hello {
-    /// In seconds. Zero says goodbye.
+    /// The hold time in seconds. Zero means that the sender is going down.
     pub holdtime: u16,
     pub lan_prune_delay: Option<LanPruneDelay>,
     pub generation_id: Option<u32>,
@@ -59,18 +59,18 @@ pub struct Hello {
 /// §4.7.5.2, in milliseconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LanPruneDelay {
-    /// It has 15 bits.
+    /// The propagation delay, which has 15 bits.
     pub propagation_delay: u16,
     pub override_interval: u16,
 }
 
-/// §4.7.6, which Grafts and their acknowledgements share.
+/// The body of a Join/Prune (§4.7.6), which Grafts and their acknowledgements share.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct JoinPrune {
     pub upstream_neighbour: IpAddr,
-    /// In seconds.
+    /// The hold time in seconds.
     pub holdtime: u16,
-    /// A message holds at most 255.
+    /// A message holds at most 255 groups.
     pub groups: Vec<GroupSet>,
 }
 
@@ -92,7 +92,7 @@ pub struct Assert {
 /// The cost of a route to a source. The lesser is the better.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Metric {
-    /// It has 31 bits.
+    /// The metric preference, which has 31 bits.
     pub preference: u32,
     pub metric: u32,
 }
@@ -109,13 +109,13 @@ pub struct StateRefresh {
     pub source: IpAddr,
     pub originator: IpAddr,
     pub metric: Metric,
-    /// Of the sender's route to the source.
+    /// The prefix length of the sender's route to the source.
     pub mask_len: u8,
     pub ttl: u8,
     pub prune_indicator: bool,
     pub prune_now: bool,
     pub assert_override: bool,
-    /// In seconds.
+    /// The State Refresh interval in seconds.
     pub interval: u8,
 }
 
@@ -182,7 +182,7 @@ impl Message {
     }
 }
 
-/// §4.7.1.
+/// The PIM checksum (§4.7.1).
 fn sum(message: &[u8], source: IpAddr, destination: IpAddr) -> [u8; 2] {
     if source.is_ipv4() {
         checksum(message)
@@ -288,7 +288,7 @@ impl Fields<'_> {
         Some(self.masked("group address")?).filter(IpAddr::is_multicast).ok_or(Error::Invalid("group address"))
     }
 
-    /// §4.7.2.
+    /// An encoded unicast address (§4.7.2).
     fn unicast(&mut self, field: &'static str) -> Result<IpAddr, Error> {
         self.encoding(field)?;
         self.reader.ip(version(self.like), field)

@@ -1,4 +1,4 @@
-//! The text in which the kernel lists the groups that a machine's sockets have joined.
+//! The text in which the kernel lists the groups that a host's sockets have joined.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
@@ -14,7 +14,7 @@ pub struct Joined {
 }
 
 impl Joined {
-    /// Where the mode is unknown and the counts allow either, the wider one: the kernel filters again anyway.
+    /// The sockets' filter. If the mode is unknown and the counts allow either, the wider: the kernel filters again.
     pub fn filter(&self, is_excluding: Option<bool>) -> SourceFilter {
         let listed = |is: &dyn Fn(u64, u64) -> bool| {
             self.sources.iter().filter(|(_, counts)| is(counts.0, counts.1)).map(|(source, _)| *source).collect()

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 
 use crate::Error;
 
-/// More than any sender needs. Messages are parsed before they are authenticated, so the work must stay small.
+/// The most entries, more than any sender needs. Parsing comes before authentication, so the work must stay small.
 const MAX_ENTRIES: usize = 128;
 
 /// Each entry holds for its group and for the higher ones, up to the next entry's.

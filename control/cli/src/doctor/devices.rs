@@ -14,7 +14,7 @@ use super::{sending, xdp};
 const ETHERNET_MTU: u32 = 1500;
 /// RFC 791: what every host must be able to receive.
 const IPV4_MIN_MTU: u32 = 576;
-/// Holds what the queue's worker sends at once, at its largest.
+/// A ring size that holds the largest burst that the queue's worker sends.
 const ROOMY_RING: u32 = 1024;
 
 pub fn check(survey: &Survey) -> Vec<Finding> {

@@ -23,7 +23,7 @@ pub struct Verdict {
 #[serde(rename_all = "lowercase")]
 pub enum Status {
     Ok,
-    /// It cannot be told at present.
+    /// The check cannot be decided at present.
     Unknown,
     /// roamcast works, but more slowly or not in every case.
     Warn,

@@ -52,7 +52,7 @@ fn bpf() -> Verdict {
     }
 }
 
-/// Opening it could load the module, which would be a change.
+/// Checks access to the tun device without opening it, which could load the module and so change the host.
 fn tun() -> Verdict {
     match access(TUN, AccessFlags::R_OK | AccessFlags::W_OK) {
         Ok(()) => Verdict::ok("this user may open it"),

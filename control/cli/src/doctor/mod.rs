@@ -49,7 +49,7 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     };
     let text = if arguments.json { serde_json::to_string_pretty(&findings)? } else { render(&findings)? };
     let written = writeln!(out, "{text}");
-    // First, so that a reader that has gone away does not hide a failure.
+    // The failures are counted first, so that a closed output pipe does not hide one.
     let failures = findings.iter().filter(|finding| finding.verdict.status == Status::Fail).count();
     ensure!(failures == 0, "{failures} of {} checks failed", findings.len());
     Ok(written?)

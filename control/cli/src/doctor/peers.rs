@@ -1,4 +1,4 @@
-//! The other ends: the routes to them, and what a running daemon has heard from them. Nothing is sent.
+//! The peers: the routes to them, and what a running daemon has received from them. Nothing is sent.
 
 use std::net::IpAddr;
 
@@ -46,7 +46,7 @@ fn routes(survey: &Survey, agent: &AgentConfig) -> Result<Vec<Finding>> {
     netlink.vrf = vrf.and_then(|vrf| Some(Vrf { ifindex: vrf.ifindex, table: vrf.vrf_table? }));
     let is_foreign = |address: &IpAddr| survey.addresses.iter().all(|(_, own)| own.addr() != *address);
     let route = |entry: &IpNet| {
-        // One address stands for a prefix. An IPv6 prefix's first is its routers' own.
+        // One address stands for a prefix. An IPv6 prefix's first address is its routers' anycast address.
         let is_single = entry.prefix_len() == entry.max_prefix_len();
         let address = entry.hosts().filter(|address| is_single || *address != entry.network()).find(is_foreign)?;
         let route = netlink.route_entry(address).ok().flatten();

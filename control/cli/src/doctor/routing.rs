@@ -84,7 +84,7 @@ fn forwarding(survey: &Survey, links: &[&Link], family: Family) -> Verdict {
     let main = family.pick("ipv4/ip_forward", "ipv6/conf/all/forwarding").to_owned();
     let off: Vec<String> = match family {
         _ if is_off(&main) => vec![main],
-        // Here the setting of the interface that a packet arrives on decides.
+        // In IPv4 the setting of the interface that a packet arrives on decides.
         Family::V4 => links.iter().map(|link| format!("ipv4/conf/{}/forwarding", link.name)).filter(is_off).collect(),
         Family::V6 => Vec::new(),
     };
@@ -98,7 +98,7 @@ fn forwarding(survey: &Survey, links: &[&Link], family: Family) -> Verdict {
 
 fn reverse_path(survey: &Survey, link: &Link) -> Verdict {
     let setting = format!("ipv4/conf/{}/rp_filter", link.name);
-    // The kernel takes the higher of the two.
+    // The kernel takes the higher of the two settings.
     match ["ipv4/conf/all/rp_filter", &setting].into_iter().filter_map(sysctl).max().as_deref() {
         Some("1") if survey.is_node() => Verdict::ok("strict; the node loosens it when it must"),
         Some("1") => Verdict::warn(
@@ -110,7 +110,7 @@ fn reverse_path(survey: &Survey, link: &Link) -> Verdict {
     }
 }
 
-/// With slashes where a name has a dot, as a VLAN's does.
+/// The command that assigns the settings, with slashes where a name has a dot, as a VLAN's does.
 fn assign(settings: &[String], value: u8) -> String {
     let word = |setting: &String| {
         let name = format!("net/{setting}");

@@ -50,7 +50,7 @@ impl Survey {
         self.config.as_ref().map(Config::family)
     }
 
-    /// The configured ones, or else all that could be.
+    /// The configured interfaces, or without a configuration all that could be used.
     pub fn interfaces(&self) -> Vec<&str> {
         if let Some(config) = &self.config {
             return config.interfaces.iter().map(String::as_str).collect();

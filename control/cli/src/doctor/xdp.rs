@@ -1,4 +1,4 @@
-//! Whether an interface gets native XDP. Only attaching would tell for sure, so a running daemon's word comes first.
+//! Whether an interface gets native XDP. Only attaching proves it, so a running daemon's report is preferred.
 
 use nix::sys::utsname::uname;
 use roamcast_config::Mode;
@@ -8,7 +8,7 @@ use roamcast_linux::netlink::XdpFeatures;
 use super::finding::{Status, Verdict};
 use super::survey::{Survey, tap};
 
-/// With XDP's headroom, a longer frame does not fit one page of 4 KiB.
+/// The largest MTU whose frames fit one page of 4 KiB with XDP's headroom.
 const ONE_PAGE_MTU: u32 = 3498;
 const ANOTHER_DRIVER: &str = "use a NIC whose driver has native XDP";
 
@@ -69,7 +69,7 @@ fn obstacle(survey: &Survey, link: &Link) -> Option<(String, String)> {
     }
 }
 
-/// Whether a program is a dispatcher, or what this family's daemon left forwarding. Its name takes `CAP_SYS_ADMIN` to read.
+/// Whether a program is a dispatcher, or one that this family's daemon left. Reading its name takes `CAP_SYS_ADMIN`.
 fn is_own(survey: &Survey, id: u32) -> bool {
     let program = aya::programs::loaded_programs().map_while(Result::ok).find(|program| program.id() == id);
     if program.as_ref().is_some_and(|program| program.name() == b"roamcast_root") {

@@ -24,7 +24,7 @@ pub fn fan_out(rows: &[Row], file: &std::path::Path) -> Result<()> {
 }
 
 fn draw(canvas: &Area<'_>, rows: &[Row]) -> Result<()> {
-    // Of two families the first, since their lines would hide each other.
+    // Only the first family is drawn, since the lines of two would hide each other.
     let Some(first) = rows.first().map(|row| row.setup) else { return Ok(()) };
     let is_drawn = |row: &&Row| {
         let is_plain_fanout = row.setup.case == Case::Fanout && row.setup.groups == 1;

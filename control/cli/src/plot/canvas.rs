@@ -12,7 +12,7 @@ pub(super) const GREEN: RGBColor = RGBColor(0, 158, 115);
 pub(super) const GREY: RGBColor = RGBColor(150, 150, 150);
 pub(super) const ORANGE: RGBColor = RGBColor(230, 159, 0);
 pub(super) const RED: RGBColor = RGBColor(213, 94, 0);
-/// They stay apart for the colour-blind.
+/// Colours that colour-blind readers can tell apart.
 pub(super) const PALETTE: [RGBColor; 8] =
     [GREY, RED, BLUE, GREEN, RGBColor(204, 121, 167), ORANGE, RGBColor(86, 180, 233), BLACK];
 

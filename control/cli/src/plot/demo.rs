@@ -16,7 +16,7 @@ const TOP: i32 = 62;
 const ROW: i32 = 15;
 const GAP: i32 = 16;
 const FOOT: i32 = 36;
-/// A single lost datagram would not show at its true width.
+/// The least width of a mark, since a single lost datagram would not show at its true width.
 const LEAST_WIDTH: i32 = 2;
 const PLACES: [(Place, &str, RGBColor); 3] = [
     (Place::Home, "receiving at home", RGBColor(205, 205, 205)),

@@ -112,7 +112,7 @@ impl Panel<'_> {
         mesh.x_label_formatter(&x_label).y_label_formatter(&|y| number(*y)).draw()?;
 
         for ((index, label), colour) in labels.iter().enumerate().zip(PALETTE.iter().cycle()) {
-            // Side by side, so that equal results do not hide each other.
+            // The strategies are drawn side by side, so that equal results do not hide each other.
             let aside = self.axis.map_or(0.0, |_| margin * ((index as f64 + 0.5) / labels.len() as f64 - 0.5));
             let own = self.rows.iter().filter(|row| row.case.label == *label && row.get(self.measure).mean.is_finite());
             let mut points: Vec<(f64, Estimate, Option<f64>)> =
@@ -159,7 +159,7 @@ fn number(value: f64) -> String {
 struct Axis {
     range: Range<f64>,
     ticks: Vec<f64>,
-    /// From a value to its place.
+    /// Maps a value to its place on the axis.
     warp: fn(f64) -> f64,
 }
 
@@ -175,7 +175,7 @@ impl Ranged for Axis {
     fn key_points<Hint: KeyPointHint>(&self, _: Hint) -> Vec<f64> {
         let mut ticks = self.ticks.clone();
         ticks.sort_by(f64::total_cmp);
-        // No closer than their labels allow.
+        // Ticks are no closer than their labels allow.
         ticks.dedup_by(|next, last| self.map(next, (0, 1600)) - self.map(last, (0, 1600)) < 100);
         ticks
     }

@@ -1,4 +1,4 @@
-//! The table of hops: one entry for each way out, shared by all groups and hosts that use it.
+//! The table of hops: one entry for each output path, shared by all groups and hosts that use it.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -98,7 +98,7 @@ impl Hops {
         traffic
     }
 
-    /// The packets from this agent to a group, and those of other agents that it has opened.
+    /// The packets from this agent to a group, and those of other agents that it has decapsulated.
     pub fn tree_traffic(&self) -> HopCounters {
         self.counters.read(abi::Hop::TREE)
     }

@@ -17,7 +17,7 @@ use crate::network::Network;
 pub(super) struct Hosts {
     hosts: BTreeMap<IpAddr, Installed>,
     map: HashMap<MapData, Address, Host>,
-    /// How many hosts have each bit of the hints.
+    /// How many hosts set each bit of the hints.
     hinted: BTreeMap<(u32, u64), u32>,
     hints: Array<MapData, u64>,
 }
@@ -61,7 +61,7 @@ impl Hosts {
         let old = old.unwrap_or_default();
         old.hops.into_iter().for_each(|hop| hops.release(hop));
 
-        // For what the dataplane does not see arrive: the router's own packets, and those from its other interfaces.
+        // The route is for packets that bypass the dataplane: the router's own, and those from its other interfaces.
         let to_tap = Route::own(address.into(), ports.tap().ifindex);
         match (old.value.is_away(), value.is_away()) {
             (false, true) => network.netlink.add_route(&to_tap).context("cannot add its route"),

@@ -46,7 +46,7 @@ pub(crate) struct Dataplane {
     hosts: Hosts,
     pub sources: Sources,
     cache: Cache,
-    /// Where XDP is used.
+    /// XDP's queue. `None` where XDP is not used.
     queue: Option<Queue>,
     stale_veth: Option<StaleVeth>,
     notices: RingBuf<MapData>,
@@ -55,12 +55,12 @@ pub(crate) struct Dataplane {
     is_active: bool,
     loaded: Instant,
     log_limit: RateLimit,
-    /// Changes that a table refused.
+    /// The number of changes that a table refused.
     pub refusals: u64,
 }
 
 impl Dataplane {
-    /// Loads the programs, which see no packet before [`Dataplane::activate`]. `port` is the state machine's own UDP port.
+    /// Loads the programs, which see no packet before [`Dataplane::activate`]. `port` is the state machine's UDP port.
     pub fn load(config: &Config, kernel_state: &KernelState, port: u16, network: &mut Network) -> Result<Self> {
         let segmenter = segmenter::set_up(config.family(), kernel_state.tap.link.ifindex, &mut network.netlink);
         let segmenter = segmenter.inspect_err(|error| log::warn!("{error:#}; GSO packets will not be split or merged"));
@@ -69,7 +69,7 @@ impl Dataplane {
         let no_queue = queue.as_ref().err().map(|error| format!("XDP has no queue: {error:#}"));
         let mut ports = Ports::new(config, &kernel_state.tap.link, no_queue, &mut programs)?;
         let mut hops = Hops::new(config, port, &mut programs)?;
-        // In the order of their fixed indices.
+        // These hops are acquired in the order of their fixed indices.
         hops.acquire(Hop::Stack(None), &ports, network)?;
         hops.acquire(Hop::Tree, &ports, network)?;
         for id in (0..config.interfaces.len()).map(InterfaceId) {
@@ -103,7 +103,7 @@ impl Dataplane {
         hooks.pins.iter().for_each(|pins| self.programs.unpin_other_maps(pins));
     }
 
-    /// Those that a predecessor had for nodes that are not away now.
+    /// Removes the routes that a predecessor added for nodes that are not away now.
     pub fn remove_stale_routes(&self, family: Family, network: &mut Network) -> std::io::Result<()> {
         let routes = network.netlink.routes(family)?;
         let mut stale = routes.iter().filter(|route| route.own && !self.hosts.is_away(route.destination.addr()));
@@ -194,7 +194,7 @@ impl Dataplane {
         self.groups.retry(&mut self.hops, &self.ports, network);
     }
 
-    /// Where a visitor is, if it is one.
+    /// The hop to a visitor. `None` if the address is no visitor's.
     pub fn visit(&self, address: IpAddr) -> Option<Hop> {
         self.hops.hop(self.hosts.visit(address)?).filter(|hop| matches!(hop, Hop::Neighbour(..)))
     }
@@ -204,7 +204,7 @@ impl Dataplane {
         self.groups.standby(group, term).map(|standby| self.cache.release(&standby)).unwrap_or_default()
     }
 
-    /// Each with the bytes that follow it.
+    /// Reads the programs' notices, each with the bytes that follow it.
     pub fn notices(&mut self) -> Vec<(Notice, Vec<u8>)> {
         let mut notices = Vec::new();
         while let Some(bytes) = self.notices.next() {

@@ -30,17 +30,17 @@ pub(crate) struct Programs {
     object: Ebpf,
     family: Family,
     tap: u32,
-    /// The names of its maps' pins.
+    /// The names of the maps' pins.
     pinned: Vec<String>,
     attached: BTreeSet<Hook>,
     tracepoint: Tracepoint,
-    /// The CPUs that the queue has a worker for.
+    /// The number of CPUs that the queue has a worker for.
     pub workers: u32,
 }
 
-/// What the configuration and the number of CPUs make of the object.
+/// The map sizes that follow from the configuration and the number of CPUs.
 pub(crate) struct Sizes {
-    /// Of the table of duplicates.
+    /// The number of buckets in the dedup table.
     pub buckets: u32,
     pub workers: u32,
     /// The entries of each map whose size is not fixed.
@@ -56,7 +56,7 @@ enum Tracepoint {
 }
 
 impl Programs {
-    /// `segmenter` is that device's index, or zero.
+    /// `segmenter` is the segmenter device's index, or zero.
     pub fn load(config: &Config, kernel_state: &KernelState, segmenter: u32, sizes: &Sizes) -> Result<Self> {
         let limits = &config.dataplane;
         let family = config.family();
@@ -118,7 +118,7 @@ impl Programs {
             workers,
         };
 
-        // While the object still holds every map, since a program finds them by their descriptors.
+        // Load the programs while the object still holds every map, since they find the maps by descriptor.
         let refusal = |name: &str| format!("the kernel refuses the program {name}");
         for point in [Point::Ingress, Point::Egress] {
             programs.classifier(point)?.load().with_context(|| refusal(point.program(family)))?;
@@ -146,7 +146,7 @@ impl Programs {
         Ok(EbpfLogger::init_with_logger(&mut self.object, logger)?)
     }
 
-    /// Of an XDP program, which is loaded only if XDP is in use.
+    /// The descriptor of an XDP program, which is loaded only if XDP is in use.
     pub fn descriptor(&mut self, name: &str) -> Result<ProgramFd> {
         Ok(self.xdp(name)?.fd()?.try_clone()?)
     }
@@ -169,7 +169,7 @@ impl Programs {
         // XDP's hooks are checked each time, since a dispatcher may have been replaced or emptied.
         let due = wanted.iter().filter(|hook| hook.1 == Point::Xdp || !self.attached.contains(hook));
         let (xdp, mut tc): (Vec<Hook>, Vec<Hook>) = due.partition(|hook| hook.1 == Point::Xdp);
-        // The tap first, whose old program may not know the segments that the others' new ones send it.
+        // The tap goes first: its old program may not know the segments that the other hooks' new programs send it.
         tc.sort_by_key(|hook| hook.0 != self.tap);
         let mut outcome = Ok(());
         let mut note = |hook: Hook, put: Result<()>| match put {
@@ -191,7 +191,7 @@ impl Programs {
         outcome
     }
 
-    /// Those of a predecessor, or of a configuration that was refused.
+    /// Unpins the maps of a predecessor, or of a configuration that was refused.
     pub fn unpin_other_maps(&self, pins: &Pins) {
         let others = pins.names().into_iter().filter(|name| name.starts_with("map-") && !self.pinned.contains(name));
         others.for_each(|name| pins.unpin(&name));

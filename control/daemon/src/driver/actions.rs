@@ -13,7 +13,7 @@ use super::slow_path::{self, SlowPath};
 use super::takeover::Takeover;
 use crate::observe::Handoffs;
 
-/// What PIM compares before the metrics. The kernel's routes have no such rank.
+/// The route preference that PIM compares before the metrics. The kernel's routes have none.
 const ROUTE_PREFERENCE: u32 = 101;
 
 /// Returns the answer, if the action has one.

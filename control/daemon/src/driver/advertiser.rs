@@ -19,7 +19,7 @@ use crate::network::{Network, own_mac};
 const TURN: Duration = Duration::from_millis(100);
 
 pub(super) struct Advertiser {
-    /// A node has nothing to say.
+    /// `None` on a node, which sends no advertisements.
     config: Option<Arc<AgentConfig>>,
     /// The link and state of each interface that is up.
     interfaces: Vec<Option<(Link, InterfaceState)>>,
@@ -39,13 +39,13 @@ impl Advertiser {
     pub fn during<T>(self, frames: &PacketSocket, work: impl FnOnce() -> T) -> T {
         std::thread::scope(|scope| {
             let (_working, done) = mpsc::channel::<()>();
-            // Without a thread the work is done all the same.
+            // If the thread cannot start, the work is still done.
             let _ = std::thread::Builder::new().spawn_scoped(scope, move || self.advertise(frames, &done));
             work()
         })
     }
 
-    /// Of all that an agent with no memory would say, only the advertisements are sent.
+    /// Runs an agent with no stored state, and sends only its advertisements.
     fn advertise(self, frames: &PacketSocket, done: &mpsc::Receiver<()>) {
         let (Some(config), started) = (self.config, Instant::now()) else { return };
         let mut agent = Agent::new(config, now(started), 0);

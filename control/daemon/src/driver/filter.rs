@@ -29,7 +29,7 @@ enum Step {
     At(Label),
     Byte(u32),
     Half(u32),
-    /// One of the kernel's own facts about the frame.
+    /// One of the kernel's ancillary fields for the frame.
     Fact(i32),
     MeasureHeader,
     ByteAfterHeader(u32),

@@ -15,15 +15,15 @@ use roamcast_wire::Family;
 
 use crate::kernel_state::KernelState;
 
-/// Below those of NetworkManager and systemd-networkd, and not zero, where it would replace others' routes.
+/// The routes' metric: below NetworkManager's and systemd-networkd's, and not zero, which would replace others' routes.
 const METRIC: u32 = 50;
-/// For the default route that drops, so that sockets see no error between two links.
+/// The metric for the default route that drops, so that sockets see no error between two links.
 const LAST_METRIC: u32 = 4096;
 
 pub(super) struct HomeInterface {
     address: IpNet,
     tap: u32,
-    /// Addresses are among it because IPv6 answers solicitations only on the interface that has them.
+    /// What is installed. It includes addresses, since IPv6 answers solicitations only on the interface that has them.
     installed: Own,
 }
 
@@ -71,8 +71,8 @@ impl HomeInterface {
                 new.neighbours.insert((ifindex(interface)?, address));
                 new.routes.insert(default(ifindex(interface)?, address));
             }
-            // In two halves, which outrank the interface's own default route whatever its metric. The MTU is
-            // Ethernet's less the tunnel's headers, which in IPv4 may include UDP's.
+            // Two /1 routes, which outrank the interface's own default route whatever its metric. The MTU is Ethernet's
+            // less the tunnel's headers, which in IPv4 may include UDP's.
             Some(DefaultRoute::Tunnel) => {
                 let halves = everything.subnets(1).into_iter().flatten();
                 new.routes
@@ -88,7 +88,7 @@ impl HomeInterface {
             });
         }
 
-        // Those that stay are added again, since a link that was down for a moment has lost them.
+        // Entries that stay are added again, since a link that was down for a moment has lost them.
         let added =
             new.addresses.iter().try_for_each(|(ifindex, own)| netlink.add_own_address(*ifindex, (*own).into()));
         let added = added.and(new.routes.iter().try_for_each(|route| netlink.add_route(route)));
@@ -99,7 +99,7 @@ impl HomeInterface {
     /// Adds the address and the routes again, after a change of VRF has taken them away.
     pub fn reinstall(&mut self, netlink: &mut Netlink) -> io::Result<()> {
         netlink.add_address(self.tap, self.address.addr().into())?;
-        // Those of an interface that is still down come with the node's next attachment.
+        // The routes of an interface that is still down come with the node's next attachment.
         self.installed.routes.iter().for_each(|route| _ = netlink.add_route(&Route { table: None, ..*route }));
         Ok(())
     }
@@ -127,7 +127,7 @@ impl HomeInterface {
 
     fn replace(&mut self, new: Own, netlink: &mut Netlink) {
         let mut old = std::mem::take(&mut self.installed);
-        // The others were replaced when the new ones were added.
+        // Old routes with a new one's destination and metric were replaced when it was added.
         let place = |route: &Route| (route.destination, route.metric);
         old.routes.retain(|route| new.routes.iter().all(|new| place(new) != place(route)));
         old.neighbours.retain(|neighbour| !new.neighbours.contains(neighbour));

@@ -113,7 +113,7 @@ impl Reader<'_> {
             let packet = Packet::udp(received.from, (received.to, self.io.sockets.udp.port()?), data.to_vec());
             self.receive_tunnelled(&packet.emit(), inner, received);
         } else if self.io.home.is_none() && !(on_link && kind::of(data) == Some(kind::REQUEST)) {
-            // The others are read as frames, for their link-level address.
+            // Requests from a link are read as frames instead, for their link-level address.
             self.io.events.push(Event::Udp { from: received.from, data: data.to_vec() });
         }
         Ok(())
@@ -187,7 +187,7 @@ impl Reader<'_> {
         if let Some(label) =
             buffer[..len].get(6..).and_then(<[u8]>::first_chunk).copied().filter(|label| Label::is_held(*label))
         {
-            // Its notice was written before it, and PIM is to act on that first.
+            // The datagram's notice was written before it, and PIM must act on the notice first.
             self.read_notices();
             self.held = Some((Mac(label), buffer[..len].get(ETHERNET_HEADER..).unwrap_or_default().to_vec()));
         } else if !self.slow_path.finish(self.io, &buffer[..len])
@@ -241,7 +241,7 @@ impl Reader<'_> {
     }
 }
 
-/// RFC 5944 §3.7.3.
+/// The denial code for an unreachable home agent (RFC 5944 §3.7.3).
 pub(super) fn unreachable_code(error: Errno) -> Code {
     match error {
         Errno::ENETUNREACH => Code::FA_NETWORK_UNREACHABLE,

@@ -17,22 +17,22 @@ use crate::kernel_state::Filter;
 /// An interface that is up, as the state machine was told.
 #[derive(Clone, PartialEq)]
 struct Known {
-    /// Its index and how often its carrier has come up. If either changes, it may be on another link.
+    /// The ifindex and how often the carrier has come up. If either changes, the interface may be on another link.
     epoch: (u32, u32),
     state: InterfaceState,
 }
 
 #[derive(Default)]
 pub(super) struct Interfaces {
-    /// What the state machine has been told of each.
+    /// What the state machine has been told of each interface.
     known: Vec<Option<Known>>,
     pub listeners: ListenerWatch,
-    /// The last failure to follow them, so that it is logged once.
+    /// The last failure to follow the interfaces, so that it is logged once.
     pub failure: Option<String>,
 }
 
 impl Interfaces {
-    /// Tells a new state machine of all of them. Returns whether any is up.
+    /// Tells a new state machine of all interfaces. Returns whether any is up.
     pub fn start(&mut self, io: &mut Io) -> bool {
         self.known = vec![None; io.config.interfaces.len()];
         self.listeners.forget();
@@ -48,14 +48,14 @@ impl Interfaces {
         let mut neighbours = BTreeSet::new();
         for change in changes {
             match change {
-                // One by one, so that the state machine sees a link go down even if it is up again by now.
+                // Changes are handled singly, so that the state machine sees a link go down even if it is up again.
                 Change::Link(link) => {
                     let is_configured = io.config.interfaces.contains(&link.name);
                     io.network.links.insert(link.ifindex, link);
                     if is_configured {
                         self.follow(io);
                     }
-                    // The kernel takes a link's routes with it and says nothing of them.
+                    // The kernel deletes a link's routes without announcing it.
                     routes = true;
                 }
                 Change::LinkGone(ifindex) => {
@@ -165,7 +165,7 @@ impl Interfaces {
     }
 }
 
-/// Says what will not work yet. None of it is fatal, since each may come later.
+/// Says what will not work yet. Nothing here is fatal, since what is missing may appear later.
 pub(super) fn warn_of_omissions(io: &Io) {
     for (_, port) in io.dataplane.ports.iter().filter(|(_, port)| port.device.is_none()) {
         log::warn!("interface {} does not exist; waiting for it", port.name);

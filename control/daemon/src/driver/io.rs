@@ -1,4 +1,4 @@
-//! What the daemon holds of the kernel, which every part of the event loop works on.
+//! The daemon's kernel resources, which every part of the event loop works on.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -15,12 +15,12 @@ pub(super) struct Io {
     pub config: Config,
     pub dataplane: Dataplane,
     pub network: Network,
-    /// On a node.
+    /// The node's home interface. `None` on an agent.
     pub home: Option<HomeInterface>,
     pub sockets: Sockets,
-    /// After the sockets, which a successor needs as soon as the tap is free.
+    /// Dropped after the sockets, which a successor needs as soon as the tap is free.
     pub kernel_state: KernelState,
-    /// What the state machine is yet to be told.
+    /// The events that the state machine has yet to receive.
     pub events: Vec<Event>,
 }
 

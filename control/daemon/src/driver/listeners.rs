@@ -12,11 +12,11 @@ use crate::dataplane::Ports;
 
 #[derive(Default)]
 pub(super) struct ListenerWatch {
-    /// `None` until a state machine has been told.
+    /// The memberships last given to the state machine. `None` before the first time.
     current: Option<Listeners>,
     /// The groups that the kernel has reported in exclude mode on the tap. Its tables leave the mode out.
     excluding: BTreeSet<IpAddr>,
-    /// Those that were joined before this process, until the kernel next reports their mode.
+    /// The groups that were joined before this process, until the kernel next reports their mode.
     unheard: Option<BTreeSet<IpAddr>>,
 }
 
@@ -42,7 +42,7 @@ impl ListenerWatch {
         }
     }
 
-    /// The memberships, if they are not what they last were.
+    /// The memberships, if they have changed.
     pub fn changed(&mut self, family: Family, ports: &Ports) -> Option<Listeners> {
         // The second file is absent from a kernel without multicast, and the first then too.
         let [groups, filters] = family
@@ -62,7 +62,7 @@ impl ListenerWatch {
                     .or_default()
                     .insert(group, joined.filter(is_known.then(|| self.excluding.contains(&group))));
             } else if let Some((interface, _)) = ports.find(ifindex) {
-                // Nobody can ask for all sources of such a group.
+                // Nobody can ask for all sources of a source-specific group.
                 let is_specific = ip::is_source_specific(group);
                 listeners
                     .entry(Some(interface))
@@ -77,7 +77,7 @@ impl ListenerWatch {
         (self.current.as_ref() != Some(&listeners)).then(|| self.current.insert(listeners).clone())
     }
 
-    /// For a new state machine.
+    /// Makes the next check report the memberships again, for a new state machine.
     pub fn forget(&mut self) {
         self.current = None;
     }

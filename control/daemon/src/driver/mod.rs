@@ -60,7 +60,7 @@ pub fn run(file: &Path) -> Result<()> {
     run_after(file, |_| Ok(Descriptors::default()))
 }
 
-/// The same, in the place of the daemon that is running with that address.
+/// Like [`run`], but takes over from the daemon that is running with the same address.
 pub fn replace(file: &Path) -> Result<()> {
     run_after(file, predecessor::replace)
 }
@@ -209,7 +209,7 @@ impl Driver {
                 let answer =
                     actions::perform(&mut self.io, &mut self.slow_path, self.takeover.as_mut(), &self.handoffs, action);
                 self.io.events.extend(answer);
-                // Before the next action asks a peer to send.
+                // Attach to new devices before the next action asks a peer to send.
                 if self.io.dataplane.has_new_devices() {
                     self.interfaces.follow(&mut self.io);
                 }
@@ -238,7 +238,7 @@ impl Driver {
         tell_systemd(NotifyState::Watchdog);
     }
 
-    /// Starts a new state machine and a new dataplane on their work. `is_live` says that old programs are attached.
+    /// Starts a new state machine and a new dataplane. `is_live` says that old programs are attached.
     fn begin_takeover(&mut self, snapshot: Snapshot, is_live: bool) {
         let is_any_up = self.interfaces.start(&mut self.io);
         self.deliver_events();
@@ -300,7 +300,7 @@ impl Driver {
     }
 
     fn state(&mut self) -> DaemonState<'_> {
-        // For the devices' own counters.
+        // The links are read afresh for the devices' own counters.
         let links = self.io.network.netlink.links().unwrap_or_default();
         DaemonState {
             config: &self.io.config,
@@ -339,7 +339,7 @@ fn machine(config: &Config, port: u16, now: Now) -> Result<Box<dyn StateMachine>
     })
 }
 
-/// It does nothing where systemd does not listen.
+/// Notifies systemd. Does nothing where systemd does not listen.
 fn tell_systemd(state: NotifyState<'_>) {
     sd_notify::notify(&[state]).unwrap_or_else(|error| log::debug!("cannot notify systemd: {error}"));
 }

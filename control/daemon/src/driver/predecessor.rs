@@ -17,9 +17,9 @@ use socket2::{Domain, Protocol, SockRef, Type};
 use crate::kernel_state::Tap;
 use crate::observe::{self, Topic};
 
-/// The frames that the tap holds from then on: nearly the most that the kernel allows.
+/// The tap's queue length in frames from the takeover on: nearly the most that the kernel allows.
 const TAP_QUEUE: u32 = 32_000;
-/// For the old process to end, in milliseconds.
+/// How long the old process gets to exit, in milliseconds.
 const EXIT_TIMEOUT: u16 = 30_000;
 
 #[derive(Default)]
@@ -53,7 +53,7 @@ fn copy_descriptors(config: &Config, pid: Pid, process: &OwnedFd) -> Result<Desc
     let mut found = Descriptors::default();
     for entry in fs::read_dir(format!("/proc/{}/fdinfo", pid.as_raw_nonzero()))?.flatten() {
         let number = entry.file_name().to_str().and_then(|name| name.parse().ok());
-        // One that it has just closed is none of these.
+        // A descriptor that the old process has just closed is none of those wanted.
         let Some(copy) = number.and_then(|number| pidfd_getfd(process, number, PidfdGetfdFlags::empty()).ok()) else {
             continue;
         };

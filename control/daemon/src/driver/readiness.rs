@@ -40,7 +40,7 @@ impl Readiness {
     /// `dataplane` is the one in use, or the one that is about to be.
     pub fn new(Io { sockets, kernel_state, .. }: &Io, dataplane: &Dataplane) -> io::Result<Self> {
         let [notices, log] = dataplane.rings();
-        // They are read in this order, so that a link is known to be up before its frames are read.
+        // The inputs are read in this order, so that a link is known to be up before its frames are read.
         let inputs = [
             (Input::Netlink, sockets.monitor.as_fd()),
             (Input::Notices, notices),
@@ -61,7 +61,7 @@ impl Readiness {
 
     /// Waits until any input is ready.
     pub async fn wait(&self) {
-        // Only then does tokio ask the kernel again, which a busy input must not keep it from.
+        // Only on a yield does tokio poll the kernel again, and a busy input must not prevent that.
         tokio::task::yield_now().await;
         let _ = select_all(self.0.iter().map(|(_, descriptor)| Box::pin(descriptor.ready(INTEREST)))).await;
     }

@@ -1,8 +1,8 @@
 //! The packets that the dataplane cannot finish.
 //!
-//! It has made every decision and written every header. What is left is to answer with ICMP, to let the kernel wait for
-//! the neighbour, or to fragment the segments of an offloaded batch. Tunnel packets that the kernel has reassembled go
-//! the other way.
+//! The dataplane has made every decision and written every header. What is left is to answer with ICMP, to let the
+//! kernel wait for the neighbour, or to fragment the segments of an offloaded batch. Tunnel packets that the kernel has
+//! reassembled go the other way.
 
 use std::io::Write;
 use std::net::{IpAddr, SocketAddr};
@@ -114,7 +114,7 @@ impl SlowPath {
             // RFC 3519 §4.8: only the first fragment of a UDP tunnel packet would find its way through a NAT.
             return self.fragments(inner, room)?.iter().try_for_each(|piece| send_in_tunnel(io, &tunnel, piece));
         }
-        // The outer packet, so that every feed brings the same datagram and duplicates can be told.
+        // Fragment the outer packet, so that every feed brings the same datagram and duplicates can be detected.
         self.fragments(packet, mtu)?.iter().try_for_each(|piece| send_raw(io, piece, &tunnel))
     }
 
@@ -146,12 +146,12 @@ impl SlowPath {
 
     fn fragments(&mut self, packet: &[u8], mtu: usize) -> Result<Vec<Vec<u8>>, Reason> {
         if ip::family(packet) == Family::V6 {
-            // RFC 7739: one that could be guessed would let a stranger spoil the reassembly.
+            // RFC 7739: a predictable identification would let an attacker spoil the reassembly.
             let id = getrandom::u32().map_err(|_| Reason::NoBuffer)?;
             return ipv6::fragment(packet, mtu, id).map_err(|_| Reason::TooBig);
         }
         let ip = ipv4::parse(packet).map_err(|_| Reason::MalformedTunnel)?;
-        // A sender that expects no fragments may leave every identification zero, and theirs would be confused.
+        // A sender that expects no fragments may leave every identification zero, which would mix up its fragments.
         if packet.len() > mtu && ip.header().identification() == 0 && !ip.header().is_fragmenting_payload() {
             self.fragment_id = self.fragment_id.checked_add(1).unwrap_or(1);
             let header = Ipv4Header { identification: self.fragment_id, ..ip.header().to_header() };
@@ -184,7 +184,7 @@ impl SlowPath {
     }
 }
 
-/// The same by the kernel's routes.
+/// Sends one of the controller's own packets by the kernel's routes.
 pub(super) fn send_routed(io: &mut Io, packet: &[u8]) {
     let ends = ip::parse(packet).map(|packet| Tunnel::between(packet.source, packet.destination));
     let sent = ends.map_err(|_| Reason::NoRoute).and_then(|ends| send_raw(io, packet, &ends));

@@ -14,7 +14,7 @@ use super::predecessor::Descriptors;
 
 pub(super) struct Sockets {
     pub monitor: Monitor,
-    /// Control packets on any interface. It sends frames too.
+    /// Receives control packets on any interface, and sends frames.
     ///
     /// It listens to every protocol, and so is served before the IP stack. A socket for IP is served
     /// after it, which makes the kernel copy each packet that the router forwards.
@@ -53,7 +53,7 @@ impl Sockets {
         })
     }
 
-    /// To a VRF's device, or with `None` to the default VRF.
+    /// Binds the IP sockets to a VRF's device, or with `None` to the default VRF.
     pub fn bind_to(&self, vrf: Option<u32>) -> std::io::Result<()> {
         [&self.udp, &self.tunnels, &self.fragment_errors].into_iter().try_for_each(|socket| socket.bind_to(vrf))
     }

@@ -1,7 +1,7 @@
 //! Taking over from a predecessor: a process that has ended, or this one's state machine before a reload.
 //!
-//! The old programs go on forwarding with their own maps while the new ones are filled. Only then do the hooks
-//! change hands, so no layout of any map has to suit both.
+//! The old programs go on forwarding with their own maps while the new ones are filled. Only then do the hooks get the
+//! new programs, so no layout of any map has to suit both.
 
 use std::path::Path;
 use std::time::{Duration, Instant};
@@ -14,7 +14,7 @@ use super::advertiser::Advertiser;
 use super::io::Io;
 use crate::dataplane::Dataplane;
 
-/// For a node to register again. It allows for a slow router, and then for lost requests.
+/// How long a node gets to register again. It allows for a slow router, and then for lost requests.
 const REGISTRATION_TIMEOUT: Duration = Duration::from_secs(8);
 
 /// The time in which the new programs are not attached yet.

@@ -31,7 +31,7 @@ pub(super) fn follow(io: &mut Io) -> Result<bool> {
     Ok(true)
 }
 
-/// One for each interface in another VRF than the daemon's.
+/// A problem for each interface that is in another VRF than the daemon's.
 pub(super) fn problems(io: &Io) -> Vec<String> {
     let own = io.network.netlink.vrf;
     let links = io.config.interfaces.iter().filter_map(|interface| io.network.link(interface));

@@ -21,7 +21,7 @@ impl Notes {
         device::set_sysctl(path, value)
     }
 
-    /// Opens these multicast filters, and closes all others that it has opened.
+    /// Opens these multicast filters, and closes all others that the daemon has opened.
     pub fn set_filters(&mut self, wanted: &BTreeSet<Filter>, links: &BTreeMap<u32, Link>) {
         let set = |(ifindex, group): Filter, open: bool| {
             links.get(&ifindex).map_or(Ok(false), |link| device::set_multicast(&link.name, group.map(Mac), open))
@@ -63,14 +63,14 @@ impl Notes {
         !device::strips_vlan_tags(&link.name)
     }
 
-    /// Undoes that on the interfaces that `is_left` picks.
+    /// Turns tag stripping on again on the interfaces that `is_left` picks.
     pub fn restore_tag_stripping(&mut self, is_left: impl Fn(u32) -> bool, links: &BTreeMap<u32, Link>) {
         let left: BTreeSet<u32> = self.unstripped.extract_if(.., |ifindex| is_left(*ifindex)).collect();
         if left.is_empty() {
             return;
         }
         for link in left.difference(&self.of_other_family().unstripped).filter_map(|ifindex| links.get(ifindex)) {
-            // It fails only if the device has gone.
+            // This fails only if the device has gone.
             let _ = device::set_vlan_stripping(&link.name, true);
         }
         self.save();

@@ -1,8 +1,8 @@
 //! The XDP program that a driver holds. It hands each frame to its family's program, by a tail call.
 //!
-//! Many drivers reset the NIC when their program is attached, replaced or detached. This one stays through reloads and
-//! upgrades, which only write to its table, and the daemons of both families share it. So every release must work with
-//! it as it is. It is given as instructions, since aya can neither bind a program to a device nor call a kernel function.
+//! Many drivers reset the NIC when their program is attached, replaced or detached. The dispatcher stays through
+//! reloads and upgrades, which only write to its table, and the daemons of both families share it. Every release must
+//! work with it as is. It is raw instructions, since aya cannot bind a program to a device or call a kernel function.
 
 use std::os::fd::{AsFd, AsRawFd, OwnedFd};
 use std::sync::LazyLock;
@@ -25,16 +25,16 @@ static READ_TAG: LazyLock<Option<u32>> =
     LazyLock::new(|| Btf::from_sys_fs().ok()?.id_by_type_name_kind("bpf_xdp_metadata_rx_vlan_tag", BtfKind::Func).ok());
 
 pub(crate) struct Dispatcher {
-    /// The program's.
+    /// The dispatcher program's id.
     pub id: u32,
-    /// It leaves a frame to the stack if the driver has stripped a VLAN's tag from it.
+    /// The dispatcher leaves a frame to the stack if the driver has stripped a VLAN's tag from it.
     pub reads_tags: bool,
-    /// The kernel empties it when no descriptor and no pin is left.
+    /// The tail-call table. The kernel empties it when no descriptor and no pin is left.
     pub(super) table: MapData,
 }
 
 impl Dispatcher {
-    /// A new one with an empty table, and its program. With a device, it reads that one's tags if the kernel allows.
+    /// Loads a dispatcher with an empty table. Given a device, it reads that device's tags if the kernel allows.
     pub(super) fn load(reads_tags_of: Option<u32>) -> Result<(Self, OwnedFd)> {
         // Older kernels refuse a tail call from a program that is bound to a device.
         let bound = reads_tags_of.and_then(|ifindex| Self::load_with(Some((ifindex, (*READ_TAG)?))).ok());
@@ -62,7 +62,7 @@ impl Dispatcher {
         FAMILIES.into_iter().all(|family| self.program(family).is_none())
     }
 
-    /// With `None`, the family's frames go to the stack.
+    /// Sets the program that gets a family's frames. With `None`, they go to the stack.
     pub(super) fn set(&self, family: Family, program: Option<&ProgramFd>) -> Result<()> {
         let table = MapData::from_fd(self.table.fd().as_fd().try_clone_to_owned()?)?;
         let mut table = ProgramArray::try_from(Map::ProgramArray(table))?;

@@ -3,7 +3,7 @@
 use aya::programs::TcAttachType;
 use roamcast_wire::Family;
 
-/// With the interface's index.
+/// An interface's index, and the attachment point on it.
 pub(crate) type Hook = (u32, Point);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -17,7 +17,7 @@ impl Point {
     pub(super) const NAMES: [(&str, Self); 3] =
         [("ingress", Self::Ingress), ("egress", Self::Egress), ("xdp", Self::Xdp)];
 
-    /// The program for it.
+    /// The name of the program for this point.
     pub fn program(self, family: Family) -> &'static str {
         match self {
             Self::Ingress => family.pick("roamcast_in", "roamcast6_in"),

@@ -21,12 +21,12 @@ pub(crate) struct Hooks {
     pub pins: Option<Pins>,
     pub xdp: XdpHooks,
     family: Family,
-    /// Since 6.6. Before, TC has filters instead of links, which last without a pin.
+    /// The kernel has TCX, as since Linux 6.6. Before that, TC has filters instead of links, which last without a pin.
     has_tcx: bool,
     links: BTreeMap<Hook, FdLink>,
-    /// Where programs are attached without links, if that is how it is done.
+    /// The hooks whose programs are attached without links. `None` where links are used.
     direct: Option<BTreeSet<Hook>>,
-    /// The hooks that may have such filters.
+    /// The hooks that may have TC filters.
     filtered: BTreeSet<Hook>,
 }
 
@@ -60,13 +60,13 @@ impl Hooks {
             let link = reused.map_or_else(|| program.attach(interface, direction), Ok)?;
             return self.keep(hook, program.take_link(link)?.try_into()?, is_new);
         }
-        // It stands in the place of clsact, and would take the egress filter for another of its own.
+        // An ingress qdisc takes the place of clsact, and would treat the egress filter as an ingress one.
         ensure!(
             !Netlink::open()?.qdiscs(hook.0)?.iter().any(|kind| kind == "ingress"),
             "it has the qdisc `ingress`, and before Linux 6.6 roamcast needs `clsact` there, which takes the same \
              filters; run `tc qdisc delete dev {interface} ingress` and add them again under `clsact`"
         );
-        // An existing clsact is no fault, and any other shows below.
+        // An existing clsact is no error, and any other failure shows below.
         let _ = tc::qdisc_add_clsact(interface);
         let priority = self.family.pick(114, 116);
         let handle = TcHandle::new(0, 1);
@@ -75,12 +75,12 @@ impl Hooks {
         let options = TcAttachOptions::Netlink(NlOptions { priority, handle, classid: None });
         let filter = replaced.or_else(|_| program.attach_with_options(interface, direction, options))?;
         self.filtered.insert(hook);
-        // Dropping it would remove the filter.
+        // Dropping the link would remove the filter.
         std::mem::forget(program.take_link(filter)?);
         Ok(())
     }
 
-    /// Detaches from all others. `name` gives an interface's, if it still exists.
+    /// Detaches from all hooks that are not `wanted`. `name` gives an interface's name, if it still exists.
     pub fn retain<'a>(&mut self, wanted: &BTreeSet<Hook>, name: impl Fn(u32) -> Option<&'a str>) {
         self.xdp.retain(|ifindex| wanted.contains(&(ifindex, Point::Xdp)));
         for (hook, _link) in self.links.extract_if(.., |hook, _| !wanted.contains(hook)) {

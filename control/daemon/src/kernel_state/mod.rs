@@ -1,4 +1,4 @@
-//! All that a daemon changes in the kernel. It stays when the process ends unasked, so that forwarding goes on.
+//! All that a daemon changes in the kernel. It stays when the process ends unexpectedly, so that forwarding goes on.
 //!
 //! Whoever has the tap open owns it all: one daemon for each family in a network namespace.
 
@@ -33,7 +33,7 @@ pub(crate) use self::tap::Tap;
 pub(crate) struct KernelState {
     pub tap: Tap,
     pub hooks: Hooks,
-    /// A predecessor with the same address has left it, and its programs may be forwarding.
+    /// A predecessor with the same address has left this state, and its programs may be forwarding.
     pub is_inherited: bool,
     pub on_exit: OnExit,
     family: Family,
@@ -58,7 +58,7 @@ pub fn clean_up(config: &Config) -> Result<bool> {
 }
 
 impl KernelState {
-    /// The predecessor's, or a new one. `tap` is the predecessor's, if that is still open.
+    /// Takes over the predecessor's state, or creates it. `tap` is the predecessor's, if that is still open.
     pub fn claim(config: &Config, tap: Option<File>) -> Result<Self> {
         let mut kernel_state = Self::find(config, tap)?;
         if kernel_state.is_inherited {

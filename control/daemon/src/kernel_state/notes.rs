@@ -22,24 +22,24 @@ pub(crate) struct Notes {
     #[serde(skip)]
     other_path: PathBuf,
     pub address: Option<IpAddr>,
-    /// Of the fingerprints, and of fragments' identifications.
+    /// The seed of the fingerprints, and of fragments' identifications.
     pub seed: u64,
-    /// A node's, which its NAT and its home agent know it by.
+    /// A node's UDP port, by which its NAT and its home agent know it.
     pub port: u16,
-    /// Those that roamcast has opened.
+    /// The multicast filters that roamcast has opened.
     pub filters: BTreeSet<Filter>,
-    /// The settings that it has changed, and their values before.
+    /// The sysctls that roamcast has changed, and their earlier values.
     pub sysctls: BTreeMap<String, String>,
-    /// The interfaces whose stripping of VLAN tags it has turned off.
+    /// The interfaces whose stripping of VLAN tags roamcast has turned off.
     pub unstripped: BTreeSet<u32>,
     /// The pins may not last, so the programs are attached without links.
     pub is_direct: bool,
-    /// For that case, the ids of the pinned maps.
+    /// The ids of the pinned maps, for when the pins do not last.
     pub maps: BTreeMap<String, u32>,
 }
 
 impl Notes {
-    /// Empty if there are none.
+    /// Reads the notes, which are empty if there is no readable file.
     pub fn read(path: PathBuf, other_path: PathBuf) -> Self {
         let stored = serde_json::from_slice(&fs::read(&path).unwrap_or_default()).unwrap_or_default();
         Self { path, other_path, ..stored }

@@ -47,12 +47,12 @@ impl Pins {
         maps.filter_map(|name| MapInfo::from_pin(self.path(&name)).ok().map(|map| (name, map.id()))).collect()
     }
 
-    /// Pins those of them again that a program has kept alive.
+    /// Pins again those of the `maps` that a program has kept alive.
     pub fn recover(&self, maps: &BTreeMap<String, u32>) {
         maps.iter().for_each(|(name, id)| _ = MapData::from_id(*id).map(|map| map.pin(self.path(name))));
     }
 
-    /// The file system allows no dot in a name.
+    /// The path of a pin. The file system allows no dot in a name.
     pub fn path(&self, name: &str) -> PathBuf {
         self.folder.join(name)
     }
@@ -75,7 +75,7 @@ impl Pins {
         }
     }
 
-    /// Whatever it is. A link that has only lost its pin stays attached for a while.
+    /// Removes a pin of any kind. A link is detached first, since an unpinned one stays attached for a while.
     pub fn unpin(&self, name: &str) {
         let pin = self.path(name);
         let _ = bpf::detach_pinned_link(&pin);
@@ -87,7 +87,7 @@ impl Pins {
         entries.filter_map(|entry| entry.file_name().into_string().ok()).collect()
     }
 
-    /// With all that is in it, and with the mount if that is roamcast's and now serves nobody.
+    /// Removes the folder and its pins, and the mount too if it is roamcast's and no longer used.
     pub fn remove(&self) -> io::Result<()> {
         let _turn = take_turn(&self.run_dir)?;
         let root = self.run_dir.join("bpf");
@@ -102,7 +102,7 @@ impl Pins {
     }
 }
 
-/// Several daemons may share the folder.
+/// Locks the folder, which several daemons may share.
 fn take_turn(run_dir: &Path) -> io::Result<File> {
     let folder = File::open(run_dir)?;
     folder.lock().map(|()| folder)

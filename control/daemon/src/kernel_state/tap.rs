@@ -12,7 +12,7 @@ use roamcast_wire::{Family, Mac};
 pub(crate) struct Tap {
     pub file: File,
     pub link: Link,
-    /// It was there before.
+    /// The tap existed before this process.
     pub(super) is_old: bool,
 }
 
@@ -41,15 +41,15 @@ impl Tap {
         // What a node receives on the tap was routed to one of its interfaces.
         let v4 = [("ipv4", "rp_filter", "2"), ("ipv6", "disable_ipv6", "1")];
         for (tree, setting, value) in family.pick(v4, [("ipv6", "accept_ra", "0"), ("ipv6", "disable_ipv6", "0")]) {
-            // Absent where the kernel has no IPv6, and read-only in some containers; neither is fatal.
+            // A setting is absent where the kernel has no IPv6, and read-only in some containers; neither is fatal.
             let _ = device::set_sysctl(&format!("{tree}/conf/{name}/{setting}"), value);
         }
-        // Its routes must hold while no daemon has it open, and it so has no carrier.
+        // The tap's routes must hold while no daemon has it open, when it has no carrier.
         let _ = device::set_sysctl(
             &format!("{}/conf/{name}/ignore_routes_with_linkdown", family.pick("ipv4", "ipv6")),
             "0",
         );
-        // Never an address that the slow path's labels could be.
+        // The tap's MAC address must never equal one of the slow path's labels.
         let [a, b, c, d] = getrandom::u32().map_err(|error| anyhow!("no random numbers: {error}"))?.to_ne_bytes();
         let mtu = 1500 - if matches!(config.role, Role::Agent(_)) { family.header_len() as u32 } else { 0 };
         let mut netlink = Netlink::open()?;

@@ -12,7 +12,7 @@ pub(crate) fn names(family: Family) -> [&'static str; 2] {
     family.pick(["roamcast0a", "roamcast0b"], ["roamcast6a", "roamcast6b"])
 }
 
-/// Both ends, made if need be and up. A new pair has so many queues.
+/// Creates the pair if need be, with `queues` queues, brings it up, and returns both ends.
 pub(crate) fn set_up(family: Family, queues: u32, netlink: &mut Netlink) -> Result<[Link; 2]> {
     let [near, far] = names(family);
     if netlink.link(near).is_err() {
@@ -20,7 +20,7 @@ pub(crate) fn set_up(family: Family, queues: u32, netlink: &mut Netlink) -> Resu
         netlink.add_link(near, 0, pair).with_context(|| format!("cannot create the veth {near}"))?;
     }
     for name in [near, far] {
-        // Absent where the kernel has no IPv6. The dataplane drops what the kernel sends here anyway.
+        // The setting is absent where the kernel has no IPv6. The dataplane drops what the kernel sends here anyway.
         let _ = device::set_sysctl(&format!("ipv6/conf/{name}/disable_ipv6"), "1");
         let changes = [LinkChange::Mtu(Queue::MTU), LinkChange::NoArp, LinkChange::Up(true)];
         netlink.change_link(name, &changes).with_context(|| format!("cannot set up {name}"))?;
@@ -29,6 +29,6 @@ pub(crate) fn set_up(family: Family, queues: u32, netlink: &mut Netlink) -> Resu
 }
 
 pub(crate) fn remove(family: Family, netlink: &mut Netlink) {
-    // It is not there under TC.
+    // The veth does not exist under TC.
     let _ = netlink.delete_link(names(family)[0]);
 }

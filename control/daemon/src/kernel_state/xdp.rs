@@ -32,7 +32,7 @@ pub(crate) struct XdpHooks {
 
 struct Reserved {
     dispatcher: Dispatcher,
-    /// While it waits to replace the program of a release that had no dispatcher: its own program, and that one's id.
+    /// While the dispatcher waits to replace an older release's program: its own program, and the older one's id.
     waiting: Option<(OwnedFd, u32)>,
 }
 
@@ -90,7 +90,7 @@ impl XdpHooks {
         }
     }
 
-    /// Leaves all other interfaces, and detaches their dispatchers unless the other family uses them.
+    /// Releases the interfaces that are not wanted, and detaches their dispatchers unless the other family uses them.
     pub(super) fn retain(&mut self, is_wanted: impl Fn(u32) -> bool) {
         let left: Vec<(u32, Reserved)> = self.held.extract_if(.., |ifindex, _| !is_wanted(*ifindex)).collect();
         for (ifindex, Reserved { dispatcher, .. }) in &left {
@@ -98,7 +98,7 @@ impl XdpHooks {
             let _ = dispatcher.set(self.family, None);
             let link_pin = pin_name((*ifindex, Point::Xdp));
             if !dispatcher.is_empty() {
-                // An older release's link may hold it, and must now last as long as the other family needs it.
+                // An older release's link may hold the dispatcher, and must now last as long as the other family does.
                 self.pins.iter().for_each(|pins| pins.pass_on(&link_pin, &table_pin(dispatcher.id)));
                 continue;
             }
@@ -118,7 +118,7 @@ impl XdpHooks {
         let load = || Dispatcher::load(tells_tags.then_some(link.ifindex)).context("the kernel refuses the dispatcher");
         let Some(id) = link.xdp_program else {
             let (dispatcher, program) = load()?;
-            // First, so that the other family's daemon finds it as soon as it is attached.
+            // Pin first, so that the other family's daemon finds the dispatcher as soon as it is attached.
             self.pins.iter().for_each(|pins| pin_table(pins, &dispatcher));
             // In the driver only: generic XDP is slower than TC, and its copies of a broadcast share one buffer.
             netlink.set_xdp(link.ifindex, None, Some(program.as_fd())).map_err(|error| explain(error, link))?;
@@ -134,7 +134,7 @@ impl XdpHooks {
         load().map(|(dispatcher, program)| Reserved { dispatcher, waiting: Some((program, id)) })
     }
 
-    /// By this daemon's pin or the other family's, which takes fewer privileges than by its id.
+    /// Finds a dispatcher by either family's pin, which takes fewer privileges than finding it by id.
     fn find(&self, id: u32) -> Option<Dispatcher> {
         let mut pins = self.pins.iter().flat_map(|pins| pins.paths_in_all_folders(&table_pin(id)));
         pins.find_map(|pin| Dispatcher::with_table(id, MapData::from_pin(pin).ok()?))
@@ -146,7 +146,7 @@ impl XdpHooks {
         Some(self.pins.as_ref()?.path(&pin_name((ifindex, Point::Xdp)))).filter(|pin| pin.exists())
     }
 
-    /// Those that are held, and no others.
+    /// Pins the tables of the dispatchers that are held, and unpins all others.
     fn pin_tables(&self) {
         let Some(pins) = &self.pins else { return };
         let mut missing: BTreeMap<String, &Dispatcher> =
@@ -167,7 +167,7 @@ fn pin_table(pins: &Pins, dispatcher: &Dispatcher) {
     }
 }
 
-/// Not every driver has words of its own for a refusal.
+/// Explains a refused attachment, since not every driver gives a message of its own.
 fn explain(error: io::Error, link: &Link) -> anyhow::Error {
     let is_absent =
         error.kind() == io::ErrorKind::Unsupported && (link.mtu <= 1500 || !["veth", ""].contains(&&*link.kind));
@@ -178,7 +178,7 @@ fn explain(error: io::Error, link: &Link) -> anyhow::Error {
     })
 }
 
-/// By the id of its dispatcher.
+/// The name of a table's pin, from its dispatcher's id.
 fn table_pin(id: u32) -> String {
     format!("{TABLE_PIN}{id}")
 }

@@ -8,12 +8,12 @@ use crate::dataplane::Dataplane;
 
 /// Groups whose counters are read in one turn, so that many groups do not hold up a handoff.
 const GROUPS_PER_TURN: usize = 512;
-/// A group that has been still for this long does not flow.
+/// A group whose counters have not moved for this long is not flowing.
 const SILENCE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(crate) struct Activity {
-    /// For the datagrams received, those forwarded by XDP and by TC, and those on the slow path.
+    /// Each group's samples: datagrams received, forwarded by XDP, forwarded by TC, and on the slow path.
     groups: BTreeMap<IpAddr, [Sample; 4]>,
     last_read: Option<IpAddr>,
 }

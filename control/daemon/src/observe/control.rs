@@ -34,7 +34,7 @@ impl Drop for SocketFile {
 pub(super) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<impl Sized + use<>> {
     let path = config.run_dir.join(format!("{}{}", prefix(config.address()), suffix()?));
     let listen = || -> io::Result<UnixListener> {
-        // Only one daemon of a family runs in a namespace, so another socket of theirs is a dead daemon's.
+        // Only one daemon of a family runs in a namespace, so any other such socket is a dead daemon's.
         for stale in sockets(&config.run_dir).iter().filter(|other| {
             has_name(other, |name| {
                 name.contains(':') == config.address().is_ipv6() && suffix().is_ok_and(|own| name.ends_with(&own))
@@ -70,7 +70,7 @@ pub fn ask(run_dir: &Path, address: Option<IpAddr>, topic: Topic) -> Result<Vec<
     exchange(run_dir, address, topic.name())
 }
 
-/// Has such a daemon apply its file anew, and returns what it says to that.
+/// Has the daemon that `ask` would choose reload its file, and returns its answer.
 pub fn reload(run_dir: &Path, address: Option<IpAddr>) -> Result<String> {
     let row = exchange(run_dir, address, RELOAD)?.pop().unwrap_or_default();
     let text = |key: &str| row.get(key).and_then(|value| value.as_str()).map(str::to_owned);

@@ -1,4 +1,4 @@
-//! What a running daemon tells of itself, through HTTP and its control socket.
+//! What a running daemon reports about itself, through HTTP and its control socket.
 
 mod activity;
 mod control;

@@ -9,7 +9,7 @@ use tokio::sync::{mpsc, oneshot};
 /// How long a client has for one exchange.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Clients served at once, on each socket.
+/// The most clients served at once, on each socket.
 const MAX_CLIENTS: usize = 32;
 
 /// What `roamcast show` can show.
@@ -44,7 +44,7 @@ impl Topic {
     }
 }
 
-/// For the event loop.
+/// A question for the event loop, and the channel for its answer.
 pub(crate) struct Request {
     pub question: Question,
     answer: oneshot::Sender<Result<Vec<u8>>>,
@@ -92,7 +92,7 @@ pub(super) async fn serve_each<S, F: Future<Output = Result<()>> + Send + 'stati
         }
         match accept().await {
             Ok(stream) => _ = clients.spawn(tokio::time::timeout(TIMEOUT, serve(stream))),
-            // Most likely out of descriptors, which trying again at once would not mend.
+            // Most likely out of descriptors, which trying again at once would not fix.
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
         }
     }

@@ -102,7 +102,7 @@ fn groups(state @ DaemonState { view, dataplane, activity, .. }: &DaemonState<'_
             feed_routes.iter().flat_map(|feed_route| feed_route.outputs.iter()).map(|(target, _)| target).collect();
         let unsendable = || dataplane.groups.needs_tc(group.group).then(|| WHY_UNSENDABLE.to_owned());
         let obstacle = feed_routes.iter().find_map(|feed_route| why_tc(dataplane, feed_route)).or_else(unsendable);
-        // What the datagrams have lately done counts for more than what the tables lead one to expect.
+        // The path that datagrams have lately taken overrides the one that the tables predict.
         let (path, reason) = match (activity.recent(group.group, dataplane), obstacle) {
             ([.., true], _) => ("slow", Some(WHY_SLOW.to_owned())),
             ([_, true, false, _], _) | ([_, _, false, _], None) => ("xdp", None),

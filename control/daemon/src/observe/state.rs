@@ -1,4 +1,4 @@
-//! What the event loop gives to those who report on it.
+//! The state that the event loop provides for metrics and `roamcast show`.
 
 use std::time::Duration;
 

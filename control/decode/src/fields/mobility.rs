@@ -8,7 +8,7 @@ use serde_json::{Value, json};
 use super::values::{Fields, list, timestamp};
 
 const SECONDS_PER_UNIT: u32 = 4;
-/// From the highest bit down, as IANA lists them.
+/// The flags of a binding update, from the highest bit down, as IANA lists them.
 const UPDATE_FLAGS: [&str; 12] = [
     "acknowledge",
     "home_registration",
@@ -81,7 +81,7 @@ pub(super) fn icmp(message: &[u8]) -> Value {
     })
 }
 
-/// Those of RFC 6275 §6.2, RFC 4283 and RFC 4285.
+/// Decodes the mobility options of RFC 6275 §6.2, RFC 4283 and RFC 4285.
 fn option(kind: u8, data: &[u8]) -> Value {
     match (kind, data) {
         (2, _) => json!({ "refresh": word(data, 0).map(seconds) }),

@@ -16,7 +16,7 @@ use serde_json::json;
 
 pub use self::values::Fields;
 
-/// What is shown as it is on the wire, whether or not an agent would take the packet or read it so.
+/// Adds the fields that are shown as on the wire, whether or not an agent would accept the packet or read it so.
 pub(crate) fn as_sent(protocol: IpNumber, payload: &[u8], fields: &mut Fields) {
     match (protocol, payload) {
         (IpNumber::MOBILITY_HEADER, _) => mobility::header(payload, fields),
@@ -30,7 +30,7 @@ pub(crate) fn as_sent(protocol: IpNumber, payload: &[u8], fields: &mut Fields) {
     }
 }
 
-/// What was read before an error is kept.
+/// Adds the fields of a parsed packet. Those read before an error are kept.
 pub(crate) fn of_payload(packet: &Packet, fields: &mut Fields) -> Result<(), Error> {
     match &packet.payload {
         Payload::Discovery(message) => fields.add(link::discovery(message, Family::of(packet.source))),
@@ -50,7 +50,7 @@ pub(crate) fn of_payload(packet: &Packet, fields: &mut Fields) -> Result<(), Err
     Ok(())
 }
 
-/// The same for a message on port 434.
+/// Like `of_payload`, for a message on port 434.
 pub(crate) fn of_message(message: &[u8], fields: &mut Fields) -> Result<(), Error> {
     match kind::of(message) {
         Some(kind::REQUEST) => registration::request(message, fields),

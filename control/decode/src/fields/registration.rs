@@ -11,12 +11,12 @@ use serde_json::{Value, json};
 
 use super::values::{Fields, flags, list, timestamp};
 
-/// In a binding acknowledgement (RFC 6275 §6.1.8).
+/// The offset of the status in a binding acknowledgement (RFC 6275 §6.1.8).
 const STATUS_AT: usize = 6;
 
 pub(super) fn request(message: &[u8], fields: &mut Fields) -> Result<(), Error> {
     let (request, trailer) = Request::parse(message)?;
-    // A binding update only implies the others.
+    // A binding update only implies the other flags.
     let sent = Family::of(request.home_address).pick(Flags::all(), Flags::SIMULTANEOUS | Flags::BROADCAST);
     fields.add(json!({
         "home_address": request.home_address,

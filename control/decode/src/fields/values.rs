@@ -6,12 +6,12 @@ use roamcast_wire::Timestamp;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-/// In the order in which they were added.
+/// A packet's fields, in the order in which they were added.
 #[derive(Clone, Debug, Default, PartialEq, Serialize)]
 pub struct Fields(Map<String, Value>);
 
 impl Fields {
-    /// Adds an object's members, but for those that say nothing.
+    /// Adds an object's members, except the null ones.
     pub(crate) fn add(&mut self, object: Value) {
         if let Value::Object(members) = without_nulls(object) {
             self.0.extend(members);
@@ -38,7 +38,7 @@ fn without_nulls(value: Value) -> Value {
     }
 }
 
-/// Nothing, if it is empty.
+/// A JSON array of the items, or null if there are none.
 pub(super) fn list<T: Serialize>(items: impl IntoIterator<Item = T>) -> Value {
     let items: Vec<T> = items.into_iter().collect();
     json!((!items.is_empty()).then_some(items))
@@ -48,7 +48,7 @@ pub(super) fn flags<T>(named: impl Iterator<Item = (&'static str, T)>) -> Value 
     list(named.map(|(name, _)| name.to_ascii_lowercase()))
 }
 
-/// As text, since many readers of JSON keep only 53 bits of a number.
+/// A timestamp as text, since many readers of JSON keep only 53 bits of a number.
 pub(super) fn timestamp(timestamp: Timestamp) -> String {
     format!("{:016x}", timestamp.0)
 }

@@ -39,7 +39,7 @@ impl Netlink {
         self.add_unless_present(message(ifindex, address))
     }
 
-    /// The same, with roamcast's protocol number.
+    /// Like `add_address`, but marks the address with roamcast's protocol number.
     pub fn add_own_address(&mut self, ifindex: u32, address: IpNet) -> io::Result<()> {
         let mut message = message(ifindex, address);
         message.attributes.push(AddressAttribute::Protocol(PROTOCOL.into()));

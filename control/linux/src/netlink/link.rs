@@ -28,9 +28,9 @@ pub const POINT_TO_POINT: [u16; 3] = [libc::ARPHRD_NONE, libc::ARPHRD_PPP, ARPHR
 pub struct Link {
     pub ifindex: u32,
     pub name: String,
-    /// `None` unless it frames as Ethernet does.
+    /// The MAC address. `None` unless the link uses Ethernet framing.
     pub mac: Option<Mac>,
-    /// Its packets have no link-level header.
+    /// The link's packets have no link-level header.
     pub is_point_to_point: bool,
     pub mtu: u32,
     /// Up, with a carrier, and not waiting for a supplicant.
@@ -41,7 +41,7 @@ pub struct Link {
     pub kind: String,
     /// The device that a VLAN or the like sits on.
     pub parent: Option<u32>,
-    /// The bridge, bond or VRF that it is a member of.
+    /// The bridge, bond or VRF that the link is a member of.
     pub master: Option<u32>,
     /// For a VRF, its routing table.
     pub vrf_table: Option<u32>,
@@ -61,11 +61,11 @@ pub enum NewLink<'a> {
     Bridge {
         snooping: bool,
     },
-    /// With its parent's index.
+    /// A macvlan, with its parent's index.
     Macvlan(u32),
     /// A macvlan that receives nothing, and has the kernel split each GSO packet before its parent gets it.
     Segmenter(u32),
-    /// From this local address, without learning or UDP checksums.
+    /// A VXLAN device from this local address, without learning or UDP checksums.
     Vxlan(IpAddr),
 }
 
@@ -80,7 +80,7 @@ pub enum LinkChange<'a> {
     /// Joins a bridge, bond or VRF, or with zero leaves it.
     Master(u32),
     Namespace(&'a Namespace),
-    /// Beside [`LinkChange::Namespace`], its index there.
+    /// With [`LinkChange::Namespace`], the link's index in the new namespace.
     Index(u32),
     Name(&'a str),
 }
@@ -182,8 +182,8 @@ impl Netlink {
                 (InfoKind::MacVlan, InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Bridge)]))
             }
             NewLink::Segmenter(parent) => {
-                // The size is for packets from a guest or a tunnel, whose segments the kernel has not counted. It
-                // takes none that is much smaller.
+                // The size is for packets from a guest or a tunnel, whose segments the kernel has not counted. The
+                // kernel accepts no size that is much smaller.
                 let limits = [LinkAttribute::GsoMaxSegs(1), LinkAttribute::GsoMaxSize(512)];
                 message.attributes.extend(limits.into_iter().chain([LinkAttribute::Link(parent)]));
                 (InfoKind::MacVlan, InfoData::MacVlan(vec![InfoMacVlan::Mode(MacVlanMode::Source)]))
@@ -201,7 +201,7 @@ impl Netlink {
         self.request(Message::NewLink(message)).map(drop)
     }
 
-    /// Gives a virtual device a queue of so many packets, as a NIC has.
+    /// Gives a virtual device a queue of this many packets, as a NIC has.
     pub fn add_queue(&mut self, name: &str, packets: u32) -> io::Result<()> {
         const TCA_OPTIONS: u16 = 2;
         let mut queue = TcMessage::with_index(self.link(name)?.ifindex.cast_signed());
@@ -235,7 +235,7 @@ impl Netlink {
         self.change_xdp(ifindex, vec![LinkXdp::Fd(new), flags, LinkXdp::ExpectedFd(old.cast_unsigned())])
     }
 
-    /// The same, whatever is there.
+    /// Like `set_xdp`, whatever program is attached.
     pub fn replace_xdp(&mut self, ifindex: u32, new: Option<BorrowedFd<'_>>) -> io::Result<()> {
         self.change_xdp(ifindex, vec![LinkXdp::Fd(descriptor(new)), LinkXdp::Flags(XDP_IN_DRIVER)])
     }

@@ -16,7 +16,7 @@ use super::link::Link;
 use super::route::Neighbour;
 use super::socket::{BUFFER, PROTOCOL, messages};
 
-/// Since Linux 6.13.
+/// This netlink group exists since Linux 6.13.
 const RTNLGRP_IPV4_MCADDR: u32 = 37;
 const RTNLGRP_IPV6_MCADDR: u32 = 38;
 const RTM_NEWMULTICAST: u16 = 56;
@@ -55,7 +55,7 @@ impl Monitor {
         ] {
             socket.add_membership(group)?;
         }
-        // Without it, callers still find a new membership at their next look.
+        // Without this group, callers still find a new membership at their next look.
         let _ = socket.add_membership(family.pick(RTNLGRP_IPV4_MCADDR, RTNLGRP_IPV6_MCADDR));
         Ok(Self(socket))
     }
@@ -99,7 +99,7 @@ fn change(bytes: &[u8]) -> Option<Change> {
         return Some(Change::Unknown);
     };
     match message {
-        // A bridge speaks of its ports in the same messages, under its own family.
+        // A bridge reports on its ports in the same messages, under its own family.
         Message::NewLink(link) | Message::DelLink(link) if link.header.interface_family != AddressFamily::Unspec => {
             None
         }

@@ -1,4 +1,4 @@
-//! All that bears roamcast's protocol number.
+//! The routes, neighbours and addresses that bear roamcast's protocol number.
 
 use std::collections::BTreeSet;
 use std::io;
@@ -30,7 +30,7 @@ impl Netlink {
         })
     }
 
-    /// It is no error if some have gone with their link.
+    /// Deletes the entries. It is no error if some have gone with their link.
     pub fn delete_own(&mut self, own: &Own) {
         own.routes.iter().for_each(|route| _ = self.delete_route(route));
         own.neighbours.iter().for_each(|(ifindex, address)| _ = self.delete_neighbour(*ifindex, *address));

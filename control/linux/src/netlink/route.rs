@@ -23,16 +23,16 @@ const LOCAL_TABLE: u8 = 255;
 pub struct Route {
     pub destination: IpNet,
     pub ifindex: u32,
-    /// Taken to be on the link, whatever its addresses are.
+    /// The gateway, which is taken to be on the link whatever the link's addresses are.
     pub gateway: Option<IpAddr>,
     pub source: Option<IpAddr>,
     pub metric: u32,
     pub mtu: Option<u32>,
     /// The destination is a subnet's broadcast address.
     pub broadcast: bool,
-    /// It bears roamcast's protocol number.
+    /// The route bears roamcast's protocol number.
     pub own: bool,
-    /// For a route that was read, and is in neither the main nor the local table.
+    /// The table of a route that was read, if it is neither the main nor the local table.
     pub table: Option<u32>,
 }
 
@@ -42,7 +42,7 @@ pub struct Neighbour {
     pub address: IpAddr,
     /// `None` while unresolved.
     pub mac: Option<Mac>,
-    /// The kernel would check it before relying on it for long.
+    /// The kernel would probe the neighbour before relying on it for long.
     pub unconfirmed: bool,
 }
 
@@ -58,7 +58,7 @@ impl Route {
         header.destination_prefix_length = self.destination.prefix_len();
         (header.table, header.kind) = match self.destination.addr() {
             _ if self.broadcast => (LOCAL_TABLE, RouteType::Broadcast),
-            // Where the kernel keeps its own for each interface, which would otherwise be found first.
+            // The kernel keeps each interface's multicast route in the local table, which is searched first.
             IpAddr::V6(groups) if groups.is_multicast() => (LOCAL_TABLE, RouteType::Unicast),
             _ => (RouteHeader::RT_TABLE_MAIN, RouteType::Unicast),
         };
@@ -69,7 +69,7 @@ impl Route {
             Some(RouteAttribute::Destination(self.destination.network().into())),
             Some(RouteAttribute::Oif(self.ifindex)),
             Some(RouteAttribute::Priority(self.metric)),
-            // It overrides the header's. A VRF has no local table of its own.
+            // This attribute overrides the header's table. A VRF has no local table of its own.
             self.table.or(vrf.map(|vrf| vrf.table)).map(RouteAttribute::Table),
             self.gateway.map(|gateway| RouteAttribute::Gateway(gateway.into())),
             self.source.map(|source| RouteAttribute::PrefSource(source.into())),
@@ -148,7 +148,7 @@ impl Netlink {
         Ok(self.request(Message::GetRoute(message))?.and_then(Route::from_message))
     }
 
-    /// The way to an address, with the destination and the metric of the table's entry that it follows from.
+    /// The route to an address, with the destination and the metric of the table's entry that it follows from.
     pub fn route_entry(&mut self, to: IpAddr) -> io::Result<Option<Route>> {
         let mut ask = |flags: RouteFlags| {
             let mut message = RouteMessage::default();
@@ -184,12 +184,12 @@ impl Netlink {
             Ok(Some(Message::NewNeighbour(message))) => {
                 Neighbour::from_message(message, false).unwrap_or(unknown(false))
             }
-            // One that cannot be read may be permanent, and must not be probed.
+            // An entry that cannot be read may be permanent, and must not be probed.
             outcome => unknown(outcome.is_err_and(|error| error.kind() == io::ErrorKind::NotFound)),
         }
     }
 
-    /// Makes the kernel resolve or confirm a neighbour, as if it had a packet for it. A permanent one would cease to be so.
+    /// Makes the kernel resolve or confirm a neighbour, as if sending to it. A permanent entry would cease to be so.
     pub fn probe_neighbour(&mut self, ifindex: u32, address: IpAddr) -> io::Result<()> {
         let mut message = neighbour_message(ifindex, address);
         message.header.flags = NeighbourFlags::Use;

@@ -80,7 +80,7 @@ impl Netlink {
     }
 }
 
-/// With the kernel's own words, if it has any. They follow the request's header.
+/// The error with the kernel's own message, if there is one. The message follows the request's header.
 fn explained(error: &ErrorMessage) -> io::Error {
     const NLMSGERR_ATTR_MSG: u16 = 1;
     let header_len = NetlinkHeader::default().buffer_len();

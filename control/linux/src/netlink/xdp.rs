@@ -5,11 +5,11 @@ use netlink_socket2::NetlinkSocket;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct XdpFeatures {
-    /// Its frames can be redirected.
+    /// The driver's frames can be redirected.
     pub redirect: bool,
-    /// Frames can be redirected to it.
+    /// Frames can be redirected to the device.
     pub transmit: bool,
-    /// It gives XDP the 802.1Q tag that it has stripped, which some do since Linux 6.8.
+    /// The driver gives XDP the 802.1Q tag that it has stripped, which some do since Linux 6.8.
     pub tells_vlan_tags: bool,
 }
 

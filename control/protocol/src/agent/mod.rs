@@ -121,7 +121,7 @@ impl Agent {
         let Some(link) = links.get(sender.link) else { return };
         let to_link = sender.to == MOBILITY_AGENTS || link.has_address(sender.to);
         let for_home_agent = Request::parse(data).is_ok_and(|(request, _)| {
-            // A node at home, one with a care-of address of its own, or another agent's relay.
+            // The sender is a node at home, a node with a co-located care-of address, or a relaying agent.
             request.care_of != config.address && (!to_link || request.home_agent == config.address)
         });
         if !to_link && sender.to != config.address && !link.is_broadcast(sender.to) {
@@ -129,7 +129,7 @@ impl Agent {
         }
         if link.roles.foreign && !for_home_agent {
             if let Some(request) = self.foreign.receive_request(&mut self.shared, sender, data) {
-                // Its home is on another link of this agent.
+                // The node's home is on another link of this agent.
                 let origin = Origin::OwnLink(sender.link, sender.mac);
                 if let Some(reply) = self.home.receive_request(&mut self.shared, origin, &request) {
                     self.foreign.receive_reply(&mut self.shared, None, &reply);

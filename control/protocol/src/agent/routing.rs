@@ -1,4 +1,4 @@
-//! Between the groups and [`crate::pim`], which takes the place of the uplink's router as their tree.
+//! Connects the groups to [`crate::pim`], which provides their tree in place of the uplink's router.
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -23,8 +23,8 @@ pub(super) fn set_interface(shared: &mut Shared, id: InterfaceId, state: Option<
     }
 }
 
-/// No router forwards to the group of PIM routers, so only a graft or its acknowledgement could be from afar.
-/// Those count only from a neighbour, and may be on their way to another router.
+/// No router forwards to the group of PIM routers, so only a graft or its acknowledgement could come from off the link.
+/// Those count only from a neighbour, and may be addressed to another router.
 pub(super) fn receive(
     shared: &mut Shared,
     id: InterfaceId,
@@ -44,8 +44,8 @@ pub(super) fn receive(
     }
 }
 
-/// Where another router puts a source on a link and no assert would settle it, this agent gives way as a
-/// proxy does: on a passive link, and for visitors on the link that leads to the source.
+/// Where another router puts a source on a link and no assert would settle it, this agent stops forwarding as a proxy
+/// does: on a passive link, and for visitors on the link that leads to the source.
 pub(super) fn receive_sample(
     shared: &mut Shared,
     (source, group): (IpAddr, IpAddr),
@@ -64,7 +64,7 @@ pub(super) fn receive_sample(
     }
 }
 
-/// Reviews the groups, in turn with PIM until neither has news for the other. Returns the forwarding changes.
+/// Reviews the groups, in turn with PIM until neither has changes for the other. Returns the forwarding changes.
 pub(super) fn review_groups(shared: &mut Shared) -> Vec<Action> {
     let Shared { cx, config, links, groups, peers, .. } = shared;
     let mut changes = Vec::new();
@@ -73,7 +73,7 @@ pub(super) fn review_groups(shared: &mut Shared) -> Vec<Action> {
         changes.extend(groups.poll(cx, config, peers));
         let outputs = groups.pim.as_mut().map(|pim| pim.poll(cx)).unwrap_or_default();
         if outputs.is_empty() {
-            // The dataplane holds a source's datagrams back until it is told of it, so their outputs come first.
+            // The dataplane holds a source's datagrams back until it knows the source, so the outputs are set first.
             changes.append(&mut sources);
             return changes;
         }

@@ -13,7 +13,7 @@ use super::shared::Shared;
 use crate::membership::report;
 use crate::stored::{Key, Record, Session, Snapshot, Subscription};
 
-/// RFC 3973's default, until the neighbour says otherwise.
+/// The hold time of a restored neighbour: RFC 3973's default, until its next Hello.
 const HELLO_HOLDTIME: u16 = 105;
 
 pub(super) fn keys(home: &Home, foreign: &Foreign, shared: &Shared) -> impl Iterator<Item = Key> {
@@ -73,7 +73,7 @@ fn keep_time(shared: &mut Shared, records: &[Record]) {
 fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Record) {
     let Shared { cx, config, links, groups, peers, .. } = shared;
     match record {
-        // So that its peers keep what they have agreed with it.
+        // The incarnation is kept so that the peers keep their subscriptions.
         Record::Incarnation(incarnation) => peers.incarnation = Timestamp(incarnation),
         Record::Peer(peer, Some(known)) if config.peer(peer).is_some() => peers.restore(cx.time(), peer, known),
         Record::Neighbours(neighbours) => {
@@ -112,7 +112,7 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
             groups.receive(cx, config, peer, record);
         }
         Record::Members(link, group, Some(filter)) => {
-            // Its place is its own, even beyond the share that is open to new reports.
+            // A restored group keeps its entry, even beyond the share that is open to new reports.
             groups.reserve(config, group);
             let nobody: IpAddr = Family::of(group).unspecified();
             links.receive_membership(cx, config, groups, link, nobody, report([(group, filter.into())].into()));

@@ -1,4 +1,4 @@
-//! What a state machine is told at its start. The defaults here are the product's.
+//! The configuration of a state machine. The defaults here are the product's.
 
 mod strategy;
 
@@ -20,7 +20,7 @@ use crate::{InterfaceId, PimConfig};
 
 #[derive(Clone, Debug)]
 pub struct AgentConfig {
-    /// Its family is that of everything else.
+    /// The agent's address. Every other address has the same family.
     pub address: IpAddr,
     pub strategy: Strategy,
     /// Ranges of groups that have another strategy.
@@ -29,7 +29,7 @@ pub struct AgentConfig {
     pub links: Vec<LinkRoles>,
     /// The nodes whose home is here, by home address.
     pub nodes: BTreeMap<IpAddr, Keys>,
-    /// The IPv6 nodes that must name themselves so (RFC 4283).
+    /// The network access identifier that each of these IPv6 nodes must send (RFC 4283).
     pub names: BTreeMap<IpAddr, String>,
     /// The visitors that share a key with this agent, by home address.
     pub visitors: BTreeMap<IpAddr, Keys>,
@@ -41,7 +41,7 @@ pub struct AgentConfig {
     pub max_lifetime: u16,
     /// How far a message's timestamp may be from this agent's clock.
     pub replay_window: Duration,
-    /// How long another agent may leave an update unanswered. One is sent at least twice as often.
+    /// How long another agent may leave an update unanswered. An update is sent at least twice as often.
     pub peer_timeout: Duration,
     /// Seconds between the keepalives of a node behind a NAT.
     pub nat_keepalive: u16,
@@ -51,9 +51,9 @@ pub struct AgentConfig {
     pub stay_threshold: Duration,
     pub locality: LocalityConfig,
     pub membership: MembershipConfig,
-    /// With `None`, it is a proxy below its uplink's router (RFC 4605).
+    /// With `None`, the agent is a proxy below its uplink's router (RFC 4605).
     pub pim: Option<PimConfig>,
-    /// The links on which PIM neither speaks nor listens.
+    /// The links on which PIM neither sends nor receives.
     pub passive: BTreeSet<InterfaceId>,
     pub limits: Limits,
     /// The longest that one feed may lag another.
@@ -80,7 +80,7 @@ pub struct MembershipConfig {
 pub struct Limits {
     pub groups: usize,
     pub visitors: usize,
-    /// Registrations that await their home agent's reply.
+    /// The most registrations that await their home agent's reply.
     pub pending: usize,
     pub peers: usize,
 }
@@ -105,9 +105,9 @@ pub struct NodeConfig {
     /// Whether to ask each agent to join the tree, whatever the prediction.
     pub join_tree: Option<bool>,
     pub prediction: PredictionConfig,
-    /// In IPv6, like those below: its name (RFC 4283).
+    /// The node's network access identifier (RFC 4283). It is for IPv6 only, like the fields below.
     pub nai: Option<String>,
-    /// With `None`, from the visited link's agent if there is one, and otherwise through the tunnel.
+    /// How multicast is received. With `None`, from the visited link's agent if any, and otherwise through the tunnel.
     pub receive: Option<MulticastPath>,
     pub send: MulticastPath,
     pub tunnel_membership: TunnelMembership,
@@ -116,16 +116,16 @@ pub struct NodeConfig {
 /// Which way an IPv6 node's multicast takes while it is away.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum MulticastPath {
-    /// On the visited link, as any host's there.
+    /// On the visited link, like any other host there.
     Local,
-    /// Through its home agent.
+    /// Through the node's home agent.
     Tunnel,
 }
 
 /// How an IPv6 node tells its home agent which groups to tunnel.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum TunnelMembership {
-    /// In its binding updates.
+    /// As a list in its binding updates.
     #[default]
     GroupList,
     Mld,
@@ -192,8 +192,8 @@ impl AgentConfig {
         ranges.max_by_key(|(range, _)| range.prefix_len()).is_some_and(|(_, does)| does) && !sends_sources_home(route)
     }
 
-    /// The ranges of groups in which they may, of which the longest decides. A scoped group must not leave its link, and the
-    /// receivers of a source-specific one ask for the node's own address.
+    /// The ranges of groups in which visitors' datagrams may enter the tree here; the longest decides. A scoped group
+    /// must not leave its link, and the receivers of a source-specific group ask for the node's own address.
     pub fn encapsulated_ranges(&self) -> impl Iterator<Item = (IpNet, bool)> {
         let exempt = || self.scoped.iter().copied().chain([SOURCE_SPECIFIC]);
         let ranges = self.ranges.iter().map(|(range, strategy)| (*range, *strategy));
@@ -239,7 +239,7 @@ impl NodeConfig {
 }
 
 impl MembershipConfig {
-    /// For links whose members leave without a word. The response time is the least of RFC 6636 §4.2.
+    /// Timers for links whose members depart without a leave. The response time is the least of RFC 6636 §4.2.
     pub fn mobile() -> Self {
         let query_interval = Duration::from_secs(10);
         let query_response_interval = Duration::from_secs(5);

@@ -35,7 +35,7 @@ choice! {
         Bidirectional = "bidirectional",
         /// From the agent on the tree that gave them to the node last, its forwarder.
         Mma = "mma",
-        /// The same, and from the tree for a node that is expected to stay.
+        /// As under `mma`, and from the tree for a node that is expected to stay.
         Predictive = "predictive",
         /// From the tree, which is held after the node has left. Its forwarder bridges the join.
         Locality = "locality",
@@ -45,12 +45,12 @@ choice! {
 choice! {
     /// Which forwarder serves, when a node names another than the agent's.
     ForwarderChoice {
-        /// The one that serves already.
+        /// The forwarder that serves already.
         #[default]
         Oldest = "oldest",
-        /// The one with the shorter round trip.
+        /// The forwarder with the shorter round trip.
         Closest = "closest",
-        /// The one that the latest node to arrive names.
+        /// The forwarder that the latest node to arrive names.
         Newcomer = "newcomer",
     }
 }
@@ -62,7 +62,7 @@ choice! {
         #[default]
         OnRequest = "on-request",
         Always = "always",
-        /// Not even for want of a forwarder: a visitor's home agent is then asked to be one.
+        /// Not even when there is no forwarder: a visitor's home agent is then asked to be one.
         Never = "never",
     }
 }
@@ -70,7 +70,7 @@ choice! {
 choice! {
     /// How a visitor's own datagrams reach the tree under `locality`.
     SourcePath {
-        /// Here, in packets from this agent to the group, which other agents open.
+        /// At this agent, in packets from this agent to the group, which other agents decapsulate.
         #[default]
         Encapsulate = "encapsulate",
         /// At its home agent, as under the other strategies.
@@ -84,7 +84,7 @@ choice! {
         /// The first copy from any provider is delivered.
         #[default]
         Merge = "merge",
-        /// They are cached, and delivered only once the primary falls silent.
+        /// The second provider's datagrams are cached, and delivered only once the primary falls silent.
         Standby = "standby",
     }
 }
@@ -92,12 +92,12 @@ choice! {
 choice! {
     /// Which home agents are designated.
     Selection {
-        /// Those that have had members here longest.
+        /// The home agents that have had members here longest.
         #[default]
         Age = "age",
-        /// Those with the most members here.
+        /// The home agents with the most members here.
         Visitors = "visitors",
-        /// Those with the shortest round trip.
+        /// The home agents with the shortest round trip.
         RoundTrip = "rtt",
     }
 }
@@ -124,7 +124,7 @@ pub struct MmaConfig {
 pub struct LocalityConfig {
     /// γ: what leaving the tree and joining it again costs, in datagrams.
     pub tree_change_cost: u32,
-    /// For a group that is slow or silent.
+    /// The longest hold, which applies to a group that is slow or silent.
     pub max_hold: Duration,
     /// v: how long a forwarder bridges a join.
     pub tunnel_time: Duration,
@@ -136,18 +136,18 @@ pub struct LocalityConfig {
 /// How a node expects its next stay from its last ones.
 #[derive(Clone, Copy, Debug)]
 pub struct PredictionConfig {
-    /// n.
+    /// The paper's n: how many past stays are used.
     pub stays: usize,
     /// β: the weight of the mean of the earlier stays, against the last.
     pub weight: f64,
-    /// With one, the node decides on the join, and not its agent.
+    /// The paper's T_th. If it is set, the node decides on the join, and not its agent.
     pub threshold: Option<Duration>,
     /// A node that knows its speed calls for the tree below this, and not above it.
     pub speed_threshold: Option<f64>,
 }
 
 impl Strategy {
-    /// Whether it gets groups from forwarders.
+    /// Whether the strategy gets groups from forwarders.
     pub fn is_nearby(self) -> bool {
         matches!(self, Self::Mma | Self::Predictive | Self::Locality)
     }

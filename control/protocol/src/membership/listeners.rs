@@ -14,7 +14,7 @@ use crate::time::earliest;
 pub(super) struct Listeners {
     /// The group timer, which runs in exclude mode only.
     pub excluding_until: Option<Time>,
-    /// The last to report, if it asked for all sources.
+    /// The last host to report, if it asked for all sources.
     pub witness: Option<IpAddr>,
     /// The source timers. `None` is a timer at zero: the source is blocked.
     pub sources: BTreeMap<IpAddr, Option<Time>>,
@@ -99,7 +99,7 @@ impl Listeners {
         PendingQueries { group: kind == ToInclude && group_timer.is_some(), sources }
     }
 
-    /// Lets what is in doubt run out by `deadline`, unless a report renews it.
+    /// Lowers the queried timers to `deadline`, so that they expire unless a report renews them.
     pub fn hasten(&mut self, doubts: &PendingQueries, deadline: Time) {
         let sources =
             self.sources.iter_mut().filter(|(source, _)| doubts.sources.contains(source)).map(|(_, timer)| timer);
@@ -117,7 +117,7 @@ impl Listeners {
         }
     }
 
-    /// `None` once nobody listens.
+    /// The earliest timer. `None` once nobody listens.
     pub fn deadline(&self) -> Option<Time> {
         earliest(self.sources.values().copied().chain([self.excluding_until]))
     }

@@ -21,7 +21,7 @@ fn addresses_per_message(group: IpAddr) -> usize {
     1200 / Family::of(group).address_len()
 }
 
-/// A node's groups, parted by whether they have meaning beyond its home link.
+/// A node's groups, split by whether they have meaning beyond its home link.
 #[derive(Debug, Default)]
 pub(crate) struct ByScope {
     pub global: Memberships,
@@ -53,7 +53,7 @@ impl ByScope {
     }
 }
 
-/// False for a wish for all sources of a source-specific group, which RFC 4607 §5.2 says to ignore.
+/// False for a request for all sources of a source-specific group, which RFC 4607 §5.2 says to ignore.
 fn is_valid(group: IpAddr, filter: &SourceFilter) -> bool {
     !(filter.is_exclude() && ip::is_source_specific(group))
 }

@@ -28,7 +28,7 @@ enum Timer {
 #[derive(Debug)]
 pub(crate) struct Querier {
     configured: MembershipConfig,
-    /// The same, or what the elected querier announces.
+    /// The timers in force: the configured ones, or those that the elected querier announces.
     config: MembershipConfig,
     groups: BTreeMap<IpAddr, Listeners>,
     /// Specific queries still to send, and how many times.
@@ -128,8 +128,8 @@ impl Querier {
         refused
     }
 
-    /// Asks whether anyone still listens, after `member` has gone without a word. While the last to report for
-    /// all sources is another, the answer is known, and every member would give it for nothing.
+    /// Queries whether anyone still listens, after `member` has gone without a leave. If another host was the last to
+    /// report for all sources, the answer is known and the query is skipped.
     pub fn verify(&mut self, now: Time, group: IpAddr, member: Option<IpAddr>) {
         let witness = self.groups.get(&group).and_then(|listeners| listeners.witness);
         if witness.zip(member).is_some_and(|(witness, member)| witness != member) {
@@ -141,7 +141,7 @@ impl Querier {
         self.refresh(now, group);
     }
 
-    /// The same, while `member` is still there but no longer heard. Its answer would silence an older host's.
+    /// Like `verify`, while `member` is still there but ignored. Its report would suppress an older host's.
     pub fn verify_beside(&mut self, now: Time, group: IpAddr, member: Option<IpAddr>) {
         if self.groups.get(&group).is_some_and(|listeners| !listeners.has_older_host(now)) {
             self.verify(now, group, member);

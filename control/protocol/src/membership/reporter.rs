@@ -29,7 +29,7 @@ enum Timer {
 /// A change that is still to be reported.
 #[derive(Debug)]
 struct Change {
-    /// What the router is known to hold. `None` if that is uncertain and the whole state must be sent.
+    /// The filter that the router is known to hold. `None` if that is uncertain and the whole state must be sent.
     from: Option<SourceFilter>,
     left: u8,
 }
@@ -71,7 +71,7 @@ impl Reporter {
         self.set_all(now, &groups);
     }
 
-    /// Reports every group again, in the version that the querier speaks.
+    /// Reports every group again, in the version that the querier uses.
     pub fn repeat(&mut self, now: Time) {
         for group in self.groups.keys() {
             self.changes.insert(*group, Change { from: None, left: ROBUSTNESS });

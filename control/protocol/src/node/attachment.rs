@@ -20,11 +20,11 @@ const ANNOUNCEMENTS: u8 = 3;
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
 
 pub(super) struct Attachment {
-    /// Which of the dataplane's two pairs of lanes it has.
+    /// Which of the dataplane's two pairs of lanes the attachment has.
     pub index: u8,
     pub interface: InterfaceId,
     pub point: Point,
-    /// The addresses that the node speaks from on the link.
+    /// The addresses that the node sends from on the link.
     pub own_addresses: (Mac, IpAddr),
     pub since: Time,
     /// When the handoff began, until it is complete.
@@ -39,14 +39,14 @@ pub(super) struct Attachment {
     pub alone: bool,
     /// When the binding runs out.
     pub expires: Option<Time>,
-    /// A foreign agent's limit, from its denial.
+    /// A foreign agent's lifetime limit, from its denial.
     pub max_lifetime: u16,
     /// Present while the tunnel runs in UDP.
     pub keepalive: Option<Keepalive>,
     pub reporter: Reporter,
-    /// The home agent has shown that it does not know the list of groups.
+    /// The home agent has shown that it does not support the list of groups.
     pub is_list_ignored: bool,
-    /// One of its requests has asked the agent to join the tree.
+    /// One of this attachment's requests has asked the agent to join the tree.
     pub has_called_for_tree: bool,
     /// Announcements sent since the node came home, and when the next is due.
     announced: u8,
@@ -112,7 +112,7 @@ impl Attachment {
     /// co-located address they would only bring the group a second time, unless they are how it is asked for.
     pub fn report(&mut self, now: Time, config: &NodeConfig, groups: &Memberships) {
         let is_due = match self.point {
-            // An IPv6 agent could not yet tell them from a fixed host's, and would join the tree.
+            // An IPv6 agent could not yet tell the reports from a fixed host's, and would join the tree.
             Point::Foreign { own: Some(_), .. } => self.is_bound(),
             Point::Colocated { .. } => {
                 config.receive == Some(MulticastPath::Local) || self.tunnels_reports(config) && self.is_bound()
@@ -124,7 +124,7 @@ impl Attachment {
         }
     }
 
-    /// RFC 6275 §11.3.4.
+    /// Whether MLD reports go through the tunnel to the home agent (RFC 6275 §11.3.4).
     pub fn tunnels_reports(&self, config: &NodeConfig) -> bool {
         matches!(self.point, Point::Colocated { care_of: IpAddr::V6(_), .. })
             && config.receive != Some(MulticastPath::Local)
@@ -144,7 +144,7 @@ impl Attachment {
         Tunnel { port, via: Some(self.interface), gateway, ..Tunnel::between(local, config.home_agent) }
     }
 
-    /// The way for the node's own multicast.
+    /// The hop for the multicast that the node sends.
     pub fn multicast_hop(&self, config: &NodeConfig) -> Hop {
         match (self.point.own_address(), config.send) {
             (None, _) => Hop::Link(self.interface),
@@ -153,11 +153,11 @@ impl Attachment {
         }
     }
 
-    /// The way for what it sends to a group of its home link's scope.
+    /// The hop for what the node sends to a group of its home link's scope.
     pub fn way_home(&self, config: &NodeConfig) -> Option<Hop> {
         match self.point {
             Point::Home { .. } => None,
-            // To the agent alone, which takes it home.
+            // To the agent alone, which tunnels it to the home agent.
             Point::Foreign { mac, own: None, .. } => Some(Hop::Neighbour(self.interface, mac)),
             Point::Foreign { .. } | Point::Colocated { .. } => Some(Hop::Tunnel(self.tunnel(config))),
         }
@@ -166,7 +166,7 @@ impl Attachment {
     pub fn poll(&mut self, cx: &mut Context, config: &NodeConfig, at_home: bool) {
         let now = cx.time();
         let home_address = config.home_address.addr();
-        // RFC 5944 §4.6: before the deregistration. RFC 6275 §11.5.5 would wait for its answer.
+        // RFC 5944 §4.6 announces before the deregistration. RFC 6275 §11.5.5 would wait for its answer.
         if !(at_home && self.is_home()) {
             self.announced = 0;
             self.next_announcement = None;

@@ -12,13 +12,13 @@ use crate::{InterfaceId, Time};
 
 #[derive(Default)]
 pub(super) struct Attachments {
-    /// The preferred one first.
+    /// The attachments in use, the preferred one first.
     pub list: Vec<Attachment>,
     /// The index and interface of the attachment that ended last.
     pub last_ended: Option<(u8, InterfaceId)>,
     /// The index that each interface had under the node's predecessor, until it is attached.
     inherited: Vec<(InterfaceId, u8)>,
-    /// Until then the node waits for all of these, since a request through one alone would end the other's binding.
+    /// Until then the node waits for all inherited interfaces, since registering on one would end the other's binding.
     pub awaits_until: Option<Time>,
 }
 
@@ -88,7 +88,7 @@ impl Attachments {
         }
     }
 
-    /// The dataplane expects the other index to bring again what this node has just received.
+    /// The index for a new attachment. The dataplane expects the other index to repeat what was just received.
     pub fn next_index(&self) -> u8 {
         self.list
             .first()

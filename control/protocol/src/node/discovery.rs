@@ -20,7 +20,7 @@ const FIRST_SOLICITATION_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_SOLICITATION_INTERVAL: Duration = Duration::from_secs(60);
 /// How long an agent has to answer before it is taken to be absent.
 const ANSWER_TIME: Duration = Duration::from_millis(100);
-/// The same for an IPv6 router, which may wait 3.5 s (RFC 4861 §6.2.6).
+/// How long an IPv6 router has to answer, since it may wait 3.5 s (RFC 4861 §6.2.6).
 pub(super) const ROUTER_ANSWER_TIME: Duration = Duration::from_millis(3600);
 /// How long a foreign agent that refused is passed over for another.
 const AVOIDED_FOR: Duration = Duration::from_secs(10);
@@ -95,7 +95,7 @@ impl MoveDetector {
         if known.is_none() && advertisement.lifetime == 0 {
             return false;
         } else if known.is_none() && !self.agents.is_empty() && !self.agents.values().any(is_same_link) {
-            // A new agent may mean a new link under the same carrier. Those known must show that they are still here.
+            // A new agent may mean a new link under the same carrier. The known agents must advertise again.
             for heard in self.agents.values_mut() {
                 let is_prompt = from.is_ipv4() || heard.advertisement.yields;
                 heard.expires = heard.expires.min(now + if is_prompt { ANSWER_TIME } else { ROUTER_ANSWER_TIME });
@@ -106,7 +106,7 @@ impl MoveDetector {
         }
         if self.agents.len() < MAX_AGENTS || known.is_some() {
             let avoided_until = known.map(|known| known.avoided_until).unwrap_or_default();
-            // RFC 6275 §7.3: three that are missed mean that the router is gone.
+            // RFC 6275 §7.3: three missed advertisements mean that the router is gone.
             let missed = advertisement.interval.map_or(Duration::MAX, |interval| 3 * interval.max(MIN_INTERVAL));
             let expires = now + seconds(advertisement.lifetime).min(missed);
             self.agents.insert(from, KnownAgent { point, advertisement, expires, avoided_until });
@@ -142,7 +142,7 @@ impl MoveDetector {
         earliest(expiries.chain([self.solicitation.map(|(due, _)| due), self.awaits_agent_until]))
     }
 
-    /// It is up, and has not found where.
+    /// Whether the interface is up but has found no point of attachment.
     pub fn is_searching(&self) -> bool {
         self.state.is_some() && self.point.is_none()
     }
@@ -155,16 +155,16 @@ impl MoveDetector {
         self.state.as_ref().map(|state| state.mac).unwrap_or_default()
     }
 
-    /// The addresses that the node speaks from on this link.
+    /// The addresses that the node sends from on this link.
     pub fn own_addresses(&self, config: &NodeConfig) -> (Mac, IpAddr) {
         let Mac([a, b, c, d, e, f]) = self.mac();
-        // RFC 2464 §4, until the kernel has made one.
+        // The link-local address of RFC 2464 §4, used until the kernel has made one.
         let usual = Ipv6Addr::from([0xfe, 0x80, 0, 0, 0, 0, 0, 0, a ^ 2, b, c, 0xff, 0xfe, d, e, f]);
         let link_local = self.state.as_ref().and_then(InterfaceState::link_address).unwrap_or(usual.into());
         (self.mac(), config.family().pick(config.home_address.addr(), link_local))
     }
 
-    /// When the handoff began that the present point ends.
+    /// The start of the handoff that ends at the present point of attachment.
     pub fn searching_since(&mut self, now: Time) -> Time {
         self.searching_since.take().unwrap_or(now)
     }

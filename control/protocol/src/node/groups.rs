@@ -14,7 +14,7 @@ pub(super) struct Groups {
     pub listeners: Listeners,
     /// The groups that registrations carry.
     pub registered: Memberships,
-    /// What the home agent says has meaning only on the home link.
+    /// The ranges that the home agent announces as scoped to the home link.
     pub scope: Vec<IpNet>,
     /// The sockets, the scope or the attachments have changed since the groups' routes were worked out.
     pub are_routes_stale: bool,
@@ -24,13 +24,13 @@ impl Groups {
     /// Returns whether the registered groups have changed.
     pub fn set_listeners(&mut self, cx: &mut Context, config: &NodeConfig, mut listeners: Listeners) -> bool {
         let family = config.family();
-        // The kernel sees to these on each interface.
+        // The kernel reports these groups itself on each interface.
         let is_the_kernels = |group: IpAddr| group == family.all_nodes() || group.is_ipv6() && ip::is_link_local(group);
         listeners.values_mut().for_each(|groups| groups.retain(|group, _| !is_the_kernels(*group)));
         self.listeners = listeners;
         self.are_routes_stale = true;
 
-        // Where not all fit, those that are registered already keep their place.
+        // Where not all groups fit, those that are registered already keep their place.
         let wanted = self.joined().into_iter().filter(|(group, _)| config.home_scope || !ip::is_link_local(*group));
         let (old, new): (Vec<_>, Vec<_>) = wanted.partition(|(group, _)| self.registered.contains_key(group));
         let mut groups = Memberships::new();
@@ -52,7 +52,7 @@ impl Groups {
         std::mem::replace(&mut self.registered, groups) != self.registered
     }
 
-    /// What sockets have joined, on whichever interface.
+    /// The groups that sockets have joined, on any interface.
     pub fn joined(&self) -> Memberships {
         let mut joined = Memberships::new();
         for (group, filter) in self.listeners.values().flatten() {
@@ -62,7 +62,7 @@ impl Groups {
     }
 }
 
-/// Bytes of group records in a registration, so that it fits one frame.
+/// The most bytes of group records in a registration, so that it fits one frame.
 pub(super) fn room(family: Family) -> usize {
     family.pick(1200, 900)
 }

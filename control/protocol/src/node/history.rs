@@ -9,7 +9,7 @@ use crate::agent::Predictor;
 
 #[derive(Default)]
 pub(super) struct History {
-    /// Only of groups that the node has joined.
+    /// The forwarder of each group that the node has joined.
     forwarders: BTreeMap<IpAddr, IpAddr>,
     pub predictor: Predictor,
 }

@@ -10,7 +10,7 @@ use crate::forwarding::{Hop, Tunnel};
 use crate::time::seconds;
 use crate::{Action, Time};
 
-/// For a home agent that suggests no interval.
+/// The keepalive interval for a home agent that suggests no interval.
 const DEFAULT_INTERVAL: Duration = Duration::from_secs(110);
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const TRIES: u8 = 3;

@@ -1,8 +1,8 @@
 //! A mobile node.
 //!
-//! Each interface's [`discovery`] finds a [`point`] of attachment. The best two become [`attachments`], each with its own
-//! [`registration`], and [`routes`] says what that means for forwarding. The node's [`groups`] and its [`history`] go with
-//! it from one agent to the next.
+//! Each interface's [`discovery`] finds a [`point`] of attachment. The best two become [`attachments`], each with its
+//! own [`registration`], and [`routes`] says what that means for forwarding. The node's [`groups`] and its [`history`]
+//! go with it from one agent to the next.
 
 mod attachment;
 mod attachments;
@@ -89,7 +89,7 @@ impl Node {
             (Payload::Mobility(Mobility::Binding(envelope)), _) => {
                 self.registration().receive_reply(interface, &envelope.emit())
             }
-            // RFC 6275 §11.3.6. Anyone can forge one, and so it causes no more than an early renewal.
+            // RFC 6275 §11.3.6. Anyone can forge a binding error, and so it causes no more than an early renewal.
             (Payload::Mobility(Mobility::Error { status: Fault::UNKNOWN_BINDING, .. }), Some(attachment))
                 if packet.source == self.config.home_agent && attachment.outstanding.is_none() =>
             {
@@ -168,7 +168,7 @@ impl StateMachine for Node {
             Event::Listeners(listeners) => self.set_listeners(listeners),
             _ => {}
         }
-        // Here and not only at the next poll, so that a link which goes down and up between two counts as a move.
+        // Attach now and not only at the next poll, so that a link which flaps between two polls counts as a move.
         self.attach();
     }
 
@@ -210,7 +210,7 @@ impl StateMachine for Node {
         }
     }
 
-    /// It finds its agents and registers anew.
+    /// A restored node finds its agents and registers anew.
     fn restore(&mut self, now: Now, snapshot: Snapshot) {
         self.cx.touched = Some(Default::default());
         for record in snapshot.records {

@@ -1,4 +1,4 @@
-//! Where an interface has found itself, as an advertisement tells it.
+//! An interface's point of attachment, as learnt from an advertisement.
 
 use std::fmt;
 use std::net::{IpAddr, Ipv6Addr};
@@ -56,7 +56,7 @@ impl Point {
         }
     }
 
-    /// The same place without its agent's help, which an IPv6 node can do without.
+    /// The same point of attachment without its foreign agent, which an IPv6 node does not need.
     pub fn unaided(self) -> Self {
         match self {
             Self::Foreign { mac, own: Some(care_of), .. } => Self::Colocated { care_of, router: Some(mac) },
@@ -71,7 +71,7 @@ impl Point {
         }
     }
 
-    /// What the home agent tells its bindings apart by. `None` at home.
+    /// The care-of address, by which the home agent tells bindings apart. `None` at home.
     pub fn care_of(&self) -> Option<IpAddr> {
         match self {
             Self::Home { .. } => None,
@@ -89,7 +89,7 @@ impl Point {
     }
 }
 
-/// The same at each visit, and unrelated to the node's addresses elsewhere (RFC 7217).
+/// Forms a care-of address that is the same at each visit, and unrelated to the node's others (RFC 7217).
 fn own_address(config: &NodeConfig, on: InterfaceId, prefix: IpNet) -> Option<IpAddr> {
     let IpNet::V6(prefix) = prefix.trunc() else { return None };
     let host = config.security.derive(&format!("{prefix} {} {}", config.home_address, on.0));

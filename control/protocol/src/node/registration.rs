@@ -22,11 +22,11 @@ use crate::{Action, InterfaceId, RateLimit, Rejection, Time};
 /// RFC 5944 §3.6.3.
 const FIRST_RETRANSMISSION: Duration = Duration::from_secs(1);
 const MAX_RETRANSMISSION: Duration = Duration::from_secs(8);
-/// After so many, an IPv6 node registers straight with its home agent.
+/// After this many attempts, an IPv6 node registers straight with its home agent.
 const ATTEMPTS_THROUGH_AGENT: u32 = 2;
 /// A home agent whose clock is this close refused an identification for its order, not for its time.
 const CLOCKS_AGREE: Duration = Duration::from_secs(2);
-/// Up to here it may have been either: RFC 5944 §5.7.1's default window, and the second that a denial leaves open.
+/// Up to this offset either may be the cause: RFC 5944 §5.7.1's default window, plus a denial's rounding of a second.
 const CLOCKS_MAY_AGREE: Duration = Duration::from_secs(8);
 
 /// What the requests of all attachments have in common.
@@ -35,7 +35,7 @@ pub(super) struct Sender {
     /// RFC 5944 §3.6.3: one request a second on average.
     pub requests: RateLimit,
     ids: Identifications,
-    /// Of the last binding update.
+    /// The sequence number of the last binding update.
     sequence: u16,
     /// The home agent has accepted one of the requests, and so refuses any that is earlier.
     was_accepted: bool,
@@ -48,7 +48,7 @@ impl Sender {
     }
 }
 
-/// All that requests and replies read and change.
+/// The state that requests and replies read and change.
 pub(super) struct Registration<'a> {
     pub cx: &'a mut Context,
     pub config: &'a NodeConfig,
@@ -84,7 +84,7 @@ impl Registration<'_> {
                 log::warn!("no registration {} succeeds; going on without that agent", attachment.point);
                 detector.avoid(now);
             } else if attachment.is_home() && others_away {
-                // Deregistering would end the other's binding, whose request says that the node is at home too.
+                // Deregistering would end the other attachment's binding, whose request says the node is also at home.
                 attachment.next_request = None;
                 attachment.handoff_since = None;
             } else if self.sender.requests.allow(now) {
@@ -101,7 +101,7 @@ impl Registration<'_> {
         }
     }
 
-    /// Ends every binding, without waiting to hear that it has.
+    /// Ends every binding, without waiting for a reply.
     pub fn deregister(&mut self) {
         for position in 0..self.attachments.list.len() {
             if self.attachments.list[position].is_bound() {
@@ -149,7 +149,7 @@ impl Registration<'_> {
         let nai = config.nai.as_ref().map(|nai| nai.as_bytes().into());
         let mut extensions = Extensions { nai, ..Extensions::default() };
         flags.set(Flags::DECAPSULATES, colocated);
-        // At home too, so that the home agent can bridge its own join.
+        // The groups are listed at home too, so that the home agent can bridge its own join.
         if config.receive == Some(MulticastPath::Local) {
             // Without a list, the home agent would ask through the tunnel.
             extensions.groups = Some(Memberships::new());
@@ -163,7 +163,7 @@ impl Registration<'_> {
             extensions.stay = self.history.predictor.predict(config);
             flags.set(Flags::SIMULTANEOUS, simultaneous);
             flags.set(Flags::BROADCAST, config.home_scope);
-            // The home address would be foreign to the routers of a co-located one.
+            // Routers at a co-located address would take the home address for a spoofed source.
             flags.set(Flags::REVERSE_TUNNEL, config.reverse_tunnel || colocated);
             extensions.at_home = self.attachments.is_at_home();
             extensions.udp_tunnel_request = (colocated && home_address.is_ipv4()).then_some(config.force_udp);
@@ -203,7 +203,7 @@ impl Registration<'_> {
         let now = self.cx.time();
         let joined = self.groups.joined();
         let attachment = &mut self.attachments.list[position];
-        // What changed while the request was under way calls for another at once.
+        // A change made while the request was outstanding needs another request at once.
         let outdated = attachment.attempts == 0;
         self.sender.was_accepted = true;
         attachment.outstanding = None;
@@ -218,7 +218,7 @@ impl Registration<'_> {
         attachment.keepalive =
             trailer.extensions.udp_tunnel_reply.map(|reply| Keepalive::new(now, reply.keepalive, attachment.index));
         if !outdated {
-            // Halfway leaves time for retransmissions.
+            // Renewing halfway leaves time for retransmissions.
             attachment.next_request = attachment.expires.map(|_| sent + (lifetime / 2).max(FIRST_RETRANSMISSION / 2));
             attachment.attempts = 0;
             attachment.alone = false;
@@ -270,7 +270,7 @@ impl Registration<'_> {
                 return;
             }
         }
-        // The fault is mended, so the next try need not wait, unless the last one did not help.
+        // The cause is corrected, so the next attempt need not wait, unless the last correction did not help.
         if attachment.attempts <= 2 {
             attachment.next_request = Some(now.time);
         }

@@ -22,7 +22,7 @@ pub(super) struct Installed {
     groups: BTreeMap<Option<IpAddr>, GroupRoute>,
 }
 
-/// All that the forwarding follows from.
+/// The state that the forwarding is derived from.
 pub(super) struct Routing<'a> {
     pub config: &'a NodeConfig,
     pub attachments: &'a Attachments,
@@ -30,7 +30,7 @@ pub(super) struct Routing<'a> {
 }
 
 impl Installed {
-    /// Returns the changes.
+    /// Brings the forwarding up to date, and returns the changes.
     pub fn update(&mut self, routing: &Routing<'_>, are_groups_stale: bool) -> Vec<Action> {
         let routes = routing.routes();
         let host = routing.host_route();

@@ -38,7 +38,7 @@ impl Tree<'_> {
         }
     }
 
-    /// Whoever sends a loser a Prune, Join or Graft has missed the assert (§4.6.4.3).
+    /// Answers a Prune, Join or Graft that was sent to the assert loser: its sender missed the assert (§4.6.4.3).
     pub fn correct_sender(&mut self, id: InterfaceId) {
         if self.lost_to(id).is_some() {
             self.send_assert(id, self.own_metric(id));
@@ -52,7 +52,7 @@ impl Tree<'_> {
         }
     }
 
-    /// After a change of route, which may have made this router better than a winner, or unable to be one.
+    /// Reviews the asserts after a route change, which may make this router better than a winner, or unable to win.
     pub fn review_asserts(&mut self) {
         for (id, state) in self.entry.asserts.clone() {
             match state {
@@ -90,7 +90,7 @@ impl Tree<'_> {
         self.cancel(TreeTimer::Assert(id));
     }
 
-    /// `CouldAssert(S,G,I)`, which also takes a route.
+    /// `CouldAssert(S,G,I)`, which here also requires a route.
     pub fn could_assert(&self, id: InterfaceId) -> bool {
         self.rpf_interface().is_some_and(|rpf| rpf != id)
     }
@@ -107,7 +107,7 @@ impl Tree<'_> {
         }
     }
 
-    /// `my_assert_metric(S,G,I)`. No route is so bad that it reads as a cancellation.
+    /// `my_assert_metric(S,G,I)`. A real route's metric is capped so that it never reads as an AssertCancel.
     pub fn own_metric(&self, id: InterfaceId) -> Metric {
         self.entry.route.filter(|_| self.could_assert(id)).map_or(Metric::INFINITE, |route| Metric {
             preference: route.preference.min(Metric::INFINITE.preference - 1),

@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use roamcast_wire::pim::FOREVER;
 
-/// What a link uses unless all its routers state their own.
+/// The override interval that a link uses unless all its routers state their own.
 pub(super) const OVERRIDE_INTERVAL: Duration = Duration::from_millis(2500);
 pub(super) const PROPAGATION_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct PimConfig {
-    /// Neighbours wait three and a half of these.
+    /// The time between Hellos. Neighbours time out after three and a half periods.
     pub hello_period: Duration,
     pub triggered_hello_delay: Duration,
     pub override_interval: Duration,
@@ -22,7 +22,7 @@ pub struct PimConfig {
     pub graft_retries: u32,
     pub assert_time: Duration,
     pub source_lifetime: Duration,
-    /// From 1 to 255 seconds. With `None`, State Refresh is neither sent nor heeded.
+    /// The State Refresh interval, from 1 to 255 seconds. With `None`, State Refresh is neither sent nor processed.
     pub state_refresh: Option<Duration>,
     /// The least time between two forwarded State Refreshes of one (S,G): `RefreshLimitInterval`.
     pub refresh_limit: Duration,
@@ -70,7 +70,7 @@ impl PimConfig {
     }
 }
 
-/// Whole seconds, short of the values that mean "at once" and "never".
+/// A hold time in whole seconds, short of the values that mean "at once" and "never".
 pub(super) fn holdtime(time: Duration) -> u16 {
     time.as_millis().div_ceil(1000).clamp(1, (FOREVER - 1).into()) as u16
 }

@@ -30,12 +30,12 @@ impl Tree<'_> {
         }
     }
 
-    /// No Join has overridden the Prune.
+    /// Enters Pruned, once no Join has overridden the Prune.
     pub fn prune(&mut self, id: InterfaceId) {
         let Some(&Downstream::PrunePending { holdtime }) = self.entry.downstream.get(&id) else { return };
         self.entry.downstream.insert(id, Downstream::Pruned { holdtime });
         let shared = self.router.neighbour_count(id) > 1;
-        // Only a wait that took place is taken off. Else flooding would resume while the Prune Limit Timer still runs.
+        // Subtract only a wait that took place, or flooding would resume while the Prune Limit Timer still runs.
         self.hold(id, holdtime, if shared { self.router.join_prune_override_interval(id) } else { Duration::ZERO });
         if shared && let Some(interface) = self.router.interfaces.get(&id) {
             // The PruneEcho gives a router whose Join was lost another chance.
@@ -43,7 +43,7 @@ impl Tree<'_> {
         }
     }
 
-    /// Back to NoInfo.
+    /// Returns the interface to NoInfo.
     pub fn unprune(&mut self, id: InterfaceId) {
         self.entry.downstream.remove(&id);
         self.cancel(TreeTimer::PrunePending(id));

@@ -56,7 +56,7 @@ impl Upstream {
     }
 }
 
-/// Each has the largest hold time that was asked for.
+/// Each state holds the largest hold time that was asked for.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Downstream {
     PrunePending { holdtime: u16 },
@@ -79,7 +79,7 @@ pub(super) struct Claim {
 /// The router is an Originator while its State Refresh Timer runs.
 #[derive(Default)]
 pub(super) struct Refresh {
-    /// The highest among the source's datagrams.
+    /// The highest TTL among the source's datagrams.
     pub ttl: u8,
     /// Messages originated since the last with Prune Now.
     pub round: u8,

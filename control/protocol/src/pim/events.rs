@@ -22,7 +22,7 @@ pub(super) enum Event {
 }
 
 impl Event {
-    /// Whether it could leave a new entry in another state than its first.
+    /// Whether the event could move a new entry out of its initial state.
     pub fn may_create(&self) -> bool {
         match self {
             Self::Datagram { .. } | Self::Prune { .. } | Self::StateRefresh { .. } => true,

@@ -49,7 +49,7 @@ impl Pim {
         Self { table: Table::new(router), received: Counts::new() }
     }
 
-    /// On these it serves members and takes sources, and has no neighbours.
+    /// On passive interfaces PIM serves members and accepts sources, but has no neighbours.
     pub fn with_passive(mut self, passive: BTreeSet<InterfaceId>) -> Self {
         self.table.router.outbox.passive = passive;
         self
@@ -116,7 +116,7 @@ impl Pim {
         self.table.dispatch(cx, Key { group, source }, id, Event::Datagram { from_router, ttl });
     }
 
-    /// The receivers on each link, and those that are on none.
+    /// Sets a group's receivers: those on each link, and those that are on none.
     pub fn set_members(
         &mut self,
         cx: &mut Context,
@@ -151,12 +151,12 @@ impl Pim {
         self.table.router.outbox.drain()
     }
 
-    /// Already past while outputs are waiting.
+    /// When the next poll is due, which is already past while outputs are waiting.
     pub fn deadline(&self) -> Option<Time> {
         if self.table.router.outbox.is_empty() { self.table.router.timers.next() } else { Some(Time::default()) }
     }
 
-    /// Gives up the asserts that it won and sends goodbye Hellos. One more poll yields those messages.
+    /// Gives up the asserts that this router won and sends goodbye Hellos. One more poll yields those messages.
     pub fn shut_down(&mut self, cx: &mut Context) {
         self.table.update_all(cx, |tree| tree.cancel_asserts());
         for id in self.table.router.interfaces.keys().copied().collect::<Vec<_>>() {

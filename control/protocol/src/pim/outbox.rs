@@ -1,4 +1,4 @@
-//! What the next poll yields, with each change and question said once.
+//! What the next poll yields, with each change and route query listed once.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::mem::take;

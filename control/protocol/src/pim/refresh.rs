@@ -57,7 +57,7 @@ impl Tree<'_> {
         }
         self.keep_alive();
         self.receive_prune_indicator(refresh.prune_indicator);
-        // Counting from the last that was forwarded, not received, keeps a flood of them from stopping them all.
+        // Counting from the last refresh forwarded, not received, keeps a flood of refreshes from stopping them all.
         let now = self.cx.time();
         if self.entry.refresh.forwarded.is_some_and(|last| now - last < self.router.config.refresh_limit) {
             return self
@@ -70,7 +70,7 @@ impl Tree<'_> {
         }
     }
 
-    /// Sends it downstream, with the fields that describe this router and each interface filled in.
+    /// Sends a State Refresh downstream, with the fields that describe this router and each interface filled in.
     fn spread(&mut self, refresh: StateRefresh) {
         let Some(route) = self.entry.route else { return };
         let outgoing: Vec<InterfaceId> = self.router.with_neighbours().filter(|id| self.may_forward(*id)).collect();
@@ -91,7 +91,7 @@ impl Tree<'_> {
     }
 }
 
-/// §4.6.4.1.
+/// How long a State Refresh keeps an assert in force (§4.6.4.1).
 fn assert_time(refresh: &StateRefresh) -> Duration {
     Duration::from_secs(3 * u64::from(refresh.interval.max(1)))
 }

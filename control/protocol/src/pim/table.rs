@@ -1,4 +1,4 @@
-//! The table of (S,G) entries: the routes to sources, the events that wait for one, and the entries that then come to be.
+//! The table of (S,G) entries, with the routes to sources and the events that wait for a route.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -11,7 +11,7 @@ use super::types::{Key, Members, Timer};
 use crate::context::Context;
 use crate::{InterfaceId, Rejection, Route};
 
-/// How long events wait for an answer that should have come at once.
+/// How long events wait for a route lookup whose answer should have come at once.
 const ROUTE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Source {
@@ -40,7 +40,7 @@ pub(super) struct Table {
     pub entries: BTreeMap<Key, Entry>,
     pub members: BTreeMap<IpAddr, Members>,
     pub questions: Questions,
-    /// Only those that have entries.
+    /// The sources that have entries.
     pub sources: BTreeMap<IpAddr, Source>,
 }
 
@@ -60,7 +60,7 @@ impl Table {
         self.entries.range(first..).take_while(move |(key, _)| key.group == group)
     }
 
-    /// Changes an entry, draws the consequences, and discards it if nothing is left of it.
+    /// Changes an entry, runs the resulting transitions, and discards it if nothing is left of it.
     pub fn update(&mut self, cx: &mut Context, key: Key, change: impl FnOnce(&mut Tree<'_>)) {
         let Some(entry) = self.entries.get_mut(&key) else { return };
         let mut tree = Tree { cx, router: &mut self.router, members: self.members.get(&key.group), key, entry };
@@ -98,7 +98,7 @@ impl Table {
         self.router.outbox.questions.extend(remote);
     }
 
-    /// After a change of interfaces. A route that still has its interface serves until the answer comes.
+    /// Looks the routes up again after an interface change. One that still has its interface serves meanwhile.
     pub fn review_routes(&mut self, cx: &mut Context) {
         let routes: Vec<_> = self.sources.iter().map(|(address, source)| (*address, source.route)).collect();
         routes.into_iter().for_each(|(source, route)| self.set_route(cx, source, route));
@@ -163,7 +163,7 @@ impl Table {
     }
 }
 
-/// Whether such datagrams may leave their link at all.
+/// Whether the datagrams of this (S,G) may leave their link at all.
 fn is_routable(Key { group, source }: Key) -> bool {
     let confined = match (group, source) {
         (IpAddr::V4(group), IpAddr::V4(source)) => {

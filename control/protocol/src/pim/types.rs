@@ -1,4 +1,4 @@
-//! What PIM is told and what it answers, and the keys of its entries and timers.
+//! PIM's inputs and outputs, and the keys of its entries and timers.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
@@ -11,7 +11,7 @@ use crate::InterfaceId;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct PimInterface {
-    /// What messages are sent from: for IPv6, the link-local address.
+    /// The source address of PIM messages: for IPv6, the link-local address.
     pub address: IpAddr,
     /// The interface's own addresses. Those of the other family are ignored.
     pub prefixes: Vec<IpNet>,
@@ -19,7 +19,7 @@ pub(crate) struct PimInterface {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) enum Output {
-    /// With no `to`, it goes to ALL-PIM-ROUTERS. A goodbye Hello's `from` may be an address that the interface has lost.
+    /// With no `to`, it goes to ALL-PIM-ROUTERS. A goodbye Hello's `from` may be an address the interface has lost.
     Send { interface: InterfaceId, from: IpAddr, to: Option<(IpAddr, Mac)>, message: Message },
     /// To be answered with [`Pim::set_route`].
     FindRoute(IpAddr),
@@ -34,9 +34,9 @@ pub(crate) enum Output {
 pub(crate) struct Flow {
     pub source: IpAddr,
     pub incoming: Option<InterfaceId>,
-    /// Where downstream routers want them.
+    /// The interfaces on which downstream routers want the datagrams.
     pub routers: BTreeSet<InterfaceId>,
-    /// Where another router won the assert, and serves the local members too.
+    /// The interfaces on which another router won the assert, and serves the local members too.
     pub lost: BTreeSet<InterfaceId>,
     /// The upstream state: `forwarding`, `pruned` or `ack-pending`.
     pub state: &'static str,
@@ -67,10 +67,10 @@ pub(super) enum Timer {
     Tree(Key, TreeTimer),
 }
 
-/// §4.8.
+/// The timers of one (S,G) entry (§4.8).
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum TreeTimer {
-    /// It runs at every router, since a flow that is simply forwarded would have no timer to keep its entry.
+    /// This timer runs at every router, since a flow that is simply forwarded would have no timer to keep its entry.
     SourceActive,
     StateRefresh,
     GraftRetry,

@@ -38,7 +38,7 @@ impl Tree<'_> {
         }
     }
 
-    /// The upstream neighbour is forwarding, which in Pruned it should not.
+    /// Prunes again when the upstream neighbour is forwarding although the state is Pruned.
     pub fn prune_again(&mut self) {
         if self.entry.upstream == Upstream::Pruned
             && !self.is_running(TreeTimer::PruneLimit)

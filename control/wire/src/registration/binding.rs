@@ -25,7 +25,7 @@ const MOBILE_HOME: u8 = 1;
 const ACKNOWLEDGE: u8 = 0x80;
 const HOME_REGISTRATION: u8 = 0x40;
 const SECONDS_PER_UNIT: u16 = 4;
-/// Those that a binding update has no place for.
+/// The registration flags that a binding update has no place for.
 const OWN_FLAGS: Flags = Flags::SIMULTANEOUS.union(Flags::BROADCAST);
 const REASON_UNSPECIFIED: u8 = 128;
 const STATUSES: [(Code, u8); 8] = [
@@ -163,7 +163,7 @@ fn finish(
     envelope.emit()
 }
 
-/// Those up to the authenticator. `end` is the envelope's.
+/// Reads the options up to the authenticator. `end` is where the envelope ends.
 fn read_options<'a>(
     envelope: &Envelope,
     mut reader: Reader<'_>,
@@ -202,12 +202,12 @@ fn read_options<'a>(
     Ok(trailer)
 }
 
-/// What agents have added. With no authenticator before it, it could pass for the node's own.
+/// Reads the extensions that agents have added. With no authenticator before them, they could pass for the node's.
 fn read_rest<'a>(trailer: Trailer<'a>, message: &'a [u8], end: usize) -> Result<Trailer<'a>, Error> {
     if trailer.mobile_home.is_some() {
         return trailer.read(message, end);
     }
-    // A foreign agent's denial has only its own.
+    // A foreign agent's denial has only the Mobile-Foreign authenticator.
     Ok(Trailer { mobile_foreign: Trailer::parse(message, end)?.mobile_foreign, ..trailer })
 }
 
@@ -219,7 +219,7 @@ fn mobility_data(envelope: &Envelope, len: usize) -> Vec<u8> {
     data
 }
 
-/// Rounded down, but not to none.
+/// A lifetime in units of four seconds, rounded down, but not to zero.
 fn units(seconds: u16) -> [u8; 2] {
     (seconds / SECONDS_PER_UNIT).max(seconds.min(1)).to_be_bytes()
 }

@@ -57,7 +57,7 @@ impl Code {
         self == Self::ACCEPTED || self == Self::ACCEPTED_ALONE
     }
 
-    /// Such a reply carries no authenticator of the home agent's.
+    /// Whether this is a foreign agent's denial, which carries no authenticator of the home agent's.
     pub fn is_from_foreign_agent(self) -> bool {
         (64..128).contains(&self.0) || self == Self::FA_INVALID_HOME_AGENT
     }

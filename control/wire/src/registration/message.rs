@@ -29,10 +29,10 @@ pub struct Request {
     pub lifetime: u16,
     pub home_address: IpAddr,
     pub home_agent: IpAddr,
-    /// In IPv6, the address of any agent that it goes through, or else `own_address`.
+    /// In IPv6, the address of any agent that the request goes through, or else `own_address`.
     pub care_of: IpAddr,
     pub id: Timestamp,
-    /// In IPv6.
+    /// In IPv6: the binding update's sequence number.
     pub sequence: u16,
     /// In IPv6: the node's care-of address, where its unicast goes in any case.
     pub own_address: Option<IpAddr>,
@@ -45,8 +45,8 @@ pub struct Reply {
     pub home_address: IpAddr,
     pub home_agent: IpAddr,
     pub id: Timestamp,
-    /// The request's.
+    /// The sequence number of the request that this answers.
     pub sequence: u16,
-    /// The request's.
+    /// The `own_address` of the request that this answers.
     pub own_address: Option<IpAddr>,
 }

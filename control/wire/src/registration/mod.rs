@@ -35,7 +35,7 @@ impl Request {
         Ok((request, Trailer::parse(message, Self::LEN)))
     }
 
-    /// `security` is that between the node and its home agent.
+    /// `security` is the association between the node and its home agent.
     pub fn emit(&self, extensions: &Extensions, security: Option<&Security>) -> Vec<u8> {
         if self.home_address.is_ipv6() {
             return binding::emit_request(self, extensions, security);
@@ -76,7 +76,7 @@ impl Reply {
         Ok((reply, Trailer::parse(message, Self::LEN)))
     }
 
-    /// `security` is that between the node and its home agent.
+    /// `security` is the association between the node and its home agent.
     pub fn emit(&self, extensions: &Extensions, security: Option<&Security>) -> Vec<u8> {
         if self.home_address.is_ipv6() {
             return binding::emit_reply(self, extensions, security);
@@ -92,7 +92,7 @@ impl Reply {
 }
 
 impl Code {
-    /// The number that it has on the wire: in IPv6 the status, where one means the same.
+    /// The code's number on the wire. In IPv6 it is the equivalent status, if there is one.
     pub fn number(self, family: Family) -> u8 {
         family.pick(None, binding::status(self)).unwrap_or(self.0)
     }

@@ -13,23 +13,23 @@ use crate::dataplane::queue::batches::Senders;
 use crate::kernel_state::KernelState;
 use crate::network::Network;
 
-/// Also assumed of any other driver that does not tell.
+/// The slots in a veth's ring. The same is assumed of any driver that does not report its ring.
 const VETH_RING: u32 = 256;
 const RETRY: Duration = Duration::from_secs(30);
 
 #[derive(Clone, Debug, PartialEq)]
 pub(crate) struct Capabilities {
-    /// Why its arrivals are not handled in XDP, if they are not.
+    /// Why frames that arrive on the device are not handled in XDP, if they are not.
     pub no_xdp_in: Option<String>,
-    /// Why XDP does not send to it, if it does not.
+    /// Why XDP does not send to the device, if it does not.
     pub no_xdp_out: Option<String>,
     /// XDP may take a frame whose tag was stripped for an untagged one.
     pub hides_tags: bool,
-    /// Its transmit queues, and the slots in each one's ring.
+    /// The device's transmit queues, and the slots in each one's ring.
     pub(crate) queues: u32,
     pub(crate) ring: u32,
     pub(crate) senders: Senders,
-    /// What it refuses from XDP is not among its own drops.
+    /// The device does not count the XDP frames that it refuses among its own drops.
     pub(crate) hides_refusals: bool,
 }
 
@@ -44,9 +44,9 @@ pub(crate) struct Prober {
 /// Why a device has no XDP, where finding that out again might reset it.
 struct Refusal {
     why: String,
-    /// Its MTU and whether it carried VLANs. It is tried again if either changes.
+    /// The device's MTU and whether it carried VLANs. XDP is tried again if either changes.
     circumstances: (u32, bool),
-    /// For the driver's own refusal, whose cause someone may remove.
+    /// When to try again after the driver's own refusal, whose cause someone may remove.
     until: Option<Instant>,
 }
 
@@ -75,7 +75,7 @@ impl Prober {
         }
     }
 
-    /// It attaches a dispatcher where there is none yet, since only that tells whether the driver takes one.
+    /// Probes a device. It attaches a dispatcher if there is none, since only that shows whether the driver takes one.
     pub fn probe(&mut self, link: &Link, kernel_state: &mut KernelState, network: &mut Network) -> Capabilities {
         self.refusals.retain(|ifindex, _| network.links.contains_key(ifindex));
         let hides_tags = match self.receive(link, kernel_state, network) {
@@ -123,7 +123,7 @@ impl Prober {
                 Ok(hides_tags) => return Ok(hides_tags),
                 Err(why) => (why.to_owned(), None),
             },
-            // Looking at another's program again touches no driver.
+            // Checking a foreign program again does not touch the driver.
             Err(error) if link.xdp_program.is_some() => return Err(format!("{error:#}")),
             Err(error) => (format!("{error:#}"), Some(Instant::now() + RETRY)),
         };
@@ -131,7 +131,7 @@ impl Prober {
         Err(why)
     }
 
-    /// The same, for a device that has taken a dispatcher.
+    /// Like `receive`, for a device that has accepted a dispatcher.
     fn judge(
         &self,
         link: &Link,

@@ -32,7 +32,7 @@ pub(crate) struct Ports {
     /// The other interfaces that tunnels take, with their slots. `None` for one that cannot be served.
     transits: BTreeMap<u32, Option<u32>>,
     prober: Prober,
-    /// A list of outputs that takes more is left to TC.
+    /// A list of outputs that takes more batches than this is left to TC.
     pub(crate) most_batches: usize,
     interfaces: Array<MapData, Interface>,
     devmap: DevMap<MapData>,
@@ -45,7 +45,7 @@ pub(crate) struct Port {
     pub name: String,
     /// `None` while no such interface exists.
     pub device: Option<Device>,
-    /// What the programs are to know of it, but for what depends on the device.
+    /// The interface's map entry, without the fields that depend on the device.
     entry: Interface,
 }
 
@@ -65,7 +65,7 @@ pub(crate) struct DeviceState {
     pub addresses: Vec<IpNet>,
     pub far_ends: Vec<IpNet>,
     pub capabilities: Capabilities,
-    /// Those of [`Interface`] that follow from the kind of device.
+    /// The flags of [`Interface`] that follow from the kind of device.
     flags: u8,
 }
 
@@ -192,7 +192,7 @@ impl Ports {
         std::mem::take(&mut self.changed)
     }
 
-    /// Where the programs belong.
+    /// The hooks where the programs belong.
     pub(crate) fn hooks(&self) -> BTreeSet<Hook> {
         let devices = || self.ports.iter().filter_map(|port| port.device.as_ref());
         let tc = devices()
@@ -207,7 +207,7 @@ impl Ports {
         .collect()
     }
 
-    /// Has the dataplane open the tunnels that arrive by an interface which is not configured.
+    /// Has the dataplane decapsulate the tunnels that arrive by an interface which is not configured.
     pub(crate) fn add_transit(&mut self, link: &Link) -> Result<()> {
         if self.knows(link.ifindex) {
             return Ok(());
@@ -219,7 +219,7 @@ impl Ports {
         self.write_transit(link)
     }
 
-    /// Deals with every interface, and returns the first failure.
+    /// Updates every interface, and returns the first failure.
     pub(crate) fn follow(
         &mut self,
         programs: &mut Programs,
@@ -353,7 +353,7 @@ impl Ports {
 }
 
 impl Device {
-    /// For a copy that is neither tunnelled nor fragmented.
+    /// The egress for a copy that is neither tunnelled nor fragmented.
     pub(crate) fn egress(&self) -> Egress {
         let DeviceState { ifindex, mtu, .. } = self.state;
         let Capabilities { ring, senders, .. } = self.state.capabilities;

@@ -16,7 +16,7 @@ use crate::dataplane::maps::pool::Pool;
 use crate::dataplane::programs::Programs;
 use crate::dataplane::queue::batches::{self, Batch, Batches, Egress};
 
-/// A header for a node's own copy.
+/// The size of the extra header on a node's own copy.
 const NESTING: u32 = abi::Hop::IP_IN_IP as u32;
 
 pub(crate) struct Lists {
@@ -31,7 +31,7 @@ pub(crate) struct Lists {
 pub(crate) struct List {
     outputs: Vec<Output>,
     mtu: u16,
-    /// None if XDP cannot send to them all. Those for whole datagrams come first.
+    /// The list's batches, those for whole datagrams first. Empty if XDP cannot send to every output.
     batches: Vec<Batch>,
     whole_batches: u16,
 }

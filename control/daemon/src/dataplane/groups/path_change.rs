@@ -7,7 +7,7 @@ use roamcast_abi::{Outputs, Plan};
 
 use crate::dataplane::maps::pool::SHORTEST_QUARANTINE;
 
-/// Notes in `new` that it changes the path of `old`, or that `old` did so just now.
+/// Notes in `new` that this plan changes the path of `old`, or that `old` did so just now.
 pub(crate) fn note(old: &Plan, new: &mut Plan) {
     let now = ClockId::CLOCK_MONOTONIC_COARSE.now().map_or(Duration::ZERO, Duration::from);
     let is_left_to_tc = |plan: &Plan| plan.has(Plan::KEEP | Plan::NEEDS_TC);

@@ -48,7 +48,7 @@ struct Group {
     slot: u32,
     route: GroupRoute,
     spread: Spread,
-    /// The index and content of each plan in force. Boxed, since a map of two has room for eleven.
+    /// The index and content of each plan in force. Boxed, since a map of two allocates room for eleven.
     plans: BTreeMap<FlowKey, (u32, Box<Plan>)>,
     held: References,
 }
@@ -60,7 +60,7 @@ struct References {
     lists: Vec<Rc<List>>,
 }
 
-/// With room for old plans to rest before they are reused.
+/// The size of the plan array, with room for old plans to wait out their quarantine.
 pub(crate) fn plan_capacity(limits: &DataplaneConfig) -> u32 {
     limits.flows + limits.flows / 4
 }
@@ -278,8 +278,8 @@ impl Groups {
         ensure!(self.flow_count + added <= self.flow_limit, "the table of flows is full; see [limits]");
         let mut changed: Vec<&Plan> =
             plans.values().filter(|plan| group.plans.get(&plan.key).is_none_or(|(_, old)| **old != **plan)).collect();
-        // The feeds in force must know of a new one before it delivers, and a source must have its plan
-        // before the plan for all others stops serving it.
+        // The feeds in force must know of a new feed before it delivers, and a source must have its plan before the
+        // plan for all others stops serving it.
         changed.sort_by_key(|plan| {
             (!group.plans.contains_key(&FlowKey { source: Address::NONE, ..plan.key }), plan.key.source.is_none())
         });
@@ -293,7 +293,7 @@ impl Groups {
         prepared.inspect_err(|_| written.iter().for_each(|(index, _)| self.plan_indices.retire(*index, 1)))?;
 
         for (index, plan) in written {
-            // Only a kernel that is out of memory refuses this. No plan is then safer than one whose outputs are gone.
+            // Only a kernel out of memory refuses this. Having no plan is then safer than one whose outputs are gone.
             let inserted = self.flows.insert(plan.key, index, 0).and_then(|()| self.hints.set(plan.key.hint(), index));
             self.flow_count += 1;
             if let Some(old) = group.plans.insert(plan.key, (index, plan.into())) {
@@ -323,7 +323,7 @@ impl Groups {
 }
 
 impl References {
-    /// Those of the route's outputs and feeds.
+    /// Acquires the hops of the route's outputs and feeds.
     fn acquire_hops(
         &mut self,
         route: &GroupRoute,

@@ -15,7 +15,7 @@ const BPF_NOEXIST: u64 = 1;
 
 pub(crate) struct Sources {
     map: HashMap<MapData, SourceKey, Source>,
-    /// Reported as new since the last [`Sources::decline_unknown`].
+    /// The sources reported as new since the last [`Sources::decline_unknown`].
     new: BTreeSet<(IpAddr, IpAddr)>,
     declined: BTreeSet<(IpAddr, IpAddr)>,
 }
@@ -29,7 +29,7 @@ impl Sources {
         self.declined.remove(&(source, group));
         match ifindex {
             Some(ifindex) => self.map.insert(key(source, group), Source { ifindex, ..Source::default() }, 0)?,
-            // It is not there if it never had a route.
+            // The entry is absent if the source never had a route.
             None => _ = self.map.remove(&key(source, group)),
         }
         Ok(())
@@ -41,7 +41,7 @@ impl Sources {
         }
     }
 
-    /// Once PIM has had its say, keeps the datagrams of those that it left out from the controller for a while.
+    /// After PIM has run, keeps datagrams of the sources that it declined away from the controller for a while.
     pub fn decline_unknown(&mut self) {
         for (source, group) in std::mem::take(&mut self.new) {
             if self.declined.len() < MAX_DECLINED

@@ -13,9 +13,9 @@ use roamcast_wire::ip;
 
 use crate::dataplane::programs::Programs;
 
-/// Cached datagrams of all groups together. Beyond an index of 16 bytes each, memory is taken only for those in use.
+/// Cached datagrams of all groups together. Beyond an index of 16 bytes each, only those in use take memory.
 const CAPACITY: u32 = 65_536;
-/// For the coarse clock of dedup entries, and the way back in.
+/// Allows for the coarse clock of dedup entries, and for the time that reinjection takes.
 const MARGIN: Duration = Duration::from_millis(20);
 
 pub(crate) struct Cache {
@@ -48,8 +48,8 @@ impl Cache {
         })
     }
 
-    /// The primary has brought nothing that was cached after it was last heard. Of what is older, only
-    /// that is released for which a dedup entry would still show that it has.
+    /// Releases cached datagrams: all that came after the primary's last, and older ones only if a dedup entry would
+    /// still show that the primary had delivered them.
     pub fn release(&mut self, standby: &Standby) -> Vec<Vec<u8>> {
         let Tunnel { remote, local, .. } = standby.tunnel;
         let now = ClockId::CLOCK_MONOTONIC.now().map_or(Duration::MAX, Duration::from);

@@ -18,7 +18,7 @@ use roamcast_abi::{
 use super::inner_maps::InnerMaps;
 use crate::dataplane::programs::Programs;
 
-/// Groups or peers whose totals are kept after they are gone.
+/// The most groups or peers whose totals are kept after they are gone.
 const REMEMBERED: usize = 1024;
 
 pub(crate) struct Counters {
@@ -28,13 +28,13 @@ pub(crate) struct Counters {
     own_drops: BTreeMap<Reason, Counter>,
     fragments: PerCpuArray<MapData, FragmentCounters>,
     first_fragments: Array<MapData, FragmentSet>,
-    /// The most lost fragments that have been reported.
+    /// The highest count of lost fragments that has been reported.
     lost: Cell<Counter>,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
 pub(crate) struct GroupTraffic {
-    /// From all feeds, duplicates included.
+    /// Datagrams from all feeds, duplicates included.
     pub received: Counter,
     pub xdp: Counter,
     pub tc: Counter,
@@ -47,7 +47,7 @@ pub(crate) struct Paged<V: Pod> {
     pages: BTreeMap<u32, PerCpuArray<MapData, V>>,
 }
 
-/// Totals of the things most recently gone, so that a counter goes on where it was if one comes back.
+/// Totals of the most recently removed keys, so that a counter goes on where it was if one comes back.
 pub(crate) struct PastTotals<K, V> {
     totals: BTreeMap<K, V>,
     order: VecDeque<K>,
@@ -79,7 +79,7 @@ impl Counters {
         if reason == Reason::FragmentLost { self.with_expired_fragments(drops) } else { drops }
     }
 
-    /// The programs count a lost fragment only when they reuse its entry. This adds those that await that.
+    /// The programs count a lost fragment only when they reuse its entry. This adds the expired entries not yet reused.
     fn with_expired_fragments(&self, mut lost: Counter) -> Counter {
         let now = ClockId::CLOCK_MONOTONIC_COARSE.now().map_or(Duration::ZERO, Duration::from);
         let entries = self.first_fragments.iter().flatten().flat_map(|set| set.entries);
@@ -121,7 +121,7 @@ impl<V: Pod + Default + AddAssign> Paged<V> {
         self.pages.get(&(index / COUNTER_PAGE)).map(|page| read(page, index % COUNTER_PAGE)).unwrap_or_default()
     }
 
-    /// The programs can count at an index only after this.
+    /// Zeroes the counters at an index. The programs can count there only after this.
     pub fn reset(&mut self, index: u32) -> Result<()> {
         if let Some(page) = self.pages.get_mut(&(index / COUNTER_PAGE)) {
             let cpus = nr_cpus().map_err(|(_, error)| error)?;

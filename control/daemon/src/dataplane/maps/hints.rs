@@ -1,4 +1,4 @@
-//! Shortcuts past a hash map. A program checks where one leads, so a key that loses its place is only slower.
+//! Shortcuts past a hash map. A program verifies each hint, so a key that loses its hint is only slower.
 
 use aya::maps::{Array, MapData, MapError};
 use roamcast_abi::HintPair;
@@ -13,7 +13,7 @@ impl Hints {
         self.0.set(place / 2, pair, 0)
     }
 
-    /// An entry that is retired still looks right to a program, so nothing may lead to it.
+    /// A retired entry still looks valid to a program, so no hint may point to it.
     pub fn withdraw(&mut self, place: u32, index: u32) {
         if self.0.get(&(place / 2), 0).is_ok_and(|pair| pair[place as usize % 2] == index) {
             self.set(place, 0).unwrap_or_else(|error| log::error!("cannot withdraw a hint: {error}"));

@@ -11,7 +11,7 @@ use roamcast_protocol::view::Table;
 /// A datagram uses an entry until it has left the queue, which takes 0.1 to 0.5 s when that is full. The rest
 /// is for a worker that has to share its CPU.
 const QUARANTINE: Duration = Duration::from_secs(1);
-/// When nothing else is free.
+/// The quarantine that applies when no other index is free.
 pub(crate) const SHORTEST_QUARANTINE: Duration = Duration::from_millis(200);
 
 pub(crate) struct Pool {

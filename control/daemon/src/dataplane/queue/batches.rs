@@ -26,18 +26,18 @@ pub(crate) struct Egress {
     pub ring: u32,
     pub senders: Senders,
     pub headroom: u8,
-    /// The most frames that any datagram makes for it.
+    /// The most frames that any datagram makes for this output.
     pub fragments: u32,
 }
 
 /// The CPUs that should hand frames to a device.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub(crate) enum Senders {
-    /// It has a transmit queue for each.
+    /// Any CPU: the device has a transmit queue for each.
     Any,
-    /// The first so many. A veth's ring is emptied by the CPU that began to fill it, and nothing slows any other.
+    /// The first n CPUs. A veth's ring is emptied by the CPU that began to fill it, and nothing slows any other.
     Preferred(u8),
-    /// The first so many. Some drivers refuse frames from a CPU that has no queue of its own.
+    /// Only the first n CPUs. Some drivers refuse frames from a CPU that has no queue of its own.
     Only(u8),
 }
 
@@ -67,7 +67,7 @@ pub(crate) struct Batches {
     unicast: BTreeMap<u32, Shape>,
 }
 
-/// A list takes at most two for each output.
+/// The size of the batch array. A list takes at most two batches for each output.
 pub(crate) fn capacity(outputs: u32) -> u32 {
     Interface::SLOTS + 2 * outputs
 }
@@ -92,7 +92,7 @@ pub(crate) fn divide(outputs: &[Egress], most_batches: usize) -> Option<[Vec<Bat
         let mut first = 0;
         let mut batches = Vec::new();
         for share in outputs.chunk_by(|a, b| a.worker == b.worker) {
-            // Of even sizes, since a batch whose only output takes no copy would leave its device unflushed.
+            // The batches have even sizes, since one whose only output takes no copy would leave its device unflushed.
             let count = share.len().div_ceil(most);
             for nth in 0..count {
                 let part = &share[nth * share.len() / count..(nth + 1) * share.len() / count];
@@ -138,7 +138,7 @@ impl Batches {
         Ok(Self { array, pool, fanouts: Fanouts::new(programs)?, unicast: BTreeMap::new() })
     }
 
-    /// Writes those of the list that starts at `first_output`, and returns the index of the first.
+    /// Writes the batches of the list that starts at `first_output`, and returns the index of the first batch.
     pub fn add(&mut self, batches: &[Batch], first_output: u32) -> Result<u32> {
         let first = self.pool.take(batches.len() as u32)?;
         for (written, batch) in batches.iter().enumerate() {

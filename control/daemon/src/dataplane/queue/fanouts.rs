@@ -13,7 +13,7 @@ use crate::dataplane::maps::pool::Pool;
 use crate::dataplane::programs::{COPY, Programs};
 
 pub(crate) const CAPACITY: u32 = 4096;
-/// Shapes that are kept though unused, since fan-outs go back and forth.
+/// The most unused shapes that are kept, since fan-outs go back and forth.
 const SPARE: usize = 64;
 
 /// How many copies go to each device, by its index.

@@ -14,7 +14,7 @@ use crate::dataplane::programs::{Programs, REQUEUE, WORKER};
 use crate::kernel_state::veth;
 use crate::network::Network;
 
-/// Several times as long as a full queue takes to empty.
+/// How long the queue gets to drain: several times as long as a full one takes.
 const DRAIN: Duration = Duration::from_secs(1);
 
 pub(crate) struct Queue {
@@ -27,7 +27,7 @@ pub(crate) struct Queue {
 struct Veth {
     /// The end that workers send to, and the end that has their program.
     ends: [u32; 2],
-    /// Until when a predecessor's program stays on the first.
+    /// Until when a predecessor's program stays on the first end.
     draining: Option<Instant>,
 }
 
@@ -42,7 +42,7 @@ impl StaleVeth {
         Self { family, drained: Instant::now() + DRAIN }
     }
 
-    /// Removes it once nothing of the predecessor's can be waiting. Returns itself until then.
+    /// Removes the veth once none of the predecessor's frames can be queued. Returns `self` until then.
     pub fn remove_if_drained(self, network: &mut Network) -> Option<Self> {
         if Instant::now() < self.drained {
             return Some(self);
@@ -52,7 +52,7 @@ impl StaleVeth {
     }
 }
 
-/// One for each CPU up to the last that is online.
+/// The number of workers: one for each CPU up to the last that is online.
 pub(crate) fn count() -> Result<u32> {
     let online = aya::util::online_cpus().map_err(|(path, error)| anyhow::Error::new(error).context(path))?;
     Ok(online.into_iter().max().unwrap_or_default() + 1)
@@ -71,7 +71,7 @@ impl Queue {
         Ok(Self { family, workers, requeue: programs.descriptor(REQUEUE)?, veth: None })
     }
 
-    /// Takes the direction of the veth that no predecessor is using, and mends the veth if someone has changed it.
+    /// Takes the direction of the veth that no predecessor is using, and repairs the veth if someone has changed it.
     pub fn follow(&mut self, fanouts: &mut Fanouts, network: &mut Network) -> Result<()> {
         let works =
             |ifindex: &u32| network.links.get(ifindex).is_some_and(|link| link.running && link.mtu == abi::Queue::MTU);

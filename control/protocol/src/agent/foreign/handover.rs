@@ -1,7 +1,7 @@
-//! The groups of visitors that know only the standard, under `locality`.
+//! The groups of visitors that use only standard Mobile IP, under `locality`.
 //!
-//! Such a node names no groups in its registration, and reports none after a move until it is asked.
-//! So each agent overhears its IGMP, and hands what it has heard to the next.
+//! Such a node names no groups in its registration, and reports none after a move until it is asked. So each agent
+//! snoops its IGMP, and hands the groups over to the next agent.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -23,7 +23,7 @@ pub(crate) struct SnoopedGroups {
     timers: Timers<IpAddr>,
 }
 
-/// One of a node's groups, as its last agent tells of it.
+/// One of a node's groups, as its previous agent hands it over.
 pub(crate) struct HandedGroup {
     pub group: IpAddr,
     pub filter: SourceFilter,
@@ -32,7 +32,7 @@ pub(crate) struct HandedGroup {
 
 struct Member {
     link: InterfaceId,
-    /// It only listens. The node answers the queries of the link's own.
+    /// This querier only listens. The node answers the queries of the link's querier.
     querier: Querier,
     interests: Interests,
 }
@@ -46,7 +46,7 @@ impl SnoopedGroups {
         let new = || Member { link, querier: Querier::new(config.membership), interests: Interests::new() };
         let member = self.nodes.entry(node).or_insert_with(new);
         member.link = link;
-        // The link's querier has heard it first, and has found the group a place or counted its refusal.
+        // The link's querier got the report first, and has reserved the group or counted its refusal.
         let is_kept = |group: IpAddr| {
             groups.contains(group) && !config.is_scoped(group) && config.strategy_of(group) == Strategy::Locality
         };

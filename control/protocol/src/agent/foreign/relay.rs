@@ -22,9 +22,9 @@ use crate::{Action, InterfaceId, Rejection, Time};
 const PENDING_TIMEOUT: Duration = Duration::from_secs(7);
 /// RFC 5944 §3.7.2.
 const DENIAL_INTERVAL: Duration = Duration::from_secs(1);
-/// More than a node sends in one burst.
+/// The most pending requests from one MAC address: more than a node sends in one burst.
 const PENDING_PER_MAC: usize = 64;
-/// Groups that are kept for a node whose registration is not accepted yet.
+/// The most handed-over groups that are kept for a node whose registration is not accepted yet.
 const MAX_HANDED: usize = 64;
 
 #[derive(Default)]
@@ -33,11 +33,11 @@ pub(crate) struct Foreign {
     pending: BTreeMap<PendingKey, Pending>,
     by_mac: BTreeSet<(InterfaceId, Mac, PendingKey)>,
     deadlines: Timers<PendingKey>,
-    /// Each runs while the same denial may not be sent to the node again.
+    /// Each timer runs while the same denial may not be sent to the node again.
     denials: Timers<(IpAddr, Code)>,
 }
 
-/// With the identification's lower half, so that a forged request cannot displace a true one.
+/// The home address and the identification's lower half, so that a forged request cannot displace a genuine one.
 type PendingKey = (IpAddr, u32);
 
 struct Denial(Rejection, Code, &'static str);
@@ -137,7 +137,7 @@ impl Foreign {
             return self.deny_pending(shared, key, Code::FA_HOME_AGENT_FAILED_AUTHENTICATION);
         }
 
-        // A standard home agent repeats none, and nobody can take it out of a reply that has one.
+        // A standard home agent echoes no challenge, and nobody can remove one from a reply that has it.
         if trailer.challenge.is_some_and(|challenge| challenge != pending.challenge) {
             return shared.cx.reject(Rejection::Replay, format_args!("{home_agent}'s reply to {node} is an old one"));
         }
@@ -174,7 +174,7 @@ impl Foreign {
         self.visitors.moved(shared, home_agent, node, id, to);
     }
 
-    /// The last agent's word may come before the home agent's reply.
+    /// Takes a group from the node's previous agent, whose handover may arrive before the home agent's reply.
     pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: HandedGroup) {
         if !self.visitors.take_over(shared, node, &handed)
             && let Some((_, pending)) =
@@ -248,7 +248,7 @@ impl Foreign {
         } else if own && !config.nodes.contains_key(&node) {
             Err(Denial(Rejection::UnknownNode, Code::FA_INVALID_HOME_AGENT, "it is no agent.node here"))
         } else if !own && config.peer(request.home_agent).is_none() {
-            // Anyone can run a home agent, so an unknown one vouches for nothing.
+            // Anyone can run a home agent, so an unknown one is not trusted.
             Err(Denial(Rejection::UnknownPeer, Code::FA_PROHIBITED, "its home agent is no agent.peer here"))
         } else if !own && (config.nodes.contains_key(&node) || shared.links.find(node).is_some()) {
             refuse(Code::FA_PROHIBITED, "its address belongs to this agent, but its home agent is another")
@@ -259,8 +259,8 @@ impl Foreign {
         }
     }
 
-    /// No request is authenticated yet, so a flood must not keep a true one out. That one needs its place only for
-    /// a round trip, and the oldest gives way.
+    /// No request is authenticated yet, so a flood must not keep a genuine one out. A genuine request needs its entry
+    /// only for a round trip, so the oldest entry is evicted.
     fn make_room(&mut self, shared: &mut Shared, sender: &Sender) -> bool {
         if self.requests_of(sender.link, sender.mac).count() >= PENDING_PER_MAC {
             shared.cx.reject(Rejection::RateLimited, format_args!("{} has too many requests open", sender.mac));

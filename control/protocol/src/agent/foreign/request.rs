@@ -1,4 +1,4 @@
-//! A registration request that came over a link, and the way back to its sender.
+//! A registration request that came over a link, and how to reply to its sender.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 
@@ -15,13 +15,13 @@ use crate::{InterfaceId, Time};
 pub(crate) struct Pending {
     pub request: Request,
     pub sender: Sender,
-    /// It has no groups if the node knows none of the extensions.
+    /// The request's extensions. They list no groups if the node supports none of roamcast's.
     pub told: Extensions,
-    /// What its last agent has told of it meanwhile.
+    /// The groups that the node's previous agent has handed over meanwhile.
     pub handed: Vec<HandedGroup>,
     pub since: Time,
     pub challenge: Challenge,
-    /// The node has been told that it failed. A true reply may still come.
+    /// The node has been sent a denial. A genuine reply may still come.
     pub denied: bool,
 }
 

@@ -29,7 +29,7 @@ pub(crate) struct Visitors {
 }
 
 struct Visitor {
-    /// The latest that its home agent accepted.
+    /// The latest request that the visitor's home agent accepted.
     request: Request,
     link: InterfaceId,
     mac: Mac,
@@ -66,7 +66,7 @@ impl Visitors {
             shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
         if !self.has_mac(link, mac) {
-            // Its kernel may have reported before it asked, as a fixed host whose leave would never be heard.
+            // The node's kernel may have reported before registering, like a fixed host whose leave would be ignored.
             for group in pending.told.groups.iter().flat_map(|groups| groups.keys()) {
                 shared.links.verify_beside(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
             }
@@ -99,7 +99,7 @@ impl Visitors {
         }))
     }
 
-    /// Its groups get the strategies that they have now.
+    /// Restores a visitor. Its groups get the strategies that are configured now.
     pub fn restore(&mut self, shared: &mut Shared, home_address: IpAddr, known: stored::Visitor) {
         let stored::Visitor { home_agent, link, standard, .. } = known;
         let flags = Flags::from_bits_truncate(known.flags);
@@ -128,7 +128,7 @@ impl Visitors {
         self.insert(shared, Visitor { request, link, mac: Mac(known.mac), standard, interests }, expires, |_| None);
     }
 
-    /// `named` gives the forwarder that it names for a group.
+    /// `named` gives the forwarder that the visitor names for a group.
     fn insert(
         &mut self,
         shared: &mut Shared,
@@ -157,7 +157,7 @@ impl Visitors {
         shared.cx.touch(Key::Visitor(node));
     }
 
-    /// The reply to a deregistration has no authenticator for this agent, so it counts only if the visitor itself asked.
+    /// A deregistration's reply has no authenticator for this agent, so it counts only if the visitor itself asked.
     pub fn deregister(&mut self, shared: &mut Shared, pending: &Pending) {
         let request = &pending.request;
         let sender = &pending.sender;
@@ -189,7 +189,7 @@ impl Visitors {
         }
     }
 
-    /// False if the node is no visitor. One that names its own groups needs no word from its last agent.
+    /// False if the node is no visitor. A visitor that lists its own groups needs no handover.
     pub fn take_over(&mut self, shared: &mut Shared, node: IpAddr, handed: &HandedGroup) -> bool {
         let Some(visitor) = self.visitors.get(&node) else { return false };
         if visitor.standard {
@@ -223,7 +223,7 @@ impl Visitors {
         next.is_some_and(|(on, at, _)| (*on, *at) == (link, mac))
     }
 
-    /// An IPv6 visitor has a tunnel of its own.
+    /// Fills in an IPv4 visitor's unicast route. An IPv6 visitor has a tunnel of its own.
     pub fn route(&self, config: &AgentConfig, node: IpAddr, route: &mut HostRoute) {
         let Some(Visitor { request, link, mac, .. }) = self.visitors.get(&node).filter(|_| node.is_ipv4()) else {
             return;
@@ -252,13 +252,13 @@ impl Visitors {
         self.visitors.iter().map(view).collect()
     }
 
-    /// `to` is the agent that it went to, if that is known.
+    /// `to` is the agent that the visitor moved to, if that is known.
     fn remove(&mut self, shared: &mut Shared, node: IpAddr, to: Option<IpAddr>) {
         let Some(mut visitor) = self.visitors.remove(&node) else { return };
         let mut groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
         shared.groups.depart(&mut visitor.interests);
         groups.extend(self.snooped.hand_over(shared, node, to));
-        // A fixed host of IGMP version 1 or 2 keeps quiet while it hears visitors report.
+        // A fixed host of IGMP version 1 or 2 suppresses its reports while visitors send theirs.
         for group in groups.into_iter().filter(|group| group.is_multicast() && !shared.config.is_scoped(*group)) {
             if !shared.groups.has_visitors_on(group, visitor.link) {
                 shared.links.verify(shared.cx.time(), visitor.link, group, None);
@@ -283,7 +283,7 @@ fn interests(
         ByScope::of(config.family(), groups, scope, request.flags.contains(Flags::BROADCAST));
     let home_agent = request.home_agent;
     if home_agent == config.address || config.strategy == Strategy::Bidirectional {
-        // The home role sends it those.
+        // The home agent sends the scoped groups to the node itself.
         scoped.clear();
     }
     let interest = |group: IpAddr| strategy::interest(config, group, home_agent, link, told.stay);

@@ -18,9 +18,9 @@ use crate::{InterfaceId, Time, stored};
 #[derive(Clone)]
 pub(crate) struct Binding {
     pub care_of: IpAddr,
-    /// In IPv6: where its unicast and its own copies go, even if `care_of` is an agent's.
+    /// In IPv6: where the node's unicast and its own copies go, even if `care_of` is an agent's.
     pub own_address: Option<IpAddr>,
-    /// To `care_of`.
+    /// The hop to `care_of`.
     pub hop: Hop,
     pub flags: Flags,
     pub services: Services,
@@ -30,16 +30,16 @@ pub(crate) struct Binding {
 
 #[derive(Default)]
 pub(crate) struct Away {
-    /// Oldest first.
+    /// The node's bindings, oldest first.
     pub bindings: Vec<Binding>,
     pub home_link: Option<InterfaceId>,
-    /// It is at home too, and its unicast is left alone.
+    /// The node is also at home, so its unicast is not intercepted.
     pub at_home: bool,
-    /// From its registration; `None` for a standard node. A map would take ten times the memory.
+    /// The groups in its registration; `None` for a standard node. A map would take ten times the memory.
     pub groups: Option<Vec<(IpAddr, SourceFilter)>>,
-    /// For a standard node that has tunnelled a report.
+    /// The querier for a standard node that has tunnelled a report.
     pub querier: Option<Box<Querier>>,
-    /// Its keys in `reporters`.
+    /// The addresses that this node may tunnel MLD from: its keys in `Bindings::reporters`.
     pub reports_from: Box<[IpAddr]>,
     pub interests: Interests,
 }
@@ -69,7 +69,7 @@ impl Binding {
         })
     }
 
-    /// `None` if it has run out.
+    /// Restores a stored binding. `None` if it has expired.
     fn restored(Shared { cx, config, .. }: &Shared, known: stored::Binding) -> Option<Self> {
         let usual = Service::numbered(known.service);
         let others = known.other_services.into_iter().map(|(first, number)| (first, Service::numbered(number)));
@@ -90,7 +90,7 @@ impl Binding {
         })
     }
 
-    /// The way for what is the node's alone.
+    /// The hop for packets that are for this node alone.
     pub fn own_hop(&self, config: &AgentConfig) -> Hop {
         self.own_address.map_or(self.hop, |own| Hop::Tunnel(Tunnel::between(config.address, own)))
     }
@@ -120,7 +120,7 @@ impl Away {
         }
     }
 
-    /// But for a standard node's groups, which its querier is to be told.
+    /// Restores a stored node, except for a standard node's groups, which must be given to its querier.
     pub fn restored(shared: &Shared, node: IpAddr, known: stored::AwayNode) -> Self {
         let mut bindings: Vec<Binding> =
             known.bindings.into_iter().filter_map(|known| Binding::restored(shared, known)).collect();
@@ -153,7 +153,7 @@ impl Away {
             let for_global = |group: IpAddr| match (binding.services.of(group), binding.hop) {
                 (None, _) => Some(Interest::Copy(own_copy)),
                 (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of)),
-                // The foreign agent sees to it, which may be this very one.
+                // The foreign agent, which may be this agent, gets the group itself.
                 _ => None,
             };
             let for_scoped = match (binding.services.usual, binding.hop) {

@@ -20,22 +20,22 @@ use crate::stored::{self, Key};
 use crate::time::{Timers, earliest};
 use crate::{Action, InterfaceId, Rejection, Time, view};
 
-/// Simultaneous bindings of one node. A third replaces the oldest, since the node has left it.
+/// The most simultaneous bindings of one node. A third replaces the oldest, since the node has left it.
 const MAX_BINDINGS: usize = 2;
 const ANNOUNCEMENTS: u8 = 3;
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
 /// How long a standard node has to report its groups before it is asked.
 const FIRST_QUERY_DELAY: Duration = Duration::from_secs(5);
-/// A tunnel has no link-local address, and MLD takes queries from no other.
+/// The source of tunnelled queries. A tunnel has no link-local address, and MLD accepts queries only from one.
 const TUNNEL_QUERIER: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1));
 
 #[derive(Default)]
 pub(crate) struct Bindings {
-    /// Boxed, since about half of a map's places stay empty.
+    /// The nodes by home address. Boxed, since about half of a map's slots stay empty.
     nodes: BTreeMap<IpAddr, Box<Away>>,
     /// Announcements still to send: the link, the address's owner, and how many.
     announcements: BTreeMap<IpAddr, (InterfaceId, Option<Mac>, u8)>,
-    /// The IPv6 nodes that may tunnel MLD, by care-of address. Its own source address says nothing.
+    /// The IPv6 nodes that may tunnel MLD, by care-of address. The MLD source address does not identify a node.
     reporters: BTreeMap<IpAddr, IpAddr>,
     timers: Timers<Timer>,
 }
@@ -48,7 +48,7 @@ enum Timer {
 }
 
 impl Bindings {
-    /// False, with nothing changed, if there is no room for a new node's groups. One that is bound already goes
+    /// False, with nothing changed, if there is no room for a new node's groups. A node that is bound already goes
     /// without its new groups instead, since denying its renewals would cost it the old ones too.
     pub fn register(&mut self, shared: &mut Shared, request: &Request, binding: Binding, asked: Extensions) -> bool {
         let node = request.home_address;
@@ -165,7 +165,7 @@ impl Bindings {
         self.settle(shared, node);
     }
 
-    /// After a link has got other prefixes, or its first.
+    /// Finds each node's home link again, after a link's prefixes have been set or changed.
     pub fn find_home_links(&mut self, shared: &mut Shared) {
         let mut moved = Vec::new();
         for (node, away) in &mut self.nodes {
@@ -301,7 +301,7 @@ impl Bindings {
     }
 }
 
-/// Mobile IP would leave the previous foreign agent to find out by timeout.
+/// Tells the previous foreign agents of a move. Standard Mobile IP would leave them to find out by timeout.
 fn tell_of_move(shared: &mut Shared, node: IpAddr, id: Timestamp, left: &[Binding], next: Option<IpAddr>) {
     for binding in left {
         if binding.through_peer {

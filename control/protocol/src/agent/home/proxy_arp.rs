@@ -12,7 +12,7 @@ use super::bindings::Bindings;
 use crate::InterfaceId;
 use crate::agent::shared::Shared;
 
-/// A node that comes home asks for its own address, and is not contradicted.
+/// Answers ARP for a node that is away, unless the node itself is asking for its address on coming home.
 pub(crate) fn answer_arp(bindings: &Bindings, shared: &mut Shared, interface: InterfaceId, arp: Arp) {
     let (_, wanted) = arp.target;
     if let Some((mac, _)) =
@@ -23,7 +23,7 @@ pub(crate) fn answer_arp(bindings: &Bindings, shared: &mut Shared, interface: In
     }
 }
 
-/// An asker with no address would take the node's, and all are told that it is in use (RFC 4861 §7.2.4).
+/// A solicitation with no source is duplicate address detection, and is answered to all nodes (RFC 4861 §7.2.4).
 pub(crate) fn answer_solicitation(
     bindings: &Bindings,
     shared: &mut Shared,

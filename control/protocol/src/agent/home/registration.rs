@@ -28,7 +28,7 @@ pub(crate) struct Home {
 /// Where a request came from.
 #[derive(Clone, Copy)]
 pub(crate) enum Origin {
-    /// With the link-level sender, if it came over one of the links.
+    /// From the network, with the sender's MAC address if the request came over one of the links.
     Network { from: SocketAddr, sender_mac: Option<Mac> },
     /// This agent is the foreign agent too.
     OwnLink(InterfaceId, Mac),
@@ -52,7 +52,7 @@ impl Home {
                 .reject(Rejection::UnknownNode, format_args!("{node} tries to register, and is no agent.node here"));
             return None;
         };
-        // By the care-of address, which unlike the packet's source is under the node's authenticator.
+        // Decided by the care-of address, which unlike the packet's source is under the node's authenticator.
         let relayed = matches!(origin, Origin::Network { .. })
             && request.lifetime != 0
             && !request.flags.contains(Flags::DECAPSULATES);

@@ -1,5 +1,5 @@
-//! Nodes that have just come home. Their reports make the agent join the tree, and where the strategy
-//! has forwarders, theirs bridges that join as it would a visitor's.
+//! Nodes that have just come home. Their reports make the agent join the tree, and where the strategy has forwarders,
+//! the node's forwarder bridges that join as it would for a visitor.
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
@@ -21,7 +21,7 @@ pub(crate) struct Returns {
 }
 
 impl Returns {
-    /// `told` is what came with the node's deregistration.
+    /// `told` is the extensions of the node's deregistration.
     pub fn begin(&mut self, shared: &mut Shared, (node, link, mac): (IpAddr, InterfaceId, Mac), told: &Extensions) {
         let Some(groups) = &told.groups else { return };
         let global = ByScope::of(shared.config.family(), groups, &scope(shared, node), false).global.into_iter();
@@ -53,7 +53,7 @@ impl Returns {
 
     pub fn poll(&mut self, shared: &mut Shared) {
         while let Some(node) = self.ends.pop_due(shared.cx.time()) {
-            // The node may still have the bridge's other end as its forwarder.
+            // The node may still name the agent that bridged the join as its forwarder.
             if let Some((link, mac, held)) = self.nodes.get(&node) {
                 let Shared { cx, config, links, .. } = shared;
                 let own: Vec<_> = held.iter().map(|(group, ..)| (*group, config.address)).collect();

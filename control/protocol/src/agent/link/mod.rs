@@ -23,12 +23,12 @@ use crate::stored::Key;
 use crate::time::{earliest, seconds};
 use crate::{InterfaceId, InterfaceState, RateLimit, Rejection, Time};
 
-/// Other agents remembered on one link.
+/// The most other agents that are remembered on one link.
 const MAX_NEIGHBOURS: usize = 16;
-/// In one advertisement.
+/// The most prefixes in one advertisement.
 const MAX_PREFIXES: usize = 6;
 
-/// So that an advertisement fits a small MTU.
+/// A limit that keeps an advertisement within a small MTU.
 fn forwarders_per_advertisement(config: &AgentConfig) -> usize {
     config.family().pick(100, 30)
 }
@@ -88,7 +88,7 @@ impl Links {
         self.links.get(&id)
     }
 
-    /// The addresses that this agent speaks from on a link that is up.
+    /// The addresses that this agent sends from on a link that is up.
     pub fn own_addresses(&self, id: InterfaceId) -> Option<(Mac, IpAddr)> {
         self.get(id).filter(|link| link.is_up()).and_then(|link| Some((link.state.mac, link.address()?)))
     }
@@ -128,7 +128,7 @@ impl Links {
                 link.querier.start(cx.time());
                 if config.pim.is_some() && config.family() == Family::V6 {
                     link.mrd = MrdAdvertiser::starting(cx.time());
-                    // For the switches that know no MRD.
+                    // For the switches that do not support MRD.
                     link.solicited_nodes.reporter.set(cx.time(), pim::all_routers(config.address), SourceFilter::ANY);
                 }
                 link.solicited_nodes.reporter.restart(cx.time());
@@ -150,7 +150,7 @@ impl Links {
         }
     }
 
-    /// Answers a solicitation at once, and to the asker alone, so that a handoff need not wait.
+    /// Answers a solicitation at once, and to the sender alone, so that a handoff need not wait.
     pub fn answer(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, mac: Mac, asker: IpAddr) {
         let Some(link) = self.links.get_mut(&id).filter(|link| link.is_up() && !mac.is_group()) else { return };
         if !link.answers.allow(cx.time()) {
@@ -197,7 +197,7 @@ impl Links {
         }
     }
 
-    /// Of two forwarders on a link, this one stops, unless the other is known to do so.
+    /// Whether this agent yields a group on a link to another forwarder. It does unless the other is known to yield.
     pub fn yields_to(&self, now: Time, id: InterfaceId, other: Mac) -> bool {
         self.get(id).is_some_and(|link| link.yielding.get(&other).is_none_or(|until| *until <= now))
     }
@@ -244,15 +244,15 @@ impl Links {
         self.links.keys().copied()
     }
 
-    /// Asks a link whether a group still has members, after one has left it without a word. `member`
-    /// is that one's address, if its reports counted.
+    /// Asks a link whether a group still has members, after one has left it without sending a leave. `member` is that
+    /// member's address, if its reports counted.
     pub fn verify(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<IpAddr>) {
         if let Some(link) = self.links.get_mut(&id) {
             link.querier.verify(now, group, member);
         }
     }
 
-    /// The same, for one that stays but whose reports no longer count.
+    /// Like `verify`, for a member that stays on the link but whose reports no longer count.
     pub fn verify_beside(&mut self, now: Time, id: InterfaceId, group: IpAddr, member: Option<IpAddr>) {
         if let Some(link) = self.links.get_mut(&id) {
             link.querier.verify_beside(now, group, member);
@@ -324,7 +324,7 @@ impl Link {
         self.state.link_address()
     }
 
-    /// Whether a router could speak from the address here.
+    /// Whether a router on this link could send from the address.
     pub fn is_neighbour(&self, address: IpAddr) -> bool {
         if address.is_ipv4() { self.state.is_on_link(address) } else { ip::is_link_local(address) }
     }

@@ -12,9 +12,9 @@ use crate::membership::Reporter;
 /// The solicited-node groups of one link's nodes, which a snooping switch withholds unless they are joined.
 #[derive(Default)]
 pub(crate) struct SolicitedNodes {
-    /// By group, since nodes may share one.
+    /// Pairs of group and node, ordered by group since nodes may share one.
     nodes: BTreeSet<(IpAddr, IpAddr)>,
-    /// It has the agent's own groups on the link too.
+    /// Reports these groups, and also the agent's own groups on the link.
     pub reporter: Reporter,
 }
 

@@ -15,23 +15,23 @@ use crate::{InterfaceId, Listeners, Time};
 
 #[derive(Default)]
 pub(crate) struct Demand {
-    /// What is wanted of the tree, whatever the visitors want.
+    /// The sources wanted from the tree, regardless of the visitors.
     pub tree: SourceFilter,
-    /// What the visitors want that no other router gives them.
+    /// The sources that the visitors want and no other router forwards to them.
     pub visitors: SourceFilter,
     pub visitors_in_all: SourceFilter,
-    /// The home agents that could provide it, and how many members each has here.
+    /// The home agents that could provide the group, and how many members each has here.
     pub providers: BTreeMap<IpAddr, usize>,
     /// A visitor has asked for the tree, or is expected to stay.
     pub joins: bool,
     /// Some of `tree` is for other agents or for nodes that are away.
     pub is_for_others: bool,
     pub visited_links: BTreeSet<InterfaceId>,
-    /// What the members want that the tree serves.
+    /// The sources wanted on each link by the members that the tree serves.
     pub members: BTreeMap<InterfaceId, SourceFilter>,
     /// The sources that PIM forwards to each link for other routers.
     routers: BTreeMap<InterfaceId, BTreeSet<IpAddr>>,
-    /// It has meaning on one link alone.
+    /// The group is scoped to one link.
     scoped: bool,
     links: BTreeMap<InterfaceId, SourceFilter>,
     /// Copies for other agents and for single nodes, in order.
@@ -41,7 +41,7 @@ pub(crate) struct Demand {
 }
 
 impl Demand {
-    /// Each of the `interests` comes with its number of members. `yields` are the sources that are left to another router.
+    /// Each of the `interests` comes with its member count. `yields` are the sources left to another router.
     pub fn of(
         config: &AgentConfig,
         address: IpAddr,

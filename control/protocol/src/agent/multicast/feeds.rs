@@ -7,7 +7,7 @@ use crate::forwarding::LANES;
 use crate::{Time, stored};
 
 pub(crate) const TREE_LANE: u8 = 0;
-/// How often traffic is measured: at the start of a handover, and at the least.
+/// The intervals at which traffic is measured: the one at the start of a handover, and the longest.
 pub(crate) const FAST_MEASUREMENT: Duration = Duration::from_millis(20);
 pub(crate) const SLOW_MEASUREMENT: Duration = Duration::from_millis(250);
 /// A feed that is no longer wanted and has been silent this long is not waited for.
@@ -24,7 +24,7 @@ pub(crate) enum FeedId {
 /// The feeds that a group needs, for its visitors and for all others.
 pub(crate) struct Wanted<'a> {
     pub tree: bool,
-    /// The primary first.
+    /// The providers, the primary first.
     pub providers: &'a [IpAddr],
     /// Only the first provider delivers.
     pub standby: bool,
@@ -45,17 +45,17 @@ enum Lane {
     #[default]
     Free,
     Active(Active),
-    /// Until then, the other feeds may still bring what this lane's feed delivered.
+    /// The lane's feed is gone. Until this time, other feeds may still bring duplicates of what it delivered.
     Fading(Time),
 }
 
 struct Active {
     id: FeedId,
     since: Time,
-    /// Since when it is only kept until its successor delivers.
+    /// Since when the feed has been kept only until its successor delivers.
     retiring: Option<Time>,
     traffic: Option<Traffic>,
-    /// It has been seen to bring a datagram.
+    /// The feed has been seen to bring a datagram.
     has_delivered: bool,
 }
 
@@ -109,7 +109,7 @@ impl Feeds {
         }
     }
 
-    /// A feed that brings nothing for `timeout` has stopped flowing.
+    /// Takes in each lane's count. A feed that brings nothing for `timeout` has stopped flowing.
     pub fn measured(&mut self, now: Time, timeout: Duration, counts: [u64; LANES]) {
         for (lane, count) in self.lanes.iter_mut().zip(counts) {
             let Lane::Active(feed) = lane else { continue };
@@ -133,7 +133,7 @@ impl Feeds {
         lanes.collect()
     }
 
-    /// The counts of the new dataplane start at zero.
+    /// Restores the lanes. The counts of the new dataplane start at zero.
     pub fn restore(&mut self, now: Time, lanes: &[stored::Lane]) {
         for &stored::Lane { index, peer, has_delivered, is_flowing } in lanes {
             let id = peer.map_or(FeedId::Tree, FeedId::Peer);
@@ -248,8 +248,8 @@ impl Feeds {
         now - heard >= HANDOVER_TIMEOUT || self.successors(now, skew, wanted).any(is_recent)
     }
 
-    /// The wanted feeds that have taken over. One warms up for a skew, and may run a skew ahead: only
-    /// then has an older feed brought everything that it never will.
+    /// The wanted feeds that have taken over. A feed warms up for a skew, and may run a skew ahead: only then has an
+    /// older feed brought everything that the new one never will.
     fn successors(&self, now: Time, skew: Duration, wanted: &Wanted<'_>) -> impl Iterator<Item = &Active> {
         let delivering = self.active().map(|(_, feed)| feed).filter(|feed| match feed.id {
             FeedId::Tree => wanted.native,
@@ -261,13 +261,13 @@ impl Feeds {
         })
     }
 
-    /// `None` while the lanes are taken by feeds on their way out and another wanted one has its place.
+    /// The lane for a new feed. `None` while retiring feeds hold the lanes and another wanted feed has one.
     fn lane_for(&self, id: FeedId, wanted: &Wanted<'_>) -> Option<u8> {
         if id == FeedId::Tree {
             return Some(TREE_LANE);
         }
         let lanes = || (0..).zip(&self.lanes).filter(|(index, _)| *index != TREE_LANE);
-        // The dataplane makes a lane warm up if another has just delivered, which the latest is spared.
+        // The dataplane makes a lane warm up if another has just delivered. Reusing the latest lane avoids that.
         if self.latest != TREE_LANE && self.tunnels().next().is_none() {
             return Some(self.latest);
         } else if let Some((index, _)) = lanes().find(|(_, lane)| matches!(lane, Lane::Free)) {

@@ -22,18 +22,18 @@ use crate::pim::{Flow, Pim};
 use crate::time::earliest;
 use crate::{Action, InterfaceId, Listeners, Time, stored, view};
 
-/// Sources of one group that are left to other forwarders.
+/// The most sources of one group that are left to other forwarders.
 const MAX_YIELDS: usize = 64;
 
 #[derive(Default)]
 pub(crate) struct Group {
-    /// But for the nodes that are away, which are among the subscribers.
+    /// The group's interests, except those of nodes that are away, which are among the subscribers.
     pub interests: BTreeMap<Interest, FilterSum>,
     pub subscribers: Subscribers,
     /// Sources that another router puts on a link, and until when it is believed to.
     pub yields: BTreeMap<(InterfaceId, IpAddr), Time>,
     pub strategy: strategy::State,
-    /// The agent on the tree that the visitors get it from, which may be this one.
+    /// The agent on the tree that the visitors get the group from, which may be this agent.
     pub forwarder: Option<IpAddr>,
     feeds: Feeds,
     /// The peers that hold a subscription of this agent's.
@@ -49,12 +49,12 @@ pub(crate) struct Group {
 /// Whom the tree is joined for, if it is.
 #[derive(Clone, Copy, Default, PartialEq)]
 enum TreeUse {
-    /// Members and routers on the links alone.
+    /// Only members and routers on the links.
     #[default]
     Links,
     /// Also nodes that may move on, or other agents.
     Mobiles,
-    /// Those have gone. Until then, a node's next agent may still ask this one to forward.
+    /// Those nodes and agents have gone. Until this time, a node's next agent may still ask this one to forward.
     Lingering(Time),
 }
 
@@ -214,7 +214,7 @@ impl Group {
         self.subscribed = known.subscribed;
         self.strategy.mma.restore(now, known.forwarder, known.joined);
         if self.feeds.has(FeedId::Tree) {
-            // Until the review says what is wanted of it, the tree is taken to lack no source.
+            // Until the review says which sources are wanted, the tree is taken to lack no source.
             self.upstream = SourceFilter::ANY;
         }
     }
@@ -290,7 +290,7 @@ impl Group {
         if let TreeUse::Lingering(until) = self.tree_use { Some(until) } else { None }
     }
 
-    /// What to ask of the tree.
+    /// The sources to request from the tree.
     fn tree(&mut self, now: Time, config: &AgentConfig, demand: &Demand, choice: &Choice) -> SourceFilter {
         let mut tree = demand.tree.clone();
         if choice.joins {
@@ -308,7 +308,7 @@ impl Group {
         tree
     }
 
-    /// Traffic is measured only while a decision hangs on it.
+    /// Traffic is measured only while a decision depends on it.
     fn schedule_measurement(&mut self, review: &mut Review<'_>, choice: &Choice, has_visitors: bool) {
         let now = review.cx.time();
         let config = review.config;
@@ -330,7 +330,7 @@ impl Group {
         self.measurement = Measurement::Due(due.map_or(now + interval, |due| due.min(now + interval)));
     }
 
-    /// The feeds forward, and the others that were chosen stand ready.
+    /// Subscribes at the peers: those that are feeds forward, and the other chosen ones stand ready.
     fn tell_providers(&mut self, review: &mut Review<'_>, demand: &Demand, choice: &Choice) {
         let peers: BTreeSet<IpAddr> =
             choice.ready.iter().copied().chain(self.feeds.tunnels().map(|(peer, _)| peer)).collect();
@@ -349,7 +349,7 @@ impl Group {
         }
     }
 
-    /// Under every strategy, since their next agent may have another.
+    /// Tells the visitors their forwarder, under every strategy, since their next agent may use another strategy.
     fn tell_visitors(&mut self, review: &mut Review<'_>, demand: &Demand, choice: &Choice) {
         // A tunnel that is no longer wanted may still be all that delivers.
         let tunnel = choice.providers.first().copied().or(self.feeds.tunnels().next().map(|(peer, _)| peer));

@@ -23,5 +23,5 @@ pub(crate) enum Interest {
     Copy(Target),
 }
 
-/// All that one node wants.
+/// All the interests of one node.
 pub(crate) type Interests = Vec<(IpAddr, Interest, SourceFilter)>;

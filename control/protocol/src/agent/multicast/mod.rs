@@ -1,7 +1,7 @@
 //! The agent's table of groups.
 //!
-//! Members, visitors and peers each have an [`interest`] in a [`group`]. When the sum of those, the [`demand`], changes,
-//! the group is reviewed: its [`strategy`] chooses [`feeds`], and the group's route follows from those and the demand.
+//! Members, visitors and peers each have an [`interest`] in a [`group`]. When their sum, the [`demand`], changes, the
+//! group is reviewed: its [`strategy`] chooses [`feeds`], and its route follows from those and the demand.
 
 mod demand;
 mod feeds;
@@ -34,20 +34,20 @@ use crate::{Action, InterfaceId, Listeners, Rejection, Time};
 #[derive(Default)]
 pub(crate) struct Groups {
     groups: BTreeMap<IpAddr, Group>,
-    /// Those that only pass through. Anyone can send to a group, so PIM's limit counts them and not the one on groups.
+    /// Groups that are only routed through. Anyone can send to a group, so they count against PIM's limit instead.
     only_routed: BTreeSet<IpAddr>,
     changed: BTreeSet<IpAddr>,
     timers: Timers<IpAddr>,
-    /// What IGMP or MLD says of each link.
+    /// The memberships that IGMP or MLD reports, by group and link.
     members: BTreeMap<(IpAddr, InterfaceId), SourceFilter>,
     /// When each subscription here runs out, by peer and group.
     subscriptions: Timers<(IpAddr, IpAddr)>,
     listeners: Listeners,
     has_default_route: bool,
     visits: Visits,
-    /// A proxy's way to the tree.
+    /// Joins the tree when the agent is a proxy.
     pub upstream: Reporter,
-    /// A router's.
+    /// Joins the tree when the agent is a PIM router.
     pub pim: Option<Pim>,
     /// For each link, the groups whose visitors are yet to be told of another forwarder.
     pub new_forwarders: BTreeMap<InterfaceId, Vec<(IpAddr, IpAddr)>>,
@@ -80,7 +80,7 @@ impl Groups {
         self.changed.insert(group);
     }
 
-    /// [`Groups::reserve`] for a host on a link. Anyone can report, so the last eighth is left to those with keys.
+    /// [`Groups::reserve`] for a host on a link. Anyone can report, so the last eighth is kept for nodes and peers.
     pub fn reserve_for_host(&mut self, config: &AgentConfig, group: IpAddr) -> bool {
         let has_keys = !config.nodes.is_empty() || !config.peers.is_empty();
         let limit = config.limits.groups - if has_keys { config.limits.groups / 8 } else { 0 };
@@ -228,7 +228,7 @@ impl Groups {
             self.unsubscribe(cx, peer, group);
         }
         while let Some(address) = self.timers.pop_due(cx.time()) {
-            // The answer brings the review.
+            // The measurement's answer triggers the review.
             if !self.changed.contains(&address)
                 && self.groups.get(&address).is_some_and(|group| group.is_measurement_due(cx.time()))
             {

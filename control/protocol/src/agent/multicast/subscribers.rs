@@ -13,7 +13,7 @@ use crate::stored;
 
 #[derive(Default)]
 pub(crate) struct Subscribers {
-    /// Of the nodes and the subscribers together.
+    /// The sources that the nodes and the subscribers want, summed.
     wanted: FilterSum,
     /// How many members of this agent's are at each foreign agent.
     hosts: BTreeMap<IpAddr, usize>,
@@ -51,7 +51,7 @@ impl Subscribers {
         let old = self.subscriptions.insert(peer, new.clone());
         let narrows = old.as_ref().is_some_and(|old| self.wanted.remove(&old.filter));
         let changes_tunnel = old.filter(|old| old.forward).map(|old| old.filter) != new.forward.then_some(new.filter);
-        // A renewal is told again, in case the first word was lost to a restart.
+        // A renewal gets the callback again, in case the first was lost in a restart.
         widens | narrows | changes_tunnel | self.check_callback(peer)
     }
 
@@ -85,13 +85,13 @@ impl Subscribers {
         self.subscriptions.get(&peer) == Some(subscription)
     }
 
-    /// In order of address.
+    /// The subscribers that are forwarded to, in order of address.
     pub fn tunnels(&self) -> impl Iterator<Item = (IpAddr, &SourceFilter)> {
         let forwarding = self.subscriptions.iter().filter(|(_, subscription)| subscription.forward);
         forwarding.map(|(peer, subscription)| (*peer, &subscription.filter))
     }
 
-    /// Those to whom MoM's callback is due. The tunnel stays until the subscriber, having a successor, ends it.
+    /// The peers to which MoM's callback is due. The tunnel stays until the subscriber, having a successor, ends it.
     pub fn take_callbacks_due(&mut self) -> BTreeSet<IpAddr> {
         std::mem::take(&mut self.callbacks_due)
     }

@@ -28,10 +28,10 @@ pub(crate) struct Peers {
     pub affected_groups: BTreeSet<IpAddr>,
 }
 
-/// What a peer said.
+/// A message received from a peer.
 pub(crate) struct Received {
     pub from: IpAddr,
-    /// It has started anew since it was last heard.
+    /// The peer has restarted since its previous message.
     pub restarted: bool,
     pub records: Vec<Record>,
 }
@@ -62,7 +62,7 @@ impl Peers {
         self.state(to, Topic::Resignation(group), Record::Resign { group });
     }
 
-    /// Without room, the peer is left to let the visitor expire.
+    /// Tells a peer that its visitor has moved. If the table is full, the visitor is left to expire there.
     pub fn tell_of_move(
         &mut self,
         config: &AgentConfig,
@@ -137,7 +137,7 @@ impl Peers {
         if !records.is_empty() || peer.incarnation != Some(message.incarnation) {
             cx.touch(Key::Peer(from));
         }
-        // Not only a later one, since a clock may go back across a restart. The message is known to be fresh.
+        // Any other incarnation counts, since a clock may go back across a restart. The message is known to be fresh.
         let restarted = peer.incarnation.replace(message.incarnation).is_some_and(|known| known != message.incarnation);
         if restarted {
             log::info!("peer {from} has restarted");
@@ -247,7 +247,7 @@ impl Peers {
     }
 }
 
-/// By a margin that jitter does not cross: a round trip that is shorter by a quarter and by a millisecond.
+/// Whether `rtt` is shorter by a margin that jitter does not cross: by a quarter and by a millisecond.
 pub(crate) fn is_clearly_closer(rtt: Duration, than: Duration) -> bool {
     than.saturating_sub(rtt) >= (than / 4).max(Duration::from_millis(1))
 }

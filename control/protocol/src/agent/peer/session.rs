@@ -17,15 +17,15 @@ use crate::{Now, Time};
 /// Seconds that a subscription lasts; it is renewed three times as often.
 pub(crate) const LIFETIME: u16 = 30;
 const RENEWAL_INTERVAL: Duration = Duration::from_secs(LIFETIME as u64 / 3);
-/// By then the peer has let everything expire, and no replay of its messages is in time.
+/// When a silent peer is forgotten: it has let everything expire, and any replay of its messages is too old.
 const FORGET_AFTER: Duration = Duration::from_secs(LIFETIME as u64);
 const MIN_RETRANSMISSION: Duration = Duration::from_millis(20);
 const MAX_RETRANSMISSION: Duration = Duration::from_secs(1);
 /// Answers to average before a round trip is compared with others, so that a lucky one decides nothing.
 const RTT_SAMPLES: u32 = 8;
-/// Updates in flight.
+/// The most updates in flight.
 const WINDOW: usize = 8;
-/// Bytes of records in one update, so that it is not fragmented.
+/// The most bytes of records in one update, so that it is not fragmented.
 const MAX_BODY: usize = 1200;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -45,7 +45,7 @@ pub(crate) struct Peer {
     unsent: BTreeSet<Topic>,
     in_flight: VecDeque<Update>,
     ids: Identifications,
-    /// Since when an answer is owed.
+    /// Since when an acknowledgement has been outstanding.
     waiting_since: Option<Time>,
     retransmissions: u32,
     last_sent: Time,
@@ -70,7 +70,7 @@ impl Peer {
         Self { timeout, ..Self::default() }
     }
 
-    /// Returns whether that is news.
+    /// Sets the statement on a topic. Returns whether it has changed.
     pub fn state(&mut self, topic: Topic, record: Record) -> bool {
         let news = self.statements.get(&topic) != Some(&record);
         if news {
@@ -90,7 +90,7 @@ impl Peer {
         })
     }
 
-    /// Says everything again, as to a peer that may have lost it.
+    /// Sends every statement again, for a peer that may have lost them.
     pub fn repeat_all(&mut self) {
         self.in_flight.clear();
         self.unsent.extend(self.statements.keys());
@@ -140,7 +140,7 @@ impl Peer {
     pub fn run_timers(&mut self, now: Time) {
         if self.retransmission_due().is_some_and(|due| due <= now) {
             self.retransmissions += 1;
-            // They stay in flight, so that a peer slower than the timeout can still be timed.
+            // The updates stay in flight, so that a peer slower than the timeout can still be timed.
             for update in &mut self.in_flight {
                 self.unsent.append(&mut update.topics);
             }
@@ -160,7 +160,7 @@ impl Peer {
         }
     }
 
-    /// The next update to send, if there is something to say or a hello is due.
+    /// The next update to send, if there is an unsent statement or a hello is due.
     pub fn next_update(&mut self, now: Now) -> Option<(Timestamp, Vec<Record>)> {
         let hello = self.hello_due().is_some_and(|due| due <= now.time);
         if self.in_flight.len() >= WINDOW || self.unsent.is_empty() && !hello {

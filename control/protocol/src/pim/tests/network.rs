@@ -22,7 +22,7 @@ pub struct Node {
     lans: Vec<u8>,
     route: Option<Route>,
     members: Vec<u8>,
-    /// The forwarding, as far as the outputs have told of it.
+    /// The forwarding, as far as the outputs have reported it.
     pub accept: Option<InterfaceId>,
     flow: Option<Flow>,
 }
@@ -80,7 +80,7 @@ impl Network {
         if self.ipv6 { six.into() } else { [10, 0, lan, host].into() }
     }
 
-    /// What PIM is spoken from.
+    /// The source address of a router's PIM messages.
     pub fn local(&self, lan: u8, host: u8) -> IpAddr {
         if self.ipv6 { Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, host.into()).into() } else { self.global(lan, host) }
     }
@@ -128,7 +128,7 @@ impl Network {
         self.with(router, |pim, cx| pim.set_members(cx, group, links, SourceFilter::NONE));
     }
 
-    /// Lets the routers meet, and then the sender send.
+    /// Lets the routers exchange Hellos, and then starts the sender.
     pub fn begin(&mut self) {
         self.run(11);
         self.log.clear();

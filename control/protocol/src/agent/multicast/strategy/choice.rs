@@ -19,7 +19,7 @@ pub(crate) struct Inputs<'a> {
     pub group: IpAddr,
     pub demand: &'a Demand,
     pub feeds: &'a Feeds,
-    /// What the tree has been asked for.
+    /// The sources that have been requested from the tree.
     pub upstream: &'a SourceFilter,
     pub peers: &'a Peers,
 }
@@ -29,12 +29,12 @@ pub(crate) struct Inputs<'a> {
 pub(crate) struct Choice {
     /// The agents that are to forward, the primary first.
     pub providers: Vec<IpAddr>,
-    /// Those that are to be able to.
+    /// The agents that are to stand ready to forward.
     pub ready: Vec<IpAddr>,
     /// The tree is to be joined for the visitors.
     pub joins: bool,
-    /// The tree serves them.
+    /// The tree serves the visitors.
     pub native: bool,
-    /// How often traffic is to be measured, if the choice hangs on it.
+    /// How often traffic is to be measured, if the choice depends on it.
     pub watch: Option<Duration>,
 }

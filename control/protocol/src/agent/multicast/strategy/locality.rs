@@ -3,7 +3,7 @@
 //! | The paper | Here |
 //! |---|---|
 //! | The agent joins at once, and the previous one tunnels for the time v | [`Locality::rule`] |
-//! | After the last member has left, the network is held on the tree for Δt | [`Locality::review_hold`], [`LocalityConfig::hold_time`] |
+//! | A network is held on the tree for Δt once empty | [`Locality::review_hold`], [`LocalityConfig::hold_time`] |
 //! | The overhead G(Δt) | [`LocalityConfig::overhead`] |
 //! | Networks that members only pass through are not held | [`Visits::is_passed_through`] |
 //! | The previous agent hands over a member's groups | `foreign/handover.rs` |
@@ -28,7 +28,7 @@ const LEAST_PERIODS: u32 = 2;
 #[derive(Default)]
 pub(crate) struct Locality {
     pub hold: Option<Hold>,
-    /// What the members wanted that have moved away since the last review.
+    /// The sources wanted by members that have moved away since the last review.
     departed: BTreeMap<InterfaceId, SourceFilter>,
     period: Period,
 }
@@ -39,7 +39,7 @@ enum Period {
     #[default]
     Idle,
     Busy,
-    /// It has visitors, and they are taken to be only passing through.
+    /// The group has visitors, and they are taken to be only passing through.
     PassingThrough,
 }
 
@@ -49,7 +49,7 @@ pub(crate) struct Hold {
     since: Time,
     /// The first measurement of the hold.
     start: Option<(Time, u64)>,
-    /// u, in datagrams a second.
+    /// The paper's rate u, in datagrams a second.
     rate: f64,
 }
 
@@ -57,7 +57,7 @@ pub(crate) struct Hold {
 #[derive(Default)]
 pub(crate) struct Visits {
     groups: BTreeMap<IpAddr, Periods>,
-    /// When each one's present period began.
+    /// When each group's present period began.
     changed: Timers<IpAddr>,
 }
 
@@ -97,8 +97,8 @@ impl Locality {
         self.departed.entry(link).or_default().merge(filter);
     }
 
-    /// A hold begins when a member moves away and leaves no visitor behind, and ends when one comes. Returns whether one
-    /// has just begun.
+    /// A hold begins when a member moves away and leaves no visitor behind, and ends when one comes. Returns whether a
+    /// hold has just begun.
     pub fn review_hold(
         &mut self,
         now: Time,
@@ -125,7 +125,7 @@ impl Locality {
         begins
     }
 
-    /// What the members that are held want, on each link.
+    /// The sources that the held members want, on each link.
     pub fn absent(&self) -> impl Iterator<Item = (&InterfaceId, &SourceFilter)> {
         self.hold.iter().flat_map(|hold| &hold.absent)
     }
@@ -146,7 +146,7 @@ impl LocalityConfig {
 }
 
 impl Hold {
-    /// `count` is of the datagrams that the tree has brought.
+    /// `count` is the number of the datagrams that the tree has brought.
     pub fn measured(&mut self, now: Time, count: u64) {
         let (start, first) = *self.start.get_or_insert((now, count));
         if now > start {
@@ -168,7 +168,7 @@ impl Hold {
 }
 
 impl Visits {
-    /// The group's first visitor has come, or its last has left.
+    /// Notes that the group's first visitor has come, or its last has left.
     fn note(&mut self, now: Time, config: &AgentConfig, group: IpAddr, is_busy: bool) {
         let periods = self.groups.entry(group).or_default();
         if let Some(since) = self.changed.get(group) {

@@ -1,7 +1,7 @@
 //! Shin and Suh: multicast by multicast agent (MMA).
 //!
-//! A visitor names its forwarder, the paper's MF: the agent on the tree that gave it the group last. An agent that is not
-//! on the tree asks that one for a tunnel. The later papers change only the [`Rule`] for joining the tree as well.
+//! A visitor names its forwarder, the paper's MF: the agent on the tree that gave it the group last. An agent that is
+//! not on the tree asks that one for a tunnel. The later papers change only the [`Rule`] for joining the tree as well.
 //!
 //! | The paper | Here |
 //! |---|---|
@@ -20,23 +20,23 @@ use crate::agent::multicast::feeds::{FAST_MEASUREMENT, FeedId, Feeds, SLOW_MEASU
 use crate::agent::peer::{Peers, is_clearly_closer};
 use crate::config::{ForwarderChoice, Joining};
 
-/// Other forwarders that are remembered, for when the one in use fails.
+/// The number of other forwarders that are remembered, for when the one in use fails.
 const SPARES: usize = 3;
 /// How often a forwarder is checked for silence.
 const FORWARDER_WATCH: Duration = Duration::from_secs(1);
-/// The longest between two looks at whether the tree delivers, while no visitor waits for it.
+/// The longest interval between checks of whether the tree delivers, while no visitor waits for it.
 const IDLE_WATCH: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub(crate) struct Mma {
     forwarder: Option<IpAddr>,
-    /// The latest last.
+    /// Other known forwarders, the latest last.
     spares: Vec<IpAddr>,
-    /// One that may be closer than the forwarder, until its round trip is known; and since when.
+    /// An agent that may be closer than the forwarder, kept until its round trip is known; and since when.
     challenger: Option<(IpAddr, Time)>,
     /// The latest visitor's home agent, which is asked where there is no other way. It may be this agent.
     last_resort: Option<IpAddr>,
-    /// When the visitors' group was joined for them. It stays so until the last has left.
+    /// When the tree was joined for the visitors. It stays joined until the last visitor has left.
     joined: Option<Time>,
     /// Until when a tree that delivers may yet lack the sources that it was last asked for.
     widening: Option<Time>,
@@ -52,9 +52,9 @@ pub(crate) struct Rule {
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Join {
     Now,
-    /// Only if no forwarder delivers.
+    /// Join only if no forwarder delivers.
     WithoutForwarder,
-    /// A visitor's home agent is then the forwarder of last resort.
+    /// Never join. A visitor's home agent is then the forwarder of last resort.
     Never,
 }
 

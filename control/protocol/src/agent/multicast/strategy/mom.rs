@@ -2,7 +2,7 @@
 //!
 //! | The paper | Here |
 //! |---|---|
-//! | Tunnel convergence: designated multicast service providers (DMSPs) forward, and the other home agents stand ready | [`Mom::designate`] |
+//! | Tunnel convergence: designated multicast service providers (DMSPs) forward; others wait | [`Mom::designate`] |
 //! | The duplication problem: tunnels rest while the tree delivers | [`Mom::choose`] |
 //! | A DMSP's callback when its last member has left | [`Mom::resign`], sent by `subscribers.rs` |
 //! | A primary and a secondary DMSP | [`Mom::fail_over`] |
@@ -28,10 +28,10 @@ const SUSPICION: Duration = Duration::from_secs(30);
 #[derive(Default)]
 pub(crate) struct Mom {
     candidates: BTreeMap<IpAddr, Candidate>,
-    /// The primary first.
+    /// The designated providers, the primary first.
     designated: Vec<IpAddr>,
     changed: Time,
-    /// Counts the changes, so that news of a failover can be matched to the pair that it was about.
+    /// Counts the changes of providers, so that a failover event can be matched to the pair that it was about.
     term: u32,
 }
 
@@ -60,7 +60,7 @@ impl Mom {
     /// Every home agent with a member here stands ready.
     pub fn choose(&mut self, Inputs { now, config, demand, feeds, upstream, peers, .. }: Inputs<'_>) -> Choice {
         let config = &config.mom;
-        // The duplication problem: tunnels rest while the tree brings all that the visitors want.
+        // The duplication problem: tunnels are paused while the tree brings all that the visitors want.
         let could_be_native = !demand.visitors.is_none() && demand.tree.covers(&demand.visitors);
         let native = could_be_native && feeds.is_flowing(FeedId::Tree);
         let silent = feeds.silent_among_flowing(now, demand.visitors.covers(upstream));
@@ -119,7 +119,7 @@ impl Mom {
         let mut ranked: Vec<IpAddr> = self.candidates.keys().copied().collect();
         let seniority = |address: &IpAddr| self.designated.iter().position(|own| own == address).unwrap_or(usize::MAX);
         ranked.sort_by_key(|address| (fitness(address), seniority(address), merit(address)));
-        // Those that are unwilling or unable serve only where there is nobody else.
+        // Providers that are unwilling or unable serve only where there is nobody else.
         let able = ranked.iter().filter(|address| fitness(address) <= Fitness::Suspected).count();
         let spares = ranked.split_off(config.providers.min(able.max(1)).min(ranked.len()));
 
@@ -165,7 +165,7 @@ impl Mom {
         true
     }
 
-    /// Returns whether that is news.
+    /// Notes that a provider has resigned. Returns whether it had not done so before.
     pub fn resign(&mut self, address: IpAddr) -> bool {
         self.candidates.get_mut(&address).is_some_and(|candidate| !std::mem::replace(&mut candidate.resigned, true))
     }
@@ -181,7 +181,7 @@ impl Mom {
     }
 }
 
-/// By a margin that one node's coming and going does not cross: two more members.
+/// Whether the challenger leads by a margin that one node's coming and going does not cross: two more members.
 fn is_clearly_better(
     challenger: (Reverse<usize>, Duration, Time),
     incumbent: (Reverse<usize>, Duration, Time),

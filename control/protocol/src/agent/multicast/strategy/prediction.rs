@@ -12,7 +12,7 @@ use crate::config::{AgentConfig, NodeConfig, PredictionConfig};
 
 #[derive(Default)]
 pub(crate) struct Predictor {
-    /// T_1 to T_n.
+    /// The last stays, the paper's T_1 to T_n.
     last: VecDeque<Duration>,
     pub speed: Option<f64>,
 }
@@ -41,12 +41,12 @@ impl Predictor {
     }
 }
 
-/// The agent's decision, unless the node has made its own.
+/// Whether to join the tree for a visitor: the agent's decision, unless the node has made its own.
 pub(super) fn calls_for_tree(config: &AgentConfig, stay: Stay) -> bool {
     stay.join.unwrap_or(is_long(stay.expected, config.stay_threshold))
 }
 
-/// T_E > T_th.
+/// Whether the expected stay exceeds the threshold: T_E > T_th.
 fn is_long(expected: Option<Duration>, threshold: Duration) -> bool {
     expected.is_some_and(|expected| expected > threshold)
 }

@@ -5,7 +5,8 @@ use std::time::Instant;
 use crate::providers::Pair;
 use crate::support::*;
 
-in_both_families! {
+scenarios! {
+    [(xdp, "xdp", V4), (tc_ipv6, "tc", V6)]
     a_reload_turns_it_on_for_one_group_and_off_again,
 }
 
@@ -18,7 +19,8 @@ fn a_reload_turns_it_on_for_one_group_and_off_again(site: &Site) -> Result<()> {
         || Vec::from_iter(daemon.process.output().lines().filter(|line| line.contains("trace")).map(str::to_owned));
     let reload = |change: &dyn Fn(String) -> String| {
         daemon.edit(change)?;
-        anyhow::ensure!(daemon.execute("reload")?.status.success());
+        let output = daemon.execute("reload")?;
+        anyhow::ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
         Ok(())
     };
     let more_duplicates = |count: u64| await_drops(daemon, "duplicate", drops(daemon, "duplicate")? + count);

@@ -31,11 +31,6 @@ impl Address {
         self.0
     }
 
-    #[inline(always)]
-    pub fn octets(&self) -> [u8; 16] {
-        core::array::from_fn(|index| self.0[index / 4].to_ne_bytes()[index % 4])
-    }
-
     /// A hash in which neighbouring addresses stay neighbours.
     #[inline(always)]
     pub const fn digest(&self) -> u32 {

@@ -86,7 +86,9 @@ pub fn finish_copy(ctx: &XdpContext) -> u32 {
     // SAFETY: a field of the context, which the kernel fills in for devmap programs.
     let ifindex = unsafe { (*ctx.ctx).egress_ifindex };
     let Some(cursor) = advance(&stamp, ifindex) else {
-        warn!(ctx, "a copy reached interface {}, which is not among its group's outputs", ifindex);
+        if maps::settings().is_tracing != 0 {
+            warn!(ctx, "a copy reached interface {}, which is not among its group's outputs", ifindex);
+        }
         Stop::drop(Reason::NoRoute).count(ctx.packet_len());
         return xdp_action::XDP_DROP;
     };

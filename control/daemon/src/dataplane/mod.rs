@@ -83,7 +83,7 @@ impl Dataplane {
             sources: Sources::new(&mut programs)?,
             cache: Cache::new(config, &mut programs)?,
             notices: programs.take("NOTICES")?,
-            logger: programs.logger(trace::Logger { group: config.dataplane.trace })?,
+            logger: programs.logger(trace::Logger)?,
             queue: queue.unwrap_or_default(),
             stale_veth: None,
             ports,

@@ -2,28 +2,28 @@
 
 use std::net::IpAddr;
 
+use etherparse::{Ipv4Header, Ipv6Header};
 use log::{Log, Metadata, Record};
 use nix::net::if_::if_indextoname;
 use roamcast_abi::Reason;
 
-pub(super) struct Logger {
-    /// That of `dataplane.trace`.
-    pub group: Option<IpAddr>,
-}
+pub(super) struct Logger;
 
 impl Logger {
-    fn explain(&self, message: &str) -> Option<String> {
-        let ["trace", reason, ifindex, ttl, source] = message.split(' ').collect::<Vec<&str>>()[..] else {
-            return None;
-        };
+    fn explain(message: &str) -> Option<String> {
+        let [reason, ifindex, header] = message.split(' ').collect::<Vec<&str>>()[..] else { return None };
         let reason = Reason::ALL.get(reason.parse::<usize>().ok()?)?.name();
-        let source = source.parse::<IpAddr>().ok()?.to_canonical();
-        let interface = if_indextoname(ifindex.parse().ok()?).map(|name| format!(" at {}", name.to_string_lossy()));
-        Some(format!(
-            "trace: {source} > {} with TTL {ttl} is dropped{}: {reason}",
-            self.group?,
-            interface.unwrap_or_default()
-        ))
+        let interface = if_indextoname(ifindex.parse().ok()?).ok().filter(|name| !name.is_empty());
+        let place = interface.map(|name| format!(" at {}", name.to_string_lossy())).unwrap_or_default();
+        // With room for the IPv4 options, which the programs do not log.
+        let header = [hex::decode(header).ok()?, vec![0; Ipv4Header::MAX_LEN]].concat();
+        let (source, group, ttl): (IpAddr, IpAddr, u8) = match Ipv4Header::from_slice(&header) {
+            Ok((ip, _)) => (ip.source.into(), ip.destination.into(), ip.time_to_live),
+            Err(_) => Ipv6Header::from_slice(&header)
+                .map(|(ip, _)| (ip.source.into(), ip.destination.into(), ip.hop_limit))
+                .ok()?,
+        };
+        Some(format!("trace: {source} > {group} with TTL {ttl} is dropped{place}: {reason}"))
     }
 }
 
@@ -33,7 +33,7 @@ impl Log for Logger {
     }
 
     fn log(&self, record: &Record<'_>) {
-        match self.explain(&record.args().to_string()) {
+        match Self::explain(&record.args().to_string()) {
             Some(line) => log::info!("{line}"),
             None => log::logger().log(record),
         }

@@ -8,6 +8,7 @@ use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use roamcast_config::Config;
@@ -22,6 +23,8 @@ pub type Row = serde_json::Map<String, serde_json::Value>;
 
 const MAX_REQUEST_BYTES: u64 = 64;
 const RELOAD: &str = "reload";
+/// A reload loads the programs, which can take many seconds on a busy host.
+const RELOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
 struct SocketFile(PathBuf);
 
@@ -106,7 +109,7 @@ fn exchange(run_dir: &Path, address: Option<IpAddr>, request: &str) -> Result<Ve
         ),
     };
     let mut answer = Vec::new();
-    stream.set_read_timeout(Some(TIMEOUT))?;
+    stream.set_read_timeout(Some(if request == RELOAD { RELOAD_TIMEOUT } else { TIMEOUT }))?;
     stream
         .write_all(format!("{request}\n").as_bytes())
         .and_then(|()| stream.read_to_end(&mut answer))

@@ -4,7 +4,7 @@
 //! goes, [`dedup`] holds back what another feed has brought, and [`tx`] sends the copies. Only that last step differs
 //! between the two hooks. What XDP cannot send it passes on, and TC decides it again.
 //!
-//! The crate is built once for each family. The `ipv4` and `ipv6` folders hold all that differs.
+//! The crate is built once for each family. The files and folders named `ipv4` and `ipv6` hold all that differs.
 //!
 //! Besides the programs, some `roamcast_` functions are exported. The verifier checks such a function
 //! once, and not again for each way of reaching it, which keeps loading fast. The price is that it
@@ -14,6 +14,9 @@
 #![feature(asm_experimental_arch, core_intrinsics)]
 #![expect(internal_features, reason = "the atomic operations of `sync`")]
 
+#[cfg_attr(not(feature = "ipv6"), path = "address/ipv4.rs")]
+#[cfg_attr(feature = "ipv6", path = "address/ipv6.rs")]
+mod address;
 mod clock;
 mod compiler;
 mod dedup;

@@ -1,4 +1,4 @@
-//! The maps, and the only code that turns their pointers into references.
+//! The maps that several steps or the controller use, and the only code that turns a map's pointers into references.
 //!
 //! The controller sets the sizes that are `1` here from its configured limits.
 
@@ -16,19 +16,12 @@ use roamcast_abi::{
     Plan, Reason, Settings, Source, SourceKey, Totals,
 };
 
-use crate::dedup::Bucket;
-use crate::parse::ip::{ANY, Addr, for_map, from_map, same};
-use crate::parse::scratch::Scratch;
-use crate::parse::segments::Segmenting;
+use crate::address::{ANY, Addr, for_map, from_map, same};
 use crate::sync::Lock;
-use crate::tx::broadcast::Cursor;
-use crate::tx::fragment::Cut;
-use crate::tx::queue::Worker;
-use crate::tx::refusals::Transmission;
 
-const SLOTS: usize = Interface::SLOTS as usize;
+pub const SLOTS: usize = Interface::SLOTS as usize;
 /// Such an array starts on a page, so that values do not straddle more cache lines than they must.
-const ALIGNED: usize = BPF_F_MMAPABLE as usize;
+pub const ALIGNED: usize = BPF_F_MMAPABLE as usize;
 const ON_DEMAND: usize = BPF_F_NO_PREALLOC as usize;
 const ID_COUNTERS: u32 = 1024;
 
@@ -76,8 +69,6 @@ static SOURCES: HashMap<SourceKey, Source, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
 static GROUP_STATES: Array<GroupState, 1, ALIGNED> = Array::new();
 #[btf_map]
-static DEDUP: Array<Bucket, 1, ALIGNED> = Array::new();
-#[btf_map]
 pub static CACHE: HashMap<CacheKey, Cached, 1, ON_DEMAND> = HashMap::new();
 #[btf_map]
 static CACHE_SCRATCH: PerCpuArray<Cached, 1> = PerCpuArray::new();
@@ -89,13 +80,6 @@ static FRAGMENTS: Array<FragmentSet<Lock>, { FragmentSet::COUNT as usize }> = Ar
 /// Counts the packets that have been fragmented, by their hop.
 #[btf_map]
 static FRAGMENT_IDS: Array<u64, { ID_COUNTERS as usize }> = Array::new();
-#[btf_map]
-static SCRATCH: PerCpuArray<Scratch, 1> = PerCpuArray::new();
-/// How TC is cutting the packet in hand.
-#[btf_map]
-static CUTS: PerCpuArray<Cut, 1> = PerCpuArray::new();
-#[btf_map]
-static SEGMENTING: PerCpuArray<Segmenting, 1> = PerCpuArray::new();
 
 /// Each XDP-capable interface once, at its slot in `INTERFACES`.
 #[btf_map]
@@ -104,14 +88,10 @@ pub static PORTS: DevMap<SLOTS> = DevMap::new();
 #[btf_map]
 pub static FANOUTS: ArrayOfMaps<DevMap<1>, 1> = ArrayOfMaps::new();
 #[btf_map]
-static CURSORS: PerCpuArray<Cursor, SLOTS> = PerCpuArray::new();
-#[btf_map]
 pub static BATCHES: Array<Batch, 1> = Array::new();
 /// A queue and a kernel thread for each CPU.
 #[btf_map]
 pub static WORKERS: CpuMap<1> = CpuMap::new();
-#[btf_map]
-static WORKER_STATES: PerCpuArray<Worker, 1> = PerCpuArray::new();
 /// What waits for the wide groups, and then for each worker's narrow ones. Each fills a cache line.
 #[btf_map]
 static SHARES: Array<[Backlog; 4], 1, ALIGNED> = Array::new();
@@ -129,8 +109,6 @@ static FRAGMENT_COUNTERS: PerCpuArray<FragmentCounters, 1> = PerCpuArray::new();
 static HOP_COUNTERS: ArrayOfMaps<Page<{ size_of::<HopCounters>() }>, 1> = ArrayOfMaps::new();
 #[btf_map]
 static GROUP_COUNTERS: ArrayOfMaps<Page<{ size_of::<GroupCounters>() }>, 1> = ArrayOfMaps::new();
-#[btf_map]
-static TRANSMISSIONS: PerCpuArray<Transmission, 1> = PerCpuArray::new();
 /// The frames from XDP that a driver has refused, at its interface's slot.
 #[btf_map]
 static REFUSALS: Array<u64, SLOTS> = Array::new();
@@ -252,37 +230,32 @@ pub fn notify(notice: &Notice) -> bool {
 
 #[inline(always)]
 pub fn drops(reason: u32) -> Option<&'static mut Counter> {
-    own(DROPS.get_ptr_mut(reason))
+    own(&DROPS, reason)
 }
 
 #[inline(always)]
 pub fn next_trace_ms(reason: u32) -> Option<&'static mut u64> {
-    shared(NEXT_TRACES.get_ptr_mut(reason))
+    shared(&NEXT_TRACES, reason)
 }
 
 #[inline(always)]
 pub fn group_state(slot: u32) -> Option<&'static mut GroupState> {
-    shared(GROUP_STATES.get_ptr_mut(slot))
-}
-
-#[inline(always)]
-pub fn dedup_bucket(index: u32) -> Option<&'static mut Bucket> {
-    shared(DEDUP.get_ptr_mut(index))
+    shared(&GROUP_STATES, slot)
 }
 
 #[inline(always)]
 pub fn fragment_set(index: u32) -> Option<&'static mut FragmentSet<Lock>> {
-    shared(FRAGMENTS.get_ptr_mut(index))
+    shared(&FRAGMENTS, index)
 }
 
 #[inline(always)]
 pub fn fragment_id(hop: u32) -> Option<&'static mut u64> {
-    shared(FRAGMENT_IDS.get_ptr_mut(hop % ID_COUNTERS))
+    shared(&FRAGMENT_IDS, hop % ID_COUNTERS)
 }
 
 #[inline(always)]
 pub fn share(index: u32) -> Option<&'static mut Backlog> {
-    shared(SHARES.get_ptr_mut(index)).map(|line| &mut line[0])
+    shared(&SHARES, index).map(|line| &mut line[0])
 }
 
 #[inline(always)]
@@ -297,52 +270,22 @@ pub fn hop_counters(hop: u32) -> Option<&'static mut HopCounters> {
 
 #[inline(always)]
 pub fn refusals(slot: u32) -> Option<&'static mut u64> {
-    shared(REFUSALS.get_ptr_mut(slot))
-}
-
-#[inline(always)]
-pub fn transmission() -> Option<&'static mut Transmission> {
-    own(TRANSMISSIONS.get_ptr_mut(0))
-}
-
-#[inline(always)]
-pub fn segmenting() -> Option<&'static mut Segmenting> {
-    own(SEGMENTING.get_ptr_mut(0))
+    shared(&REFUSALS, slot)
 }
 
 #[inline(always)]
 pub fn totals() -> Option<&'static mut Totals> {
-    own(TOTALS.get_ptr_mut(0))
+    own(&TOTALS, 0)
 }
 
 #[inline(always)]
 pub fn fragment_counters() -> Option<&'static mut FragmentCounters> {
-    own(FRAGMENT_COUNTERS.get_ptr_mut(0))
-}
-
-#[inline(always)]
-pub fn worker() -> Option<&'static mut Worker> {
-    own(WORKER_STATES.get_ptr_mut(0))
-}
-
-#[inline(always)]
-pub fn cursor(slot: u32) -> Option<&'static mut Cursor> {
-    own(CURSORS.get_ptr_mut(slot))
-}
-
-#[inline(always)]
-pub fn scratch() -> Option<&'static mut Scratch> {
-    own(SCRATCH.get_ptr_mut(0))
-}
-
-#[inline(always)]
-pub fn cut() -> Option<&'static mut Cut> {
-    own(CUTS.get_ptr_mut(0))
+    own(&FRAGMENT_COUNTERS, 0)
 }
 
 #[inline(always)]
 pub fn cache_scratch() -> Option<&'static mut Cached> {
-    own(CACHE_SCRATCH.get_ptr_mut(0))
+    own(&CACHE_SCRATCH, 0)
 }
 
 #[inline(always)]
@@ -352,19 +295,23 @@ fn in_page<T, const SIZE: usize>(pages: &ArrayOfMaps<Page<SIZE>, 1>, index: u32)
     let key = index % COUNTER_PAGE;
     // SAFETY: the page is a map, and the helper only reads the key.
     let value = unsafe { bpf_map_lookup_elem(page.cast_mut().cast(), (&raw const key).cast()) };
-    own((!value.is_null()).then(|| value.cast()))
+    // SAFETY: as in `own`, and the size is that of a `T`.
+    unsafe { value.cast::<T>().as_mut() }
 }
 
 /// A value of an array that other CPUs write too.
 #[inline(always)]
-fn shared<T>(value: Option<*mut T>) -> Option<&'static mut T> {
+pub fn shared<T, const LEN: usize, const FLAGS: usize>(
+    array: &Array<T, LEN, FLAGS>,
+    index: u32,
+) -> Option<&'static mut T> {
     // SAFETY: they write under the value's lock, or else whole aligned words, of which the last may win.
-    value.map(|value| unsafe { &mut *value })
+    array.get_ptr_mut(index).map(|value| unsafe { &mut *value })
 }
 
 /// This CPU's value of a per-CPU array.
 #[inline(always)]
-fn own<T>(value: Option<*mut T>) -> Option<&'static mut T> {
+pub fn own<T, const LEN: usize>(array: &PerCpuArray<T, LEN>, index: u32) -> Option<&'static mut T> {
     // SAFETY: no other CPU has this value, and no caller holds two references to it.
-    value.map(|value| unsafe { &mut *value })
+    array.get_ptr_mut(index).map(|value| unsafe { &mut *value })
 }

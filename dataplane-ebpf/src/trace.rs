@@ -4,7 +4,8 @@
 
 use aya_log_ebpf::info;
 
-use crate::parse::ip::{IP, Ip, from_map, same};
+use crate::address::{from_map, same};
+use crate::parse::ip::{IP, Ip};
 use crate::verdict::Stop;
 use crate::{clock, maps};
 

@@ -7,7 +7,7 @@ mod table;
 use roamcast_abi::{GroupState, LANES, Plan, Reason};
 
 pub use self::fingerprint::fingerprint;
-pub use self::table::{Bucket, Lanes, record};
+pub use self::table::{Lanes, record};
 use crate::parse::Frame;
 use crate::verdict::Stop;
 use crate::{clock, exported, maps};

@@ -4,6 +4,8 @@
 //! through another feed and not yet brought by this one. A lane that owes a copy brings a duplicate,
 //! and one that owes none brings an original. So identical datagrams pass as often as they were sent.
 
+use aya_ebpf::btf_maps::Array;
+use aya_ebpf::macros::btf_map;
 use roamcast_abi::{DEDUP_WAYS, LANES, Reason};
 
 use crate::compiler::opaque;
@@ -16,13 +18,21 @@ const LANE_MAX: u64 = (1 << LANE_BITS) - 1;
 
 /// The entries whose fingerprints share an index: four cache lines, of which the first is mostly enough.
 #[repr(C)]
-pub struct Bucket {
+struct Bucket {
     /// Feeds arrive on different CPUs.
     lock: Lock,
     /// The entries from this one on are free.
     len: u32,
     entries: [Entry; DEDUP_WAYS],
     padding: u64,
+}
+
+#[btf_map]
+static DEDUP: Array<Bucket, 1, { maps::ALIGNED }> = Array::new();
+
+#[inline(always)]
+fn bucket(index: u32) -> Option<&'static mut Bucket> {
+    maps::shared(&DEDUP, index)
 }
 
 #[repr(C)]
@@ -69,7 +79,7 @@ extern "C" fn roamcast_dedup(print: u64, lanes: u32) -> u32 {
     let lanes = &Lanes { own, merged_with, expected, origin: origin != 0 };
     // The top bits are a product's best.
     let index = ((print >> 32) * u64::from(maps::settings().buckets)) >> 32;
-    let Some(Bucket { lock, len, entries, .. }) = maps::dedup_bucket(index as u32) else { return 0 };
+    let Some(Bucket { lock, len, entries, .. }) = bucket(index as u32) else { return 0 };
     let now = clock::coarse_ms() as u32;
     let mut has_evicted = false;
     let verdict = sync::locked(lock, || {

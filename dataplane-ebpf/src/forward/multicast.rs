@@ -3,8 +3,9 @@
 use roamcast_abi::{Feed, Hop, LinkPrefix, Notice, Plan, Queue, Reason, Role, Ttl};
 
 use super::{path, rpf, unicast};
+use crate::address::{ANY, Addr, for_map, from_map, same};
 use crate::parse::ethernet::MacAddress;
-use crate::parse::ip::{ANY, Addr, HAS_FOREIGN_AGENTS, for_map, from_map, same};
+use crate::parse::ip::HAS_FOREIGN_AGENTS;
 use crate::parse::{Frame, Packet};
 use crate::verdict::{Delivery, Stop};
 use crate::{clock, dedup, maps};

@@ -2,8 +2,8 @@
 
 use roamcast_abi::{Hop, LinkPrefix, Notice, Reason, SlowPath};
 
+use crate::address::for_map;
 use crate::parse::Packet;
-use crate::parse::ip::for_map;
 use crate::verdict::Stop;
 use crate::{clock, maps};
 

@@ -2,10 +2,11 @@
 
 use roamcast_abi::{Hop, Host, Reason, Role};
 
+use crate::address::{from_map, same};
 use crate::dedup::{self, Lanes};
 use crate::maps;
 use crate::parse::ethernet::MacAddress;
-use crate::parse::ip::{HAS_FOREIGN_AGENTS, Ip, control, from_map, same};
+use crate::parse::ip::{HAS_FOREIGN_AGENTS, Ip, control};
 use crate::parse::{Frame, Packet};
 use crate::verdict::{Delivery, Stop};
 

@@ -13,6 +13,9 @@ use aya_ebpf::programs::{TcContext, XdpContext};
 use super::ethernet::ETHERNET;
 use crate::compiler::opaque;
 
+/// Every header that a decision may read: a tunnel, an IP header, and the start of the transport.
+pub const HEADERS: u32 = 128;
+
 /// Defines a function for either kind of frame, which the verifier checks once for each and not for each caller.
 ///
 /// Its further arguments are integers or pointers to plain data, and it returns an integer. Its

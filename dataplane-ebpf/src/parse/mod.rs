@@ -13,8 +13,8 @@ pub mod scratch;
 pub mod segments;
 pub mod vlan;
 
-pub use self::frame::{Bounds, Bytes, Frame, fields};
-pub use self::packet::{HEADERS, Packet};
+pub use self::frame::{Bounds, Bytes, Frame, HEADERS, fields};
+pub use self::packet::Packet;
 
 /// IP's protocol numbers.
 pub mod protocol {

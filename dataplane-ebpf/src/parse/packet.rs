@@ -3,14 +3,12 @@
 use roamcast_abi::{Hop, Host, Interface, Reason, Role};
 
 use super::ethernet::{ETHERNET, Ethernet, MacAddress};
-use super::ip::{Ip, control, from_map, same, tunnel};
+use super::ip::{Ip, control, tunnel};
 use super::{Frame, reassembly};
+use crate::address::{from_map, same};
 use crate::compiler::opaque;
 use crate::maps;
 use crate::verdict::Stop;
-
-/// Every header that a decision may read: a tunnel, an IP header, and the start of the transport.
-pub const HEADERS: u32 = 128;
 
 /// A datagram and how it got here.
 pub struct Packet {

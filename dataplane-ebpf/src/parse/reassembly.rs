@@ -10,6 +10,7 @@ use super::ip::{self, Ip};
 use super::scratch::{Scratch, copy_words};
 use super::{Frame, HEADERS};
 use crate::compiler::opaque;
+use crate::parse::scratch;
 use crate::verdict::Stop;
 use crate::{clock, exported, maps, sync};
 
@@ -59,7 +60,7 @@ exported! {
 
 #[inline(always)]
 fn receive<F: Frame>(frame: &F, offset: u32, tunnel: u32) -> Result<(), Stop> {
-    let scratch = maps::scratch().ok_or(Stop::PASS)?;
+    let scratch = scratch::buffers().ok_or(Stop::PASS)?;
     let fragment = &mut ip::fragment::read(frame, offset as usize & 0x7f, tunnel).ok_or(Stop::PASS)?;
     if frame.at::<Ip>(ETHERNET).is_some_and(|outermost| outermost.tos() & CE == CE) {
         fragment.tos |= CE;

@@ -1,6 +1,9 @@
 //! A CPU's own buffers, for what does not fit the stack.
 
 use crate::compiler::opaque;
+use crate::maps;
+use aya_ebpf::btf_maps::PerCpuArray;
+use aya_ebpf::macros::btf_map;
 
 /// The longest packet that is fragmented or given its checksum here: a jumbo frame's, with tunnel headers.
 pub const MAX_PACKET: usize = 9728;
@@ -13,6 +16,14 @@ pub struct Scratch {
     /// The payload of a first fragment, in the form that the table holds.
     pub first_fragment: [u64; roamcast_abi::FirstFragment::MAX_LEN as usize / 8],
     pub packet: Buffer<MAX_PACKET, MAX_PACKET>,
+}
+
+#[btf_map]
+static SCRATCH: PerCpuArray<Scratch, 1> = PerCpuArray::new();
+
+#[inline(always)]
+pub fn buffers() -> Option<&'static mut Scratch> {
+    maps::own(&SCRATCH, 0)
 }
 
 /// A verifier adds the largest offset to the largest length, so there is room for both: `OFFSET` and `LEN`.

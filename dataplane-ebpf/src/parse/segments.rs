@@ -5,7 +5,9 @@
 //! all before the call returns. The segments so keep their place among the datagrams around them.
 
 use aya_ebpf::bindings::__sk_buff;
+use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::helpers::bpf_clone_redirect;
+use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::TcContext;
 
 use super::{Packet, fields, protocol, vlan};
@@ -24,9 +26,17 @@ pub struct Segmenting {
     pub kept: u32,
 }
 
+#[btf_map]
+static SEGMENTING: PerCpuArray<Segmenting, 1> = PerCpuArray::new();
+
+#[inline(always)]
+fn segmenting() -> Option<&'static mut Segmenting> {
+    maps::own(&SEGMENTING, 0)
+}
+
 #[inline(always)]
 pub fn in_progress() -> Option<&'static mut Segmenting> {
-    maps::segmenting().filter(|state| state.ifindex != 0)
+    segmenting().filter(|state| state.ifindex != 0)
 }
 
 /// `Ok` if the packet goes on as it is: it is one datagram, or none of roamcast's, or the segmenter is down.
@@ -49,13 +59,13 @@ fn may_be_forwarded(packet: &Packet) -> bool {
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn roamcast_split(skb: *mut __sk_buff, ifindex: u32, outbound: u32) -> u32 {
-    let Some(state) = maps::segmenting().filter(|state| state.ifindex == 0) else { return 0 };
+    let Some(state) = segmenting().filter(|state| state.ifindex == 0) else { return 0 };
     vlan::remove_priority_tag(&TcContext::new(skb));
     *state = Segmenting { ifindex, outbound, segments: 0, kept: 0 };
     // SAFETY: no reference into the frame is held across the call.
     unsafe { bpf_clone_redirect(skb, maps::settings().segmenter, 0) };
     // The segments' runs of the program have written to it.
-    let Some(state) = maps::segmenting() else { return 0 };
+    let Some(state) = segmenting() else { return 0 };
     state.ifindex = 0;
     Stop::encode(match (state.segments, state.kept) {
         (0, _) => Ok(()),

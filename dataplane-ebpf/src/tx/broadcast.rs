@@ -2,16 +2,19 @@
 //! and the devmap's program gives each clone its headers.
 
 use aya_ebpf::bindings::xdp_action;
+use aya_ebpf::btf_maps::PerCpuArray;
+use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::XdpContext;
 use aya_log_ebpf::warn;
 use roamcast_abi::{Address, Batch, Hop, Interface, Notice, Reason};
 
 use super::fragment::{self, Cut};
 use super::ip::encap;
-use super::{copy, refusals, xdp};
+use super::{copy, refusals};
 use crate::compiler::opaque;
 use crate::parse::ethernet::ETHERNET;
 use crate::parse::ip::Ip;
+use crate::parse::scratch;
 use crate::parse::{Bytes, Frame};
 use crate::verdict::Stop;
 use crate::{clock, maps, trace};
@@ -33,7 +36,7 @@ const _: () = assert!(size_of::<CopyHeader>() == ETHERNET);
 /// Which output the next copy on a device is for. The devmap's program is not told, but one CPU's
 /// copies reach each device in order.
 #[repr(C)]
-pub struct Cursor {
+struct Cursor {
     ifindex: u32,
     serial: u32,
     output: u32,
@@ -48,6 +51,17 @@ pub struct Cursor {
     step: i8,
     /// Non-zero once this output's copy has been counted as dropped.
     has_failed: u8,
+}
+
+/// When this CPU last told the controller of a datagram that is too big, in milliseconds.
+#[btf_map]
+static LAST_REPORT: PerCpuArray<u32, 1> = PerCpuArray::new();
+#[btf_map]
+static CURSORS: PerCpuArray<Cursor, { maps::SLOTS }> = PerCpuArray::new();
+
+#[inline(always)]
+fn cursor_at(slot: u32) -> Option<&'static mut Cursor> {
+    maps::own(&CURSORS, slot)
 }
 
 /// Stamps the frame whose datagram is at `offset`, and returns the batch's devmap.
@@ -144,7 +158,7 @@ fn finish_datagram(
         }
         (output.hop, &output.node)
     };
-    let hop = xdp::resolved(index)?;
+    let hop = copy::resolved_hop(index)?;
     let headroom = encap::headroom(hop, node);
     let fits = datagram.total_len() + headroom <= hop.mtu;
     if fits && !cursor.is_at_last_frame() {
@@ -167,7 +181,7 @@ fn finish_datagram(
 #[inline(always)]
 fn takes_copy(output: u32, datagram: &Ip, arrived_by: u32) -> bool {
     maps::OUTPUTS.get(output).is_some_and(|output| {
-        copy::takes(output, datagram.source(), arrived_by, arrived_by) && xdp::resolved(output.hop).is_ok()
+        copy::takes(output, datagram.source(), arrived_by, arrived_by) && copy::resolved_hop(output.hop).is_ok()
     })
 }
 
@@ -192,9 +206,9 @@ fn keep_fragment(ctx: &XdpContext, mut cut: Cut, cursor: &mut Cursor, hop: u32, 
 fn refuse(ctx: &XdpContext, hop: &Hop, cursor: &Cursor) -> Stop {
     let report = || {
         let now = clock::coarse_ms() as u32;
-        let worker = maps::worker().filter(|worker| worker.reported_ms != now)?;
-        worker.reported_ms = now;
-        let entry = &mut maps::scratch()?.packet;
+        let last_report = maps::own(&LAST_REPORT, 0).filter(|last| **last != now)?;
+        *last_report = now;
+        let entry = &mut scratch::buffers()?.packet;
         *entry.at(0)? = Notice { kind: Notice::TOO_BIG, subject: hop.mtu, ..Notice::default() };
         let quoted = ctx.packet_len().min(Notice::QUOTED as u32);
         ctx.read(ETHERNET as u32, entry.slice(size_of::<Notice>() as u32, quoted)?)?;
@@ -223,9 +237,9 @@ impl Cursor {
 /// Moves the device's cursor on to this copy.
 #[inline(always)]
 fn advance(stamp: &CopyHeader, ifindex: u32) -> Option<&'static mut Cursor> {
-    let mut cursor = maps::cursor(Interface::slot(ifindex, 0))?;
+    let mut cursor = cursor_at(Interface::slot(ifindex, 0))?;
     if cursor.ifindex != ifindex {
-        cursor = maps::cursor(maps::interface(ifindex)?.slot)?;
+        cursor = cursor_at(maps::interface(ifindex)?.slot)?;
     }
     if cursor.serial != stamp.serial || cursor.ifindex != ifindex {
         let batch = maps::BATCHES.get(stamp.batch)?;

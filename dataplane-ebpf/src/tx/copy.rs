@@ -1,11 +1,14 @@
 //! The headers of one copy, the same for XDP and TC.
 
-use roamcast_abi::{Address, Hop, HopCounters, Output};
+use roamcast_abi::{Address, Hop, HopCounters, Output, Reason};
 
 use super::ip::encap;
+use crate::address::{Addr, from_map, same};
+use crate::maps;
 use crate::parse::Frame;
 use crate::parse::ethernet::{Ethernet, MacAddress};
-use crate::parse::ip::{Addr, HAS_FOREIGN_AGENTS, Ip, from_map, same};
+use crate::parse::ip::{HAS_FOREIGN_AGENTS, Ip};
+use crate::verdict::Stop;
 
 /// Whether an output takes a datagram that came by one hop and belongs to the scope of another.
 #[inline(always)]
@@ -41,4 +44,9 @@ pub fn write_headers<F: Frame>(
     }
     *frame.at(0)? = Ethernet { destination, source: MacAddress::new(hop.source_mac), kind: Ip::ETHER_TYPE };
     encap::wrap(frame, datagram, hop, node, counters)
+}
+
+#[inline(always)]
+pub fn resolved_hop(index: u32) -> Result<&'static Hop, Stop> {
+    maps::HOPS.get(index).filter(|hop| hop.mtu != 0 && hop.unresolved == 0).ok_or(Stop::drop(Reason::NoRoute))
 }

@@ -10,6 +10,7 @@ use super::ip::{self, encap};
 use super::offload;
 use crate::parse::ethernet::ETHERNET;
 use crate::parse::ip::{IP, Ip, tunnel};
+use crate::parse::scratch;
 use crate::parse::scratch::{MAX_PACKET, copy_words};
 use crate::parse::{self, Frame};
 use crate::{hash, maps, sync};
@@ -91,7 +92,7 @@ pub fn next_id(hop: u32, len: u32) -> Option<u32> {
 /// Cuts a frame of the whole packet down to one fragment.
 #[inline(always)]
 pub fn trim(ctx: &XdpContext, cut: &Cut, nth: u32) -> Option<()> {
-    let scratch = maps::scratch()?;
+    let scratch = scratch::buffers()?;
     let piece = cut.piece(nth);
     ctx.read(0, scratch.headers.slice(0, cut.payload_at)?)?;
     ip::fragment::write(scratch, cut, &piece)?;
@@ -105,14 +106,14 @@ pub fn trim(ctx: &XdpContext, cut: &Cut, nth: u32) -> Option<()> {
 #[inline(always)]
 pub fn save(ctx: &TcContext, cut: &Cut, offset: u32) -> Option<()> {
     offload::complete_checksum(ctx, offset as usize)?;
-    ctx.read(0, maps::scratch()?.packet.slice(0, cut.frame_len())?)
+    ctx.read(0, scratch::buffers()?.packet.slice(0, cut.frame_len())?)
 }
 
 /// Fills the buffer with one fragment of the saved packet.
 #[inline(always)]
 pub fn rebuild(ctx: &TcContext, cut: &Cut, nth: u32) -> Option<()> {
     type Start = [u64; parse::HEADERS as usize / 8];
-    let scratch = maps::scratch()?;
+    let scratch = scratch::buffers()?;
     let piece = cut.piece(nth);
     copy_words(scratch.packet.at::<Start>(0)?, scratch.headers.at(0)?);
     ip::fragment::write(scratch, cut, &piece)?;
@@ -125,7 +126,7 @@ pub fn rebuild(ctx: &TcContext, cut: &Cut, nth: u32) -> Option<()> {
 #[inline(always)]
 pub fn restore(ctx: &TcContext, cut: &Cut) -> Option<()> {
     resize(ctx, cut.frame_len())?;
-    ctx.write(0, maps::scratch()?.packet.slice(0, cut.frame_len())?)
+    ctx.write(0, scratch::buffers()?.packet.slice(0, cut.frame_len())?)
 }
 
 /// Changes the length of a buffer that is about to be overwritten. It does so at the front, since the kernel refuses

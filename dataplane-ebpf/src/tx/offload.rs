@@ -3,11 +3,12 @@
 //! TC keeps that debt on record, and a whole copy takes it along. XDP has no such record, and no device can pay it
 //! for fragments.
 
+use crate::exported;
 use crate::parse::checksum::{self, fold};
 use crate::parse::ip::{IP, Ip};
+use crate::parse::scratch;
 use crate::parse::scratch::MAX_PACKET;
 use crate::parse::{Frame, protocol};
-use crate::{exported, maps};
 
 /// For the datagram at `offset`, or the one inside if it is wrapped for a node.
 ///
@@ -46,7 +47,7 @@ exported! {
 #[inline(always)]
 fn sum_of<F: Frame>(frame: &F, start: u32, len: u32) -> Option<u16> {
     const BLOCK: u32 = 512;
-    let packet = &mut maps::scratch()?.packet;
+    let packet = &mut scratch::buffers()?.packet;
     frame.read(start, packet.slice(0, len)?)?;
     *packet.at(len)? = [0_u8; BLOCK as usize];
     let mut sum = 0;

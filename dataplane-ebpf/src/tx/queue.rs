@@ -19,7 +19,9 @@
 use core::ptr::read_volatile;
 
 use aya_ebpf::bindings::{BPF_F_BROADCAST, xdp_action, xdp_md};
+use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::helpers::bpf_get_smp_processor_id;
+use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::XdpContext;
 use roamcast_abi::{Backlog, Batch, Queue, Reason};
 
@@ -61,14 +63,20 @@ pub struct Job {
 
 /// What a CPU's worker remembers from one frame to the next.
 #[repr(C)]
-pub struct Worker {
+struct Worker {
     /// Of the latest broadcast or split.
     serial: u32,
     /// The split whose parts are coming back, and how many have.
     split: u32,
     parts: u32,
-    /// When the controller was last told of a datagram that is too big.
-    pub reported_ms: u32,
+}
+
+#[btf_map]
+static WORKER_STATES: PerCpuArray<Worker, 1> = PerCpuArray::new();
+
+#[inline(always)]
+fn worker_state() -> Option<&'static mut Worker> {
+    maps::own(&WORKER_STATES, 0)
 }
 
 /// The word of a [`Backlog`].
@@ -251,7 +259,7 @@ fn restart_if_empty(backlog: &mut Backlog, worker: u16, now: u64) -> Word {
 /// Splits a job, or sends its one batch.
 #[inline(always)]
 pub fn dequeue(ctx: &XdpContext) -> Option<u32> {
-    let worker = maps::worker()?;
+    let worker = worker_state()?;
     worker.serial = worker.serial.wrapping_add(1);
     let header = ctx.at::<Job>(0)?;
     header.serial = worker.serial;
@@ -274,7 +282,7 @@ pub fn dequeue(ctx: &XdpContext) -> Option<u32> {
 /// Makes a copy from a split into the next part. The veth has a queue for each CPU, so the copies come in order.
 #[inline(always)]
 pub fn requeue(ctx: &XdpContext) -> Option<u32> {
-    let worker = maps::worker()?;
+    let worker = worker_state()?;
     let job = ctx.at::<Job>(0).filter(|job| job.kind == Job::KIND)?;
     if worker.split != job.serial {
         worker.split = job.serial;

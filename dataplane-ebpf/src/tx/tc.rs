@@ -4,16 +4,19 @@ use core::ffi::c_void;
 
 use aya_ebpf::bindings::bpf_adj_room_mode::BPF_ADJ_ROOM_MAC;
 use aya_ebpf::bindings::{__sk_buff, BPF_F_ADJ_ROOM_FIXED_GSO, BPF_F_INGRESS, TC_ACT_SHOT, TC_ACT_UNSPEC};
+use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::helpers::{bpf_clone_redirect, bpf_loop, bpf_redirect, bpf_set_hash, bpf_skb_adjust_room};
+use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::TcContext;
 use roamcast_abi::{Address, Batch, Hop, OWN_MARK, Reason, SlowPath};
 
 use super::copy;
 use super::fragment::{self, Cut};
 use super::ip::encap;
+use crate::address::for_map;
 use crate::maps;
 use crate::parse::ethernet::{ETHERNET, Ethernet, MacAddress};
-use crate::parse::ip::{HAS_FOREIGN_AGENTS, Ip, for_map};
+use crate::parse::ip::{HAS_FOREIGN_AGENTS, Ip};
 use crate::parse::scratch::MAX_PACKET;
 use crate::parse::{Bytes, Frame, HEADERS, fields, point_to_point, vlan};
 use crate::verdict::{Delivery, Stop};
@@ -70,7 +73,16 @@ extern "C" fn roamcast_send_fragments(skb: *mut __sk_buff, sender: *mut Sender, 
 #[unsafe(no_mangle)]
 #[inline(never)]
 extern "C" fn roamcast_rebuild_fragment(skb: *mut __sk_buff, nth: u32) -> u32 {
-    maps::cut().and_then(|cut| fragment::rebuild(&TcContext::new(skb), cut, nth)).is_some().into()
+    current_cut().and_then(|cut| fragment::rebuild(&TcContext::new(skb), cut, nth)).is_some().into()
+}
+
+/// How TC is cutting the packet in hand.
+#[btf_map]
+static CUTS: PerCpuArray<Cut, 1> = PerCpuArray::new();
+
+#[inline(always)]
+fn current_cut() -> Option<&'static mut Cut> {
+    maps::own(&CUTS, 0)
 }
 
 impl Sender {
@@ -164,7 +176,7 @@ impl Sender {
             let is_one_datagram = fields(ctx).gso_size == 0;
             if is_one_datagram && cut.count <= Batch::MAX_FRAMES && ETHERNET + len as usize <= MAX_PACKET {
                 cut.id = fragment::next_id(index, len).ok_or(Reason::NoBuffer)?;
-                *maps::cut().ok_or(Reason::NoBuffer)? = cut;
+                *current_cut().ok_or(Reason::NoBuffer)? = cut;
                 return Ok(hop.ifindex);
             }
             if let Some(counters) = self.delivery.group_counters() {
@@ -179,7 +191,7 @@ impl Sender {
 
     #[inline(always)]
     fn send_fragments(&mut self, ctx: &TcContext, ifindex: u32) -> Result<(), Reason> {
-        let cut = maps::cut().ok_or(Reason::NoBuffer)?;
+        let cut = current_cut().ok_or(Reason::NoBuffer)?;
         fragment::save(ctx, cut, ETHERNET as u32 + self.headroom).ok_or(Reason::NoBuffer)?;
         let sent = (0..Batch::MAX_FRAMES).take_while(|nth| *nth < cut.count).try_for_each(|nth| {
             if roamcast_rebuild_fragment(ctx.skb.skb, nth) == 0 {

@@ -80,15 +80,10 @@ fn prepare(ctx: &XdpContext, packet: &Packet, ttl: u8, mtu: u32) -> Result<(), S
 #[inline(always)]
 fn redirect(ctx: &XdpContext, packet: &Packet, index: u32, node: &Address) -> Result<u32, Stop> {
     let failed = Stop::drop(Reason::NoBuffer);
-    let hop = resolved(index)?;
+    let hop = copy::resolved_hop(index)?;
     let counters = maps::hop_counters(index).ok_or(failed)?;
     ctx.grow_front(encap::headroom(hop, node).wrapping_sub(packet.tunnel_len) as i32).ok_or(failed)?;
     let len = copy::write_headers(ctx, &packet.header, hop, node, counters).ok_or(failed)?;
     counters.sent.add(len);
     maps::PORTS.redirect(hop.port, 0).map_err(|_| Stop::drop(Reason::TransmitFailed))
-}
-
-#[inline(always)]
-pub(super) fn resolved(index: u32) -> Result<&'static Hop, Stop> {
-    maps::HOPS.get(index).filter(|hop| hop.mtu != 0 && hop.unresolved == 0).ok_or(Stop::drop(Reason::NoRoute))
 }

@@ -2,7 +2,7 @@
 
 use roamcast_abi::{Interface, MOBILE_IP_PORT};
 
-use super::same;
+use crate::address::same;
 use crate::maps;
 use crate::parse::ethernet::{ETHERNET, Ethernet};
 use crate::parse::{Frame, Packet, protocol};

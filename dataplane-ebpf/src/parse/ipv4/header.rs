@@ -1,6 +1,6 @@
 //! The IPv4 header.
 
-use super::Addr;
+use crate::address::Addr;
 use crate::maps;
 use crate::parse::checksum::{fold, word};
 use crate::parse::ethernet::MacAddress;

@@ -2,7 +2,8 @@
 
 use roamcast_abi::Address;
 
-use super::{Addr, extension_len, next};
+use super::{extension_len, next};
+use crate::address::Addr;
 use crate::parse::checksum::word;
 use crate::parse::ethernet::MacAddress;
 use crate::parse::{Frame, Identity};

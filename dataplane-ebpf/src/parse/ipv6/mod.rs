@@ -5,17 +5,10 @@ pub mod fragment;
 mod header;
 pub mod tunnel;
 
-use roamcast_abi::Address;
-
 pub use self::header::{IP, Ip, sum};
 
 /// A visitor has an address of its own, and tunnels its packets itself.
 pub const HAS_FOREIGN_AGENTS: bool = false;
-
-/// An address as it is cheapest to pass on.
-pub type Addr<'a> = &'a Address;
-
-pub const ANY: Addr = &Address::NONE;
 
 /// Values of the field "next header".
 pub mod next {
@@ -26,21 +19,6 @@ pub mod next {
     pub const NOTHING: u8 = 59;
     pub const DESTINATION_OPTIONS: u8 = 60;
     pub const MOBILITY: u8 = 135;
-}
-
-#[inline(always)]
-pub fn same(a: Addr, b: Addr) -> bool {
-    a.is(b)
-}
-
-#[inline(always)]
-pub fn from_map(address: &Address) -> Addr<'_> {
-    address
-}
-
-#[inline(always)]
-pub fn for_map(address: Addr) -> Address {
-    *address
 }
 
 /// The length of an extension header, from its second byte.

@@ -2,10 +2,10 @@
 
 use roamcast_abi::{Address, Hop};
 
-use crate::maps;
 use crate::parse::checksum::{self, fold};
 use crate::parse::ethernet::ETHERNET;
 use crate::parse::ip::{IP, Ip, tunnel};
+use crate::parse::scratch;
 use crate::parse::scratch::Scratch;
 use crate::tx::fragment::{Cut, Piece};
 
@@ -53,7 +53,7 @@ fn clear_options(header_at: u32) -> Option<()> {
     const END: u8 = 0;
     const NO_OPERATION: u8 = 1;
     const COPIED: u8 = 0x80;
-    let headers = &mut maps::scratch()?.headers;
+    let headers = &mut scratch::buffers()?.headers;
     let len = (headers.at::<Ip>(header_at)?.header_len() - IP) as u32;
     let options_at = header_at + IP as u32;
     let before = fold(checksum::add(0, headers.slice(options_at, len)?).into());

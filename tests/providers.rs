@@ -97,28 +97,35 @@ fn so_it_is_with_as_many_datagrams_as_the_sender_can_make(site: &Site) -> Result
 
 /// With no lag, so that the two feeds race on two CPUs.
 fn independent_losses_multiply(site: &Site) -> Result<()> {
-    const COUNT: u32 = 40_000;
+    const COUNT: u32 = 20_000;
+    let is_lost = |feed: u64, number: u32| fastrand::Rng::with_seed(feed << 32 | u64::from(number)).f64() < 0.05;
     site.lab.use_two_queues();
     let pair = Pair::new(site, "")?;
-    let lossy = |index: usize| {
-        let mut rng = fastrand::Rng::with_seed([0x5eed_0001_9e37_79b9, 0xc0ff_ee02_7f4a_7c15][index]);
-        impair_tree(site, &pair.homes[index], Some(index), move || (rng.f64() >= 0.05).then_some(Duration::ZERO))
-    };
-    let (_wires, stream) = ([lossy(0)?, lossy(1)?], Stream::start(&site.source, GROUP, 10_000)?);
-    pair.settle(&stream, 10_000)?;
     let receiver = &pair.members[0].receiver;
+    receiver.read_in_batches()?;
+    let [near, far] =
+        pair.homes.each_ref().map(|home| Injector::on(&site.lab.switches, &home.router.uplink.name).unwrap());
+    let far = Delay::new(Duration::ZERO, Some(1), move |packet| _ = far.multicast(packet));
+    let family = site.lab.family;
+    let stream = Stream::paced(10_000, Some(0), move |payload| {
+        let number = u32::from_be_bytes(*payload.first_chunk().unwrap());
+        let packet = datagram(family, SOURCE, GROUP, payload, Shape::default());
+        if !is_lost(1, number) {
+            far.send(packet.clone());
+        }
+        if !is_lost(0, number) {
+            let _ = near.multicast(&packet);
+        }
+    });
+    pair.settle(&stream, 5000)?;
     let first = receiver.follow(&stream)?;
-    stream.run_for(COUNT + 1000)?;
+    (0..4).try_for_each(|_| stream.run_for(COUNT / 4).map(drop))?;
+    pair.settle(&stream, 1000)?;
     receiver.follow(&stream)?;
-    let reception = receiver.reception(first..first + COUNT);
-    println!("lost {} of {COUNT}", reception.lost.len());
-    // 100 are expected, with a standard deviation of 10.
-    assert!(
-        (55..=145).contains(&reception.lost.len()) && reception.duplicates == 0,
-        "{} lost, {} twice",
-        reception.lost.len(),
-        reception.duplicates
-    );
+
+    let lost: Vec<u32> = (first..first + COUNT).filter(|number| is_lost(0, *number) && is_lost(1, *number)).collect();
+    assert!(lost.len() > 20, "5% of 5% is 50, and the seeds give {}", lost.len());
+    assert_eq!(receiver.reception(first..first + COUNT), Reception { lost, duplicates: 0 });
     Ok(())
 }
 

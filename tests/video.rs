@@ -33,11 +33,14 @@ fn every_picture_survives_a_move_and_a_failing_provider(site: &Site) -> Result<(
     await_merging(&first)?;
     stream.stop();
     let url = format!("udp://{}", socket_in_family(site.lab.family, VIDEO));
-    let player = start(site, &node.host, "player", &format!("-analyzeduration 500000 -i {url} {CHECKSUMS}"))?;
+    let mut player = ffmpeg(site, &node.host, &format!("-analyzeduration 500000 -i {url} {CHECKSUMS}"))?;
+    let player = Process::spawn(&site.lab, "player", &mut player)?;
     let socket = format!(":{:04X} ", VIDEO.port());
     wait_until("ffmpeg listens", || Ok(execute(&node.host, "cat /proc/net/udp /proc/net/udp6")?.contains(&socket)))?;
-    let _camera =
-        start(site, &site.source, "camera", &format!("-re -stream_loop 60 -i {CLIP} -c copy -f mpegts {url}?ttl=16"))?;
+    // A NIC hands one flow to one CPU. Behind a veth that is the sender's, so the sender must not wander.
+    let send = format!("-c 0 ffmpeg {QUIET} -re -stream_loop 60 -i {CLIP} -c copy -f mpegts {url}?ttl=16");
+    let mut camera = site.source.command("taskset")?;
+    let _camera = Process::spawn(&site.lab, "camera", camera.current_dir(site.lab.dir()).args(send.split(' ')))?;
     let watch = || {
         let seen = checksums(&player.output()).len();
         wait_until("more pictures are decoded", || Ok(checksums(&player.output()).len() >= seen + PICTURES))
@@ -95,9 +98,7 @@ fn encode_clip(site: &Site) -> Result<Vec<String>> {
     Ok(pictures)
 }
 
-fn start(site: &Site, host: &Host, name: &str, arguments: &str) -> Result<Process> {
-    Process::spawn(&site.lab, name, &mut ffmpeg(site, host, arguments)?)
-}
+
 
 fn ffmpeg(site: &Site, host: &Host, arguments: &str) -> Result<Command> {
     let mut command = host.command("ffmpeg")?;

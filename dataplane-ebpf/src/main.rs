@@ -6,9 +6,15 @@
 //!
 //! The crate is built once for each family. The files and folders named `ipv4` and `ipv6` hold all that differs.
 //!
-//! Besides the programs, some `roamcast_` functions are exported. The verifier checks such a function
-//! once, and not again for each way of reaching it, which keeps loading fast. The price is that it
-//! takes only integers, the context, and pointers to plain data that may be null.
+//! The verifier shapes the code in three ways:
+//!
+//! - A chain of calls has 512 bytes of stack, and kernels before 6.9 round each frame up to 32. The longest chains take
+//!   all of that, and `cargo xtask build-ebpf` refuses an object in which one takes more.
+//! - Some `roamcast_` functions are exported, so that they are verified once and not for each way of reaching them. Such
+//!   a function takes only integers, the context, and pointers to plain data that may be null. A call costs 10 to 15 ns
+//!   where the kernel guards returns, so a datagram with one feed and one output makes none.
+//! - The compiler may move an enum's unused field, or half of a pointer, and both are refused. So errors are one
+//!   integer, and structures that hold pointers are filled in place.
 #![no_std]
 #![no_main]
 #![feature(asm_experimental_arch, core_intrinsics)]

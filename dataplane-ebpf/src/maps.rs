@@ -1,5 +1,18 @@
 //! The maps that several steps or the controller use, and the only code that turns a map's pointers into references.
 //!
+//! | Map | From | To |
+//! |---|---|---|
+//! | `FLOWS` | group, feed, and perhaps source | an entry of `PLANS`: outputs, the TTL rule, and the feed's lane |
+//! | `OUTPUTS` | | hops, sorted by worker and device |
+//! | `BATCHES` | | the outputs of one broadcast, and its devmap in `FANOUTS` |
+//! | `HOPS` | | a device, link-level addresses and any tunnel header |
+//! | `HOSTS` | home address | a node's bindings, or where it visits |
+//! | `SOURCES` | under PIM, source and group | the one interface that it is taken from |
+//! | `TUNNELS` | far end | the hop; nothing else opens a tunnel |
+//!
+//! Plans and lists of outputs never change: a new one is written, and one entry of `FLOWS` is switched. Hops change in
+//! place, so a new next hop is one write however many groups use it. Arrays of hints spare most packets a hash lookup.
+//!
 //! The controller sets the sizes that are `1` here from its configured limits.
 
 use core::mem::MaybeUninit;

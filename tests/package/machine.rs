@@ -21,9 +21,9 @@ const COPY: &str = r#"
     mknod -m 666 /dev/net/tun c 10 200
 "#;
 
-pub struct StateMachine(Host);
+pub struct Machine(Host);
 
-impl StateMachine {
+impl Machine {
     pub fn new(site: &Site, host: &Host) -> Result<Self> {
         let (machine, dir) = (Self(host.clone()), site.lab.dir().join("copy"));
         fs::create_dir(&dir)?;

@@ -7,7 +7,7 @@ use std::fs;
 
 use nix::sys::signal::Signal;
 
-use self::machine::StateMachine;
+use self::machine::Machine;
 use self::service::Service;
 use crate::support::*;
 
@@ -20,7 +20,7 @@ const CONFIG: &str = "/etc/roamcast/roamcast.toml";
 
 fn it_installs_and_serves_with_just_the_units_capabilities(site: &Site) -> Result<()> {
     let (package, router, foreign) = (machine::package(site)?, site.router(1)?, site.agent(2, "")?);
-    let machine = StateMachine::new(site, &router.host)?;
+    let machine = Machine::new(site, &router.host)?;
     machine.install(&package)?;
     assert_complete(&machine)?;
 
@@ -73,7 +73,7 @@ fn it_installs_and_serves_with_just_the_units_capabilities(site: &Site) -> Resul
     Ok(())
 }
 
-fn assert_complete(machine: &StateMachine) -> Result<()> {
+fn assert_complete(machine: &Machine) -> Result<()> {
     assert_eq!(machine.execute("dpkg --verify roamcast")?, "");
     let verify = "systemd-analyze verify roamcast.service roamcast@ipv6.service run-roamcast-bpf.mount";
     // It only warns of a key that it does not know.

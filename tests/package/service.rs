@@ -5,19 +5,19 @@ use std::process::Command;
 
 use anyhow::Context;
 
-use super::machine::StateMachine;
+use super::machine::Machine;
 use crate::support::*;
 
 const NOTIFY_SOCKET: &str = "/run/notify";
 
 pub struct Service<'a> {
-    machine: &'a StateMachine,
+    machine: &'a Machine,
     units: String,
     notices: UnixDatagram,
 }
 
 impl<'a> Service<'a> {
-    pub fn prepare(machine: &'a StateMachine, site: &Site) -> Result<Self> {
+    pub fn prepare(machine: &'a Machine, site: &Site) -> Result<Self> {
         let units = machine.execute("cd /usr/lib/systemd/system; cat roamcast.service run-roamcast-bpf.mount")?;
         let path = site.lab.dir().join("notify");
         let notices = UnixDatagram::bind(&path)?;

@@ -166,3 +166,30 @@ fn a_misplaced_key_is_hidden_however_it_is_grouped_and_an_address_is_not() {
     let address = "2001:1db8:1111:2222:3333:4444:5555:6666";
     assert!(load(NODE.replace("198.18.0.1", address)).unwrap_err().to_string().contains(address));
 }
+
+#[test]
+fn a_speed_has_one_source_and_a_threshold() {
+    let threshold = |keys: &str| match load(format!("{NODE}{keys}")).map_err(|error| error.to_string())?.role {
+        Role::Node(node) => Ok::<_, String>(node.prediction.speed_threshold),
+        Role::Agent(_) => panic!("not a node"),
+    };
+    assert_eq!(threshold(""), Ok(None));
+    assert_eq!(threshold("speed.gpsd = \"[::1]:2947\""), Ok(Some(2.0)));
+    assert_eq!(threshold("speed.command = \"odometer\"\nprediction.speed-threshold = 5"), Ok(Some(5.0)));
+    for (keys, remedy) in [
+        ("prediction.speed-threshold = 5", "add speed.gpsd or speed.command"),
+        ("speed.gpsd = \"localhost\"", "such as \"127.0.0.1:2947\""),
+        ("speed.command = \" \"", "it is empty"),
+        ("speed = { gpsd = \"127.0.0.1:2947\", command = \"odometer\" }", "either `gpsd` or `command`"),
+    ] {
+        let error = threshold(keys).unwrap_err();
+        assert!(error.contains(remedy), "{error}");
+    }
+}
+
+#[test]
+fn only_a_group_of_the_daemons_family_can_be_traced() {
+    let traced = |group: &str| load(AGENT.replace("mode = \"auto\"", &format!("trace = \"{group}\"")));
+    assert_eq!(traced("239.1.1.1").unwrap().dataplane.trace, "239.1.1.1".parse().ok());
+    assert!(traced("198.18.0.1").is_err() && traced("ff0e::1").is_err());
+}

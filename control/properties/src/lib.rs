@@ -2,6 +2,8 @@
 //!
 //! Each target has `seeds`, which are valid inputs, and `check`, which panics where a property fails and
 //! otherwise says whether the parser accepted the input.
+//!
+//! The parsers have no `unsafe`. To fuzz their dependencies under AddressSanitizer, use nightly without `--sanitizer none`.
 #![forbid(unsafe_code)]
 
 pub mod bytes;

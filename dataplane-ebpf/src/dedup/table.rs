@@ -3,6 +3,9 @@
 //! An entry holds, for each lane, how many copies of the datagram the lane still owes: delivered
 //! through another feed and not yet brought by this one. A lane that owes a copy brings a duplicate,
 //! and one that owes none brings an original. So identical datagrams pass as often as they were sent.
+//!
+//! An entry expires `max-skew` after its last delivery. A full bucket evicts the entry nearest its end, which may let a
+//! duplicate through and loses nothing.
 
 use aya_ebpf::btf_maps::Array;
 use aya_ebpf::macros::btf_map;

@@ -1,5 +1,8 @@
 //! One batch of copies. A worker stamps the frame and broadcasts it to a devmap, the kernel clones it for each entry,
 //! and the devmap's program gives each clone its headers.
+//!
+//! The devmap lists each device once for each frame. The program cuts the fragments too, so one broadcast serves links
+//! and tunnels of any MTU.
 
 use aya_ebpf::bindings::xdp_action;
 use aya_ebpf::btf_maps::PerCpuArray;

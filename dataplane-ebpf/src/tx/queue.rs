@@ -10,6 +10,8 @@
 //!            requeue ◄── own veth ◄── more: split into parts
 //! ```
 //!
+//! Only a broadcast can clone a frame in XDP, and it cannot lead to a cpumap. Hence the veth.
+//!
 //! Every stage is first in, first out. So a group keeps its order as long as its datagrams go to the same worker, and
 //! none makes fewer passes than one before it. Its [`Backlog`] holds both, until nothing of it waits any more.
 //!

@@ -270,7 +270,7 @@ impl Driver {
         *if outcome.is_ok() { &mut self.reloads.applied } else { &mut self.reloads.refused } += 1;
         outcome
             .inspect(|done| log::info!("{done}"))
-            .inspect_err(|error| log::error!("the configuration on_exit as it was: {error:#}"))
+            .inspect_err(|error| log::error!("the configuration stays as it was: {error:#}"))
     }
 
     fn apply_file(&mut self) -> Result<String> {

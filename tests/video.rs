@@ -98,8 +98,6 @@ fn encode_clip(site: &Site) -> Result<Vec<String>> {
     Ok(pictures)
 }
 
-
-
 fn ffmpeg(site: &Site, host: &Host, arguments: &str) -> Result<Command> {
     let mut command = host.command("ffmpeg")?;
     command.current_dir(site.lab.dir()).args(QUIET.split(' ')).args(arguments.split(' '));

@@ -249,16 +249,15 @@ fn so_they_do_from_two_cpus(site: &Site) -> Result<()> {
     full_polls_at_high_fan_out_arrive_whole(site)
 }
 
-/// The far end has a thread of its own, which empties the ring only when the scheduler lets it.
+/// The far end has a thread of its own, which cannot run while the queue's worker has their CPU.
 fn what_a_full_ring_refuses_is_counted(site: &Site) -> Result<()> {
     const OUTPUTS: u16 = 64;
     const SENT: u32 = 4 * POLL;
     let (agent, endpoints) = fan_out(site, OUTPUTS)?;
     let mut deliveries = Deliveries::watch(site, &endpoints)?;
     site.lab.thread_napi(&site.lab.switches, &agent.router.uplink.name)?;
-    // Each capture slows the far end, so that the ring fills.
-    let _captures =
-        (0..8).map(|_| Capture::start(&site.lab, Some(&agent.router.uplink))).collect::<Result<Vec<_>>>()?;
+    roamcast_lab::pin(0);
+    poll_between_bursts(&site.lab.switches, &agent.router.uplink.name)?;
     let refusals = || agent.daemon.counter("interface_transmit_drops_total", &["eth0"]);
     let before = refusals()?;
     Bursts::new(&site.source, GROUP)?.send(0..SENT, 1000)?;
@@ -266,7 +265,7 @@ fn what_a_full_ring_refuses_is_counted(site: &Site) -> Result<()> {
     let copies = u64::from(SENT) * u64::from(OUTPUTS);
     wait_until("every copy has come or was refused", || Ok(deliveries.copies() + refusals()? - before >= copies))?;
     let refused = refusals()? - before;
-    println!("{refused} of {copies} copies were refused");
+    assert!(refused > 0, "the ring did not fill");
     assert_eq!(deliveries.copies() + refused, copies);
     assert!(deliveries.all().values().all(|numbers| is_increasing(numbers)));
     assert_eq!(agent.daemon.counter("forwarded_packets_total", &["xdp"])?, u64::from(SENT));

@@ -69,21 +69,21 @@ fn sim_runs_a_users_scenario_and_writes_every_format() {
 fn a_label_in_a_csv_file_is_no_formula() {
     let dir = tempfile::tempdir().unwrap();
     let [scenario, csv] = ["@own.toml", "out.csv"].map(|name| dir.path().join(name).to_str().unwrap().to_owned());
-    let strategies =
-        ["=1+1", " +1", "-1", "a=b"].map(|label| format!("[[strategy]]\nname = \"mom\"\nlabel = \"{label}\"\n"));
+    let strategies = ["=1+1", " +1", "-1", "a=b", "a;=1"]
+        .map(|label| format!("[[strategy]]\nname = \"mom\"\nlabel = \"{label}\"\n"));
     fs::write(&scenario, format!("[parameters]\nlans = 4\nduration = \"5s\"\nruns = 1\n{}", strategies.concat()))
         .unwrap();
     assert!(roamcast(&["sim", &scenario, "--csv", &csv]).status.success());
     let written = fs::read_to_string(csv).unwrap();
     let starts: Vec<Vec<&str>> = written.lines().skip(1).map(|line| line.split(',').take(3).collect()).collect();
-    assert_eq!(starts, ["'=1+1", "' +1", "'-1", "a=b"].map(|label| ["'@own", "mom", label]));
+    assert_eq!(starts, ["'=1+1", "' +1", "'-1", "a=b", "a;'=1"].map(|label| ["'@own", "mom", label]));
 }
 
 #[test]
 fn sim_prints_each_papers_scenario_as_a_valid_file() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join("own.toml");
-    for name in ["mom", "mma", "prediction", "locality"] {
+    for name in ["mom", "mma", "mma-paths", "prediction", "locality", "locality-members"] {
         fs::write(&path, roamcast(&["sim", name, "--print"]).stdout).unwrap();
         assert!(text(&roamcast(&["sim", path.to_str().unwrap(), "--check"]).stdout).contains("valid"));
     }

@@ -1,5 +1,6 @@
 //! Redundant providers: merging, standing by, and choosing among them.
 
+use std::collections::VecDeque;
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -16,7 +17,7 @@ in_both_families! {
 }
 
 once_more_in_ipv6! {
-    so_it_is_with_as_many_datagrams_as_the_sender_can_make,
+    so_it_is_with_thousands_of_datagrams_between_the_feeds,
     a_dead_provider_is_replaced,
     the_home_agent_with_most_visitors_provides,
     the_nearest_home_agent_provides,
@@ -53,23 +54,30 @@ impl Pair {
     }
 }
 
-/// The tree reaches the second provider 100 ms after the first, and on another CPU. The stream may be slower than
-/// `per_second`, so every wait and every check counts datagrams.
+/// The tree reaches the second provider a tenth of a second after the first, and on another CPU. The stream may be
+/// slower than `per_second`, so the lag, every wait and every check count datagrams.
 fn cut_each(site: &Site, per_second: u32) -> Result<()> {
     site.lab.use_two_queues();
-    let pair = Pair::new(site, "")?;
+    // A slower stream makes the lag longer.
+    let router = site.router(3)?;
+    let config = format!("dataplane.max-skew = \"1s\"\n{}", site.agent_config(3, ""));
+    let foreign = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };
+    let [first_home, second_home] = agents(site, "");
+    let pair = Pair::of(site, [first_home, second_home, foreign])?;
     // The second node only keeps its home agent a provider, which its registration does without it.
     let Pair { members: [member, other], homes, .. } = &pair;
     other.node.ports[0].unplug()?;
     member.receiver.read_in_batches()?;
     let [early, late] =
         homes.each_ref().map(|home| Injector::on(&site.lab.switches, &home.router.uplink.name).unwrap());
-    let late = Delay::new(Duration::from_millis(100), Some(1), move |packet| _ = late.multicast(packet));
+    let late = Delay::new(Duration::ZERO, Some(1), move |packet| _ = late.multicast(packet));
+    let mut between = VecDeque::new();
     let family = site.lab.family;
     let stream = Stream::paced(per_second, Some(0), move |payload| {
         let packet = datagram(family, SOURCE, GROUP, payload, Shape::default());
         let _ = early.multicast(&packet);
-        late.send(packet);
+        between.push_back(packet);
+        between.drain(..between.len().saturating_sub(per_second as usize / 10)).for_each(|packet| late.send(packet));
     });
     let first = member.receiver.follow(&stream)?;
     for home in homes {
@@ -91,8 +99,8 @@ fn cutting_either_provider_loses_nothing(site: &Site) -> Result<()> {
     cut_each(site, 1000)
 }
 
-fn so_it_is_with_as_many_datagrams_as_the_sender_can_make(site: &Site) -> Result<()> {
-    cut_each(site, 50_000)
+fn so_it_is_with_thousands_of_datagrams_between_the_feeds(site: &Site) -> Result<()> {
+    cut_each(site, 20_000)
 }
 
 /// With no lag, so that the two feeds race on two CPUs.
@@ -181,15 +189,17 @@ fn a_pause_is_no_failure(site: &Site) -> Result<()> {
     let spare = site.agent(4, "")?;
     let (_third, receiver) = (Member::at(site, &spare, 10, &pair.foreign)?, &pair.members[0].receiver);
     let socket = sender(&site.source)?;
+    let warm_up = Stream::start(&site.source, GROUP, 1000)?;
+    pair.settle(&warm_up, 1000)?;
+    warm_up.stop();
     for burst in 0..3 {
-        wait_until("a burst gets through", || {
-            socket.send_to(&[burst], socket_in_family(site.lab.family, GROUP))?;
-            Ok(receiver.arrivals().iter().any(|arrival| arrival.payload == [burst]))
-        })?;
         let clock = Stream::start(&site.source, group(9), 1000)?;
         clock.run_for(500)?;
+        socket.send_to(&[burst], socket_in_family(site.lab.family, GROUP))?;
+        wait_until("the burst has come", || Ok(receiver.arrivals().iter().any(|arrival| arrival.payload == [burst])))?;
     }
     assert_eq!(pair.foreign.daemon.counter("failovers_total", &[])?, 0);
+    receiver.arrivals().clear();
 
     let stream = Stream::start(&site.source, GROUP, 1000)?;
     pair.settle(&stream, 1000)?;

@@ -9,7 +9,8 @@ use fastrand::Rng;
 use crate::support::*;
 
 /// Our key, tshark's fields for it, and how many of our units make one of theirs.
-const NUMBERS: [(&str, &[&str], u64); 7] = [
+const NUMBERS: [(&str, &[&str], u64); 8] = [
+    ("mobile_home_spi", &["mip6.auth.mobility_spi"], 1),
     ("sequence", &["mip6.bu.seqnr", "mip6.ba.seqnr"], 1),
     ("lifetime", &["mip6.bu.lifetime", "mip6.ba.lifetime"], 4),
     ("code", &["mip6.ba.status"], 1),
@@ -18,7 +19,8 @@ const NUMBERS: [(&str, &[&str], u64); 7] = [
     ("nonce_index", &["mip6.hot.nindex", "mip6.cot.nindex"], 1),
     ("identifier", &["icmpv6.mip6.identifier"], 1),
 ];
-const TEXTS: [(&str, &[&str]); 2] = [
+const TEXTS: [(&str, &[&str]); 3] = [
+    ("alternate_care_of", &["mip6.acoa.acoa"]),
     ("nai", &["mip6.mnid.identifier"]),
     ("cookie", &["mip6.hoti.cookie", "mip6.coti.cookie", "mip6.hot.cookie", "mip6.cot.cookie"]),
 ];
@@ -36,6 +38,7 @@ const FLAGS: [(&str, &[&str]); 12] = [
     ("managed", &["icmpv6.mip6.flag.m"]),
     ("other", &["icmpv6.mip6.flag.o"]),
 ];
+const TIMESTAMP: &str = "mip6.mseg_id.timestamp";
 const PACKETS: usize = 400;
 
 /// Any of Mobile IPv6's messages with random fields, and with a checksum that is right or not.
@@ -49,6 +52,7 @@ fn random_packet(rng: &mut Rng) -> Vec<u8> {
             [vec![59, 0, kind, 0, 0, 0], random([10, 10, 18, 18, 6, 6, 18][usize::from(kind) - 1])].concat();
         if (5..=6).contains(&kind) && header[7] % 2 == 0 {
             header.extend([&[8, 7, 1][..], b"a@b.cd", &[0, 2, 2], &random(2)].concat());
+            header.extend([&[3, 16, 0x20][..], &random(15), &[10, 8], &random(8), &[9, 17, 1], &random(16)].concat());
         }
         header.resize(header.len().next_multiple_of(8), 0);
         header[1] = (header.len() / 8 - 1) as u8;
@@ -85,7 +89,11 @@ fn they_agree_on_the_fields_of_mobile_ipv6() -> Result<()> {
     let fields =
         NUMBERS.iter().map(|(_, fields, _)| *fields).chain(TEXTS.iter().chain(&FLAGS).map(|(_, fields)| *fields));
     let mut tshark = Command::new("tshark");
-    tshark.arg("-Tjson").arg("-nr").arg(file.path()).args(fields.flatten().map(|field| format!("-e{field}")));
+    tshark
+        .arg("-Tjson")
+        .arg("-nr")
+        .arg(file.path())
+        .args(fields.flatten().chain(&[TIMESTAMP]).map(|field| format!("-e{field}")));
     let [ours, theirs] = [decode(file.path())?, json_of(&mut tshark)?];
     assert_eq!([ours.len(), theirs.len()], [PACKETS; 2]);
     for (ours, theirs) in ours.iter().zip(&theirs) {
@@ -101,7 +109,10 @@ fn they_agree_on_the_fields_of_mobile_ipv6() -> Result<()> {
             let is_set = ours["flags"].as_array().is_some_and(|flags| flags.contains(&json!(flag)));
             assert_eq!(is_set, matches!(value(fields), Some("1" | "True")), "{flag} of {ours}");
         }
-        assert!(ours["id"].is_null(), "it has no timestamp: {ours}");
+        // tshark gives a date, whose last digits are the timestamp's lower half in nanoseconds.
+        let nanoseconds = value(&[TIMESTAMP]).map(|date| date.split_once('.').unwrap().1[..9].parse::<u64>().unwrap());
+        let fraction = ours["id"].as_str().map(|id| u64::from_str_radix(&id[id.len() - 8..], 16).unwrap());
+        assert_eq!(fraction.map(|fraction| (fraction * 1_000_000_000) >> 32), nanoseconds, "id of {ours}");
     }
     Ok(())
 }

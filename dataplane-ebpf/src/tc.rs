@@ -8,7 +8,7 @@ use roamcast_abi::{Hop, Interface, OWN_MARK, Reason, Role, SlowPath};
 use crate::parse::ethernet::{Ethernet, MacAddress};
 use crate::parse::ip::control;
 use crate::parse::{Bytes, Frame, HEADERS, Packet, fields, point_to_point, protocol, segments, vlan};
-use crate::tx::tc::Sender;
+use crate::tx::tc::Transmitter;
 use crate::verdict::Stop;
 use crate::{forward, maps, trace};
 
@@ -100,14 +100,19 @@ fn leave_to_stack(skb: *mut __sk_buff) -> i32 {
 
 #[inline(always)]
 fn receive(ctx: &TcContext, interface: &'static Interface, outbound: bool) -> Result<i32, Stop> {
-    let mut sender = Sender::default();
+    let mut sender = Transmitter::default();
     decide(ctx.skb.skb, interface, outbound, &mut sender)?;
     sender.send(ctx)
 }
 
 /// A call, so that the packet is off the stack while the copies are sent.
 #[inline(never)]
-fn decide(skb: *mut __sk_buff, interface: &'static Interface, outbound: bool, sender: &mut Sender) -> Result<(), Stop> {
+fn decide(
+    skb: *mut __sk_buff,
+    interface: &'static Interface,
+    outbound: bool,
+    sender: &mut Transmitter,
+) -> Result<(), Stop> {
     let ctx = &TcContext::new(skb);
     let mut packet = Packet::on(interface, outbound);
     let delivery = &mut sender.delivery;

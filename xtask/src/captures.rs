@@ -86,7 +86,9 @@ pub fn compare(folder: &Path) -> Result<()> {
 fn captures(folder: &Path) -> Result<BTreeSet<PathBuf>> {
     let paths = fs::read_dir(path::absolute(folder)?)?.map(|entry| Ok(entry?.path()));
     let mut paths = paths.collect::<Result<BTreeSet<PathBuf>>>()?;
-    paths.retain(|path| path.extension().is_some_and(|extension| extension == "pcap" || extension == "pcapng"));
+    paths.retain(|path| {
+        path.extension().is_some_and(|extension| ["pcap", "pcapng", "gz"].iter().any(|own| extension == *own))
+    });
     Ok(paths)
 }
 

@@ -107,13 +107,16 @@ fn write_csv(objects: &[Map<String, Value>], file: &Path) -> Result<()> {
     objects.first().map(|first| csv.write_record(first.keys())).transpose()?;
     let field = |value: &Value| match value {
         Value::Null => String::new(),
-        // A spreadsheet takes such a field for a formula, even in quotes.
-        Value::String(text) if text.trim_start().starts_with(['=', '+', '-', '@']) => format!("'{text}"),
-        Value::String(text) => text.clone(),
+        Value::String(text) => text.split_inclusive([';', '\t', '\n']).map(as_text).collect(),
         other => other.to_string(),
     };
     objects.iter().try_for_each(|object| csv.write_record(object.values().map(field)))?;
     Ok(csv.flush()?)
+}
+
+/// A spreadsheet takes such a cell for a formula, even in quotes. Some also start a cell at a semicolon or a tab.
+fn as_text(cell: &str) -> String {
+    if cell.trim_start().starts_with(['=', '+', '-', '@']) { format!("'{cell}") } else { cell.to_owned() }
 }
 
 fn describe(scenario: &Scenario, rows: &[Row<'_>]) -> String {

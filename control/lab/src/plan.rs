@@ -38,7 +38,7 @@ pub fn socket_in_family(family: Family, address: impl Into<SocketAddr>) -> Socke
     SocketAddr::new(in_family(family, address.ip()), address.port())
 }
 
-pub fn twin_net(family: Family, net: IpNet) -> IpNet {
+pub fn net_in_family(family: Family, net: IpNet) -> IpNet {
     let address = in_family(family, net.addr());
     match net.prefix_len() {
         _ if address == net.addr() => net,
@@ -58,7 +58,7 @@ pub fn text_in_family(family: Family, text: &str) -> String {
     let is_part = |c: char| c.is_ascii_digit() || "./".contains(c);
     let replace = |piece: &str| {
         let word = piece.trim_end_matches(|c: char| !is_part(c));
-        let net = word.parse().map(|net: IpNet| twin_net(family, net).to_string());
+        let net = word.parse().map(|net: IpNet| net_in_family(family, net).to_string());
         let either = net.or_else(|_| word.parse().map(|address: IpAddr| in_family(family, address).to_string()));
         either.map_or(piece.to_owned(), |in_family| piece.replacen(word, &in_family, 1))
     };

@@ -21,7 +21,7 @@ use roamcast_wire::{Family, Mac};
 use tempfile::TempDir;
 
 use crate::nics::{self, Nic};
-use crate::plan::{in_family, twin_net};
+use crate::plan::{in_family, net_in_family};
 
 pub struct Lab {
     /// The `roamcast` binary.
@@ -317,7 +317,7 @@ impl Host {
 
     pub fn add_address(&self, interface: &str, address: &str) -> Result<()> {
         let ifindex = self.link(interface)?.ifindex;
-        Ok(self.netlink().add_address(ifindex, twin_net(self.family, address.parse()?))?)
+        Ok(self.netlink().add_address(ifindex, net_in_family(self.family, address.parse()?))?)
     }
 
     /// Without a gateway, the destination is on the link.
@@ -325,7 +325,7 @@ impl Host {
         let ifindex = self.link(interface)?.ifindex;
         let gateway = gateway.map(str::parse::<IpAddr>).transpose()?;
         Ok(self.netlink().add_route(&Route {
-            destination: twin_net(self.family, destination.parse()?),
+            destination: net_in_family(self.family, destination.parse()?),
             ifindex,
             gateway: gateway.map(|gateway| in_family(self.family, gateway)),
             ..Route::default()

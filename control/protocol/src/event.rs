@@ -61,7 +61,7 @@ pub enum Event {
     /// Earlier answers to [`Action::FindRoute`] may no longer hold.
     RoutesChanged,
     /// Another router forwards a source of the group to a link.
-    OtherForwarder {
+    OtherRouter {
         group: IpAddr,
         source: IpAddr,
         link: InterfaceId,

@@ -121,7 +121,7 @@ pub struct Feeds {
     pub lanes: Vec<Lane>,
     /// The lanes whose feed has just gone.
     pub fading: Vec<u8>,
-    /// The sources that are left to another forwarder on a link.
+    /// The sources that are left to another router on a link.
     pub yields: Vec<(InterfaceId, IpAddr)>,
     /// The providers, the primary first.
     pub providers: Vec<IpAddr>,

@@ -197,7 +197,7 @@ pub struct GroupState {
     pub cached: u32,
     /// The term of the standby feed that took over.
     pub promoted: u32,
-    /// When, in milliseconds, another forwarder was last reported, by a hash of the source.
+    /// When, in milliseconds, another router was last reported, by a hash of the source.
     pub reported: [u32; 8],
     /// When, in milliseconds, XDP last left a datagram to TC.
     pub left_to_tc_ms: u64,

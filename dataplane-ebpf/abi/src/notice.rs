@@ -18,7 +18,7 @@ pub struct Notice {
 
 impl Notice {
     pub const FAILOVER: u32 = 1;
-    pub const OTHER_FORWARDER: u32 = 2;
+    pub const OTHER_ROUTER: u32 = 2;
     /// A sample for PIM.
     pub const DATAGRAM: u32 = 3;
     /// The same, of a source that has no entry. The datagram itself follows through the tap.

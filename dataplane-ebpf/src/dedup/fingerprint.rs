@@ -41,13 +41,13 @@ fn compute<F: Frame>(frame: &F, offset: usize) -> Option<u64> {
         // The shift pushes out the checksum.
         hash = mix(hash, u64::from_le(rest.at::<Word>(WORD)?.0) << 16);
         rest = rest.after(WORD);
-        left = left - WORD;
-        skipped = skipped + WORD;
+        left -= WORD;
+        skipped += WORD;
     } else if protocol == protocol::TCP && has_transport_header && left >= TO_TCP_URGENT {
         hash = mix_all(hash, rest.at::<[Word; 2]>(WORD)?);
         rest = rest.after(TO_TCP_URGENT);
-        left = left - TO_TCP_URGENT;
-        skipped = skipped + TO_TCP_URGENT;
+        left -= TO_TCP_URGENT;
+        skipped += TO_TCP_URGENT;
     }
 
     if left >= BLOCK {

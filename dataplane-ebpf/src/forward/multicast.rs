@@ -10,7 +10,7 @@ use crate::parse::{Frame, Packet};
 use crate::verdict::{Delivery, Stop};
 use crate::{clock, dedup, maps};
 
-/// How often another forwarder of one group is reported.
+/// How often another router of one group is reported.
 const REPORT_INTERVAL_MS: u32 = 50;
 
 #[inline(always)]
@@ -174,7 +174,7 @@ fn from_link<F: Frame>(packet: &Packet, delivery: &mut Delivery) -> Result<Feed,
     if F::IS_TC
         && let Some(plan) = maps::plan(packet.header.destination(), ANY, Feed::LOCAL)
     {
-        report_other_forwarder(packet, plan);
+        report_other_router(packet, plan);
     }
     Err(packet.refuse(Reason::SourceNotOnLink))
 }
@@ -187,7 +187,7 @@ fn enters_tree(group: Addr, can_go_home: bool) -> bool {
 }
 
 #[inline(never)]
-fn report_other_forwarder(packet: &Packet, plan: &Plan) {
+fn report_other_router(packet: &Packet, plan: &Plan) {
     let Some(state) = maps::group_state(plan.slot) else { return };
     let now = clock::coarse_ms() as u32;
     let source = for_map(packet.header.source());
@@ -198,7 +198,7 @@ fn report_other_forwarder(packet: &Packet, plan: &Plan) {
             group: plan.key.group,
             source,
             subject: packet.interface.ifindex,
-            kind: Notice::OTHER_FORWARDER,
+            kind: Notice::OTHER_ROUTER,
             mac: packet.ethernet.source.octets(),
             ttl: 0,
         });

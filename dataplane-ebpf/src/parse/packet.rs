@@ -59,7 +59,7 @@ impl Packet {
                 self.check_sender(tunnel)?;
                 self.join_outer_fragment(frame)?;
             }
-            self.open_tunnel(frame)?;
+            self.open_tunnel(frame).inspect_err(|_| self.look_inside(frame))?;
         }
         let is_only_passing = F::IS_TC && self.interface.role == Role::TRANSIT && !self.is_tunnelled();
         if is_only_passing || control::is_for_link(frame, self) { Err(Stop::PASS) } else { Ok(()) }
@@ -156,15 +156,25 @@ impl Packet {
         Ok(())
     }
 
+    /// Takes the datagram's header from a tunnel packet that is refused, since the trace goes by the group.
+    #[inline(always)]
+    fn look_inside<F: Frame>(&mut self, frame: &F) {
+        if maps::settings().is_tracing != 0
+            && let Some(inner) = frame.at(self.offset())
+        {
+            self.header = *inner;
+        }
+    }
+
     /// Moves on to the datagram inside, if this is a tunnel packet.
     #[inline(always)]
     fn open_tunnel<F: Frame>(&mut self, frame: &F) -> Result<(), Stop> {
         let Some((tunnel_len, tunnel)) = tunnel::recognise(frame, self) else { return Ok(()) };
+        self.tunnel_len = tunnel_len;
         self.check_sender(tunnel)?;
 
         let outer = &self.header;
         let malformed = Stop::drop(Reason::MalformedTunnel);
-        self.tunnel_len = tunnel_len;
         let inner = frame.at::<Ip>(self.offset()).ok_or(malformed)?;
         if !outer.is_intact() || !inner.fits(outer.total_len().saturating_sub(self.tunnel_len)) || inner.ttl == 0 {
             return Err(malformed);

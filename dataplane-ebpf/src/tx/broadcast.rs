@@ -8,7 +8,6 @@ use aya_ebpf::bindings::xdp_action;
 use aya_ebpf::btf_maps::PerCpuArray;
 use aya_ebpf::macros::btf_map;
 use aya_ebpf::programs::XdpContext;
-use aya_log_ebpf::warn;
 use roamcast_abi::{Address, Batch, Hop, Interface, Notice, Reason};
 
 use super::fragment::{self, Cut};
@@ -103,9 +102,6 @@ pub fn finish_copy(ctx: &XdpContext) -> u32 {
     // SAFETY: a field of the context, which the kernel fills in for devmap programs.
     let ifindex = unsafe { (*ctx.ctx).egress_ifindex };
     let Some(cursor) = advance(&stamp, ifindex) else {
-        if maps::settings().is_tracing != 0 {
-            warn!(ctx, "a copy reached interface {}, which is not among its group's outputs", ifindex);
-        }
         Stop::drop(Reason::NoRoute).count(ctx.packet_len());
         return xdp_action::XDP_DROP;
     };

@@ -24,7 +24,7 @@ use crate::verdict::{Delivery, Stop};
 /// A delivery in progress.
 #[repr(C)]
 #[derive(Default)]
-pub struct Sender {
+pub struct Transmitter {
     pub delivery: Delivery,
     pub header: Ip,
     /// The datagram's length, or that of its segments if the kernel is yet to split it.
@@ -41,7 +41,7 @@ pub struct Sender {
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn roamcast_send_all(skb: *mut __sk_buff, sender: *mut Sender) -> u32 {
+extern "C" fn roamcast_send_all(skb: *mut __sk_buff, sender: *mut Transmitter) -> u32 {
     // SAFETY: the verifier makes sure that an exported function's pointer is valid or null.
     let Some(sender) = (unsafe { sender.as_mut() }) else { return 0 };
     sender.send_all(&TcContext::new(skb)).is_some().into()
@@ -50,7 +50,7 @@ extern "C" fn roamcast_send_all(skb: *mut __sk_buff, sender: *mut Sender) -> u32
 /// Returns zero, or the device that the copy is yet to be sent to in fragments.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn roamcast_send_one(skb: *mut __sk_buff, sender: *mut Sender, hop: u32, node: *const Address) -> u32 {
+extern "C" fn roamcast_send_one(skb: *mut __sk_buff, sender: *mut Transmitter, hop: u32, node: *const Address) -> u32 {
     // SAFETY: the verifier makes sure that an exported function's pointer is valid or null.
     let Some(sender) = (unsafe { sender.as_mut() }) else { return 0 };
     // SAFETY: likewise.
@@ -63,7 +63,7 @@ extern "C" fn roamcast_send_one(skb: *mut __sk_buff, sender: *mut Sender, hop: u
 
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn roamcast_send_fragments(skb: *mut __sk_buff, sender: *mut Sender, ifindex: u32) -> u32 {
+extern "C" fn roamcast_send_fragments(skb: *mut __sk_buff, sender: *mut Transmitter, ifindex: u32) -> u32 {
     // SAFETY: the verifier makes sure that an exported function's pointer is valid or null.
     let Some(sender) = (unsafe { sender.as_mut() }) else { return 0 };
     sender.send_fragments(&TcContext::new(skb), ifindex).unwrap_or_else(|reason| sender.count_drop(reason));
@@ -85,7 +85,7 @@ fn current_cut() -> Option<&'static mut Cut> {
     maps::own(&CUTS, 0)
 }
 
-impl Sender {
+impl Transmitter {
     #[inline(always)]
     pub fn send(&mut self, ctx: &TcContext) -> Result<i32, Stop> {
         // Not `TC_ACT_STOLEN`, which TCX takes for "go on".
@@ -255,7 +255,7 @@ impl Sender {
 
 struct Round<'a> {
     skb: *mut __sk_buff,
-    sender: &'a mut Sender,
+    sender: &'a mut Transmitter,
 }
 
 extern "C" fn send_output(position: u32, round: &mut Round) -> i64 {

@@ -21,6 +21,8 @@ const TIME_LIMIT: &str = "60m";
 const UNHARDENED: &str = "mitigations=off norandmaps init_on_alloc=0";
 /// Freed memory is overwritten, and checked when it is next used. A finding taints the kernel, which `init` reports.
 const POISONED: &str = "slub_debug=FZP page_poison=1";
+/// The first processor sends to a NIC with one queue. The NIC at the far end must be emptied in that one's turn.
+const FAR_ENDS: &str = "irqaffinity=0";
 /// As many as five routers have interfaces, and two to replace some.
 const NIC_PAIRS: u32 = 12;
 const FIRST_PCI_SLOT: u32 = 4;
@@ -84,7 +86,9 @@ fn boot(emulator: &Emulator, machine: Machine, kernel: &Kernel, image: &Path) ->
         // With such a clock, processors take turns and stall each other. The second is only there to steer a queue to.
         Machine::Counted => (&["-accel", "tcg", "-icount", "shift=0,sleep=off"], "maxcpus=1"),
         // With a thread for each, QEMU 7.2 may run kernel code that has just been patched, and so crash the kernel.
-        Machine::Parallel => (&["-accel", "tcg,thread=single"], &format!("{POISONED} ROAMCAST_LAB_DEADLINE_S=120")),
+        Machine::Parallel => {
+            (&["-accel", "tcg,thread=single"], &format!("{POISONED} {FAR_ENDS} ROAMCAST_LAB_DEADLINE_S=120"))
+        }
     };
     qemu.args(processors).args(["-m", "2G"]);
     let nics = add_nics(&mut qemu);

@@ -132,10 +132,10 @@ impl Hops {
         if let Hop::Tunnel(tunnel) = hop {
             self.hints.withdraw(endpoint(&tunnel).hint(), index);
             // A node has a tunnel from the same home agent on each interface.
-            let in_family =
+            let other =
                 self.tunnels_to(tunnel.remote).find(|(other, ..)| other.port == tunnel.port).map(|(_, index, _)| index);
-            let outcome = match in_family {
-                Some(in_family) => self.tunnels.insert(endpoint(&tunnel), in_family, 0),
+            let outcome = match other {
+                Some(other) => self.tunnels.insert(endpoint(&tunnel), other, 0),
                 None => self.tunnels.remove(&endpoint(&tunnel)),
             };
             outcome.unwrap_or_else(|error| log::error!("cannot close the tunnel from {}: {error}", tunnel.remote));

@@ -35,7 +35,7 @@ use self::hosts::Hosts;
 use self::maps::counters::Counters;
 use self::programs::{Programs, uses_xdp};
 use self::queue::workers::{Queue, StaleVeth};
-use crate::kernel_state::{Hooks, KernelState, Point, segmenter};
+use crate::kernel_state::{HookPoint, Hooks, KernelState, segmenter};
 use crate::network::Network;
 
 pub(crate) struct Dataplane {
@@ -136,7 +136,9 @@ impl Dataplane {
         self.stale_veth = self.stale_veth.take().and_then(|stale_veth| stale_veth.remove_if_drained(network));
         let wanted = self.ports.hooks();
         outcome = outcome.and(self.programs.attach(&wanted, &mut kernel_state.hooks, network));
-        kernel_state.notes.restore_tag_stripping(|ifindex| !wanted.contains(&(ifindex, Point::Xdp)), &network.links);
+        kernel_state
+            .notes
+            .restore_tag_stripping(|ifindex| !wanted.contains(&(ifindex, HookPoint::Xdp)), &network.links);
         outcome
     }
 

@@ -13,7 +13,7 @@ use roamcast_abi::{FragmentCounters, FragmentSet, Reason, Settings, Totals};
 use roamcast_config::{Config, Mode, Role};
 use roamcast_wire::{Family, Mac};
 
-use crate::kernel_state::{Hook, Hooks, KernelState, Pins, Point};
+use crate::kernel_state::{Hook, HookPoint, Hooks, KernelState, Pins};
 use crate::network::Network;
 
 // Built by `cargo xtask build-ebpf`.
@@ -120,10 +120,10 @@ impl Programs {
 
         // Load the programs while the object still holds every map, since they find the maps by descriptor.
         let refusal = |name: &str| format!("the kernel refuses the program {name}");
-        for point in [Point::Ingress, Point::Egress] {
+        for point in [HookPoint::Ingress, HookPoint::Egress] {
             programs.classifier(point)?.load().with_context(|| refusal(point.program(family)))?;
         }
-        let xdp = [Point::Xdp.program(family), WORKER, REQUEUE, COPY, DIRECT];
+        let xdp = [HookPoint::Xdp.program(family), WORKER, REQUEUE, COPY, DIRECT];
         for name in xdp.into_iter().filter(|_| uses_xdp(config)) {
             programs.xdp(name)?.load().with_context(|| refusal(name))?;
         }
@@ -167,8 +167,8 @@ impl Programs {
         let name = |ifindex: u32| network.links.get(&ifindex).map(|link| link.name.as_str());
         self.attached.retain(|hook| wanted.contains(hook));
         // XDP's hooks are checked each time, since a dispatcher may have been replaced or emptied.
-        let due = wanted.iter().filter(|hook| hook.1 == Point::Xdp || !self.attached.contains(hook));
-        let (xdp, mut tc): (Vec<Hook>, Vec<Hook>) = due.partition(|hook| hook.1 == Point::Xdp);
+        let due = wanted.iter().filter(|hook| hook.1 == HookPoint::Xdp || !self.attached.contains(hook));
+        let (xdp, mut tc): (Vec<Hook>, Vec<Hook>) = due.partition(|hook| hook.1 == HookPoint::Xdp);
         // The tap goes first: its old program may not know the segments that the other hooks' new programs send it.
         tc.sort_by_key(|hook| hook.0 != self.tap);
         let mut outcome = Ok(());
@@ -184,7 +184,7 @@ impl Programs {
             self.attached.extend(note(hook, put));
         }
         for hook in xdp {
-            let put = hooks.xdp.put(hook.0, self.xdp(Point::Xdp.program(self.family))?.fd()?);
+            let put = hooks.xdp.put(hook.0, self.xdp(HookPoint::Xdp.program(self.family))?.fd()?);
             self.attached.extend(note(hook, put));
         }
         hooks.retain(wanted, name);
@@ -201,7 +201,7 @@ impl Programs {
         self.program(name)
     }
 
-    fn classifier(&mut self, point: Point) -> Result<&mut SchedClassifier> {
+    fn classifier(&mut self, point: HookPoint) -> Result<&mut SchedClassifier> {
         self.program(point.program(self.family))
     }
 

@@ -19,12 +19,12 @@ use roamcast_wire::{Mac, ipv4};
 use super::frames;
 use super::interfaces::Interfaces;
 use super::io::Io;
-use super::readiness::{Input, Left};
+use super::readiness::{Input, Unread};
 use super::slow_path::SlowPath;
 use super::sockets::Sockets;
 
 /// Packets read from one source before the others, and the state machine, have their turn.
-const BATCH: usize = 64;
+const READ_BUDGET: usize = 64;
 const ETHERNET_HEADER: usize = 14;
 
 pub(super) struct Reader<'a> {
@@ -36,11 +36,11 @@ pub(super) struct Reader<'a> {
 }
 
 impl Reader<'_> {
-    pub fn read(&mut self, input: Input, buffer: &mut [u8]) -> Left {
+    pub fn read(&mut self, input: Input, buffer: &mut [u8]) -> Unread {
         match input {
             Input::Netlink => {
                 let mut changes = Vec::new();
-                let left = self.drain(input, 16 * BATCH, |reader| {
+                let left = self.drain(input, 16 * READ_BUDGET, |reader| {
                     reader.io.sockets.monitor.receive().map(|received| changes.extend(received))
                 });
                 self.interfaces.follow_changes(self.io, changes);
@@ -48,39 +48,41 @@ impl Reader<'_> {
             }
             Input::Notices => {
                 self.read_notices();
-                Left::Nothing
+                Unread::Nothing
             }
-            Input::Frames => self.drain(input, BATCH, |reader| reader.read_frame(|sockets| &sockets.frames, buffer)),
-            Input::Arp => self.drain(input, BATCH, |reader| reader.read_frame(|sockets| &sockets.arp, buffer)),
+            Input::Frames => {
+                self.drain(input, READ_BUDGET, |reader| reader.read_frame(|sockets| &sockets.frames, buffer))
+            }
+            Input::Arp => self.drain(input, READ_BUDGET, |reader| reader.read_frame(|sockets| &sockets.arp, buffer)),
             Input::Udp => {
-                let errors = self.drain(input, BATCH, |reader| reader.read_error(|sockets| &sockets.udp));
-                errors.max(self.drain(input, BATCH, |reader| reader.read_datagram(buffer)))
+                let errors = self.drain(input, READ_BUDGET, |reader| reader.read_error(|sockets| &sockets.udp));
+                errors.max(self.drain(input, READ_BUDGET, |reader| reader.read_datagram(buffer)))
             }
             Input::Tunnels => {
-                let errors = self.drain(input, BATCH, |reader| reader.read_error(|sockets| &sockets.tunnels));
-                errors.max(self.drain(input, BATCH, |reader| reader.read_tunnel_packet(buffer)))
+                let errors = self.drain(input, READ_BUDGET, |reader| reader.read_error(|sockets| &sockets.tunnels));
+                errors.max(self.drain(input, READ_BUDGET, |reader| reader.read_tunnel_packet(buffer)))
             }
             Input::FragmentErrors => {
-                self.drain(input, BATCH, |reader| reader.read_error(|sockets| &sockets.fragment_errors))
+                self.drain(input, READ_BUDGET, |reader| reader.read_error(|sockets| &sockets.fragment_errors))
             }
-            Input::Tap => self.drain(input, BATCH, |reader| reader.read_tap(buffer)),
+            Input::Tap => self.drain(input, READ_BUDGET, |reader| reader.read_tap(buffer)),
             Input::Log => {
                 self.io.dataplane.flush_log();
-                Left::Nothing
+                Unread::Nothing
             }
         }
     }
 
-    fn drain(&mut self, input: Input, most: usize, mut read: impl FnMut(&mut Self) -> io::Result<()>) -> Left {
+    fn drain(&mut self, input: Input, most: usize, mut read: impl FnMut(&mut Self) -> io::Result<()>) -> Unread {
         for _ in 0..most {
             match read(self) {
-                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Left::Nothing,
+                Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Unread::Nothing,
                 Err(error) => log::debug!("reading {input:?}: {error}"),
                 Ok(()) if self.held.is_some() => break,
                 Ok(()) => {}
             }
         }
-        Left::More
+        Unread::More
     }
 
     fn read_frame(&mut self, socket: impl Fn(&Sockets) -> &PacketSocket, buffer: &mut [u8]) -> io::Result<()> {
@@ -226,9 +228,9 @@ impl Reader<'_> {
                 }
             }
             Notice::TOO_BIG => self.slow_path.refuse_quoted(self.io, quoted, notice.subject as usize),
-            Notice::OTHER_FORWARDER => {
+            Notice::OTHER_ROUTER => {
                 if let Some((link, _)) = self.io.dataplane.ports.find(notice.subject) {
-                    self.io.events.push(Event::OtherForwarder {
+                    self.io.events.push(Event::OtherRouter {
                         group,
                         source: notice.source.into(),
                         link,

@@ -39,7 +39,7 @@ use self::inputs::Reader;
 use self::interfaces::Interfaces;
 use self::io::Io;
 use self::predecessor::Descriptors;
-use self::readiness::{Input, Left, Readiness};
+use self::readiness::{Input, Readiness, Unread};
 use self::slow_path::SlowPath;
 use self::sockets::Sockets;
 use self::speed::SpeedWatch;
@@ -183,7 +183,7 @@ impl Driver {
         Ok(driver)
     }
 
-    fn read(&mut self, input: Input, buffer: &mut [u8]) -> Left {
+    fn read(&mut self, input: Input, buffer: &mut [u8]) -> Unread {
         let mut reader =
             Reader { io: &mut self.io, interfaces: &mut self.interfaces, slow_path: &mut self.slow_path, held: None };
         let left = reader.read(input, buffer);

@@ -29,7 +29,7 @@ pub(super) enum Input {
 
 /// What an input still has after one turn of reading.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Left {
+pub(super) enum Unread {
     Nothing,
     More,
 }
@@ -67,10 +67,10 @@ impl Readiness {
     }
 
     /// Gives each input that is ready one turn.
-    pub fn serve(&self, mut read: impl FnMut(Input) -> Left) {
+    pub fn serve(&self, mut read: impl FnMut(Input) -> Unread) {
         for (input, descriptor) in &self.0 {
             if let Some(Ok(mut ready)) = descriptor.ready(INTEREST).now_or_never()
-                && read(*input) == Left::Nothing
+                && read(*input) == Unread::Nothing
             {
                 ready.clear_ready();
             }

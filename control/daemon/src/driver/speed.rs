@@ -5,6 +5,8 @@ use std::process::Stdio;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
 use roamcast_config::SpeedSource;
 use serde_json::Value;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -18,6 +20,8 @@ use tokio::time::{sleep, timeout};
 const LIFETIME: Duration = Duration::from_secs(5);
 /// From the end of a connection or a command to the next.
 const PAUSE: Duration = Duration::from_secs(1);
+/// A source that says nothing for this long is given up, and tried again.
+const SILENCE: Duration = Duration::from_secs(30);
 /// gpsd's longest report has about 10,000 bytes.
 const MAX_LINE: u64 = 1 << 16;
 
@@ -90,8 +94,10 @@ async fn ask_gpsd(address: SocketAddr, readings: &watch::Sender<f64>) -> Result<
 
 async fn run(line: &str, readings: &watch::Sender<f64>) -> Result<()> {
     let mut command = Command::new("/bin/sh");
-    let mut child =
-        command.args(["-c", line]).stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true).spawn()?;
+    command.args(["-c", line]).stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = command.process_group(0).spawn()?;
+    let _group = child.id().map(|id| ProcessGroup(Pid::from_raw(id.cast_signed())));
+    let (output, errors) = child.stdout.take().zip(child.stderr.take()).context("it has no output")?;
     let speed = |line: &str| {
         let speed = line.parse().ok().filter(|speed| (0.0..f64::INFINITY).contains(speed));
         ensure!(
@@ -101,10 +107,27 @@ async fn run(line: &str, readings: &watch::Sender<f64>) -> Result<()> {
         );
         Ok(speed)
     };
-    read_lines(child.stdout.take().context("it has no output")?, speed, readings).await?;
-    let status = child.wait().await?;
-    ensure!(status.success(), "it ended with {status}");
+    let ((), complaint) = tokio::try_join!(read_lines(output, speed, readings), first_line(errors))?;
+    let status = timeout(SILENCE, child.wait()).await.context("it has closed its output")??;
+    ensure!(status.success(), "it ended with {status}: {complaint:.200}");
     Ok(())
+}
+
+/// Ends all of a command's processes when dropped.
+struct ProcessGroup(Pid);
+
+impl Drop for ProcessGroup {
+    fn drop(&mut self) {
+        let _ = killpg(self.0, Signal::SIGKILL);
+    }
+}
+
+/// Reads to the end, so that the writer is never blocked.
+async fn first_line(mut input: impl AsyncRead + Unpin) -> Result<String> {
+    let mut start = Vec::new();
+    (&mut input).take(MAX_LINE).read_to_end(&mut start).await?;
+    tokio::io::copy(&mut input, &mut tokio::io::sink()).await?;
+    Ok(String::from_utf8_lossy(&start).lines().next().unwrap_or_default().to_owned())
 }
 
 async fn read_lines(
@@ -114,7 +137,7 @@ async fn read_lines(
 ) -> Result<()> {
     let mut input = BufReader::new(input);
     let mut line = String::new();
-    while (&mut input).take(MAX_LINE).read_line(&mut line).await? > 0 {
+    while timeout(SILENCE, (&mut input).take(MAX_LINE).read_line(&mut line)).await.context("it is silent")?? > 0 {
         speed(line.trim())?.into_iter().for_each(|speed| _ = readings.send_replace(speed));
         line.clear();
         // A source that never pauses must not keep the event loop waiting.

@@ -9,12 +9,12 @@ use roamcast_linux::bpf;
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_wire::Family;
 
-use super::hook::{Hook, Point};
+use super::hook::{Hook, HookPoint};
 
 /// The family's own program at a hook of this link. Only a release without a dispatcher has one at XDP's.
-pub(super) fn find(link: &Link, point: Point, family: Family) -> Option<ProgramFd> {
+pub(super) fn find(link: &Link, point: HookPoint, family: Family) -> Option<ProgramFd> {
     let attached = match point {
-        Point::Xdp => link
+        HookPoint::Xdp => link
             .xdp_program
             .and_then(|id| loaded_programs().flatten().find(|info| info.id() == id))
             .into_iter()
@@ -32,7 +32,7 @@ pub(super) fn set((ifindex, point): Hook, family: Family, new: Option<BorrowedFd
     let old = find(&link, point, family);
     Ok(match (point, old.as_ref().map(AsFd::as_fd), new) {
         (_, None, None) => Ok(()),
-        (Point::Xdp, old, new) => netlink.set_xdp(ifindex, old, new),
-        (_, old, new) => bpf::set_tcx(ifindex, point == Point::Egress, old, new),
+        (HookPoint::Xdp, old, new) => netlink.set_xdp(ifindex, old, new),
+        (_, old, new) => bpf::set_tcx(ifindex, point == HookPoint::Egress, old, new),
     }?)
 }

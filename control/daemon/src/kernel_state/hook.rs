@@ -4,16 +4,16 @@ use aya::programs::TcAttachType;
 use roamcast_wire::Family;
 
 /// An interface's index, and the attachment point on it.
-pub(crate) type Hook = (u32, Point);
+pub(crate) type Hook = (u32, HookPoint);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub(crate) enum Point {
+pub(crate) enum HookPoint {
     Ingress,
     Egress,
     Xdp,
 }
 
-impl Point {
+impl HookPoint {
     pub(super) const NAMES: [(&str, Self); 3] =
         [("ingress", Self::Ingress), ("egress", Self::Egress), ("xdp", Self::Xdp)];
 
@@ -32,5 +32,5 @@ impl Point {
 }
 
 pub(super) fn pin_name((ifindex, point): Hook) -> String {
-    format!("{ifindex}-{}", Point::NAMES[point as usize].0)
+    format!("{ifindex}-{}", HookPoint::NAMES[point as usize].0)
 }

@@ -12,7 +12,7 @@ use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_wire::Family;
 
 use super::direct;
-use super::hook::{Hook, Point, pin_name};
+use super::hook::{Hook, HookPoint, pin_name};
 use super::pins::Pins;
 use super::xdp::XdpHooks;
 
@@ -35,14 +35,16 @@ impl Hooks {
     pub(super) fn open(pins: Option<Pins>, family: Family, interfaces: &[Link], is_direct: bool) -> Self {
         let adopt = |name: &String| {
             let (ifindex, point) = name.split_once('-')?;
-            let (_, point) = Point::NAMES.into_iter().find(|(known, _)| *known == point)?;
+            let (_, point) = HookPoint::NAMES.into_iter().find(|(known, _)| *known == point)?;
             Some(((ifindex.parse().ok()?, point), PinnedLink::from_pin(pins.as_ref()?.path(name)).ok()?.into()))
         };
         let links = pins.as_ref().map(Pins::names).unwrap_or_default().iter().filter_map(adopt).collect();
         let has_tcx = KernelVersion::current().map_or(true, |version| version >= KernelVersion::new(6, 6, 0));
-        let tc = interfaces.iter().flat_map(|link| [Point::Ingress, Point::Egress].map(|point| (link.ifindex, point)));
+        let tc = interfaces
+            .iter()
+            .flat_map(|link| [HookPoint::Ingress, HookPoint::Egress].map(|point| (link.ifindex, point)));
         let filtered = tc.filter(|_| !has_tcx).collect();
-        let all = interfaces.iter().flat_map(|link| Point::NAMES.map(|(_, point)| (link, point)));
+        let all = interfaces.iter().flat_map(|link| HookPoint::NAMES.map(|(_, point)| (link, point)));
         let own = all.filter(|(link, point)| direct::find(link, *point, family).is_some());
         let direct = is_direct.then(|| own.map(|(link, point)| (link.ifindex, point)).collect());
         let xdp = XdpHooks::open(pins.clone(), family, interfaces, is_direct);
@@ -82,7 +84,7 @@ impl Hooks {
 
     /// Detaches from all hooks that are not `wanted`. `name` gives an interface's name, if it still exists.
     pub fn retain<'a>(&mut self, wanted: &BTreeSet<Hook>, name: impl Fn(u32) -> Option<&'a str>) {
-        self.xdp.retain(|ifindex| wanted.contains(&(ifindex, Point::Xdp)));
+        self.xdp.retain(|ifindex| wanted.contains(&(ifindex, HookPoint::Xdp)));
         for (hook, _link) in self.links.extract_if(.., |hook, _| !wanted.contains(hook)) {
             self.pins.iter().for_each(|pins| pins.unpin(&pin_name(hook)));
         }

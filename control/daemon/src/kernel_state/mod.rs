@@ -24,7 +24,7 @@ use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_linux::{device, namespace};
 use roamcast_wire::Family;
 
-pub(crate) use self::hook::{Hook, Point};
+pub(crate) use self::hook::{Hook, HookPoint};
 pub(crate) use self::hooks::Hooks;
 pub(crate) use self::notes::{Filter, Notes};
 pub(crate) use self::pins::Pins;

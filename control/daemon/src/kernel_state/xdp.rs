@@ -17,7 +17,7 @@ use roamcast_wire::Family;
 
 use super::direct;
 use super::dispatcher::Dispatcher;
-use super::hook::{Point, pin_name};
+use super::hook::{HookPoint, pin_name};
 use super::pins::Pins;
 
 const TABLE_PIN: &str = "xdp-table-";
@@ -86,7 +86,7 @@ impl XdpHooks {
         let Some((dispatcher, _)) = held.waiting.take() else { return Ok(()) };
         match self.older_link(ifindex) {
             Some(pin) => Ok(bpf::update_pinned_link(&pin, dispatcher.as_fd())?),
-            None => direct::set((ifindex, Point::Xdp), self.family, Some(dispatcher.as_fd())),
+            None => direct::set((ifindex, HookPoint::Xdp), self.family, Some(dispatcher.as_fd())),
         }
     }
 
@@ -96,7 +96,7 @@ impl XdpHooks {
         for (ifindex, Reserved { dispatcher, .. }) in &left {
             // What fails here has gone with its interface, or was never put there.
             let _ = dispatcher.set(self.family, None);
-            let link_pin = pin_name((*ifindex, Point::Xdp));
+            let link_pin = pin_name((*ifindex, HookPoint::Xdp));
             if !dispatcher.is_empty() {
                 // An older release's link may hold the dispatcher, and must now last as long as the other family does.
                 self.pins.iter().for_each(|pins| pins.pass_on(&link_pin, &table_pin(dispatcher.id)));
@@ -127,7 +127,7 @@ impl XdpHooks {
         if let Some(dispatcher) = self.find(id) {
             return Ok(Reserved { dispatcher, waiting: None });
         }
-        let is_older = || self.is_direct && direct::find(link, Point::Xdp, self.family).is_some();
+        let is_older = || self.is_direct && direct::find(link, HookPoint::Xdp, self.family).is_some();
         if self.older_link(link.ifindex).is_none() && !is_older() {
             bail!("another XDP program is attached to it");
         }
@@ -143,7 +143,7 @@ impl XdpHooks {
 
     /// The pin of the link by which a release without a dispatcher has attached its program.
     fn older_link(&self, ifindex: u32) -> Option<PathBuf> {
-        Some(self.pins.as_ref()?.path(&pin_name((ifindex, Point::Xdp)))).filter(|pin| pin.exists())
+        Some(self.pins.as_ref()?.path(&pin_name((ifindex, HookPoint::Xdp)))).filter(|pin| pin.exists())
     }
 
     /// Pins the tables of the dispatchers that are held, and unpins all others.

@@ -212,7 +212,7 @@ impl StateMachine for Agent {
             }
             Event::Route(source, route) => groups.pim.iter_mut().for_each(|pim| pim.set_route(cx, source, route)),
             Event::RoutesChanged => groups.pim.iter_mut().for_each(Pim::routes_changed),
-            Event::OtherForwarder { group, source, link, mac } => {
+            Event::OtherRouter { group, source, link, mac } => {
                 if links.yields_to(now.time, link, mac) {
                     groups.update(group, |group| group.give_way(link, source, cx.after(config.mom.native_timeout)));
                 }

@@ -23,18 +23,18 @@ pub(super) struct Shared {
     pub changed_hosts: BTreeSet<IpAddr>,
     /// Nodes of this agent that left one of its own foreign links, and by which registration.
     pub departures: Vec<(IpAddr, Timestamp)>,
-    pub newcomers: Vec<Newcomer>,
+    pub arrivals: Vec<Arrival>,
 }
 
 /// A node that has just registered, and is to be told the forwarders of its groups once they are chosen.
-pub(super) struct Newcomer {
+pub(super) struct Arrival {
     pub node: IpAddr,
     pub link: InterfaceId,
     pub mac: Mac,
     pub groups: Vec<IpAddr>,
 }
 
-impl Newcomer {
+impl Arrival {
     pub fn new(node: IpAddr, link: InterfaceId, mac: Mac, interests: &Interests) -> Self {
         Self { node, link, mac, groups: interests.iter().map(|(group, ..)| *group).collect() }
     }
@@ -49,7 +49,7 @@ impl Shared {
             peers: Peers::new(now.wall, config.peer_timeout),
             changed_hosts: BTreeSet::new(),
             departures: Vec::new(),
-            newcomers: Vec::new(),
+            arrivals: Vec::new(),
             config,
         }
     }
@@ -85,8 +85,8 @@ impl Shared {
     }
 
     pub fn announce_forwarders(&mut self) {
-        let Self { cx, config, links, groups, newcomers, .. } = self;
-        for Newcomer { node, link, mac, groups: own } in newcomers.drain(..) {
+        let Self { cx, config, links, groups, arrivals, .. } = self;
+        for Arrival { node, link, mac, groups: own } in arrivals.drain(..) {
             let pairs: Vec<_> = own.into_iter().filter_map(|group| Some((group, groups.forwarder(group)?))).collect();
             links.tell_forwarders(cx, config, link, Some((mac, node)), &pairs);
         }

@@ -15,7 +15,7 @@ pub(super) struct Listeners {
     /// The group timer, which runs in exclude mode only.
     pub excluding_until: Option<Time>,
     /// The last host to report, if it asked for all sources.
-    pub witness: Option<IpAddr>,
+    pub last_reporter: Option<IpAddr>,
     /// The source timers. `None` is a timer at zero: the source is blocked.
     pub sources: BTreeMap<IpAddr, Option<Time>>,
     v1_host_until: Time,
@@ -100,10 +100,10 @@ impl Listeners {
     }
 
     /// Lowers the queried timers to `deadline`, so that they expire unless a report renews them.
-    pub fn hasten(&mut self, doubts: &PendingQueries, deadline: Time) {
+    pub fn lower_timers(&mut self, queried: &PendingQueries, deadline: Time) {
         let sources =
-            self.sources.iter_mut().filter(|(source, _)| doubts.sources.contains(source)).map(|(_, timer)| timer);
-        for timer in sources.chain(doubts.group.then_some(&mut self.excluding_until)).flatten() {
+            self.sources.iter_mut().filter(|(source, _)| queried.sources.contains(source)).map(|(_, timer)| timer);
+        for timer in sources.chain(queried.group.then_some(&mut self.excluding_until)).flatten() {
             *timer = deadline.min(*timer);
         }
     }

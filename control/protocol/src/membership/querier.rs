@@ -32,7 +32,7 @@ pub(crate) struct Querier {
     config: MembershipConfig,
     groups: BTreeMap<IpAddr, Listeners>,
     /// Specific queries still to send, and how many times.
-    doubts: BTreeMap<IpAddr, (PendingQueries, u8)>,
+    pending: BTreeMap<IpAddr, (PendingQueries, u8)>,
     startup_queries: u8,
     serves_unelected: bool,
     timers: Timers<Timer>,
@@ -41,12 +41,12 @@ pub(crate) struct Querier {
 
 impl Querier {
     pub fn new(config: MembershipConfig) -> Self {
-        let (groups, doubts, timers, changed) = Default::default();
+        let (groups, pending, timers, changed) = Default::default();
         Self {
             configured: config,
             config,
             groups,
-            doubts,
+            pending,
             startup_queries: 0,
             serves_unelected: false,
             timers,
@@ -115,14 +115,14 @@ impl Querier {
                 Duration::ZERO
             };
             listeners.note_older_host(version, renewed + 2 * slowness);
-            listeners.witness = (excludes && sources.is_empty() && !from.is_unspecified()).then_some(from);
-            let doubts = listeners.apply(kind, sources, now, renewed);
+            listeners.last_reporter = (excludes && sources.is_empty() && !from.is_unspecified()).then_some(from);
+            let queried = listeners.apply(kind, sources, now, renewed);
             if listeners.sources.len() > SourceFilter::MAX_SOURCES || known.is_none() && !has_room(group) {
                 refused += 1;
                 continue;
             }
             self.groups.insert(group, listeners);
-            self.doubt(now, group, doubts);
+            self.start_queries(now, group, queried);
             self.refresh(now, group);
         }
         refused
@@ -131,13 +131,13 @@ impl Querier {
     /// Queries whether anyone still listens, after `member` has gone without a leave. If another host was the last to
     /// report for all sources, the answer is known and the query is skipped.
     pub fn verify(&mut self, now: Time, group: IpAddr, member: Option<IpAddr>) {
-        let witness = self.groups.get(&group).and_then(|listeners| listeners.witness);
-        if witness.zip(member).is_some_and(|(witness, member)| witness != member) {
+        let last_reporter = self.groups.get(&group).and_then(|listeners| listeners.last_reporter);
+        if last_reporter.zip(member).is_some_and(|(last_reporter, member)| last_reporter != member) {
             return;
         }
         let sources = self.groups.get(&group).map(Listeners::filter).filter(|filter| !filter.is_exclude());
         let sources = sources.map(|filter| filter.sources().clone()).unwrap_or_default();
-        self.doubt(now, group, PendingQueries { group: sources.is_empty(), sources });
+        self.start_queries(now, group, PendingQueries { group: sources.is_empty(), sources });
         self.refresh(now, group);
     }
 
@@ -211,23 +211,23 @@ impl Querier {
         if let Some(group) = query.group.filter(|_| !query.suppress)
             && let Some(listeners) = self.groups.get_mut(&group)
         {
-            let doubts = PendingQueries { group: query.sources.is_empty(), sources: query.sources };
-            listeners.hasten(&doubts, now + query.max_response * self.config.robustness.into());
+            let queried = PendingQueries { group: query.sources.is_empty(), sources: query.sources };
+            listeners.lower_timers(&queried, now + query.max_response * self.config.robustness.into());
             self.refresh(now, group);
         }
     }
 
-    fn doubt(&mut self, now: Time, group: IpAddr, doubts: PendingQueries) {
-        if !self.is_elected() || self.config.version == Version::V1 || !doubts.group && doubts.sources.is_empty() {
+    fn start_queries(&mut self, now: Time, group: IpAddr, queried: PendingQueries) {
+        if !self.is_elected() || self.config.version == Version::V1 || !queried.group && queried.sources.is_empty() {
             return;
         }
         let deadline = now + self.last_member_time();
         if let Some(listeners) = self.groups.get_mut(&group) {
-            listeners.hasten(&doubts, deadline);
+            listeners.lower_timers(&queried, deadline);
         }
-        let (pending, left) = self.doubts.entry(group).or_default();
-        pending.group |= doubts.group;
-        pending.sources.extend(doubts.sources);
+        let (pending, left) = self.pending.entry(group).or_default();
+        pending.group |= queried.group;
+        pending.sources.extend(queried.sources);
         *left = self.config.robustness;
         // A series that is under way goes on at its pace, however many leaves arrive.
         if self.timers.get(Timer::SpecificQuery(group)).is_none() {
@@ -237,20 +237,21 @@ impl Querier {
 
     /// RFC 9776 §6.6.3. What a report has renewed since is no longer asked for.
     fn specific_queries(&mut self, now: Time, group: IpAddr) -> Vec<Query> {
-        let Some((mut doubts, left)) = self.doubts.remove(&group) else { return Vec::new() };
+        let Some((mut queried, left)) = self.pending.remove(&group) else { return Vec::new() };
         let deadline = now + self.last_member_time();
         let listeners = self.groups.get(&group);
         let unanswered = |timer: Option<Time>| timer.is_some_and(|until| until <= deadline);
-        doubts.group &= listeners.and_then(|listeners| listeners.excluding_until).is_none_or(|until| until <= deadline);
-        doubts.sources.retain(|source| unanswered(listeners.and_then(|listeners| *listeners.sources.get(source)?)));
+        queried.group &=
+            listeners.and_then(|listeners| listeners.excluding_until).is_none_or(|until| until <= deadline);
+        queried.sources.retain(|source| unanswered(listeners.and_then(|listeners| *listeners.sources.get(source)?)));
 
         let query = self.query(Some(group), self.config.last_member_interval);
-        let sources = Vec::from_iter(doubts.sources.iter().copied());
+        let sources = Vec::from_iter(queried.sources.iter().copied());
         let about = |sources: &[IpAddr]| Query { sources: sources.iter().copied().collect(), ..query.clone() };
         let by_source = sources.chunks(addresses_per_message(group)).map(about);
-        let queries = by_source.chain(doubts.group.then(|| query.clone())).collect();
+        let queries = by_source.chain(queried.group.then(|| query.clone())).collect();
         if left > 1 {
-            self.doubts.insert(group, (doubts, left - 1));
+            self.pending.insert(group, (queried, left - 1));
             self.timers.set(Timer::SpecificQuery(group), now + self.config.last_member_interval);
         }
         queries

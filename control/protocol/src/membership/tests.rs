@@ -63,9 +63,9 @@ fn the_router_tables_of_the_standard() {
             listeners.apply(IsExclude, set(&[3, 4]), at(0), at(100));
         }
         listeners.apply(Allow, set(&[1, 2]), at(0), at(100));
-        let doubts = listeners.apply(kind, set(&[2, 3, 5]), at(1), at(101));
+        let asked = listeners.apply(kind, set(&[2, 3, 5]), at(1), at(101));
         assert_eq!(
-            (listeners.filter(), doubts.sources, doubts.group),
+            (listeners.filter(), asked.sources, asked.group),
             (filter, set(queried), group_queried),
             "{excluding} {kind:?}"
         );

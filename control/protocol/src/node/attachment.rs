@@ -46,7 +46,7 @@ pub(super) struct Attachment {
     pub reporter: Reporter,
     /// The home agent has shown that it does not support the list of groups.
     pub is_list_ignored: bool,
-    /// One of this attachment's requests has asked the agent to join the tree.
+    /// This attachment's latest request has asked the agent to join the tree.
     pub has_called_for_tree: bool,
     /// Announcements sent since the node came home, and when the next is due.
     announced: u8,

@@ -26,7 +26,7 @@ use self::attachments::Attachments;
 use self::discovery::MoveDetector;
 use self::groups::Groups;
 use self::history::History;
-use self::registration::{Registration, Sender};
+use self::registration::{Registration, Requests};
 use self::routes::{Installed, Routing};
 use self::view::NodeView;
 use crate::config::NodeConfig;
@@ -43,7 +43,7 @@ pub struct Node {
     attachments: Attachments,
     groups: Groups,
     history: History,
-    sender: Sender,
+    requests: Requests,
     installed: Installed,
 }
 
@@ -56,7 +56,7 @@ impl Node {
             attachments: Attachments::default(),
             groups: Groups::default(),
             history: History::default(),
-            sender: Sender::new(port),
+            requests: Requests::new(port),
             installed: Installed::default(),
             config,
         }
@@ -83,7 +83,9 @@ impl Node {
             {
                 attachment.reporter.receive(&mut self.cx, &query)
             }
-            (Payload::Udp { source_port: PORT, destination_port, data }, _) if destination_port == self.sender.port => {
+            (Payload::Udp { source_port: PORT, destination_port, data }, _)
+                if destination_port == self.requests.port =>
+            {
                 self.registration().receive_reply(interface, &data);
             }
             (Payload::Mobility(Mobility::Binding(envelope)), _) => {
@@ -114,7 +116,7 @@ impl Node {
         }
     }
 
-    /// A node that has slowed down calls for the tree, once at each agent.
+    /// A node that has slowed down calls for the tree, unless its last request did.
     fn set_speed(&mut self, speed: Option<f64>) {
         self.history.predictor.speed = speed;
         if self.history.predictor.predict(&self.config).join == Some(true) {
@@ -134,8 +136,8 @@ impl Node {
     }
 
     fn registration(&mut self) -> Registration<'_> {
-        let Self { cx, config, detectors, attachments, groups, history, sender, .. } = self;
-        Registration { cx, config, detectors, attachments, groups, history, sender }
+        let Self { cx, config, detectors, attachments, groups, history, requests, .. } = self;
+        Registration { cx, config, detectors, attachments, groups, history, requests }
     }
 }
 
@@ -191,7 +193,7 @@ impl StateMachine for Node {
 
     fn deadline(&self) -> Option<Time> {
         let request = earliest(self.attachments.list.iter().map(|attachment| attachment.next_request));
-        let request = request.map(|due| due.max(self.sender.requests.next_allowed()));
+        let request = request.map(|due| due.max(self.requests.rate.next_allowed()));
         earliest(
             self.detectors
                 .iter()

@@ -30,10 +30,10 @@ const CLOCKS_AGREE: Duration = Duration::from_secs(2);
 const CLOCKS_MAY_AGREE: Duration = Duration::from_secs(8);
 
 /// What the requests of all attachments have in common.
-pub(super) struct Sender {
+pub(super) struct Requests {
     pub port: u16,
     /// RFC 5944 §3.6.3: one request a second on average.
-    pub requests: RateLimit,
+    pub rate: RateLimit,
     ids: Identifications,
     /// The sequence number of the last binding update.
     sequence: u16,
@@ -41,10 +41,10 @@ pub(super) struct Sender {
     was_accepted: bool,
 }
 
-impl Sender {
+impl Requests {
     pub fn new(port: u16) -> Self {
-        let requests = RateLimit::new(Duration::from_secs(1), 60);
-        Self { port, requests, ids: Identifications::default(), sequence: 0, was_accepted: false }
+        let rate = RateLimit::new(Duration::from_secs(1), 60);
+        Self { port, rate, ids: Identifications::default(), sequence: 0, was_accepted: false }
     }
 }
 
@@ -56,7 +56,7 @@ pub(super) struct Registration<'a> {
     pub attachments: &'a mut Attachments,
     pub groups: &'a mut Groups,
     pub history: &'a mut History,
-    pub sender: &'a mut Sender,
+    pub requests: &'a mut Requests,
 }
 
 impl Registration<'_> {
@@ -87,7 +87,7 @@ impl Registration<'_> {
                 // Deregistering would end the other attachment's binding, whose request says the node is also at home.
                 attachment.next_request = None;
                 attachment.handoff_since = None;
-            } else if self.sender.requests.allow(now) {
+            } else if self.requests.rate.allow(now) {
                 let backoff = (FIRST_RETRANSMISSION * (1 << attachment.attempts.min(8))).min(MAX_RETRANSMISSION);
                 attachment.attempts += 1;
                 attachment.next_request = Some(self.cx.after_about(backoff, 1.0, 1.2));
@@ -169,10 +169,10 @@ impl Registration<'_> {
             extensions.udp_tunnel_request = (colocated && home_address.is_ipv4()).then_some(config.force_udp);
         }
         let care_of = point.care_of().unwrap_or(home_address);
-        let id = self.sender.ids.next(self.cx.now.wall);
-        self.sender.sequence = self.sender.sequence.wrapping_add(1);
+        let id = self.requests.ids.next(self.cx.now.wall);
+        self.requests.sequence = self.requests.sequence.wrapping_add(1);
         let home_agent = config.home_agent;
-        let sequence = self.sender.sequence;
+        let sequence = self.requests.sequence;
         let own_address = home_address.is_ipv6().then(|| point.own_address().unwrap_or(home_address));
         let request = Request { flags, lifetime, home_address, home_agent, care_of, id, sequence, own_address };
         let mut data = request.emit(&extensions, Some(&config.security));
@@ -181,8 +181,8 @@ impl Registration<'_> {
         let attachment = &mut self.attachments.list[position];
         attachment.outstanding = Some((request, self.cx.time()));
         attachment.last_id = Some(id);
-        attachment.has_called_for_tree |= extensions.stay.join == Some(true);
-        let from = (own_address.unwrap_or(home_address), self.sender.port);
+        attachment.has_called_for_tree = extensions.stay.join == Some(true);
+        let from = (own_address.unwrap_or(home_address), self.requests.port);
         let interface = attachment.interface;
         let packet = match point {
             Point::Foreign { agent, .. } => Ok(Packet::udp(from, (agent, PORT), data)),
@@ -205,7 +205,7 @@ impl Registration<'_> {
         let attachment = &mut self.attachments.list[position];
         // A change made while the request was outstanding needs another request at once.
         let outdated = attachment.attempts == 0;
-        self.sender.was_accepted = true;
+        self.requests.was_accepted = true;
         attachment.outstanding = None;
         if let Some(since) = attachment.handoff_since.take() {
             self.cx.act(Action::Handoff(now - since));
@@ -251,10 +251,10 @@ impl Registration<'_> {
             Code::HA_IDENTIFICATION_MISMATCH => {
                 attachment.outstanding = None;
                 if !reply.id.is_within(CLOCKS_AGREE, request.id) {
-                    if self.sender.was_accepted && reply.id.is_within(CLOCKS_MAY_AGREE, request.id) {
-                        self.sender.ids.converge(now.wall, reply.id);
+                    if self.requests.was_accepted && reply.id.is_within(CLOCKS_MAY_AGREE, request.id) {
+                        self.requests.ids.converge(now.wall, reply.id);
                     } else {
-                        self.sender.ids.resynchronise(now.wall, reply.id);
+                        self.requests.ids.resynchronise(now.wall, reply.id);
                     }
                 }
             }

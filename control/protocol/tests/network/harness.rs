@@ -238,7 +238,7 @@ impl Network {
     fn is_still_plugged(&self, id: Id, event: &Event) -> bool {
         let (Event::Frame(port, frame), Role::Node(_)) = (event, &self.hosts[id].role) else { return true };
         let link = self.hosts[id].ports[port.0];
-        link.is_some() && self.stations(link).any(|(other, port)| mac(other, port) == frame.source)
+        link.is_some() && self.plugged_into(link).any(|(other, port)| mac(other, port) == frame.source)
     }
 
     fn poll(&mut self, id: Id) {
@@ -316,12 +316,12 @@ impl Network {
         let hears = |&(other, port): &(Id, usize)| {
             other != id && (frame.destination.is_group() || frame.destination == mac(other, port))
         };
-        for (other, port) in self.stations(self.hosts[id].ports[port]).filter(hears).collect::<Vec<_>>() {
+        for (other, port) in self.plugged_into(self.hosts[id].ports[port]).filter(hears).collect::<Vec<_>>() {
             self.transmit(other, LINK_DELAY, Event::Frame(InterfaceId(port), frame.clone()));
         }
     }
 
-    fn stations(&self, link: Option<Link>) -> impl Iterator<Item = (Id, usize)> {
+    fn plugged_into(&self, link: Option<Link>) -> impl Iterator<Item = (Id, usize)> {
         self.hosts.iter().enumerate().flat_map(move |(id, host)| {
             let plugged = host.ports.iter().enumerate().filter(move |(_, on)| link.is_some() && **on == link);
             plugged.map(move |(port, _)| (id, port))

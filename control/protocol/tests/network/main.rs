@@ -9,6 +9,6 @@ mod providers;
 mod registration;
 mod reports;
 mod selection;
-mod succession;
+mod takeover;
 mod topology;
 mod traffic;

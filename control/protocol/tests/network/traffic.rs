@@ -35,8 +35,8 @@ impl Network {
         let (own, home) = (config.home_address.addr(), self.agent_at(config.home_agent).unwrap());
         let mut links = host.ports.iter().enumerate().filter_map(|(port, link)| Some((port, (*link)?)));
         let arrives = links.any(|(port, link)| {
-            let station = Hop::Neighbour(link.interface, mac(node, port));
-            let hop = if link.agent == home { station } else { self.tunnel(home, link.agent) };
+            let neighbour = Hop::Neighbour(link.interface, mac(node, port));
+            let hop = if link.agent == home { neighbour } else { self.tunnel(home, link.agent) };
             let visit = self.hosts[link.agent].kernel.hosts.get(&own).and_then(|route| route.visit);
             let own_tunnel = host
                 .kernel
@@ -46,7 +46,7 @@ impl Network {
                 .map(|own| Tunnel::between(config.home_agent, *own));
             self.sends(link.agent, Hop::Link(link.interface).into(), group, source)
                 || own_tunnel.is_some_and(|tunnel| self.sends(home, Hop::Tunnel(tunnel).into(), group, source))
-                || visit == Some(station) && self.sends(home, Target { node: Some(own), ..hop.into() }, group, source)
+                || visit == Some(neighbour) && self.sends(home, Target { node: Some(own), ..hop.into() }, group, source)
         });
         arrives && host.kernel.groups.contains_key(&group)
     }

@@ -17,7 +17,7 @@ use roamcast_wire::Mac;
 use super::capabilities::{Capabilities, Prober};
 use crate::dataplane::programs::Programs;
 use crate::dataplane::queue::batches::{self, Egress};
-use crate::kernel_state::{Hook, KernelState, Point};
+use crate::kernel_state::{Hook, HookPoint, KernelState};
 use crate::network::{Network, own_mac};
 
 /// Devices whose frames come from another network stack, which may have left the checksum to them.
@@ -197,13 +197,13 @@ impl Ports {
         let devices = || self.ports.iter().filter_map(|port| port.device.as_ref());
         let tc = devices()
             .chain([&self.tap])
-            .flat_map(|device| [Point::Ingress, Point::Egress].map(|point| (device.state.ifindex, point)));
+            .flat_map(|device| [HookPoint::Ingress, HookPoint::Egress].map(|point| (device.state.ifindex, point)));
         tc.chain(
             devices()
                 .filter(|device| device.state.capabilities.no_xdp_in.is_none())
-                .map(|device| (device.state.ifindex, Point::Xdp)),
+                .map(|device| (device.state.ifindex, HookPoint::Xdp)),
         )
-        .chain(self.transits.iter().filter_map(|(ifindex, slot)| slot.map(|_| (*ifindex, Point::Ingress))))
+        .chain(self.transits.iter().filter_map(|(ifindex, slot)| slot.map(|_| (*ifindex, HookPoint::Ingress))))
         .collect()
     }
 

@@ -11,7 +11,7 @@ use roamcast_wire::{Family, Mac, Timestamp};
 use super::handover::{HandedGroup, SnoopedGroups};
 use super::request::Pending;
 use crate::agent::multicast::{Interest, Interests, strategy};
-use crate::agent::shared::{Newcomer, Shared};
+use crate::agent::shared::{Arrival, Shared};
 use crate::config::{AgentConfig, ForwarderChoice, Strategy};
 use crate::context::Context;
 use crate::forwarding::{Hop, HostRoute, Tunnel};
@@ -71,7 +71,7 @@ impl Visitors {
                 shared.links.verify_beside(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
             }
         }
-        shared.newcomers.push(Newcomer::new(node, link, mac, &interests));
+        shared.arrivals.push(Arrival::new(node, link, mac, &interests));
         let visitor = Visitor { request, link, mac, standard: pending.told.groups.is_none(), interests };
         let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
         self.insert(shared, visitor, shared.cx.after(seconds(lifetime)), named);

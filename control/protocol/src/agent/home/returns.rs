@@ -9,7 +9,7 @@ use roamcast_wire::extension::Extensions;
 
 use super::away::scope;
 use crate::agent::multicast::{Interest, Interests};
-use crate::agent::shared::{Newcomer, Shared};
+use crate::agent::shared::{Arrival, Shared};
 use crate::membership::ByScope;
 use crate::time::Timers;
 use crate::{InterfaceId, Time};
@@ -40,7 +40,7 @@ impl Returns {
             shared.config.address,
             shared.config.mma.selection,
         );
-        shared.newcomers.push(Newcomer::new(node, link, mac, held));
+        shared.arrivals.push(Arrival::new(node, link, mac, held));
         self.ends.set(node, shared.cx.after(shared.config.locality.tunnel_time));
     }
 

@@ -191,8 +191,8 @@ impl Feeds {
     /// feed only if it `is_comparable`: joined for no source that the providers are not asked for.
     pub fn silent_among_flowing(&self, now: Time, is_comparable: bool) -> Option<IpAddr> {
         let long = |since: Time| now - since >= SILENCE_TIMEOUT;
-        let mut witnesses = self.active().filter(|(_, feed)| is_comparable || feed.id != FeedId::Tree);
-        witnesses.find(|(_, feed)| feed.flowing_since().is_some_and(long))?;
+        let mut others = self.active().filter(|(_, feed)| is_comparable || feed.id != FeedId::Tree);
+        others.find(|(_, feed)| feed.flowing_since().is_some_and(long))?;
         self.active().find_map(|(_, feed)| match feed.id {
             FeedId::Peer(peer)
                 if feed.retiring.is_none() && feed.traffic.is_some_and(|traffic| long(traffic.heard)) =>

@@ -22,7 +22,7 @@ use crate::pim::{Flow, Pim};
 use crate::time::earliest;
 use crate::{Action, InterfaceId, Listeners, Time, stored, view};
 
-/// The most sources of one group that are left to other forwarders.
+/// The most sources of one group that are left to other routers.
 const MAX_YIELDS: usize = 64;
 
 #[derive(Default)]

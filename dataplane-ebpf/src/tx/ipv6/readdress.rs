@@ -61,7 +61,7 @@ fn readdress(ctx: &TcContext, source: &Address) -> Option<()> {
             next::FRAGMENT if u16::from_be(words[1]) >> 3 != 0 => break,
             next::HOP_BY_HOP | next::ROUTING | next::FRAGMENT | next::DESTINATION_OPTIONS => {
                 kind = following;
-                offset = offset + extension_len(units);
+                offset += extension_len(units);
                 continue;
             }
             _ => break,

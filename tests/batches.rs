@@ -120,7 +120,7 @@ fn each_endpoint_gets_exactly_its_own_datagrams(site: &Site) -> Result<()> {
     await_next_hops(&agent)?;
 
     // Under a name of its own, by which its thread can be found. NAPI runs only with XDP or GRO.
-    let name = format!("b{}", std::process::id());
+    let name = format!("b{}", nix::unistd::gettid());
     receive_by_ring(site, &agent.router.host, "eth0", &agent.router.uplink)?;
     agent.daemon.process.signal(nix::sys::signal::Signal::SIGSTOP)?;
     agent.router.host.change("eth0", LinkChange::Name(&name))?;
@@ -221,7 +221,7 @@ fn a_group_has_more_than_a_thousand_outputs(site: &Site) -> Result<()> {
 
 fn full_polls_at_high_fan_out_arrive_whole(site: &Site) -> Result<()> {
     let (agent, endpoints) = fan_out(site, 64)?;
-    let mut deliveries = Deliveries::watch(site, &endpoints)?;
+    let mut deliveries = Deliveries::take_from(site, &agent.router.uplink)?;
     let bursts = Bursts::new(&site.source, GROUP)?;
     let full_size = filling(site.lab.family, 1500);
     let mut sent = 0;

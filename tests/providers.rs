@@ -1,6 +1,7 @@
 //! Redundant providers: merging, standing by, and choosing among them.
 
 use std::collections::VecDeque;
+use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
@@ -106,7 +107,7 @@ fn so_it_is_with_thousands_of_datagrams_between_the_feeds(site: &Site) -> Result
 /// With no lag, so that the two feeds race on two CPUs.
 fn independent_losses_multiply(site: &Site) -> Result<()> {
     const COUNT: u32 = 20_000;
-    let is_lost = |feed: u64, number: u32| fastrand::Rng::with_seed(feed << 32 | u64::from(number)).f64() < 0.05;
+    let is_lost = |feed: u8, number: u32| BuildHasherDefault::<DefaultHasher>::new().hash_one((feed, number)) % 20 == 0;
     site.lab.use_two_queues();
     let pair = Pair::new(site, "")?;
     let receiver = &pair.members[0].receiver;

@@ -109,10 +109,10 @@ fn they_agree_on_the_fields_of_mobile_ipv6() -> Result<()> {
             let is_set = ours["flags"].as_array().is_some_and(|flags| flags.contains(&json!(flag)));
             assert_eq!(is_set, matches!(value(fields), Some("1" | "True")), "{flag} of {ours}");
         }
-        // tshark gives a date, whose last digits are the timestamp's lower half in nanoseconds.
-        let nanoseconds = value(&[TIMESTAMP]).map(|date| date.split_once('.').unwrap().1[..9].parse::<u64>().unwrap());
-        let fraction = ours["id"].as_str().map(|id| u64::from_str_radix(&id[id.len() - 8..], 16).unwrap());
-        assert_eq!(fraction.map(|fraction| (fraction * 1_000_000_000) >> 32), nanoseconds, "id of {ours}");
+        // tshark gives a date, and prints the timestamp's lower half, with a sign, as its nanoseconds.
+        let nanoseconds = value(&[TIMESTAMP]).map(|date| date.split_once('.').unwrap().1.trim_end_matches(" UTC"));
+        let lower_half = ours["id"].as_str().map(|id| u32::from_str_radix(&id[id.len() - 8..], 16).unwrap());
+        assert_eq!(lower_half, nanoseconds.map(|text| text.parse::<i32>().unwrap().cast_unsigned()), "id of {ours}");
     }
     Ok(())
 }

@@ -107,7 +107,8 @@ fn so_it_is_with_thousands_of_datagrams_between_the_feeds(site: &Site) -> Result
 /// With no lag, so that the two feeds race on two CPUs.
 fn independent_losses_multiply(site: &Site) -> Result<()> {
     const COUNT: u32 = 20_000;
-    let is_lost = |feed: u8, number: u32| BuildHasherDefault::<DefaultHasher>::new().hash_one((feed, number)) % 20 == 0;
+    let is_lost =
+        |feed: u8, number: u32| BuildHasherDefault::<DefaultHasher>::new().hash_one((feed, number)).is_multiple_of(20);
     site.lab.use_two_queues();
     let pair = Pair::new(site, "")?;
     let receiver = &pair.members[0].receiver;

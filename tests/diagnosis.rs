@@ -1,0 +1,1 @@
+//! Whenever a stream does not arrive, `show` or `doctor` names the cause.

@@ -1,0 +1,1 @@
+//! Routes and addresses that change under a running agent.

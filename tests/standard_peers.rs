@@ -1,0 +1,1 @@
+//! Registrations with nodes and agents of other makes.

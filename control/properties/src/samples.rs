@@ -6,7 +6,7 @@ use std::time::Duration;
 use etherparse::IpNumber;
 use roamcast_wire::auth::{Algorithm, Between, Security};
 use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
-use roamcast_wire::extension::{Challenge, Extensions, Service, Services, Stay, UdpTunnelReply};
+use roamcast_wire::extension::{Challenge, Extensions, Service, Services, Stay, UdpTunnelReply, UdpTunnelRequest};
 use roamcast_wire::link::{Packet, Payload};
 use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
 use roamcast_wire::registration::{Code, Flags, Request};
@@ -96,7 +96,7 @@ impl Addresses {
             at_home: true,
             forwarders: Runs::new(None, [(self.group, Some(self.home_agent))]),
             stay: Stay { join: Some(true), expected: Some(Duration::from_secs(5)) },
-            udp_tunnel_request: is_v4.then_some(true),
+            udp_tunnel_request: is_v4.then(|| UdpTunnelRequest::new(true)),
             nai: (!is_v4).then(|| b"node@example.net"[..].into()),
             ..Extensions::default()
         };

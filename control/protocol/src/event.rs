@@ -26,6 +26,7 @@ pub enum Event {
     /// A datagram to the agent's port 434 that did not come from one of its links.
     Udp {
         from: SocketAddr,
+        to: IpAddr,
         data: Vec<u8>,
     },
     /// A datagram could not be sent there; the code says why.

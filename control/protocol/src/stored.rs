@@ -72,6 +72,9 @@ pub struct AwayNode {
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Binding {
+    /// The address that the node knows its home agent by, unless that is `agent.address`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub home_agent: Option<IpAddr>,
     pub care_of: IpAddr,
     pub own_address: Option<IpAddr>,
     pub way: Hop,

@@ -91,10 +91,6 @@ impl<K: Ord + Copy> Timers<K> {
         self.by_time.first().map(|(at, _)| *at)
     }
 
-    pub fn first(&self) -> Option<K> {
-        self.by_time.first().map(|(_, key)| *key)
-    }
-
     pub fn pop_due(&mut self, now: Time) -> Option<K> {
         let (_, key) = *self.by_time.first().filter(|(at, _)| *at <= now)?;
         self.cancel(key);

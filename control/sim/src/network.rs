@@ -230,7 +230,7 @@ impl Network {
                 Action::Udp { from, to, data, .. } => {
                     let Some(peer) = addresses::lan_of_agent(to.ip()) else { continue };
                     self.messages += u64::from(data.first() != Some(&kind::EXPERIMENTAL) || data.len() > BARE_MESSAGE);
-                    let event = Event::Udp { from: SocketAddr::new(from, PORT), data };
+                    let event = Event::Udp { from: SocketAddr::new(from, PORT), to: to.ip(), data };
                     self.schedule(self.topology.delay(host, peer), peer, What::Event(event.into()));
                 }
                 Action::Measure(_) => is_measured = true,

@@ -105,6 +105,11 @@ impl<'a> Signature<'a> {
         Ok(Self { spi, covered, authenticator, is_option: false, end: message.len() })
     }
 
+    /// The same signature without its authenticator, so that no key verifies it.
+    pub(crate) fn invalidated(self) -> Self {
+        Self { authenticator: Cow::default(), ..self }
+    }
+
     pub(crate) fn of_option(spi: u32, covered: Vec<u8>, authenticator: Vec<u8>, end: usize) -> Self {
         Self { spi, covered: covered.into(), authenticator: authenticator.into(), is_option: true, end }
     }

@@ -5,16 +5,18 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 
-use crate::Runs;
 use crate::auth::{Between, Signature};
 use crate::filter::{self, MAX_RECORD, Memberships};
 use crate::reader::{Error, Reader, put_tagged_ip};
+pub use crate::udp_tunnel::{UdpTunnelReply, UdpTunnelRequest};
+use crate::{Runs, udp_tunnel};
 
 /// RFC 4064 §4.3: an experimental extension that others skip.
 pub(crate) const EXPERIMENTAL: u8 = 255;
-const UDP_TUNNEL_REQUEST: u8 = 144;
-const UDP_TUNNEL_REPLY: u8 = 44;
+/// One byte, with neither length nor data (RFC 5944 §1.8).
+const PADDING: u8 = 0;
 const ENCAPSULATING_DELIVERY: u8 = 130;
+const NAI: u8 = 131;
 const FIRST_SKIPPABLE: u8 = 128;
 /// The forwarder entries that a full registration has room for. Further groups appear to have the last entry's.
 const MAX_FORWARDERS: usize = 8;
@@ -48,10 +50,11 @@ pub struct Extensions {
     pub stay: Stay,
     /// From the home agent: the destinations that have meaning on the home link alone.
     pub scope: Vec<IpNet>,
-    /// The node can tunnel in UDP, and with `true` insists on it (RFC 3519 §3.1).
-    pub udp_tunnel_request: Option<bool>,
+    pub udp_tunnel_request: Option<UdpTunnelRequest>,
     pub udp_tunnel_reply: Option<UdpTunnelReply>,
-    /// In IPv6: the node's name (RFC 4283).
+    /// The home agent knows tunnels in UDP, and sees no need for one.
+    pub udp_tunnel_declined: bool,
+    /// The node's name (RFC 2794, RFC 4283).
     pub nai: Option<Box<[u8]>>,
 }
 
@@ -62,15 +65,6 @@ pub struct Stay {
     pub join: Option<bool>,
     /// The expected length of the stay. `None` before the node has stayed anywhere.
     pub expected: Option<Duration>,
-}
-
-/// The home agent will tunnel in UDP (RFC 3519 §3.2).
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct UdpTunnelReply {
-    /// UDP is used only because the node forced it.
-    pub forced: bool,
-    /// Seconds between keepalives; zero leaves it to the node.
-    pub keepalive: u16,
 }
 
 /// How a foreign agent gets a visitor's groups. Without this, the home agent tunnels them to the node.
@@ -104,6 +98,8 @@ pub struct Trailer<'a> {
     pub challenge: Option<Challenge>,
     /// The node would like to tunnel to its foreign agent (RFC 3024 §3.3).
     pub encapsulating_delivery: bool,
+    /// The foreign agent's own request for a tunnel in UDP (RFC 3519 §4.5).
+    pub agents_udp_tunnel_request: Option<UdpTunnelRequest>,
     pub mobile_home: Option<Signature<'a>>,
     pub mobile_foreign: Option<Signature<'a>>,
     pub foreign_home: Option<Signature<'a>>,
@@ -137,12 +133,15 @@ impl Extensions {
             });
             put_records(out, subtype::SCOPE, records);
         }
-        if let Some(force) = self.udp_tunnel_request {
-            out.extend([UDP_TUNNEL_REQUEST, 6, 0, 0, u8::from(force) << 7, 4, 0, 0]);
+        self.udp_tunnel_request.inspect(|request| request.emit(out));
+        self.udp_tunnel_reply.inspect(|reply| reply.emit(out));
+        if self.udp_tunnel_declined {
+            UdpTunnelReply::emit_declined(out);
         }
-        if let Some(UdpTunnelReply { forced, keepalive }) = self.udp_tunnel_reply {
-            out.extend([UDP_TUNNEL_REPLY, 6, 0, 0, u8::from(forced) << 7, 0]);
-            out.extend(keepalive.to_be_bytes());
+        // A longer name fits no extension.
+        if let Some((nai, Ok(len))) = self.nai.as_ref().map(|nai| (nai, u8::try_from(nai.len()))) {
+            out.extend([NAI, len]);
+            out.extend(nai);
         }
     }
 
@@ -173,13 +172,14 @@ impl Extensions {
                     self.scope.push(range.map_err(|_| Error::Invalid("scope's prefix length"))?);
                 }
             }
-            // Encapsulation 0 is what the request's flags say, and 4 is IP-in-IP.
-            (UDP_TUNNEL_REQUEST, [0, _, flags, 0 | 4, 0, 0]) => self.udp_tunnel_request = Some(flags >> 7 == 1),
-            (UDP_TUNNEL_REPLY, [0, code, flags, _, high, low]) => {
-                let reply = UdpTunnelReply { forced: flags >> 7 == 1, keepalive: u16::from_be_bytes([*high, *low]) };
-                self.udp_tunnel_reply = (*code < 64).then_some(reply);
+            (udp_tunnel::REQUEST, _) => {
+                self.udp_tunnel_request = UdpTunnelRequest::parse(data).or(self.udp_tunnel_request)
             }
-            (UDP_TUNNEL_REPLY, _) => return Err(Error::Invalid("UDP tunnel reply")),
+            (udp_tunnel::REPLY, _) => {
+                self.udp_tunnel_reply = UdpTunnelReply::parse(data)?;
+                self.udp_tunnel_declined = self.udp_tunnel_reply.is_none();
+            }
+            (NAI, _) => self.nai = Some(data.into()),
             _ => {}
         }
         Ok(())
@@ -247,16 +247,27 @@ impl<'a> Trailer<'a> {
         reader.take(start, "fixed part")?;
         while !reader.is_empty() {
             let kind = reader.u8("extension")?;
-            if kind < FIRST_SKIPPABLE && !matches!(kind, MOBILE_HOME..=FOREIGN_HOME | UDP_TUNNEL_REPLY) {
+            if kind == PADDING {
+                continue;
+            }
+            if kind < FIRST_SKIPPABLE && !matches!(kind, MOBILE_HOME..=FOREIGN_HOME | udp_tunnel::REPLY) {
                 return Err(Error::UnknownExtension(kind));
             }
             let len = usize::from(reader.u8("extension length")?);
             let data = reader.take(len, "extension")?;
             let signature = match kind {
+                // RFC 5944 §3.6.1.3 and §3.8.3.3.
+                MOBILE_HOME if trailer.mobile_home.is_some() => {
+                    return Err(Error::Invalid("number of authentication extensions"));
+                }
+                MOBILE_HOME if trailer.mobile_foreign.is_some() || trailer.foreign_home.is_some() => {
+                    return Err(Error::Invalid("order of authentication extensions"));
+                }
                 MOBILE_HOME => &mut trailer.mobile_home,
                 MOBILE_FOREIGN => &mut trailer.mobile_foreign,
                 FOREIGN_HOME => &mut trailer.foreign_home,
-                _ if trailer.mobile_home.is_none() => {
+                // Even in the wrong place, the node counts on the style that it has asked for.
+                _ if trailer.mobile_home.is_none() && kind != ENCAPSULATING_DELIVERY => {
                     trailer.extensions.read(kind, data)?;
                     continue;
                 }
@@ -266,9 +277,9 @@ impl<'a> Trailer<'a> {
                 }
             };
             let (through, _) = message.split_at(message.len() - reader.rest().len());
-            if signature.replace(Signature::parse(through, len)?).is_some() {
-                return Err(Error::Invalid("number of authentication extensions"));
-            }
+            let parsed = Signature::parse(through, len)?;
+            // More than one is a failure of authentication (RFC 5944 §3.7.2.1, §3.7.3.1 and §3.8.2.1).
+            *signature = Some(if signature.is_some() { parsed.invalidated() } else { parsed });
         }
         Ok(trailer)
     }
@@ -277,6 +288,7 @@ impl<'a> Trailer<'a> {
         match (kind, data) {
             _ if self.foreign_home.is_some() => {}
             (ENCAPSULATING_DELIVERY, _) => self.encapsulating_delivery = true,
+            (udp_tunnel::REQUEST, _) => self.agents_udp_tunnel_request = UdpTunnelRequest::parse(data),
             (EXPERIMENTAL, [subtype::SERVICE, number, ..]) => self.services.usual = Service::numbered(*number),
             (EXPERIMENTAL, [subtype::OTHER_SERVICES, records @ ..]) => self.services.read_others(records)?,
             (EXPERIMENTAL, [subtype::CHALLENGE, number @ ..]) => self.challenge = number.try_into().ok().map(Challenge),

@@ -27,6 +27,7 @@ mod reader;
 pub mod registration;
 mod runs;
 mod timestamp;
+mod udp_tunnel;
 
 pub use family::Family;
 pub use filter::{Memberships, SourceFilter};

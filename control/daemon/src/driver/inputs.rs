@@ -112,11 +112,12 @@ impl Reader<'_> {
             .find(received.ifindex)
             .is_some_and(|(interface, _)| interface != InterfaceId::UPLINK);
         if let Some(inner) = ipv4::in_tunnel_data(data).filter(|_| received.to.is_ipv4()) {
-            let packet = Packet::udp(received.from, (received.to, self.io.sockets.udp.port()?), data.to_vec());
+            let to = (self.tunnel_end(received.to), self.io.sockets.udp.port()?);
+            let packet = Packet::udp(received.from, to, data.to_vec());
             self.receive_tunnelled(&packet.emit(), inner, received);
         } else if self.io.home.is_none() && !(on_link && kind::of(data) == Some(kind::REQUEST)) {
             // Requests from a link are read as frames instead, for their link-level address.
-            self.io.events.push(Event::Udp { from: received.from, data: data.to_vec() });
+            self.io.events.push(Event::Udp { from: received.from, to: received.to, data: data.to_vec() });
         }
         Ok(())
     }
@@ -140,14 +141,32 @@ impl Reader<'_> {
             }),
         };
         if let Ok(outer) = outer {
-            self.receive_tunnelled(&outer.emit(), outer.payload, received);
+            self.receive_tunnelled(&View { destination: self.tunnel_end(to), ..outer }.emit(), outer.payload, received);
         }
         Ok(())
     }
 
-    /// A tunnel packet that reached the stack: it came in fragments or by another interface, or holds IGMP or MLD.
+    /// The destination that the dataplane expects of a tunnel packet. On an agent it opens only those to
+    /// `agent.address`.
+    fn tunnel_end(&self, destination: IpAddr) -> IpAddr {
+        if self.io.home.is_none() { self.io.config.address() } else { destination }
+    }
+
+    /// Whether a packet to another of the agent's addresses is from a node that knows its home agent by that address.
+    /// Any other belongs to somebody else's tunnel.
+    fn is_of_binding(&self, received: &Received, inner: &[u8]) -> bool {
+        let from = received.from.ip();
+        let has_tunnel = self.io.dataplane.hops.tunnels_to(from).any(|(tunnel, ..)| tunnel.local == received.to);
+        // RFC 5944 §4.4: a standard node tunnels its multicast from its home address. The dataplane checks that address.
+        let is_own_multicast = |inner: View<'_>| inner.source == from && inner.destination.is_multicast();
+        has_tunnel || ip::parse(inner).is_ok_and(is_own_multicast)
+    }
+
+    /// A tunnel packet that reached the stack: it came in fragments, by another interface or to another address, or
+    /// holds IGMP or MLD.
     fn receive_tunnelled(&mut self, packet: &[u8], inner: &[u8], received: Received) {
-        if self.io.home.is_none() && received.to != self.io.config.address() {
+        let is_readdressed = self.tunnel_end(received.to) != received.to;
+        if is_readdressed && !self.is_of_binding(&received, inner) {
             return;
         }
         match Packet::parse(inner) {
@@ -155,7 +174,7 @@ impl Reader<'_> {
                 self.io.events.push(Event::Tunnelled { from: received.from.ip(), sender: source, message });
             }
             // What comes by the tap has been through the dataplane already.
-            _ if received.ifindex == self.io.dataplane.ports.tap().ifindex => {}
+            _ if received.ifindex == self.io.dataplane.ports.tap().ifindex && !is_readdressed => {}
             _ => {
                 self.slow_path.inject(self.io, packet, received.ifindex);
                 self.io.dataplane.note_arrival(received.from.ip(), received.ifindex);

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use roamcast_wire::auth::Signature;
-use roamcast_wire::extension::{Service, Trailer};
+use roamcast_wire::extension::{Service, Trailer, UdpTunnelRequest};
 use roamcast_wire::mobility::Envelope;
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Error, Family, SourceFilter};
@@ -63,16 +63,30 @@ fn extensions(trailer: &Trailer<'_>) -> Value {
         "join": extensions.stay.join,
         "expected_stay_ms": extensions.stay.expected.map(|stay| stay.as_millis()),
         "scope": list(&extensions.scope),
-        "udp_tunnel_request": extensions.udp_tunnel_request.map(|forced| json!({ "forced": forced })),
+        "udp_tunnel_request": extensions.udp_tunnel_request.map(udp_tunnel_request),
         "udp_tunnel_reply": extensions.udp_tunnel_reply.map(|reply| json!({ "forced": reply.forced, "keepalive": reply.keepalive })),
+        "udp_tunnel_declined": extensions.udp_tunnel_declined.then_some(true),
         "mobile_home_spi": spi(&trailer.mobile_home),
         "encapsulating_delivery": trailer.encapsulating_delivery.then_some(true),
         "mobile_foreign_spi": spi(&trailer.mobile_foreign),
+        "agent_udp_tunnel_request": trailer.agents_udp_tunnel_request.map(udp_tunnel_request),
         "service": services.usual.map(service),
         "other_services": list(services.others.entries().iter().map(other)),
         "challenge": trailer.challenge.map(|challenge| format!("{:016x}", u64::from_be_bytes(challenge.0))),
         "foreign_home_spi": spi(&trailer.foreign_home),
     })
+}
+
+/// Shows the `R` flag and the encapsulation only where they differ from the usual.
+fn udp_tunnel_request(request: UdpTunnelRequest) -> Value {
+    let mut shown = json!({ "forced": request.forced });
+    if request.through_agent {
+        shown["through_agent"] = true.into();
+    }
+    if request.encapsulation != UdpTunnelRequest::IP_IN_UDP {
+        shown["encapsulation"] = request.encapsulation.into();
+    }
+    shown
 }
 
 fn service(service: Service) -> &'static str {

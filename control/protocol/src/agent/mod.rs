@@ -6,11 +6,13 @@
 //! |---|---|
 //! | [`snapshot`], [`view`] | The state as it is stored, and as `roamcast show` has it |
 //! | [`home`], [`foreign`], [`routing`] | Registrations become bindings and visitors; PIM's state becomes routes |
-//! | [`shared`] | The three tables below, as one argument |
+//! | [`shared`] | The tables below, as one argument |
+//! | [`addresses`] | The addresses that others may know the agent by |
 //! | [`link`] | Advertisements, and IGMP or MLD |
 //! | [`multicast`] | Each group's feeds and outputs, by its strategy |
 //! | [`peer`] | The protocol between agents |
 
+mod addresses;
 mod foreign;
 mod home;
 mod link;
@@ -27,14 +29,14 @@ use std::sync::Arc;
 use roamcast_wire::PORT;
 use roamcast_wire::discovery::{Discovery, MOBILITY_AGENTS};
 use roamcast_wire::kind;
-use roamcast_wire::link::{Content, Frame, Payload};
+use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::Message;
 use roamcast_wire::nd::Neighbour;
 use roamcast_wire::peer::Record;
 use roamcast_wire::registration::Request;
 
 use self::foreign::{Foreign, HandedGroup, Sender};
-use self::home::{Home, Origin, mobility_header, proxy_arp};
+use self::home::{Home, LastHop, Origin, mobility_header, proxy_arp};
 pub(crate) use self::multicast::strategy::prediction::Predictor;
 use self::shared::Shared;
 use self::view::AgentView;
@@ -98,13 +100,11 @@ impl Agent {
                 (frame.source, packet.source),
                 target,
             ),
-            Payload::Mobility(message) if packet.destination == config.address => mobility_header::receive(
-                &mut self.home,
-                &mut self.shared,
-                interface,
-                (frame.source, packet.source),
-                message,
-            ),
+            Payload::Mobility(message) if self.shared.addresses.is_own(packet.destination) => {
+                let last_hop = LastHop { link: interface, mac: frame.source, ttl: packet.ttl };
+                let Packet { source, destination, .. } = packet;
+                mobility_header::receive(&mut self.home, &mut self.shared, last_hop, source, destination, message)
+            }
             Payload::Pim(message) => routing::receive(
                 &mut self.shared,
                 interface,
@@ -117,16 +117,18 @@ impl Agent {
     }
 
     fn receive_request_on_link(&mut self, sender: Sender, data: &[u8]) {
-        let Shared { config, links, .. } = &self.shared;
+        let Shared { config, addresses, links, .. } = &self.shared;
         let Some(link) = links.get(sender.link) else { return };
-        let to_link = sender.to == MOBILITY_AGENTS || link.has_address(sender.to);
-        let for_home_agent = Request::parse(data).is_ok_and(|(request, _)| {
-            // The sender is a node at home, a node with a co-located care-of address, or a relaying agent.
-            request.care_of != config.address && (!to_link || request.home_agent == config.address)
-        });
-        if !to_link && sender.to != config.address && !link.is_broadcast(sender.to) {
+        if sender.to != MOBILITY_AGENTS && !addresses.is_meant_by(sender.to) {
             return;
         }
+        // The sender is then a node at home, a node with a co-located care-of address, or a relaying agent.
+        let for_home_agent = Request::parse(data).is_ok_and(|(request, _)| {
+            request.care_of != config.address
+                && (addresses.is_meant_by(request.home_agent)
+                    || addresses.is_broadcast(sender.to)
+                    || config.nodes.contains_key(&request.home_address))
+        });
         if link.roles.foreign && !for_home_agent {
             if let Some(request) = self.foreign.receive_request(&mut self.shared, sender, data) {
                 // The node's home is on another link of this agent.
@@ -136,20 +138,23 @@ impl Agent {
                 }
             }
         } else {
-            let origin = Origin::Network { from: sender.from, sender_mac: Some(sender.mac) };
+            let last_hop = Some(LastHop { link: sender.link, mac: sender.mac, ttl: sender.ttl });
+            let origin = Origin::Network { from: sender.from, to: sender.to, last_hop };
             if let Some(reply) = self.home.receive_request(&mut self.shared, origin, data) {
                 sender.answer(&mut self.shared, sender.from.ip(), reply);
             }
         }
     }
 
-    fn receive_datagram(&mut self, from: SocketAddr, data: &[u8]) {
+    fn receive_datagram(&mut self, from: SocketAddr, to: IpAddr, data: &[u8]) {
         let shared = &mut self.shared;
         match kind::of(data) {
             Some(kind::REQUEST) => {
-                if let Some(reply) = self.home.receive_request(shared, Origin::Network { from, sender_mac: None }, data)
-                {
-                    shared.cx.send_udp(shared.config.address, from, reply);
+                let origin = Origin::Network { from, to, last_hop: None };
+                if let Some(reply) = self.home.receive_request(shared, origin, data) {
+                    // RFC 5944 §3.8.3.1.
+                    let source = if shared.addresses.is_unicast(to) { to } else { shared.config.address };
+                    shared.cx.send_udp(source, from, reply);
                 }
             }
             Some(kind::REPLY) => self.foreign.receive_reply(shared, Some(from.ip()), data),
@@ -178,7 +183,7 @@ impl Agent {
 
     fn host_route(&self, node: IpAddr) -> HostRoute {
         let mut route = HostRoute::default();
-        self.home.bindings.route(&self.shared.config, node, &mut route);
+        self.home.bindings.route(node, &mut route);
         self.foreign.visitors.route(&self.shared.config, node, &mut route);
         route
     }
@@ -187,9 +192,10 @@ impl Agent {
 impl StateMachine for Agent {
     fn handle(&mut self, now: Now, event: Event) {
         self.shared.cx.now.advance(now);
-        let Shared { cx, config, links, groups, .. } = &mut self.shared;
+        let Shared { cx, config, links, groups, addresses, .. } = &mut self.shared;
         match event {
             Event::Interface(interface, state) => {
+                addresses.set_state(interface, state.as_ref());
                 if links.set_state(cx, config, groups, interface, state.clone()) {
                     self.home.bindings.find_home_links(&mut self.shared);
                 }
@@ -198,7 +204,7 @@ impl StateMachine for Agent {
             Event::Rejoin(interface) => links.rejoin(now.time, groups, interface),
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),
             Event::Malformed(error) => cx.reject(Rejection::Malformed, format_args!("{error}")),
-            Event::Udp { from, data } => self.receive_datagram(from, &data),
+            Event::Udp { from, to, data } => self.receive_datagram(from, to, &data),
             Event::Unreachable(address, code) => self.foreign.unreachable(&mut self.shared, address, code),
             Event::Tunnelled { from, sender, message } => {
                 self.home.bindings.receive_membership(&mut self.shared, from, sender, message)

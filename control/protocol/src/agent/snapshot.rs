@@ -37,7 +37,9 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
         Key::Peer(peer) => Record::Peer(peer, peers.to_stored(peer)),
         Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.to_stored().collect()),
         Key::Election(link) => Record::Election(link, links.get(link)?.defers),
-        Key::Node(node) => Record::Node(node, home.accepted.get(&node)?.0, home.bindings.to_stored(cx, node)),
+        Key::Node(node) => {
+            Record::Node(node, home.accepted.get(&node)?.0, home.bindings.to_stored(cx, &shared.config, node))
+        }
         Key::Visitor(node) => Record::Visitor(node, foreign.visitors.to_stored(cx, node)),
         Key::Subscription(peer, group) => {
             Record::Subscription(peer, group, groups.get(group).and_then(|group| group.subscribers.to_stored(peer)))

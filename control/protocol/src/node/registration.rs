@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use roamcast_wire::auth::{Between, Keys};
-use roamcast_wire::extension::{Extensions, Trailer};
+use roamcast_wire::extension::{Extensions, Trailer, UdpTunnelRequest};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Memberships, PORT};
@@ -166,7 +166,8 @@ impl Registration<'_> {
             // Routers at a co-located address would take the home address for a spoofed source.
             flags.set(Flags::REVERSE_TUNNEL, config.reverse_tunnel || colocated);
             extensions.at_home = self.attachments.is_at_home();
-            extensions.udp_tunnel_request = (colocated && home_address.is_ipv4()).then_some(config.force_udp);
+            extensions.udp_tunnel_request =
+                (colocated && home_address.is_ipv4()).then(|| UdpTunnelRequest::new(config.force_udp));
         }
         let care_of = point.care_of().unwrap_or(home_address);
         let id = self.requests.ids.next(self.cx.now.wall);

@@ -269,7 +269,7 @@ impl Network {
                 let Some(peer) = self.agent_at(to.ip()) else { return };
                 self.datagrams.push((id, peer, data.clone()));
                 let delay = self.hosts[id].distance + self.hosts[peer].distance;
-                self.transmit(peer, delay, Event::Udp { from: SocketAddr::new(from, PORT), data });
+                self.transmit(peer, delay, Event::Udp { from: SocketAddr::new(from, PORT), to: to.ip(), data });
             }
             Action::Measure(group) => {
                 let counts = self.measure(id, group);

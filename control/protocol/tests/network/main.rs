@@ -9,6 +9,7 @@ mod providers;
 mod registration;
 mod reports;
 mod selection;
+mod standard;
 mod takeover;
 mod topology;
 mod traffic;

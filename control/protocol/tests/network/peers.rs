@@ -21,7 +21,7 @@ fn peer_messages(net: &Network) -> Vec<(Id, Id, Vec<u8>)> {
 }
 
 fn inject(net: &mut Network, from: Id, to: Id, data: &[u8]) {
-    net.deliver(to, Event::Udp { from: (address(from), PORT).into(), data: data.to_vec() });
+    net.deliver(to, Event::Udp { from: (address(from), PORT).into(), to: address(to).into(), data: data.to_vec() });
 }
 
 #[test]

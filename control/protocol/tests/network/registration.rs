@@ -70,7 +70,7 @@ fn a_repeated_code_133_is_not_taken_for_the_answer_to_the_next_request() {
     net.run_until(ms(100), |net| net.replies(node, Code::HA_IDENTIFICATION_MISMATCH) == 1);
     let (_, _, denial) = net.datagrams.last().unwrap().clone();
     net.run(ms(2));
-    net.deliver(foreign, Event::Udp { from: (address(home), PORT).into(), data: denial });
+    net.deliver(foreign, Event::Udp { from: (address(home), PORT).into(), to: address(foreign).into(), data: denial });
     net.run_until(ms(100), |net| net.is_registered(node));
     assert_eq!(net.replies(node, Code::HA_IDENTIFICATION_MISMATCH), 1);
 }
@@ -197,7 +197,7 @@ fn a_home_agent_whose_clock_goes_back_keeps_its_nodes_and_accepts_no_replay() {
     net.run(secs(300));
 
     net.hosts[home].clock_offset = -300;
-    net.deliver(home, Event::Udp { from: (address(foreign), PORT).into(), data: request });
+    net.deliver(home, Event::Udp { from: (address(foreign), PORT).into(), to: address(home).into(), data: request });
     assert_eq!(net.rejected(home, Rejection::Replay), 1);
     net.run_checking(secs(200), |net| assert!(net.is_registered(node), "{:?}", net.now));
 }

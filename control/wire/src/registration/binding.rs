@@ -14,6 +14,7 @@ use crate::reader::{Error, Reader, put_ip};
 mod option {
     pub const PADDING: u8 = 1;
     pub const ALTERNATE_CARE_OF: u8 = 3;
+    pub const NONCE_INDICES: u8 = 4;
     pub const IDENTIFIER: u8 = 8;
     pub const AUTHENTICATION: u8 = 9;
     pub const TIMESTAMP: u8 = 10;
@@ -22,6 +23,7 @@ mod option {
 
 const NAI: u8 = 1;
 const MOBILE_HOME: u8 = 1;
+const MOBILE_AAA: u8 = 2;
 const ACKNOWLEDGE: u8 = 0x80;
 const HOME_REGISTRATION: u8 = 0x40;
 const SECONDS_PER_UNIT: u16 = 4;
@@ -180,6 +182,12 @@ fn read_options<'a>(
             // The acknowledgement would go to one address and be signed for another.
             (option::ALTERNATE_CARE_OF, data) if Reader::new(data).ip(6, "care-of address")? != envelope.care_of => {
                 return Err(Error::Invalid("alternate care-of address"));
+            }
+            // RFC 6275 §9.5.1: they have no place in a home registration.
+            (option::NONCE_INDICES, _) => return Err(Error::Invalid("nonce indices option")),
+            // RFC 4285 §5.
+            (option::AUTHENTICATION, [MOBILE_AAA, ..]) => {
+                return Err(Error::Invalid("order of authentication options"));
             }
             (option::EXPERIMENTAL, [subtype::AGENT, data @ ..]) => {
                 fields.agent = Some(Reader::new(data).ip(6, "agent")?)

@@ -1,7 +1,9 @@
-//! The foreign agent. [`relay`] passes each [`request`] on to its home agent, and those that are accepted make
-//! [`visitors`].
+//! The foreign agent. [`relay`] passes each [`request`] that [`admission`] allows on to its home agent. It is
+//! [`pending`] until the reply, and those that are accepted make [`visitors`].
 
+mod admission;
 mod handover;
+mod pending;
 mod relay;
 mod request;
 mod visitors;

@@ -14,6 +14,8 @@ use crate::{InterfaceId, Time};
 /// A request that is not authenticated yet, and so has no effect but this entry.
 pub(crate) struct Pending {
     pub request: Request,
+    /// Where the request has gone: `agent.address` if it names this agent, by whichever address.
+    pub home_agent: IpAddr,
     pub sender: Sender,
     /// The request's extensions. They list no groups if the node supports none of roamcast's.
     pub told: Extensions,
@@ -38,11 +40,8 @@ pub(crate) struct Sender {
 impl Sender {
     /// Replies on the link, since neither routes nor ARP lead to a node there.
     pub fn answer(&self, shared: &mut Shared, to: IpAddr, message: Vec<u8>) {
-        let (Some(link), Some((mac, own))) = (shared.links.get(self.link), shared.links.own_addresses(self.link))
-        else {
-            return;
-        };
-        let asked = Some(self.to).filter(|to| !to.is_multicast() && !link.is_broadcast(*to));
+        let Some((mac, own)) = shared.links.own_addresses(self.link) else { return };
+        let asked = Some(self.to).filter(|to| shared.addresses.is_unicast(*to));
         let from = SocketAddr::new(asked.unwrap_or(own), PORT);
         let to = SocketAddr::new(if to.is_unspecified() { Ipv4Addr::BROADCAST.into() } else { to }, self.from.port());
         shared.cx.send_frame(self.link, Frame::unicast(mac, self.mac, Packet::udp(from, to, message)));

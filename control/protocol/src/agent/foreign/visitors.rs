@@ -9,7 +9,7 @@ use roamcast_wire::registration::{Flags, Request};
 use roamcast_wire::{Family, Mac, Timestamp};
 
 use super::handover::{HandedGroup, SnoopedGroups};
-use super::request::Pending;
+use super::request::{Pending, Sender};
 use crate::agent::multicast::{Interest, Interests, strategy};
 use crate::agent::shared::{Arrival, Shared};
 use crate::config::{AgentConfig, ForwarderChoice, Strategy};
@@ -44,10 +44,16 @@ impl Visitors {
             && (request.home_agent == config.address || peers.has_room(config, request.home_agent))
     }
 
-    /// Acts on an accepted registration. False, with nothing changed, if there is no room. A known visitor goes
+    /// Whether the request's home address is that of another host, which has another home agent.
+    pub fn is_taken(&self, request: &Request, sender: &Sender) -> bool {
+        self.visitors.get(&request.home_address).is_some_and(|known| {
+            known.request.home_agent != request.home_agent && (known.link, known.mac) != (sender.link, sender.mac)
+        })
+    }
+
+    /// Acts on a request as it was granted. False, with nothing changed, if there is no room. A known visitor goes
     /// without its new groups instead, since denying its renewals would cost it the old ones too.
-    pub fn register(&mut self, shared: &mut Shared, pending: &Pending, lifetime: u16, scope: &[IpNet]) -> bool {
-        let request = pending.request;
+    pub fn register(&mut self, shared: &mut Shared, pending: &Pending, request: Request, scope: &[IpNet]) -> bool {
         let link = pending.sender.link;
         let mac = pending.sender.mac;
         let node = request.home_address;
@@ -74,7 +80,7 @@ impl Visitors {
         shared.arrivals.push(Arrival::new(node, link, mac, &interests));
         let visitor = Visitor { request, link, mac, standard: pending.told.groups.is_none(), interests };
         let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
-        self.insert(shared, visitor, shared.cx.after(seconds(lifetime)), named);
+        self.insert(shared, visitor, shared.cx.after(seconds(request.lifetime)), named);
         true
     }
 
@@ -158,9 +164,7 @@ impl Visitors {
     }
 
     /// A deregistration's reply has no authenticator for this agent, so it counts only if the visitor itself asked.
-    pub fn deregister(&mut self, shared: &mut Shared, pending: &Pending) {
-        let request = &pending.request;
-        let sender = &pending.sender;
+    pub fn deregister(&mut self, shared: &mut Shared, request: &Request, sender: &Sender) {
         let concerns_this_agent = [shared.config.address, request.home_address].contains(&request.care_of);
         if concerns_this_agent && self.macs.contains(&(sender.link, sender.mac, request.home_address)) {
             self.moved(shared, request.home_agent, request.home_address, request.id, None);

@@ -17,6 +17,8 @@ use crate::{InterfaceId, Time, stored};
 
 #[derive(Clone)]
 pub(crate) struct Binding {
+    /// The address that the node knows this agent by, where its tunnels start (RFC 5944 §4.2.3).
+    pub home_agent: IpAddr,
     pub care_of: IpAddr,
     /// In IPv6: where the node's unicast and its own copies go, even if `care_of` is an agent's.
     pub own_address: Option<IpAddr>,
@@ -45,9 +47,10 @@ pub(crate) struct Away {
 }
 
 impl Binding {
-    fn to_stored(&self, cx: &Context) -> Option<stored::Binding> {
+    fn to_stored(&self, cx: &Context, config: &AgentConfig) -> Option<stored::Binding> {
         let number = |service: Option<Service>| service.map_or(0, |service| service as u8);
         Some(stored::Binding {
+            home_agent: (self.home_agent != config.address).then_some(self.home_agent),
             care_of: self.care_of,
             own_address: self.own_address,
             way: match self.hop {
@@ -74,12 +77,14 @@ impl Binding {
         let usual = Service::numbered(known.service);
         let others = known.other_services.into_iter().map(|(first, number)| (first, Service::numbered(number)));
         let is_distrusted = known.through_peer && config.peer(known.care_of).is_none();
+        let home_agent = known.home_agent.unwrap_or(config.address);
         Some(Self {
+            home_agent,
             care_of: known.care_of,
             own_address: known.own_address,
             hop: match known.way {
                 stored::Hop::Tunnel(remote, port) => {
-                    Hop::Tunnel(Tunnel { port, ..Tunnel::between(config.address, remote) })
+                    Hop::Tunnel(Tunnel { port, ..Tunnel::between(home_agent, remote) })
                 }
                 stored::Hop::Neighbour(link, mac) => Hop::Neighbour(link, Mac(mac)),
             },
@@ -91,8 +96,21 @@ impl Binding {
     }
 
     /// The hop for packets that are for this node alone.
-    pub fn own_hop(&self, config: &AgentConfig) -> Hop {
-        self.own_address.map_or(self.hop, |own| Hop::Tunnel(Tunnel::between(config.address, own)))
+    pub fn own_hop(&self) -> Hop {
+        self.own_address.map_or(self.hop, |own| Hop::Tunnel(Tunnel::between(self.home_agent, own)))
+    }
+
+    /// The tunnels that the binding holds open.
+    pub fn tunnels(&self) -> impl Iterator<Item = Tunnel> {
+        [self.hop, self.own_hop()].into_iter().filter_map(|hop| match hop {
+            Hop::Tunnel(tunnel) => Some(tunnel),
+            _ => None,
+        })
+    }
+
+    /// Whether packets come back through the tunnel. Keepalives do so through a UDP tunnel in any case.
+    pub fn has_reverse_tunnel(&self) -> bool {
+        self.flags.contains(Flags::REVERSE_TUNNEL) || self.kind() == "udp"
     }
 
     /// Whether multicast must be wrapped for the home address to get past a foreign agent (RFC 5944 §4.4).
@@ -111,9 +129,9 @@ impl Binding {
 }
 
 impl Away {
-    pub fn to_stored(&self, cx: &Context) -> stored::AwayNode {
+    pub fn to_stored(&self, cx: &Context, config: &AgentConfig) -> stored::AwayNode {
         stored::AwayNode {
-            bindings: self.bindings.iter().filter_map(|binding| binding.to_stored(cx)).collect(),
+            bindings: self.bindings.iter().filter_map(|binding| binding.to_stored(cx, config)).collect(),
             at_home: self.at_home,
             standard: self.groups.is_none(),
             groups: self.memberships().iter().map(|(group, filter)| (*group, filter.into())).collect(),
@@ -145,11 +163,8 @@ impl Away {
         for binding in &self.bindings {
             let ByScope { global, scoped } =
                 ByScope::of(shared.config.family(), &groups, &scope, binding.flags.contains(Flags::BROADCAST));
-            let own_copy = Target {
-                hop: binding.own_hop(&shared.config),
-                node: binding.is_nested().then_some(node),
-                only_from: None,
-            };
+            let own_copy =
+                Target { hop: binding.own_hop(), node: binding.is_nested().then_some(node), only_from: None };
             let for_global = |group: IpAddr| match (binding.services.of(group), binding.hop) {
                 (None, _) => Some(Interest::Copy(own_copy)),
                 (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of)),

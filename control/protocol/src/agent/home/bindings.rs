@@ -14,7 +14,7 @@ use super::away::{Away, Binding};
 use crate::agent::shared::Shared;
 use crate::config::AgentConfig;
 use crate::context::Context;
-use crate::forwarding::{Hop, HostRoute};
+use crate::forwarding::{Hop, HostRoute, Tunnel};
 use crate::membership::{Querier, report};
 use crate::stored::{self, Key};
 use crate::time::{Timers, earliest};
@@ -101,21 +101,41 @@ impl Bindings {
         true
     }
 
-    /// `sender_mac` is the link-level sender of a request that came straight from the node.
-    pub fn deregister(&mut self, shared: &mut Shared, request: &Request, sender_mac: Option<Mac>) {
+    /// `at_home` is the node's home link and its MAC address, if it has sent the request there.
+    pub fn deregister(&mut self, shared: &mut Shared, request: &Request, at_home: Option<(InterfaceId, Mac)>) {
         let node = request.home_address;
         let all = request.care_of == request.home_address;
-        let Some(away) = self.nodes.get_mut(&node) else { return };
-        let left: Vec<Binding> = away
-            .bindings
-            .extract_if(.., |binding| all || node.is_ipv6() || binding.care_of == request.care_of)
-            .collect();
-        let home_link = away.home_link;
+        let is_ended = |binding: &mut Binding| all || node.is_ipv6() || binding.care_of == request.care_of;
+        let away = self.nodes.get_mut(&node);
+        let left: Vec<Binding> = away.into_iter().flat_map(|away| away.bindings.extract_if(.., is_ended)).collect();
         self.settle(shared, node);
         tell_of_move(shared, node, request.id, &left, None);
-        if let (true, Some(link), Some(_)) = (all, home_link, sender_mac) {
-            self.announce(shared, node, link, sender_mac);
+        // RFC 5944 §4.6 asks for this even if the binding has expired. ARP caches may still point to this agent.
+        let is_due = !self.has(node) && (node.is_ipv4() || !left.is_empty());
+        if let Some((link, mac)) = at_home.filter(|_| is_due) {
+            self.announce(shared, node, link, Some(mac));
         }
+    }
+
+    pub fn has(&self, node: IpAddr) -> bool {
+        self.nodes.contains_key(&node)
+    }
+
+    /// Whether a binding that is not at `agent.address` would share a far end with a tunnel from another address.
+    /// The dataplane knows an arriving tunnel by its far end alone, and so would take the one for the other.
+    pub fn shares_far_end(&self, config: &AgentConfig, node: IpAddr, new: &Binding) -> bool {
+        let others = || self.nodes.iter().filter(|(other, _)| **other != node).flat_map(|(_, away)| &away.bindings);
+        let is_shared = |tunnel: Tunnel| {
+            let is_alike = |other: Tunnel| (other.remote, other.port) == (tunnel.remote, tunnel.port);
+            let is_mistaken = |other: &Binding| {
+                other.home_agent != new.home_agent
+                    && (other.has_reverse_tunnel() || new.has_reverse_tunnel())
+                    && other.tunnels().any(is_alike)
+            };
+            // A peer may open tunnels to `agent.address` at any time.
+            tunnel.port.is_none() && config.peer(tunnel.remote).is_some() || others().any(is_mistaken)
+        };
+        new.home_agent != config.address && new.tunnels().any(is_shared)
     }
 
     /// A standard node's IGMP, tunnelled from its home or its care-of address (RFC 5944 §4.4), or its MLD
@@ -123,7 +143,7 @@ impl Bindings {
     pub fn receive_membership(&mut self, shared: &mut Shared, from: IpAddr, sender: IpAddr, message: Message) {
         let node = self.reporters.get(&from).copied().unwrap_or(sender);
         let is_its_tunnel =
-            |binding: &Binding| matches!(binding.own_hop(&shared.config), Hop::Tunnel(tunnel) if tunnel.remote == from);
+            |binding: &Binding| matches!(binding.own_hop(), Hop::Tunnel(tunnel) if tunnel.remote == from);
         let is_its_own = |away: &Away| from == node && node.is_ipv4() || away.bindings.iter().any(is_its_tunnel);
         if !self.nodes.get(&node).is_some_and(|away| away.groups.is_none() && is_its_own(away)) {
             shared
@@ -147,8 +167,8 @@ impl Bindings {
         self.timers.set(Timer::Query(node), cx.time());
     }
 
-    pub fn to_stored(&self, cx: &Context, node: IpAddr) -> Option<Box<stored::AwayNode>> {
-        self.nodes.get(&node).map(|away| away.to_stored(cx).into())
+    pub fn to_stored(&self, cx: &Context, config: &AgentConfig, node: IpAddr) -> Option<Box<stored::AwayNode>> {
+        self.nodes.get(&node).map(|away| away.to_stored(cx, config).into())
     }
 
     pub fn restore(&mut self, shared: &mut Shared, node: IpAddr, known: stored::AwayNode) {
@@ -218,16 +238,12 @@ impl Bindings {
             .is_some_and(|away| away.bindings.iter().any(|binding| binding.own_address == Some(address)))
     }
 
-    pub fn route(&self, config: &AgentConfig, node: IpAddr, route: &mut HostRoute) {
+    pub fn route(&self, node: IpAddr, route: &mut HostRoute) {
         let Some(away) = self.nodes.get(&node).filter(|away| !away.at_home) else { return };
-        route.bindings = away.bindings.iter().map(|binding| binding.own_hop(config)).collect();
+        route.bindings = away.bindings.iter().map(Binding::own_hop).collect();
         route.home_link = away.home_link;
         route.standard = away.groups.is_none() && node.is_ipv4();
-        // Keepalives come back through a UDP tunnel in any case.
-        route.reverse_tunnel = away
-            .bindings
-            .iter()
-            .any(|binding| binding.flags.contains(Flags::REVERSE_TUNNEL) || binding.kind() == "udp");
+        route.reverse_tunnel = away.bindings.iter().any(Binding::has_reverse_tunnel);
     }
 
     pub fn len(&self) -> usize {
@@ -280,17 +296,17 @@ impl Bindings {
 
     fn query(&mut self, shared: &mut Shared, node: IpAddr) {
         let Some(away) = self.nodes.get_mut(&node).filter(|away| away.groups.is_none()) else { return };
-        let own = shared.config.address;
         let timers = shared.config.membership;
         let general =
             Query { version: timers.version, max_response: timers.query_response_interval, ..Query::default() };
         let queries = away.querier.as_mut().map_or_else(|| vec![general], |querier| querier.poll(shared.cx.time()));
         for query in queries {
-            let packet =
-                Packet::membership(shared.config.family().pick(own, TUNNEL_QUERIER), Message::Query(query)).emit();
             for binding in &away.bindings {
-                let packet = if binding.is_nested() { ip::encapsulate(own, node, &packet) } else { packet.clone() };
-                shared.cx.act(Action::Packet(binding.own_hop(&shared.config), packet));
+                let own = binding.home_agent;
+                let source = shared.config.family().pick(own, TUNNEL_QUERIER);
+                let packet = Packet::membership(source, Message::Query(query.clone())).emit();
+                let packet = if binding.is_nested() { ip::encapsulate(own, node, &packet) } else { packet };
+                shared.cx.act(Action::Packet(binding.own_hop(), packet));
             }
         }
         let next = away.querier.as_ref().and_then(|querier| querier.deadline());

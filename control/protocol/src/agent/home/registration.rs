@@ -1,21 +1,22 @@
-//! The home agent's side of a registration (RFC 5944 §3.8, RFC 3024 §4.3, RFC 3519 §4.6, RFC 6275 §10.3).
+//! The home agent's side of a registration (RFC 5944 §3.8, RFC 2794, RFC 6275 §10.3).
 
 use std::collections::BTreeMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use roamcast_wire::auth::{Between, Keys, Security};
 use roamcast_wire::extension::{Extensions, Services, Trailer, UdpTunnelReply};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
-use roamcast_wire::{Error, Mac, Timestamp, ip};
+use roamcast_wire::{Error, Timestamp, ip};
 
 use super::away::{Binding, scope};
 use super::bindings::Bindings;
+use super::request::{Denial, Origin};
 use super::returns::Returns;
+use super::tunnel;
+use crate::Rejection;
 use crate::agent::shared::Shared;
-use crate::forwarding::{Hop, Tunnel};
 use crate::stored::Key;
 use crate::time::seconds;
-use crate::{InterfaceId, Rejection};
 
 #[derive(Default)]
 pub(crate) struct Home {
@@ -25,26 +26,23 @@ pub(crate) struct Home {
     pub accepted: BTreeMap<IpAddr, Timestamp>,
 }
 
-/// Where a request came from.
-#[derive(Clone, Copy)]
-pub(crate) enum Origin {
-    /// From the network, with the sender's MAC address if the request came over one of the links.
-    Network { from: SocketAddr, sender_mac: Option<Mac> },
-    /// This agent is the foreign agent too.
-    OwnLink(InterfaceId, Mac),
+/// The foreign agent that relayed a request, if it shares a key with this agent.
+struct Relay {
+    security: Security,
+    /// The care-of address is the foreign agent's, so it may be asked to serve the node's groups.
+    is_care_of: bool,
 }
-
-/// Why a request fails, and the code that says so, if it gets a reply at all.
-struct Denial(Rejection, Option<Code>, &'static str);
 
 impl Home {
     /// Returns the reply to send back.
     pub fn receive_request(&mut self, shared: &mut Shared, origin: Origin, message: &[u8]) -> Option<Vec<u8>> {
-        let (request, trailer) = Request::parse(message)
+        let (received, trailer) = Request::parse(message)
             .inspect_err(|error| shared.cx.reject(Rejection::Malformed, format_args!("registration request: {error}")))
             .ok()?;
-        let node = request.home_address;
         let signed = trailer.as_ref().ok();
+        let nai = signed.and_then(|trailer| trailer.extensions.nai.clone());
+        let node = shared.home_address(received.home_address, nai.as_deref());
+        let request = Request { home_address: node, ..received };
         let named = |keys: &Keys| keys.named_by(signed.and_then(|trailer| trailer.mobile_home.as_ref())).clone();
         let Some(security) = shared.config.nodes.get(&node).map(named) else {
             shared
@@ -52,32 +50,31 @@ impl Home {
                 .reject(Rejection::UnknownNode, format_args!("{node} tries to register, and is no agent.node here"));
             return None;
         };
-        // Decided by the care-of address, which unlike the packet's source is under the node's authenticator.
-        let relayed = matches!(origin, Origin::Network { .. })
-            && request.lifetime != 0
-            && !request.flags.contains(Flags::DECAPSULATES);
-        let peer = shared.config.peer(request.care_of).filter(|_| relayed);
-        let peer = peer.map(|keys| keys.named_by(signed.and_then(|trailer| trailer.foreign_home.as_ref())).clone());
-
+        let relay = Relay::of(shared, origin, &request, signed);
         let challenge = signed.and_then(|trailer| trailer.challenge);
-        let nai = signed.and_then(|trailer| trailer.extensions.nai.clone());
-        let outcome = self
-            .authenticate(shared, &request, trailer, &security, peer.as_ref())
-            .and_then(|trailer| self.register(shared, origin, &request, trailer, peer.is_some()));
+        let has_agent_asked_for_udp = signed.is_some_and(|trailer| trailer.agents_udp_tunnel_request.is_some());
+        let through_peer = relay.as_ref().is_some_and(|relay| relay.is_care_of);
+        let peer = relay.map(|relay| relay.security);
+        let outcome = self.authenticate(shared, &request, trailer, &security, peer.as_ref()).and_then(|trailer| {
+            check_addressee(shared, origin, &request)?;
+            match request.lifetime {
+                0 => self.deregister(shared, origin, &request, &trailer.extensions),
+                _ => self.register(shared, origin, &request, trailer, through_peer),
+            }
+        });
         let (reply, extensions) = match outcome {
             Ok(accepted) => accepted,
             Err(Denial(why, code, what)) => {
                 shared.cx.reject(why, format_args!("registration of {node} through {}: {what}", request.care_of));
-                let mut reply = request.reply(code.filter(|_| shared.cx.may_deny())?);
-                reply.home_agent = shared.config.address;
-                if reply.code == Code::HA_IDENTIFICATION_MISMATCH {
-                    reply.id = request.id.with_seconds_of(shared.cx.now.wall);
-                }
-                (reply, Extensions::default())
+                let code = code.filter(|_| shared.cx.may_deny())?;
+                (denial(shared, &received, code), Extensions::default())
             }
         };
         shared.cx.count_reply("home", reply.code);
         let mut message = reply.emit(&Extensions { nai, ..extensions }, Some(&security));
+        if has_agent_asked_for_udp && reply.code.is_accepted() {
+            UdpTunnelReply::emit_declined(&mut message);
+        }
         if let Some(peer) = peer {
             challenge.inspect(|challenge| challenge.emit(&mut message));
             peer.sign(Between::ForeignHome, &mut message);
@@ -146,87 +143,103 @@ impl Home {
         trailer: Trailer<'_>,
         through_peer: bool,
     ) -> Result<(Reply, Extensions), Denial> {
-        let refuse = |code: Code, what: &'static str| Denial(Rejection::Refused, Some(code), what);
-        if request.home_agent != shared.config.address {
-            return Err(refuse(Code::HA_UNKNOWN_ADDRESS, "its home agent is not agent.address"));
-        }
-        let mut reply = request.reply(Code::ACCEPTED);
+        let node = request.home_address;
+        let lifetime = request.lifetime.min(shared.config.max_lifetime);
         let mut extensions = Extensions::default();
-        if request.lifetime == 0 {
-            let sender_mac = if let Origin::Network { sender_mac, .. } = origin { sender_mac } else { None };
-            self.bindings.deregister(shared, request, sender_mac);
-            let node = request.home_address;
-            if let (Some(mac), Some((link, _))) =
-                (sender_mac.filter(|_| request.care_of == node), shared.links.find(node))
-            {
-                self.returns.begin(shared, (node, link, mac), &trailer.extensions);
-            }
-        } else {
-            if request.flags.intersects(Flags::GRE | Flags::MINIMAL_ENCAPSULATION) {
-                return Err(refuse(Code::HA_ENCAPSULATION_UNAVAILABLE, "only IP-in-IP is offered"));
-            }
-            reply.lifetime = request.lifetime.min(shared.config.max_lifetime);
-            let hop = way_to_node(shared, origin, request, &trailer.extensions, &mut extensions)
-                .map_err(|(code, what)| refuse(code, what))?;
-            let trusted = through_peer || matches!(origin, Origin::OwnLink(..));
-            let binding = Binding {
-                care_of: request.care_of,
-                own_address: request.own_address,
-                hop,
-                flags: request.flags,
-                services: if trusted && trailer.extensions.groups.is_some() {
-                    trailer.services
-                } else {
-                    Services::default()
-                },
-                through_peer,
-                expires: shared.cx.after(seconds(reply.lifetime)),
-            };
-            if trailer.extensions.groups.is_some() {
-                extensions.scope = scope(shared, request.home_address);
-            }
-            if !self.bindings.register(shared, request, binding, trailer.extensions) {
-                return Err(Denial(
-                    Rejection::TableFull,
-                    Some(Code::HA_NO_RESOURCES),
-                    "its groups exceed limits.groups",
-                ));
-            }
-            self.returns.end(shared, request.home_address);
+        let hop = tunnel::negotiate(shared, origin, request, &trailer, &mut extensions)?;
+        let is_trusted = through_peer || matches!(origin, Origin::OwnLink(..));
+        let lists_groups = trailer.extensions.groups.is_some();
+        let binding = Binding {
+            home_agent: request.home_agent,
+            care_of: request.care_of,
+            own_address: request.own_address,
+            hop,
+            flags: request.flags,
+            services: if is_trusted && lists_groups { trailer.services } else { Services::default() },
+            through_peer,
+            expires: shared.cx.after(seconds(lifetime)),
+        };
+        if self.bindings.shares_far_end(&shared.config, node, &binding) {
+            let what = "tunnels to that care-of address start at agent.address, which the node must name";
+            return Err(Denial::refused(Code::HA_UNKNOWN_ADDRESS, what));
         }
+        if lists_groups {
+            extensions.scope = scope(shared, node);
+        }
+        if !self.bindings.register(shared, request, binding, trailer.extensions) {
+            return Err(Denial(Rejection::TableFull, Some(Code::HA_NO_RESOURCES), "its groups exceed limits.groups"));
+        }
+        self.returns.end(shared, node);
+        self.note_identification(shared, request);
+        Ok((Reply { lifetime, ..request.reply(Code::ACCEPTED) }, extensions))
+    }
+
+    /// RFC 5944 §3.8.2.2, RFC 6275 §10.3.2.
+    fn deregister(
+        &mut self,
+        shared: &mut Shared,
+        origin: Origin,
+        request: &Request,
+        told: &Extensions,
+    ) -> Result<(Reply, Extensions), Denial> {
+        let node = request.home_address;
+        // Even without a binding to end: a delayed earlier request must not make one.
+        self.note_identification(shared, request);
+        // A roamcast node, which lists its groups, also deregisters when it starts at home.
+        if node.is_ipv6() && told.groups.is_none() && !self.bindings.has(node) {
+            return Err(Denial::refused(Code::HA_UNKNOWN_ADDRESS, "it has no binding to end"));
+        }
+        let at_home = origin.at_home(shared, node);
+        self.bindings.deregister(shared, request, at_home);
+        if let Some((link, mac)) = at_home.filter(|_| request.care_of == node) {
+            self.returns.begin(shared, (node, link, mac), told);
+        }
+        Ok((request.reply(Code::ACCEPTED), Extensions::default()))
+    }
+
+    fn note_identification(&mut self, shared: &mut Shared, request: &Request) {
         self.accepted.insert(request.home_address, request.id);
         shared.cx.touch(Key::Node(request.home_address));
-        Ok((reply, extensions))
     }
 }
 
-/// The hop of a new binding. Notes in `answer` if it is a UDP tunnel.
-fn way_to_node(
-    shared: &Shared,
-    origin: Origin,
-    request: &Request,
-    asked: &Extensions,
-    answer: &mut Extensions,
-) -> Result<Hop, (Code, &'static str)> {
-    let own = shared.config.address;
-    let care_of = request.care_of;
-    let is_odd = |end: IpAddr| !ip::is_host(end) || end == own || end == request.home_address;
-    let odd = (Code::HA_PROHIBITED, "no tunnel can end at that care-of address");
-    let from = match origin {
-        _ if request.own_address.is_some_and(is_odd) => return Err(odd),
-        Origin::OwnLink(link, mac) => return Ok(Hop::Neighbour(link, mac)),
-        _ if is_odd(care_of) => return Err(odd),
-        Origin::Network { from, .. } => from,
-    };
-    let colocated = request.flags.contains(Flags::DECAPSULATES);
-    let behind_nat = from.ip() != care_of;
-    match asked.udp_tunnel_request {
-        Some(_) if !colocated => Err((Code::HA_POORLY_FORMED_REQUEST, "a UDP tunnel needs a co-located address")),
-        Some(force) if force || behind_nat => {
-            answer.udp_tunnel_reply =
-                Some(UdpTunnelReply { forced: !behind_nat, keepalive: shared.config.nat_keepalive });
-            Ok(Hop::Tunnel(Tunnel { port: Some(from.port()), ..Tunnel::between(own, from.ip()) }))
-        }
-        _ => Ok(Hop::Tunnel(Tunnel::between(own, care_of))),
+impl Relay {
+    /// A deregistration has no Foreign-Home authenticator, and so no relay that counts (RFC 5944 §3.5.4).
+    fn of(shared: &Shared, origin: Origin, request: &Request, trailer: Option<&Trailer<'_>>) -> Option<Self> {
+        let Origin::Network { from, .. } = origin else { return None };
+        let signature = trailer.and_then(|trailer| trailer.foreign_home.as_ref());
+        // The care-of address comes first, since unlike the packet's source it is under the node's authenticator.
+        let by_care_of = shared.config.peer(request.care_of).filter(|_| !request.flags.contains(Flags::DECAPSULATES));
+        // A foreign agent may also relay a co-located address, or be behind a NAT.
+        let by_source = || shared.config.peer(from.ip()).filter(|_| signature.is_some());
+        let keys = by_care_of.or_else(by_source).filter(|_| request.lifetime != 0)?;
+        Some(Self { security: keys.named_by(signature).clone(), is_care_of: by_care_of.is_some() })
     }
+}
+
+/// RFC 5944 §3.8.2.1 and §3.8.3.2. The denial is how a node discovers its home agent.
+fn check_addressee(shared: &Shared, origin: Origin, request: &Request) -> Result<(), Denial> {
+    if matches!(origin, Origin::Network { to, .. } if shared.addresses.is_broadcast(to)) {
+        Err(Denial::refused(Code::HA_UNKNOWN_ADDRESS, "it is broadcast"))
+    } else if !can_tunnel_from(shared, request.home_agent) {
+        Err(Denial::refused(Code::HA_UNKNOWN_ADDRESS, "its home agent is no address of this agent"))
+    } else {
+        Ok(())
+    }
+}
+
+fn can_tunnel_from(shared: &Shared, address: IpAddr) -> bool {
+    address == shared.config.address || shared.addresses.is_own(address) && ip::is_host(address)
+}
+
+fn denial(shared: &Shared, request: &Request, code: Code) -> Reply {
+    let mut reply = request.reply(code);
+    // Code 136 gives the address to use instead. In IPv6 the field is the acknowledgement's source.
+    if code == Code::HA_UNKNOWN_ADDRESS && reply.home_agent.is_ipv4() || !can_tunnel_from(shared, reply.home_agent) {
+        reply.home_agent = shared.config.address;
+    }
+    if code == Code::HA_IDENTIFICATION_MISMATCH {
+        reply.id = request.id.with_seconds_of(shared.cx.now.wall);
+    }
+    reply
 }

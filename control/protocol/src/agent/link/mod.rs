@@ -333,11 +333,6 @@ impl Link {
         self.state.addresses.iter().any(|own| own.addr() == address)
     }
 
-    pub fn is_broadcast(&self, address: IpAddr) -> bool {
-        let IpAddr::V4(v4) = address else { return false };
-        v4.is_broadcast() || self.state.prefixes().any(|own| own.broadcast() == address)
-    }
-
     fn is_up(&self) -> bool {
         self.next_advertisement.is_some()
     }

@@ -149,6 +149,10 @@ impl Agent {
     fn receive_datagram(&mut self, from: SocketAddr, to: IpAddr, data: &[u8]) {
         let shared = &mut self.shared;
         match kind::of(data) {
+            // The kernel would deliver a reply to that address to this host itself.
+            Some(kind::REQUEST) if from.ip().is_unspecified() => {
+                shared.cx.reject(Rejection::Malformed, format_args!("a request off the links has no source address"))
+            }
             Some(kind::REQUEST) => {
                 let origin = Origin::Network { from, to, last_hop: None };
                 if let Some(reply) = self.home.receive_request(shared, origin, data) {

@@ -55,7 +55,7 @@ pub(super) fn check_request<'a>(
     } else if !ip::is_host(home_agent) {
         return refuse(Code::FA_INVALID_HOME_AGENT, "its home agent is not a host");
     }
-    check_visit(shared, visitors, sender, &Request { home_agent, ..*request })?;
+    check_visit(shared, visitors, &Request { home_agent, ..*request })?;
     Ok((trailer, covered))
 }
 
@@ -94,7 +94,13 @@ pub(super) fn check_grant(
     // RFC 3024 §5.1.2.
     let home_agent = if is_own { pending.home_agent } else { reply.home_agent };
     let granted = Request { home_address: node, home_agent, ..pending.request };
-    check_visit(shared, visitors, &pending.sender, &granted).map(|()| granted)
+    check_visit(shared, visitors, &granted)?;
+    // The dataplane knows a visitor by its address alone (RFC 3024 appendix A.2). This waits for the reply, since two
+    // requests may be pending at once.
+    if visitors.is_taken(&granted, &pending.sender) {
+        return refuse(Code::FA_PROHIBITED, "a visitor of another home agent has the same home address");
+    }
+    Ok(granted)
 }
 
 fn check_service(shared: &Shared, request: &Request) -> Result<(), Denial> {
@@ -112,7 +118,7 @@ fn check_service(shared: &Shared, request: &Request) -> Result<(), Denial> {
 }
 
 /// Whether the node can be a visitor with this home address and home agent.
-fn check_visit(shared: &Shared, visitors: &Visitors, sender: &Sender, request: &Request) -> Result<(), Denial> {
+fn check_visit(shared: &Shared, visitors: &Visitors, request: &Request) -> Result<(), Denial> {
     let config = &shared.config;
     let node = request.home_address;
     let is_own = request.home_agent == config.address;
@@ -123,12 +129,7 @@ fn check_visit(shared: &Shared, visitors: &Visitors, sender: &Sender, request: &
         Err(Denial(Rejection::UnknownPeer, Code::FA_PROHIBITED, "its home agent is no agent.peer here"))
     } else if !is_own && belongs_here() {
         refuse(Code::FA_PROHIBITED, "its address belongs to this agent, but its home agent is another")
-    } else if request.lifetime == 0 {
-        Ok(())
-    } else if visitors.is_taken(request, sender) {
-        // The dataplane knows a visitor by its address alone (RFC 3024 appendix A.2).
-        refuse(Code::FA_PROHIBITED, "a visitor of another home agent has the same home address")
-    } else if !node.is_unspecified() && !visitors.has_room(shared, request) {
+    } else if request.lifetime != 0 && !node.is_unspecified() && !visitors.has_room(shared, request) {
         Err(Denial(Rejection::TableFull, Code::FA_NO_RESOURCES, "limits.visitors or limits.peers is reached"))
     } else {
         Ok(())

@@ -189,7 +189,8 @@ fn a_private_address_stays_with_its_first_visitor() {
 
     agent.run(Duration::from_secs(1));
     let second = Request { home_agent: SECOND_PEER, ..visit(&mut agent) };
-    assert_eq!(ask(&mut agent, OTHER_MAC, signed(&second)).code(), Code::FA_PROHIBITED);
+    assert_relayed(&mut agent, OTHER_MAC, signed(&second));
+    assert_eq!(accept(&mut agent, &second).code(), Code::FA_PROHIBITED);
     let leaving = Request { lifetime: 0, ..second };
     assert_relayed(&mut agent, OTHER_MAC, signed(&leaving));
     assert_eq!(accept(&mut agent, &leaving).code(), Code::ACCEPTED);

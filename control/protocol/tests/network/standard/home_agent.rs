@@ -64,6 +64,7 @@ fn each_address_of_a_home_agent_answers_and_starts_the_tunnel() {
 fn a_reply_comes_from_the_address_that_was_asked_and_not_the_one_that_was_named() {
     let mut agent = LoneAgent::new();
     let request = agent.request();
+    assert!(agent.from_afar(NO_ADDRESS, AGENT, signed(&request)).is_none());
     let sent = agent.from_afar(AFAR, ON_UPLINK, signed(&request)).unwrap();
     assert_eq!((sent.from, sent.to, sent.reply().home_agent), (ON_UPLINK, (AFAR, NODE_PORT).into(), AGENT));
 

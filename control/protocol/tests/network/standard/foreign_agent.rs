@@ -36,7 +36,7 @@ fn assert_relayed(agent: &mut LoneAgent, mac: Mac, message: Vec<u8>) {
 
 /// A standard home agent's reply, and what the foreign agent makes of it.
 fn answer(agent: &mut LoneAgent, from: IpAddr, reply: Reply, extensions: &Extensions) -> Option<Sent> {
-    agent.from_afar(from, AGENT, countersigned(reply.emit(extensions, Some(&node_key()))))
+    agent.by_uplink(from, AGENT, countersigned(reply.emit(extensions, Some(&node_key()))))
 }
 
 fn accept(agent: &mut LoneAgent, request: &Request) -> Sent {
@@ -88,7 +88,7 @@ fn a_search_for_the_home_agent_is_answered_only_by_a_peer() {
     let request = Request { home_agent: v4(5, 255), ..visit(&mut agent) };
     assert_relayed(&mut agent, NODE_MAC, signed(&request));
     let reply = Reply { home_agent: PEER, ..request.reply(Code::HA_UNKNOWN_ADDRESS) };
-    assert!(agent.from_afar(PEER, AGENT, reply.emit(&Extensions::default(), Some(&node_key()))).is_none());
+    assert!(agent.by_uplink(PEER, AGENT, reply.emit(&Extensions::default(), Some(&node_key()))).is_none());
     let sent = answer(&mut agent, PEER, reply, &Extensions::default()).unwrap();
     assert_eq!((sent.reply(), sent.is_signed()), (reply, true));
     assert!(agent.hosts.is_empty());
@@ -103,7 +103,7 @@ fn another_peer_cannot_accept_a_request_under_its_own_key() {
     let reply = Reply { home_agent: AFAR, ..request.reply(Code::ACCEPTED) };
     let mut message = reply.emit(&Extensions::default(), Some(&node_key()));
     key.sign(Between::ForeignHome, &mut message);
-    assert!(agent.from_afar(AFAR, AGENT, message).is_none() && agent.hosts.is_empty());
+    assert!(agent.by_uplink(AFAR, AGENT, message).is_none() && agent.hosts.is_empty());
 }
 
 #[test]
@@ -172,7 +172,7 @@ fn a_released_home_agent_need_not_repeat_the_name() {
     let relayed = ask(&mut agent, NODE_MAC, signed_with(&request, &named("node@example.net"))).message;
     let mut reply = request.reply(Code::ACCEPTED).emit(&Extensions::default(), Some(&node_key()));
     Request::parse(&relayed).unwrap().1.unwrap().challenge.unwrap().emit(&mut reply);
-    assert_eq!(agent.from_afar(PEER, AGENT, countersigned(reply)).unwrap().code(), Code::ACCEPTED);
+    assert_eq!(agent.by_uplink(PEER, AGENT, countersigned(reply)).unwrap().code(), Code::ACCEPTED);
 }
 
 #[test]
@@ -220,7 +220,7 @@ fn every_form_of_deregistration_is_relayed_even_by_a_full_agent() {
             let relayed = ask(&mut agent, mac, signed(&request));
             assert_eq!((relayed.to.ip(), relayed.message), (PEER, signed(&request)));
             let reply = request.reply(Code::ACCEPTED).emit(&Extensions::default(), Some(&node_key()));
-            assert_eq!(agent.from_afar(PEER, AGENT, reply.clone()).unwrap().message, reply);
+            assert_eq!(agent.by_uplink(PEER, AGENT, reply.clone()).unwrap().message, reply);
         }
         assert_eq!(agent.machine.view().visitors().len(), visitors_left);
     }
@@ -255,9 +255,9 @@ fn a_reply_with_an_unknown_extension_is_discarded_and_one_signed_twice_is_denied
     let request = visit(&mut agent);
     assert_relayed(&mut agent, NODE_MAC, signed(&request));
     let reply = request.reply(Code::ACCEPTED).emit(&Extensions::default(), Some(&node_key()));
-    assert!(agent.from_afar(PEER, AGENT, countersigned([&reply[..], &[100, 0]].concat())).is_none());
+    assert!(agent.by_uplink(PEER, AGENT, countersigned([&reply[..], &[100, 0]].concat())).is_none());
     assert_eq!(agent.rejected(Rejection::Malformed), 1);
-    let denial = agent.from_afar(PEER, AGENT, countersigned(countersigned(reply))).unwrap();
+    let denial = agent.by_uplink(PEER, AGENT, countersigned(countersigned(reply))).unwrap();
     assert!(denial.code() == Code::FA_HOME_AGENT_FAILED_AUTHENTICATION && agent.hosts.is_empty());
 }
 

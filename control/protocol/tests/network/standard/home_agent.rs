@@ -64,8 +64,8 @@ fn each_address_of_a_home_agent_answers_and_starts_the_tunnel() {
 fn a_reply_comes_from_the_address_that_was_asked_and_not_the_one_that_was_named() {
     let mut agent = LoneAgent::new();
     let request = agent.request();
-    assert!(agent.from_afar(NO_ADDRESS, AGENT, signed(&request)).is_none());
-    let sent = agent.from_afar(AFAR, ON_UPLINK, signed(&request)).unwrap();
+    assert!(agent.by_uplink(NO_ADDRESS, AGENT, signed(&request)).is_none());
+    let sent = agent.by_uplink(AFAR, ON_UPLINK, signed(&request)).unwrap();
     assert_eq!((sent.from, sent.to, sent.reply().home_agent), (ON_UPLINK, (AFAR, NODE_PORT).into(), AGENT));
 
     for (to, from) in [(ON_UPLINK, ON_UPLINK), (ON_GUEST_LINK, ON_GUEST_LINK), (ALL_AGENTS, ON_HOME_LINK)] {
@@ -104,10 +104,10 @@ fn code_136_answers_a_search_for_the_home_agent() {
     ] {
         let mut agent = LoneAgent::new();
         let request = Request { home_agent, ..agent.request() };
-        let from_afar = agent.from_afar(AFAR, to, signed(&request)).unwrap();
+        let by_uplink = agent.by_uplink(AFAR, to, signed(&request)).unwrap();
         let request = Request { home_agent, ..deregistration(&mut agent) };
         let at_home = agent.on_link(HOME_LINK, NODE_MAC, to_port_434(NODE, to, signed(&request))).unwrap();
-        for sent in [from_afar, at_home] {
+        for sent in [by_uplink, at_home] {
             assert_eq!((sent.code(), sent.reply().home_agent), (Code::HA_UNKNOWN_ADDRESS, AGENT), "{to} {home_agent}");
             assert!(sent.is_signed() && [AGENT, ON_HOME_LINK].contains(&sent.from));
         }
@@ -201,8 +201,8 @@ fn a_foreign_agents_authenticator_comes_once_and_last() {
 fn a_peer_may_relay_a_colocated_address() {
     let mut agent = LoneAgent::new();
     let message = countersigned(signed(&agent.request()));
-    assert!(agent.from_afar(v4(7, 7), AGENT, message.clone()).is_none());
-    let sent = agent.from_afar(PEER, AGENT, message).unwrap();
+    assert!(agent.by_uplink(v4(7, 7), AGENT, message.clone()).is_none());
+    let sent = agent.by_uplink(PEER, AGENT, message).unwrap();
     assert_eq!((sent.code(), sent.to.ip()), (Code::ACCEPTED, PEER));
     assert!(peer_key().verifies(sent.trailer().foreign_home.as_ref()));
     assert_eq!(agent.hosts[&NODE].bindings, [Hop::Tunnel(Tunnel::between(AGENT, AFAR))]);
@@ -213,7 +213,7 @@ fn no_tunnel_ends_at_the_agents_own_addresses_or_subnets() {
     let mut agent = LoneAgent::new();
     for care_of in [ON_UPLINK, ON_GUEST_LINK, HOME_BROADCAST] {
         let request = Request { care_of, ..agent.request() };
-        assert_eq!(agent.from_afar(AFAR, AGENT, signed(&request)).unwrap().code(), Code::HA_PROHIBITED);
+        assert_eq!(agent.by_uplink(AFAR, AGENT, signed(&request)).unwrap().code(), Code::HA_PROHIBITED);
     }
     assert!(agent.hosts.is_empty());
 }

@@ -171,7 +171,7 @@ impl LoneAgent {
     }
 
     /// Delivers a message by the uplink, and returns what the agent sends.
-    pub fn from_afar(&mut self, from: IpAddr, to: IpAddr, message: Vec<u8>) -> Option<Sent> {
+    pub fn by_uplink(&mut self, from: IpAddr, to: IpAddr, message: Vec<u8>) -> Option<Sent> {
         self.deliver(match Packet::binding(&message) {
             Ok(packet) => Event::Frame(InterfaceId::UPLINK, Frame::unicast(OTHER_MAC, own_mac(0), packet)),
             Err(_) => Event::Udp { from: (from, NODE_PORT).into(), to, data: message },
@@ -181,7 +181,7 @@ impl LoneAgent {
     /// Sends a request from its care-of address to its home agent.
     pub fn register(&mut self, message: Vec<u8>) -> Option<Sent> {
         let (request, _) = Request::parse(&message).unwrap();
-        self.from_afar(request.care_of, request.home_agent, message)
+        self.by_uplink(request.care_of, request.home_agent, message)
     }
 
     pub fn on_link(&mut self, link: InterfaceId, mac: Mac, packet: Packet) -> Option<Sent> {

@@ -21,7 +21,7 @@ fn extension(flags: u8, encapsulation: u8) -> [u8; 8] {
 fn ask(from: IpAddr, flags: Flags, extension: [u8; 8]) -> (Sent, Vec<Hop>) {
     let mut agent = LoneAgent::new();
     let request = Request { flags: flags | Flags::DECAPSULATES, ..agent.request() };
-    let sent = agent.from_afar(from, AGENT, signed_after(&request, &extension)).unwrap();
+    let sent = agent.by_uplink(from, AGENT, signed_after(&request, &extension)).unwrap();
     (sent, agent.hosts.remove(&NODE).unwrap_or_default().bindings)
 }
 
@@ -81,7 +81,7 @@ fn a_foreign_agent_is_told_that_it_gets_no_udp() {
         let mut agent = LoneAgent::new();
         let request = Request { flags, care_of: PEER, ..agent.request() };
         let message = countersigned([&signed(&request)[..], &extension(force, 4)].concat());
-        let sent = agent.from_afar(from, AGENT, message).unwrap();
+        let sent = agent.by_uplink(from, AGENT, message).unwrap();
         assert_eq!((sent.code(), agent.hosts.len()), (code, usize::from(code.is_accepted())));
         let after_authenticator = &sent.message[sent.trailer().mobile_home.unwrap().end..];
         assert_eq!(after_authenticator.starts_with(&DECLINING), code.is_accepted());

@@ -3,6 +3,7 @@
 use std::net::UdpSocket;
 
 use etherparse::IpNumber;
+use ipnet::IpNet;
 use roamcast_lab::site::{NODE_KEY, NODE_SPI, node_config};
 use roamcast_linux::device::{Offload, set_offload};
 use roamcast_wire::discovery::{Advertisement, Discovery};
@@ -46,7 +47,7 @@ const V6: Family = Family::V6;
 fn plain_router(site: &Site, number: u8) -> Result<(roamcast_lab::site::Router, Stream)> {
     let router = site.router(number)?;
     let injector = Injector::on(&router.host, "eth1")?;
-    let prefixes = vec![text_in_family(V6, &format!("198.18.{number}.0/24")).parse()?];
+    let prefixes = vec![text_in_family(V6, &format!("198.18.{number}.0/24")).parse::<IpNet>()?.into()];
     let message = Discovery::Advertisement(Advertisement { lifetime: 1800, prefixes, ..Advertisement::default() });
     // The same on every link, as routers often have it.
     let frame = Frame::multicast(injector.mac, Packet::discovery("fe80::1".parse()?, V6.all_nodes(), message)).emit();
@@ -287,7 +288,8 @@ fn a_second_router_on_the_link_causes_no_move(site: &Site) -> Result<()> {
     for (from, prefix, lifetime) in
         [("fe80::2", "2001:db8:0:2::/64", 1800), ("fe80::3", "fd00::/64", 0), ("fe80::4", "fd01::/64", 1800)]
     {
-        let heard = Advertisement { lifetime, prefixes: vec![prefix.parse()?], ..Advertisement::default() };
+        let heard =
+            Advertisement { lifetime, prefixes: vec![prefix.parse::<IpNet>()?.into()], ..Advertisement::default() };
         injector
             .multicast(&Packet::discovery(from.parse()?, V6.all_nodes(), Discovery::Advertisement(heard)).emit())?;
         stream.run_for(300)?;
@@ -327,8 +329,12 @@ fn a_tunnel_carries_no_neighbour_discovery(site: &Site) -> Result<()> {
     let Member { node, .. } = Member::at(site, &home, 10, &foreign)?;
     let (link, injector) =
         (Capture::start(&site.lab, Some(&home.router.downlink))?, Injector::on(&site.source, "eth0")?);
-    let lie =
-        Neighbour::Advertisement { target: in_family(V6, [198, 18, 1, 1]), mac: Some(injector.mac), solicited: false };
+    let lie = Neighbour::Advertisement {
+        target: in_family(V6, [198, 18, 1, 1]),
+        mac: Some(injector.mac),
+        solicited: false,
+        is_router: false,
+    };
     for group in [V6.all_nodes(), in_family(V6, *GROUP.ip())] {
         let inner = Packet::neighbour(in_family(V6, node.address), group, lie).emit();
         injector.packet(

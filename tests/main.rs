@@ -29,6 +29,7 @@ mod mutations;
 mod nearby;
 mod observing;
 mod order;
+mod other_routers;
 mod other_software;
 mod overload;
 mod package;

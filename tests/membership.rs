@@ -13,6 +13,7 @@ use crate::support::*;
 on_both_paths! {
     hosts_of_all_versions_share_a_link_and_none_cuts_off_another,
     the_elected_querier_serves_and_the_other_takes_over,
+    without_the_strict_rule_the_other_yields_and_takes_over_sooner,
     reports_upstream_follow_the_queriers_version,
     a_snooping_switch_passes_what_is_wanted,
     thousands_of_groups_are_joined_upstream,
@@ -61,12 +62,13 @@ fn hosts_of_all_versions_share_a_link_and_none_cuts_off_another(site: &Site) -> 
     Ok(())
 }
 
-fn the_elected_querier_serves_and_the_other_takes_over(site: &Site) -> Result<()> {
+/// Two agents on one link, once the first has won the election.
+fn two_queriers(site: &Site, more: &str) -> Result<[Agent; 2]> {
     let (elected, second) = (site.agent(1, QUICK)?, site.router(2)?);
     second.downlink.plug(&elected.router.link)?;
     execute(&second.host, "ip address flush eth1; ip route del 198.18.1.0/24; ip address add 198.18.1.2/24 dev eth1")?;
     elected.daemon.status()?;
-    let second = site.start(second, QUICK)?;
+    let second = site.start(second, &format!("{QUICK}\n{more}"))?;
     let queries = Capture::arriving(&site.fixed_host(&elected.router, 51)?, "eth0")?;
     second.daemon.status()?;
     let from_elected = || {
@@ -74,7 +76,25 @@ fn the_elected_querier_serves_and_the_other_takes_over(site: &Site) -> Result<()
     };
     let before = from_elected();
     wait_until("the election is over", || Ok(from_elected() >= before + 2))?;
+    Ok([elected, second])
+}
 
+fn without_the_strict_rule_the_other_yields_and_takes_over_sooner(site: &Site) -> Result<()> {
+    let [elected, second] = two_queriers(site, "")?;
+    let (receiver, stream) =
+        (Receiver::open(&site.fixed_host(&elected.router, 50)?, GROUP)?, Stream::start(&site.source, GROUP, 1000)?);
+    await_drops(&second.daemon, "source_not_on_link", 500)?;
+    assert_flows(&receiver, &stream);
+    // It is still the querier.
+    elected.router.uplink.unplug()?;
+    let before = second.daemon.counter("group_forwarded_packets_total", &[])?;
+    wait_until("the other forwards", || Ok(second.daemon.counter("group_forwarded_packets_total", &[])? > before))?;
+    assert_flows(&receiver, &stream);
+    Ok(())
+}
+
+fn the_elected_querier_serves_and_the_other_takes_over(site: &Site) -> Result<()> {
+    let [elected, second] = two_queriers(site, "only-querier-forwards = true")?;
     let (receiver, stream) =
         (Receiver::open(&site.fixed_host(&elected.router, 50)?, GROUP)?, Stream::start(&site.source, GROUP, 1000)?);
     assert_flows(&receiver, &stream);

@@ -185,6 +185,7 @@ table!(#[derive(Default)] Membership {
     query_interval: Option<Value<Duration>>,
     query_response_interval: Option<Value<Duration>>,
     last_member_interval: Option<Value<Duration>>,
+    only_querier_forwards: Option<bool>,
 });
 
 table!(#[derive(Default)] Pim {

@@ -60,6 +60,7 @@ impl Membership {
                 default.last_member_interval,
                 millis(100)..=seconds(25),
             )?,
+            only_querier_forwards: self.only_querier_forwards.unwrap_or(default.only_querier_forwards),
         })
     }
 }

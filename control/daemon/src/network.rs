@@ -8,6 +8,7 @@ use std::time::{Duration, Instant};
 use ipnet::IpNet;
 use roamcast_abi::Interface;
 use roamcast_linux::netlink::{Link, Neighbour, Netlink, Vrf};
+use roamcast_protocol::InterfaceState;
 use roamcast_wire::{Family, Mac, ipv6};
 
 /// How long a learnt path MTU is kept (RFC 8201 §4).
@@ -19,6 +20,7 @@ pub(crate) struct Network {
     family: Family,
     addresses: Vec<(u32, IpNet)>,
     far_ends: Vec<(u32, IpNet)>,
+    deprecated: Vec<(u32, IpNet)>,
     /// An IPv6 node's path MTU to its home agent, and since when. The kernel has no route of that tunnel to hold it.
     path_mtu: Option<(u32, Instant)>,
 }
@@ -50,6 +52,7 @@ impl Network {
             family,
             addresses: Vec::new(),
             far_ends: Vec::new(),
+            deprecated: Vec::new(),
             path_mtu: None,
         };
         network.reload_links()?;
@@ -65,6 +68,7 @@ impl Network {
     pub fn reload_addresses(&mut self) -> io::Result<()> {
         self.addresses = self.netlink.addresses()?;
         self.far_ends = self.netlink.far_ends()?;
+        self.deprecated = self.netlink.deprecated_addresses()?;
         for list in [&mut self.addresses, &mut self.far_ends] {
             list.retain(|(_, prefix)| Family::of(prefix.addr()) == self.family);
         }
@@ -88,6 +92,18 @@ impl Network {
     /// The far ends of the interface's point-to-point addresses.
     pub fn far_ends(&self, ifindex: u32) -> Vec<IpNet> {
         on_interface(&self.far_ends, ifindex)
+    }
+
+    /// The link as a state machine knows it, but for its routes. `None` if roamcast cannot use it.
+    pub fn interface_state(&self, link: &Link) -> Option<InterfaceState> {
+        Some(InterfaceState {
+            mac: own_mac(link)?,
+            addresses: self.addresses(link.ifindex),
+            deprecated: on_interface(&self.deprecated, link.ifindex).iter().map(IpNet::addr).collect(),
+            mtu: Some(link.mtu),
+            far_ends: self.far_ends(link.ifindex),
+            has_gateway: false,
+        })
     }
 
     pub fn has_address(&self, address: IpAddr) -> bool {

@@ -34,6 +34,7 @@ pub(crate) fn of(family: Family, number: IpNumber, payload: &[u8]) -> Option<(Pr
         (Family::V4, IpNumber::IGMP, [0x11, ..]) => (Protocol::Igmp, "query"),
         (Family::V4, IpNumber::IGMP, [0x12 | 0x16 | 0x22, ..]) => (Protocol::Igmp, "report"),
         (Family::V4, IpNumber::IGMP, [0x17, ..]) => (Protocol::Igmp, "leave"),
+        (Family::V4, IpNumber::IGMP, [0x30, ..]) => (Protocol::Igmp, "multicast_router_advertisement"),
         (Family::V6, IpNumber::IPV6_ICMP, [kind, ..]) => icmpv6(*kind)?,
         (Family::V6, IpNumber::MOBILITY_HEADER, [_, _, kind, ..]) => (Protocol::Mip6, mobility_header(*kind)),
         _ => return None,

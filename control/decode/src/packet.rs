@@ -3,7 +3,9 @@
 use std::net::IpAddr;
 
 use etherparse::{IpNumber, Ipv6ExtensionSlice, LaxIpSlice};
-use roamcast_wire::{Family, ipv4, link};
+use roamcast_wire::discovery::Discovery;
+use roamcast_wire::link::{self, Payload};
+use roamcast_wire::{Family, ipv4};
 use serde::Serialize;
 use serde_json::{Value, json};
 
@@ -66,9 +68,11 @@ impl Packet {
                 let read = match (&parsed, data) {
                     // Some devices fill in UDP's checksum after the capture, so a wrong one hides nothing.
                     (_, Some(data)) => fields::of_message(data, &mut packet.fields),
+                    (
+                        Ok(Some(link::Packet { payload: Payload::Discovery(Discovery::Advertisement(heard)), .. })),
+                        _,
+                    ) if protocol == Protocol::Mip4 && !heard.is_from_agent() => return None,
                     (Ok(Some(parsed)), _) => fields::of_payload(parsed, &mut packet.fields),
-                    // This is the advertisement of a router that is no agent.
-                    (Ok(None), _) if protocol == Protocol::Mip4 => return None,
                     _ => Ok(()),
                 };
                 parsed.and(read).err().map(|error| error.to_string())

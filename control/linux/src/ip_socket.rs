@@ -7,12 +7,16 @@ use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use nix::errno::Errno;
 use nix::libc;
 use nix::sys::socket::{self, ControlMessage, ControlMessageOwned, MsgFlags, SockaddrStorage, sockopt};
-use roamcast_wire::{Family, ip};
+use roamcast_wire::{Family, ip, nd};
 use socket2::{Domain, Protocol, SockFilter, Socket, Type};
 
 use crate::packet_socket::enlarge_receive_buffer;
 
 const RECEIVE_BUFFER: usize = 8 << 20;
+/// Instructions of classic BPF.
+const LOAD_BYTE: u16 = 0x30;
+const IF_EQUAL: u16 = 0x15;
+const RETURN: u16 = 0x06;
 
 #[derive(Debug)]
 pub struct IpSocket(Socket);
@@ -61,9 +65,22 @@ impl IpSocket {
     /// Receives nothing but ICMP errors. The kernel takes an ICMPv6 error about a later fragment for one about the
     /// protocol "fragment header", and learns a path MTU from it only if a socket has that protocol.
     pub fn fragment_errors(family: Family) -> io::Result<Self> {
-        const RETURN: u16 = 0x06;
         let socket = Self::open(family, Type::RAW, Protocol::from(libc::IPPROTO_FRAGMENT))?;
         socket.0.attach_filter(&[SockFilter::new(RETURN, 0, 0, 0)])?;
+        Ok(socket)
+    }
+
+    /// Sends neighbour discovery, and receives router advertisements, those from this host included.
+    pub fn router_advertisements() -> io::Result<Self> {
+        let socket = Self::open(Family::V6, Type::RAW, Protocol::ICMPV6)?;
+        socket::setsockopt(&socket.0, sockopt::Ipv6RecvErr, &false)?;
+        socket.0.set_multicast_hops_v6(u8::MAX.into())?;
+        socket.0.attach_filter(&[
+            SockFilter::new(LOAD_BYTE, 0, 0, 0),
+            SockFilter::new(IF_EQUAL, 0, 1, nd::ROUTER_ADVERTISEMENT.into()),
+            SockFilter::new(RETURN, 0, 0, u32::MAX),
+            SockFilter::new(RETURN, 0, 0, 0),
+        ])?;
         Ok(socket)
     }
 

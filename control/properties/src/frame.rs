@@ -4,6 +4,7 @@ use std::net::IpAddr;
 
 use etherparse::{Ethernet2Header, IpNumber};
 use roamcast_decode::{Entry, Packet};
+use roamcast_wire::discovery::Discovery;
 use roamcast_wire::link::{self, Content, Frame, Payload};
 use roamcast_wire::mobility::Mobility;
 use roamcast_wire::{Family, ip, ipv4, ipv6};
@@ -62,6 +63,11 @@ fn check_decoded(bytes: &[u8]) {
     let decoded = Packet::decode(bytes);
     match link::Packet::parse(bytes).ok().flatten().map(|packet| packet.payload) {
         None | Some(Payload::Neighbour(_) | Payload::Mobility(Mobility::Unexpected { .. })) => {}
+        Some(Payload::Discovery(Discovery::Advertisement(heard)))
+            if !heard.is_from_agent() && ip::family(bytes) == Family::V4 =>
+        {
+            assert_eq!(decoded, None)
+        }
         Some(Payload::Pim(message)) => assert_eq!(decoded.as_ref().map(|packet| packet.kind), Some(message.kind())),
         Some(payload) => assert!(decoded.is_some(), "{payload:?}"),
     }

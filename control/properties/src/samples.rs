@@ -4,8 +4,9 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use etherparse::IpNumber;
+use ipnet::IpNet;
 use roamcast_wire::auth::{Algorithm, Between, Security};
-use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
+use roamcast_wire::discovery::{Advertisement, Discovery, HostParameters, Offers};
 use roamcast_wire::extension::{Challenge, Extensions, Service, Services, Stay, UdpTunnelReply, UdpTunnelRequest};
 use roamcast_wire::link::{Packet, Payload};
 use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
@@ -152,9 +153,13 @@ impl Addresses {
     }
 
     fn discovery(&self) -> Vec<Sample> {
+        let own: IpNet = self.family.pick("198.18.1.1/24", "2001:db8:1::1/64").parse().unwrap();
         let advertisement = Advertisement {
             lifetime: 3,
-            prefixes: vec![self.family.pick("198.18.1.1/24", "2001:db8:1::1/64").parse().unwrap()],
+            prefixes: vec![own.into()],
+            routers: vec![(own.addr(), 0)],
+            routes_only_visitors: false,
+            parameters: HostParameters { is_managed: true, mtu: Some(1400), ..HostParameters::default() },
             mac: Some(MAC),
             interval: Some(Duration::from_secs(1)),
             sequence: 7,
@@ -169,7 +174,7 @@ impl Addresses {
             sample(self.family.pick("mip4", "nd"), kind, packet.emit())
         };
         vec![
-            sent(self.family.pick("agent_solicitation", "router_solicitation"), Discovery::Solicitation),
+            sent(self.family.pick("agent_solicitation", "router_solicitation"), Discovery::Solicitation(Some(MAC))),
             sent(
                 self.family.pick("agent_advertisement", "router_advertisement"),
                 Discovery::Advertisement(advertisement),
@@ -193,11 +198,9 @@ impl Addresses {
             sent("report", Message::Report(vec![record])),
             sent(self.family.pick("leave", "done"), Message::Leave(group)),
         ];
-        if self.family == Family::V6 {
-            let message = mrd::Advertisement { interval: 20, query_interval: 125, robustness: 2 };
-            let packet = Packet::multicast_router(self.router, message);
-            samples.push(sample("mld", "multicast_router_advertisement", packet.emit()));
-        }
+        let message = mrd::Advertisement { interval: 20, query_interval: 125, robustness: 2 };
+        let packet = Packet::multicast_router(self.router, message);
+        samples.push(sample(self.family.pick("igmp", "mld"), "multicast_router_advertisement", packet.emit()));
         samples
     }
 

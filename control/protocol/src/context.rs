@@ -43,6 +43,8 @@ rejections! {
     UnknownNode = "unknown_node",
     /// From or through an agent that has no key here, or from a router that is no PIM neighbour.
     UnknownPeer = "unknown_peer",
+    /// A report whose source address is not one of the link's.
+    OffLink = "off_link",
     /// A reply to no request that is still open.
     Unsolicited = "unsolicited",
     /// The message asks for what is not offered.

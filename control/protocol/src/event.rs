@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use roamcast_wire::discovery::Advertisement;
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::Code;
 use roamcast_wire::{Error, Mac, Memberships, membership};
@@ -21,6 +22,8 @@ pub enum Event {
     /// The interface is on the same link but at another switch port, as after a bond's failover.
     Rejoin(InterfaceId),
     Frame(InterfaceId, Frame),
+    /// A router advertisement that another daemon on this host has sent on the interface.
+    LocalRouter(InterfaceId, Advertisement),
     /// A frame that could not be read.
     Malformed(Error),
     /// A datagram to the agent's port 434 that did not come from one of its links.
@@ -86,6 +89,8 @@ pub enum Action {
     FindRoute(IpAddr),
     Routes(NodeRoutes),
     Frame(InterfaceId, Frame),
+    /// Sends a router solicitation that this host's own daemons hear too. Any answer is an [`Event::LocalRouter`].
+    SolicitLocalRouter(InterfaceId),
     /// A datagram from the state machine's own port, from the given address and, if given, interface.
     Udp {
         from: IpAddr,

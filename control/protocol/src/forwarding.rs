@@ -1,9 +1,10 @@
 //! Forwarding as every strategy sees it: for each group, feeds and their outputs.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
 
+use ipnet::IpNet;
 use roamcast_wire::{Mac, SourceFilter};
 
 use crate::InterfaceId;
@@ -54,11 +55,13 @@ pub struct Tunnel {
     pub via: Option<InterfaceId>,
     /// The router on that interface, if the state machine knows it and the kernel does not.
     pub gateway: Option<Mac>,
+    /// The MTU that the routers on that interface advertise.
+    pub mtu: Option<u32>,
 }
 
 impl Tunnel {
     pub fn between(local: IpAddr, remote: IpAddr) -> Self {
-        Self { remote, port: None, local, via: None, gateway: None }
+        Self { remote, port: None, local, via: None, gateway: None, mtu: None }
     }
 }
 
@@ -179,9 +182,15 @@ pub struct HostRoute {
 pub struct NodeRoutes {
     /// The interface of each attachment, and its router if that is known.
     pub attachments: [Option<(InterfaceId, Option<Mac>)>; 2],
-    /// The IPv6 care-of addresses that the node has formed.
+    /// The node's IPv6 care-of addresses.
     pub addresses: BTreeMap<InterfaceId, IpAddr>,
+    /// The interfaces whose care-of address another program has configured, and will remove.
+    pub borrowed: BTreeSet<InterfaceId>,
     pub default_route: Option<DefaultRoute>,
+    /// The destinations that must take the default route's way, whatever routes other programs have for them.
+    pub overridden: BTreeSet<IpNet>,
+    /// The MTU that the routers advertise on the link that the node sends by.
+    pub mtu: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -189,7 +198,7 @@ pub enum DefaultRoute {
     /// Like any host on the home link. Only in this state does the node answer for its address.
     Home {
         interface: InterfaceId,
-        router: IpAddr,
+        router: Option<IpAddr>,
     },
     ForeignAgent {
         interface: InterfaceId,

@@ -6,7 +6,7 @@ use ipnet::IpNet;
 use roamcast_wire::{Mac, ip};
 
 /// A configured interface: for an agent the uplink and then its links, for a node its list in order.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize)]
 pub struct InterfaceId(pub usize);
 
 impl InterfaceId {
@@ -19,6 +19,9 @@ pub struct InterfaceState {
     pub mac: Mac,
     /// The interface's addresses in the state machine's family.
     pub addresses: Vec<IpNet>,
+    /// Those of the addresses that are deprecated, or have turned out to be duplicates.
+    pub deprecated: Vec<IpAddr>,
+    pub mtu: Option<u32>,
     /// The prefixes that point-to-point addresses name as their far ends.
     pub far_ends: Vec<IpNet>,
     /// Whether another program has given the interface a route to the node's home agent.

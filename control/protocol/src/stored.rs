@@ -17,6 +17,8 @@ pub enum Key {
     Peer(IpAddr),
     Neighbours,
     Election(InterfaceId),
+    OlderQuerier,
+    LocalRouter(InterfaceId),
     Node(IpAddr),
     Visitor(IpAddr),
     /// A peer and a group.
@@ -35,6 +37,10 @@ pub enum Record {
     Neighbours(Vec<Neighbour>),
     /// Whether another router is the link's querier.
     Election(InterfaceId, bool),
+    /// The uplink, and the older queriers that have been heard there.
+    OlderQuerier(InterfaceId, OlderQuerier),
+    /// The router advertisement of another daemon on this host, and when its router lifetime ends.
+    LocalRouter(InterfaceId, Vec<u8>, u64),
     /// A node of this agent's, its latest accepted identification, and where it is.
     Node(IpAddr, u64, Option<Box<AwayNode>>),
     Visitor(IpAddr, Option<Box<Visitor>>),
@@ -49,6 +55,13 @@ pub enum Record {
 pub struct Session {
     pub accepted: Option<u64>,
     pub incarnation: Option<u64>,
+}
+
+/// Until when a querier of each older version counts as present. MLD's version 1 is IGMP's version 2.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub struct OlderQuerier {
+    pub v1: Option<u64>,
+    pub v2: Option<u64>,
 }
 
 /// Another PIM router.
@@ -166,6 +179,8 @@ impl Record {
             Self::Peer(peer, _) => Key::Peer(peer),
             Self::Neighbours(_) => Key::Neighbours,
             Self::Election(link, _) => Key::Election(link),
+            Self::OlderQuerier(..) => Key::OlderQuerier,
+            Self::LocalRouter(link, ..) => Key::LocalRouter(link),
             Self::Node(node, ..) => Key::Node(node),
             Self::Visitor(node, _) => Key::Visitor(node),
             Self::Subscription(peer, group, _) => Key::Subscription(peer, group),
@@ -177,7 +192,7 @@ impl Record {
 
     /// Whether the record still holds after forwarding has stopped. The other records describe that forwarding.
     pub fn is_lasting(&self) -> bool {
-        matches!(self, Self::Peer(..) | Self::Node(..))
+        matches!(self, Self::Peer(..) | Self::Node(..) | Self::OlderQuerier(..))
     }
 
     /// Maps the record to a configuration with other interfaces. `None` if its interface is gone.
@@ -190,7 +205,10 @@ impl Record {
                 Hop::Tunnel(..) => true,
             }),
             Self::Visitor(_, Some(visit)) => visit.link = new(visit.link)?,
-            Self::Members(link, ..) | Self::Election(link, _) => *link = new(*link)?,
+            Self::Members(link, ..)
+            | Self::Election(link, _)
+            | Self::OlderQuerier(link, _)
+            | Self::LocalRouter(link, ..) => *link = new(*link)?,
             Self::Feeds(_, Some(feeds)) => feeds.yields.retain_mut(|(link, _)| renumber(link)),
             Self::Attachments(attachments) => attachments.retain_mut(|(link, _)| renumber(link)),
             _ => {}

@@ -26,6 +26,9 @@ pub trait View {
         Vec::new()
     }
 
+    /// What keeps a stream from a host or a node, though the daemon itself is sound.
+    fn warnings(&self) -> Vec<Warning>;
+
     /// The PIM state, if PIM runs.
     fn routing(&self) -> Option<Routing> {
         None
@@ -35,6 +38,12 @@ pub trait View {
     fn location(&self) -> Option<&'static str> {
         None
     }
+}
+
+#[derive(Clone, Debug)]
+pub struct Warning {
+    pub interface: InterfaceId,
+    pub text: String,
 }
 
 #[derive(Clone, Debug, Serialize)]

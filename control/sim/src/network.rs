@@ -321,10 +321,9 @@ impl Network {
 
 fn interface(host: usize, address: Option<Ipv4Net>) -> InterfaceState {
     InterfaceState {
-        far_ends: Vec::new(),
         mac: addresses::mac(host),
         addresses: address.into_iter().map(IpNet::V4).collect(),
-        has_gateway: false,
+        ..InterfaceState::default()
     }
 }
 

@@ -9,6 +9,7 @@ use crate::discovery::Discovery;
 use crate::ip::{self, View};
 use crate::mobility::{Envelope, Mobility};
 use crate::nd::{self, Neighbour};
+use crate::reader::with_checksum;
 use crate::{Error, Family, Mac, PORT, igmp, ipv4, ipv6, membership, mld, mrd, pim};
 
 /// The Router Alert option (RFC 2113).
@@ -96,7 +97,8 @@ impl Frame {
             let content = Content::Arp(Arp::gratuitous(owner, address));
             return Self { source: source.0, destination: Mac::BROADCAST, content };
         }
-        let message = Neighbour::Advertisement { target: address, mac: Some(owner), solicited: false };
+        let message =
+            Neighbour::Advertisement { target: address, mac: Some(owner), solicited: false, is_router: false };
         Self::multicast(source.0, Packet::neighbour(source.1, Family::V6.all_nodes(), message))
     }
 }
@@ -116,7 +118,12 @@ impl Packet {
     }
 
     pub fn multicast_router(source: IpAddr, message: mrd::Advertisement) -> Self {
-        Self { source, destination: mrd::all_snoopers(), ttl: 1, payload: Payload::MulticastRouter(message) }
+        Self {
+            source,
+            destination: mrd::all_snoopers(Family::of(source)),
+            ttl: 1,
+            payload: Payload::MulticastRouter(message),
+        }
     }
 
     pub fn mobility(source: IpAddr, destination: IpAddr, message: Mobility) -> Self {
@@ -145,7 +152,9 @@ impl Packet {
         let payload = match (Family::of(source), packet.protocol) {
             _ if packet.is_fragment || mobility.is_some() => mobility.map(Payload::Mobility),
             (Family::V4, IpNumber::ICMP) => Discovery::parse(packet.payload)?.map(Payload::Discovery),
-            (Family::V4, IpNumber::IGMP) => igmp::parse(packet.payload)?.map(Payload::Membership),
+            (Family::V4, IpNumber::IGMP) => igmp::parse(packet.payload)?
+                .map(Payload::Membership)
+                .or(mrd::Advertisement::parse(packet.payload, Family::V4)?.map(Payload::MulticastRouter)),
             (Family::V6, IpNumber::IPV6_ICMP) => parse_icmpv6(&packet)?,
             (_, IpNumber::PIM) => pim::Message::parse(packet.payload, source, destination)?.map(Payload::Pim),
             (_, IpNumber::UDP) => parse_udp(&packet)?,
@@ -158,7 +167,10 @@ impl Packet {
     pub fn without_link_level_address(mut self) -> Self {
         match &mut self.payload {
             Payload::Discovery(Discovery::Advertisement(advertisement)) => advertisement.mac = None,
-            Payload::Neighbour(Neighbour::Advertisement { mac, .. }) => *mac = None,
+            Payload::Discovery(Discovery::Solicitation(mac))
+            | Payload::Neighbour(Neighbour::Advertisement { mac, .. } | Neighbour::Solicitation { mac, .. }) => {
+                *mac = None
+            }
             _ => {}
         }
         self
@@ -173,18 +185,19 @@ impl Packet {
             ipv6::assemble(&View { payload: &ipv6::with_checksum(source, destination, message), ..header }, extensions)
         };
         let alerting = |message: Vec<u8>| icmpv6(message, &[(IpNumber::IPV6_HEADER_HOP_BY_HOP, &MLD_ALERT)]);
+        let igmp = |message: Vec<u8>| {
+            let options = ROUTER_ALERT.into();
+            ipv4::assemble(Ipv4Header { protocol: IpNumber::IGMP, options, ..ipv4::header(&header) }, &message)
+        };
         match (&self.payload, Family::of(destination)) {
             (Payload::Discovery(message), Family::V4) => {
                 View { protocol: IpNumber::ICMP, payload: &message.emit(), ..header }.emit()
             }
-            (Payload::Membership(message), Family::V4) => {
-                let protocol = IpNumber::IGMP;
-                let options = ROUTER_ALERT.into();
-                ipv4::assemble(Ipv4Header { protocol, options, ..ipv4::header(&header) }, &igmp::emit(message))
-            }
+            (Payload::Membership(message), Family::V4) => igmp(igmp::emit(message)),
+            (Payload::MulticastRouter(message), Family::V4) => igmp(with_checksum(message.emit(Family::V4))),
             (Payload::Discovery(message), Family::V6) => icmpv6(nd::emit_discovery(message), &[]),
             (Payload::Membership(message), Family::V6) => alerting(mld::emit(message)),
-            (Payload::MulticastRouter(message), _) => alerting(message.emit()),
+            (Payload::MulticastRouter(message), Family::V6) => alerting(message.emit(Family::V6)),
             (Payload::Neighbour(message), _) => icmpv6(nd::emit_neighbour(message), &[]),
             (Payload::Pim(message), _) => {
                 View { protocol: IpNumber::PIM, payload: &message.emit(source, destination), ..header }.emit()
@@ -199,9 +212,10 @@ impl Packet {
 }
 
 fn parse_icmpv6(packet: &View<'_>) -> Result<Option<Payload>, Error> {
-    let alerting = mld::parse(packet.payload)?
-        .map(Payload::Membership)
-        .or(mrd::Advertisement::parse(packet.payload)?.map(Payload::MulticastRouter));
+    let alerting =
+        mld::parse(packet.payload)?
+            .map(Payload::Membership)
+            .or(mrd::Advertisement::parse(packet.payload, Family::V6)?.map(Payload::MulticastRouter));
     let hop_limit = if alerting.is_some() { 1 } else { u8::MAX };
     let Some(payload) = alerting.or(nd::parse(packet.payload)?) else { return Ok(None) };
     // RFC 4861 §6.1 and RFC 9777 §5.1.14: the hop limit and a link-local source show that the sender is on the link.

@@ -75,6 +75,16 @@ impl RecordKind {
 }
 
 impl Message {
+    /// The groups of which a report asks for any source.
+    pub fn joined(&self) -> impl Iterator<Item = IpAddr> {
+        let (single, records) = match self {
+            Self::Join(_, group) => (Some(*group), &[][..]),
+            Self::Report(records) => (None, &records[..]),
+            Self::Query(_) | Self::Leave(_) => (None, &[][..]),
+        };
+        single.into_iter().chain(records.iter().filter(|record| record.joins()).map(|record| record.group))
+    }
+
     pub fn destination(&self, family: Family) -> IpAddr {
         match self {
             Self::Query(query) => query.group.unwrap_or(family.all_nodes()),
@@ -82,6 +92,17 @@ impl Message {
             Self::Leave(_) => family.all_routers(),
             Self::Report(_) => family.link_group(22, 22),
         }
+    }
+}
+
+impl Record {
+    pub fn excludes(&self) -> bool {
+        matches!(self.kind, RecordKind::IsExclude | RecordKind::ToExclude)
+    }
+
+    /// Whether the record asks for any source.
+    pub fn joins(&self) -> bool {
+        self.excludes() || self.kind != RecordKind::Block && !self.sources.is_empty()
     }
 }
 

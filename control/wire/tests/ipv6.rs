@@ -118,7 +118,7 @@ fn query_with_a_long_delay() {
 fn advertisement_of_an_agent() {
     let heard = Advertisement {
         lifetime: 3,
-        prefixes: vec!["2001:db8:1::1/64".parse().unwrap()],
+        prefixes: vec!["2001:db8:1::1/64".parse::<ipnet::IpNet>().unwrap().into()],
         mac: Some(Mac([2, 0, 0, 0, 0, 1])),
         interval: Some(Duration::from_secs(1)),
         sequence: 7,
@@ -126,7 +126,7 @@ fn advertisement_of_an_agent() {
         offers: Offers::HOME_AGENT | Offers::FOREIGN_AGENT,
         care_of: Some(address("2001:db8::1")),
         yields: true,
-        forwarders: Vec::new(),
+        ..Advertisement::default()
     };
     let packet = Packet::discovery(address("fe80::1"), Family::V6.all_nodes(), Discovery::Advertisement(heard));
     assert_eq!(packet.emit(), bytes(ADVERTISEMENT));

@@ -157,7 +157,8 @@ fn advertisement() {
     let expected = bytes("090028b3 01020003 c6120101 00000000 100a0007 012c3100 c6120001 ff04726f616d 13011800");
     let message = Discovery::Advertisement(Advertisement {
         lifetime: 3,
-        prefixes: vec!["198.18.1.1/24".parse().unwrap()],
+        prefixes: vec!["198.18.1.1/24".parse::<ipnet::IpNet>().unwrap().into()],
+        routers: vec![([198, 18, 1, 1].into(), 0)],
         sequence: 7,
         registration_lifetime: 300,
         offers: Offers::HOME_AGENT | Offers::FOREIGN_AGENT | Offers::REVERSE_TUNNEL,
@@ -167,7 +168,7 @@ fn advertisement() {
     });
     assert_eq!(message.emit(), expected);
     assert_eq!(Discovery::parse(&expected), Ok(Some(message)));
-    assert_eq!(Discovery::Solicitation.emit(), bytes("0a00f5ff00000000"));
+    assert_eq!(Discovery::Solicitation(None).emit(), bytes("0a00f5ff00000000"));
     assert_eq!(Discovery::parse(&bytes("0a00f5fe00000000")), Err(Error::Checksum("ICMP")));
 }
 

@@ -232,8 +232,8 @@ impl Hops {
         };
 
         let via = match tunnel.via {
-            // A node only receives at its home address, and looking for a next hop would make it send ARP.
-            Some(_) if tunnel.local == self.own_address => None,
+            // Looking for a next hop from its home address would make a node send ARP.
+            Some(_) if tunnel.local == self.own_address && tunnel.gateway.is_none() => None,
             Some(id) => state(id).map(|state| state.ifindex),
             None => Some(0),
         };
@@ -248,7 +248,11 @@ impl Hops {
         let usable = next_hop.map(|next| fallback.filter(|_| next.macs.is_none()).unwrap_or(next));
         let way = usable.map_or(nowhere, |next| abi::Hop {
             unresolved: next.macs.is_none().into(),
-            ..onto(next.ifindex, next.mtu.min(self.tunnel_mtu), next.macs.unwrap_or_default())
+            ..onto(
+                next.ifindex,
+                next.mtu.min(self.tunnel_mtu).min(tunnel.mtu.unwrap_or(u32::MAX)),
+                next.macs.unwrap_or_default(),
+            )
         });
         let value = abi::Hop {
             source: tunnel.local.into(),

@@ -6,11 +6,11 @@ use nix::errno::Errno;
 use roamcast_protocol::forwarding::NodeRoutes;
 use roamcast_protocol::{Action, Event, Route};
 
-use super::frames;
 use super::inputs::unreachable_code;
 use super::io::Io;
 use super::slow_path::{self, SlowPath};
 use super::takeover::Takeover;
+use super::{frames, local_router};
 use crate::observe::Handoffs;
 
 /// The route preference that PIM compares before the metrics. The kernel's routes have none.
@@ -34,6 +34,8 @@ pub(super) fn perform(
             let sent = frames::send(&io.sockets.frames, io.network.links.get(&io.ifindex(interface)?)?, frame);
             sent.unwrap_or_else(|error| log::debug!("cannot send on {}: {error}", io.dataplane.ports.name(interface)));
         }
+        Action::SolicitLocalRouter(interface) => local_router::solicit(io, interface)
+            .unwrap_or_else(|error| log::debug!("cannot solicit on {}: {error}", io.dataplane.ports.name(interface))),
         Action::Udp { from, via, to, data } => {
             let error = io.send_udp(from, via, to, &data).err()?;
             log::debug!("cannot send to {to}: {error}");
@@ -62,6 +64,14 @@ pub(super) fn set_routes(io: &mut Io, takeover: Option<&mut Takeover>, routes: N
         .unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"));
     if let Some(takeover) = takeover {
         takeover.routes = routes;
+    }
+}
+
+/// Network managers and DHCP clients remove what they did not configure themselves.
+pub(super) fn restore_routes(io: &mut Io) {
+    if let Some(routes) = io.home.as_ref().and_then(|home| home.lost_routes(&mut io.network.netlink)) {
+        log::debug!("another program has removed some of the node's routes");
+        install_routes(io, false, &routes).unwrap_or_else(|error| log::debug!("cannot set the routes: {error:#}"));
     }
 }
 

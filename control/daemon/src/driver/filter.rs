@@ -86,8 +86,8 @@ const IPV6: &[Step] = &[
     IfEqual(u16::from_be_bytes([201, 16]), Accept, Reject), // home address option
     At(Icmp),
     Byte(54),
-    IfAtLeast(136, Reject, Next),
-    IfAtLeast(133, Accept, Reject), // solicitations, and the advertisements of routers
+    IfAtLeast(137, Reject, Next),
+    IfAtLeast(133, Accept, Reject), // solicitations and advertisements
     At(Udp),
     Half(54),
     IfEqual(PORT, Kind, Next),

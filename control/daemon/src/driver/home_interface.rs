@@ -11,7 +11,7 @@ use roamcast_linux::device;
 use roamcast_linux::netlink::{Netlink, Own, Route};
 use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{DefaultRoute, NodeRoutes};
-use roamcast_wire::Family;
+use roamcast_wire::{Family, ipv6};
 
 use crate::kernel_state::KernelState;
 
@@ -19,19 +19,22 @@ use crate::kernel_state::KernelState;
 const METRIC: u32 = 50;
 /// The metric for the default route that drops, so that sockets see no error between two links.
 const LAST_METRIC: u32 = 4096;
+const ETHERNET_MTU: u32 = 1500;
 
 pub(super) struct HomeInterface {
     address: IpNet,
     tap: u32,
     /// What is installed. It includes addresses, since IPv6 answers solicitations only on the interface that has them.
     installed: Own,
+    /// What that follows from.
+    wanted: Option<NodeRoutes>,
 }
 
 impl HomeInterface {
     /// What a predecessor has installed stays until the first [`HomeInterface::set`].
     pub fn new(address: IpNet, tap: u32, netlink: &mut Netlink) -> io::Result<Self> {
         netlink.add_address(tap, address.addr().into())?;
-        Ok(Self { address, tap, installed: netlink.own(Family::of(address.addr()))? })
+        Ok(Self { address, tap, installed: netlink.own(Family::of(address.addr()))?, wanted: None })
     }
 
     pub fn set(
@@ -46,39 +49,44 @@ impl HomeInterface {
         let route = |destination: IpNet, ifindex: u32| Route {
             source: Some(home),
             metric: METRIC,
+            mtu: wanted.mtu,
             ..Route::own(destination, ifindex)
         };
         let everything = IpNet::new_assert(family.unspecified(), 0);
         let default = |ifindex: u32, gateway: IpAddr| Route { gateway: Some(gateway), ..route(everything, ifindex) };
+        self.wanted = Some(wanted.clone());
         let mut new = Own::default();
         new.routes.extend([
             Route { metric: family.pick(0, METRIC), ..route(family.all_groups(), self.tap) },
             Route { metric: LAST_METRIC, ..route(everything, self.tap) },
         ]);
-        for (interface, address) in &wanted.addresses {
+        for (interface, address) in wanted.addresses.iter().filter(|(on, _)| !wanted.borrowed.contains(on)) {
             new.addresses.insert((ifindex(*interface)?, *address));
         }
         let mut broadcast_on = self.tap;
-        match wanted.default_route {
+        let way_out = match wanted.default_route {
             Some(DefaultRoute::Home { interface, router }) => {
                 broadcast_on = ifindex(interface)?;
-                new.routes.extend([route(self.address.trunc(), broadcast_on), default(broadcast_on, router)]);
+                new.routes.insert(route(self.address.trunc(), broadcast_on));
                 new.addresses.extend(family.pick(None, Some((broadcast_on, home))));
+                router.map(|router| default(broadcast_on, router))
             }
             Some(DefaultRoute::ForeignAgent { interface, address, mac }) => {
                 // RFC 5944 §4.6: no ARP while away.
                 netlink.add_permanent_neighbour(ifindex(interface)?, address, mac)?;
                 new.neighbours.insert((ifindex(interface)?, address));
-                new.routes.insert(default(ifindex(interface)?, address));
+                Some(default(ifindex(interface)?, address))
             }
-            // Two /1 routes, which outrank the interface's own default route whatever its metric. The MTU is Ethernet's
-            // less the tunnel's headers, which in IPv4 may include UDP's.
             Some(DefaultRoute::Tunnel) => {
-                let halves = everything.subnets(1).into_iter().flatten();
-                new.routes
-                    .extend(halves.map(|half| Route { mtu: Some(family.pick(1468, 1460)), ..route(half, self.tap) }));
+                Some(Route { mtu: Some(tunnel_mtu(family, wanted.mtu)), ..route(everything, self.tap) })
             }
-            None => {}
+            None => None,
+        };
+        if let Some(way_out) = way_out {
+            new.routes.extend(way_out.gateway.map(|_| way_out));
+            // The two halves of a prefix outrank another program's route for it, whatever its metric.
+            let halves = wanted.overridden.iter().flat_map(|prefix| prefix.subnets(prefix.prefix_len() + 1)).flatten();
+            new.routes.extend(halves.map(|destination| Route { destination, ..way_out }));
         }
         if family == Family::V4 && self.address.prefix_len() < 31 {
             new.routes.insert(Route {
@@ -94,6 +102,20 @@ impl HomeInterface {
         let added = added.and(new.routes.iter().try_for_each(|route| netlink.add_route(route)));
         self.replace(new, netlink);
         added
+    }
+
+    /// The routes to set again, if the kernel lacks anything that was installed for them.
+    pub fn lost_routes(&self, netlink: &mut Netlink) -> Option<NodeRoutes> {
+        let present = netlink.own(Family::of(self.address.addr())).ok()?;
+        let place = |route: &Route| (route.destination, route.ifindex);
+        let is_whole = self.installed.addresses.is_subset(&present.addresses)
+            && self.installed.neighbours.is_subset(&present.neighbours)
+            && self
+                .installed
+                .routes
+                .iter()
+                .all(|route| present.routes.iter().any(|other| place(other) == place(route)));
+        self.wanted.clone().filter(|_| !is_whole)
     }
 
     /// Adds the address and the routes again, after a change of VRF has taken them away.
@@ -135,4 +157,9 @@ impl HomeInterface {
         netlink.delete_own(&old);
         self.installed = new;
     }
+}
+
+/// The link's MTU, or Ethernet's, less the tunnel's headers. In IPv4 they may include UDP's.
+fn tunnel_mtu(family: Family, link_mtu: Option<u32>) -> u32 {
+    (link_mtu.unwrap_or(ETHERNET_MTU).min(ETHERNET_MTU) - family.pick(32, 40)).max(ipv6::MIN_MTU as u32)
 }

@@ -16,12 +16,12 @@ use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::registration::Code;
 use roamcast_wire::{Mac, ipv4};
 
-use super::frames;
 use super::interfaces::Interfaces;
 use super::io::Io;
 use super::readiness::{Input, Unread};
 use super::slow_path::SlowPath;
 use super::sockets::Sockets;
+use super::{frames, local_router};
 
 /// Packets read from one source before the others, and the state machine, have their turn.
 const READ_BUDGET: usize = 64;
@@ -64,6 +64,9 @@ impl Reader<'_> {
             }
             Input::FragmentErrors => {
                 self.drain(input, READ_BUDGET, |reader| reader.read_error(|sockets| &sockets.fragment_errors))
+            }
+            Input::RouterAdvertisements => {
+                self.drain(input, READ_BUDGET, |reader| local_router::read(reader.io, buffer))
             }
             Input::Tap => self.drain(input, READ_BUDGET, |reader| reader.read_tap(buffer)),
             Input::Log => {

@@ -12,13 +12,15 @@ use roamcast_wire::Mac;
 use super::io::Io;
 use super::listeners::ListenerWatch;
 use super::vrf;
+use crate::clock::Suspensions;
 use crate::kernel_state::Filter;
 
 /// An interface that is up, as the state machine was told.
 #[derive(Clone, PartialEq)]
 struct Known {
-    /// The ifindex and how often the carrier has come up. If either changes, the interface may be on another link.
-    epoch: (u32, u32),
+    /// The ifindex, how often the carrier has come up, and how often the host has been suspended. If any of them
+    /// changes, the interface may be on another link.
+    epoch: (u32, u32, u32),
     state: InterfaceState,
 }
 
@@ -27,6 +29,7 @@ pub(super) struct Interfaces {
     /// What the state machine has been told of each interface.
     known: Vec<Option<Known>>,
     pub listeners: ListenerWatch,
+    suspensions: Suspensions,
     /// The last failure to follow the interfaces, so that it is logged once.
     pub failure: Option<String>,
 }
@@ -107,10 +110,11 @@ impl Interfaces {
         }
         self.failure = failure;
         self.open_filters(io);
+        self.suspensions.follow();
 
         for index in 0..self.known.len() {
             let id = InterfaceId(index);
-            let known = observe(io, InterfaceId(index));
+            let known = observe(io, id, self.suspensions.count);
             let old = std::mem::replace(&mut self.known[index], known.clone());
             if let Some(home) = io.home.as_ref().filter(|_| old.is_none() && io.dataplane.ports.device(id).is_some()) {
                 home.take_over(io.dataplane.ports.name(id), &mut io.kernel_state);
@@ -186,12 +190,12 @@ pub(super) fn warn_of_omissions(io: &Io) {
     }
 }
 
-fn observe(io: &mut Io, id: InterfaceId) -> Option<Known> {
-    let device = &io.dataplane.ports.device(id).filter(|device| device.state.running)?.state;
-    let epoch = (device.ifindex, io.network.links.get(&device.ifindex)?.carrier_ups);
-    let has_gateway = matches!(&io.config.role, Role::Node(node)
-            if device.addresses.iter().any(|own| own.addr().is_ipv4()) && io.network.has_route(device.ifindex, node.home_agent));
-    let addresses = device.addresses.clone();
-    let far_ends = device.far_ends.clone();
-    Some(Known { epoch, state: InterfaceState { mac: device.mac, addresses, far_ends, has_gateway } })
+fn observe(io: &mut Io, id: InterfaceId, suspensions: u32) -> Option<Known> {
+    let ifindex = io.dataplane.ports.device(id).filter(|device| device.state.running)?.state.ifindex;
+    let link = io.network.links.get(&ifindex)?;
+    let epoch = (ifindex, link.carrier_ups, suspensions);
+    let mut state = io.network.interface_state(link)?;
+    state.has_gateway = matches!(&io.config.role, Role::Node(node)
+            if state.addresses.iter().any(|own| own.addr().is_ipv4()) && io.network.has_route(ifindex, node.home_agent));
+    Some(Known { epoch, state })
 }

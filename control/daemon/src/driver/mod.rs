@@ -9,6 +9,7 @@ mod inputs;
 mod interfaces;
 mod io;
 mod listeners;
+mod local_router;
 mod predecessor;
 mod readiness;
 mod slow_path;
@@ -44,7 +45,7 @@ use self::slow_path::SlowPath;
 use self::sockets::Sockets;
 use self::speed::SpeedWatch;
 use self::takeover::Takeover;
-use crate::clock::now;
+use crate::clock::Clock;
 use crate::dataplane::Dataplane;
 use crate::kernel_state::{KernelState, OnExit};
 use crate::network::Network;
@@ -76,7 +77,7 @@ fn run_after(file: &Path, predecessor: impl FnOnce(&Config) -> Result<Descriptor
 /// The fields are dropped in this order, and `io` frees the tap for a successor.
 struct Driver {
     file: PathBuf,
-    started: Instant,
+    clock: Clock,
     machine: Box<dyn StateMachine>,
     store: Store,
     readiness: Rc<Readiness>,
@@ -107,7 +108,8 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
 
     let on_exit = loop {
         driver.flush();
-        let deadline = driver.machine.deadline().map_or(Instant::now() + TICK, |deadline| driver.started + deadline.0);
+        let deadline =
+            driver.machine.deadline().map_or(Instant::now() + TICK, |deadline| driver.clock.instant(deadline));
         let readiness = Rc::clone(&driver.readiness);
         tokio::select! {
             () = readiness.wait() => readiness.serve(|input| driver.read(input, &mut buffer)),
@@ -141,7 +143,7 @@ impl Driver {
         let port = sockets.udp.port()?;
         kernel_state.notes.port = port;
         kernel_state.notes.save();
-        let advertiser = is_inherited.then(|| Advertiser::new(&config, &network));
+        let advertiser = is_inherited.then(|| Advertiser::new(&config, &network, snapshot.records.iter().cloned()));
         let mut load = || Dataplane::load(&config, &kernel_state, port, &mut network);
         let mut dataplane =
             if let Some(advertiser) = advertiser { advertiser.during(&sockets.frames, load) } else { load() }?;
@@ -159,11 +161,11 @@ impl Driver {
         // With no programs to take them, tunnel packets have queued up while these were loading, and are stale by now.
         while !is_inherited && sockets.tunnels.receive(&mut [0]).is_ok() {}
         let io = Io { config, dataplane, network, home, sockets, kernel_state, events: Vec::new() };
-        let started = Instant::now();
+        let clock = Clock::start();
         let mut driver = Self {
             file: std::path::absolute(file)?,
-            started,
-            machine: machine(&io.config, port, now(started))?,
+            clock,
+            machine: machine(&io.config, port, clock.now())?,
             store,
             readiness: Readiness::new(&io, &io.dataplane)?.into(),
             speed: SpeedWatch::start(io.config.speed.clone()),
@@ -196,14 +198,14 @@ impl Driver {
     }
 
     fn deliver_events(&mut self) {
-        self.io.events.drain(..).for_each(|event| self.machine.handle(now(self.started), event));
+        self.io.events.drain(..).for_each(|event| self.machine.handle(self.clock.now(), event));
     }
 
     /// Gives the state machine its events and carries out its actions, until those cause no more events.
     fn flush(&mut self) {
         loop {
             self.deliver_events();
-            let actions = self.machine.poll(now(self.started));
+            let actions = self.machine.poll(self.clock.now());
             self.store.append(&self.machine.changes());
             for action in actions {
                 let answer =
@@ -226,6 +228,9 @@ impl Driver {
     fn tick(&mut self) {
         self.interfaces.follow(&mut self.io);
         self.interfaces.follow_listeners(&mut self.io);
+        if self.takeover.is_none() {
+            actions::restore_routes(&mut self.io);
+        }
         let Io { config, dataplane, network, .. } = &mut self.io;
         dataplane.follow_routes(network, |entry| entry.is_unresolved_tunnel());
         dataplane.sources.forget_declined();
@@ -243,7 +248,7 @@ impl Driver {
         let is_any_up = self.interfaces.start(&mut self.io);
         self.deliver_events();
         self.takeover = Some(Takeover::new(is_live && self.io.home.is_some() && is_any_up));
-        self.machine.restore(now(self.started), snapshot);
+        self.machine.restore(self.clock.now(), snapshot);
         self.store.rewrite(&*self.machine, &self.io.config.interfaces);
         self.flush();
         interfaces::warn_of_omissions(&self.io);
@@ -274,9 +279,10 @@ impl Driver {
     }
 
     fn apply_file(&mut self) -> Result<String> {
+        let advertiser = Advertiser::new(&self.io.config, &self.io.network, self.machine.records());
         let (config, dataplane) =
-            takeover::prepare_reload(&mut self.io, &self.file, self.interfaces.failure.as_deref())?;
-        let machine = machine(&config, self.io.sockets.udp.port()?, now(self.started))?;
+            takeover::prepare_reload(&mut self.io, advertiser, &self.file, self.interfaces.failure.as_deref())?;
+        let machine = machine(&config, self.io.sockets.udp.port()?, self.clock.now())?;
         let readiness = Readiness::new(&self.io, &dataplane).context("cannot wait for the new programs' notices")?;
 
         // Nothing fails from here on.
@@ -304,7 +310,7 @@ impl Driver {
         let links = self.io.network.netlink.links().unwrap_or_default();
         DaemonState {
             config: &self.io.config,
-            uptime: self.started.elapsed(),
+            uptime: self.clock.elapsed(),
             view: self.machine.view(),
             dataplane: &self.io.dataplane,
             slow_path: &self.slow_path.counters,
@@ -322,7 +328,7 @@ impl Driver {
             OnExit::Keep => log::info!("leaving the dataplane to the next process"),
             OnExit::Erase => {
                 log::info!("stopping");
-                self.machine.shut_down(now(self.started));
+                self.machine.shut_down(self.clock.now());
             }
         }
         self.flush();

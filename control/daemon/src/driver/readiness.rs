@@ -23,6 +23,7 @@ pub(super) enum Input {
     Arp,
     Tunnels,
     FragmentErrors,
+    RouterAdvertisements,
     Tap,
     Log,
 }
@@ -54,6 +55,7 @@ impl Readiness {
         ];
         inputs
             .into_iter()
+            .chain(sockets.router_advertisements.iter().map(|socket| (Input::RouterAdvertisements, socket.as_fd())))
             .map(|(input, descriptor)| Ok((input, register(descriptor)?)))
             .collect::<Result<_, _>>()
             .map(Self)

@@ -23,6 +23,8 @@ pub(super) struct Sockets {
     pub udp: IpSocket,
     pub tunnels: IpSocket,
     pub fragment_errors: IpSocket,
+    /// Only an IPv6 agent has it.
+    pub router_advertisements: Option<IpSocket>,
 }
 
 impl Sockets {
@@ -50,12 +52,19 @@ impl Sockets {
                 .map_or_else(|| IpSocket::tunnels(family), |old| Ok(old.into()))
                 .context("cannot open a raw socket")?,
             fragment_errors: IpSocket::fragment_errors(family).context("cannot open a raw socket")?,
+            router_advertisements: (is_agent && family == Family::V6)
+                .then(IpSocket::router_advertisements)
+                .transpose()
+                .context("cannot open an ICMPv6 socket")?,
         })
     }
 
     /// Binds the IP sockets to a VRF's device, or with `None` to the default VRF.
     pub fn bind_to(&self, vrf: Option<u32>) -> std::io::Result<()> {
-        [&self.udp, &self.tunnels, &self.fragment_errors].into_iter().try_for_each(|socket| socket.bind_to(vrf))
+        [&self.udp, &self.tunnels, &self.fragment_errors]
+            .into_iter()
+            .chain(&self.router_advertisements)
+            .try_for_each(|socket| socket.bind_to(vrf))
     }
 }
 

@@ -37,7 +37,12 @@ impl Takeover {
 
 /// Reads the file again and loads programs for it, beside those at work. `known_failure` is that of an interface which
 /// is in trouble already, and does not stand in the way of other changes.
-pub(super) fn prepare_reload(io: &mut Io, file: &Path, known_failure: Option<&str>) -> Result<(Config, Dataplane)> {
+pub(super) fn prepare_reload(
+    io: &mut Io,
+    advertiser: Advertiser,
+    file: &Path,
+    known_failure: Option<&str>,
+) -> Result<(Config, Dataplane)> {
     let config = Config::load(file)?;
     let old = &io.config;
     let prefix = |config: &Config| if let Role::Node(node) = &config.role { Some(node.home_address) } else { None };
@@ -50,8 +55,8 @@ pub(super) fn prepare_reload(io: &mut Io, file: &Path, known_failure: Option<&st
         ensure!(is_kept, "{}: {what} has changed, which takes a restart", file.display());
     }
     let port = io.sockets.udp.port()?;
-    let mut dataplane = Advertiser::new(old, &io.network)
-        .during(&io.sockets.frames, || Dataplane::load(&config, &io.kernel_state, port, &mut io.network))?;
+    let mut dataplane =
+        advertiser.during(&io.sockets.frames, || Dataplane::load(&config, &io.kernel_state, port, &mut io.network))?;
     match dataplane.follow_links(&mut io.kernel_state, &mut io.network) {
         Err(error) if known_failure != Some(&format!("{error:#}")) => Err(error),
         _ => Ok((config, dataplane)),

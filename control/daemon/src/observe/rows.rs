@@ -51,6 +51,7 @@ pub(super) fn of(state: &DaemonState<'_>, topic: Topic) -> Result<Vec<Value>> {
 }
 
 fn status(DaemonState { config, uptime, view, dataplane, problems, .. }: &DaemonState<'_>) -> Value {
+    let warning = |warning: view::Warning| format!("{}: {}", dataplane.ports.name(warning.interface), warning.text);
     let mut status = json!({
         "role": config.role_name(),
         "address": config.address(),
@@ -58,6 +59,7 @@ fn status(DaemonState { config, uptime, view, dataplane, problems, .. }: &Daemon
         "pid": std::process::id(),
         "uptime_s": uptime.as_secs(),
         "problems": problems,
+        "warnings": view.warnings().into_iter().map(warning).collect::<Vec<String>>(),
     });
     match &config.role {
         Role::Agent(agent) => {

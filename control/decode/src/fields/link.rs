@@ -13,7 +13,8 @@ pub(super) fn discovery(message: &Discovery, family: Family) -> Value {
     let is_agents = family == Family::V4 || heard.yields;
     json!({
         "lifetime": heard.lifetime,
-        "prefixes": list(&heard.prefixes),
+        "prefixes": list(heard.prefixes.iter().map(|prefix| prefix.net)),
+        "mtu": heard.parameters.mtu,
         "mac": heard.mac,
         "interval_ms": heard.interval.map(|interval| interval.as_millis()),
         "offers": flags(heard.offers.iter_names()),

@@ -29,6 +29,12 @@ impl Netlink {
         Ok(far_ends.collect())
     }
 
+    /// The addresses whose preferred lifetime is over, or that have turned out to be duplicates.
+    pub fn deprecated_addresses(&mut self) -> io::Result<Vec<(u32, IpNet)>> {
+        let flags = AddressHeaderFlags::Deprecated | AddressHeaderFlags::Dadfailed;
+        self.addresses_that(|message| message.header.flags.intersects(flags))
+    }
+
     /// The IPv6 addresses that roamcast has added.
     pub(super) fn own_addresses(&mut self) -> io::Result<Vec<(u32, IpNet)>> {
         self.addresses_that(|message| message.attributes.contains(&AddressAttribute::Protocol(PROTOCOL.into())))

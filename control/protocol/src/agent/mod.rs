@@ -5,6 +5,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | [`snapshot`], [`view`] | The state as it is stored, and as `roamcast show` has it |
+//! | [`reports`] | Whose IGMP and MLD counts |
 //! | [`home`], [`foreign`], [`routing`] | Registrations become bindings and visitors; PIM's state becomes routes |
 //! | [`shared`] | The tables below, as one argument |
 //! | [`addresses`] | The addresses that others may know the agent by |
@@ -18,6 +19,7 @@ mod home;
 mod link;
 mod multicast;
 mod peer;
+mod reports;
 mod routing;
 mod shared;
 mod snapshot;
@@ -30,7 +32,6 @@ use roamcast_wire::PORT;
 use roamcast_wire::discovery::{Discovery, MOBILITY_AGENTS};
 use roamcast_wire::kind;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
-use roamcast_wire::membership::Message;
 use roamcast_wire::nd::Neighbour;
 use roamcast_wire::peer::Record;
 use roamcast_wire::registration::Request;
@@ -64,22 +65,12 @@ impl Agent {
             Content::Arp(arp) => return proxy_arp::answer_arp(&self.home.bindings, &mut self.shared, interface, arp),
             Content::Ip(packet) => packet,
         };
-        let Shared { cx, config, links, groups, .. } = &mut self.shared;
+        let Shared { cx, config, links, .. } = &mut self.shared;
         match packet.payload {
-            Payload::Membership(Message::Query(query)) if interface == InterfaceId::UPLINK && config.pim.is_none() => {
-                groups.upstream.receive(cx, &query);
-            }
-            // RFC 5944 §4.4: a standard node may join through the router that it visits.
-            Payload::Membership(message) if self.foreign.visitors.is_standard(packet.source, interface) => {
-                links.receive_membership(cx, config, groups, interface, config.family().unspecified(), message.clone());
-                self.foreign.visitors.snooped.receive_report(&mut self.shared, packet.source, interface, message);
-            }
-            // Any other visitor's groups are in its registration. Its reports are for snooping switches.
-            Payload::Membership(_) if self.foreign.knows_mac(interface, frame.source) => {}
             Payload::Membership(message) => {
-                links.receive_membership(cx, config, groups, interface, packet.source, message)
+                reports::receive(&mut self.foreign, &mut self.shared, interface, (frame.source, packet.source), message)
             }
-            Payload::Discovery(Discovery::Solicitation) => {
+            Payload::Discovery(Discovery::Solicitation(_)) => {
                 links.answer(cx, config, interface, frame.source, packet.source)
             }
             Payload::Discovery(Discovery::Advertisement(advertisement)) => {
@@ -93,7 +84,7 @@ impl Agent {
                     Sender { link: interface, mac: frame.source, from, to: packet.destination, ttl: packet.ttl };
                 self.receive_request_on_link(sender, &data);
             }
-            Payload::Neighbour(Neighbour::Solicitation { target }) => proxy_arp::answer_solicitation(
+            Payload::Neighbour(Neighbour::Solicitation { target, .. }) => proxy_arp::answer_solicitation(
                 &self.home.bindings,
                 &mut self.shared,
                 interface,
@@ -223,10 +214,11 @@ impl StateMachine for Agent {
             Event::Route(source, route) => groups.pim.iter_mut().for_each(|pim| pim.set_route(cx, source, route)),
             Event::RoutesChanged => groups.pim.iter_mut().for_each(Pim::routes_changed),
             Event::OtherRouter { group, source, link, mac } => {
-                if links.yields_to(now.time, link, mac) {
-                    groups.update(group, |group| group.give_way(link, source, cx.after(config.mom.native_timeout)));
+                if let Some(until) = links.see_other_router(now.time, config, link, mac, (group, source)) {
+                    groups.update(group, |group| group.give_way(link, source, until));
                 }
             }
+            Event::LocalRouter(link, advertisement) => links.hear_local_router(cx, link, advertisement),
         }
         while let Some((node, id)) = self.shared.departures.pop() {
             let own = self.shared.config.address;

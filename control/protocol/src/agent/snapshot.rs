@@ -10,6 +10,7 @@ use super::home::Home;
 use super::peer::LIFETIME;
 use super::routing;
 use super::shared::Shared;
+use crate::InterfaceId;
 use crate::membership::report;
 use crate::stored::{Key, Record, Session, Snapshot, Subscription};
 
@@ -21,10 +22,11 @@ pub(super) fn keys(home: &Home, foreign: &Foreign, shared: &Shared) -> impl Iter
     let peers = peers.iter().map(|(peer, _)| Key::Peer(*peer));
     let nodes = home.accepted.keys().copied().map(Key::Node);
     let visitors = foreign.visitors.nodes().map(Key::Visitor);
-    [Key::Incarnation, Key::Neighbours]
+    [Key::Incarnation, Key::Neighbours, Key::OlderQuerier]
         .into_iter()
         .chain(peers)
         .chain(shared.links.ids().map(Key::Election))
+        .chain(shared.links.ids().map(Key::LocalRouter))
         .chain(nodes)
         .chain(visitors)
         .chain(groups.keys())
@@ -37,9 +39,12 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
         Key::Peer(peer) => Record::Peer(peer, peers.to_stored(peer)),
         Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.to_stored().collect()),
         Key::Election(link) => Record::Election(link, links.get(link)?.defers),
-        Key::Node(node) => {
-            Record::Node(node, home.accepted.get(&node)?.0, home.bindings.to_stored(cx, &shared.config, node))
+        Key::OlderQuerier => Record::OlderQuerier(InterfaceId::UPLINK, groups.upstream.to_stored(cx)?),
+        Key::LocalRouter(link) => {
+            let (message, until) = links.get(link)?.advertiser.local_router.to_stored(cx)?;
+            Record::LocalRouter(link, message, until)
         }
+        Key::Node(node) => Record::Node(node, home.accepted.get(&node)?.0, home.bindings.to_stored(cx, &shared.config, node)),
         Key::Visitor(node) => Record::Visitor(node, foreign.visitors.to_stored(cx, node)),
         Key::Subscription(peer, group) => {
             Record::Subscription(peer, group, groups.get(group).and_then(|group| group.subscribers.to_stored(peer)))
@@ -76,7 +81,10 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
     let Shared { cx, config, links, groups, peers, .. } = shared;
     match record {
         // The incarnation is kept so that the peers keep their subscriptions.
-        Record::Incarnation(incarnation) => peers.incarnation = Timestamp(incarnation),
+        Record::Incarnation(incarnation) => {
+            peers.incarnation = Timestamp(incarnation);
+            links.resume(cx.time());
+        }
         Record::Peer(peer, Some(known)) if config.peer(peer).is_some() => peers.restore(cx.time(), peer, known),
         Record::Neighbours(neighbours) => {
             for neighbour in neighbours {
@@ -92,6 +100,10 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
             }
         }
         Record::Election(link, true) => links.defer(cx.time(), link),
+        Record::OlderQuerier(InterfaceId::UPLINK, known) => groups.upstream.restore(cx, known),
+        Record::LocalRouter(link, message, until) => {
+            links.get_mut(link).into_iter().for_each(|link| link.advertiser.local_router.restore(cx, &message, until))
+        }
         Record::Node(node, accepted, away) if config.nodes.contains_key(&node) => {
             home.accepted.insert(node, Timestamp(accepted));
             away.into_iter().for_each(|away| home.bindings.restore(shared, node, *away));
@@ -117,7 +129,7 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
             // A restored group keeps its entry, even beyond the share that is open to new reports.
             groups.reserve(config, group);
             let nobody: IpAddr = Family::of(group).unspecified();
-            links.receive_membership(cx, config, groups, link, nobody, report([(group, filter.into())].into()));
+            links.accept_membership(cx, config, groups, link, nobody, report([(group, filter.into())].into()));
         }
         Record::Feeds(group, Some(mut feeds)) => {
             feeds.lanes.retain(|lane| lane.peer.is_none_or(|peer| config.peer(peer).is_some()));

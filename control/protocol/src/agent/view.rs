@@ -6,7 +6,7 @@ use super::foreign::Foreign;
 use super::home::Home;
 use super::shared::Shared;
 use crate::Stats;
-use crate::view::{Binding, Group, Peer, Routing, Table, View, Visitor};
+use crate::view::{Binding, Group, Peer, Routing, Table, View, Visitor, Warning};
 
 pub(super) struct AgentView<'a> {
     pub shared: &'a Shared,
@@ -62,6 +62,10 @@ impl View for AgentView<'_> {
                 Message::KINDS.iter().map(move |kind| ([direction, *kind], counts.get(kind).copied().unwrap_or(0)))
             });
         Some(Routing { neighbours: pim.neighbours(self.shared.cx.time()).collect(), messages: counts.collect() })
+    }
+
+    fn warnings(&self) -> Vec<Warning> {
+        self.shared.links.warnings(self.shared.cx.time(), &self.shared.config)
     }
 
     fn peers(&self) -> Vec<Peer> {

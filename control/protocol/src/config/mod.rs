@@ -74,6 +74,8 @@ pub struct MembershipConfig {
     pub query_interval: Duration,
     pub query_response_interval: Duration,
     pub last_member_interval: Duration,
+    /// A proxy serves a link's fixed hosts only while it is the querier, as RFC 4605 §3 has it.
+    pub only_querier_forwards: bool,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -255,6 +257,7 @@ impl Default for MembershipConfig {
             query_interval: Duration::from_secs(125),
             query_response_interval: Duration::from_secs(10),
             last_member_interval: Duration::from_secs(1),
+            only_querier_forwards: false,
         }
     }
 }

@@ -54,7 +54,7 @@ impl Querier {
         }
     }
 
-    /// For a router whose protocol, and not the election, decides who forwards to the link.
+    /// For a router that does not let the election decide who forwards to the link.
     pub fn serving_unelected(self, serves_unelected: bool) -> Self {
         Self { serves_unelected, ..self }
     }
@@ -100,9 +100,10 @@ impl Querier {
             Message::Leave(group) => (Version::V3, old(RecordKind::ToInclude, group)),
         };
         let mut refused = 0;
-        for Record { kind, group, sources } in records {
-            let excludes = matches!(kind, RecordKind::IsExclude | RecordKind::ToExclude);
-            let joins = excludes || kind != RecordKind::Block && !sources.is_empty();
+        for record in records {
+            let excludes = record.excludes();
+            let joins = record.joins();
+            let Record { kind, group, sources } = record;
             let known = self.groups.get(&group);
             if excludes && is_source_specific(group) || known.is_none() && !joins {
                 continue;
@@ -172,7 +173,7 @@ impl Querier {
     }
 
     /// The groups whose filter may have changed since the last call, with what to forward of each.
-    /// For a proxy that is nothing where another router is the querier (RFC 4605 §3).
+    /// Unless it serves unelected, that is nothing where another router is the querier (RFC 4605 §3).
     pub fn changes(&mut self) -> Vec<(IpAddr, SourceFilter)> {
         let changed = std::mem::take(&mut self.changed);
         let filter = |group: IpAddr| {
@@ -269,7 +270,7 @@ impl Querier {
         }
     }
 
-    fn query(&self, group: Option<IpAddr>, max_response: Duration) -> Query {
+    pub fn query(&self, group: Option<IpAddr>, max_response: Duration) -> Query {
         let MembershipConfig { version, robustness, query_interval: interval, .. } = self.config;
         Query { version, group, max_response, robustness, interval, ..Query::default() }
     }

@@ -12,12 +12,13 @@ use roamcast_wire::{Memberships, SourceFilter};
 use super::addresses_per_message;
 use crate::Time;
 use crate::context::Context;
+use crate::stored::OlderQuerier;
 use crate::time::Timers;
 
 const ROBUSTNESS: u8 = 2;
 const UNSOLICITED_REPORT_INTERVAL: Duration = Duration::from_secs(1);
-/// RFC 9776 §8.12, with the default timers that an older querier cannot announce.
-const OLDER_QUERIER_TIMEOUT: Duration = Duration::from_secs(260);
+/// The default, since an older querier cannot announce its own.
+const QUERY_INTERVAL: Duration = Duration::from_secs(125);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
@@ -67,7 +68,9 @@ impl Reporter {
 
     /// Reports everything anew, as on a link whose router knows nothing of it.
     pub fn restart(&mut self, now: Time) {
-        let groups = std::mem::take(self).groups;
+        let Self { groups, v1_querier_until, v2_querier_until, .. } = std::mem::take(self);
+        // A querier of any version understands the older reports, and the old querier is likely still there.
+        *self = Self { v1_querier_until, v2_querier_until, ..Self::default() };
         self.set_all(now, &groups);
     }
 
@@ -80,9 +83,11 @@ impl Reporter {
     }
 
     pub fn receive(&mut self, cx: &mut Context, query: &Query) {
+        // RFC 9776 §8.12.
+        let present_until = cx.after(QUERY_INTERVAL * ROBUSTNESS.into() + 10 * query.max_response);
         match query.version {
-            Version::V1 => self.v1_querier_until = cx.after(OLDER_QUERIER_TIMEOUT),
-            Version::V2 if query.group.is_none() => self.v2_querier_until = cx.after(OLDER_QUERIER_TIMEOUT),
+            Version::V1 => self.v1_querier_until = present_until,
+            Version::V2 if query.group.is_none() => self.v2_querier_until = present_until,
             _ => {}
         }
         if query.group.is_none_or(|group| self.groups.contains_key(&group)) {
@@ -122,6 +127,19 @@ impl Reporter {
         self.timers.next()
     }
 
+    /// `None` while no older querier is present.
+    pub fn to_stored(&self, cx: &Context) -> Option<OlderQuerier> {
+        let stored = |until: Time| (until > cx.time()).then(|| cx.on_wall_clock(until));
+        let known = OlderQuerier { v1: stored(self.v1_querier_until), v2: stored(self.v2_querier_until) };
+        known.v1.or(known.v2).map(|_| known)
+    }
+
+    pub fn restore(&mut self, cx: &Context, known: OlderQuerier) {
+        let restored = |until: Option<u64>| until.and_then(|until| cx.ahead(until)).unwrap_or_default();
+        self.v1_querier_until = restored(known.v1);
+        self.v2_querier_until = restored(known.v2);
+    }
+
     fn older(&self, version: Version, records: &[Record]) -> Vec<Message> {
         let groups: BTreeSet<IpAddr> = records.iter().map(|record| record.group).collect();
         let message = |group: IpAddr| match self.groups.contains_key(&group) {
@@ -157,7 +175,7 @@ fn split(record: Record) -> Vec<Record> {
     if record.sources.len() <= capacity {
         return vec![record];
     }
-    let parts = if matches!(kind, RecordKind::IsExclude | RecordKind::ToExclude) { 1 } else { usize::MAX };
+    let parts = if record.excludes() { 1 } else { usize::MAX };
     let sources = Vec::from_iter(record.sources.iter().copied());
     let part = |sources: &[IpAddr]| Record { kind: *kind, group: *group, sources: sources.iter().copied().collect() };
     sources.chunks(capacity).take(parts).map(part).collect()

@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use roamcast_wire::link::{Frame, Packet};
-use roamcast_wire::registration::Request;
+use roamcast_wire::registration::{Code, Request};
 use roamcast_wire::{Mac, Memberships, PORT, Timestamp};
 
 use super::keepalive::Keepalive;
@@ -18,6 +18,8 @@ use crate::{Action, InterfaceId, Time};
 
 const ANNOUNCEMENTS: u8 = 3;
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
+/// A point that leaves a request and its first retransmission unanswered has failed.
+const PATIENCE: Duration = Duration::from_secs(3);
 
 pub(super) struct Attachment {
     /// Which of the dataplane's two pairs of lanes the attachment has.
@@ -26,6 +28,8 @@ pub(super) struct Attachment {
     pub point: Point,
     /// The addresses that the node sends from on the link.
     pub own_addresses: (Mac, IpAddr),
+    /// The MTU that the link's routers advertise.
+    pub mtu: Option<u32>,
     pub since: Time,
     /// When the handoff began, until it is complete.
     pub handoff_since: Option<Time>,
@@ -35,6 +39,16 @@ pub(super) struct Attachment {
     /// The latest request, while it is unanswered, and when it was sent.
     pub outstanding: Option<(Request, Time)>,
     pub last_id: Option<Timestamp>,
+    /// When the first of the requests that have led nowhere was sent.
+    pub trying_since: Option<Time>,
+    /// The node may have left the link, so that its binding is no reason to stay with the point.
+    pub is_in_doubt: bool,
+    /// The latest denial since the last request that was accepted.
+    pub denial: Option<Code>,
+    /// Whether to ask for a reverse tunnel, where a denial has settled that.
+    pub corrected_reverse_tunnel: Option<bool>,
+    /// The binding has a reverse tunnel.
+    pub has_reverse_tunnel: bool,
     /// The next request is to end the node's other bindings.
     pub alone: bool,
     /// When the binding runs out.
@@ -67,12 +81,18 @@ impl Attachment {
             interface,
             point,
             own_addresses,
+            mtu: None,
             since: now,
             handoff_since: Some(since),
             next_request: Some(now),
             attempts: 0,
             outstanding: None,
             last_id: None,
+            trying_since: None,
+            is_in_doubt: false,
+            denial: None,
+            corrected_reverse_tunnel: None,
+            has_reverse_tunnel: false,
             alone: false,
             expires: None,
             max_lifetime: u16::MAX,
@@ -103,6 +123,13 @@ impl Attachment {
         self.attempts = 0;
     }
 
+    /// When to give the point up. A binding may go on working while its home agent's controller is down, and the home
+    /// link needs no home agent.
+    pub fn fails_at(&self) -> Option<Time> {
+        let is_at_stake = self.is_in_doubt || !self.is_home() && !self.is_bound();
+        self.trying_since.filter(|_| is_at_stake).map(|since| since + PATIENCE)
+    }
+
     pub fn register_alone(&mut self, now: Time) {
         self.alone = true;
         self.register_again(now);
@@ -124,9 +151,9 @@ impl Attachment {
         }
     }
 
-    /// Whether MLD reports go through the tunnel to the home agent (RFC 6275 §11.3.4).
+    /// Whether reports go through the tunnel to the home agent (RFC 5944 §4.4, RFC 6275 §11.3.4).
     pub fn tunnels_reports(&self, config: &NodeConfig) -> bool {
-        matches!(self.point, Point::Colocated { care_of: IpAddr::V6(_), .. })
+        matches!(self.point, Point::Colocated { .. })
             && config.receive != Some(MulticastPath::Local)
             && (config.tunnel_membership == TunnelMembership::Mld || self.is_list_ignored)
     }
@@ -140,17 +167,23 @@ impl Attachment {
     pub fn tunnel(&self, config: &NodeConfig) -> Tunnel {
         let local = self.point.own_address().unwrap_or(config.home_address.addr());
         let port = self.keepalive.as_ref().map(|_| PORT);
-        let gateway = self.point.router().filter(|_| local.is_ipv6());
-        Tunnel { port, via: Some(self.interface), gateway, ..Tunnel::between(local, config.home_agent) }
+        let gateway = self.point.router().filter(|_| self.sends_in_tunnel());
+        Tunnel { port, via: Some(self.interface), gateway, mtu: self.mtu, ..Tunnel::between(local, config.home_agent) }
     }
 
     /// The hop for the multicast that the node sends.
     pub fn multicast_hop(&self, config: &NodeConfig) -> Hop {
         match (self.point.own_address(), config.send) {
-            (None, _) => Hop::Link(self.interface),
             (Some(own), MulticastPath::Local) => Hop::LinkAs(self.interface, own),
-            (Some(_), MulticastPath::Tunnel) => Hop::Tunnel(self.tunnel(config)),
+            _ if self.sends_in_tunnel() => Hop::Tunnel(self.tunnel(config)),
+            _ => Hop::Link(self.interface),
         }
+    }
+
+    /// Multicast with the home address must not go bare onto a visited link (RFC 5944 §4.4, RFC 3024 §5.3), unless a
+    /// roamcast agent is there to take it.
+    fn sends_in_tunnel(&self) -> bool {
+        self.point.own_address().is_some() || matches!(self.point, Point::Foreign { is_standard: true, .. })
     }
 
     /// The hop for what the node sends to a group of its home link's scope.
@@ -158,7 +191,7 @@ impl Attachment {
         match self.point {
             Point::Home { .. } => None,
             // To the agent alone, which tunnels it to the home agent.
-            Point::Foreign { mac, own: None, .. } => Some(Hop::Neighbour(self.interface, mac)),
+            Point::Foreign { mac, .. } if !self.sends_in_tunnel() => Some(Hop::Neighbour(self.interface, mac)),
             Point::Foreign { .. } | Point::Colocated { .. } => Some(Hop::Tunnel(self.tunnel(config))),
         }
     }
@@ -195,8 +228,23 @@ impl Attachment {
         }
     }
 
+    /// What keeps the registration from giving the node what it is configured for, if anything does.
+    pub fn obstacle(&self, now: Time, config: &NodeConfig) -> Option<String> {
+        let point = self.point;
+        let is_unanswered =
+            self.outstanding.is_some() && (self.attempts > 1 || now - self.since > PATIENCE && !self.is_bound());
+        match self.denial {
+            Some(code) => Some(format!("the registration {point} is denied with {code}")),
+            None if is_unanswered => {
+                Some(format!("the registration {point} gets no answer from {}", config.home_agent))
+            }
+            None => (self.is_bound() && config.reverse_tunnel && !self.has_reverse_tunnel)
+                .then(|| format!("no reverse tunnel is to be had {point}, so routers may drop what this node sends")),
+        }
+    }
+
     pub fn deadline(&self) -> Option<Time> {
         let keepalive = self.keepalive.as_ref().map(Keepalive::deadline);
-        earliest([self.next_announcement, self.reporter.deadline(), self.expires, keepalive])
+        earliest([self.next_announcement, self.reporter.deadline(), self.expires, keepalive, self.fails_at()])
     }
 }

@@ -20,6 +20,18 @@ pub(super) struct Attachments {
     inherited: Vec<(InterfaceId, u8)>,
     /// Until then the node waits for all inherited interfaces, since registering on one would end the other's binding.
     pub awaits_until: Option<Time>,
+    pub home_agent: HomeAgent,
+}
+
+/// What the home agent's replies have shown of it.
+#[derive(Clone, Copy, Default, PartialEq, PartialOrd, Eq, Ord)]
+pub(super) enum HomeAgent {
+    #[default]
+    Capable,
+    /// It supports none of roamcast's extensions, so any binding makes it answer for the node on the home link.
+    Standard,
+    /// It keeps only the latest binding.
+    SingleBinding,
 }
 
 impl Attachments {
@@ -45,7 +57,12 @@ impl Attachments {
                 detector.point().filter(|point| points.iter().all(|(_, other)| other.care_of() != point.care_of()));
             points.extend(point.map(|point| (detector.interface, point)));
         }
-        points.truncate(if config.simultaneous_bindings { 2 } else { 1 });
+        let may_have_two = match self.home_agent {
+            HomeAgent::Capable => true,
+            HomeAgent::Standard => !matches!(points.first(), Some((_, Point::Home { .. }))),
+            HomeAgent::SingleBinding => false,
+        };
+        points.truncate(if config.simultaneous_bindings && may_have_two { 2 } else { 1 });
         if self.list.iter().map(|attachment| (attachment.interface, attachment.point)).eq(points.iter().copied()) {
             return;
         }

@@ -19,11 +19,12 @@ use roamcast_wire::discovery::Discovery;
 use roamcast_wire::link::{Content, Frame, Payload};
 use roamcast_wire::membership::Message;
 use roamcast_wire::mobility::{Fault, Mobility};
+use roamcast_wire::nd::Neighbour;
 use roamcast_wire::{Memberships, PORT};
 
 use self::attachment::Attachment;
 use self::attachments::Attachments;
-use self::discovery::MoveDetector;
+use self::discovery::{Hint, MoveDetector};
 use self::groups::Groups;
 use self::history::History;
 use self::registration::{Registration, Requests};
@@ -73,10 +74,14 @@ impl Node {
                 if attachment.as_ref().is_some_and(|attachment| attachment.is_served_by(frame.source)) {
                     self.history.learn(&self.groups.registered, forwarders);
                 }
-                let restarted = detector.hear(&mut self.cx, &self.config, packet.source, frame.source, heard);
-                if let Some(attachment) = attachment.filter(|_| restarted) {
+                let hint = detector.hear(&mut self.cx, &self.config, (frame.source, packet.source), &heard);
+                if let Some((attachment, hint)) = attachment.zip(hint) {
+                    attachment.is_in_doubt |= hint == Hint::MayHaveMoved;
                     attachment.register_again(self.cx.time());
                 }
+            }
+            (Payload::Neighbour(Neighbour::Advertisement { target, solicited: true, is_router, .. }), _) => {
+                detector.hear_neighbour(&mut self.cx, (frame.source, target), is_router)
             }
             (Payload::Membership(Message::Query(query)), Some(attachment))
                 if !attachment.tunnels_reports(&self.config) =>
@@ -133,6 +138,11 @@ impl Node {
             &mut self.groups,
             &mut self.history.predictor,
         );
+        for attachment in &mut self.attachments.list {
+            let Some(detector) = self.detectors.get(attachment.interface.0) else { continue };
+            attachment.own_addresses = detector.own_addresses(&self.config);
+            attachment.mtu = detector.mtu();
+        }
     }
 
     fn registration(&mut self) -> Registration<'_> {
@@ -176,6 +186,14 @@ impl StateMachine for Node {
 
     fn poll(&mut self, now: Now) -> Vec<Action> {
         self.cx.now = now;
+        for attachment in self.attachments.list.iter_mut().filter(|own| own.fails_at().is_some_and(|at| at <= now.time))
+        {
+            attachment.trying_since = None;
+            self.detectors
+                .get_mut(attachment.interface.0)
+                .into_iter()
+                .for_each(|own| own.give_up(now.time, &self.config));
+        }
         for detector in &mut self.detectors {
             detector.poll(&mut self.cx, &self.config);
         }
@@ -186,7 +204,12 @@ impl StateMachine for Node {
         }
         self.registration().send_requests();
         let are_groups_stale = std::mem::take(&mut self.groups.are_routes_stale);
-        let routing = Routing { config: &self.config, attachments: &self.attachments, groups: &self.groups };
+        let routing = Routing {
+            config: &self.config,
+            detectors: &self.detectors,
+            attachments: &self.attachments,
+            groups: &self.groups,
+        };
         let changes = self.installed.update(&routing, are_groups_stale);
         self.cx.drain_after(changes)
     }
@@ -235,7 +258,7 @@ impl StateMachine for Node {
     }
 
     fn view(&self) -> Box<dyn View + '_> {
-        let Self { cx, config, attachments, groups, history, .. } = self;
-        Box::new(NodeView { cx, config, attachments, groups, history })
+        let Self { cx, config, detectors, attachments, groups, history, .. } = self;
+        Box::new(NodeView { cx, config, detectors, attachments, groups, history })
     }
 }

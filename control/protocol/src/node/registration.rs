@@ -8,7 +8,7 @@ use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Memberships, PORT};
 
-use super::attachments::Attachments;
+use super::attachments::{Attachments, HomeAgent};
 use super::discovery::MoveDetector;
 use super::groups::Groups;
 use super::history::History;
@@ -22,8 +22,6 @@ use crate::{Action, InterfaceId, RateLimit, Rejection, Time};
 /// RFC 5944 §3.6.3.
 const FIRST_RETRANSMISSION: Duration = Duration::from_secs(1);
 const MAX_RETRANSMISSION: Duration = Duration::from_secs(8);
-/// After this many attempts, an IPv6 node registers straight with its home agent.
-const ATTEMPTS_THROUGH_AGENT: u32 = 2;
 /// A home agent whose clock is this close refused an identification for its order, not for its time.
 const CLOCKS_AGREE: Duration = Duration::from_secs(2);
 /// Up to this offset either may be the cause: RFC 5944 §5.7.1's default window, plus a denial's rounding of a second.
@@ -76,25 +74,19 @@ impl Registration<'_> {
             if attachment.next_request.is_none_or(|due| due > now) {
                 continue;
             }
-            let is_stuck = attachment.handoff_since.is_some() && attachment.attempts == ATTEMPTS_THROUGH_AGENT;
-            if let Some(detector) = self.detectors.get_mut(attachment.interface.0)
-                && is_stuck
-                && attachment.point != attachment.point.unaided()
-            {
-                log::warn!("no registration {} succeeds; going on without that agent", attachment.point);
-                detector.avoid(now);
-            } else if attachment.is_home() && others_away {
+            if attachment.is_home() && others_away {
                 // Deregistering would end the other attachment's binding, whose request says the node is also at home.
                 attachment.next_request = None;
                 attachment.handoff_since = None;
+                attachment.trying_since = None;
             } else if self.requests.rate.allow(now) {
                 let backoff = (FIRST_RETRANSMISSION * (1 << attachment.attempts.min(8))).min(MAX_RETRANSMISSION);
                 attachment.attempts += 1;
                 attachment.next_request = Some(self.cx.after_about(backoff, 1.0, 1.2));
-                let limit =
-                    self.detectors.get(attachment.interface.0).map_or(u16::MAX, |detector| detector.max_lifetime());
-                let lifetime =
-                    if attachment.is_home() { 0 } else { self.config.lifetime.min(limit).min(attachment.max_lifetime) };
+                attachment.trying_since.get_or_insert(now);
+                let Some(terms) = self.detectors.get(attachment.interface.0).map(MoveDetector::terms) else { continue };
+                let limit = terms.max_lifetime.min(attachment.max_lifetime);
+                let lifetime = if attachment.is_home() { 0 } else { self.config.lifetime.min(limit) };
                 let simultaneous = others_away && !attachment.alone;
                 self.send_request(position, lifetime, simultaneous);
             }
@@ -134,7 +126,7 @@ impl Registration<'_> {
         }
         self.cx.count_reply("node", reply.code);
         if reply.code.is_accepted() {
-            self.accepted(position, &request, sent, reply.lifetime, trailer);
+            self.accepted(position, &request, sent, &reply, trailer);
         } else {
             self.denied(position, &request, &reply);
         }
@@ -163,8 +155,7 @@ impl Registration<'_> {
             extensions.stay = self.history.predictor.predict(config);
             flags.set(Flags::SIMULTANEOUS, simultaneous);
             flags.set(Flags::BROADCAST, config.home_scope);
-            // Routers at a co-located address would take the home address for a spoofed source.
-            flags.set(Flags::REVERSE_TUNNEL, config.reverse_tunnel || colocated);
+            flags.set(Flags::REVERSE_TUNNEL, self.asks_for_reverse_tunnel(position));
             extensions.at_home = self.attachments.is_at_home();
             extensions.udp_tunnel_request =
                 (colocated && home_address.is_ipv4()).then(|| UdpTunnelRequest::new(config.force_udp));
@@ -200,7 +191,16 @@ impl Registration<'_> {
         }
     }
 
-    fn accepted(&mut self, position: usize, request: &Request, sent: Time, granted: u16, trailer: Trailer<'_>) {
+    /// Routers at a co-located address would take the home address for a spoofed source.
+    fn asks_for_reverse_tunnel(&self, position: usize) -> bool {
+        let attachment = &self.attachments.list[position];
+        let detector = self.detectors.get(attachment.interface.0);
+        let is_offered = detector.is_none_or(|detector| detector.terms().offers_reverse_tunnel);
+        let is_colocated = matches!(attachment.point, Point::Colocated { .. });
+        attachment.corrected_reverse_tunnel.unwrap_or(is_colocated || self.config.reverse_tunnel && is_offered)
+    }
+
+    fn accepted(&mut self, position: usize, request: &Request, sent: Time, reply: &Reply, trailer: Trailer<'_>) {
         let now = self.cx.time();
         let joined = self.groups.joined();
         let attachment = &mut self.attachments.list[position];
@@ -208,13 +208,18 @@ impl Registration<'_> {
         let outdated = attachment.attempts == 0;
         self.requests.was_accepted = true;
         attachment.outstanding = None;
+        attachment.trying_since = None;
+        attachment.is_in_doubt = false;
+        attachment.denial = None;
+        attachment.has_reverse_tunnel = request.flags.contains(Flags::REVERSE_TUNNEL);
+        self.detectors.get_mut(attachment.interface.0).into_iter().for_each(|detector| detector.confirm(self.cx));
         if let Some(since) = attachment.handoff_since.take() {
             self.cx.act(Action::Handoff(now - since));
             self.history.keep_only(&Memberships::new());
         }
         // An agent that gets the groups from anywhere else says so next.
         self.history.assume_missing(&self.groups.registered, self.config.home_agent);
-        let lifetime = seconds(granted.min(request.lifetime));
+        let lifetime = seconds(reply.lifetime.min(request.lifetime));
         attachment.expires = (request.lifetime != 0).then(|| sent + lifetime);
         attachment.keepalive =
             trailer.extensions.udp_tunnel_reply.map(|reply| Keepalive::new(now, reply.keepalive, attachment.index));
@@ -229,6 +234,14 @@ impl Registration<'_> {
             request.lifetime != 0 && attachment.lists_groups(self.config) && trailer.extensions.scope.is_empty();
         attachment.is_list_ignored |= is_ignored;
         attachment.report(now, self.config, &joined);
+        // A second binding is roamcast's own extension in IPv6.
+        let keeps_one = reply.code == Code::ACCEPTED_ALONE && request.home_address.is_ipv4()
+            || is_ignored && request.home_address.is_ipv6();
+        if keeps_one {
+            self.attachments.home_agent = HomeAgent::SingleBinding;
+        } else if is_ignored {
+            self.attachments.home_agent = self.attachments.home_agent.max(HomeAgent::Standard);
+        }
         if request.lifetime != 0 {
             self.groups.scope = trailer.extensions.scope;
             self.groups.are_routes_stale = true;
@@ -248,6 +261,10 @@ impl Registration<'_> {
         let now = self.cx.now;
         let attachment = &mut self.attachments.list[position];
         log::warn!("registration {} denied with {}", attachment.point, reply.code);
+        attachment.denial = Some(reply.code);
+        let has_tunnel = request.flags.contains(Flags::REVERSE_TUNNEL);
+        // Only one correction is made, since the two agents may contradict each other.
+        let may_correct = attachment.corrected_reverse_tunnel.is_none() && request.home_address.is_ipv4();
         match reply.code {
             Code::HA_IDENTIFICATION_MISMATCH => {
                 attachment.outstanding = None;
@@ -262,15 +279,26 @@ impl Registration<'_> {
             Code::FA_LIFETIME_TOO_LONG if (1..request.lifetime).contains(&reply.lifetime) => {
                 attachment.max_lifetime = reply.lifetime
             }
+            // RFC 3024 §4.1.2.
+            Code::FA_REVERSE_TUNNEL_UNAVAILABLE | Code::HA_REVERSE_TUNNEL_UNAVAILABLE if may_correct && has_tunnel => {
+                attachment.corrected_reverse_tunnel = Some(false)
+            }
+            Code::FA_REVERSE_TUNNEL_REQUIRED | Code::HA_REVERSE_TUNNEL_REQUIRED if may_correct && !has_tunnel => {
+                attachment.corrected_reverse_tunnel = Some(true)
+            }
+            Code::HA_TOO_MANY_BINDINGS if request.flags.contains(Flags::SIMULTANEOUS) => {
+                self.attachments.home_agent = HomeAgent::SingleBinding
+            }
             code => {
-                if let Some(detector) =
-                    self.detectors.get_mut(attachment.interface.0).filter(|_| code.is_from_foreign_agent())
-                {
-                    detector.avoid(now.time);
+                // Another agent would not reach the home agent either, and the binding may still work.
+                let is_final = code.is_from_foreign_agent() && !(attachment.is_bound() && code.is_unreachable());
+                if let Some(detector) = self.detectors.get_mut(attachment.interface.0).filter(|_| is_final) {
+                    detector.give_up(now.time, self.config);
                 }
                 return;
             }
         }
+        attachment.trying_since = None;
         // The cause is corrected, so the next attempt need not wait, unless the last correction did not help.
         if attachment.attempts <= 2 {
             attachment.next_request = Some(now.time);

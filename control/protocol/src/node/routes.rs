@@ -1,12 +1,14 @@
 //! What a node's attachments and sockets mean for its routes and its dataplane.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
+use ipnet::IpNet;
 use roamcast_wire::Memberships;
 
 use super::attachment::Attachment;
 use super::attachments::Attachments;
+use super::discovery::MoveDetector;
 use super::groups::Groups;
 use super::point::Point;
 use crate::Action;
@@ -25,6 +27,7 @@ pub(super) struct Installed {
 /// The state that the forwarding is derived from.
 pub(super) struct Routing<'a> {
     pub config: &'a NodeConfig,
+    pub detectors: &'a [MoveDetector],
     pub attachments: &'a Attachments,
     pub groups: &'a Groups,
 }
@@ -77,7 +80,32 @@ impl Routing<'_> {
         }
         let own = |attachment: &Attachment| Some((attachment.interface, attachment.point.own_address()?));
         let addresses = self.attachments.list.iter().filter_map(own).filter(|(_, own)| own.is_ipv6()).collect();
-        NodeRoutes { attachments, addresses, default_route }
+        let borrowing = self.detectors.iter().filter(|detector| detector.is_borrowing());
+        NodeRoutes {
+            attachments,
+            addresses,
+            borrowed: borrowing.map(|detector| detector.interface).collect(),
+            default_route,
+            overridden: default_route.map(|route| self.overridden(route)).unwrap_or_default(),
+            mtu: self.attachments.primary().and_then(|primary| primary.mtu),
+        }
+    }
+
+    /// Routes that a DHCP client or the kernel's autoconfiguration has made may outlast a move.
+    fn overridden(&self, default_route: DefaultRoute) -> BTreeSet<IpNet> {
+        let home = self.config.home_address.trunc();
+        let mut overridden: BTreeSet<IpNet> =
+            self.detectors.iter().flat_map(|own| own.misrouted(self.config)).collect();
+        match default_route {
+            DefaultRoute::Home { .. } => _ = overridden.remove(&home),
+            DefaultRoute::ForeignAgent { .. } => {}
+            DefaultRoute::Tunnel => {
+                overridden.insert(IpNet::new_assert(self.config.family().unspecified(), 0));
+                // A router can put a prefix on the link without giving an address in it.
+                overridden.extend(home.addr().is_ipv6().then_some(home));
+            }
+        }
+        overridden
     }
 
     fn host_route(&self) -> HostRoute {

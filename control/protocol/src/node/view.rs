@@ -1,17 +1,19 @@
 //! A node as its user sees it.
 
 use super::attachments::Attachments;
+use super::discovery::MoveDetector;
 use super::groups::{self, Groups};
 use super::history::History;
 use super::point::Point;
 use crate::Stats;
 use crate::config::NodeConfig;
 use crate::context::Context;
-use crate::view::{Binding, Group, Table, View};
+use crate::view::{Binding, Group, Table, View, Warning};
 
 pub(super) struct NodeView<'a> {
     pub cx: &'a Context,
     pub config: &'a NodeConfig,
+    pub detectors: &'a [MoveDetector],
     pub attachments: &'a Attachments,
     pub groups: &'a Groups,
     pub history: &'a History,
@@ -41,7 +43,7 @@ impl View for NodeView<'_> {
                     (true, None) => "co-located",
                     (true, Some(_)) => "udp",
                 },
-                reverse_tunnel: self.config.reverse_tunnel || colocated,
+                reverse_tunnel: attachment.has_reverse_tunnel,
                 expires_in_s: (attachment.expires? - self.cx.time()).as_secs(),
                 groups: self.groups.registered.keys().copied().collect(),
             })
@@ -62,6 +64,13 @@ impl View for NodeView<'_> {
             routes: Vec::new(),
         });
         groups.collect()
+    }
+
+    fn warnings(&self) -> Vec<Warning> {
+        let links = self.detectors.iter().map(|detector| (detector.interface, detector.obstacle(self.config)));
+        let registrations =
+            self.attachments.list.iter().map(|own| (own.interface, own.obstacle(self.cx.time(), self.config)));
+        links.chain(registrations).filter_map(|(interface, text)| Some(Warning { interface, text: text? })).collect()
     }
 
     fn location(&self) -> Option<&'static str> {

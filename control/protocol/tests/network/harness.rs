@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use ipnet::IpNet;
 use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
 use roamcast_protocol::forwarding::{GroupRoute, HostRoute, LANES, NodeRoutes};
@@ -13,9 +14,10 @@ use roamcast_protocol::stored::{Key, Record, Snapshot};
 use roamcast_protocol::view::View;
 use roamcast_protocol::{Action, Event, InterfaceId, Listeners, Now, StateMachine, Time};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
-use roamcast_wire::{Family, Memberships, PORT, Timestamp};
+use roamcast_wire::{Family, Mac, Memberships, PORT, Timestamp};
 
-use crate::topology::{Link, SOURCES, address, in_family, interface_state, mac};
+use crate::bystander::{Bystander, answer_probe};
+use crate::topology::{Link, SOURCES, address, in_family, interface_state, link_local, mac};
 
 const WALL_CLOCK_START: u64 = 1_800_000_000;
 const LINK_DELAY: Duration = ms(1);
@@ -45,6 +47,10 @@ pub struct Network {
     pub rewrite: fn(&mut Event),
     /// All that was sent over the backbone: sender, recipient and content.
     pub datagrams: Vec<(Id, Id, Vec<u8>)>,
+    /// All that was sent on links and uplinks, and by whom, once this is `Some`.
+    pub frames: Option<Vec<(Id, Frame)>>,
+    /// The prefixes that the backbone has no route to.
+    pub unrouted: Vec<IpNet>,
     rng: fastrand::Rng,
     /// By arrival and then by order of sending.
     queue: BTreeMap<(Duration, u64), (Id, Event)>,
@@ -62,12 +68,16 @@ pub struct Faults {
 pub enum Role {
     Agent(Box<AgentConfig>),
     Node(NodeConfig),
+    Bystander(Bystander),
 }
 
 pub struct Host {
     pub role: Role,
     /// What each interface is plugged into.
     pub ports: Vec<Option<Link>>,
+    /// The global addresses of the interfaces that do not have those of the plan.
+    pub addresses: BTreeMap<usize, Vec<IpNet>>,
+    pub deprecated: Vec<IpAddr>,
     /// Seconds that its wall clock is ahead.
     pub clock_offset: i64,
     /// One way, between it and the middle of the backbone.
@@ -87,6 +97,8 @@ pub struct Host {
 #[derive(Default)]
 pub struct Kernel {
     pub groups: BTreeMap<IpAddr, GroupRoute>,
+    /// The route of the groups that have none of their own.
+    pub other_groups: GroupRoute,
     pub hosts: BTreeMap<IpAddr, HostRoute>,
     pub routes: NodeRoutes,
     /// What it has reported on its uplink.
@@ -109,6 +121,8 @@ impl Network {
             sending: SOURCES.map(|source| in_family(family, source)).into(),
             rewrite: |_| {},
             datagrams: Vec::new(),
+            frames: None,
+            unrouted: Vec::new(),
             rng: fastrand::Rng::with_seed(seed),
             queue: BTreeMap::new(),
             sent: 0,
@@ -120,6 +134,8 @@ impl Network {
         let host = Host {
             role,
             ports,
+            addresses: BTreeMap::new(),
+            deprecated: Vec::new(),
             clock_offset,
             distance: ms(2),
             on_tree: true,
@@ -137,6 +153,14 @@ impl Network {
     pub fn crash(&mut self, id: Id) {
         let host = &mut self.hosts[id];
         (host.machine, host.deadline, host.kernel) = Default::default();
+    }
+
+    /// As by SIGTERM.
+    pub fn stop(&mut self, id: Id) {
+        let now = self.clocks(id);
+        self.hosts[id].machine.iter_mut().for_each(|machine| machine.shut_down(now));
+        self.poll(id);
+        self.crash(id);
     }
 
     /// With no memory.
@@ -162,6 +186,7 @@ impl Network {
         let mut machine: Box<dyn StateMachine> = match &host.role {
             Role::Agent(config) => Box::new(Agent::new(AgentConfig::clone(config), now, seed)),
             Role::Node(config) => Box::new(Node::new(config.clone(), NODE_PORT, now, seed)),
+            Role::Bystander(_) => return self.poll(id),
         };
         for port in 0..host.ports.len() {
             machine.handle(now, Event::Interface(InterfaceId(port), interface_state(self.family, id, host, port)));
@@ -191,10 +216,28 @@ impl Network {
 
     pub fn deliver(&mut self, id: Id, event: Event) {
         let now = self.clocks(id);
-        if let Some(machine) = &mut self.hosts[id].machine {
-            machine.handle(now, event);
-            self.poll(id);
+        let host = &mut self.hosts[id];
+        if let Event::Frame(InterfaceId(port), frame) = &event {
+            let answers: Vec<Frame> = match &mut host.role {
+                Role::Bystander(bystander) => bystander.receive(self.now, mac(id, 0), frame),
+                Role::Agent(_) if host.machine.is_some() => {
+                    answer_probe((mac(id, *port), link_local(1)), frame).into_iter().collect()
+                }
+                _ => Vec::new(),
+            };
+            answers.iter().for_each(|answer| self.send_frame(id, *port, answer));
         }
+        self.hosts[id].machine.iter_mut().for_each(|machine| machine.handle(now, event.clone()));
+        self.poll(id);
+    }
+
+    /// No timer of the machine runs for this long, and nothing reaches it.
+    pub fn suspend(&mut self, id: Id, duration: Duration) {
+        let machine = self.hosts[id].machine.take();
+        self.hosts[id].deadline = None;
+        self.run(duration);
+        self.hosts[id].machine = machine;
+        self.poll(id);
     }
 
     pub fn run(&mut self, duration: Duration) {
@@ -243,6 +286,12 @@ impl Network {
 
     fn poll(&mut self, id: Id) {
         let now = self.clocks(id);
+        let host = &mut self.hosts[id];
+        if let Role::Bystander(bystander) = &mut host.role {
+            let frame = bystander.due.is_some_and(|due| due <= self.now).then(|| bystander.send(self.now, mac(id, 0)));
+            host.deadline = bystander.due;
+            return frame.iter().for_each(|frame| self.send_frame(id, 0, frame));
+        }
         for _ in 0..MAX_POLLS_AT_ONCE {
             let host = &mut self.hosts[id];
             let Some(machine) = &mut host.machine else { return };
@@ -266,7 +315,9 @@ impl Network {
             Action::Host(node, route) => _ = kernel.hosts.insert(node, route),
             Action::Frame(port, frame) => self.send_frame(id, port.0, &frame),
             Action::Udp { from, to, data, .. } => {
-                let Some(peer) = self.agent_at(to.ip()) else { return };
+                let Some(peer) = self.agent_at(to.ip()) else {
+                    return self.route(Packet::udp((from, PORT), (to.ip(), NODE_PORT), data));
+                };
                 self.datagrams.push((id, peer, data.clone()));
                 let delay = self.hosts[id].distance + self.hosts[peer].distance;
                 self.transmit(peer, delay, Event::Udp { from: SocketAddr::new(from, PORT), to: to.ip(), data });
@@ -277,7 +328,8 @@ impl Network {
             }
             Action::Routes(routes) => kernel.routes = routes,
             Action::Routed(packet) => self.route(packet),
-            Action::Group(None, _) | Action::Packet(..) | Action::Handoff(_) => {}
+            Action::Group(None, route) => kernel.other_groups = route,
+            Action::SolicitLocalRouter(_) | Action::Packet(..) | Action::Handoff(_) => {}
             Action::Source { .. } | Action::FindRoute(_) => unreachable!("no agent here runs PIM"),
         }
     }
@@ -287,7 +339,7 @@ impl Network {
         let to_agent = self.agent_at(packet.destination).map(|agent| (agent, 0, mac(agent, 0)));
         let to_node =
             self.owner(packet.destination).map(|(node, port, link)| (node, port, mac(link.agent, link.interface.0)));
-        if let Some((id, port, router)) = to_agent.or(to_node) {
+        if let Some((id, port, router)) = to_agent.or(to_node).filter(|_| self.is_routed(packet.source)) {
             let frame = Frame::parse(&Frame::unicast(router, mac(id, port), packet).emit()).unwrap().unwrap();
             self.transmit(id, self.hosts[id].distance, Event::Frame(InterfaceId(port), frame));
         }
@@ -296,22 +348,40 @@ impl Network {
     /// The node with this care-of address, and where it is plugged in.
     pub fn owner(&self, address: IpAddr) -> Option<(Id, usize, Link)> {
         self.hosts.iter().enumerate().find_map(|(id, host)| {
-            let (port, _) = host.kernel.routes.addresses.iter().find(|(_, own)| **own == address)?;
-            Some((id, port.0, host.ports[port.0]?))
+            let formed = host.kernel.routes.addresses.iter().map(|(port, own)| (port.0, *own));
+            let given = host.addresses.iter().flat_map(|(port, all)| all.iter().map(|own| (*port, own.addr())));
+            let (port, _) = formed.chain(given).find(|(_, own)| *own == address)?;
+            Some((id, port, host.ports[port]?))
+        })
+    }
+
+    pub fn is_routed(&self, address: IpAddr) -> bool {
+        !self.unrouted.iter().any(|prefix| prefix.contains(&address))
+    }
+
+    /// Whether what is sent to this link-level address gets to the backbone.
+    pub fn forwards(&self, link: Option<Link>, router: Mac) -> bool {
+        self.plugged_into(link).any(|(id, port)| {
+            mac(id, port) == router && !matches!(&self.hosts[id].role, Role::Bystander(other) if !other.forwards())
         })
     }
 
     fn send_frame(&mut self, id: Id, port: usize, frame: &Frame) {
         let frame = Frame::parse(&frame.emit()).expect("a machine's frame parses").expect("it is a control frame");
+        self.frames.iter_mut().for_each(|frames| frames.push((id, frame.clone())));
         let host = &mut self.hosts[id];
         if matches!(host.role, Role::Agent(_)) && InterfaceId(port) == InterfaceId::UPLINK {
             return host.kernel.note_report(frame);
         }
-        let router = host.ports[port].map(|link| link.agent);
+        let link = host.ports[port];
         if let Content::Ip(packet @ Packet { payload: Payload::Mobility(_), .. }) = &frame.content
-            && self.agent_at(packet.destination).is_some_and(|agent| Some(agent) != router)
+            && self
+                .agent_at(packet.destination)
+                .is_some_and(|agent| ![1, 2].map(|port| mac(agent, port)).contains(&frame.destination))
         {
-            return self.route(packet.clone());
+            return if self.forwards(link, frame.destination) {
+                self.route(packet.clone())
+            };
         }
         let hears = |&(other, port): &(Id, usize)| {
             other != id && (frame.destination.is_group() || frame.destination == mac(other, port))

@@ -1,13 +1,17 @@
 //! Agents and nodes together, in virtual time.
 
+mod advertisements;
+mod bystander;
 mod harness;
 mod journal;
 mod nearby;
 mod peers;
 mod property;
 mod providers;
+mod queriers;
 mod registration;
 mod reports;
+mod routers;
 mod selection;
 mod standard;
 mod takeover;

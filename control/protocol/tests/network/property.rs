@@ -5,18 +5,24 @@ use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
-use roamcast_protocol::Event;
 use roamcast_protocol::config::{ForwarderChoice, Joining, MomConfig, Redundancy, Selection, Strategy};
 use roamcast_protocol::forwarding::{Feed, FeedRole, Hop};
+use roamcast_protocol::{Event, InterfaceId};
+use roamcast_wire::discovery::{Advertisement, Offers};
+use roamcast_wire::link::Frame;
+use roamcast_wire::membership::Version;
 use roamcast_wire::{Family, SourceFilter};
 
+use crate::bystander::{Bystander, Kind, advertisement, query};
 use crate::harness::{Faults, Id, Network, Role, ms, secs};
-use crate::topology::{group, guest_link, home_link, in_family};
+use crate::topology::{Link, group, guest_link, home_link, in_family, link_address, link_local, mac, on_link};
 
 const HOMES: Range<Id> = 0..4;
 /// The last is home to nobody, and off the tree unless its strategy needs that.
 const AGENTS: Range<Id> = 0..5;
 const NODES: Range<Id> = 5..13;
+/// A router, a querier and two hosts of older versions.
+const BYSTANDERS: Range<Id> = 13..17;
 const STEPS: usize = 120;
 /// Long enough for a registration and then a subscription to run out.
 const QUIET: Duration = secs(60);
@@ -71,6 +77,10 @@ fn check_in(family: Family, strategy: Option<Strategy>, seed: u64) {
     net.faults = Faults { loss: 0.3 * rng.f64(), repetition: 0.3 * rng.f64(), jitter: ms(rng.u64(..300)) };
     for _ in 0..STEPS {
         disturb(&mut rng, &mut net);
+        // The other half of the networks has only roamcast's own kind, in which the strategies alone decide.
+        if seed % 2 == 1 && rng.u8(..3) == 0 {
+            disturb_surroundings(&mut rng, &mut net);
+        }
         let longest = rng.choice([5, 100, 1500]).unwrap();
         net.run(ms(rng.u64(1..longest)));
         assert_no_loop(&net);
@@ -87,6 +97,7 @@ fn check_in(family: Family, strategy: Option<Strategy>, seed: u64) {
     // Renewals must not disturb what has settled.
     for _ in 0..20 {
         assert_members_served(&net);
+        assert_nodes_reachable(&net);
         assert_no_idle_tunnel(&net, mom.providers);
         assert_no_loop(&net);
         net.run(ms(700));
@@ -101,6 +112,11 @@ fn check_in(family: Family, strategy: Option<Strategy>, seed: u64) {
     }
     net.run_checking(secs(3), assert_members_served);
 
+    if older_hosts(&net).next().is_some() {
+        // They go without a leave.
+        BYSTANDERS.skip(2).for_each(|host| net.hosts[host].ports[0] = None);
+        net.run(QUIET);
+    }
     for node in NODES {
         groups(&net).into_iter().for_each(|group| net.listen(node, group, SourceFilter::NONE));
     }
@@ -151,6 +167,9 @@ fn build(family: Family, rng: &mut Rng, strategy: Option<Strategy>, mom: MomConf
         net.hosts[id].clock_offset = rng.choice([0, 0, 3, -3, 100, -3600]).unwrap();
         net.restart(id);
     }
+    for _ in BYSTANDERS {
+        net.add(Role::Bystander(Bystander::new(link_local(0), Kind::Querier(Version::V3))), vec![None]);
+    }
     net
 }
 
@@ -184,7 +203,105 @@ fn disturb(rng: &mut Rng, net: &mut Network) {
     }
 }
 
+/// Changes what is not roamcast's: the other devices on the links, the prefixes and the routes.
+fn disturb_surroundings(rng: &mut Rng, net: &mut Network) {
+    let family = net.family;
+    let agent = rng.choice([rng.clone().usize(AGENTS), AGENTS.end - 1]).unwrap();
+    let link = rng.choice([home_link(agent), guest_link(agent), guest_link(agent)]).unwrap();
+    let older = family.pick(rng.choice([Version::V1, Version::V2]).unwrap(), Version::V2);
+    let lowest = family.pick(link_address(family, link, 0).addr(), link_local(0));
+    let mut place = |id: Id, bystander: Bystander| {
+        net.hosts[id].role = Role::Bystander(bystander);
+        net.hosts[id].ports[0] = Some(link);
+        net.restart(id);
+    };
+    match rng.u8(..10) {
+        0..2 => place(BYSTANDERS.start, second_router(rng, family, link)),
+        2 => place(
+            BYSTANDERS.start + 1,
+            Bystander::new(lowest, Kind::Querier(rng.choice([Version::V2, Version::V3]).unwrap())),
+        ),
+        3..5 => {
+            let host = Kind::Host(older, in_family(family, group(rng.u8(1..=2))));
+            place(
+                BYSTANDERS.start + rng.usize(2..4),
+                Bystander::new(family.pick(family.unspecified(), link_local(99)), host),
+            )
+        }
+        5 => net.hosts[rng.usize(BYSTANDERS)].ports[0] = None,
+        6 => {
+            let query = Frame::multicast(mac(99, 0), query(lowest, Version::V2, None, secs(2)));
+            net.deliver(agent, Event::Frame(InterfaceId::UPLINK, query));
+        }
+        7..9 => {
+            // The old prefix is deprecated and goes on working, or is taken away.
+            let old =
+                net.hosts[agent].addresses.get(&2).map_or(link_address(family, guest_link(agent), 1), |all| all[0]);
+            let new = on_link(
+                family,
+                [10, 100 + agent as u8, (net.unrouted.len() + net.hosts[agent].deprecated.len()) as u8, 1].into(),
+            );
+            if rng.bool() {
+                net.hosts[agent].deprecated.push(old.addr());
+                net.set_addresses(agent, 2, &[new, old]);
+            } else {
+                net.unrouted.push(old.trunc());
+                net.set_addresses(agent, 2, &[new]);
+            }
+        }
+        _ => {
+            net.hosts[agent].distance = ms(rng.u64(1..30));
+            net.deliver(agent, Event::RoutesChanged);
+        }
+    }
+}
+
+/// In IPv4 it is a foreign agent that relays nothing. In IPv6 it may lead nowhere, and have the link's prefix or another.
+fn second_router(rng: &mut Rng, family: Family, link: Link) -> Bystander {
+    let own = link_address(family, link, 2);
+    if family == Family::V4 {
+        let offers = Offers::FOREIGN_AGENT | Offers::REVERSE_TUNNEL;
+        let agent = Advertisement {
+            lifetime: 4,
+            offers,
+            care_of: Some(own.addr()),
+            registration_lifetime: 60,
+            ..Default::default()
+        };
+        return Bystander::router(own.addr(), agent);
+    }
+    let prefix = if rng.bool() { own } else { on_link(family, [192, 168, link.agent as u8, 1].into()) };
+    Bystander::new(
+        link_local(2000),
+        Kind::Router { advertisements: vec![advertisement(&[prefix])], forwards: rng.bool() },
+    )
+}
+
+/// Each with its link and its group.
+fn older_hosts(net: &Network) -> impl Iterator<Item = (Link, IpAddr)> {
+    net.hosts[BYSTANDERS].iter().filter_map(|host| match host.role {
+        Role::Bystander(Bystander { kind: Kind::Host(_, group), .. }) => Some((host.ports[0]?, group)),
+        _ => None,
+    })
+}
+
+/// A node that is plugged in is at home, or registered with an address and through a router that work.
+fn assert_nodes_reachable(net: &Network) {
+    for node in NODES.filter(|node| net.hosts[*node].ports.iter().any(Option::is_some)) {
+        let host = &net.hosts[node];
+        assert!(matches!(net.view(node).location(), Some("home" | "away")), "node {node}: {:?}", net.warnings(node));
+        for (port, router) in host.kernel.routes.attachments.iter().flatten() {
+            let Some(own) = host.kernel.routes.addresses.get(port) else { continue };
+            let is_sound = net.is_routed(*own) && router.is_some_and(|router| net.forwards(host.ports[port.0], router));
+            assert!(is_sound, "node {node} keeps {own} through {router:?}");
+        }
+    }
+}
+
 fn assert_members_served(net: &Network) {
+    for (link, group) in older_hosts(net).filter(|(link, _)| net.hosts[link.agent].on_tree) {
+        assert!(net.sending.iter().all(|source| net.reaches(link, group, *source)), "a host on {link:?} lacks {group}");
+    }
     for node in NODES.filter(|node| net.hosts[*node].ports.iter().any(Option::is_some)) {
         for (group, filter) in &net.hosts[node].joined {
             for source in net.sending.iter().copied().filter(|source| filter.admits(*source)) {

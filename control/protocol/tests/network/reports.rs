@@ -6,7 +6,7 @@ use roamcast_wire::membership::{Message, Record, RecordKind};
 use roamcast_wire::{Family, SourceFilter};
 
 use crate::harness::{Id, Network, ms, secs};
-use crate::topology::{GROUP, guest_link, in_family, mac};
+use crate::topology::{GROUP, guest_link, in_family, link_local, mac};
 
 /// A node that has just been plugged in, and its foreign agent.
 fn arrival(family: Family) -> (Network, Id, Id) {
@@ -21,7 +21,8 @@ fn arrival(family: Family) -> (Network, Id, Id) {
 
 fn report(net: &mut Network, node: Id, agent: Id) {
     let record = Record { kind: RecordKind::ToExclude, group: in_family(net.family, GROUP), sources: [].into() };
-    let packet = Packet::membership(net.family.unspecified(), Message::Report(vec![record]));
+    let packet =
+        Packet::membership(net.family.pick(net.family.unspecified(), link_local(9)), Message::Report(vec![record]));
     net.deliver(agent, Event::Frame(InterfaceId(2), Frame::multicast(mac(node, 0), packet)));
 }
 

@@ -9,6 +9,7 @@ use roamcast_wire::auth::{Algorithm, Security};
 use roamcast_wire::registration::Code;
 use roamcast_wire::{Family, Mac, SourceFilter};
 
+use crate::bystander::Bystander;
 use crate::harness::{Host, Id, Network, Role, ms};
 
 pub const GROUP: IpAddr = group(1);
@@ -58,7 +59,7 @@ pub fn in_family(family: Family, address: impl Into<IpAddr>) -> IpAddr {
     }
 }
 
-fn on_link(family: Family, address: Ipv4Addr) -> IpNet {
+pub fn on_link(family: Family, address: Ipv4Addr) -> IpNet {
     IpNet::new_assert(in_family(family, address), family.pick(24, 64))
 }
 
@@ -70,18 +71,30 @@ pub fn key(number: u8) -> Security {
     Security { spi: 256 + u32::from(number), algorithm: Algorithm::HmacSha256, key: vec![number; 16].into() }
 }
 
+pub fn link_local(number: u16) -> IpAddr {
+    Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, number).into()
+}
+
+/// The address with this host number on one of an agent's links.
+pub fn link_address(family: Family, link: Link, number: u8) -> IpNet {
+    on_link(family, Ipv4Addr::new(10, link.agent as u8, link.interface.0 as u8, number))
+}
+
 pub fn interface_state(family: Family, id: Id, host: &Host, port: usize) -> Option<InterfaceState> {
-    let own = match (&host.role, host.ports[port]) {
-        (Role::Agent(_), None) => Some(address(id)),
-        (Role::Agent(_), Some(_)) => Some(Ipv4Addr::new(10, id as u8, port as u8, 1)),
-        (Role::Node(_), Some(_)) => None,
-        (Role::Node(_), None) => return None,
+    let is_agent = matches!(host.role, Role::Agent(_));
+    let planned = match (is_agent, host.ports[port]) {
+        (true, None) => Some(on_link(family, address(id))),
+        (true, Some(_)) => Some(link_address(family, Link { agent: id, interface: InterfaceId(port) }, 1)),
+        (false, Some(_)) => None,
+        (false, None) => return None,
     };
+    let mut addresses = host.addresses.get(&port).cloned().unwrap_or(Vec::from_iter(planned));
+    let has_gateway = !is_agent && family == Family::V4 && !addresses.is_empty();
     // Every router has the same on all its links, as is common.
-    let link_local = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, if own.is_some() { 1 } else { id as u16 + 2 });
-    let link_local = family.pick(None, Some(IpNet::new_assert(link_local.into(), 64)));
-    let addresses = own.map(|own| on_link(family, own)).into_iter().chain(link_local).collect();
-    Some(InterfaceState { mac: mac(id, port), addresses, ..InterfaceState::default() })
+    let own = link_local(if is_agent { 1 } else { id as u16 + 2 });
+    addresses.extend(family.pick(None, Some(IpNet::new_assert(own, 64))));
+    let deprecated = host.deprecated.clone();
+    Some(InterfaceState { mac: mac(id, port), addresses, deprecated, has_gateway, ..InterfaceState::default() })
 }
 
 impl Network {
@@ -121,6 +134,20 @@ impl Network {
         self.move_to(node, guest_link(foreign));
         self.run(ms(500));
         node
+    }
+
+    pub fn bystander(&mut self, link: Link, bystander: Bystander) -> Id {
+        self.add(Role::Bystander(bystander), vec![Some(link)])
+    }
+
+    /// Gives an interface these global addresses, with no loss of carrier.
+    pub fn set_addresses(&mut self, id: Id, port: usize, addresses: &[IpNet]) {
+        self.hosts[id].addresses.insert(port, addresses.to_vec());
+        self.announce_port(id, port);
+    }
+
+    pub fn warnings(&self, id: Id) -> Vec<String> {
+        self.view(id).warnings().into_iter().map(|warning| warning.text).collect()
     }
 
     pub fn move_to(&mut self, node: Id, link: Link) {

@@ -9,7 +9,7 @@ use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Record, RecordKind};
 
 use crate::harness::{Id, Kernel, Network, Role};
-use crate::topology::{GROUP, SOURCES, address, in_family, mac};
+use crate::topology::{GROUP, Link, SOURCES, address, in_family, mac};
 
 impl Network {
     pub fn measure(&mut self, agent: Id, group: IpAddr) -> [u64; LANES] {
@@ -44,11 +44,16 @@ impl Network {
                 .addresses
                 .get(&InterfaceId(port))
                 .map(|own| Tunnel::between(config.home_agent, *own));
-            self.sends(link.agent, Hop::Link(link.interface).into(), group, source)
+            self.reaches(link, group, source)
                 || own_tunnel.is_some_and(|tunnel| self.sends(home, Hop::Tunnel(tunnel).into(), group, source))
                 || visit == Some(neighbour) && self.sends(home, Target { node: Some(own), ..hop.into() }, group, source)
         });
         arrives && host.kernel.groups.contains_key(&group)
+    }
+
+    /// Whether a link's agent puts a source of the group on it.
+    pub fn reaches(&self, link: Link, group: IpAddr, source: IpAddr) -> bool {
+        self.sends(link.agent, Hop::Link(link.interface).into(), group, source)
     }
 
     /// Whether `from` is set to tunnel [`GROUP`] to `to`.
@@ -110,8 +115,12 @@ impl Network {
 impl Kernel {
     /// As a router would that has only this host on its link.
     pub fn note_report(&mut self, frame: Frame) {
-        let Content::Ip(Packet { payload: Payload::Membership(Message::Report(records)), .. }) = frame.content else {
-            return;
+        let Content::Ip(Packet { payload: Payload::Membership(message), .. }) = frame.content else { return };
+        let records = match message {
+            Message::Report(records) => records,
+            Message::Join(_, group) => return drop(self.upstream.insert(group, SourceFilter::ANY)),
+            Message::Leave(group) => return drop(self.upstream.remove(&group)),
+            Message::Query(_) => return,
         };
         for Record { kind, group, sources } in records {
             let filter = self.upstream.entry(group).or_default();

@@ -69,6 +69,11 @@ impl Code {
         self.0 <= 8
     }
 
+    /// Whether the foreign agent says that it cannot reach the home agent.
+    pub fn is_unreachable(self) -> bool {
+        self == Self::FA_TIMEOUT || (Self::FA_NETWORK_UNREACHABLE..=Self::FA_UNREACHABLE).contains(&self)
+    }
+
     /// Whether this is a foreign agent's denial, which carries no authenticator of the home agent's.
     pub fn is_from_foreign_agent(self) -> bool {
         (64..128).contains(&self.0) || self == Self::FA_INVALID_HOME_AGENT

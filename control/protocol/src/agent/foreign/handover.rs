@@ -40,7 +40,7 @@ struct Member {
 impl SnoopedGroups {
     pub fn receive_report(&mut self, shared: &mut Shared, node: IpAddr, link: InterfaceId, message: Message) {
         let Shared { cx, config, groups, .. } = shared;
-        if matches!(message, Message::Query(_)) || !config.uses(Strategy::Locality) {
+        if !config.uses(Strategy::Locality) {
             return;
         }
         let new = || Member { link, querier: Querier::new(config.membership), interests: Interests::new() };
@@ -59,7 +59,7 @@ impl SnoopedGroups {
         let &HandedGroup { group, ref filter, forwarder } = handed;
         let report = report([(group, filter.clone())].into());
         let Shared { cx, config, links, groups, .. } = shared;
-        links.receive_membership(cx, config, groups, link, config.family().unspecified(), report.clone());
+        links.accept_membership(cx, config, groups, link, config.family().unspecified(), report.clone());
         self.receive_report(shared, node, link, report);
         if let Some(member) = self.nodes.get(&node) {
             shared.offer_forwarders(

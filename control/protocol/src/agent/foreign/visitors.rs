@@ -71,6 +71,8 @@ impl Visitors {
             interests.retain(|(group, ..)| shared.groups.contains(*group));
             shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
+        // A standard node that returns before its registration here has run out is asked again too.
+        shared.links.admit_visitor(shared.cx.time(), link, mac, pending.told.groups.is_none());
         if !self.has_mac(link, mac) {
             // The node's kernel may have reported before registering, like a fixed host whose leave would be ignored.
             for group in pending.told.groups.iter().flat_map(|groups| groups.keys()) {
@@ -218,13 +220,18 @@ impl Visitors {
         self.visitors.get(&node).is_some_and(|visitor| visitor.link == link)
     }
 
-    pub fn is_standard(&self, node: IpAddr, link: InterfaceId) -> bool {
-        self.visitors.get(&node).is_some_and(|visitor| visitor.link == link && visitor.standard)
+    /// The visitor with this link-level address, if it supports none of the extensions.
+    pub fn standard_at(&self, link: InterfaceId, mac: Mac) -> Option<IpAddr> {
+        self.at(link, mac).find(|node| self.visitors.get(node).is_some_and(|visitor| visitor.standard))
     }
 
     pub fn has_mac(&self, link: InterfaceId, mac: Mac) -> bool {
-        let next = self.macs.range((link, mac, Family::V4.unspecified())..).next();
-        next.is_some_and(|(on, at, _)| (*on, *at) == (link, mac))
+        self.at(link, mac).next().is_some()
+    }
+
+    fn at(&self, link: InterfaceId, mac: Mac) -> impl Iterator<Item = IpAddr> {
+        let from_first = self.macs.range((link, mac, Family::V4.unspecified())..);
+        from_first.take_while(move |(on, at, _)| (*on, *at) == (link, mac)).map(|(.., node)| *node)
     }
 
     /// Fills in an IPv4 visitor's unicast route. An IPv6 visitor has a tunnel of its own.

@@ -35,7 +35,7 @@ pub(crate) fn answer_solicitation(
     let frame = if asker.1.is_unspecified() {
         Frame::announcement((mac, own), mac, target)
     } else {
-        let answer = Neighbour::Advertisement { target, mac: Some(mac), solicited: true };
+        let answer = Neighbour::Advertisement { target, mac: Some(mac), solicited: true, is_router: false };
         Frame::unicast(mac, asker.0, Packet::neighbour(own, asker.1, answer))
     };
     shared.cx.send_frame(interface, frame);

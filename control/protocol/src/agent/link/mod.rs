@@ -1,6 +1,11 @@
 //! An agent's interfaces: advertisements and membership on its links, and reports on its uplink.
 
+mod advertiser;
+mod downstream;
+mod local_router;
 mod mrd;
+mod off_link;
+mod other_routers;
 mod solicited_nodes;
 
 use std::collections::BTreeMap;
@@ -8,89 +13,57 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
+use roamcast_wire::discovery::Advertisement;
 use roamcast_wire::link::{Frame, Packet};
-use roamcast_wire::membership::Message;
-use roamcast_wire::{Family, Mac, SourceFilter, ip, pim};
+use roamcast_wire::membership::{Message, Query};
+use roamcast_wire::{Family, Mac};
 
-use self::mrd::MrdAdvertiser;
-use self::solicited_nodes::SolicitedNodes;
+use self::downstream::Link;
+use self::other_routers::Yielding;
 use super::multicast::Groups;
 use crate::config::{AgentConfig, LinkRoles};
 use crate::context::Context;
-use crate::membership::Querier;
 use crate::stored::Key;
-use crate::time::{earliest, seconds};
-use crate::{InterfaceId, InterfaceState, RateLimit, Rejection, Time};
+use crate::time::{Timers, earliest};
+use crate::view::Warning;
+use crate::{InterfaceId, InterfaceState, Rejection, Time};
 
-/// The most other agents that are remembered on one link.
-const MAX_NEIGHBOURS: usize = 16;
-/// The most prefixes in one advertisement.
-const MAX_PREFIXES: usize = 6;
-
-/// A limit that keeps an advertisement within a small MTU.
-fn forwarders_per_advertisement(config: &AgentConfig) -> usize {
-    config.family().pick(100, 30)
-}
+/// The time that a standard visitor gets to name its groups: the least that IGMP can express.
+const VISITOR_RESPONSE_TIME: Duration = Duration::from_millis(100);
+/// When it is asked, after it has registered. The first query may be lost, or come before the node's routes.
+const VISITOR_QUERIES: [Duration; 2] = [Duration::ZERO, Duration::from_millis(500)];
 
 pub(crate) struct Links {
     uplink: Option<InterfaceState>,
     links: BTreeMap<InterfaceId, Link>,
-}
-
-pub(crate) struct Link {
-    pub roles: LinkRoles,
-    /// The last known state, so that a link which is down keeps its prefixes.
-    state: InterfaceState,
-    /// `None` while the link is down or has no address.
-    next_advertisement: Option<Time>,
-    sequence: u16,
-    answers: RateLimit,
-    querier: Querier,
-    /// As of the last poll, another router is the querier.
-    pub defers: bool,
-    solicited_nodes: SolicitedNodes,
-    mrd: MrdAdvertiser,
-    /// Agents with higher addresses, which will yield a group to this one, and until when they are known.
-    yielding: BTreeMap<Mac, Time>,
-    /// Changed forwarders, which the next advertisement repeats.
-    forwarders: BTreeMap<IpAddr, IpAddr>,
-}
-
-/// What an advertisement says of its agent.
-#[derive(Clone, Copy, PartialEq)]
-enum Presence {
-    Staying,
-    Leaving,
+    /// The queries that are due to single visitors, numbered for each.
+    visitor_queries: Timers<(InterfaceId, Mac, usize)>,
 }
 
 impl Links {
     pub fn new(config: &AgentConfig) -> Self {
-        let link = |roles: &LinkRoles| Link {
-            roles: *roles,
-            state: InterfaceState::default(),
-            next_advertisement: None,
-            sequence: 0,
-            answers: RateLimit::new(Duration::from_micros(500), 2000),
-            querier: Querier::new(config.membership).serving_unelected(config.pim.is_some()),
-            defers: false,
-            solicited_nodes: SolicitedNodes::default(),
-            mrd: MrdAdvertiser::default(),
-            yielding: BTreeMap::new(),
-            forwarders: BTreeMap::new(),
-        };
+        let link = |(id, roles): (InterfaceId, LinkRoles)| (id, Link::new(config, id, roles));
         // Under PIM the uplink is a link like the others.
-        let uplink = config.pim.map(|_| (InterfaceId::UPLINK, link(&LinkRoles { home: false, foreign: false })));
-        Self { uplink: None, links: (1..).map(InterfaceId).zip(config.links.iter().map(link)).chain(uplink).collect() }
+        let uplink = config.pim.map(|_| (InterfaceId::UPLINK, LinkRoles { home: false, foreign: false }));
+        let links = (1..).map(InterfaceId).zip(config.links.iter().copied()).chain(uplink).map(link).collect();
+        Self { uplink: None, links, visitor_queries: Timers::default() }
     }
 
     pub fn get(&self, id: InterfaceId) -> Option<&Link> {
         self.links.get(&id)
     }
 
+    pub fn get_mut(&mut self, id: InterfaceId) -> Option<&mut Link> {
+        self.links.get_mut(&id)
+    }
+
+    pub fn ids(&self) -> impl Iterator<Item = InterfaceId> {
+        self.links.keys().copied()
+    }
+
     /// The addresses that this agent sends from on a link that is up.
     pub fn own_addresses(&self, id: InterfaceId) -> Option<(Mac, IpAddr)> {
-        self.get(id).filter(|link| link.is_up()).and_then(|link| Some((link.state.mac, link.address()?)))
+        self.get(id)?.own_addresses()
     }
 
     /// Notes on which link, if any, this agent answers for an IPv6 node.
@@ -123,17 +96,9 @@ impl Links {
             }
             (Some(link), Some(state)) => {
                 is_renumbered = !link.state.prefixes().eq(state.prefixes());
-                link.state = state;
-                link.next_advertisement = Some(cx.time());
-                link.querier.start(cx.time());
-                if config.pim.is_some() && config.family() == Family::V6 {
-                    link.mrd = MrdAdvertiser::starting(cx.time());
-                    // For the switches that do not support MRD.
-                    link.solicited_nodes.reporter.set(cx.time(), pim::all_routers(config.address), SourceFilter::ANY);
-                }
-                link.solicited_nodes.reporter.restart(cx.time());
+                link.start(cx.time(), config, state);
             }
-            (Some(link), None) => link.next_advertisement = None,
+            (Some(link), None) => link.stop(),
         }
         is_renumbered
     }
@@ -142,7 +107,7 @@ impl Links {
     pub fn rejoin(&mut self, now: Time, groups: &mut Groups, id: InterfaceId) {
         match self.links.get_mut(&id) {
             None => groups.upstream.repeat(now),
-            Some(link) if link.is_up() => {
+            Some(link) if link.is_up => {
                 link.querier.start(now);
                 link.solicited_nodes.reporter.repeat(now);
             }
@@ -150,15 +115,14 @@ impl Links {
         }
     }
 
-    /// Answers a solicitation at once, and to the sender alone, so that a handoff need not wait.
+    /// Goes on where a predecessor has stopped.
+    pub fn resume(&mut self, now: Time) {
+        self.links.values_mut().for_each(|link| link.advertiser.resume(now));
+    }
+
     pub fn answer(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, mac: Mac, asker: IpAddr) {
-        let Some(link) = self.links.get_mut(&id).filter(|link| link.is_up() && !mac.is_group()) else { return };
-        if !link.answers.allow(cx.time()) {
-            return cx.reject(Rejection::RateLimited, format_args!("a solicitation from {asker} is not answered"));
-        }
-        let destination = if asker.is_unspecified() { config.family().all_nodes() } else { asker };
-        if let Some(packet) = link.advertisement(config, destination, Presence::Staying, Vec::new()) {
-            cx.send_frame(id, Frame::unicast(link.state.mac, mac, packet));
+        if let Some(link) = self.links.get_mut(&id) {
+            link.advertiser.answer(cx, config, &link.state, (mac, asker));
         }
     }
 
@@ -171,38 +135,74 @@ impl Links {
         to: Option<(Mac, IpAddr)>,
         forwarders: &[(IpAddr, IpAddr)],
     ) {
-        let Some(link) = self.links.get_mut(&id).filter(|link| link.is_up()) else { return };
-        for (group, forwarder) in forwarders {
-            if to.is_none() && link.forwarders.len() < forwarders_per_advertisement(config)
-                || link.forwarders.contains_key(group)
-            {
-                link.forwarders.insert(*group, *forwarder);
-            }
-        }
-        let all = config.family().all_nodes();
-        // An IPv6 node's home address is not on the link.
-        let (mac, address) = to.map_or((Mac::of_group(all), all), |(mac, node)| (mac, config.family().pick(node, all)));
-        for part in forwarders.chunks(forwarders_per_advertisement(config)) {
-            if let Some(packet) = link.advertisement(config, address, Presence::Staying, part.to_vec()) {
-                cx.send_frame(id, Frame::unicast(link.state.mac, mac, packet));
-            }
+        if let Some(link) = self.links.get_mut(&id) {
+            link.advertiser.tell_forwarders(cx, config, &link.state, to, forwarders);
         }
     }
 
+    pub fn hear_local_router(&mut self, cx: &mut Context, id: InterfaceId, heard: Advertisement) {
+        if let Some(link) = self.links.get_mut(&id).filter(|link| link.advertiser.is_active()) {
+            link.advertiser.local_router.hear(cx.time(), heard);
+            cx.touch(Key::LocalRouter(id));
+        }
+    }
+
+    /// Of two agents that advertise, the one with the higher address yields. One that does not is unknown to the other.
     pub fn note_neighbour(&mut self, cx: &Context, id: InterfaceId, mac: Mac, address: IpAddr, heard: &Advertisement) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        link.yielding.retain(|known, until| *until > cx.time() && *known != mac);
-        if heard.yields && link.address().is_some_and(|own| own < address) && link.yielding.len() < MAX_NEIGHBOURS {
-            link.yielding.insert(mac, cx.after(seconds(heard.lifetime)));
-        }
+        let has_precedence = !link.advertiser.is_active() || link.address().is_some_and(|own| own < address);
+        link.other_routers.hear(cx.time(), mac, heard, has_precedence);
     }
 
     /// Whether this agent yields a group on a link to another forwarder. It does unless the other is known to yield.
     pub fn yields_to(&self, now: Time, id: InterfaceId, other: Mac) -> bool {
-        self.get(id).is_some_and(|link| link.yielding.get(&other).is_none_or(|until| *until <= now))
+        self.get(id).is_some_and(|link| !link.other_routers.will_yield(now, other))
     }
 
+    /// Notes that `other` forwards a group's source to a link. Returns until when to leave that to it, if at all.
+    pub fn see_other_router(
+        &mut self,
+        now: Time,
+        config: &AgentConfig,
+        id: InterfaceId,
+        other: Mac,
+        flow: (IpAddr, IpAddr),
+    ) -> Option<Time> {
+        let link = self.links.get_mut(&id).filter(|link| !link.other_routers.will_yield(now, other))?;
+        let is_elected = link.querier.is_elected();
+        let is_querier = link.other_querier.is_some_and(|(mac, _)| mac == other);
+        let has_precedence = !link.advertiser.is_active() && (is_elected || !is_querier && link.state.mac < other);
+        let when = if has_precedence { Yielding::AfterGrace } else { Yielding::AtOnce };
+        let silence = link.other_routers.see(now, flow, config.mom.native_timeout, when)?;
+        // Should both have stopped after all, the querier resumes first.
+        Some(now + if is_elected || has_precedence { silence } else { silence * 3 / 2 })
+    }
+
+    /// Takes in a fixed host's or a router's message, if its source address is one that may send it.
     pub fn receive_membership(
+        &mut self,
+        cx: &mut Context,
+        config: &AgentConfig,
+        groups: &mut Groups,
+        id: InterfaceId,
+        (mac, from): (Mac, IpAddr),
+        message: Message,
+    ) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        // RFC 9776 §4.2.14 and §9.2, and RFC 9777 §5.2.14.
+        if link.is_neighbour(from) || from.is_ipv4() && from.is_unspecified() {
+            let wins = !from.is_unspecified() && link.address().is_some_and(|own| from < own);
+            if wins && matches!(message, Message::Query(_)) {
+                link.other_querier = Some((mac, from));
+            }
+            self.accept_membership(cx, config, groups, id, from, message);
+        } else if let Some(group) = message.joined().find(|group| !config.is_scoped(*group) && !from.is_unspecified()) {
+            link.off_link.refuse(cx, mac, from, group);
+        }
+    }
+
+    /// Takes in a message whose sender is known to be on the link. `from` is unspecified if its address is not.
+    pub fn accept_membership(
         &mut self,
         cx: &mut Context,
         config: &AgentConfig,
@@ -212,10 +212,7 @@ impl Links {
         mut message: Message,
     ) {
         let Some(link) = self.links.get_mut(&id) else { return };
-        // RFC 9776 §9.2. A node that is about to register reports from its home address.
-        let Some(own) = link.address().filter(|_| from.is_unspecified() || link.state.is_on_link(from)) else {
-            return;
-        };
+        let Some(own) = link.address() else { return };
         match &mut message {
             Message::Report(records) => records.retain(|record| !config.is_scoped(record.group)),
             Message::Join(_, group) | Message::Leave(group) if config.is_scoped(*group) => return,
@@ -235,13 +232,17 @@ impl Links {
         }
     }
 
+    /// A node has registered on a link. One that is `standard` has not named its groups, and is asked for them.
+    pub fn admit_visitor(&mut self, now: Time, id: InterfaceId, mac: Mac, standard: bool) {
+        self.links.get_mut(&id).into_iter().for_each(|link| link.off_link.forget(mac));
+        for (number, delay) in VISITOR_QUERIES.into_iter().enumerate().filter(|_| standard) {
+            self.visitor_queries.set((id, mac, number), now + delay);
+        }
+    }
+
     /// Leaves a link to another querier, as a predecessor did.
     pub fn defer(&mut self, now: Time, id: InterfaceId) {
         self.links.get_mut(&id).into_iter().for_each(|link| link.querier.defer(now));
-    }
-
-    pub fn ids(&self) -> impl Iterator<Item = InterfaceId> {
-        self.links.keys().copied()
     }
 
     /// Asks a link whether a group still has members, after one has left it without sending a leave. `member` is that
@@ -260,29 +261,11 @@ impl Links {
     }
 
     pub fn poll(&mut self, cx: &mut Context, config: &AgentConfig, groups: &mut Groups) {
-        for (id, link) in &mut self.links {
-            if link.next_advertisement.is_some_and(|due| due <= cx.time()) {
-                link.next_advertisement = Some(cx.after_about(config.advertisement_interval, 0.75, 1.0));
-                link.advertise(cx, config, *id, Presence::Staying);
-            }
-            let mrd = link.mrd.poll(cx, &config.membership);
-            if let Some((message, own)) = mrd.zip(link.address()).filter(|_| link.is_up()) {
-                cx.send_frame(*id, Frame::multicast(link.state.mac, Packet::multicast_router(own, message)));
-            }
-            let queries = link.querier.poll(cx.time());
-            if std::mem::replace(&mut link.defers, !link.querier.is_elected()) != link.defers {
-                cx.touch(Key::Election(*id));
-            }
-            // A snooping switch expects an answer to this agent's own queries too.
-            queries.iter().for_each(|query| link.solicited_nodes.reporter.receive(cx, query));
-            for message in queries.into_iter().map(Message::Query).chain(link.solicited_nodes.reporter.poll(cx)) {
-                if let Some(own) = link.address().filter(|_| link.is_up()) {
-                    cx.send_frame(*id, Frame::multicast(link.state.mac, Packet::membership(own, message)));
-                }
-            }
-            for (group, filter) in link.querier.changes() {
-                groups.set_members(cx, *id, group, filter);
-            }
+        self.links.iter_mut().for_each(|(id, link)| link.poll(cx, config, groups, *id));
+        while let Some((id, visitor, _)) = self.visitor_queries.pop_due(cx.time()) {
+            let Some((link, (mac, own))) = self.get(id).zip(self.own_addresses(id)) else { continue };
+            let query: Query = link.querier.query(None, VISITOR_RESPONSE_TIME);
+            cx.send_frame(id, Frame::unicast(mac, visitor, Packet::membership(own, Message::Query(query))));
         }
     }
 
@@ -295,83 +278,28 @@ impl Links {
         }
     }
 
-    /// Tells the nodes to look for another agent (RFC 1256 §4.3).
+    /// Tells the nodes to look for another agent.
     pub fn withdraw(&mut self, cx: &mut Context, config: &AgentConfig) {
-        for (id, link) in self.links.iter_mut().filter(|(_, link)| link.is_up()) {
-            link.advertise(cx, config, *id, Presence::Leaving);
-            link.next_advertisement = None;
+        for link in self.links.values_mut() {
+            link.advertiser.withdraw(cx, config, &link.state);
+            link.stop();
         }
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest(self.links.values().flat_map(|link| {
-            [
-                link.next_advertisement,
-                link.querier.deadline(),
-                link.solicited_nodes.reporter.deadline(),
-                link.mrd.deadline(),
-            ]
-        }))
-    }
-}
-
-impl Link {
-    pub fn mac(&self) -> Mac {
-        self.state.mac
+        earliest(self.links.values().map(Link::deadline).chain([self.visitor_queries.next()]))
     }
 
-    pub fn address(&self) -> Option<IpAddr> {
-        self.state.link_address()
-    }
-
-    /// Whether a router on this link could send from the address.
-    pub fn is_neighbour(&self, address: IpAddr) -> bool {
-        if address.is_ipv4() { self.state.is_on_link(address) } else { ip::is_link_local(address) }
-    }
-
-    pub fn has_address(&self, address: IpAddr) -> bool {
-        self.state.addresses.iter().any(|own| own.addr() == address)
-    }
-
-    fn is_up(&self) -> bool {
-        self.next_advertisement.is_some()
-    }
-
-    fn advertise(&mut self, cx: &mut Context, config: &AgentConfig, id: InterfaceId, presence: Presence) {
-        let forwarders = std::mem::take(&mut self.forwarders).into_iter().collect();
-        if let Some(packet) = self.advertisement(config, config.family().all_nodes(), presence, forwarders) {
-            cx.send_frame(id, Frame::multicast(self.state.mac, packet));
+    pub fn warnings(&self, now: Time, config: &AgentConfig) -> Vec<Warning> {
+        let mut warnings = Vec::new();
+        for (id, link) in &self.links {
+            let is_silenced = link.defers && config.membership.only_querier_forwards && config.pim.is_none();
+            let silenced = is_silenced.then(|| {
+                let querier = link.other_querier.map_or("another router".to_owned(), |(_, other)| other.to_string());
+                format!("{querier} is the querier, so only-querier-forwards leaves the fixed hosts to it")
+            });
+            warnings.extend(link.off_link.warnings(now).chain(silenced).map(|text| Warning { interface: *id, text }));
         }
-    }
-
-    fn advertisement(
-        &mut self,
-        config: &AgentConfig,
-        destination: IpAddr,
-        presence: Presence,
-        forwarders: Vec<(IpAddr, IpAddr)>,
-    ) -> Option<Packet> {
-        let own = self.address()?;
-        let mut offers = Offers::REVERSE_TUNNEL;
-        offers.set(Offers::HOME_AGENT, self.roles.home);
-        offers.set(Offers::FOREIGN_AGENT, self.roles.foreign);
-        let lifetime = (3 * config.advertisement_interval).as_secs_f64().ceil() as u16;
-        let advertisement = Advertisement {
-            lifetime: if presence == Presence::Leaving { 0 } else { lifetime },
-            prefixes: self.state.prefixes().take(MAX_PREFIXES).collect(),
-            mac: Some(self.state.mac),
-            interval: Some(config.advertisement_interval),
-            sequence: self.sequence,
-            registration_lifetime: config.max_lifetime,
-            offers,
-            care_of: Some(config.address),
-            yields: true,
-            forwarders,
-        };
-        // Numbers below 256 tell the nodes of a restart (RFC 5944 §2.3.2).
-        self.sequence = self.sequence.checked_add(1).unwrap_or(256);
-        // A link with neither role only has fixed hosts.
-        (self.roles.home || self.roles.foreign)
-            .then(|| Packet::discovery(own, destination, Discovery::Advertisement(advertisement)))
+        warnings
     }
 }

@@ -1,7 +1,7 @@
-//! Shows snooping switches where an IPv6 PIM router is (RFC 4286).
+//! Shows snooping switches where a router is that does not query (RFC 4286).
 //!
-//! A switch gives every group to the querier's port only. In IPv4 it finds the other routers by their hellos, but
-//! in IPv6 it may withhold even those.
+//! A switch gives the hosts' reports, and every group, to the querier's port only. In IPv4 it finds PIM routers by
+//! their hellos too, but in IPv6 it may withhold even those.
 
 use std::time::Duration;
 
@@ -25,8 +25,10 @@ pub(crate) struct MrdAdvertiser {
 
 impl MrdAdvertiser {
     /// The first advertisement is due at once, ahead of any answer to this router's hello.
-    pub fn starting(now: Time) -> Self {
-        Self { due: Some(now), sent: 0 }
+    pub fn set_needed(&mut self, now: Time, is_needed: bool) {
+        if is_needed != self.due.is_some() {
+            *self = Self { due: is_needed.then_some(now), sent: 0 };
+        }
     }
 
     pub fn poll(&mut self, cx: &mut Context, querier: &MembershipConfig) -> Option<Advertisement> {

@@ -70,7 +70,7 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     for host in table.node.iter().chain(&table.visitor) {
         let address = host.home_address.get_ref().0;
         same_family(family, &host.home_address, address)?;
-        agent.names.extend(only_in(Family::V6, family, &host.nai)?.map(|nai| (address, nai.0.0.clone())));
+        agent.names.extend(host.nai.as_ref().map(|nai| (address, nai.get_ref().0.0.clone())));
     }
     let ranges = table.range.iter().map(|range| &range.groups);
     for prefix in table.peer.iter().map(|peer| &peer.address).chain(&table.scoped_groups).chain(ranges) {
@@ -146,7 +146,7 @@ fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
     node.home_scope = table.home_scope.unwrap_or(node.home_scope);
     node.simultaneous_bindings = table.simultaneous_bindings.unwrap_or(node.simultaneous_bindings);
     node.force_udp = *only_in(Family::V4, family, &table.force_udp)?.unwrap_or(&node.force_udp);
-    node.nai = only_in(Family::V6, family, &table.nai)?.map(|nai| nai.0.0.clone()).or(node.nai);
+    node.nai = table.nai.as_ref().map(|nai| nai.get_ref().0.0.clone()).or(node.nai);
     node.receive = only_in(Family::V6, family, &table.receive)?.and_then(|way| way.0);
     node.send = only_in(Family::V6, family, &table.send)?.map_or(node.send, |way| way.0);
     node.tunnel_membership =

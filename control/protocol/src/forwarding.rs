@@ -169,7 +169,7 @@ pub struct HostRoute {
     /// At the agent that the node visits: the tunnel to its home agent, unless the two are the same.
     pub home_agent: Option<Tunnel>,
     pub reverse_tunnel: bool,
-    /// At the node's home agent: the node supports none of the extensions, and tunnels its multicast itself.
+    /// At the node's home agent: the node tunnels its multicast itself, since it or its agent is not roamcast's.
     pub standard: bool,
     /// On the node itself: its other tunnels from the home agent.
     pub other_tunnels: Vec<Tunnel>,

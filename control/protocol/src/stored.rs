@@ -96,6 +96,8 @@ pub struct Binding {
     pub service: u8,
     pub other_services: Vec<(IpAddr, u8)>,
     pub through_peer: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub through_standard_agent: bool,
     pub expires: u64,
 }
 

@@ -44,7 +44,9 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
             let (message, until) = links.get(link)?.advertiser.local_router.to_stored(cx)?;
             Record::LocalRouter(link, message, until)
         }
-        Key::Node(node) => Record::Node(node, home.accepted.get(&node)?.0, home.bindings.to_stored(cx, &shared.config, node)),
+        Key::Node(node) => {
+            Record::Node(node, home.accepted.get(&node)?.0, home.bindings.to_stored(cx, &shared.config, node))
+        }
         Key::Visitor(node) => Record::Visitor(node, foreign.visitors.to_stored(cx, node)),
         Key::Subscription(peer, group) => {
             Record::Subscription(peer, group, groups.get(group).and_then(|group| group.subscribers.to_stored(peer)))

@@ -29,7 +29,7 @@ pub struct AgentConfig {
     pub links: Vec<LinkRoles>,
     /// The nodes whose home is here, by home address.
     pub nodes: BTreeMap<IpAddr, Keys>,
-    /// The network access identifier that each of these IPv6 nodes must send (RFC 4283).
+    /// The network access identifier that each of these nodes must send (RFC 2794, RFC 4283).
     pub names: BTreeMap<IpAddr, String>,
     /// The visitors that share a key with this agent, by home address.
     pub visitors: BTreeMap<IpAddr, Keys>,
@@ -107,7 +107,7 @@ pub struct NodeConfig {
     /// Whether to ask each agent to join the tree, whatever the prediction.
     pub join_tree: Option<bool>,
     pub prediction: PredictionConfig,
-    /// The node's network access identifier (RFC 4283). It is for IPv6 only, like the fields below.
+    /// The node's network access identifier (RFC 2794, RFC 4283). The fields below it are for IPv6 only.
     pub nai: Option<String>,
     /// How multicast is received. With `None`, from the visited link's agent if any, and otherwise through the tunnel.
     pub receive: Option<MulticastPath>,

@@ -125,7 +125,10 @@ impl Registration<'_> {
             return self.cx.reject(Rejection::Authentication, what);
         }
         self.cx.count_reply("node", reply.code);
-        if reply.code.is_accepted() {
+        // RFC 6275 §10.3.2: that status only says that there was no binding to end.
+        let was_unbound =
+            reply.code == Code::HA_UNKNOWN_ADDRESS && request.lifetime == 0 && request.home_address.is_ipv6();
+        if reply.code.is_accepted() || was_unbound {
             self.accepted(position, &request, sent, &reply, trailer);
         } else {
             self.denied(position, &request, &reply);

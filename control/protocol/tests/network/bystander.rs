@@ -10,7 +10,8 @@ use roamcast_wire::membership::{Message, Query, RecordKind, Version};
 use roamcast_wire::nd::Neighbour;
 use roamcast_wire::{Family, Mac};
 
-use crate::harness::{ms, secs};
+use crate::harness::secs;
+use crate::topology::{SOURCES, in_family};
 
 #[derive(Clone)]
 pub struct Bystander {
@@ -73,7 +74,7 @@ impl Bystander {
                 advertisements.rotate_left(1);
                 (Packet::discovery(self.address, Family::of(self.address).all_nodes(), next), Some(secs(1)))
             }
-            Kind::Querier(version) => (query(self.address, *version, None, secs(2)), Some(QUERY_INTERVAL)),
+            Kind::Querier(version) => (query(self.address, *version, secs(2)), Some(QUERY_INTERVAL)),
             Kind::Host(version, group) => (Packet::membership(self.address, Message::Join(*version, *group)), None),
         };
         self.due = interval.map(|interval| now + interval);
@@ -103,13 +104,20 @@ impl Bystander {
             _ => Vec::new(),
         };
         let Kind::Querier(version) = self.kind else { return Vec::new() };
-        left.into_iter()
-            .map(|group| Frame::multicast(mac, query(self.address, version, Some(group), ms(1000))))
-            .collect()
+        // It keeps no state, and so asks for the group and for every source.
+        let sources = SOURCES.map(|source| in_family(Family::of(self.address), source));
+        let ask = |group: IpAddr| {
+            let for_group =
+                Query { version, group: Some(group), max_response: secs(1), robustness: 2, ..Query::default() };
+            let for_sources = (version == Version::V3).then(|| Query { sources: sources.into(), ..for_group.clone() });
+            for_sources.into_iter().chain([for_group])
+        };
+        let frame = |query: Query| Frame::multicast(mac, Packet::membership(self.address, Message::Query(query)));
+        left.into_iter().flat_map(ask).map(frame).collect()
     }
 }
 
-pub fn query(from: IpAddr, version: Version, group: Option<IpAddr>, max_response: Duration) -> Packet {
-    let query = Query { version, group, max_response, robustness: 2, interval: QUERY_INTERVAL, ..Query::default() };
+pub fn query(from: IpAddr, version: Version, max_response: Duration) -> Packet {
+    let query = Query { version, max_response, robustness: 2, interval: QUERY_INTERVAL, ..Query::default() };
     Packet::membership(from, Message::Query(query))
 }

@@ -230,7 +230,7 @@ fn disturb_surroundings(rng: &mut Rng, net: &mut Network) {
         }
         5 => net.hosts[rng.usize(BYSTANDERS)].ports[0] = None,
         6 => {
-            let query = Frame::multicast(mac(99, 0), query(lowest, Version::V2, None, secs(2)));
+            let query = Frame::multicast(mac(99, 0), query(lowest, Version::V2, secs(2)));
             net.deliver(agent, Event::Frame(InterfaceId::UPLINK, query));
         }
         7..9 => {

@@ -3,6 +3,7 @@
 use std::net::IpAddr;
 use std::time::Duration;
 
+use ipnet::IpNet;
 use roamcast_protocol::config::{AgentConfig, LinkRoles, Strategy};
 use roamcast_protocol::{Event, InterfaceId, Rejection};
 use roamcast_wire::extension::Extensions;
@@ -118,7 +119,7 @@ fn of_two_plain_proxies_exactly_one_goes_on_whoever_queries() {
         let agents = [net.agent(plain), net.agent(plain)];
         let link = guest_link(agents[0]);
         net.hosts[agents[1]].ports[2] = Some(link);
-        net.set_addresses(agents[1], 2, &[link_address(family, link, 2)]);
+        net.set_addresses(agents[1], 2, &[IpNet::new_assert(on(&net, link, 2), family.pick(24, 64))]);
         net.announce_port(agents[0], 2);
         if has_switch {
             switch(&mut net, link);
@@ -153,7 +154,7 @@ fn the_upstreams_version_outlasts_restarts_and_addresses_but_not_its_querier() {
         let querier = family.pick(address(9).into(), link_local(9));
         net.deliver(
             0,
-            Event::Frame(InterfaceId::UPLINK, Frame::multicast(mac(9, 0), query(querier, Version::V2, None, secs(1)))),
+            Event::Frame(InterfaceId::UPLINK, Frame::multicast(mac(9, 0), query(querier, Version::V2, secs(1)))),
         );
         let mut is_older_after = |wait: Duration| {
             net.run(wait);

@@ -27,6 +27,8 @@ pub(crate) struct Binding {
     pub flags: Flags,
     pub services: Services,
     pub through_peer: bool,
+    /// The foreign agent is not roamcast's, so the node tunnels its multicast itself (RFC 5944 §4.4).
+    pub through_standard_agent: bool,
     pub expires: Time,
 }
 
@@ -68,6 +70,7 @@ impl Binding {
                 .map(|(first, service)| (*first, number(*service)))
                 .collect(),
             through_peer: self.through_peer,
+            through_standard_agent: self.through_standard_agent,
             expires: cx.on_wall_clock(self.expires),
         })
     }
@@ -91,6 +94,7 @@ impl Binding {
             flags: Flags::from_bits_truncate(known.flags),
             services: Services { usual, others: Runs::new(usual, others) },
             through_peer: known.through_peer,
+            through_standard_agent: known.through_standard_agent,
             expires: cx.ahead(known.expires).filter(|_| !is_distrusted)?,
         })
     }

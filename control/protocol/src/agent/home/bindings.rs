@@ -24,8 +24,11 @@ use crate::{Action, InterfaceId, Rejection, Time, view};
 const MAX_BINDINGS: usize = 2;
 const ANNOUNCEMENTS: u8 = 3;
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
-/// How long a standard node has to report its groups before it is asked.
-const FIRST_QUERY_DELAY: Duration = Duration::from_secs(5);
+/// When a standard node is asked for its groups: once the reply has reached it, or later if its agent asks first.
+const FIRST_QUERY_DELAY: Duration = Duration::from_millis(100);
+const VISITORS_QUERY_DELAY: Duration = Duration::from_secs(5);
+/// The time to answer for a node that has not reported yet.
+const FIRST_RESPONSE_TIME: Duration = Duration::from_millis(100);
 /// The source of tunnelled queries. A tunnel has no link-local address, and MLD accepts queries only from one.
 const TUNNEL_QUERIER: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 1));
 
@@ -58,6 +61,7 @@ impl Bindings {
         let left: Vec<Binding> = bindings.drain(..bindings.len().saturating_sub(kept)).collect();
         // The agents hand over the groups of a node that does not name them itself.
         let next = (asked.groups.is_none() && binding.through_peer).then_some(binding.care_of);
+        let has_roamcast_agent = !binding.through_standard_agent && !binding.flags.contains(Flags::DECAPSULATES);
         bindings.reserve_exact(1);
         bindings.push(binding);
 
@@ -79,7 +83,8 @@ impl Bindings {
         }
         let old = self.nodes.remove(&node);
         if old.is_none() && new.groups.is_none() {
-            self.timers.set(Timer::Query(node), shared.cx.after(FIRST_QUERY_DELAY));
+            let delay = if has_roamcast_agent { VISITORS_QUERY_DELAY } else { FIRST_QUERY_DELAY };
+            self.timers.set(Timer::Query(node), shared.cx.after(delay));
         }
         if let Some(link) = home_link.filter(|_| !new.at_home && old.as_ref().is_none_or(|old| old.at_home)) {
             self.announce(shared, node, link, None);
@@ -242,7 +247,8 @@ impl Bindings {
         let Some(away) = self.nodes.get(&node).filter(|away| !away.at_home) else { return };
         route.bindings = away.bindings.iter().map(Binding::own_hop).collect();
         route.home_link = away.home_link;
-        route.standard = away.groups.is_none() && node.is_ipv4();
+        let has_standard_agent = away.bindings.iter().any(|binding| binding.through_standard_agent);
+        route.standard = node.is_ipv4() && (away.groups.is_none() || has_standard_agent);
         route.reverse_tunnel = away.bindings.iter().any(Binding::has_reverse_tunnel);
     }
 
@@ -297,8 +303,7 @@ impl Bindings {
     fn query(&mut self, shared: &mut Shared, node: IpAddr) {
         let Some(away) = self.nodes.get_mut(&node).filter(|away| away.groups.is_none()) else { return };
         let timers = shared.config.membership;
-        let general =
-            Query { version: timers.version, max_response: timers.query_response_interval, ..Query::default() };
+        let general = Query { version: timers.version, max_response: FIRST_RESPONSE_TIME, ..Query::default() };
         let queries = away.querier.as_mut().map_or_else(|| vec![general], |querier| querier.poll(shared.cx.time()));
         for query in queries {
             for binding in &away.bindings {

@@ -149,6 +149,8 @@ impl Home {
         let hop = tunnel::negotiate(shared, origin, request, &trailer, &mut extensions)?;
         let is_trusted = through_peer || matches!(origin, Origin::OwnLink(..));
         let lists_groups = trailer.extensions.groups.is_some();
+        // A roamcast agent always adds its challenge.
+        let is_relayed = matches!(origin, Origin::Network { .. }) && !request.flags.contains(Flags::DECAPSULATES);
         let binding = Binding {
             home_agent: request.home_agent,
             care_of: request.care_of,
@@ -157,6 +159,7 @@ impl Home {
             flags: request.flags,
             services: if is_trusted && lists_groups { trailer.services } else { Services::default() },
             through_peer,
+            through_standard_agent: is_relayed && trailer.challenge.is_none(),
             expires: shared.cx.after(seconds(lifetime)),
         };
         if self.bindings.shares_far_end(&shared.config, node, &binding) {

@@ -118,6 +118,7 @@ impl MoveDetector {
             self.probe(cx, config, &router);
         }
         if serves(&router) {
+            self.awaits_agent_until = None;
             self.solicitation.take_if(|(_, interval)| *interval >= ANSWER_TIME || !self.routers.iter().any(serves));
         }
 

@@ -22,6 +22,27 @@ fn check_accepts_every_example() {
     for example in examples {
         let output = roamcast(&["check", "-c", example.unwrap().path().to_str().unwrap()]);
         assert!(output.status.success() && text(&output.stdout).contains("valid"), "{output:?}");
+        assert_eq!(text(&output.stderr), "");
+    }
+}
+
+#[test]
+fn check_and_doctor_warn_of_discovery_groups_until_they_are_scoped() {
+    let dir = tempfile::tempdir().unwrap();
+    let path = dir.path().join("agent.toml");
+    let said = |command: &str, keys: &str| {
+        let link = "[[agent.link]]\ninterface = \"absent1\"\nroles = []";
+        fs::write(&path, format!("run-dir = \"run\"\n[agent]\nuplink = \"absent0\"\n{keys}\n{link}")).unwrap();
+        let output = roamcast(&[command, "-c", path.to_str().unwrap()]);
+        [text(&output.stdout), text(&output.stderr)].concat()
+    };
+    for (family, ssdp, range) in [("ipv4", "239.255.255.250", "239.255.0.0/16"), ("ipv6", "ff05::c", "ff05::/16")] {
+        for command in ["check", "doctor"] {
+            let open = said(command, &format!("family = \"{family}\""));
+            assert!([ssdp, range, "scoped-groups"].iter().all(|words| open.contains(words)), "{open}");
+            let scoped = said(command, &format!("scoped-groups = [\"{range}\"]"));
+            assert!(scoped.contains("agent for IPv") && !scoped.contains("scoped-groups"), "{scoped}");
+        }
     }
 }
 

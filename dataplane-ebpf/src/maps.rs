@@ -26,7 +26,7 @@ use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
     Address, Backlog, Batch, COUNTER_PAGE, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, FragmentCounters,
     FragmentSet, GroupCounters, GroupState, HintPair, Hop, HopCounters, Host, Interface, LinkPrefix, Notice, Output,
-    Plan, Reason, Settings, Source, SourceKey, Totals,
+    Plan, Reason, RecentDrops, Settings, Source, SourceKey, Totals,
 };
 
 use crate::address::{ANY, Addr, for_map, from_map, same};
@@ -116,6 +116,8 @@ static TOTALS: PerCpuArray<Totals, 1> = PerCpuArray::new();
 static NEXT_TRACES: Array<u64, { Reason::ALL.len() }> = Array::new();
 #[btf_map]
 static DROPS: PerCpuArray<Counter, { Reason::ALL.len() }> = PerCpuArray::new();
+#[btf_map]
+static RECENT_DROPS: Array<RecentDrops, { Reason::ALL.len() }> = Array::new();
 #[btf_map]
 static FRAGMENT_COUNTERS: PerCpuArray<FragmentCounters, 1> = PerCpuArray::new();
 #[btf_map]
@@ -244,6 +246,11 @@ pub fn notify(notice: &Notice) -> bool {
 #[inline(always)]
 pub fn drops(reason: u32) -> Option<&'static mut Counter> {
     own(&DROPS, reason)
+}
+
+#[inline(always)]
+pub fn recent_drops(reason: u32) -> Option<&'static mut RecentDrops> {
+    shared(&RECENT_DROPS, reason)
 }
 
 #[inline(always)]

@@ -28,6 +28,7 @@ mod point_to_point;
 mod support;
 
 mod bonds;
+mod frr;
 mod kernel_tunnels;
 mod network;
 mod nics;

@@ -8,13 +8,14 @@ use anyhow::{Context, Result, ensure};
 use crate::shell;
 
 /// Programs that the scenarios run, and their Debian packages.
-const TEST_TOOLS: [(&str, &str); 14] = [
+const TEST_TOOLS: [(&str, &str); 15] = [
     ("conntrack", "conntrack"),
     ("dpkg-shlibdeps", "dpkg-dev"),
     ("ethtool", "ethtool"),
     ("ffmpeg", "ffmpeg"),
     ("ip", "iproute2"),
     ("iperf", "iperf"),
+    ("iptables-nft", "iptables"),
     ("man", "man-db"),
     ("nft", "nftables"),
     ("ping", "iputils-ping"),

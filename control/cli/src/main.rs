@@ -5,6 +5,7 @@ mod approaches;
 mod bench;
 mod decode;
 mod demo;
+mod discovery_groups;
 mod doctor;
 mod home_links;
 mod logging;
@@ -61,7 +62,7 @@ enum Command {
     Decode(decode::Arguments),
     /// Print a new random key for the configuration
     Keygen,
-    /// Check the kernel, privileges, interfaces, sysctls, clock and peers, and name a remedy for each fault
+    /// Check the kernel, privileges, interfaces, sysctls, firewall, clock, peers and groups, and name a remedy for each fault
     ///
     /// It changes nothing, works beside a running daemon, and exits with 1 if a check fails.
     Doctor(doctor::Arguments),
@@ -103,6 +104,9 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
             let config = Config::load(&path)?;
             if let Some(warning) = home_links::warning(&path, &config) {
                 writeln!(io::stderr(), "roamcast: warning: {warning}")?;
+            }
+            if let Some(leak) = discovery_groups::leak(&config) {
+                writeln!(io::stderr(), "roamcast: warning: {}: {}; {}", path.display(), leak.detail, leak.remedy)?;
             }
             Ok(writeln!(out, "{}: valid: {}", path.display(), config.summary())?)
         }

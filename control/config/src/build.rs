@@ -18,7 +18,7 @@ use super::check::{Fault, duration, fault, millis, number, only_in, same_family,
 use super::file::{self, File, Keyed};
 use super::model::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role, SpeedSource};
 use super::values::{InterfaceName, LinkRole, Number, Value};
-use super::{keys, routing};
+use super::{address, keys, routing};
 
 /// Half of the dataplane's interface table, which keeps its probes short.
 const MAX_INTERFACES: usize = 512;
@@ -55,7 +55,7 @@ pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
 }
 
 fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &Path) -> Result<AgentConfig, Fault> {
-    let mut agent = AgentConfig::new(table.address.get_ref().0);
+    let mut agent = AgentConfig::new(address::of_agent(table)?);
     if let Some(own) = table.node.iter().find(|node| node.home_address.get_ref().0 == agent.address) {
         return Err(fault(&own.home_address, "this is the agent's own address; give the node one on its home link"));
     }

@@ -49,7 +49,7 @@ fn out_of_range<T>(value: &Spanned<T>, given: impl Display, least: impl Display,
 pub fn only_in<T>(is_for: Family, family: Family, value: &Option<Spanned<T>>) -> Result<Option<&T>, Fault> {
     match value {
         Some(value) if is_for != family => {
-            Err(fault(value, format!("this is for {is_for}, and the daemon's address is {family}; remove it")))
+            Err(fault(value, format!("this is for {is_for}, and the daemon serves {family}; remove it")))
         }
         _ => Ok(value.as_ref().map(Spanned::get_ref)),
     }
@@ -59,10 +59,7 @@ pub fn same_family<T>(family: Family, value: &Spanned<T>, address: IpAddr) -> Re
     if Family::of(address) == family {
         return Ok(());
     }
-    Err(fault(
-        value,
-        format!("{address} is not {family}, as the daemon's own address is; run one daemon for each family"),
-    ))
+    Err(fault(value, format!("{address} is not {family}, which the daemon serves; run one daemon for each family")))
 }
 
 pub fn fault<T>(value: &Spanned<T>, message: impl Into<String>) -> Fault {

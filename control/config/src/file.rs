@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use ipnet::IpNet;
 use roamcast_protocol::config::{MulticastPath, Strategy, TunnelMembership};
+use roamcast_wire::Family;
 use roamcast_wire::auth::Algorithm;
 use toml::Spanned;
 
@@ -94,7 +95,8 @@ table!(
 );
 
 table!(Agent {
-    address: Value<IpAddr>,
+    address: Option<Value<IpAddr>>,
+    family: Option<Value<Family>>,
     uplink: Value<InterfaceName>,
     strategy: Option<Text<Strategy>>,
     advertisement_interval: Option<Value<Duration>>,

@@ -1,6 +1,7 @@
 //! The configuration file: read strictly, with each mistake reported by file, line and remedy.
 #![forbid(unsafe_code)]
 
+mod address;
 mod build;
 pub mod check;
 mod file;

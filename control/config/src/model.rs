@@ -66,12 +66,17 @@ pub struct DataplaneConfig {
 }
 
 impl Config {
-    /// The address by which others know this agent or node.
+    /// The address by which others know this agent or node. It is unspecified for an agent that has none.
     pub fn address(&self) -> IpAddr {
         match &self.role {
             Role::Agent(agent) => agent.address,
             Role::Node(node) => node.home_address.addr(),
         }
+    }
+
+    /// `None` for an agent that goes by whatever addresses its interfaces have.
+    pub fn fixed_address(&self) -> Option<IpAddr> {
+        Some(self.address()).filter(|address| !address.is_unspecified())
     }
 
     pub fn family(&self) -> Family {
@@ -93,10 +98,8 @@ impl Config {
                 let strategy = agent.strategy.name();
                 let nodes = agent.nodes.len();
                 let peers = agent.peers.len();
-                format!(
-                    "agent {} on {interfaces}; strategy {strategy}, nodes {nodes}, peer entries {peers}",
-                    agent.address
-                )
+                let name = self.fixed_address().map_or(format!("for {}", self.family()), |own| own.to_string());
+                format!("agent {name} on {interfaces}; strategy {strategy}, nodes {nodes}, peer entries {peers}")
             }
             Role::Node(node) => format!("node {} on {interfaces}; home agent {}", node.home_address, node.home_agent),
         }

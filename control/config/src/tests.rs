@@ -9,6 +9,7 @@ const AGENT: &str = include_str!("../../../deploy/examples/agent.toml");
 const NODE: &str = include_str!("../../../deploy/examples/node.toml");
 const AGENT_6: &str = include_str!("../../../deploy/examples/agent-ipv6.toml");
 const NODE_6: &str = include_str!("../../../deploy/examples/node-ipv6.toml");
+const PROXY: &str = include_str!("../../../deploy/examples/proxy.toml");
 const KEY: &str = "00112233445566778899aabbccddeeff";
 
 fn load(bytes: impl AsRef<[u8]>) -> Result<Config, Error> {
@@ -36,6 +37,32 @@ fn the_examples_load() {
     assert!(agent.peer("198.18.1.1".parse().unwrap()).is_none());
     assert_eq!(load(NODE).unwrap().summary(), "node 198.18.1.10/24 on wlan0; home agent 198.18.0.1");
     assert!(!format!("{config:?}").contains(KEY));
+}
+
+#[test]
+fn only_an_agent_for_fixed_hosts_goes_without_an_address() {
+    let bare = "[agent]\nuplink = \"eth0\"\n";
+    for (keys, family) in [
+        ("", "IPv4"),
+        ("family = \"IPv6\"", "IPv6"),
+        ("mld.version = 1", "IPv6"),
+        ("scoped-groups = [\"ff05::/16\"]", "IPv6"),
+    ] {
+        let config = load(format!("{bare}{keys}")).unwrap();
+        assert_eq!((config.fixed_address(), config.family().to_string().as_str()), (None, family));
+    }
+    let key = format!("spi = 256\nkey = \"hex:{KEY}\"");
+    for (text, remedy) in [
+        (PROXY.replace("[]", "[\"foreign\"]"), "with a home or foreign link needs a fixed address"),
+        (format!("{PROXY}[[agent.node]]\nhome-address = \"198.18.1.10\"\n{key}"), "with nodes or visitors needs"),
+        (format!("{PROXY}[[agent.peer]]\naddress = \"198.18.0.2\"\n{key}"), "with peers needs"),
+        (PROXY.replace("ipv4", "ipv6"), "is not IPv6"),
+        (format!("{bare}address = \"198.18.0.1\"\nfamily = \"ipv6\""), "agent.address is IPv4"),
+        (format!("{bare}address = \"0.0.0.0\""), "not a host's address"),
+    ] {
+        let error = load(text).unwrap_err().to_string();
+        assert!(error.contains(remedy), "{error}");
+    }
 }
 
 #[test]

@@ -8,7 +8,7 @@ use roamcast_protocol::config::{
     ForwarderChoice, Joining, MulticastPath, Redundancy, Selection, SourcePath, Strategy, TunnelMembership,
 };
 use roamcast_wire::auth::Algorithm;
-use roamcast_wire::ip;
+use roamcast_wire::{Family, ip};
 use serde::de::{Deserialize, Deserializer, Error, Visitor};
 use toml::Spanned;
 
@@ -187,6 +187,7 @@ choices! {
     LinkRole = "a role" [("home", LinkRole::Home), ("foreign", LinkRole::Foreign)];
     Mode = "a dataplane mode" Mode::NAMES;
     Option<MulticastPath> = "a way of receiving" [("auto", None), ("local", Some(MulticastPath::Local)), ("tunnel", Some(MulticastPath::Tunnel))];
+    Family = "an address family" [("ipv4", Family::V4), ("ipv6", Family::V6)];
     Preset = "a preset" [("standard", Preset::Standard), ("mobile", Preset::Mobile)];
     Redundancy = "a kind of redundancy" Redundancy::NAMES;
     Routing = "a kind of routing" [("proxy", Routing::Proxy), ("pim-dm", Routing::PimDense)];

@@ -12,6 +12,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
 use roamcast_config::Config;
+use roamcast_linux::namespace;
 use roamcast_protocol::StateMachine;
 use roamcast_protocol::journal::{self, TooNew};
 use roamcast_protocol::stored::{Record, Snapshot};
@@ -47,8 +48,13 @@ impl Store {
     /// Reads all that can be read. Only a later release's file is an error, since rewriting would destroy it.
     /// `is_expected` says that a predecessor ran until now.
     pub fn open(config: &Config, is_expected: bool) -> Result<(Self, Snapshot)> {
+        // Agents without an address differ in their namespaces, as their pins do.
+        let name = match config.fixed_address() {
+            Some(address) => address.to_string(),
+            None => format!("{}-{}", config.family().pick("ipv4", "ipv6"), namespace::current_id()?),
+        };
         let mut store = Self {
-            stem: config.state_dir.join(config.address().to_string()),
+            stem: config.state_dir.join(name),
             lock: None,
             file: None,
             room: 0,

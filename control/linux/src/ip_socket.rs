@@ -65,7 +65,16 @@ impl IpSocket {
     /// Receives nothing but ICMP errors. The kernel takes an ICMPv6 error about a later fragment for one about the
     /// protocol "fragment header", and learns a path MTU from it only if a socket has that protocol.
     pub fn fragment_errors(family: Family) -> io::Result<Self> {
-        let socket = Self::open(family, Type::RAW, Protocol::from(libc::IPPROTO_FRAGMENT))?;
+        Self::discarding(family, libc::IPPROTO_FRAGMENT)
+    }
+
+    /// Receives nothing. The kernel answers a packet with an ICMP error if no socket has its protocol.
+    pub fn pim(family: Family) -> io::Result<Self> {
+        Self::discarding(family, libc::IPPROTO_PIM)
+    }
+
+    fn discarding(family: Family, protocol: libc::c_int) -> io::Result<Self> {
+        let socket = Self::open(family, Type::RAW, Protocol::from(protocol))?;
         socket.0.attach_filter(&[SockFilter::new(RETURN, 0, 0, 0)])?;
         Ok(socket)
     }

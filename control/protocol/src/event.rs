@@ -10,7 +10,7 @@ use roamcast_wire::registration::Code;
 use roamcast_wire::{Error, Mac, Memberships, membership};
 
 use crate::forwarding::{GroupRoute, Hop, HostRoute, LANES, NodeRoutes};
-use crate::{InterfaceId, InterfaceState, Route};
+use crate::{InterfaceId, InterfaceState, Routes};
 
 /// The groups that this host's own sockets have joined, by interface; `None` is a node's home interface.
 pub type Listeners = BTreeMap<Option<InterfaceId>, Memberships>;
@@ -61,7 +61,7 @@ pub enum Event {
         ttl: u8,
     },
     /// The answer to [`Action::FindRoute`].
-    Route(IpAddr, Option<Route>),
+    Route(IpAddr, Routes),
     /// Earlier answers to [`Action::FindRoute`] may no longer hold.
     RoutesChanged,
     /// Another router forwards a source of the group to a link.

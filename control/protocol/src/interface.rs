@@ -44,7 +44,7 @@ impl InterfaceState {
     }
 }
 
-/// The unicast route to a source.
+/// One next hop of the unicast route to a source.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Route {
     pub interface: InterfaceId,
@@ -53,4 +53,40 @@ pub struct Route {
     pub prefix_len: u8,
     pub preference: u32,
     pub metric: u32,
+}
+
+/// A source's routes of equal cost, which differ only in their next hops. Those beyond the first 16 are left out.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Routes {
+    /// Each interface's id is short, which keeps an event small.
+    next_hops: [Option<(u16, Option<IpAddr>)>; 16],
+    prefix_len: u8,
+    preference: u32,
+    metric: u32,
+}
+
+impl Routes {
+    pub fn iter(self) -> impl Iterator<Item = Route> {
+        let Self { next_hops, prefix_len, preference, metric } = self;
+        next_hops.into_iter().flatten().map(move |(id, next_hop): (u16, Option<IpAddr>)| Route {
+            interface: InterfaceId(id.into()),
+            next_hop,
+            prefix_len,
+            preference,
+            metric,
+        })
+    }
+}
+
+impl FromIterator<Route> for Routes {
+    fn from_iter<I: IntoIterator<Item = Route>>(routes: I) -> Self {
+        let mut all = Self::default();
+        for (place, route) in all.next_hops.iter_mut().zip(routes) {
+            *place = u16::try_from(route.interface.0).ok().map(|id| (id, route.next_hop));
+            all.prefix_len = route.prefix_len;
+            all.preference = route.preference;
+            all.metric = route.metric;
+        }
+        all
+    }
 }

@@ -21,7 +21,7 @@ pub mod view;
 
 pub use context::{Rejection, Stats};
 pub use event::{Action, Event, Listeners};
-pub use interface::{InterfaceId, InterfaceState, Route};
+pub use interface::{InterfaceId, InterfaceState, Route, Routes};
 pub use machine::StateMachine;
 pub use pim::PimConfig;
 pub use time::{Now, RateLimit, Time};

@@ -23,7 +23,7 @@ pub use group::{
 pub use hop::{Endpoint, Hop, HopCounters, Host};
 pub use notice::Notice;
 pub use queue::{Backlog, Batch, Queue};
-pub use reason::Reason;
+pub use reason::{Reason, RecentDrop, RecentDrops};
 
 /// The UDP port of Mobile IPv4, which also carries UDP tunnels (RFC 3519).
 pub const MOBILE_IP_PORT: u16 = 434;
@@ -153,6 +153,7 @@ plain_data! {
     Notice = 48,
     Output = 32,
     Plan = 128,
+    RecentDrop = 48,
     Settings = 88,
     Source = 12,
     SourceKey = 32,

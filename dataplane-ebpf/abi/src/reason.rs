@@ -1,5 +1,36 @@
 //! Why a datagram was not forwarded.
 
+use crate::Address;
+
+/// A recent datagram that was not forwarded. `RECENT_DROPS` has a [`RecentDrops`] for each reason.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct RecentDrop {
+    pub group: Address,
+    pub source: Address,
+    /// On the coarse monotonic clock; zero in an entry that was never written.
+    pub at_ns: u64,
+    /// The interface that the datagram came by, or that a copy was for, or zero.
+    pub ifindex: u32,
+    pub ttl: u32,
+}
+
+pub type RecentDrops = [RecentDrop; RecentDrop::PLACES];
+
+impl RecentDrop {
+    const PLACES: usize = 256;
+    /// How long an entry stays as it is, so that a flood of drops mostly reads.
+    pub const INTERVAL_NS: u64 = 100_000_000;
+
+    /// A group's place in [`RecentDrops`]. Groups that share a place take turns.
+    #[inline(always)]
+    pub const fn place(group: &Address) -> usize {
+        let digest = group.digest();
+        let range = (digest / Self::PLACES as u32).wrapping_mul(crate::SPREAD[0]) >> 24;
+        digest.wrapping_add(range) as usize % Self::PLACES
+    }
+}
+
 macro_rules! reasons {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
         /// The index of a counter in the `DROPS` map.

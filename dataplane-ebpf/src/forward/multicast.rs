@@ -8,7 +8,7 @@ use crate::parse::ethernet::MacAddress;
 use crate::parse::ip::HAS_FOREIGN_AGENTS;
 use crate::parse::{Frame, Packet};
 use crate::verdict::{Delivery, Stop};
-use crate::{clock, dedup, maps};
+use crate::{clock, dedup, maps, trace};
 
 /// How often another router of one group is reported.
 const REPORT_INTERVAL_MS: u32 = 50;
@@ -39,7 +39,12 @@ pub fn decide<F: Frame>(frame: &F, packet: &Packet, delivery: &mut Delivery) -> 
     let keep = plan.has(Plan::KEEP) && !packet.is_tunnelled();
     delivery.keep = keep.into();
     if plan.ttl == Ttl::DECREMENT && packet.header.ttl <= 1 {
-        return if goes_home { Ok(()) } else { Err(packet.refuse(Reason::TtlExpired)) };
+        if !goes_home {
+            return Err(packet.refuse(Reason::TtlExpired));
+        }
+        // A mobile source's datagram still reaches its home link, but none of the group's outputs.
+        trace::drop(&packet.header, packet.interface.ifindex, Stop::decline(Reason::TtlExpired));
+        return Ok(());
     }
     delivery.ttl = plan.ttl.apply(packet.header.ttl);
     // XDP decides this before it records anything, since TC starts afresh.

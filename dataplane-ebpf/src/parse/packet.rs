@@ -156,12 +156,10 @@ impl Packet {
         Ok(())
     }
 
-    /// Takes the datagram's header from a tunnel packet that is refused, since the trace goes by the group.
+    /// Takes the datagram's header from a tunnel packet that is refused, since drops are reported by group.
     #[inline(always)]
     fn look_inside<F: Frame>(&mut self, frame: &F) {
-        if maps::settings().is_tracing != 0
-            && let Some(inner) = frame.at(self.offset())
-        {
+        if let Some(inner) = frame.at(self.offset()) {
             self.header = *inner;
         }
     }

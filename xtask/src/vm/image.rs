@@ -60,6 +60,9 @@ const MODULES: [&str; 22] = [
     "wireguard",
 ];
 
+/// FRR's daemons and their own library, at their paths in its package.
+const FRR: [&str; 3] = ["usr/lib/frr/pimd", "usr/lib/frr/zebra", "usr/lib/x86_64-linux-gnu/frr/libfrr.so.0"];
+
 struct Tree(PathBuf);
 
 /// `script` runs the tests. All is made in `folder`.
@@ -71,6 +74,7 @@ pub fn pack(folder: &Path, kernel: &Kernel, software: &Software, suites: &Suites
     }
     tree.add_program(&software.pimd, Path::new("/sbin/pimd"))?;
     tree.add_program(&software.wg, Path::new("/bin/wg"))?;
+    tree.add_frr(&software.frr)?;
     tree.add_python(&software.pim_dm)?;
     tree.add_modules(kernel)?;
     fs::write(tree.0.join("suites"), script)?;
@@ -85,7 +89,7 @@ pub fn pack(folder: &Path, kernel: &Kernel, software: &Software, suites: &Suites
 impl Tree {
     fn new(root: PathBuf) -> Result<Self> {
         shell::empty_dir(&root)?;
-        for dir in ["dev", "etc", "proc", "run", "sys", "tmp", "var/log"] {
+        for dir in ["dev", "etc", "proc", "run", "sys", "tmp", "var/log", "var/tmp"] {
             fs::create_dir_all(root.join(dir))?;
         }
         symlink("../run", root.join("var/run"))?;
@@ -114,6 +118,13 @@ impl Tree {
         let libraries = shell::output(shell::command("ldd").arg(from)).unwrap_or_default();
         let paths = libraries.lines().filter_map(|line| line.split_whitespace().find(|word| word.starts_with('/')));
         paths.map(Path::new).try_for_each(|library| self.add(library, library))
+    }
+
+    fn add_frr(&self, package: &Path) -> Result<()> {
+        FRR.iter().try_for_each(|file| self.add_program(&package.join(file), &Path::new("/").join(file)))?;
+        // Its daemons run only as a user with a name who is in the group of their command sockets.
+        fs::write(self.0.join("etc/passwd"), "root:x:0:0::/:/bin/sh\n")?;
+        Ok(fs::write(self.0.join("etc/group"), "root:x:0:\nfrrvty:x:1:root\n")?)
     }
 
     fn add_python(&self, packages: &Path) -> Result<()> {

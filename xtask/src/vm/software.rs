@@ -10,13 +10,16 @@ use anyhow::{Context, Result};
 use crate::{setup, shell};
 
 /// What the host needs to make and run the machine, and the programs that it lends to it.
-const PACKAGES: [&str; 11] = [
+const PACKAGES: [&str; 14] = [
     "conntrack",
     "cpio",
     "ethtool",
     "iproute2",
     "iputils-ping",
     "kmod",
+    "libcap2",
+    "libjson-c5",
+    "libyang2",
     "nftables",
     "python3-dev",
     "python3-pip",
@@ -53,6 +56,8 @@ pub struct Kernel {
 }
 
 pub struct Software {
+    /// The package's files.
+    pub frr: PathBuf,
     pub pimd: PathBuf,
     pub wg: PathBuf,
     /// A folder of Python packages.
@@ -125,7 +130,8 @@ pub fn fetch() -> Result<Software> {
         let mut pip = shell::command(PYTHON);
         shell::run(pip.args(["-m", "pip", "install", "--quiet", "--no-deps", "--target"]).arg(root).args(PIM_DM))
     })?;
-    Ok(Software { pimd: pimd.join("usr/sbin/pimd"), wg: unpacked("wireguard-tools")?.join("usr/bin/wg"), pim_dm })
+    let wg = unpacked("wireguard-tools")?.join("usr/bin/wg");
+    Ok(Software { frr: unpacked("frr")?, pimd: pimd.join("usr/sbin/pimd"), wg, pim_dm })
 }
 
 fn install_missing<'a>(packages: impl Iterator<Item = &'a str>) -> Result<()> {

@@ -2,6 +2,8 @@
 
 mod devices;
 mod finding;
+mod firewall;
+mod groups;
 mod host;
 mod peers;
 mod routing;
@@ -57,7 +59,15 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
 
 fn examine(config: Option<Config>) -> Result<Vec<Finding>> {
     let survey = Survey::take(config)?;
-    Ok([host::check(&survey), devices::check(&survey), routing::check(&survey), peers::check(&survey)?].concat())
+    Ok([
+        host::check(&survey),
+        devices::check(&survey),
+        routing::check(&survey),
+        firewall::check(&survey),
+        peers::check(&survey)?,
+        groups::check(&survey),
+    ]
+    .concat())
 }
 
 fn render(findings: &[Finding]) -> Result<String> {

@@ -2,6 +2,7 @@
 
 use std::net::IpAddr;
 
+use roamcast_config::Config;
 use roamcast_linux::device::sysctl;
 use roamcast_linux::netlink::Link;
 use roamcast_wire::Family;
@@ -20,7 +21,8 @@ pub fn check(survey: &Survey) -> Vec<Finding> {
         findings.extend(links.iter().map(|link| ipv6(link).of("ipv6", &link.name)));
     }
     if let Some(agent) = survey.agent() {
-        findings.push(own_address(survey, agent.address).of("address", agent.address));
+        let fixed = survey.config.as_ref().and_then(Config::fixed_address);
+        findings.extend(fixed.map(|address| own_address(survey, address).of("address", address)));
         let served = links.iter().filter(|link| link.name != survey.interfaces()[0]);
         findings.extend(served.map(|link| link_address(survey, link, agent.family()).of("address", &link.name)));
     }

@@ -38,6 +38,11 @@ impl Survey {
         observe::ask(&config.run_dir, Some(config.address()), topic)
     }
 
+    /// What the running daemon says of a topic, or nothing without one.
+    pub fn rows(&self, topic: Topic) -> Vec<Row> {
+        self.status.as_ref().ok().and_then(|_| self.ask(topic).ok()).unwrap_or_default()
+    }
+
     pub fn agent(&self) -> Option<&AgentConfig> {
         if let Role::Agent(agent) = &self.config.as_ref()?.role { Some(agent) } else { None }
     }

@@ -33,6 +33,8 @@ use self::groups::standby::Cache;
 use self::hops::Hops;
 use self::hosts::Hosts;
 use self::maps::counters::Counters;
+use self::maps::recent_drops::RecentDrops;
+pub(crate) use self::maps::recent_drops::{Dropped, DropsByReason};
 use self::programs::{Programs, uses_xdp};
 use self::queue::workers::{Queue, StaleVeth};
 use crate::kernel_state::{HookPoint, Hooks, KernelState, segmenter};
@@ -43,6 +45,7 @@ pub(crate) struct Dataplane {
     pub hops: Hops,
     pub groups: Groups,
     pub counters: Counters,
+    pub recent_drops: RecentDrops,
     hosts: Hosts,
     pub sources: Sources,
     cache: Cache,
@@ -79,6 +82,7 @@ impl Dataplane {
         Ok(Self {
             groups: Groups::new(config, &mut programs)?,
             counters: Counters::new(&mut programs)?,
+            recent_drops: RecentDrops::new(&mut programs)?,
             hosts: Hosts::new(&mut programs)?,
             sources: Sources::new(&mut programs)?,
             cache: Cache::new(config, &mut programs)?,
@@ -224,8 +228,9 @@ impl Dataplane {
         [self.notices.as_fd(), self.logger.as_fd()]
     }
 
-    pub fn count_drop(&mut self, reason: Reason, bytes: usize) {
-        self.counters.count_drop(reason, bytes);
+    pub fn count_drop(&mut self, reason: Reason, packet: &[u8]) {
+        self.counters.count_drop(reason, packet.len());
+        self.recent_drops.record(reason, packet);
     }
 
     pub fn tables(&self) -> Vec<Table> {

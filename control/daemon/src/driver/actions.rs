@@ -1,20 +1,15 @@
 //! Carries out the state machine's actions.
 
-use std::net::IpAddr;
-
 use nix::errno::Errno;
 use roamcast_protocol::forwarding::NodeRoutes;
-use roamcast_protocol::{Action, Event, Route};
+use roamcast_protocol::{Action, Event};
 
 use super::inputs::unreachable_code;
 use super::io::Io;
 use super::slow_path::{self, SlowPath};
 use super::takeover::Takeover;
-use super::{frames, local_router};
+use super::{frames, local_router, reverse_path};
 use crate::observe::Handoffs;
-
-/// The route preference that PIM compares before the metrics. The kernel's routes have none.
-const ROUTE_PREFERENCE: u32 = 101;
 
 /// Returns the answer, if the action has one.
 pub(super) fn perform(
@@ -28,7 +23,7 @@ pub(super) fn perform(
         Action::Group(group, route) => io.dataplane.set_group(group, route, &mut io.network),
         Action::Host(address, route) => io.dataplane.set_host(address, &route, &mut io.network),
         Action::Source { source, group, interface } => io.dataplane.set_source(source, group, interface),
-        Action::FindRoute(source) => return Some(Event::Route(source, find_route(io, source))),
+        Action::FindRoute(source) => return Some(Event::Route(source, reverse_path::find(io, source))),
         Action::Routes(routes) => set_routes(io, takeover, routes),
         Action::Frame(interface, frame) => {
             let sent = frames::send(&io.sockets.frames, io.network.links.get(&io.ifindex(interface)?)?, frame);
@@ -47,15 +42,6 @@ pub(super) fn perform(
         Action::Handoff(took) => handoffs.observe(took),
     }
     None
-}
-
-fn find_route(io: &mut Io, source: IpAddr) -> Option<Route> {
-    let route = io.network.netlink.route_entry(source).ok()??;
-    let (interface, _) = io.dataplane.ports.find(route.ifindex)?;
-    let next_hop = route.gateway;
-    let prefix_len = route.destination.prefix_len();
-    let metric = route.metric;
-    Some(Route { interface, next_hop, prefix_len, preference: ROUTE_PREFERENCE, metric })
 }
 
 /// During a takeover, the kernel's routes wait for its end.

@@ -5,6 +5,7 @@ use std::collections::BTreeSet;
 use roamcast_config::Role;
 use roamcast_linux::device;
 use roamcast_linux::netlink::Change;
+use roamcast_protocol::config::AgentConfig;
 use roamcast_protocol::forwarding::Hop;
 use roamcast_protocol::{Event, InterfaceId, InterfaceState};
 use roamcast_wire::Mac;
@@ -144,9 +145,7 @@ impl Interfaces {
             None => Some(format!("interface {} does not exist", port.name)),
             Some(device) => (!device.state.running).then(|| format!("interface {} is down", port.name)),
         }));
-        if !io.network.has_address(agent.address) {
-            problems.push(format!("agent.address {} is on no interface", agent.address));
-        }
+        problems.extend(missing_address(io, agent));
         problems
     }
 
@@ -169,14 +168,22 @@ impl Interfaces {
     }
 }
 
+fn missing_address(io: &Io, agent: &AgentConfig) -> Option<String> {
+    let address = io.config.fixed_address().filter(|address| !io.network.has_address(*address))?;
+    let has_roles = agent.links.iter().any(|link| link.home || link.foreign);
+    let is_needed = has_roles || !agent.nodes.is_empty() || !agent.visitors.is_empty() || !agent.peers.is_empty();
+    let hint = if is_needed { "" } else { " (this agent needs none, so the key may be left out)" };
+    Some(format!("agent.address {address} is on no interface{hint}"))
+}
+
 /// Says what will not work yet. Nothing here is fatal, since what is missing may appear later.
 pub(super) fn warn_of_omissions(io: &Io) {
     for (_, port) in io.dataplane.ports.iter().filter(|(_, port)| port.device.is_none()) {
         log::warn!("interface {} does not exist; waiting for it", port.name);
     }
     let Role::Agent(agent) = &io.config.role else { return };
-    if !io.network.has_address(agent.address) {
-        log::warn!("agent.address {} is on no interface; waiting for it", agent.address);
+    if let Some(problem) = missing_address(io, agent) {
+        log::warn!("{problem}; waiting for it");
     }
     for (_, port) in io.dataplane.ports.iter().skip(1) {
         if port.device.as_ref().is_some_and(|device| device.state.addresses.is_empty()) {

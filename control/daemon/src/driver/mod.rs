@@ -12,6 +12,7 @@ mod listeners;
 mod local_router;
 mod predecessor;
 mod readiness;
+mod reverse_path;
 mod slow_path;
 mod sockets;
 mod speed;
@@ -284,6 +285,7 @@ impl Driver {
             takeover::prepare_reload(&mut self.io, advertiser, &self.file, self.interfaces.failure.as_deref())?;
         let machine = machine(&config, self.io.sockets.udp.port()?, self.clock.now())?;
         let readiness = Readiness::new(&self.io, &dataplane).context("cannot wait for the new programs' notices")?;
+        self.io.sockets.claim_pim(&config, self.io.network.netlink.vrf.map(|vrf| vrf.ifindex))?;
 
         // Nothing fails from here on.
         self.read(Input::Notices, &mut []);
@@ -310,6 +312,7 @@ impl Driver {
         let links = self.io.network.netlink.links().unwrap_or_default();
         DaemonState {
             config: &self.io.config,
+            port: self.io.sockets.udp.port().ok(),
             uptime: self.clock.elapsed(),
             view: self.machine.view(),
             dataplane: &self.io.dataplane,

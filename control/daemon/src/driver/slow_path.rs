@@ -52,7 +52,7 @@ impl SlowPath {
             self.finish_frame(io, ifindex, Mac(ethernet.destination), packet)
         };
         if let Err(reason) = sent {
-            io.dataplane.count_drop(reason, packet.len());
+            io.dataplane.count_drop(reason, packet);
         }
         true
     }
@@ -67,7 +67,7 @@ impl SlowPath {
     pub fn write_to_tap(&mut self, io: &mut Io, label: Mac, packet: &[u8]) {
         self.counters.received.add(packet.len() as u32);
         if io.kernel_state.tap.file.write(&frames::ethernet(io.dataplane.ports.tap().mac, label, packet)).is_err() {
-            io.dataplane.count_drop(Reason::TransmitFailed, packet.len());
+            io.dataplane.count_drop(Reason::TransmitFailed, packet);
         }
     }
 
@@ -80,7 +80,7 @@ impl SlowPath {
             }
             Hop::Link(_) | Hop::LinkAs(..) | Hop::Tree | Hop::Stack(_) => Err(Reason::NoRoute),
         };
-        sent.unwrap_or_else(|reason| io.dataplane.count_drop(reason, packet.len()));
+        sent.unwrap_or_else(|reason| io.dataplane.count_drop(reason, packet));
     }
 
     fn finish_tunnel_packet(&mut self, io: &mut Io, packet: &[u8]) -> Result<(), Reason> {
@@ -170,9 +170,11 @@ impl SlowPath {
     /// Tells the sender of a packet that must stay whole how much would fit.
     fn refuse(&mut self, io: &mut Io, packet: &[u8], mtu: usize) -> Result<(), Reason> {
         let sender = ip::parse(packet).map_err(|_| Reason::MalformedTunnel)?.source;
+        let routed = |io: &mut Io| io.network.netlink.route_entry(sender).ok()??.source;
+        let own = io.config.fixed_address().or_else(|| routed(io)).ok_or(Reason::TooBig)?;
         let error = match sender {
-            IpAddr::V4(_) => ipv4::too_big(io.config.address(), packet, u16::try_from(mtu).unwrap_or(u16::MAX)),
-            IpAddr::V6(_) => ipv6::too_big(io.config.address(), packet, mtu),
+            IpAddr::V4(_) => ipv4::too_big(own, packet, u16::try_from(mtu).unwrap_or(u16::MAX)),
+            IpAddr::V6(_) => ipv6::too_big(own, packet, mtu),
         };
         if let Some(error) = error.filter(|_| self.errors.allow(Time(self.started.elapsed()))) {
             match io.dataplane.visit(sender) {
@@ -188,7 +190,7 @@ impl SlowPath {
 pub(super) fn send_routed(io: &mut Io, packet: &[u8]) {
     let ends = ip::parse(packet).map(|packet| Tunnel::between(packet.source, packet.destination));
     let sent = ends.map_err(|_| Reason::NoRoute).and_then(|ends| send_raw(io, packet, &ends));
-    sent.unwrap_or_else(|reason| io.dataplane.count_drop(reason, packet.len()));
+    sent.unwrap_or_else(|reason| io.dataplane.count_drop(reason, packet));
 }
 
 fn send_in_tunnel(io: &Io, tunnel: &Tunnel, packet: &[u8]) -> Result<(), Reason> {

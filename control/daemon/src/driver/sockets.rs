@@ -25,6 +25,8 @@ pub(super) struct Sockets {
     pub fragment_errors: IpSocket,
     /// Only an IPv6 agent has it.
     pub router_advertisements: Option<IpSocket>,
+    /// Open under PIM, whose messages are read from `frames`.
+    pim: Option<IpSocket>,
 }
 
 impl Sockets {
@@ -39,7 +41,7 @@ impl Sockets {
         } else {
             IpSocket::udp(family, old_port).or_else(|_| IpSocket::udp(family, 0)).context("cannot open a UDP port")?
         };
-        Ok(Self {
+        let mut sockets = Self {
             monitor: Monitor::open(family).context("cannot listen to netlink")?,
             frames: packet_socket(packet_socket::ALL, &filter::control(family))?,
             arp: packet_socket(
@@ -56,14 +58,27 @@ impl Sockets {
                 .then(IpSocket::router_advertisements)
                 .transpose()
                 .context("cannot open an ICMPv6 socket")?,
-        })
+            pim: None,
+        };
+        sockets.claim_pim(config, None)?;
+        Ok(sockets)
+    }
+
+    /// Keeps the kernel from answering unicast PIM with an ICMP error, if this agent runs PIM.
+    pub fn claim_pim(&mut self, config: &Config, vrf: Option<u32>) -> Result<()> {
+        let runs_pim = matches!(&config.role, Role::Agent(agent) if agent.pim.is_some());
+        let open = || IpSocket::pim(config.family()).and_then(|socket| socket.bind_to(vrf).map(|()| socket));
+        self.pim = runs_pim.then(open).transpose().context("cannot open a raw socket")?;
+        Ok(())
     }
 
     /// Binds the IP sockets to a VRF's device, or with `None` to the default VRF.
     pub fn bind_to(&self, vrf: Option<u32>) -> std::io::Result<()> {
-        [&self.udp, &self.tunnels, &self.fragment_errors]
+        let sockets = [&self.udp, &self.tunnels, &self.fragment_errors];
+        sockets
             .into_iter()
             .chain(&self.router_advertisements)
+            .chain(&self.pim)
             .try_for_each(|socket| socket.bind_to(vrf))
     }
 }

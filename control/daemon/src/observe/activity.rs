@@ -9,7 +9,7 @@ use crate::dataplane::Dataplane;
 /// Groups whose counters are read in one turn, so that many groups do not hold up a handoff.
 const GROUPS_PER_TURN: usize = 512;
 /// A group whose counters have not moved for this long is not flowing.
-const SILENCE: Duration = Duration::from_secs(3);
+pub(super) const SILENCE: Duration = Duration::from_secs(3);
 
 #[derive(Default)]
 pub(crate) struct Activity {

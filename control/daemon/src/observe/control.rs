@@ -40,7 +40,7 @@ pub(super) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<
         // Only one daemon of a family runs in a namespace, so any other such socket is a dead daemon's.
         for stale in sockets(&config.run_dir).iter().filter(|other| {
             has_name(other, |name| {
-                name.contains(':') == config.address().is_ipv6() && suffix().is_ok_and(|own| name.ends_with(&own))
+                is_of_family(name, config.address()) && suffix().is_ok_and(|own| name.ends_with(&own))
             })
         }) {
             fs::remove_file(stale)?;
@@ -98,6 +98,11 @@ fn exchange(run_dir: &Path, address: Option<IpAddr>, request: &str) -> Result<Ve
     }
     let stream = match live.as_mut_slice() {
         [(_, stream)] => stream,
+        [] if address.is_some_and(|address| has_other_address(run_dir, address, &own)) => bail!(
+            "no such roamcast is running with run-dir {}: the one here has another address, and a change of \
+             address takes a restart",
+            run_dir.display()
+        ),
         [] => bail!(
             "no such roamcast is running with run-dir {}; start it, or name its configuration with -c",
             run_dir.display()
@@ -115,6 +120,16 @@ fn exchange(run_dir: &Path, address: Option<IpAddr>, request: &str) -> Result<Ve
         .and_then(|()| stream.read_to_end(&mut answer))
         .context("the daemon does not answer")?;
     serde_json::from_slice(&answer).context("the daemon's answer is cut short")
+}
+
+/// Whether a daemon of the address's family answers in the namespace that `suffix` stands for.
+fn has_other_address(run_dir: &Path, address: IpAddr, suffix: &str) -> bool {
+    let is_here = |path: &&PathBuf| has_name(path, |name| is_of_family(name, address) && name.ends_with(suffix));
+    sockets(run_dir).iter().filter(is_here).any(|path| std::os::unix::net::UnixStream::connect(path).is_ok())
+}
+
+fn is_of_family(name: &str, address: IpAddr) -> bool {
+    name.contains(':') == address.is_ipv6()
 }
 
 fn prefix(address: IpAddr) -> String {

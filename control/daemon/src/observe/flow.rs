@@ -6,7 +6,9 @@ use std::net::IpAddr;
 use roamcast_protocol::forwarding::{Feed, FeedRoute};
 use roamcast_protocol::{InterfaceId, view};
 
+use super::drops;
 use super::state::DaemonState;
+use crate::dataplane::DropsByReason;
 
 /// `feed_routes` are the group's feeds, and `peers` says which of them answer.
 pub(super) fn explain(
@@ -14,6 +16,7 @@ pub(super) fn explain(
     group: &view::Group,
     feed_routes: &[&FeedRoute],
     peers: &BTreeMap<IpAddr, bool>,
+    drops: &DropsByReason,
 ) -> String {
     let [arrives, by_xdp, by_tc, _] = activity.recent(group.group, dataplane);
     let is_up = |link: InterfaceId| dataplane.ports.device(link).is_some_and(|device| device.state.running);
@@ -27,11 +30,15 @@ pub(super) fn explain(
         Feed::Attachment { .. } => "the link brings nothing".to_owned(),
         Feed::Local | Feed::Visitor => "it has no feed but local sources, and none sends".to_owned(),
     };
+    let is_wanted = feed_routes.iter().any(|feed_route| !feed_route.outputs.is_empty() || feed_route.keep);
+    let causes = drops::causes(&dataplane.ports, drops, arrives && is_wanted);
     if by_xdp || by_tc {
         "flowing".to_owned()
+    } else if !causes.is_empty() {
+        format!("dropped: {}", causes.join("; "))
     } else if feed_routes.is_empty() {
         "silent: it has no feed".to_owned()
-    } else if feed_routes.iter().all(|feed_route| feed_route.outputs.is_empty() && !feed_route.keep) {
+    } else if !is_wanted {
         "unwanted: no link, node or peer is to get it".to_owned()
     } else if arrives {
         "dropped: datagrams arrive and none leaves; `roamcast show counters` has the reason".to_owned()

@@ -2,6 +2,7 @@
 
 mod activity;
 mod control;
+mod drops;
 mod flow;
 mod http;
 mod metrics;

@@ -12,11 +12,14 @@ use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, Hop, Target};
 use roamcast_protocol::{InterfaceId, view};
 use serde_json::{Value, json};
 
+use super::activity::SILENCE;
 use super::request::Topic;
 use super::state::DaemonState;
-use super::{flow, metrics};
+use super::{drops, flow, metrics};
 use crate::dataplane::Dataplane;
 
+/// The most lines of drops in `show status`.
+const MAX_DROPS: usize = 16;
 const WHY_UNSENDABLE: &str = "XDP cannot cut it small enough for an output, or has no room for its outputs, which \
                               before Linux 6.5 must fit one batch";
 const WHY_SLOW: &str = "the controller handles some of its datagrams: fragments that another sender or a router has \
@@ -50,16 +53,23 @@ pub(super) fn of(state: &DaemonState<'_>, topic: Topic) -> Result<Vec<Value>> {
     })
 }
 
-fn status(DaemonState { config, uptime, view, dataplane, problems, .. }: &DaemonState<'_>) -> Value {
+fn status(DaemonState { config, port, uptime, view, dataplane, problems, .. }: &DaemonState<'_>) -> Value {
+    // A group that only leaves by the uplink has no row in `show groups`.
+    let recent = dataplane.recent_drops.within(SILENCE);
+    let drops = recent.iter().flat_map(|(group, drops)| {
+        drops::harmful(&dataplane.ports, drops).map(move |dropped| format!("{group}: {dropped}"))
+    });
     let warning = |warning: view::Warning| format!("{}: {}", dataplane.ports.name(warning.interface), warning.text);
     let mut status = json!({
         "role": config.role_name(),
-        "address": config.address(),
+        "address": config.fixed_address(),
+        "port": port,
         "version": env!("CARGO_PKG_VERSION"),
         "pid": std::process::id(),
         "uptime_s": uptime.as_secs(),
         "problems": problems,
         "warnings": view.warnings().into_iter().map(warning).collect::<Vec<String>>(),
+        "drops": drops.take(MAX_DROPS).collect::<Vec<String>>(),
     });
     match &config.role {
         Role::Agent(agent) => {
@@ -90,7 +100,9 @@ fn status(DaemonState { config, uptime, view, dataplane, problems, .. }: &Daemon
 fn groups(state @ DaemonState { view, dataplane, activity, .. }: &DaemonState<'_>) -> Vec<Value> {
     let peers = view.peers().iter().map(|peer| (peer.address, peer.reachable)).collect();
     let traffic = dataplane.groups.traffic();
+    let mut recent = dataplane.recent_drops.within(SILENCE);
     let row = |group: view::Group| {
+        let drops = recent.remove(&group.group).unwrap_or_default();
         let route = dataplane.groups.route(group.group);
         // Local sources are a feed of every group, and worth naming only where there is no other.
         let is_remote = |feed_route: &&FeedRoute| !matches!(feed_route.feed, Feed::Local | Feed::Visitor);
@@ -126,12 +138,13 @@ fn groups(state @ DaemonState { view, dataplane, activity, .. }: &DaemonState<'_
             "ready": group.ready,
             "forwarder": group.forwarder,
             "held_for_s": group.held_for.map(|time| time.as_millis() as f64 / 1000.0),
-            "flow": flow::explain(state, &group, &feed_routes, &peers),
+            "flow": flow::explain(state, &group, &feed_routes, &peers, &drops),
             "path": path,
             "reason": reason,
             "received": traffic.received.packets,
             "forwarded": traffic.xdp.packets + traffic.tc.packets,
             "slow_path": traffic.slow_path,
+            "drops": drops::harmful(&dataplane.ports, &drops).collect::<Vec<String>>(),
         })
     };
     view.groups().into_iter().map(row).collect()

@@ -15,6 +15,8 @@ use crate::dataplane::Dataplane;
 /// The daemon at one moment.
 pub(crate) struct DaemonState<'a> {
     pub config: &'a Config,
+    /// The state machine's UDP port.
+    pub port: Option<u16>,
     pub uptime: Duration,
     pub view: Box<dyn View + 'a>,
     pub dataplane: &'a Dataplane,

@@ -1,10 +1,13 @@
-//! Links, addresses, routes and neighbours.
+//! Links, addresses, routes, neighbours and the firewall's rules.
 
 mod address;
 mod link;
 mod monitor;
+mod nexthop;
+pub mod nftables;
 mod own;
 mod qdisc;
+mod raw;
 mod route;
 mod socket;
 mod xdp;

@@ -13,9 +13,11 @@ use nix::libc;
 use roamcast_wire::Family;
 
 use super::link::Link;
+use super::nexthop::{RTM_DELNEXTHOP, RTM_NEWNEXTHOP};
 use super::route::Neighbour;
 use super::socket::{BUFFER, PROTOCOL, messages};
 
+const RTNLGRP_NEXTHOP: u32 = 32;
 /// This netlink group exists since Linux 6.13.
 const RTNLGRP_IPV4_MCADDR: u32 = 37;
 const RTNLGRP_IPV6_MCADDR: u32 = 38;
@@ -49,6 +51,7 @@ impl Monitor {
         for group in [
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_NEIGH,
+            RTNLGRP_NEXTHOP,
             family.pick(libc::RTNLGRP_IPV4_IFADDR, libc::RTNLGRP_IPV6_IFADDR),
             family.pick(libc::RTNLGRP_IPV4_ROUTE, libc::RTNLGRP_IPV6_ROUTE),
             family.pick(libc::RTNLGRP_IPV4_RULE, libc::RTNLGRP_IPV6_RULE),
@@ -89,7 +92,7 @@ fn change(bytes: &[u8]) -> Option<Change> {
             return (!RouteHeader::parse(buffer.payload()).is_ok_and(|route| u8::from(route.protocol) == PROTOCOL))
                 .then_some(Change::Routes);
         }
-        libc::RTM_NEWRULE | libc::RTM_DELRULE => return Some(Change::Routes),
+        libc::RTM_NEWRULE | libc::RTM_DELRULE | RTM_NEWNEXTHOP | RTM_DELNEXTHOP => return Some(Change::Routes),
         libc::RTM_NEWADDR | libc::RTM_DELADDR => return Some(Change::Addresses),
         RTM_NEWMULTICAST | RTM_DELMULTICAST => return Some(Change::Memberships),
         _ => {}

@@ -9,8 +9,8 @@ use netlink_packet_route::neighbour::{
     NeighbourAddress, NeighbourAttribute, NeighbourFlags, NeighbourMessage, NeighbourState,
 };
 use netlink_packet_route::route::{
-    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteProtocol, RouteScope,
-    RouteType, RouteVia,
+    RouteAddress, RouteAttribute, RouteFlags, RouteHeader, RouteMessage, RouteMetric, RouteNextHopFlags, RouteProtocol,
+    RouteScope, RouteType, RouteVia,
 };
 use netlink_packet_route::{AddressFamily, RouteNetlinkMessage as Message};
 use roamcast_wire::{Family, Mac};
@@ -93,8 +93,7 @@ impl Route {
                     route.destination = IpNet::new(ip(address)?, header.destination_prefix_length).ok()?
                 }
                 RouteAttribute::Oif(ifindex) => route.ifindex = ifindex,
-                RouteAttribute::Gateway(address) => route.gateway = ip(address),
-                RouteAttribute::Via(RouteVia::Inet6(address)) => route.gateway = Some(address.into()),
+                RouteAttribute::Gateway(_) | RouteAttribute::Via(_) => route.gateway = gateway(&attribute),
                 RouteAttribute::PrefSource(address) => route.source = ip(address),
                 RouteAttribute::Table(table) => {
                     route.table = Some(table)
@@ -150,17 +149,39 @@ impl Netlink {
 
     /// The route to an address, with the destination and the metric of the table's entry that it follows from.
     pub fn route_entry(&mut self, to: IpAddr) -> io::Result<Option<Route>> {
-        let mut ask = |flags: RouteFlags| {
-            let mut message = RouteMessage::default();
-            let header = &mut message.header;
-            header.address_family = family(to);
-            header.destination_prefix_length = IpNet::from(to).prefix_len();
-            header.flags = flags;
-            message.attributes = vec![RouteAttribute::Destination(to.into()), RouteAttribute::Oif(self.way_out(0))];
-            io::Result::Ok(self.request(Message::GetRoute(message))?.and_then(Route::from_message))
-        };
-        let found = ask(RouteFlags::empty())?.zip(ask(RouteFlags::FibMatch)?);
-        Ok(found.map(|(way, entry)| Route { destination: entry.destination, metric: entry.metric, ..way }))
+        let way = self.look_up(to, RouteFlags::empty())?.and_then(Route::from_message);
+        let entry = self.look_up(to, RouteFlags::FibMatch)?.and_then(Route::from_message);
+        Ok(way.zip(entry).map(|(way, entry)| Route { destination: entry.destination, metric: entry.metric, ..way }))
+    }
+
+    /// The entry that the kernel's rules and tables give for an address, once for each of its next hops.
+    pub fn paths(&mut self, to: IpAddr) -> io::Result<Vec<Route>> {
+        let Some(Message::NewRoute(message)) = self.look_up(to, RouteFlags::FibMatch)? else { return Ok(Vec::new()) };
+        let Some(entry) = Route::from_message(Message::NewRoute(message.clone())) else { return Ok(Vec::new()) };
+        let mut next_hops = vec![(entry.ifindex, entry.gateway)];
+        for attribute in &message.attributes {
+            match attribute {
+                // Without `nexthop_compat_mode`, the id is all that the kernel tells.
+                RouteAttribute::NhId(id) => next_hops = self.next_hops(*id)?,
+                RouteAttribute::MultiPath(hops) => {
+                    let alive = hops.iter().filter(|hop| !hop.flags.contains(RouteNextHopFlags::Dead));
+                    next_hops =
+                        alive.map(|hop| (hop.interface_index, hop.attributes.iter().find_map(gateway))).collect();
+                }
+                _ => {}
+            }
+        }
+        Ok(next_hops.into_iter().map(|(ifindex, gateway)| Route { ifindex, gateway, ..entry }).collect())
+    }
+
+    fn look_up(&mut self, to: IpAddr, flags: RouteFlags) -> io::Result<Option<Message>> {
+        let mut message = RouteMessage::default();
+        let header = &mut message.header;
+        header.address_family = family(to);
+        header.destination_prefix_length = IpNet::from(to).prefix_len();
+        header.flags = flags;
+        message.attributes = vec![RouteAttribute::Destination(to.into()), RouteAttribute::Oif(self.way_out(0))];
+        self.request(Message::GetRoute(message))
     }
 
     pub fn routes(&mut self, of: Family) -> io::Result<Vec<Route>> {
@@ -251,6 +272,14 @@ fn neighbour_message(ifindex: u32, address: IpAddr) -> NeighbourMessage {
 
 fn family(address: IpAddr) -> AddressFamily {
     if address.is_ipv4() { AddressFamily::Inet } else { AddressFamily::Inet6 }
+}
+
+fn gateway(attribute: &RouteAttribute) -> Option<IpAddr> {
+    match attribute {
+        RouteAttribute::Gateway(address) => ip(address.clone()),
+        RouteAttribute::Via(RouteVia::Inet6(address)) => Some((*address).into()),
+        _ => None,
+    }
 }
 
 fn ip(address: RouteAddress) -> Option<IpAddr> {

@@ -4,7 +4,7 @@ use std::io;
 
 use netlink_packet_core::{
     Emitable, ErrorMessage, NLM_F_ACK, NLM_F_CREATE, NLM_F_DUMP, NLM_F_REPLACE, NLM_F_REQUEST, NetlinkBuffer,
-    NetlinkHeader, NetlinkMessage, NetlinkPayload, NlasIterator,
+    NetlinkDeserializable, NetlinkHeader, NetlinkMessage, NetlinkPayload, NetlinkSerializable, NlasIterator,
 };
 use netlink_packet_route::RouteNetlinkMessage;
 use netlink_sys::Socket;
@@ -31,7 +31,11 @@ pub struct Netlink {
 
 impl Netlink {
     pub fn open() -> io::Result<Self> {
-        let socket = Socket::new(NETLINK_ROUTE)?;
+        Self::with_protocol(NETLINK_ROUTE)
+    }
+
+    pub(super) fn with_protocol(protocol: isize) -> io::Result<Self> {
+        let socket = Socket::new(protocol)?;
         socket.set_cap_ack(true)?;
         socket.set_ext_ack(true)?;
         Ok(Self { vrf: None, socket, sequence: 0, buffer: Vec::with_capacity(BUFFER) })
@@ -49,13 +53,13 @@ impl Netlink {
         self.exchange(request, NLM_F_ACK | NLM_F_CREATE | NLM_F_REPLACE).map(drop)
     }
 
-    pub(super) fn exchange(
+    pub(super) fn exchange<M: NetlinkSerializable + NetlinkDeserializable>(
         &mut self,
-        request: RouteNetlinkMessage,
+        request: M,
         flags: u16,
-    ) -> io::Result<Vec<RouteNetlinkMessage>> {
+    ) -> io::Result<Vec<M>> {
         self.sequence = self.sequence.wrapping_add(1);
-        let mut message = NetlinkMessage::new(NetlinkHeader::default(), request.into());
+        let mut message = NetlinkMessage::new(NetlinkHeader::default(), NetlinkPayload::InnerMessage(request));
         message.header.flags = NLM_F_REQUEST | flags;
         message.header.sequence_number = self.sequence;
         message.finalize();

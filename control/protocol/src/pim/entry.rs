@@ -12,7 +12,9 @@ use crate::context::Context;
 use crate::{InterfaceId, Route, Time};
 
 pub(super) struct Entry {
+    /// The route in use.
     pub route: Option<Route>,
+    pub multipath: Multipath,
     pub upstream: Upstream,
     /// `RPF'(S)` as the upstream state machine last saw it.
     pub rpf_neighbour: Option<(InterfaceId, IpAddr)>,
@@ -24,11 +26,12 @@ pub(super) struct Entry {
 }
 
 impl Entry {
-    pub fn new(key: Key, route: Route) -> Self {
+    pub fn new(key: Key) -> Self {
         let upstream = Upstream::Forwarding;
         let none = BTreeSet::new;
         Self {
-            route: Some(route),
+            route: None,
+            multipath: Multipath::default(),
             upstream,
             rpf_neighbour: None,
             downstream: BTreeMap::new(),
@@ -37,6 +40,16 @@ impl Entry {
             flow: Flow { source: key.source, incoming: None, routers: none(), lost: none(), state: upstream.name() },
         }
     }
+}
+
+#[derive(Default)]
+pub(super) struct Multipath {
+    /// All of the source's routes, which have equal cost.
+    pub routes: Vec<Route>,
+    /// A datagram has come by the route in use.
+    pub has_delivered: bool,
+    /// The route to take if the one in use stays silent.
+    pub standby: Option<Route>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

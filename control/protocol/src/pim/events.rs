@@ -11,7 +11,7 @@ use crate::{InterfaceId, Route};
 /// What arrives on an interface for one (S,G). Neighbours are named by the address of their Hellos.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum Event {
-    Datagram { from_router: bool, ttl: u8 },
+    Datagram { from: Option<IpAddr>, ttl: u8 },
     Prune { holdtime: u16 },
     Join,
     SeePrune,
@@ -31,22 +31,27 @@ impl Event {
         }
     }
 
-    pub fn creates(&self, id: InterfaceId, route: &Route) -> bool {
+    pub fn creates(&self, id: InterfaceId, routes: &[Route]) -> bool {
         match self {
-            Self::Datagram { from_router, .. } => id == route.interface || *from_router,
-            Self::Prune { .. } => id != route.interface,
+            _ if routes.is_empty() => false,
+            Self::Datagram { from, .. } => from.is_some() || routes.iter().any(|route| route.interface == id),
+            Self::Prune { .. } => routes.iter().any(|route| route.interface != id),
             _ => self.may_create(),
         }
     }
 }
 
 impl Tree<'_> {
-    pub fn start(&mut self) {
+    pub fn start(&mut self, routes: &[Route]) {
+        self.set_routes(routes);
         self.keep_alive();
         self.start_upstream();
     }
 
     pub fn handle(&mut self, id: InterfaceId, event: Event) {
+        if let Event::Datagram { from, .. } = event {
+            self.note_arrival(id, from);
+        }
         let upstream = self.rpf_interface() == Some(id);
         match event {
             Event::Datagram { ttl, .. } if upstream => {
@@ -54,9 +59,9 @@ impl Tree<'_> {
                 self.originate(ttl);
                 self.prune_again();
             }
-            Event::Datagram { from_router: true, .. } => self.receive_downstream_datagram(id),
+            Event::Datagram { from: Some(_), .. } => self.receive_downstream_datagram(id),
             // A host that has moved and kept its address is no second forwarder, and an assert would cut its link off.
-            Event::Datagram { from_router: false, .. } => {}
+            Event::Datagram { from: None, .. } => {}
             Event::Prune { holdtime } => {
                 self.correct_sender(id);
                 if !upstream {
@@ -85,6 +90,7 @@ impl Tree<'_> {
             TreeTimer::GraftRetry => self.retry_graft(),
             TreeTimer::Override => self.send_override(),
             TreeTimer::PruneLimit => {}
+            TreeTimer::RouteSilence => self.leave_silent_route(),
             TreeTimer::PrunePending(id) => self.prune(id),
             TreeTimer::Prune(id) => self.unprune(id),
             TreeTimer::Assert(id) => self.forget_assert(id),
@@ -109,6 +115,7 @@ impl Tree<'_> {
     pub fn neighbour_started(&mut self, id: InterfaceId, address: IpAddr) {
         self.forget_winner(id, address);
         self.unprune(id);
+        self.prefer_neighbour();
         if self.rpf_interface() == Some(id) && self.is_running(TreeTimer::PruneLimit) {
             self.lift_prune_limit();
         }
@@ -116,6 +123,7 @@ impl Tree<'_> {
 
     pub fn neighbour_lost(&mut self, id: InterfaceId, address: IpAddr) {
         self.forget_winner(id, address);
+        self.forget_next_hop(id, address);
         if self.router.neighbour_count(id) == 0 {
             self.forget_interface(id);
         }

@@ -5,6 +5,7 @@ mod config;
 mod downstream;
 mod entry;
 mod events;
+mod multipath;
 mod neighbours;
 mod outbox;
 mod refresh;
@@ -31,7 +32,7 @@ use self::types::{Counts, Key, Members, Timer};
 pub(crate) use self::types::{Flow, Output, PimInterface};
 use crate::context::Context;
 use crate::time::Timers;
-use crate::{InterfaceId, Rejection, Route, Time, stored};
+use crate::{InterfaceId, Rejection, Routes, Time, stored};
 
 pub(crate) struct Pim {
     table: Table,
@@ -59,8 +60,8 @@ impl Pim {
         neighbours::set_interface(&mut self.table, cx, id, new);
     }
 
-    pub fn set_route(&mut self, cx: &mut Context, source: IpAddr, route: Option<Route>) {
-        self.table.set_route(cx, source, route);
+    pub fn set_route(&mut self, cx: &mut Context, source: IpAddr, routes: Routes) {
+        self.table.set_route(cx, source, routes.iter().collect());
     }
 
     pub fn routes_changed(&mut self) {
@@ -112,8 +113,8 @@ impl Pim {
     /// A sample of the traffic. `mac` and `ttl` are as the datagram arrived.
     pub fn datagram(&mut self, cx: &mut Context, source: IpAddr, group: IpAddr, id: InterfaceId, mac: Mac, ttl: u8) {
         let Some(interface) = self.table.router.interface_for(id, source) else { return };
-        let from_router = interface.has_neighbour_at(mac);
-        self.table.dispatch(cx, Key { group, source }, id, Event::Datagram { from_router, ttl });
+        let from = interface.neighbour_at(mac);
+        self.table.dispatch(cx, Key { group, source }, id, Event::Datagram { from, ttl });
     }
 
     /// Sets a group's receivers: those on each link, and those that are on none.

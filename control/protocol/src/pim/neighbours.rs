@@ -67,7 +67,7 @@ pub(super) fn receive_hello(
         table.router.trigger_hello(cx, id);
         table.update_all(cx, |tree| tree.neighbour_started(id, from));
     } else if renumbered {
-        table.update_all(cx, |_| {});
+        table.update_all(cx, |tree| tree.prefer_neighbour());
     }
 }
 

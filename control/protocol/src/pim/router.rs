@@ -167,8 +167,8 @@ impl Interface {
         self.neighbours.get(&neighbour).map(|neighbour| neighbour.mac)
     }
 
-    pub fn has_neighbour_at(&self, mac: Mac) -> bool {
-        self.neighbours.values().any(|neighbour| neighbour.mac == mac)
+    pub fn neighbour_at(&self, mac: Mac) -> Option<IpAddr> {
+        self.neighbours.iter().find(|(_, neighbour)| neighbour.mac == mac).map(|(address, _)| *address)
     }
 
     fn hello(&self, config: &PimConfig) -> Hello {

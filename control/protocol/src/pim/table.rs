@@ -15,7 +15,7 @@ use crate::{InterfaceId, Rejection, Route};
 const ROUTE_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Source {
-    route: Option<Route>,
+    routes: Vec<Route>,
     groups: BTreeSet<IpAddr>,
 }
 
@@ -77,31 +77,28 @@ impl Table {
     }
 
     /// A route through an interface that does not run PIM counts as none.
-    pub fn set_route(&mut self, cx: &mut Context, source: IpAddr, route: Option<Route>) {
-        let route = self.connected(source).or(route);
-        let route = route.filter(|route| self.router.interface_for(route.interface, source).is_some());
-        if let Some(known) = self.sources.get_mut(&source).filter(|known| known.route != route) {
-            known.route = route;
+    pub fn set_route(&mut self, cx: &mut Context, source: IpAddr, mut routes: Vec<Route>) {
+        routes.retain(|route| self.router.interface_for(route.interface, source).is_some());
+        if let Some(known) = self.sources.get_mut(&source).filter(|known| known.routes != routes) {
+            known.routes.clone_from(&routes);
             for group in known.groups.clone() {
-                self.update(cx, Key { group, source }, |tree| tree.reroute(route));
+                self.update(cx, Key { group, source }, |tree| tree.set_routes(&routes));
             }
         }
         self.router.timers.cancel(Timer::Question(source));
         for (key, id, event) in self.questions.take(source) {
-            self.apply(cx, key, id, event, route);
+            self.apply(cx, key, id, event, &routes);
         }
     }
 
     pub fn routes_changed(&mut self) {
-        let remote: Vec<IpAddr> =
-            self.sources.keys().copied().filter(|source| self.connected(*source).is_none()).collect();
-        self.router.outbox.questions.extend(remote);
+        self.router.outbox.questions.extend(self.sources.keys());
     }
 
     /// Looks the routes up again after an interface change. One that still has its interface serves meanwhile.
     pub fn review_routes(&mut self, cx: &mut Context) {
-        let routes: Vec<_> = self.sources.iter().map(|(address, source)| (*address, source.route)).collect();
-        routes.into_iter().for_each(|(source, route)| self.set_route(cx, source, route));
+        let known: Vec<_> = self.sources.iter().map(|(address, source)| (*address, source.routes.clone())).collect();
+        known.into_iter().for_each(|(source, routes)| self.set_route(cx, source, routes));
         self.routes_changed();
     }
 
@@ -113,9 +110,8 @@ impl Table {
         if !is_routable(key) || !(waits || event.may_create()) {
             return;
         }
-        let known = self.sources.get(&key.source).map(|source| source.route);
-        match known.or_else(|| self.connected(key.source).map(Some)) {
-            Some(route) => self.apply(cx, key, id, event, route),
+        match self.sources.get(&key.source).map(|source| source.routes.clone()) {
+            Some(routes) => self.apply(cx, key, id, event, &routes),
             None if self.entries.len() + self.questions.events >= self.router.config.max_sources => no_room(cx, key),
             None => {
                 self.questions.by_source.entry(key.source).or_default().push((key, id, event));
@@ -126,19 +122,21 @@ impl Table {
         }
     }
 
-    fn apply(&mut self, cx: &mut Context, key: Key, id: InterfaceId, event: Event, route: Option<Route>) {
+    fn apply(&mut self, cx: &mut Context, key: Key, id: InterfaceId, event: Event, routes: &[Route]) {
         if !self.router.interfaces.contains_key(&id) {
             return;
         }
         if !self.entries.contains_key(&key) {
-            let Some(route) = route.filter(|route| event.creates(id, route)) else { return };
+            if !event.creates(id, routes) {
+                return;
+            }
             if self.entries.len() >= self.router.config.max_sources {
                 return no_room(cx, key);
             }
-            let source = Source { route: Some(route), groups: BTreeSet::new() };
+            let source = Source { routes: routes.to_vec(), groups: BTreeSet::new() };
             self.sources.entry(key.source).or_insert(source).groups.insert(key.group);
-            self.entries.insert(key, Entry::new(key, route));
-            self.update(cx, key, |tree| tree.start());
+            self.entries.insert(key, Entry::new(key));
+            self.update(cx, key, |tree| tree.start(routes));
         }
         self.update(cx, key, |tree| tree.handle(id, event));
     }
@@ -153,13 +151,6 @@ impl Table {
         }
         self.router.outbox.accepts.insert(key, None);
         self.router.outbox.changed.insert(key.group);
-    }
-
-    fn connected(&self, source: IpAddr) -> Option<Route> {
-        let prefixes = self.router.interfaces.iter().flat_map(|(id, own)| own.prefixes.iter().map(|net| (*id, net)));
-        let (interface, prefix) =
-            prefixes.filter(|(_, net)| net.contains(&source)).max_by_key(|(_, net)| net.prefix_len())?;
-        Some(Route { interface, next_hop: None, prefix_len: prefix.prefix_len(), preference: 0, metric: 0 })
     }
 }
 

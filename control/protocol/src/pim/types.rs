@@ -76,6 +76,8 @@ pub(super) enum TreeTimer {
     GraftRetry,
     Override,
     PruneLimit,
+    /// Runs while another of the equal-cost routes has delivered more recently than the one in use.
+    RouteSilence,
     PrunePending(InterfaceId),
     Prune(InterfaceId),
     Assert(InterfaceId),

@@ -4,3 +4,4 @@ pub(super) mod counters;
 pub(super) mod hints;
 pub(super) mod inner_maps;
 pub(super) mod pool;
+pub(super) mod recent_drops;

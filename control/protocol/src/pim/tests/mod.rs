@@ -3,6 +3,7 @@ mod limits;
 mod neighbours;
 mod network;
 mod prunes;
+mod routes;
 
 use std::net::IpAddr;
 

@@ -20,7 +20,10 @@ pub struct Node {
     pub pim: Pim,
     pub cx: Context,
     lans: Vec<u8>,
-    route: Option<Route>,
+    routes: Vec<Route>,
+    /// The routes are more specific than the prefixes of its LANs.
+    pub has_host_route: bool,
+    prefixes: Vec<(InterfaceId, IpNet)>,
     members: Vec<u8>,
     /// The forwarding, as far as the outputs have reported it.
     pub accept: Option<InterfaceId>,
@@ -74,6 +77,18 @@ pub fn in_both_families(test: impl Fn(&mut Network)) {
     }
 }
 
+impl Node {
+    /// The kernel's answer.
+    fn routes_to(&self, source: IpAddr) -> Vec<Route> {
+        match self.prefixes.iter().find(|(_, prefix)| prefix.contains(&source) && !self.has_host_route) {
+            Some(&(interface, prefix)) => {
+                vec![Route { interface, next_hop: None, prefix_len: prefix.prefix_len(), preference: 0, metric: 0 }]
+            }
+            None => self.routes.clone(),
+        }
+    }
+}
+
 impl Network {
     pub fn global(&self, lan: u8, host: u8) -> IpAddr {
         let six = Ipv6Addr::new(0x2001, 0xdb8, lan.into(), 0, 0, 0, 0, host.into());
@@ -102,7 +117,18 @@ impl Network {
     pub fn start(&mut self, router: u8, lans: &[u8], route: Option<(u8, u8, u32)>) {
         self.seed += 1;
         let (pim, cx) = (Pim::new(self.config), Context::new(Now::default(), self.seed));
-        let node = Node { pim, cx, lans: lans.to_vec(), route: None, members: vec![], accept: None, flow: None };
+        let prefixes = lans.iter().map(|&lan| (id(lan), self.interface(lan, router).prefixes[0])).collect();
+        let node = Node {
+            pim,
+            cx,
+            lans: lans.to_vec(),
+            routes: vec![],
+            has_host_route: false,
+            prefixes,
+            members: vec![],
+            accept: None,
+            flow: None,
+        };
         self.nodes.insert(router, node);
         self.route(router, route);
         for &lan in lans {
@@ -112,13 +138,18 @@ impl Network {
     }
 
     pub fn route(&mut self, router: u8, route: Option<(u8, u8, u32)>) {
-        self.nodes.get_mut(&router).unwrap().route = route.map(|(lan, via, metric)| Route {
+        self.routes(router, route.as_slice());
+    }
+
+    pub fn routes(&mut self, router: u8, routes: &[(u8, u8, u32)]) {
+        let routes = routes.iter().map(|&(lan, via, metric)| Route {
             interface: id(lan),
             next_hop: Some(self.global(lan, via)),
             prefix_len: 16,
             preference: 1,
             metric,
         });
+        self.nodes.get_mut(&router).unwrap().routes = routes.collect();
         self.with(router, |pim, _| pim.routes_changed());
     }
 
@@ -209,7 +240,10 @@ impl Network {
         while node.pim.deadline().is_some_and(|at| at <= self.now) {
             for output in node.pim.poll(&mut node.cx) {
                 match output {
-                    Output::FindRoute(source) => node.pim.set_route(&mut node.cx, source, node.route),
+                    Output::FindRoute(source) => {
+                        let routes = node.routes_to(source);
+                        node.pim.set_route(&mut node.cx, source, routes.into_iter().collect());
+                    }
                     Output::Accept { interface, .. } => node.accept = interface,
                     Output::Changed(group) => node.flow = node.pim.flows(group).next(),
                     Output::Send { interface, from, to, message } => {

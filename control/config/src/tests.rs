@@ -94,7 +94,7 @@ fn the_examples_for_ipv6_load_and_take_no_key_of_ipv4() {
 fn the_longest_range_decides_and_some_groups_are_never_encapsulated() {
     let ranges = [("239.0.0.0/8", "mma"), ("239.1.0.0/16", "locality"), ("232.1.0.0/16", "locality")]
         .map(|(groups, strategy)| format!("[[agent.range]]\ngroups = \"{groups}\"\nstrategy = \"{strategy}\"\n"));
-    let text = AGENT.replace("\"mom\"", "\"locality\"\nscoped-groups = [\"239.1.1.0/24\"]") + &ranges.concat();
+    let text = AGENT.replace("\"mom\"", "\"locality\"").replace("239.255.0.0/16", "239.1.1.0/24") + &ranges.concat();
     let Role::Agent(agent) = load(text).unwrap().role else { panic!("not an agent") };
     let groups = ["225.0.0.1", "239.2.0.1", "239.1.0.1", "239.1.1.1", "232.1.0.1"].map(|group| group.parse().unwrap());
     assert_eq!(groups.map(|group| agent.strategy_of(group) == Strategy::Locality), [true, false, true, true, true]);

@@ -2,6 +2,7 @@
 
 use std::net::UdpSocket;
 
+use roamcast_wire::discovery::MOBILITY_AGENTS;
 use roamcast_wire::extension::{Extensions, UdpTunnelRequest};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{PORT, ipv4};
@@ -11,6 +12,10 @@ use crate::support::*;
 
 in_both_families! {
     a_home_agent_tunnels_both_ways_at_its_link_address,
+}
+
+on_both_paths! {
+    a_visitor_with_a_reverse_tunnel_renews_at_any_of_the_agents_addresses,
 }
 
 /// Agent 1's address on its link.
@@ -79,4 +84,18 @@ fn a_node_behind_a_nat_finds_its_home_agent_and_tunnels_in_udp_to_its_link_addre
         assert_eq!((from, ipv4::in_tunnel_data(&answer).and_then(ipv4::keepalive_answer)), (ON_LINK.into(), Some(7)));
         Ok(())
     });
+}
+
+fn a_visitor_with_a_reverse_tunnel_renews_at_any_of_the_agents_addresses(site: &Site) -> Result<()> {
+    let [home, foreign] = agents(site, "");
+    home.daemon.status()?;
+    let mut puppet = Puppet::at(site, &foreign)?;
+    let others = [MOBILITY_AGENTS, Ipv4Addr::BROADCAST, foreign.router.address].map(IpAddr::from);
+    for to in [puppet.agent.0].into_iter().chain(others) {
+        puppet.agent.0 = to;
+        let request = Request { flags: Flags::REVERSE_TUNNEL, ..request(site, 10, foreign.router.address) };
+        assert_eq!(puppet.register(signed(&request, &Extensions::default()), 255)?, Code::ACCEPTED, "at {to}");
+    }
+    assert_eq!(tunnelled(&foreign)?, 0);
+    Ok(())
 }

@@ -1,4 +1,5 @@
-//! Debian's Prometheus and gpsd, for the tests. They are only unpacked, since installing them would start their services.
+//! Debian's Prometheus, gpsd and radvd, for the tests. They are only unpacked, since installing them would start
+//! their services.
 
 use std::fs;
 use std::path::Path;
@@ -8,7 +9,7 @@ use anyhow::{Result, ensure};
 use crate::shell;
 
 /// Each has a package of its name, but for `promtool` before Debian 13, which comes with Prometheus.
-const PROGRAMS: [&str; 3] = ["gpsd", "prometheus", "promtool"];
+const PROGRAMS: [&str; 4] = ["gpsd", "prometheus", "promtool", "radvd"];
 
 pub fn unpack(tools: &Path) -> Result<()> {
     for program in PROGRAMS {

@@ -1,6 +1,6 @@
 //! The IPv4 packets that are the controller's.
 
-use roamcast_abi::{Interface, MOBILE_IP_PORT};
+use roamcast_abi::{Interface, MOBILE_IP_PORT, Role};
 
 use crate::address::same;
 use crate::maps;
@@ -12,7 +12,7 @@ const IGMP: u8 = 2;
 const PIM: u8 = 103;
 const ARP: u16 = 0x0806_u16.to_be();
 
-/// Membership, routing and agent discovery speak of one link.
+/// Membership, routing, agent discovery and registration speak of one link.
 #[inline(always)]
 pub fn is_for_link<F: Frame>(frame: &F, packet: &Packet) -> bool {
     match packet.header.protocol {
@@ -21,8 +21,21 @@ pub fn is_for_link<F: Frame>(frame: &F, packet: &Packet) -> bool {
         ICMP if !packet.is_tunnelled() && packet.ethernet.destination.is_group() => {
             matches!(frame.at::<[u8; 2]>(packet.payload_offset()), Some([9 | 10, _]))
         }
+        protocol::UDP => is_registration(frame, packet),
         _ => false,
     }
+}
+
+/// A visitor's request to this agent, which its reverse tunnel must not carry home (RFC 5944 §3.6.1.1).
+#[inline(always)]
+fn is_registration<F: Frame>(frame: &F, packet: &Packet) -> bool {
+    const MOBILITY_AGENTS: [u8; 4] = [224, 0, 0, 11];
+    const PORT: [u8; 2] = MOBILE_IP_PORT.to_be_bytes();
+    let to = packet.header.destination();
+    packet.is_on(Role::LINK)
+        && !packet.is_tunnelled()
+        && (same(to, MOBILITY_AGENTS) || same(to, [u8::MAX; 4]) || same(to, maps::settings().address.v4()))
+        && frame.at::<[u8; 4]>(packet.payload_offset()).is_some_and(|ports| [ports[2], ports[3]] == PORT)
 }
 
 /// None: the kernel knows UDP.

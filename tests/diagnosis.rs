@@ -131,12 +131,23 @@ fn a_firewall_is_named_if_it_stops_a_node_or_its_stream(site: &Site) -> Result<(
     set_firewall(&node.host, &chain("input", "drop", "ct state established accept;"))?;
     let expected = text_in_family(site.lab.family, "inet filter input drops UDP to 239.1.1.1 on roamcast");
     assert!(at_node().contains(&expected), "{}", at_node());
+    // A binding without groups may be that of a standard node, whose reports come in IP-in-IP.
+    drop(receiver);
+    wait_until("the tunnel's protocol is named", || Ok(at_home().contains("drops IP-in-IP")))?;
     set_firewall(&home.router.host, &chain("forward", "drop", ""))?;
     assert!(at_home().contains("can send no unicast"), "{}", at_home());
     let membership = site.lab.family.pick("ip protocol igmp", "icmpv6 type 143");
     let egress = format!("chain out {{ type filter hook egress device eth0 priority 0; {membership} drop; }}");
     set_firewall(&home.router.host, &format!("nft 'table netdev wire {{ {egress}; }}'"))?;
     assert!(at_home().contains(site.lab.family.pick("IGMP out of eth0", "MLD out of eth0")), "{}", at_home());
+
+    // Only IPv4 sends a co-located node's requests through a socket.
+    let config = site.lab.dir().join("colocated.toml");
+    let colocated = roamcast_lab::site::node_config(1, 11, 1, "").replace("wlan0", "eth0");
+    std::fs::write(&config, text_in_family(site.lab.family, &format!("run-dir = \"run\"\n{colocated}")))?;
+    set_firewall(&site.source, &chain("output", "drop", ""))?;
+    let said = complaints(&site.source, &config, "firewall")?.concat();
+    assert_eq!(said.contains("UDP to port 434 out of eth0"), site.lab.family == Family::V4, "{said}");
     Ok(())
 }
 

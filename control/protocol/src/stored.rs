@@ -39,7 +39,7 @@ pub enum Record {
     Election(InterfaceId, bool),
     /// The uplink, and the older queriers that have been heard there.
     OlderQuerier(InterfaceId, OlderQuerier),
-    /// The router advertisement of another daemon on this host, and when its router lifetime ends.
+    /// The router advertisement of another daemon on this host, and until when it holds.
     LocalRouter(InterfaceId, Vec<u8>, u64),
     /// A node of this agent's, its latest accepted identification, and where it is.
     Node(IpAddr, u64, Option<Box<AwayNode>>),

@@ -1,7 +1,9 @@
 //! Which points of attachment the node uses: the best two of those that its interfaces have found.
 
+use std::time::Duration;
+
 use super::attachment::Attachment;
-use super::discovery::{MoveDetector, ROUTER_ANSWER_TIME};
+use super::discovery::{MoveDetector, ROUTER_ANSWER_TIME, Standing};
 use super::groups::Groups;
 use super::point::Point;
 use crate::agent::Predictor;
@@ -9,6 +11,9 @@ use crate::config::NodeConfig;
 use crate::context::Context;
 use crate::stored::{Key, Record};
 use crate::{InterfaceId, Time};
+
+/// A point that has failed is not tried again sooner, lest the node alternate between two that deny it at once.
+const RETRY_DELAY: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
 pub(super) struct Attachments {
@@ -50,19 +55,7 @@ impl Attachments {
         if self.awaits_until.is_some() {
             return;
         }
-        let mut points: Vec<(InterfaceId, Point)> = Vec::new();
-        for detector in &*detectors {
-            // The home agent tells bindings apart by their care-of address.
-            let point =
-                detector.point().filter(|point| points.iter().all(|(_, other)| other.care_of() != point.care_of()));
-            points.extend(point.map(|point| (detector.interface, point)));
-        }
-        let may_have_two = match self.home_agent {
-            HomeAgent::Capable => true,
-            HomeAgent::Standard => !matches!(points.first(), Some((_, Point::Home { .. }))),
-            HomeAgent::SingleBinding => false,
-        };
-        points.truncate(if config.simultaneous_bindings && may_have_two { 2 } else { 1 });
+        let points = self.choose(config, detectors);
         if self.list.iter().map(|attachment| (attachment.interface, attachment.point)).eq(points.iter().copied()) {
             return;
         }
@@ -94,6 +87,9 @@ impl Attachments {
                     detector.searching_since(now),
                     now,
                 );
+                if let Some(Standing::Failed(failed)) = detector.standing() {
+                    attachment.next_request = Some(now.max(failed + RETRY_DELAY));
+                }
                 attachment.report(now, config, &groups.joined());
                 log::info!("interface {} is {point}", interface.0 + 1);
                 self.list.push(attachment);
@@ -103,6 +99,32 @@ impl Attachments {
         if self.is_at_home() != was_at_home {
             self.list.iter_mut().for_each(|attachment| attachment.register_again(now));
         }
+    }
+
+    /// The points to use, in the order of their interfaces.
+    fn choose(&self, config: &NodeConfig, detectors: &[MoveDetector]) -> Vec<(InterfaceId, Point)> {
+        let found = |detector: &MoveDetector| Some((detector.standing()?, detector.interface, detector.point()?));
+        let mut found: Vec<(Standing, InterfaceId, Point)> = detectors.iter().filter_map(found).collect();
+        found.sort_by_key(|(standing, interface, _)| (*standing, *interface));
+        let is_gone = |standing: Standing| matches!(standing, Standing::Gone(_));
+        let has_other = found.first().is_some_and(|(best, ..)| !is_gone(*best));
+        let mut points: Vec<(InterfaceId, Point)> = Vec::new();
+        for (_, interface, point) in found.into_iter().filter(|(standing, ..)| !(has_other && is_gone(*standing))) {
+            // The home agent tells bindings apart by their care-of address.
+            if points.iter().all(|(_, other)| other.care_of() != point.care_of()) {
+                points.push((interface, point));
+            }
+        }
+        points.truncate(if config.simultaneous_bindings && self.home_agent != HomeAgent::SingleBinding {
+            2
+        } else {
+            1
+        });
+        points.sort_by_key(|(interface, _)| *interface);
+        if self.home_agent == HomeAgent::Standard && matches!(points.first(), Some((_, Point::Home { .. }))) {
+            points.truncate(1);
+        }
+        points
     }
 
     /// The index for a new attachment. The dataplane expects the other index to repeat what was just received.

@@ -80,8 +80,12 @@ impl Node {
                     attachment.register_again(self.cx.time());
                 }
             }
-            (Payload::Neighbour(Neighbour::Advertisement { target, solicited: true, is_router, .. }), _) => {
-                detector.hear_neighbour(&mut self.cx, (frame.source, target), is_router)
+            (Payload::Neighbour(Neighbour::Advertisement { target, solicited: true, is_router: true, mac }), _) => {
+                // A virtual router may answer from another link-level address than the one that it names.
+                [frame.source]
+                    .into_iter()
+                    .chain(mac)
+                    .for_each(|mac| detector.hear_neighbour(&mut self.cx, (mac, target)))
             }
             (Payload::Membership(Message::Query(query)), Some(attachment))
                 if !attachment.tunnels_reports(&self.config) =>

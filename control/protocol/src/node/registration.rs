@@ -215,7 +215,9 @@ impl Registration<'_> {
         attachment.is_in_doubt = false;
         attachment.denial = None;
         attachment.has_reverse_tunnel = request.flags.contains(Flags::REVERSE_TUNNEL);
-        self.detectors.get_mut(attachment.interface.0).into_iter().for_each(|detector| detector.confirm(self.cx));
+        if self.detectors.get_mut(attachment.interface.0).is_some_and(|detector| detector.confirm(self.cx)) {
+            self.detectors.iter_mut().for_each(MoveDetector::forget_failures);
+        }
         if let Some(since) = attachment.handoff_since.take() {
             self.cx.act(Action::Handoff(now - since));
             self.history.keep_only(&Memberships::new());

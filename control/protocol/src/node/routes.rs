@@ -94,8 +94,10 @@ impl Routing<'_> {
     /// Routes that a DHCP client or the kernel's autoconfiguration has made may outlast a move.
     fn overridden(&self, default_route: DefaultRoute) -> BTreeSet<IpNet> {
         let home = self.config.home_address.trunc();
-        let mut overridden: BTreeSet<IpNet> =
-            self.detectors.iter().flat_map(|own| own.misrouted(self.config)).collect();
+        let is_stale =
+            |prefix: &IpNet| prefix.prefix_len() == 0 || !self.detectors.iter().any(|own| own.is_on_link_of(*prefix));
+        let others = self.detectors.iter().flat_map(|detector| detector.others_routes(self.config));
+        let mut overridden: BTreeSet<IpNet> = others.filter(is_stale).collect();
         match default_route {
             DefaultRoute::Home { .. } => _ = overridden.remove(&home),
             DefaultRoute::ForeignAgent { .. } => {}

@@ -84,3 +84,23 @@ fn an_agent_that_stops_ends_the_default_route_only_if_it_gave_it() {
         );
     }
 }
+
+#[test]
+fn a_prefix_that_the_other_daemon_leaves_out_is_for_hosts_only_if_that_is_not_their_router() {
+    for (lifetime, flags, expected) in [(600, PrefixFlags::ROUTER_ADDRESS, 600), (0, PrefixFlags::all(), 3)] {
+        let mut net = Network::of(V6, 1);
+        net.agent(|_| {});
+        let mut theirs = Advertisement { lifetime, ..advertisement(&[]) };
+        theirs.parameters.has_other_configuration = true;
+        let start = |net: &mut Network| {
+            // Another address comes while the agent waits for the daemon's answer.
+            net.announce_port(0, 2);
+            net.deliver(0, Event::LocalRouter(InterfaceId(2), theirs));
+        };
+        let own = &advertised(&mut net, start, secs(1))[0];
+        assert_eq!(
+            (own.lifetime, own.prefixes[0].flags, own.parameters.has_other_configuration),
+            (expected, flags, true)
+        );
+    }
+}

@@ -461,3 +461,93 @@ fn a_flood_of_routers_does_not_displace_the_one_that_works() {
         net.run_checking(ms(20), |net| assert!(gateway(net) == Some(mac(router, 0)) && is_in(net, prefix(0))));
     }
 }
+
+#[test]
+fn an_interface_whose_router_is_gone_gives_way_to_the_other() {
+    for (first, simultaneous) in [(home_link(HOME), true), (guest_link(HOME), false)] {
+        let mut net = Network::of(V6, 1);
+        net.agents::<2>();
+        net.node(HOME, |config| (config.interfaces, config.simultaneous_bindings) = (2, simultaneous));
+        net.plug(NODE, 0, Some(first));
+        net.plug(NODE, 1, Some(LINK));
+        net.run(secs(2));
+        net.hosts[HOME].ports[first.interface.0] = Some(Link { agent: 9, ..first });
+        net.run_until(secs(4), |net| gateway(net) == Some(mac(OTHER, 2)) && net.is_registered(NODE));
+        net.hosts[HOME].ports[first.interface.0] = Some(first);
+        net.run_until(secs(2), |net| {
+            net.hosts[NODE]
+                .kernel
+                .routes
+                .attachments
+                .contains(&Some((InterfaceId(0), Some(mac(HOME, first.interface.0)))))
+        });
+    }
+}
+
+#[test]
+fn one_router_may_serve_the_home_link_and_another_under_the_same_addresses() {
+    let mut net = network(V6, 1);
+    let at_home = advertisement(&[link_address(V6, home_link(HOME), 0)]);
+    let (nowhere, home_agent) = (Link { agent: 9, ..LINK }, mac(HOME, 1));
+    net.move_to(NODE, nowhere);
+    let router = net.bystander(nowhere, Bystander::router(link_local(100), at_home.clone()));
+    net.run(secs(1));
+    assert_eq!(net.view(NODE).location(), Some("home"));
+    change(&mut net, router, |all, forwards| (all[0], *forwards) = (advertisement(&[prefix(1)]), false));
+    net.run_until(secs(6), |net| net.view(NODE).location() != Some("home"));
+    change(&mut net, router, |_, forwards| *forwards = true);
+    net.run_until(secs(2), |net| is_in(net, prefix(1)) && gateway(net) != Some(home_agent));
+    change(&mut net, router, |all, _| all[0] = at_home);
+    net.run_until(secs(2), |net| net.view(NODE).location() == Some("home"));
+}
+
+#[test]
+fn at_home_a_default_router_that_dies_is_replaced() {
+    let home = advertisement(&[link_address(V6, home_link(HOME), 0)]);
+    for lifetime in [1800, 0] {
+        let (mut net, routers) =
+            among([Advertisement { lifetime, ..home.clone() }, advertisement(&[]), advertisement(&[])]);
+        let default = |net: &Network| match net.hosts[NODE].kernel.routes.default_route {
+            Some(DefaultRoute::Home { router: Some(router), .. }) => {
+                routers.into_iter().find(|id| link_local(100 + *id as u16) == router)
+            }
+            _ => None,
+        };
+        let used = default(&net).unwrap();
+        net.hosts[used].ports[0] = None;
+        net.run_until(secs(10), |net| default(net).is_some_and(|router| router != used));
+    }
+}
+
+#[test]
+fn two_agents_that_both_deny_are_asked_at_a_measured_pace() {
+    let (mut net, _) = between_two_agents(|_| {});
+    net.rewrite = |event| reply_with(event, |_| Code::FA_NO_RESOURCES);
+    net.move_to(NODE, LINK);
+    net.run(secs(60));
+    assert!((10..=35).contains(&net.replies(NODE, Code::FA_NO_RESOURCES)), "{:?}", net.view(NODE).stats());
+}
+
+#[test]
+fn an_outage_of_the_home_agent_does_not_cost_the_node_its_foreign_agent() {
+    for outage in 7..14 {
+        let mut net = network(V6, 1);
+        net.crash(HOME);
+        net.move_to(NODE, LINK);
+        net.run(secs(outage) + ms(500));
+        net.restart(HOME);
+        net.run(secs(10));
+        assert_eq!(net.view(NODE).bindings()[0].tunnel, "foreign-agent", "after {outage} s");
+    }
+}
+
+#[test]
+fn an_address_from_dhcp_outlasts_an_agent_that_is_not_in_use() {
+    let mut net = network(V4, 1);
+    net.rewrite = |event| heard(event).into_iter().for_each(|heard| heard.offers |= Offers::BUSY);
+    net.hosts[NODE].addresses.insert(0, vec![link_address(V4, LINK, 77)]);
+    net.move_to(NODE, LINK);
+    net.run(secs(1));
+    net.crash(OTHER);
+    assert_stays(&mut net);
+}

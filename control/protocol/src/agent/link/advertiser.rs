@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use ipnet::IpNet;
-use roamcast_wire::discovery::{Advertisement, Discovery, HostParameters, Offers, Prefix};
+use roamcast_wire::discovery::{Advertisement, Discovery, HostParameters, Offers, Prefix, PrefixFlags};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::{Family, Mac};
 
@@ -28,6 +28,8 @@ pub(crate) struct Advertiser {
     roles: LinkRoles,
     /// `None` while the link is down, and on one that has only fixed hosts.
     due: Option<Time>,
+    /// The first advertisement waits until then for another daemon's.
+    waits_until: Time,
     sequence: u16,
     answers: RateLimit,
     /// Changed forwarders, which the next advertisement repeats.
@@ -43,6 +45,7 @@ impl Advertiser {
             id,
             roles,
             due: None,
+            waits_until: Time::default(),
             sequence: 0,
             answers: RateLimit::new(Duration::from_micros(500), 2000),
             forwarders: BTreeMap::new(),
@@ -60,19 +63,21 @@ impl Advertiser {
         if !self.roles.home && !self.roles.foreign {
             return;
         }
-        let is_first_start = old.addresses.is_empty();
         if family == Family::V6 {
             let has = |state: &InterfaceState, prefix: IpNet| state.prefixes().any(|own| own.trunc() == prefix);
             self.withdrawn.extend(old.prefixes().map(|own| (own.trunc(), now + WITHDRAWAL_TIME)));
             self.withdrawn.retain(|prefix, until| *until > now && !has(new, *prefix));
             self.local_router.look_for(now);
+            if old.addresses.is_empty() {
+                self.waits_until = now + local_router::ANSWER_TIME;
+            }
         }
-        let wait = if family == Family::V6 && is_first_start { local_router::ANSWER_TIME } else { Duration::ZERO };
-        self.due = Some(now + wait);
+        self.due = Some(now.max(self.waits_until));
     }
 
     /// Advertises without the first wait, since the nodes know a predecessor and count on its pace.
     pub fn resume(&mut self, now: Time) {
+        self.waits_until = now;
         self.due = self.due.map(|_| now);
     }
 
@@ -137,7 +142,7 @@ impl Advertiser {
     pub fn withdraw(&mut self, cx: &mut Context, config: &AgentConfig, state: &InterfaceState) {
         if self.due.take().is_some() {
             let mut last = self.next(cx.time(), config, state);
-            match self.local_router.current(cx.time()) {
+            match self.local_router.current(cx.time()).filter(|theirs| theirs.lifetime != 0) {
                 Some(_) => last.offers = Offers::empty(),
                 None => last.lifetime = 0,
             }
@@ -164,7 +169,10 @@ impl Advertiser {
         // Numbers below 256 tell the nodes of a restart (RFC 5944 §2.3.2).
         self.sequence = self.sequence.checked_add(1).unwrap_or(256);
         let three_intervals = (3 * config.advertisement_interval).as_secs_f64().ceil() as u16;
-        let mut router = self.local_router.current(now).unwrap_or_else(|| self.as_router(now, config.family(), state));
+        let mut router = self.as_router(now, config.family(), state);
+        if let Some(theirs) = self.local_router.current(now) {
+            router = beside(theirs, &router.prefixes);
+        }
         router.prefixes.sort_by_key(|prefix| prefix.preferred == 0);
         router.prefixes.truncate(MAX_PREFIXES);
         Advertisement {
@@ -198,6 +206,18 @@ impl Advertiser {
             ..Advertisement::default()
         }
     }
+}
+
+/// Adds to another daemon's advertisement the link's prefixes that it leaves out, by which nodes know their home. If
+/// it is the hosts' router, these lack the flags that would make hosts use them.
+fn beside(mut theirs: Advertisement, own: &[Prefix]) -> Advertisement {
+    let flags = if theirs.lifetime == 0 { PrefixFlags::all() } else { PrefixFlags::ROUTER_ADDRESS };
+    for prefix in own {
+        if theirs.prefixes.iter().all(|other| other.net.trunc() != prefix.net.trunc()) {
+            theirs.prefixes.push(Prefix { flags: prefix.flags & flags, ..*prefix });
+        }
+    }
+    theirs
 }
 
 fn all_nodes(config: &AgentConfig) -> (Mac, IpAddr) {

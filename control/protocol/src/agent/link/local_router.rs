@@ -20,7 +20,7 @@ const SOLICITATION_INTERVAL: Duration = Duration::from_secs(4);
 
 #[derive(Default)]
 pub(crate) struct LocalRouter {
-    /// The latest advertisement, and when its router lifetime ends.
+    /// The latest advertisement, and until when it holds.
     heard: Option<(Advertisement, Time)>,
     /// When to solicit next, and how many more times.
     solicitation: Option<(Time, u8)>,
@@ -32,21 +32,22 @@ impl LocalRouter {
     }
 
     pub fn hear(&mut self, now: Time, advertisement: Advertisement) {
-        let lifetime = seconds(advertisement.lifetime);
+        // A daemon that stops sends a last advertisement without a router lifetime.
+        let has_stopped = advertisement.lifetime == 0 && self.current(now).is_some_and(|known| known.lifetime != 0);
+        let held = seconds(held_for(&advertisement));
         // Some daemons' periodic advertisements do not loop back to their own host.
-        self.solicitation = (!lifetime.is_zero()).then(|| (now + lifetime / 2, SOLICITATIONS));
-        self.heard = Some((advertisement, now + lifetime));
+        self.solicitation = (!has_stopped).then(|| (now + held / 2, SOLICITATIONS));
+        self.heard = Some((advertisement, if has_stopped { now } else { now + held }));
     }
 
-    /// The daemon's advertisement with what remains of each lifetime. `None` unless it makes this host a default router.
+    /// The daemon's advertisement with what remains of each lifetime.
     pub fn current(&self, now: Time) -> Option<Advertisement> {
         let (heard, until) = self.heard.as_ref().filter(|(_, until)| *until > now)?;
-        let mut current = heard.clone();
-        current.lifetime = (*until - now).as_secs_f64().ceil() as u16;
-        let age = u32::from(heard.lifetime.saturating_sub(current.lifetime));
+        let age = held_for(heard).saturating_sub((*until - now).as_secs_f64().ceil() as u16);
+        let mut current = Advertisement { lifetime: heard.lifetime.saturating_sub(age), ..heard.clone() };
         for prefix in &mut current.prefixes {
             for lifetime in [&mut prefix.valid, &mut prefix.preferred] {
-                *lifetime = if *lifetime == u32::MAX { u32::MAX } else { lifetime.saturating_sub(age) };
+                *lifetime = if *lifetime == u32::MAX { u32::MAX } else { lifetime.saturating_sub(age.into()) };
             }
         }
         Some(current)
@@ -71,4 +72,10 @@ impl LocalRouter {
     pub fn restore(&mut self, cx: &Context, message: &[u8], until: u64) {
         self.heard = nd::parse_router_advertisement(message).zip(cx.ahead(until));
     }
+}
+
+/// The seconds for which an advertisement holds. That of a router that is no default router holds for the longest
+/// interval between two (RFC 4861 §6.2.1).
+fn held_for(advertisement: &Advertisement) -> u16 {
+    if advertisement.lifetime == 0 { 1800 } else { advertisement.lifetime }
 }

@@ -6,6 +6,7 @@ use std::net::IpAddr;
 
 use roamcast_wire::discovery::Offers;
 
+use super::choice::Standing;
 use super::router::Router;
 use crate::Time;
 use crate::config::NodeConfig;
@@ -62,16 +63,6 @@ struct Rank {
     last_heard: Reverse<Option<Time>>,
 }
 
-/// Of points that have failed, the one that did so longest ago is tried again first.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-enum Standing {
-    Sound,
-    /// No registration succeeds through it, for which the home agent may be to blame.
-    Failed(Time),
-    /// Its router or home agent does not answer on the link.
-    Gone(Time),
-}
-
 impl<'a> Link<'a> {
     pub fn candidates(&self) -> Vec<Candidate<'a>> {
         let mut all = Vec::new();
@@ -81,10 +72,15 @@ impl<'a> Link<'a> {
                 all.push(Candidate { point, router: Some(router), own: None });
             } else if router.address.is_ipv4() {
                 all.extend(self.foreign(router, None));
-            } else if router.is_gateway() {
+            }
+            // A router may have advertised the home prefix on another link, under the same addresses.
+            if router.address.is_ipv6() && router.is_gateway() {
                 for own in self.addresses_through(router) {
                     let point = Point::Colocated { care_of: own.address, router: Some(router.mac) };
-                    all.extend(self.foreign(router, Some(own)));
+                    // A registration that an agent relays does not show whether the address works.
+                    all.extend(
+                        self.foreign(router, Some(own)).filter(|_| !own.is_doubtful || router.covers(own.address)),
+                    );
                     all.push(Candidate { point, router: Some(router), own: Some(own) });
                 }
             }
@@ -101,21 +97,24 @@ impl<'a> Link<'a> {
         candidates.iter().copied().min_by_key(|candidate| self.rank(candidate))
     }
 
-    fn rank(&self, &Candidate { point, router, own }: &Candidate<'_>) -> Rank {
+    pub fn standing(&self, Candidate { point, router, .. }: &Candidate<'_>) -> Standing {
+        let unreachable = router.and_then(|router| router.reachability.unreachable_since());
+        match self.failures.get(point).copied().max(unreachable) {
+            None => Standing::Sound,
+            Some(since) if matches!(point, Point::Home { .. }) || unreachable.is_some() => Standing::Gone(since),
+            Some(since) => Standing::Failed(since),
+        }
+    }
+
+    fn rank(&self, candidate @ &Candidate { point, router, own }: &Candidate<'_>) -> Rank {
         let is_home = matches!(point, Point::Home { .. });
         let is_foreign = matches!(point, Point::Foreign { .. });
         let works = self.current == Some((point, true));
         let offers = router.and_then(|router| router.agent).map(|agent| agent.offers).unwrap_or_default();
         let is_busy = is_foreign && offers.contains(Offers::BUSY) && !works;
-        let failed = self.failures.get(&point).copied();
-        let unreachable = router.and_then(|router| router.reachability.unreachable_since());
         let is_unique_local = |address: IpAddr| matches!(address, IpAddr::V6(address) if address.is_unique_local());
         Rank {
-            standing: match failed.max(unreachable) {
-                None => Standing::Sound,
-                Some(since) if is_home || unreachable.is_some() => Standing::Gone(since),
-                Some(since) => Standing::Failed(since),
-            },
+            standing: self.standing(candidate),
             is_away: !is_home,
             is_doubtful: own.is_some_and(|own| own.is_doubtful),
             has_other_scope: !works
@@ -157,9 +156,8 @@ impl<'a> Link<'a> {
             self.current.and_then(|(point, _)| if let Point::Home { router, .. } = point { router } else { None });
         let ties = |address: IpAddr| (Some(address) == current, address == advertiser.address);
         if advertiser.address.is_ipv6() {
-            // Only the router of the point in use is probed, so the advertiser goes first.
             let rank = |router: &&Router| {
-                (router.mac == advertiser.mac, router.is_reachable(), router.preference, ties(router.address))
+                (router.is_reachable(), router.mac == advertiser.mac, router.preference, ties(router.address))
             };
             return gateways.max_by_key(rank).map(|router| router.address);
         }

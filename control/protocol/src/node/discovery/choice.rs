@@ -5,6 +5,7 @@ use std::net::IpAddr;
 use roamcast_wire::Family;
 
 use super::router::Router;
+use crate::Time;
 use crate::node::point::Point;
 
 #[derive(Clone, Copy)]
@@ -16,11 +17,28 @@ pub(super) struct Choice {
     pub is_borrowed: bool,
     /// A registration through the point has been accepted, and none has failed since.
     pub works: bool,
+    pub standing: Standing,
+}
+
+/// The least is preferred. Of points that have failed, the one that did so longest ago is tried again first.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Standing {
+    Sound,
+    /// No registration succeeds through the point, for which the home agent may be to blame.
+    Failed(Time),
+    /// The point's router or home agent does not answer on the link.
+    Gone(Time),
 }
 
 impl Choice {
     pub fn uses(&self, router: &Router) -> bool {
         (self.router, self.point.router()) == (Some(router.address), Some(router.mac))
+    }
+
+    /// At home the default router may be another than the one that advertises the home prefix.
+    pub fn depends_on(&self, router: &Router) -> bool {
+        self.uses(router)
+            || matches!(self.point, Point::Home { router: default, .. } if default == Some(router.address))
     }
 }
 

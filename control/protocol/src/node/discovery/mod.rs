@@ -22,6 +22,7 @@ use roamcast_wire::nd::Neighbour;
 
 use self::candidates::{Link, OwnAddress};
 use self::choice::Choice;
+pub(super) use self::choice::Standing;
 use self::reachability::{Reachability, Timers};
 use self::router::Router;
 use super::point::Point;
@@ -146,22 +147,28 @@ impl MoveDetector {
         }
     }
 
-    /// Takes in a solicited neighbour advertisement. A router that has become a host is of no more use (RFC 4861 §7.2.5).
-    pub fn hear_neighbour(&mut self, cx: &mut Context, sender: (Mac, IpAddr), is_router: bool) {
-        if let Some(router) = self.routers.iter_mut().find(|router| (router.mac, router.address) == sender && is_router)
-        {
+    /// Takes in a router's answer to a probe.
+    pub fn hear_neighbour(&mut self, cx: &mut Context, sender: (Mac, IpAddr)) {
+        if let Some(router) = self.routers.iter_mut().find(|router| (router.mac, router.address) == sender) {
             router.reachability = Reachability::confirmed(cx, self.timers);
         }
     }
 
     /// A registration through the point in use has been accepted, which shows that its router is reachable too.
-    pub fn confirm(&mut self, cx: &mut Context) {
-        let Some(choice) = &mut self.choice else { return };
+    /// Returns whether the point had failed before.
+    pub fn confirm(&mut self, cx: &mut Context) -> bool {
+        let Some(choice) = &mut self.choice else { return false };
         choice.works = true;
-        self.failures.remove(&choice.point);
+        choice.standing = Standing::Sound;
         if let Some(router) = self.routers.iter_mut().find(|router| choice.uses(router)) {
             router.reachability = Reachability::confirmed(cx, self.timers);
         }
+        self.failures.remove(&choice.point).is_some()
+    }
+
+    /// The home agent was to blame for the failures, so each point gets another chance.
+    pub fn forget_failures(&mut self) {
+        self.failures.retain(|point, _| matches!(point, Point::Home { .. }));
     }
 
     /// No registration succeeds through the point in use. Any other is then preferred, until that fails too.
@@ -185,7 +192,7 @@ impl MoveDetector {
             if router.expire(now) {
                 router.reachability.suspect(now, interval);
             }
-            let is_in_use = self.choice.is_some_and(|choice| choice.uses(router));
+            let is_in_use = self.choice.is_some_and(|choice| choice.depends_on(router));
             if router.address.is_ipv6() && router.reachability.poll(now, self.timers, is_in_use) {
                 self.probe(cx, config, router);
             }
@@ -210,7 +217,7 @@ impl MoveDetector {
 
     pub fn deadline(&self) -> Option<Time> {
         let routers = self.routers.iter().flat_map(|router| {
-            let is_in_use = self.choice.is_some_and(|choice| choice.uses(router));
+            let is_in_use = self.choice.is_some_and(|choice| choice.depends_on(router));
             [router.deadline(), router.reachability.deadline(is_in_use).filter(|_| router.address.is_ipv6())]
         });
         earliest(routers.chain([self.solicitation.map(|(due, _)| due), self.awaits_agent_until]))
@@ -223,6 +230,10 @@ impl MoveDetector {
 
     pub fn point(&self) -> Option<Point> {
         self.choice.map(|choice| choice.point)
+    }
+
+    pub fn standing(&self) -> Option<Standing> {
+        self.choice.map(|choice| choice.standing)
     }
 
     /// Whether another program has configured the care-of address in use.
@@ -255,10 +266,12 @@ impl MoveDetector {
         advertised.min().filter(|mtu| self.state.mtu.is_none_or(|own| *mtu < own))
     }
 
-    /// The destinations that other programs route to this interface, though it may no longer be on their link.
-    pub fn misrouted(&self, config: &NodeConfig) -> impl Iterator<Item = IpNet> {
+    /// The destinations that other programs route to this interface, which may no longer be on their link.
+    pub fn others_routes(&self, config: &NodeConfig) -> impl Iterator<Item = IpNet> {
         let everything = self.state.has_gateway.then(|| IpNet::new_assert(config.family().unspecified(), 0));
-        self.state.prefixes().map(|own| own.trunc()).filter(|prefix| !self.is_on_link_of(*prefix)).chain(everything)
+        // On a link that has given no point of attachment yet, nothing speaks against its prefixes.
+        let prefixes = self.state.prefixes().map(|own| own.trunc()).filter(|_| !self.is_searching());
+        prefixes.chain(everything)
     }
 
     /// Why the link gives the node no point of attachment that it can rely on, if it does not.
@@ -266,9 +279,8 @@ impl MoveDetector {
         choice::obstacle(config.family(), &self.routers, self.choice).filter(|_| self.is_up)
     }
 
-    /// Without a point of attachment nothing speaks against it.
-    fn is_on_link_of(&self, prefix: IpNet) -> bool {
-        let Some(point) = self.point() else { return self.is_up };
+    pub fn is_on_link_of(&self, prefix: IpNet) -> bool {
+        let Some(point) = self.point() else { return false };
         let mut present = self.routers.iter().filter(|router| router.is_reachable());
         point.own_address().is_some_and(|own| prefix.contains(&own))
             || present.any(|router| prefix.contains(&router.address) || router.covers(prefix.addr()))
@@ -314,7 +326,7 @@ impl MoveDetector {
 
     fn choose(&mut self, now: Time, config: &NodeConfig) {
         self.routers.retain(Router::is_of_use);
-        let is_awaiting = self.awaits_agent_until.is_some() && config.home_agent.is_ipv4();
+        let is_awaiting = self.awaits_agent_until.is_some() && config.home_agent.is_ipv4() && !self.is_borrowing();
         let link = Link {
             config,
             routers: &self.routers,
@@ -327,6 +339,7 @@ impl MoveDetector {
             point: best.point,
             router: best.router.map(|router| router.address),
             is_borrowed: best.own.is_some_and(|own| own.is_borrowed),
+            standing: link.standing(&best),
             works: link.current == Some((best.point, true)),
         });
         let offered: Vec<Point> = candidates.iter().map(|candidate| candidate.point).collect();

@@ -16,8 +16,6 @@ const MAX_PREFIXES: usize = 8;
 const MAX_GATEWAYS: usize = 8;
 /// The shortest interval between advertisements that is believed.
 const MIN_INTERVAL: Duration = Duration::from_millis(70);
-/// An advertisement shortens a prefix's valid lifetime to no less than this, since it may be forged (RFC 4862 §5.5.3).
-const PROTECTED_LIFETIME: Duration = Duration::from_secs(2 * 3600);
 
 pub(super) struct Router {
     /// The routers of two links may have the same address, so it takes both to name one.
@@ -116,7 +114,7 @@ impl Router {
             self.prefixes.clear();
         } else if heard.yields {
             // A roamcast agent always names all its prefixes, though after a restart not those that it has lost.
-            self.prefixes.values_mut().for_each(|prefix| prefix.preferred_until = None);
+            self.prefixes.retain(|known, _| heard.prefixes.iter().any(|prefix| prefix.net.trunc() == *known));
         }
         for prefix in heard.prefixes.iter().filter(|prefix| prefix.preferred <= prefix.valid) {
             news.has_new_prefix |= self.hear_prefix(now, prefix, &form);
@@ -170,7 +168,7 @@ impl Router {
         let net = heard.net.trunc();
         let after = |lifetime: u32| now + Duration::from_secs(lifetime.into());
         let known = self.prefixes.remove(&net);
-        if known.is_none() && (heard.valid == 0 || net.addr().is_multicast() || ip::is_link_local(net.addr())) {
+        if heard.valid == 0 || net.addr().is_multicast() || ip::is_link_local(net.addr()) {
             return false;
         }
         if self.prefixes.len() >= MAX_PREFIXES {
@@ -178,12 +176,11 @@ impl Router {
         }
         let has_room = self.prefixes.len() < MAX_PREFIXES;
         if has_room {
-            let protected = known.map_or(now, |known| known.valid_until.min(now + PROTECTED_LIFETIME));
             let formed = known.and_then(|known| known.formed);
             let prefix = KnownPrefix {
                 formed: formed.or_else(|| heard.flags.contains(PrefixFlags::AUTONOMOUS).then(|| form(net))?),
                 preferred_until: Some(after(heard.preferred)),
-                valid_until: after(heard.valid).max(protected),
+                valid_until: after(heard.valid),
             };
             self.prefixes.insert(net, prefix);
         }

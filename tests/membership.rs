@@ -83,7 +83,11 @@ fn without_the_strict_rule_the_other_yields_and_takes_over_sooner(site: &Site) -
     let [elected, second] = two_queriers(site, "")?;
     let (receiver, stream) =
         (Receiver::open(&site.fixed_host(&elected.router, 50)?, GROUP)?, Stream::start(&site.source, GROUP, 1000)?);
-    await_drops(&second.daemon, "source_not_on_link", 500)?;
+    await_feeds(&second, &["tree"])?;
+    let ignored = drops(&second.daemon, "no_members")?;
+    // Both forward until the second has noticed the first.
+    await_drops(&second.daemon, "no_members", ignored + 100)?;
+    receiver.arrivals().clear();
     assert_flows(&receiver, &stream);
     // It is still the querier.
     elected.router.uplink.unplug()?;

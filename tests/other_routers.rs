@@ -5,6 +5,7 @@ use std::net::UdpSocket;
 
 use roamcast_lab::site::Router;
 use roamcast_wire::PORT;
+use roamcast_wire::auth::Between;
 use roamcast_wire::discovery::{Advertisement, Discovery, Offers};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 
@@ -209,7 +210,9 @@ fn a_node_sends_to_a_group_through_a_standard_foreign_agent(site: &Site) -> Resu
             }
             None => {
                 asker = Some(from);
-                _ = relay.send_to(&message[..len], (home_agent, PORT));
+                let mut request = message[..len].to_vec();
+                peer_security().sign(Between::ForeignHome, &mut request);
+                _ = relay.send_to(&request, (home_agent, PORT));
             }
         }
     });

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 
 use ipnet::IpNet;
 use roamcast_abi::Interface;
-use roamcast_linux::netlink::{Link, Neighbour, Netlink, Vrf};
+use roamcast_linux::netlink::{Link, Neighbour, Netlink, Route, Vrf};
 use roamcast_protocol::InterfaceState;
-use roamcast_wire::{Family, Mac, ipv6};
+use roamcast_wire::{Family, Mac, ip, ipv6};
 
 /// How long a learnt path MTU is kept (RFC 8201 §4).
 const PATH_MTU_LIFETIME: Duration = Duration::from_secs(600);
@@ -102,7 +102,7 @@ impl Network {
             deprecated: on_interface(&self.deprecated, link.ifindex).iter().map(IpNet::addr).collect(),
             mtu: Some(link.mtu),
             far_ends: self.far_ends(link.ifindex),
-            has_gateway: false,
+            ..InterfaceState::default()
         })
     }
 
@@ -110,10 +110,12 @@ impl Network {
         self.addresses.iter().any(|(_, net)| net.addr() == address)
     }
 
-    /// Whether another program has given the interface a route to an IPv4 address.
-    pub fn has_route(&mut self, ifindex: u32, to: IpAddr) -> bool {
-        let routes = self.netlink.routes(Family::V4).unwrap_or_default();
-        routes.iter().any(|route| route.ifindex == ifindex && !route.own && route.destination.contains(&to))
+    /// The unicast routes that other programs have given the interface.
+    pub fn others_routes(&mut self, ifindex: u32) -> Vec<Route> {
+        let mut routes = self.netlink.routes(self.family).unwrap_or_default();
+        let is_routed = |to: IpAddr| !to.is_multicast() && !ip::is_link_local(to);
+        routes.retain(|route| route.ifindex == ifindex && !route.own && is_routed(route.destination.addr()));
+        routes
     }
 
     /// Asks the kernel, through the interface `via` unless that is zero. `None` if it has no route.

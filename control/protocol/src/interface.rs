@@ -26,6 +26,8 @@ pub struct InterfaceState {
     pub far_ends: Vec<IpNet>,
     /// Whether another program has given the interface a route to the node's home agent.
     pub has_gateway: bool,
+    /// On a node: the prefixes that other programs route to the interface as on its link.
+    pub connected: Vec<IpNet>,
 }
 
 impl InterfaceState {

@@ -202,7 +202,13 @@ fn observe(io: &mut Io, id: InterfaceId, suspensions: u32) -> Option<Known> {
     let link = io.network.links.get(&ifindex)?;
     let epoch = (ifindex, link.carrier_ups, suspensions);
     let mut state = io.network.interface_state(link)?;
-    state.has_gateway = matches!(&io.config.role, Role::Node(node)
-            if state.addresses.iter().any(|own| own.addr().is_ipv4()) && io.network.has_route(ifindex, node.home_agent));
+    if let Role::Node(node) = &io.config.role {
+        let routes = io.network.others_routes(ifindex);
+        let has_address = state.addresses.iter().any(|own| own.addr().is_ipv4());
+        state.has_gateway = has_address && routes.iter().any(|route| route.destination.contains(&node.home_agent));
+        let connected = routes.iter().filter(|route| route.gateway.is_none()).map(|route| route.destination);
+        // No route outranks one to a single host.
+        state.connected = connected.filter(|prefix| prefix.prefix_len() < prefix.max_prefix_len()).collect();
+    }
     Some(Known { epoch, state })
 }

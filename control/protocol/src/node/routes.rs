@@ -101,11 +101,7 @@ impl Routing<'_> {
         match default_route {
             DefaultRoute::Home { .. } => _ = overridden.remove(&home),
             DefaultRoute::ForeignAgent { .. } => {}
-            DefaultRoute::Tunnel => {
-                overridden.insert(IpNet::new_assert(self.config.family().unspecified(), 0));
-                // A router can put a prefix on the link without giving an address in it.
-                overridden.extend(home.addr().is_ipv6().then_some(home));
-            }
+            DefaultRoute::Tunnel => _ = overridden.insert(IpNet::new_assert(self.config.family().unspecified(), 0)),
         }
         overridden
     }

@@ -90,11 +90,19 @@ pub fn interface_state(family: Family, id: Id, host: &Host, port: usize) -> Opti
     };
     let mut addresses = host.addresses.get(&port).cloned().unwrap_or(Vec::from_iter(planned));
     let has_gateway = !is_agent && family == Family::V4 && !addresses.is_empty();
+    let connected = addresses.iter().filter(|_| !is_agent).map(IpNet::trunc).collect();
     // Every router has the same on all its links, as is common.
     let own = link_local(if is_agent { 1 } else { id as u16 + 2 });
     addresses.extend(family.pick(None, Some(IpNet::new_assert(own, 64))));
     let deprecated = host.deprecated.clone();
-    Some(InterfaceState { mac: mac(id, port), addresses, deprecated, has_gateway, ..InterfaceState::default() })
+    Some(InterfaceState {
+        mac: mac(id, port),
+        addresses,
+        deprecated,
+        has_gateway,
+        connected,
+        ..InterfaceState::default()
+    })
 }
 
 impl Network {

@@ -270,7 +270,7 @@ impl MoveDetector {
     pub fn others_routes(&self, config: &NodeConfig) -> impl Iterator<Item = IpNet> {
         let everything = self.state.has_gateway.then(|| IpNet::new_assert(config.family().unspecified(), 0));
         // On a link that has given no point of attachment yet, nothing speaks against its prefixes.
-        let prefixes = self.state.prefixes().map(|own| own.trunc()).filter(|_| !self.is_searching());
+        let prefixes = self.state.connected.iter().copied().filter(|_| !self.is_searching());
         prefixes.chain(everything)
     }
 

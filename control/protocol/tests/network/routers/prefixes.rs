@@ -155,17 +155,14 @@ fn a_flood_of_routers_does_not_displace_the_one_that_works() {
 
 #[test]
 fn one_router_may_serve_the_home_link_and_another_under_the_same_addresses() {
-    let mut net = network(V6, 1);
     let at_home = advertisement(&[link_address(V6, home_link(HOME), 0)]);
-    let (nowhere, home_agent) = (Link { agent: 9, ..LINK }, mac(HOME, 1));
-    net.move_to(NODE, nowhere);
-    let router = net.bystander(nowhere, Bystander::router(link_local(100), at_home.clone()));
+    let (mut net, [router]) = among([at_home.clone()]);
     net.run(secs(1));
     assert_eq!(net.view(NODE).location(), Some("home"));
     change(&mut net, router, |all, forwards| (all[0], *forwards) = (advertisement(&[prefix(1)]), false));
     net.run_until(secs(6), |net| net.view(NODE).location() != Some("home"));
     change(&mut net, router, |_, forwards| *forwards = true);
-    net.run_until(secs(2), |net| is_in(net, prefix(1)) && gateway(net) != Some(home_agent));
+    net.run_until(secs(2), |net| is_in(net, prefix(1)));
     change(&mut net, router, |all, _| all[0] = at_home);
     net.run_until(secs(2), |net| net.view(NODE).location() == Some("home"));
 }

@@ -207,7 +207,10 @@ impl Reader<'_> {
     }
 
     fn read_tap(&mut self, buffer: &mut [u8]) -> io::Result<()> {
-        let len = self.io.kernel_state.tap.file.read(buffer)?;
+        let len = match self.io.tap_backlog.pop_front() {
+            Some(frame) => frame.as_slice().read(buffer)?,
+            None => self.io.kernel_state.tap.file.read(buffer)?,
+        };
         if let Some(label) =
             buffer[..len].get(6..).and_then(<[u8]>::first_chunk).copied().filter(|label| Label::is_held(*label))
         {

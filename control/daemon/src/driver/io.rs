@@ -1,5 +1,6 @@
 //! The daemon's kernel resources, which every part of the event loop works on.
 
+use std::collections::VecDeque;
 use std::net::{IpAddr, SocketAddr};
 
 use roamcast_config::Config;
@@ -20,6 +21,8 @@ pub(super) struct Io {
     pub sockets: Sockets,
     /// Dropped after the sockets, which a successor needs as soon as the tap is free.
     pub kernel_state: KernelState,
+    /// The frames that were read from the tap while the programs loaded.
+    pub tap_backlog: VecDeque<Vec<u8>>,
     /// The events that the state machine has yet to receive.
     pub events: Vec<Event>,
 }

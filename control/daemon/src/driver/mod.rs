@@ -17,8 +17,10 @@ mod slow_path;
 mod sockets;
 mod speed;
 mod takeover;
+mod tap_backlog;
 mod vrf;
 
+use std::collections::VecDeque;
 use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -46,6 +48,7 @@ use self::slow_path::SlowPath;
 use self::sockets::Sockets;
 use self::speed::SpeedWatch;
 use self::takeover::Takeover;
+use self::tap_backlog::TapBacklog;
 use crate::clock::Clock;
 use crate::dataplane::Dataplane;
 use crate::kernel_state::{KernelState, OnExit};
@@ -98,12 +101,18 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
     let mut hang_up = signal(SignalKind::hangup())?;
     let mut hand_over = signal(SignalKind::user_defined2())?;
     let (requests_in, mut requests) = mpsc::channel(16);
+    let backlog = old.tap.as_ref().map(TapBacklog::start).transpose().context("cannot read the tap")?;
     let kernel_state = KernelState::claim(&config, old.tap.take())?;
     let servers = observe::serve(&config, requests_in)?;
     let mut driver = Driver::start(file, config, kernel_state, old)?;
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
     let mut buffer = vec![0; 1 << 16];
+    driver.io.tap_backlog = backlog.map(TapBacklog::finish).unwrap_or_default();
+    while !driver.io.tap_backlog.is_empty() {
+        driver.read(Input::Tap, &mut buffer);
+    }
+    driver.io.tap_backlog.shrink_to_fit();
     log::info!("running as {}", driver.io.config.summary());
     tell_systemd(NotifyState::Ready);
 
@@ -161,7 +170,16 @@ impl Driver {
         let home = home.transpose().context("cannot set up the home address")?;
         // With no programs to take them, tunnel packets have queued up while these were loading, and are stale by now.
         while !is_inherited && sockets.tunnels.receive(&mut [0]).is_ok() {}
-        let io = Io { config, dataplane, network, home, sockets, kernel_state, events: Vec::new() };
+        let io = Io {
+            config,
+            dataplane,
+            network,
+            home,
+            sockets,
+            kernel_state,
+            tap_backlog: VecDeque::new(),
+            events: Vec::new(),
+        };
         let clock = Clock::start();
         let mut driver = Self {
             file: std::path::absolute(file)?,

@@ -9,7 +9,6 @@ use std::os::fd::{AsFd, OwnedFd};
 use anyhow::{Context, Result};
 use nix::poll::{PollFd, PollFlags, poll};
 use roamcast_config::Config;
-use roamcast_linux::netlink::{LinkChange, Netlink};
 use roamcast_wire::ip;
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open, pidfd_send_signal};
 use socket2::{Domain, Protocol, SockRef, Type};
@@ -17,8 +16,6 @@ use socket2::{Domain, Protocol, SockRef, Type};
 use crate::kernel_state::Tap;
 use crate::observe::{self, Topic};
 
-/// The tap's queue length in frames from the takeover on: nearly the most that the kernel allows.
-const TAP_QUEUE: u32 = 32_000;
 /// How long the old process gets to exit, in milliseconds.
 const EXIT_TIMEOUT: u16 = 30_000;
 
@@ -37,10 +34,6 @@ pub(super) fn replace(config: &Config) -> Result<Descriptors> {
     let process = pidfd_open(pid, PidfdFlags::empty()).context("cannot find the running daemon's process")?;
     let descriptors = copy_descriptors(config, pid, &process)
         .context("cannot take the running daemon's tap and sockets, which needs root and the same PID namespace")?;
-    let tap = Tap::name(config.family());
-    Netlink::open()?
-        .change_link(tap, &[LinkChange::QueueLength(TAP_QUEUE)])
-        .with_context(|| format!("no {tap} here"))?;
     pidfd_send_signal(&process, Signal::USR2).context("cannot signal the running daemon")?;
     let ended = poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], EXIT_TIMEOUT)?;
     (ended > 0).then_some(descriptors).context("the running daemon does not end")

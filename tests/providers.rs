@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
-use std::sync::{Arc, Mutex};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Instant;
 
 use roamcast_lab::wire::{Delay, Wire};
@@ -101,6 +101,9 @@ fn cutting_either_provider_loses_nothing(site: &Site) -> Result<()> {
 }
 
 fn so_it_is_with_thousands_of_datagrams_between_the_feeds(site: &Site) -> Result<()> {
+    // Each run keeps the first CPU busy. Side by side they would slow each other until the lag exceeded `max-skew`.
+    static FIRST_CPU: Mutex<()> = Mutex::new(());
+    let _alone = FIRST_CPU.lock().unwrap_or_else(PoisonError::into_inner);
     cut_each(site, 20_000)
 }
 

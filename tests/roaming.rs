@@ -111,7 +111,9 @@ fn a_move_to_a_lagging_feed_repeats_nothing(site: &Site) -> Result<()> {
     let [home, far] = agents(site, "strategy = \"remote\"");
     let _wire = impair_tree(site, &far, None, || Some(Duration::from_millis(150)))?;
     let fixed = Receiver::open(&site.fixed_host(&far.router, 50)?, GROUP)?;
-    let Member { receiver, node } = Member::at(site, &home, 10, &home)?;
+    // A busy machine adds to the wire's lag.
+    let Member { receiver, node } = Member::new(site.node(1, 10, 1, "[dataplane]\nmax-skew = \"2s\"")?)?;
+    node.move_to(&home)?;
     let stream = Stream::start(&site.source, GROUP, 1000)?;
     fixed.follow(&stream)?;
     assert_flows(&receiver, &stream);

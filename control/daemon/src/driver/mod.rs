@@ -168,8 +168,6 @@ impl Driver {
             }
         };
         let home = home.transpose().context("cannot set up the home address")?;
-        // With no programs to take them, tunnel packets have queued up while these were loading, and are stale by now.
-        while !is_inherited && sockets.tunnels.receive(&mut [0]).is_ok() {}
         let io = Io {
             config,
             dataplane,
@@ -197,6 +195,8 @@ impl Driver {
             reloads: Reloads::default(),
         };
         driver.begin_takeover(snapshot, is_inherited);
+        // With no programs to take them, tunnel packets have queued up until these were attached, and are stale by now.
+        while !is_inherited && driver.io.sockets.tunnels.receive(&mut [0]).is_ok() {}
         if let Some(failure) = driver.interfaces.failure.as_ref().filter(|_| !is_inherited) {
             bail!("{failure}");
         }

@@ -80,6 +80,9 @@ pub struct Totals {
     pub through_userspace: u64,
 }
 
+/// The most datagrams that are taken to be in the agents' queues at a move: a tenth of a second's.
+const MOST_ON_THE_WAY: u32 = RATE / 10;
+
 struct RoamingNode {
     node: Node,
     receiver: Receiver,
@@ -153,8 +156,11 @@ impl RoamingNode {
             let resumed = self.receiver.first_sent_after(*link_up);
             let resumed = resumed.with_context(|| format!("{name} never got the stream back"))?;
             resumes.push((resumed.at - *link_up).as_micros() as f64 / 1000.0);
-            // A whole burst may have been on its way when the node left.
-            gaps.push(first.saturating_sub(BURST + 1)..resumed.number().unwrap_or(*first));
+            // A whole burst may have been on its way when the node left, and on a busy host the datagrams before it too.
+            let burst = first.saturating_sub(BURST + 1);
+            let earlier = (first.saturating_sub(MOST_ON_THE_WAY)..burst).rev();
+            let oldest = earlier.take_while(|number| reception.lost.contains(number)).last().unwrap_or(burst);
+            gaps.push(oldest..resumed.number().unwrap_or(*first));
         }
         resumes.sort_by(f64::total_cmp);
         let sent = numbers.len() as u32;

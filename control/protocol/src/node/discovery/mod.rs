@@ -120,7 +120,13 @@ impl MoveDetector {
         }
         if serves(&router) {
             self.awaits_agent_until = None;
-            self.solicitation.take_if(|(_, interval)| *interval >= ANSWER_TIME || !self.routers.iter().any(serves));
+            let is_alone = !self.routers.iter().any(serves);
+            let stopped = self.solicitation.take_if(|(_, interval)| *interval >= ANSWER_TIME || is_alone);
+            // Just after link up, the advertisement may be the last link's. So the node asks once more, unless a
+            // registration succeeds first.
+            if self.choice.is_none() && stopped.is_some_and(|(_, interval)| interval < ANSWER_TIME) {
+                self.solicitation = Some((now + ANSWER_TIME / 2, ANSWER_TIME));
+            }
         }
 
         let before = self.choice;
@@ -160,6 +166,7 @@ impl MoveDetector {
         let Some(choice) = &mut self.choice else { return false };
         choice.works = true;
         choice.standing = Standing::Sound;
+        self.solicitation.take_if(|(_, interval)| *interval >= ANSWER_TIME);
         if let Some(router) = self.routers.iter_mut().find(|router| choice.uses(router)) {
             router.reachability = Reachability::confirmed(cx, self.timers);
         }

@@ -253,3 +253,25 @@ fn an_address_from_dhcp_outlasts_an_agent_that_is_not_in_use() {
     net.crash(OTHER);
     assert_stays(&mut net);
 }
+
+#[test]
+fn a_late_advertisement_from_the_last_link_does_not_end_the_search() {
+    for family in [V4, V6] {
+        let mut net = network(family, 1);
+        net.frames = Some(Vec::new());
+        net.move_to(NODE, guest_link(HOME));
+        net.run(ms(700));
+        let mut old = net.frames.take().into_iter().flatten().map(|(_, frame)| Event::Frame(InterfaceId(0), frame));
+        let is_agents = |event: &Event| matches!(event, Event::Frame(_, frame) if frame.source == mac(HOME, 2));
+        let late = old.find(|event| is_agents(event) && heard(&mut event.clone()).is_some()).unwrap();
+        // The first solicitation is lost.
+        net.faults.loss = 1.0;
+        net.move_to(NODE, LINK);
+        net.deliver(NODE, late);
+        net.faults.loss = 0.0;
+        net.frames = Some(Vec::new());
+        net.run_until(ms(250), |net| gateway(net) == Some(mac(OTHER, 2)) && net.is_registered(NODE));
+        let mut sent = net.frames.iter().flatten();
+        assert!(sent.any(|(id, frame)| *id == OTHER && frame.destination == mac(NODE, 0)));
+    }
+}

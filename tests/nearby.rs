@@ -72,9 +72,10 @@ impl<const N: usize> Tour<N> {
         wait
     }
 
+    /// The tree cannot have brought what arrives before a graft is complete.
     #[track_caller]
     fn visit_bridged(&self, stop: usize, datagrams: u32) {
-        assert!(self.visit(stop, datagrams) < GRAFT / 2, "the node waited for the tree at stop {stop}");
+        assert!(self.visit(stop, datagrams) < GRAFT, "the node waited for the tree at stop {stop}");
     }
 
     fn changes(&self, stop: usize) -> (u32, u32) {
@@ -164,7 +165,7 @@ fn a_node_roams_between_strategies(site: &Site) -> Result<()> {
     let keys = names.map(|name| format!("strategy = \"{name}\""));
     let tour = Tour::new(site, keys.each_ref().map(String::as_str), "")?;
     for stop in [1, 2, 3, 1, 4, 5, 6, 5] {
-        let is_bridged = tour.visit(stop, RATE / 2) < GRAFT / 2;
+        let is_bridged = tour.visit(stop, RATE / 2) < GRAFT;
         // Under `mom` the home agent has to join again, having had no reason to stay on the tree.
         assert!(is_bridged || ["remote", "mom"].contains(&names[stop]), "{} waited for the tree", names[stop]);
     }

@@ -55,10 +55,10 @@ fn run_tests(cargo: &mut Command) -> Result<()> {
 fn tests(selection: &[&str]) -> Command {
     let mut cargo = shell::cargo();
     cargo.args(["test", "--workspace", "--all-features", "--locked", "--no-fail-fast"]).args(selection);
-    // A scenario waits for much of its time. With more at once, loading their programs starves the running ones.
+    // A scenario waits for most of its time.
     if std::env::var_os("RUST_TEST_THREADS").is_none() {
         let cpus = std::thread::available_parallelism().map_or(2, usize::from);
-        cargo.env("RUST_TEST_THREADS", (2 * cpus).to_string());
+        cargo.env("RUST_TEST_THREADS", (3 * cpus).to_string());
     }
     cargo
 }

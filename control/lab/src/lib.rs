@@ -11,6 +11,7 @@ mod nics;
 pub mod plan;
 pub mod process;
 pub mod site;
+mod startup;
 pub mod topology;
 pub mod traffic;
 pub mod tun;

@@ -13,6 +13,7 @@ use roamcast_wire::Family;
 use serde_json::Value;
 
 use crate::plan::text_in_family;
+use crate::startup;
 use crate::topology::{Host, Lab};
 use crate::wait::{is_failing, wait_for};
 
@@ -33,7 +34,7 @@ pub struct Daemon {
 
 impl Process {
     pub fn spawn(lab: &Lab, name: &str, command: &mut Command) -> Result<Self> {
-        let log = lab.dir().join(format!("{name}.log"));
+        let log = log_path(lab, name);
         File::create(&log)?;
         Ok(Self { name: name.to_owned(), child: Mutex::new(spawn(command, &log)?), log })
     }
@@ -65,6 +66,10 @@ impl Process {
     }
 }
 
+fn log_path(lab: &Lab, name: &str) -> PathBuf {
+    lab.dir().join(format!("{name}.log"))
+}
+
 fn spawn(command: &mut Command, log: &Path) -> Result<Child> {
     let file = File::options().create(true).append(true).open(log)?;
     // In a group of its own, so that Ctrl-C reaches the lab alone, which then stops things in order.
@@ -88,6 +93,7 @@ impl Daemon {
         let path = lab.dir().join(format!("{}.toml", host.name));
         let config = text_in_family(host.family, config);
         fs::write(&path, format!("run-dir = \"run\"\nstate-dir = \"{}.state\"\n{config}", host.name))?;
+        startup::await_turn(&log_path(lab, &host.name));
         let process =
             Process::spawn(lab, &host.name, host.daemon_command(&lab.binary)?.args(["run", "-c"]).arg(&path))?;
         Ok(Self { process, config: path, family: host.family, binary: lab.binary.clone(), host: host.clone() })

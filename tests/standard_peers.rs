@@ -63,8 +63,14 @@ fn a_node_behind_a_nat_finds_its_home_agent_and_tunnels_in_udp_to_its_link_addre
         let exchange = |to: Ipv4Addr, message: &[u8]| -> Result<(IpAddr, Vec<u8>)> {
             let mut buffer = [0; 1500];
             socket.send_to(message, (to, PORT))?;
-            let (len, from) = socket.recv_from(&mut buffer)?;
-            Ok((from.ip(), buffer[..len].to_vec()))
+            loop {
+                let (len, from) = socket.recv_from(&mut buffer)?;
+                // The home agent asks a standard node for its groups soon after it has registered.
+                let inner = ipv4::in_tunnel_data(&buffer[..len]).and_then(|inner| ip::parse(inner).ok());
+                if inner.is_none_or(|inner| inner.protocol != etherparse::IpNumber::IGMP) {
+                    return Ok((from.ip(), buffer[..len].to_vec()));
+                }
+            }
         };
         let register = |to: Ipv4Addr| -> Result<(IpAddr, Code, IpAddr)> {
             let private = request(site, 10, Ipv4Addr::new(192, 168, 0, 200));

@@ -44,7 +44,7 @@ scenarios! {
 const V6: Family = Family::V6;
 
 /// A router without roamcast, whose advertisements say no more than any router's.
-fn plain_router(site: &Site, number: u8) -> Result<(roamcast_lab::site::Router, Stream)> {
+pub fn plain_router(site: &Site, number: u8) -> Result<(roamcast_lab::site::Router, Stream)> {
     let router = site.router(number)?;
     let injector = Injector::on(&router.host, "eth1")?;
     let prefixes = vec![text_in_family(V6, &format!("198.18.{number}.0/24")).parse::<IpNet>()?.into()];

@@ -36,6 +36,7 @@ fn compare(site: &Site, strategy: Strategy, join_tree: Option<bool>) -> Result<(
         agent,
         join_tree,
         prediction: PredictionConfig::default(),
+        replay: None,
         graft_delay: Duration::ZERO,
         rate: RATE.into(),
     };

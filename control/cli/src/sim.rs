@@ -21,7 +21,7 @@ const USUAL_COLUMNS: [Measure; 6] = [
 
 #[derive(clap::Args)]
 pub struct Arguments {
-    /// A paper's experiment (mom, mma, mma-paths, prediction, locality or locality-members), or a scenario file
+    /// A paper's experiment (mom, mma, mma-paths, prediction, locality or locality-members), `outage`, or a scenario file
     #[arg(default_value = "mom")]
     scenario: PathBuf,
     /// The same seed gives the same results

@@ -7,9 +7,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use ipnet::IpNet;
 use roamcast_protocol::PimConfig;
-use roamcast_protocol::config::{AgentConfig, Limits, LinkRoles, NodeConfig};
+use roamcast_protocol::config::{AgentConfig, DEFAULT_MAX_SKEW, Limits, LinkRoles, NodeConfig};
 use roamcast_wire::Family;
 use roamcast_wire::auth::{Keys, Security};
 use toml::Spanned;
@@ -27,15 +28,19 @@ const WALKING_SPEED: f64 = 2.0;
 const MAX_MTU: u32 = 65_535;
 const MAX_RANGES: usize = 32;
 const MAX_ENTRIES: u32 = 1 << 22;
+const LONGEST_REPLAY: Duration = seconds(60);
 
 pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
-    let max_skew = duration(&file.dataplane.max_skew, Duration::from_millis(250), millis(10)..=seconds(10))?;
+    let max_skew = duration(&file.dataplane.max_skew, DEFAULT_MAX_SKEW, millis(10)..=seconds(10))?;
     let (role, interfaces) = match (&file.agent, &file.node) {
         (Some(table), None) => {
             let names = [&table.uplink].into_iter().chain(table.link.iter().map(|link| &link.interface));
             (Role::Agent(Arc::new(agent(table, &file.limits, max_skew, dir)?)), interface_names(names)?)
         }
-        (None, Some(table)) => (Role::Node(node(table, dir)?), interface_names(table.interfaces.get_ref().iter())?),
+        (None, Some(table)) => {
+            let node = NodeConfig { max_skew, history_limit: history_limit(&file.limits)?, ..node(table, dir)? };
+            (Role::Node(node.into()), interface_names(table.interfaces.get_ref().iter())?)
+        }
         (Some(_), Some(node)) => {
             return Err(fault(&node.home_address, "a daemon is an [agent] or a [node]; remove one of the two tables"));
         }
@@ -109,10 +114,23 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
         visitors: limit(&limits.visitors, agent.limits.visitors)?,
         pending: limit(&limits.pending, agent.limits.pending)?,
         peers: limit(&limits.peers, agent.limits.peers)?,
+        history: history_limit(limits)?,
     };
+    agent.replay.longest = duration(&table.replay.longest, agent.replay.longest, Duration::ZERO..=LONGEST_REPLAY)?;
+    let default_rate = (agent.replay.bits_per_second / 1_000_000) as u32;
+    agent.replay.bits_per_second =
+        1_000_000 * u64::from(number(&table.replay.mbit_per_second, default_rate, 1..=100_000)?);
     routing::apply(table, limit(&limits.sources, PimConfig::default().max_sources)?, &mut agent)?;
     agent.max_skew = max_skew;
     Ok(agent)
+}
+
+fn history_limit(limits: &file::Limits) -> Result<usize, Fault> {
+    let Some(value) = &limits.history else { return Ok(Limits::default().history) };
+    let (least, most) = (ByteSize::kib(64), ByteSize::gib(64));
+    let size = Some(value.get_ref().0).filter(|size| (least..=most).contains(size));
+    let size = size.and_then(|size| usize::try_from(size.as_u64()).ok());
+    size.ok_or_else(|| fault(value, format!("it is out of range; use a size from {least} to {most}")))
 }
 
 /// Checks a range of groups. `count` ranges of its kind come before it.
@@ -152,6 +170,8 @@ fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
     node.tunnel_membership =
         only_in(Family::V6, family, &table.tunnel_membership)?.map(|way| way.0).unwrap_or_default();
     node.join_tree = table.join_tree;
+    let replay = duration(&table.replay, Duration::ZERO, Duration::ZERO..=LONGEST_REPLAY)?;
+    node.replay = (replay >= millis(1)).then_some(replay);
     node.prediction = table.prediction.build()?;
     if table.speed.is_some() {
         node.prediction.speed_threshold.get_or_insert(WALKING_SPEED);

@@ -4,6 +4,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use ipnet::IpNet;
 use roamcast_protocol::config::{MulticastPath, Strategy, TunnelMembership};
 use roamcast_wire::Family;
@@ -91,6 +92,7 @@ table!(
         outputs: Number,
         sightings: Number,
         sources: Number,
+        history: Option<Value<ByteSize>>,
     }
 );
 
@@ -115,6 +117,8 @@ table!(Agent {
     #[serde(default)]
     locality: Locality,
     #[serde(default)]
+    replay: Replay,
+    #[serde(default)]
     range: Vec<Range>,
     routing: Option<Text<Routing>>,
     igmp: Option<Spanned<Membership>>,
@@ -128,6 +132,11 @@ table!(Agent {
     visitor: Vec<Host>,
     #[serde(default)]
     peer: Vec<Peer>,
+});
+
+table!(#[derive(Default)] Replay {
+    longest: Option<Value<Duration>>,
+    mbit_per_second: Number,
 });
 
 table!(Range {
@@ -164,6 +173,7 @@ table!(keyed Node {
     send: Option<Value<MulticastPath>>,
     tunnel_membership: Option<Value<TunnelMembership>>,
     join_tree: Option<bool>,
+    replay: Option<Value<Duration>>,
     #[serde(default)]
     prediction: Prediction,
     speed: Option<Spanned<Speed>>,

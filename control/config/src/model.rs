@@ -34,7 +34,7 @@ pub enum SpeedSource {
 #[derive(Clone, Debug)]
 pub enum Role {
     Agent(Arc<AgentConfig>),
-    Node(NodeConfig),
+    Node(Box<NodeConfig>),
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

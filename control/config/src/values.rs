@@ -3,6 +3,7 @@
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
+use bytesize::ByteSize;
 use ipnet::IpNet;
 use roamcast_protocol::config::{
     ForwarderChoice, Joining, MulticastPath, Redundancy, Selection, SourcePath, Strategy, TunnelMembership,
@@ -149,6 +150,14 @@ impl Parse for Duration {
 
     fn parse(text: &str) -> Result<Self, String> {
         humantime::parse_duration(&text.to_ascii_lowercase()).map_err(|_| not::<Self>(text))
+    }
+}
+
+impl Parse for ByteSize {
+    const EXPECTED: &str = "a size with its unit, such as \"64MiB\"";
+
+    fn parse(text: &str) -> Result<Self, String> {
+        text.parse().map_err(|_| not::<Self>(text))
     }
 }
 

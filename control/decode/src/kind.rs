@@ -13,7 +13,7 @@ const OTHER: &str = "other";
 pub enum Protocol {
     Mip4,
     Mip6,
-    /// The messages between agents.
+    /// The messages between agents, and those of a replay.
     Roamcast,
     Nd,
     Igmp,
@@ -58,6 +58,8 @@ fn on_our_port(message: &[u8]) -> (Protocol, &'static str) {
         [EXPERIMENTAL, _, 1, 3, ..] => (Protocol::Roamcast, "peer_resynchronise"),
         [EXPERIMENTAL, _, 1, 4, ..] => (Protocol::Roamcast, "relayed_binding_update"),
         [EXPERIMENTAL, _, 1, 5, ..] => (Protocol::Roamcast, "relayed_binding_acknowledgement"),
+        [EXPERIMENTAL, _, 1, 6, 1..=3, ..] => (Protocol::Roamcast, "replay_request"),
+        [EXPERIMENTAL, _, 1, 6, ..] => (Protocol::Roamcast, "replay_answer"),
         _ => (Protocol::Mip4, OTHER),
     }
 }

@@ -96,6 +96,15 @@ impl Stream {
         Ok(Self::scheduled(slot, None, move |payload| _ = socket.send_to(payload, to)))
     }
 
+    /// Sends 1500-byte packets alone. It stays on one CPU, since a veth keeps only one CPU's frames in order.
+    pub fn full_size(host: &Host, to: impl Into<SocketAddr>, per_second: u32) -> Result<Self> {
+        let socket = sender(host)?;
+        let to = socket_in_family(host.family, to);
+        let len = 1500 - host.family.header_len() - 8;
+        let slot = move |_| Slot { len, pause: Duration::from_secs(1) / per_second };
+        Ok(Self::scheduled(slot, Some(0), move |payload| _ = socket.send_to(payload, to)))
+    }
+
     /// Hands each payload to `send`, on the given CPU.
     pub fn paced(per_second: u32, cpu: Option<usize>, send: impl FnMut(&[u8]) + Send + 'static) -> Self {
         let pause = Duration::from_secs(1) / per_second;

@@ -3,11 +3,13 @@
 use std::net::IpAddr;
 use std::sync::LazyLock;
 
+use roamcast_protocol::{Datagram, Time};
+use roamcast_wire::auth::Between;
 use roamcast_wire::extension::{Extensions, Trailer};
 use roamcast_wire::link::{Packet, Payload};
 use roamcast_wire::mobility::Envelope;
 use roamcast_wire::registration::{Reply, Request};
-use roamcast_wire::{ipv4, peer};
+use roamcast_wire::{ipv4, peer, replay};
 
 use crate::samples::{self, security};
 
@@ -22,6 +24,7 @@ enum Signed {
     Request(Request, Extensions),
     Reply(Reply, Extensions),
     Peer(peer::Message),
+    Replay(replay::Message),
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
@@ -40,7 +43,7 @@ pub fn check(bytes: &[u8]) -> bool {
         assert!(end <= bytes.len());
         assert!(Packet::binding(bytes).is_ok_and(|packet| packet.emit().len() >= envelope.header.len()));
     }
-    check_request(bytes) | check_reply(bytes) | check_peer(bytes)
+    check_request(bytes) | check_reply(bytes) | check_peer(bytes) | check_replay(bytes)
 }
 
 fn signed(bytes: &[u8]) -> Option<Signed> {
@@ -53,6 +56,8 @@ fn signed(bytes: &[u8]) -> Option<Signed> {
     } else if let Ok((reply, Ok(trailer))) = Reply::parse(bytes) {
         let reply = Reply { home_agent: covered(reply.home_agent), ..reply };
         is_signed(&trailer).then_some(Signed::Reply(reply, trailer.extensions))
+    } else if let Ok((message, signature)) = replay::Message::parse(bytes) {
+        security().verifies(signature.as_ref()).then_some(Signed::Replay(message))
     } else {
         let (message, signature) = peer::Message::parse(bytes).ok()?;
         security().verifies(signature.as_ref()).then_some(Signed::Peer(message))
@@ -96,5 +101,19 @@ fn check_peer(bytes: &[u8]) -> bool {
     let (again, signature) = peer::Message::parse(&emitted).unwrap();
     assert_eq!(again, message);
     assert!(security().verifies(signature.as_ref()));
+    true
+}
+
+fn check_replay(bytes: &[u8]) -> bool {
+    let Ok((message, _)) = replay::Message::parse(bytes) else { return false };
+    let emitted = message.emit(&security(), Between::MobileHome);
+    let (again, signature) = replay::Message::parse(&emitted).unwrap();
+    assert_eq!(again, message);
+    assert!(security().verifies(signature.as_ref()));
+    if let replay::Body::Part(mut part) = message.body {
+        while let Some((_, packet)) = replay::take_datagram(&mut part.data) {
+            let _ = Datagram::new(Time::default(), packet.into());
+        }
+    }
     true
 }

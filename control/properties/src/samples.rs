@@ -11,7 +11,7 @@ use roamcast_wire::extension::{Challenge, Extensions, Service, Services, Stay, U
 use roamcast_wire::link::{Packet, Payload};
 use roamcast_wire::membership::{Message, Query, Record, RecordKind, Version};
 use roamcast_wire::registration::{Code, Flags, Request};
-use roamcast_wire::{Family, PORT, Runs, SourceFilter, Timestamp, ip, ipv4, mrd, peer, pim};
+use roamcast_wire::{Family, PORT, Runs, SourceFilter, Timestamp, ip, ipv4, mrd, peer, pim, replay};
 
 use crate::bytes::{self, MAC};
 
@@ -40,6 +40,7 @@ pub fn all() -> Vec<Sample> {
         [
             addresses.registrations(),
             addresses.peers(),
+            addresses.replays(),
             addresses.discovery(),
             addresses.membership(),
             addresses.pim(),
@@ -149,6 +150,29 @@ impl Addresses {
             sent("peer_update", peer::Body::Update(records)),
             sent("peer_acknowledgement", peer::Body::Ack),
             sent("peer_resynchronise", peer::Body::Resynchronise(ID)),
+        ]
+    }
+
+    fn replays(&self) -> Vec<Sample> {
+        let place = replay::Place { source: self.home_agent, at: -300_000, runs: vec![(7, 1), (8, 3)] };
+        let start = replay::Start {
+            holder: self.foreign_agent,
+            earliest: -1_000_000,
+            stopped: -300_000,
+            only_whole: true,
+            other_sources: true,
+            places: vec![place],
+        };
+        let mut part = replay::Part { number: 2, caught_up: Some(900), ..replay::Part::default() };
+        replay::put_datagram(&mut part.data, -40, &self.between_agents(vec![0; 300]));
+        let sent = |kind: &'static str, body: replay::Body| {
+            let message = replay::Message { replay: ID, node: self.node, group: self.group, body };
+            sample("roamcast", kind, self.between_agents(message.emit(&security(), Between::ForeignHome)))
+        };
+        vec![
+            sent("replay_request", replay::Body::Start(start)),
+            sent("replay_request", replay::Body::Stop(ID)),
+            sent("replay_answer", replay::Body::Part(part)),
         ]
     }
 

@@ -67,6 +67,19 @@ pub struct Stats {
     pub tree_leaves: u64,
     /// Changes of the agent that a group's visitors get the group from.
     pub feed_handoffs: u64,
+    pub replay: ReplayStats,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct ReplayStats {
+    /// Datagrams that an agent has sent again, or that a node has got that way.
+    pub replayed: u64,
+    /// Replays that an agent could not make whole, or outages that have left a node a gap in a group.
+    pub gaps: u64,
+    /// Datagrams that `limits.history` has pushed out before their time.
+    pub evicted: u64,
+    /// Datagrams that the dataplane has had no room to record.
+    pub unrecorded: u64,
 }
 
 pub(crate) struct Context {

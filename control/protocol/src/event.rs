@@ -10,10 +10,20 @@ use roamcast_wire::registration::Code;
 use roamcast_wire::{Error, Mac, Memberships, membership};
 
 use crate::forwarding::{GroupRoute, Hop, HostRoute, LANES, NodeRoutes};
-use crate::{InterfaceId, InterfaceState, Routes};
+use crate::{Datagram, InterfaceId, InterfaceState, Routes};
 
 /// The groups that this host's own sockets have joined, by interface; `None` is a node's home interface.
 pub type Listeners = BTreeMap<Option<InterfaceId>, Memberships>;
+
+/// A datagram of a feed that has a [`crate::forwarding::Recording`].
+#[derive(Clone, Debug)]
+pub struct Recorded {
+    pub datagram: Datagram,
+    /// The feed's lane.
+    pub lane: u8,
+    /// The dataplane has not forwarded it: its feed is diverted, or it would have overtaken a datagram that was.
+    pub is_diverted: bool,
+}
 
 #[derive(Clone, Debug)]
 pub enum Event {
@@ -26,7 +36,7 @@ pub enum Event {
     LocalRouter(InterfaceId, Advertisement),
     /// A frame that could not be read.
     Malformed(Error),
-    /// A datagram to the agent's port 434 that did not come from one of its links.
+    /// A datagram to the state machine's own port, other than a registration that is read as a frame.
     Udp {
         from: SocketAddr,
         to: IpAddr,
@@ -47,6 +57,10 @@ pub enum Event {
     Speed(Option<f64>),
     /// The answer to [`Action::Measure`]: how many datagrams each lane has brought.
     Traffic(IpAddr, [u64; LANES]),
+    /// What the dataplane has recorded, in order.
+    Recorded(Vec<Recorded>),
+    /// The dataplane has had no room to record this many datagrams, and has only forwarded them.
+    Unrecorded(u64),
     /// The standby feed of this term has taken over.
     Failover {
         group: IpAddr,
@@ -102,6 +116,8 @@ pub enum Action {
     Packet(Hop, Vec<u8>),
     /// A packet to send by the kernel's routes.
     Routed(Packet),
+    /// On a node: an IP packet for [`crate::forwarding::Feed::Replay`].
+    Deliver(Box<[u8]>),
     /// Asks for [`Event::Traffic`], which the driver must not fail to give.
     Measure(IpAddr),
     /// A handoff was completed and took this long.

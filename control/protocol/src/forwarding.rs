@@ -27,6 +27,8 @@ pub enum Feed {
         index: u8,
         home_side: bool,
     },
+    /// On a node: the datagrams of [`crate::Action::Deliver`].
+    Replay,
 }
 
 /// An output path for packets.
@@ -108,6 +110,17 @@ pub enum FeedRole {
     Standby(u32),
 }
 
+/// Whether the state machine gets a feed's datagrams, after duplicates have been suppressed.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Recording {
+    #[default]
+    Off,
+    /// The outputs get them too.
+    Copy,
+    /// The outputs do not get them.
+    Divert,
+}
+
 /// A feed and what becomes of its datagrams. No datagram goes back the way it came.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct FeedRoute {
@@ -125,6 +138,7 @@ pub struct FeedRoute {
     pub role: FeedRole,
     /// This host's own sockets want the datagrams too.
     pub keep: bool,
+    pub recording: Recording,
 }
 
 impl FeedRoute {
@@ -140,6 +154,7 @@ impl FeedRoute {
             expected: 0,
             role: FeedRole::Deliver,
             keep: false,
+            recording: Recording::Off,
         }
     }
 }

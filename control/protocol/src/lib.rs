@@ -15,13 +15,15 @@ mod machine;
 mod membership;
 pub mod node;
 mod pim;
+mod replay;
 pub mod stored;
 mod time;
 pub mod view;
 
-pub use context::{Rejection, Stats};
-pub use event::{Action, Event, Listeners};
+pub use context::{Rejection, ReplayStats, Stats};
+pub use event::{Action, Event, Listeners, Recorded};
 pub use interface::{InterfaceId, InterfaceState, Route, Routes};
 pub use machine::StateMachine;
 pub use pim::PimConfig;
+pub use replay::Datagram;
 pub use time::{Now, RateLimit, Time};

@@ -24,6 +24,7 @@ pub enum Key {
     /// A peer and a group.
     Subscription(IpAddr, IpAddr),
     Members(IpAddr, InterfaceId),
+    Replay(IpAddr),
     Feeds(IpAddr),
     Attachments,
 }
@@ -46,6 +47,8 @@ pub enum Record {
     Visitor(IpAddr, Option<Box<Visitor>>),
     Subscription(IpAddr, IpAddr, Option<Subscription>),
     Members(InterfaceId, IpAddr, Option<Filter>),
+    /// A node that histories are kept for.
+    Replay(IpAddr, Option<Box<Replay>>),
     Feeds(IpAddr, Option<Box<Feeds>>),
     /// A node's interfaces, each with its pair of lanes.
     Attachments(Vec<(InterfaceId, u8)>),
@@ -133,6 +136,16 @@ pub struct Subscription {
     pub callback: bool,
 }
 
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Replay {
+    pub home_agent: IpAddr,
+    pub milliseconds: u64,
+    /// The identification of the node's registration.
+    pub id: u64,
+    pub expires: u64,
+    pub groups: Vec<(IpAddr, Filter)>,
+}
+
 /// The lanes must stay the same, since the dataplane's dedup entries outlast the state machine.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Feeds {
@@ -187,6 +200,7 @@ impl Record {
             Self::Visitor(node, _) => Key::Visitor(node),
             Self::Subscription(peer, group, _) => Key::Subscription(peer, group),
             Self::Members(link, group, _) => Key::Members(group, link),
+            Self::Replay(node, _) => Key::Replay(node),
             Self::Feeds(group, _) => Key::Feeds(group),
             Self::Attachments(_) => Key::Attachments,
         }
@@ -194,7 +208,7 @@ impl Record {
 
     /// Whether the record still holds after forwarding has stopped. The other records describe that forwarding.
     pub fn is_lasting(&self) -> bool {
-        matches!(self, Self::Peer(..) | Self::Node(..) | Self::OlderQuerier(..))
+        matches!(self, Self::Peer(..) | Self::Node(..) | Self::OlderQuerier(..) | Self::Replay(..))
     }
 
     /// Maps the record to a configuration with other interfaces. `None` if its interface is gone.

@@ -27,6 +27,12 @@ impl Now {
     }
 }
 
+impl Time {
+    pub fn before(self, duration: Duration) -> Self {
+        Self(self.0.saturating_sub(duration))
+    }
+}
+
 impl Add<Duration> for Time {
     type Output = Self;
 

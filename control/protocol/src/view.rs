@@ -26,6 +26,9 @@ pub trait View {
         Vec::new()
     }
 
+    /// The groups that have a history, or on a node those that get replays.
+    fn histories(&self) -> Vec<History>;
+
     /// What keeps a stream from a host or a node, though the daemon itself is sound.
     fn warnings(&self) -> Vec<Warning>;
 
@@ -94,6 +97,21 @@ pub struct Group {
     pub ready: Vec<IpAddr>,
     /// Under PIM: each source, the interface that it is taken from, and its upstream state.
     pub routes: Vec<(IpAddr, Option<InterfaceId>, &'static str)>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct History {
+    pub group: IpAddr,
+    /// On an agent `recording` or `replaying`; on a node `live`, `interrupted` or `replaying`.
+    pub state: &'static str,
+    /// The longest outage that is made up for.
+    pub replay_ms: u64,
+    /// On an agent, how far back the history is complete. On a node, how far the sockets are behind.
+    pub held_ms: u64,
+    pub held_datagrams: usize,
+    pub held_bytes: usize,
+    pub replayed: u64,
+    pub gaps: u64,
 }
 
 #[derive(Clone, Debug)]

@@ -5,7 +5,7 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, Hop, LANES, Target, Tunnel};
+use roamcast_protocol::forwarding::{Feed, FeedRole, FeedRoute, Hop, LANES, Recording, Target, Tunnel};
 
 use crate::addresses::{self, GROUP};
 use crate::network::{LINK, Network};
@@ -32,6 +32,12 @@ pub(crate) struct Origin {
 pub(crate) struct Delay {
     pub on_tree: Duration,
     pub in_tunnels: Duration,
+}
+
+impl Delay {
+    pub fn total(self) -> Duration {
+        self.on_tree + self.in_tunnels
+    }
 }
 
 impl Origin {
@@ -75,14 +81,22 @@ impl Network {
 
     /// When a datagram is multicast on a LAN, if it is.
     pub(crate) fn delay_to_link(&self, origin: Origin, lan: usize) -> Option<Delay> {
-        let reaches_link = |feed_route: &&FeedRoute| has_output(feed_route, Hop::Link(LINK).into());
+        self.first_copy(origin, lan, |feed_route| has_output(feed_route, Hop::Link(LINK).into()))
+    }
+
+    /// When an agent records a datagram, if it does.
+    pub(crate) fn delay_to_history(&self, origin: Origin, lan: usize) -> Option<Delay> {
+        self.first_copy(origin, lan, |feed_route| feed_route.recording == Recording::Copy)
+    }
+
+    fn first_copy(&self, origin: Origin, lan: usize, counts: impl Fn(&FeedRoute) -> bool) -> Option<Delay> {
         let feed_routes =
             self.lans[lan].route.iter().filter(|feed_route| !matches!(feed_route.role, FeedRole::Standby(_)));
-        let delays = feed_routes.filter(reaches_link).filter_map(|feed_route| {
+        let delays = feed_routes.filter(|feed_route| counts(feed_route)).filter_map(|feed_route| {
             let from = self.upstream(lan, feed_route.feed)?;
             Some(self.delay_by(origin, from, lan))
         });
-        delays.min_by_key(|delay| delay.on_tree + delay.in_tunnels)
+        delays.min_by_key(|delay| delay.total())
     }
 
     /// When a node gets a copy of its own from its home agent, if it does.

@@ -2,7 +2,7 @@
 //!
 //! [`network`] is a second driver of the daemon's state machines, which exchange their real messages. No strategy is
 //! written here: [`delivery`] only follows the routes that the state machines install. A [`trial`] moves the nodes and
-//! takes the measures, for each case of a [`scenario`].
+//! takes the measures, for each case of a [`scenario`]. Where links break or nodes get replays, it also runs a [`stream`].
 #![forbid(unsafe_code)]
 
 mod addresses;
@@ -13,6 +13,7 @@ mod mobility;
 mod network;
 mod parameters;
 mod scenario;
+mod stream;
 mod summary;
 mod topology;
 mod trial;
@@ -35,7 +36,7 @@ pub fn run<'a>(scenario: &'a Scenario, seed: u64, progress: impl Fn() + Sync) ->
     let runs = |(index, case): (usize, &Case)| (0..case.parameters.runs).map(move |run| (index, run));
     let mut trials: Vec<(usize, u32)> = scenario.cases.iter().enumerate().flat_map(runs).collect();
     // The longest trials go first, so that the cores finish together.
-    trials.sort_by(|a, b| scenario.cases[b.0].parameters.events().total_cmp(&scenario.cases[a.0].parameters.events()));
+    trials.sort_by(|a, b| scenario.cases[b.0].events().total_cmp(&scenario.cases[a.0].events()));
     let next = AtomicUsize::new(0);
     let work = || {
         let mine = std::iter::from_fn(|| trials.get(next.fetch_add(1, Ordering::Relaxed)));

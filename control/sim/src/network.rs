@@ -1,14 +1,14 @@
 //! Drives the state machines in virtual time. Each LAN has one agent, below a tree that takes a while to graft.
 
 use std::cmp::Ordering;
-use std::collections::{BTreeSet, BinaryHeap};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap};
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use ipnet::{IpNet, Ipv4Net};
 use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::{AgentConfig, LinkRoles, NodeConfig, PredictionConfig, Selection};
-use roamcast_protocol::forwarding::{GroupRoute, LANES};
+use roamcast_protocol::forwarding::{Feed, GroupRoute, LANES};
 use roamcast_protocol::node::Node;
 use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Listeners, Now, StateMachine, Time};
 use roamcast_wire::auth::{Algorithm, Security};
@@ -18,6 +18,7 @@ use roamcast_wire::membership::{Message, Record, RecordKind};
 use roamcast_wire::{Memberships, PORT, SourceFilter, Timestamp};
 
 use crate::addresses::{self, AGENTS, GROUP};
+use crate::stream::{Reception, Stream};
 use crate::topology::Topology;
 
 pub(crate) const LINK: InterfaceId = InterfaceId(1);
@@ -38,6 +39,7 @@ pub struct Settings {
     pub agent: AgentConfig,
     pub join_tree: Option<bool>,
     pub prediction: PredictionConfig,
+    pub replay: Option<Duration>,
     pub graft_delay: Duration,
     /// Datagrams a second.
     pub rate: f64,
@@ -51,6 +53,9 @@ pub struct Network {
     pub(crate) nodes: Vec<Mobile>,
     /// The messages between agents, without hellos and acknowledgements.
     pub(crate) messages: u64,
+    pub(crate) stream: Option<Stream>,
+    /// Each node's index, by its home address.
+    node_indices: BTreeMap<IpAddr, usize>,
     /// The agents, and then the nodes.
     hosts: Vec<Host>,
     queue: BinaryHeap<Scheduled>,
@@ -77,6 +82,7 @@ pub(crate) struct Mobile {
     pub home: usize,
     pub home_address: Ipv4Net,
     pub lan: Option<usize>,
+    pub reception: Reception,
 }
 
 struct Host {
@@ -92,11 +98,23 @@ struct Scheduled {
     what: What,
 }
 
-enum What {
+pub(crate) enum What {
     Alarm,
     /// The tree reaches the agent, unless it has left since.
     Graft,
     Event(Box<Event>),
+    /// A message reaches a node, if it is still on this LAN.
+    Message {
+        event: Box<Event>,
+        lan: usize,
+    },
+    /// The source sends its next datagram.
+    Send,
+    /// A datagram reaches the agent of this LAN, or a node if it is still there.
+    Datagram {
+        number: u64,
+        lan: usize,
+    },
 }
 
 impl Network {
@@ -107,7 +125,7 @@ impl Network {
         for &home in homes {
             let home_address = addresses::node(home, configs[home].nodes.len());
             configs[home].nodes.insert(home_address.addr().into(), key().into());
-            nodes.push(Mobile { home, home_address, lan: None });
+            nodes.push(Mobile { home, home_address, lan: None, reception: Reception::default() });
         }
 
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -133,13 +151,18 @@ impl Network {
             config.lifetime = LIFETIME;
             config.join_tree = settings.join_tree;
             config.prediction = settings.prediction;
+            config.replay = settings.replay;
+            config.max_skew = settings.agent.max_skew;
             machines.push(Box::new(Node::new(config, NODE_PORT, start, rng.u64(..))));
         }
 
         let lans = std::iter::repeat_with(Lan::default).take(topology.lans()).collect();
         let hosts = machines.into_iter().map(|machine| Host { machine, alarm: None }).collect();
-        let (now, messages, queue, scheduled) = Default::default();
-        let mut network = Self { now, topology, settings, lans, nodes, messages, hosts, queue, scheduled };
+        let node_indices =
+            nodes.iter().zip(0..).map(|(node, index)| (node.home_address.addr().into(), index)).collect();
+        let (now, messages, stream, queue, scheduled) = Default::default();
+        let mut network =
+            Self { now, topology, settings, lans, nodes, messages, stream, node_indices, hosts, queue, scheduled };
         for lan in 0..network.lans.len() {
             let uplink = Ipv4Net::new_assert(addresses::agent(lan), AGENTS.prefix_len());
             network.deliver(lan, Event::Interface(InterfaceId::UPLINK, Some(interface(lan, Some(uplink)))));
@@ -158,16 +181,29 @@ impl Network {
         self.report_fixed_member(lan);
     }
 
-    /// The node's link goes down and comes up in the same instant.
+    /// The node's link comes up on a LAN. Any that it has goes down in the same instant.
     pub fn move_node(&mut self, node: usize, lan: usize) {
+        let host = self.leave_lan(node);
+        self.nodes[node].lan = Some(lan);
+        self.nodes[node].reception.link_up = Some(self.now);
+        self.lans[lan].nodes.insert(host);
+        self.deliver(host, Event::Interface(InterfaceId(0), Some(interface(host, None))));
+    }
+
+    pub(crate) fn unplug(&mut self, node: usize) {
+        let host = self.leave_lan(node);
+        self.poll(host);
+        self.set_alarm(host);
+    }
+
+    /// Returns the node's host.
+    fn leave_lan(&mut self, node: usize) -> usize {
         let host = self.lans.len() + node;
-        let now = clocks(self.now);
-        if let Some(old) = self.nodes[node].lan.replace(lan) {
+        if let Some(old) = self.nodes[node].lan.take() {
             self.lans[old].nodes.remove(&host);
         }
-        self.lans[lan].nodes.insert(host);
-        self.hosts[host].machine.handle(now, Event::Interface(InterfaceId(0), None));
-        self.deliver(host, Event::Interface(InterfaceId(0), Some(interface(host, None))));
+        self.hosts[host].machine.handle(clocks(self.now), Event::Interface(InterfaceId(0), None));
+        host
     }
 
     /// Gives a node its speed in cells a second, as its GPS receiver would.
@@ -194,7 +230,12 @@ impl Network {
                     let was_for_nodes = lan.joined == Some((at - self.settings.graft_delay, true));
                     lan.wasted_joins += u64::from(was_for_nodes && lan.nodes.is_empty());
                 }
-                What::Event(_) | What::Alarm => {}
+                What::Message { event, lan } if self.nodes[host - self.lans.len()].lan == Some(lan) => {
+                    self.deliver(host, *event)
+                }
+                What::Send => self.send_datagram(),
+                What::Datagram { number, lan } => self.receive_datagram(host, number, lan),
+                What::Event(_) | What::Message { .. } | What::Alarm => {}
             }
         }
         self.now = end;
@@ -209,7 +250,7 @@ impl Network {
         self.nodes[node].lan == Some(addresses::host_of_mac(frame.source))
     }
 
-    fn deliver(&mut self, host: usize, event: Event) {
+    pub(crate) fn deliver(&mut self, host: usize, event: Event) {
         self.hosts[host].machine.handle(clocks(self.now), event);
         self.poll(host);
         self.set_alarm(host);
@@ -227,12 +268,18 @@ impl Network {
                     _ = if route.visit.is_some() { visitors.insert(node) } else { visitors.remove(&node) };
                 }
                 Action::Frame(interface, frame) => self.send_frame(host, interface, frame),
-                Action::Udp { from, to, data, .. } => {
-                    let Some(peer) = addresses::lan_of_agent(to.ip()) else { continue };
-                    self.messages += u64::from(data.first() != Some(&kind::EXPERIMENTAL) || data.len() > BARE_MESSAGE);
-                    let event = Event::Udp { from: SocketAddr::new(from, PORT), to: to.ip(), data };
-                    self.schedule(self.topology.delay(host, peer), peer, What::Event(event.into()));
+                Action::Udp { from, to, data, .. } => self.send_udp(host, from, to.ip(), data),
+                Action::Group(Some(GROUP), route) => {
+                    // News of a move comes at once here, so the live stream is always on the attachment's own feed.
+                    let attached = route.iter().filter(|feed_route| matches!(feed_route.feed, Feed::Attachment { .. }));
+                    let recording = attached.map(|feed_route| feed_route.recording).min();
+                    self.nodes[host - self.lans.len()].reception.recording = recording.unwrap_or_default();
                 }
+                Action::Routes(routes) => {
+                    let index = routes.attachments.iter().position(Option::is_some).unwrap_or_default();
+                    self.nodes[host - self.lans.len()].reception.lane = 2 * index as u8;
+                }
+                Action::Deliver(packet) => self.nodes[host - self.lans.len()].reception.receive(&packet),
                 Action::Measure(_) => is_measured = true,
                 _ => {}
             }
@@ -241,6 +288,28 @@ impl Network {
             let counts = self.count(host);
             self.hosts[host].machine.handle(now, Event::Traffic(GROUP, counts));
             self.poll(host);
+        }
+    }
+
+    /// Agents send to each other. A node and its home agent send to each other by way of the node's LAN.
+    fn send_udp(&mut self, host: usize, from: IpAddr, to: IpAddr, data: Vec<u8>) {
+        let is_bare = data.first() == Some(&kind::EXPERIMENTAL) && data.len() <= BARE_MESSAGE;
+        let event = Box::new(Event::Udp { from: SocketAddr::new(from, PORT), to, data });
+        let sender = host.checked_sub(self.lans.len()).map(|node| self.nodes[node].lan);
+        match (sender, self.node_indices.get(&to).copied(), addresses::lan_of_agent(to)) {
+            (None, Some(node), _) => {
+                let Some(lan) = self.nodes[node].lan else { return };
+                let delay = self.topology.delay(host, lan) + LINK_DELAY;
+                self.schedule(delay, self.lans.len() + node, What::Message { event, lan });
+            }
+            (None, None, Some(peer)) => {
+                self.messages += u64::from(!is_bare);
+                self.schedule(self.topology.delay(host, peer), peer, What::Event(event));
+            }
+            (Some(Some(lan)), _, Some(home)) => {
+                self.schedule(LINK_DELAY + self.topology.delay(lan, home), home, What::Event(event))
+            }
+            _ => {}
         }
     }
 
@@ -313,7 +382,7 @@ impl Network {
         self.schedule(LINK_DELAY, to, What::Event(Event::Frame(interface, frame).into()));
     }
 
-    fn schedule(&mut self, delay: Duration, host: usize, what: What) {
+    pub(crate) fn schedule(&mut self, delay: Duration, host: usize, what: What) {
         self.scheduled += 1;
         self.queue.push(Scheduled { at: (self.now.saturating_add(delay), self.scheduled), host, what });
     }

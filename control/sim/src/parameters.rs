@@ -86,6 +86,7 @@ parameters! {
     "nodes-per-home" nodes_per_home: u32 = 10, whole(1..=MAX_NODES_PER_HOME);
     "mobility" mobility: Mobility = Mobility::Nearby, text();
     "stay" stay: Duration = seconds(30), time(millis(100)..=LONGEST);
+    "outage" outage: Duration = Duration::ZERO, time(Duration::ZERO..=seconds(60));
     "reach" reach: f64 = 1.5, real(1.0..=100.0);
     "at-home" at_home: f64 = 0.0, real(0.0..=1.0);
     "visit-homes" visit_homes: bool = true, truth();
@@ -121,11 +122,18 @@ impl Parameters {
             ("visit-homes", "every LAN is a home, so there is none to visit; add `lans`".to_owned())
         } else if !self.visit_homes && self.mobility != Mobility::Random {
             ("visit-homes", "only `mobility = \"random\"` can keep nodes out of other homes".to_owned())
+        } else if !self.outage.is_zero() && self.source == Source::Mobile {
+            ("outage", "it needs `source = \"fixed\"`".to_owned())
         } else if self.at_home > 0.0 && self.mobility != Mobility::Random {
             ("at-home", "only `mobility = \"random\"` takes nodes home".to_owned())
         } else {
             return None;
         })
+    }
+
+    /// The events that one run takes besides, if its datagrams are sent one by one.
+    pub fn stream_events(&self) -> f64 {
+        (self.warm_up + self.duration).as_secs_f64() * self.rate * f64::from(3 * self.nodes() + self.lans)
     }
 
     /// Roughly how many events one run takes: some twenty for a move, and about one a second for each tunnel. A move

@@ -4,8 +4,9 @@ use std::collections::BTreeMap;
 use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::path::Path;
+use std::time::Duration;
 
-use roamcast_config::check::{Fault, fault};
+use roamcast_config::check::{Fault, duration, fault};
 use roamcast_config::strategy::{Locality, Mma, Mom, Prediction, Predictive};
 use roamcast_config::values::Text;
 use roamcast_config::{Error, choices, table};
@@ -14,16 +15,17 @@ use toml::{Spanned, Value};
 
 use crate::measure::Measure;
 use crate::network::Settings;
-use crate::parameters::{self, Parameters};
+use crate::parameters::{self, Parameters, Source};
 
-/// The papers' experiments: each one's name and file.
-pub const BUILT_IN: [(&str, &str); 6] = [
+/// The papers' experiments and one of our own: each one's name and file.
+pub const BUILT_IN: [(&str, &str); 7] = [
     ("mom", include_str!("../scenarios/mom.toml")),
     ("mma", include_str!("../scenarios/mma.toml")),
     ("mma-paths", include_str!("../scenarios/mma-paths.toml")),
     ("prediction", include_str!("../scenarios/prediction.toml")),
     ("locality", include_str!("../scenarios/locality.toml")),
     ("locality-members", include_str!("../scenarios/locality-members.toml")),
+    ("outage", include_str!("../scenarios/outage.toml")),
 ];
 
 const MAX_BYTES: u64 = 1 << 20;
@@ -51,6 +53,7 @@ table!(Variant {
     name: Spanned<Text<Strategy>>,
     label: Option<String>,
     join_tree: Option<bool>,
+    replay: Option<Spanned<Text<Duration>>>,
     #[serde(default)]
     mom: Mom,
     #[serde(default)]
@@ -126,15 +129,16 @@ impl Scenario {
             };
             for parameters in expanded {
                 parameters.contradiction().map_or(Ok(()), |(key, message)| Err(blame(key, message)))?;
-                events += parameters.events() * f64::from(parameters.runs) * file.strategy.len() as f64;
-                if events > MAX_EVENTS {
-                    let remedy = "shorten it or `warm-up`, or lower `runs` or `nodes-per-home`, or sweep less";
-                    return Err(blame("duration", format!("the scenario would take many hours; {remedy}")));
-                }
                 for variant in &file.strategy {
                     let sweep = scenario.sweeps.len();
                     let settings = variant.settings(&parameters)?;
-                    scenario.cases.push(Case { sweep, label: variant.label().to_owned(), settings, parameters });
+                    let case = Case { sweep, label: variant.label().to_owned(), settings, parameters };
+                    events += case.events() * f64::from(parameters.runs);
+                    scenario.cases.push(case);
+                }
+                if events > MAX_EVENTS {
+                    let remedy = "shorten it or `warm-up`, or lower `runs` or `nodes-per-home`, or sweep less";
+                    return Err(blame("duration", format!("the scenario would take many hours; {remedy}")));
                 }
             }
             scenario.sweeps.push(sweep);
@@ -149,6 +153,15 @@ impl Case {
         self.parameters.get(key)
     }
 
+    /// Whether datagrams are sent one by one.
+    pub(crate) fn has_stream(&self) -> bool {
+        self.settings.replay.is_some() || !self.parameters.outage.is_zero()
+    }
+
+    pub(crate) fn events(&self) -> f64 {
+        self.parameters.events() + if self.has_stream() { self.parameters.stream_events() } else { 0.0 }
+    }
+
     pub fn runs(&self) -> u32 {
         self.parameters.runs
     }
@@ -156,8 +169,18 @@ impl Case {
 
 impl Variant {
     fn plain(strategy: Strategy) -> Self {
-        let (label, join_tree, mom, mma, predictive, locality, prediction) = Default::default();
-        Self { name: Spanned::new(0..0, Text(strategy)), label, join_tree, mom, mma, predictive, locality, prediction }
+        let (label, join_tree, replay, mom, mma, predictive, locality, prediction) = Default::default();
+        Self {
+            name: Spanned::new(0..0, Text(strategy)),
+            label,
+            join_tree,
+            replay,
+            mom,
+            mma,
+            predictive,
+            locality,
+            prediction,
+        }
     }
 
     fn label(&self) -> &str {
@@ -174,7 +197,19 @@ impl Variant {
         self.predictive.apply(&mut agent)?;
         self.locality.apply(&mut agent)?;
         let Parameters { graft_delay, rate, .. } = *parameters;
-        Ok(Settings { agent, join_tree: self.join_tree, prediction: self.prediction.build()?, graft_delay, rate })
+        if let Some(replay) = self.replay.as_ref().filter(|_| parameters.source == Source::Mobile) {
+            return Err(fault(replay, "it needs `source = \"fixed\"`"));
+        }
+        let replay = duration(&self.replay, Duration::ZERO, Duration::ZERO..=agent.replay.longest)?;
+        let replay = Some(replay).filter(|replay| !replay.is_zero());
+        Ok(Settings {
+            agent,
+            join_tree: self.join_tree,
+            prediction: self.prediction.build()?,
+            replay,
+            graft_delay,
+            rate,
+        })
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use std::ops::Range;
 use std::time::Duration;
 
 use fastrand::Rng;
@@ -17,6 +18,8 @@ use crate::topology::Topology;
 /// The sampling budget: a run takes as many samples as visit about this many LANs and nodes in total.
 const LOOKS: u32 = 50_000;
 const LEAST_SAMPLES: u32 = 50;
+/// How long a stream runs on, beyond an outage, for its last measured datagrams to be replayed.
+const RUN_OUT: Duration = Duration::from_secs(15);
 
 /// Sums over the samples.
 #[derive(Default)]
@@ -52,7 +55,11 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
     let mut network = Network::new(topology, case.settings.clone(), &homes, rng.u64(..));
     lans[..parameters.tree as usize].iter().for_each(|lan| network.add_fixed_member(*lan));
     let mut moves = Moves::new(&mut network, parameters, &open, &homes, &mut rng);
+    if case.has_stream() {
+        network.start_stream(source);
+    }
     moves.run_until(&mut network, parameters.warm_up);
+    let first_datagram = network.stream.as_ref().map(|stream| stream.sent);
     let before = counters(&network, &moves, &home_lans);
     let mut sums = Sums::default();
     let samples = (LOOKS / (parameters.lans + parameters.nodes())).max(LEAST_SAMPLES);
@@ -69,6 +76,8 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
     moves.run_until(&mut network, parameters.warm_up + parameters.duration);
 
     let after = counters(&network, &moves, &home_lans);
+    let measured = first_datagram.zip(network.stream.as_ref()).map(|(first, stream)| first..stream.sent);
+    let streamed = measured.map(|numbers| run_out(&mut network, &mut moves, numbers));
     let [moves, handoffs, joins, wasted_joins, messages, visited_joins, home_joins] =
         std::array::from_fn(|index| (after[index] - before[index]) as f64);
     let mean = |sum: usize| sum as f64 / f64::from(samples);
@@ -86,7 +95,10 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
         Measure::DelayMs => mean_ms(sums.delay),
         Measure::TreeDelayMs => mean_ms(sums.delay - sums.tunnel_delay),
         Measure::TunnelDelayMs => mean_ms(sums.tunnel_delay),
-        Measure::MissedPercent => 100.0 * (1.0 - mean(sums.served) / homes.len() as f64),
+        Measure::MissedPercent => {
+            100.0 * (1.0 - streamed.as_ref().map_or(mean(sums.served) / homes.len() as f64, |own| own.received_share))
+        }
+        Measure::CatchUpMs => streamed.as_ref().map_or(f64::NAN, |streamed| streamed.catch_up_ms),
         Measure::Moves => moves,
         Measure::FeedHandoffs => handoffs,
         Measure::Joins => joins,
@@ -95,6 +107,26 @@ pub(crate) fn run(case: &Case, seed: u64, run: u32) -> Measures {
         Measure::MessageCost => cost(sums.arrivals, visited_joins, open.len()),
         Measure::HomeMessageCost => cost(sums.home_arrivals, home_joins, home_lans.len()),
     })
+}
+
+/// What the nodes' sockets have got of a stream.
+struct Streamed {
+    received_share: f64,
+    catch_up_ms: f64,
+}
+
+/// Lets the replays that are under way end, and judges the datagrams with these numbers.
+fn run_out(network: &mut Network, moves: &mut Moves<'_>, numbers: Range<u64>) -> Streamed {
+    let period = moves.parameters.warm_up..network.now;
+    moves.run_until(network, period.end + moves.parameters.outage + RUN_OUT);
+    let receptions = || network.nodes.iter().map(|node| &node.reception);
+    let received: usize = receptions().map(|reception| reception.received.range(numbers.clone()).count()).sum();
+    let waits = receptions().flat_map(|reception| &reception.waits).filter(|(ended, _)| period.contains(ended));
+    let waits: Vec<Duration> = waits.map(|(_, wait)| *wait).collect();
+    Streamed {
+        received_share: received as f64 / (numbers.count() * network.nodes.len()) as f64,
+        catch_up_ms: 1000.0 * waits.iter().sum::<Duration>().as_secs_f64() / waits.len() as f64,
+    }
 }
 
 /// The first LANs are the homes, and have the fixed members.
@@ -128,11 +160,11 @@ impl Sums {
         let on_links: Vec<Option<Delay>> =
             (0..network.lans.len()).map(|lan| network.delay_to_link(origin, lan)).collect();
         for (index, node) in network.nodes.iter().enumerate() {
-            let lan = node.lan.unwrap_or(node.home);
+            let Some(lan) = node.lan else { continue };
             self.away += usize::from(lan != node.home);
             if let Some(delay) = on_links[lan].or_else(|| network.delay_to_node(origin, index)) {
                 self.served += 1;
-                self.delay += delay.on_tree + delay.in_tunnels;
+                self.delay += delay.total();
                 self.tunnel_delay += delay.in_tunnels;
                 self.shortest += network.topology.delay(origin.lan, lan);
             }
@@ -169,6 +201,11 @@ impl<'a> Moves<'a> {
             let Reverse((at, node)) = *next;
             network.run_until(at);
             let trajectory = &mut self.trajectories[node];
+            if network.nodes[node].lan.is_some_and(|lan| lan != trajectory.lan) && !self.parameters.outage.is_zero() {
+                network.unplug(node);
+                *next = Reverse((at + self.parameters.outage, node));
+                continue;
+            }
             if network.nodes[node].lan != Some(trajectory.lan) {
                 self.count += 1;
                 network.move_node(node, trajectory.lan);

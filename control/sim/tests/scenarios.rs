@@ -24,11 +24,13 @@ fn means(rows: &[Row<'_>], measure: Measure) -> Vec<f64> {
 fn the_seed_alone_decides_and_every_strategy_meets_the_same_moves() {
     let scenario = parse("[parameters]\nlans = 16\nwarm-up = \"10s\"\nduration = \"100s\"\nruns = 2").unwrap();
     let results = |seed| {
-        Measure::NAMES.iter().map(|(_, measure)| means(&run(&scenario, seed, || {}), *measure)).collect::<Vec<_>>()
+        let rows = run(&scenario, seed, || {});
+        let bits = |measure| means(&rows, measure).into_iter().map(f64::to_bits).collect::<Vec<_>>();
+        Measure::NAMES.iter().map(|(_, measure)| bits(*measure)).collect::<Vec<_>>()
     };
     assert_eq!(results(7), results(7));
     let rows = run(&scenario, 8, || {});
-    assert_ne!(means(&rows, Measure::PathStretch), results(7)[Measure::PathStretch as usize]);
+    assert_ne!(means(&rows, Measure::PathStretch), means(&run(&scenario, 7, || {}), Measure::PathStretch));
     assert!(rows.len() == 6 && rows.iter().all(|row| row.get(Measure::Moves) == rows[0].get(Measure::Moves)));
 }
 
@@ -132,4 +134,14 @@ fn each_mistake_names_its_key_and_line() {
         let error = parse(&text).err().unwrap_or_default();
         assert!(error.starts_with(expected), "{text}: {error}");
     }
+}
+
+#[test]
+fn replay_makes_up_for_an_outage_and_a_graft_within_the_outages_length() {
+    let scenario = at_point("outage", "outage = [\"600ms\", \"2s\"]\nduration = \"1min\"\nruns = 1");
+    let rows = run(&scenario, 1, || {});
+    let missed = means(&rows, Measure::MissedPercent);
+    assert!(missed[0] > 3.0 && missed[2] > missed[0] && missed[1] == 0.0 && missed[3] == 0.0, "{missed:?}");
+    assert!((0.4..0.6).contains(&(missed[5] / missed[4])), "{missed:?}");
+    assert!((100.0..600.0).contains(&means(&rows, Measure::CatchUpMs)[1]));
 }

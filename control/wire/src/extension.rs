@@ -35,6 +35,9 @@ pub(crate) mod subtype {
     pub const FLAGS: u8 = 10;
     pub const CODE: u8 = 11;
     pub const PIECE: u8 = 12;
+    pub const REPLAY: u8 = 13;
+    pub const REPLAY_GROUPS: u8 = 14;
+    pub const PLACE: u8 = 15;
 }
 
 /// What the node and its home agent tell each other, under the Mobile-Home authenticator.
@@ -50,6 +53,10 @@ pub struct Extensions {
     pub stay: Stay,
     /// From the home agent: the destinations that have meaning on the home link alone.
     pub scope: Vec<IpNet>,
+    /// The longest outage to make up for: as the node asks, and as the home agent grants.
+    pub replay: Option<Duration>,
+    /// The groups to keep a history of, from a node that does not ask for them by `groups`.
+    pub replay_groups: Option<Memberships>,
     pub udp_tunnel_request: Option<UdpTunnelRequest>,
     pub udp_tunnel_reply: Option<UdpTunnelReply>,
     /// The home agent knows tunnels in UDP, and sees no need for one.
@@ -107,9 +114,14 @@ pub struct Trailer<'a> {
 
 impl Extensions {
     pub(crate) fn emit(&self, out: &mut Vec<u8>) {
-        if let Some(groups) = &self.groups {
-            let records = groups.iter().flat_map(|(group, filter)| filter::records(*group, filter));
-            put_records(out, subtype::GROUPS, records);
+        for (subtype, groups) in [(subtype::GROUPS, &self.groups), (subtype::REPLAY_GROUPS, &self.replay_groups)] {
+            if let Some(groups) = groups {
+                put_records(out, subtype, groups.iter().flat_map(|(group, filter)| filter::records(*group, filter)));
+            }
+        }
+        if let Some(replay) = self.replay {
+            let milliseconds = u16::try_from(replay.as_millis()).unwrap_or(u16::MAX);
+            put_experimental(out, subtype::REPLAY, &milliseconds.to_be_bytes());
         }
         if self.at_home {
             put_experimental(out, subtype::AT_HOME, &[]);
@@ -149,6 +161,12 @@ impl Extensions {
         match (kind, data) {
             (EXPERIMENTAL, [subtype::GROUPS, records @ ..]) => {
                 filter::parse_records(records, self.groups.get_or_insert_default())?;
+            }
+            (EXPERIMENTAL, [subtype::REPLAY_GROUPS, records @ ..]) => {
+                filter::parse_records(records, self.replay_groups.get_or_insert_default())?;
+            }
+            (EXPERIMENTAL, [subtype::REPLAY, fields @ ..]) => {
+                self.replay = Some(Duration::from_millis(Reader::new(fields).u16("length of replay")?.into()));
             }
             (EXPERIMENTAL, [subtype::AT_HOME, ..]) => self.at_home = true,
             (EXPERIMENTAL, [subtype::FORWARDERS, records @ ..]) => {

@@ -6,7 +6,7 @@ use etherparse::{IpNumber, UdpHeader};
 
 pub use crate::datagram::{View, is_host};
 pub(crate) use crate::datagram::{pseudo_header, transport_checksum};
-use crate::reader::Error;
+use crate::reader::{Error, checksum};
 use crate::{Family, ipv4, ipv6};
 
 pub fn family(packet: &[u8]) -> Family {
@@ -39,6 +39,19 @@ pub fn udp(source: IpAddr, destination: IpAddr, ports: [u16; 2], data: &[u8]) ->
     let sum = transport_checksum(source, destination, IpNumber::UDP, &datagram);
     datagram.splice(6..8, if sum == [0, 0] { [0xff; 2] } else { sum });
     datagram
+}
+
+/// Fills in a UDP checksum that its sender has left to a NIC, and that holds only the pseudo-header's sum so far.
+pub fn complete_checksum(packet: &mut [u8]) {
+    let Some(view) = parse(packet).ok().filter(|view| view.protocol == IpNumber::UDP && !view.is_fragment) else {
+        return;
+    };
+    let pseudo_header = pseudo_header(view.source, view.destination, IpNumber::UDP, view.payload.len());
+    if view.payload.get(6..8) == Some(&checksum(&pseudo_header).map(|byte| !byte)) {
+        let sum = checksum(view.payload);
+        let field = view.len - view.payload.len() + 6;
+        packet[field..field + 2].copy_from_slice(&if sum == [0, 0] { [0xff; 2] } else { sum });
+    }
 }
 
 /// Whether this is a link-local IPv6 address or group, or a link-local IPv4 group.

@@ -11,6 +11,8 @@ pub(crate) const VERSION: u8 = 1;
 /// The kinds of message between agents that carry a relayed binding update or acknowledgement.
 pub(crate) const RELAYED_UPDATE: u8 = 4;
 pub(crate) const RELAYED_ACKNOWLEDGEMENT: u8 = 5;
+/// The kind of all messages of [`crate::replay`].
+pub(crate) const REPLAY: u8 = 6;
 
 /// A message's type, with IPv6's relayed requests and replies given the numbers of IPv4's.
 pub fn of(message: &[u8]) -> Option<u8> {
@@ -19,4 +21,8 @@ pub fn of(message: &[u8]) -> Option<u8> {
         [EXPERIMENTAL, _, _, RELAYED_ACKNOWLEDGEMENT, ..] => Some(REPLY),
         _ => message.first().copied(),
     }
+}
+
+pub fn is_replay(message: &[u8]) -> bool {
+    matches!(message, [EXPERIMENTAL, _, _, REPLAY, ..])
 }

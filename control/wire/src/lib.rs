@@ -25,6 +25,7 @@ pub mod pim;
 pub mod procfs;
 mod reader;
 pub mod registration;
+pub mod replay;
 mod runs;
 mod timestamp;
 mod udp_tunnel;

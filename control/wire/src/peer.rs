@@ -9,7 +9,6 @@ use crate::filter::{self, Memberships, SourceFilter};
 use crate::kind::{EXPERIMENTAL, VERSION};
 use crate::reader::{Error, Reader, put_tagged_ip};
 
-const AUTHENTICATION: u8 = Between::ForeignHome as u8;
 const FORWARD: u8 = 1;
 const NO_CALLBACK: u8 = 2;
 /// The most sources that a [`Record::HandOver`] has room for, in either family.
@@ -89,18 +88,7 @@ impl Message {
         let to = header.tagged_ip("recipient")?;
 
         let mut records = Vec::new();
-        let mut signature = None;
-        while !reader.is_empty() && signature.is_none() {
-            match next_part(&mut reader)? {
-                (EXPERIMENTAL, data) => Record::parse(data, &mut records)?,
-                (AUTHENTICATION, data) => {
-                    let (through, _) = bytes.split_at(bytes.len() - reader.rest().len());
-                    signature = Some(Signature::parse(through, data.rest().len())?);
-                }
-                (kind @ ..128, _) => return Err(Error::UnknownExtension(kind)),
-                _ => {}
-            }
-        }
+        let signature = read_records(bytes, reader, |record| Record::parse(record, &mut records))?;
         let body = match kind {
             1 => Body::Update(records),
             2 => Body::Ack,
@@ -212,8 +200,28 @@ fn only_group(mut groups: Memberships) -> Result<(IpAddr, SourceFilter), Error> 
     groups.pop_first().filter(|_| groups.is_empty()).ok_or(Error::Invalid("number of groups in a record"))
 }
 
+/// Hands each record in the `rest` of a message to `read`, up to the authenticator.
+pub(crate) fn read_records<'a>(
+    message: &'a [u8],
+    mut rest: Reader<'a>,
+    mut read: impl FnMut(Reader<'a>) -> Result<(), Error>,
+) -> Result<Option<Signature<'a>>, Error> {
+    while !rest.is_empty() {
+        match next_part(&mut rest)? {
+            (EXPERIMENTAL, record) => read(record)?,
+            (kind, data) if kind == Between::ForeignHome as u8 || kind == Between::MobileHome as u8 => {
+                let (through, _) = message.split_at(message.len() - rest.rest().len());
+                return Signature::parse(through, data.rest().len()).map(Some);
+            }
+            (kind @ ..128, _) => return Err(Error::UnknownExtension(kind)),
+            _ => {}
+        }
+    }
+    Ok(None)
+}
+
 /// The header has the form of an extension too, so that a decoder which does not know the message can walk it.
-fn next_part<'a>(reader: &mut Reader<'a>) -> Result<(u8, Reader<'a>), Error> {
+pub(crate) fn next_part<'a>(reader: &mut Reader<'a>) -> Result<(u8, Reader<'a>), Error> {
     let [kind, len] = reader.array("extension")?;
     Ok((kind, Reader::new(reader.take(len.into(), "extension")?)))
 }

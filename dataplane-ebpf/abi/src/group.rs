@@ -19,6 +19,8 @@ impl Feed {
     pub const LOCAL: Self = Self(2);
     /// A source that visits one of the links.
     pub const VISITOR: Self = Self(3);
+    /// On a node: what its controller has been replayed or has held back.
+    pub const REPLAY: Self = Self(8);
     const FIRST_TUNNEL: u32 = 16;
 
     /// The link of one of a node's two attachments.
@@ -142,6 +144,10 @@ impl Plan {
     pub const NEEDS_TC: u16 = 64;
     /// The plan before it was sent by the other of XDP and TC.
     pub const CHANGED_PATH: u16 = 128;
+    /// The controller gets each datagram that is no duplicate.
+    pub const RECORD: u16 = 256;
+    /// With [`Plan::RECORD`]: the outputs do not get it.
+    pub const DIVERT: u16 = 512;
 
     #[inline(always)]
     pub const fn has(&self, flag: u16) -> bool {

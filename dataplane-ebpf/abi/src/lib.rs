@@ -13,6 +13,7 @@ mod hop;
 mod notice;
 mod queue;
 mod reason;
+mod recording;
 
 pub use address::{Address, Mac};
 pub use device::{Interface, LinkPrefix, Role, Settings, SlowPath};
@@ -24,6 +25,7 @@ pub use hop::{Endpoint, Hop, HopCounters, Host};
 pub use notice::Notice;
 pub use queue::{Backlog, Batch, Queue};
 pub use reason::{Reason, RecentDrop, RecentDrops};
+pub use recording::{Record, Recorder};
 
 /// The UDP port of Mobile IPv4, which also carries UDP tunnels (RFC 3519).
 pub const MOBILE_IP_PORT: u16 = 434;

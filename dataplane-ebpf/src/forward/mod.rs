@@ -2,6 +2,7 @@
 
 mod multicast;
 mod path;
+mod record;
 mod rpf;
 mod unicast;
 

@@ -1,8 +1,8 @@
 //! Multicast: which feed a datagram belongs to, and whether its plan lets it through.
 
-use roamcast_abi::{Feed, Hop, LinkPrefix, Notice, Plan, Queue, Reason, Role, Ttl};
+use roamcast_abi::{Feed, Hop, LinkPrefix, Notice, Plan, Queue, Reason, Role, SlowPath, Ttl};
 
-use super::{path, rpf, unicast};
+use super::{path, record, rpf, unicast};
 use crate::address::{ANY, Addr, for_map, from_map, same};
 use crate::parse::ethernet::MacAddress;
 use crate::parse::ip::HAS_FOREIGN_AGENTS;
@@ -59,14 +59,20 @@ pub fn decide<F: Frame>(frame: &F, packet: &Packet, delivery: &mut Delivery) -> 
     {
         counter.add(packet.len());
     }
-    if plan.outputs.count == 0 && !keep && !goes_home {
+    let goes_nowhere = plan.outputs.count == 0 && !keep && !goes_home;
+    if goes_nowhere && !plan.has(Plan::RECORD) {
         return Err(Stop::drop(match packet.interface.role {
             Role::ROAMING => Reason::OtherScope,
             _ if packet.is_tunnelled() => Reason::NotSubscribed,
             _ => Reason::NoMembers,
         }));
     }
-    let Err(stop) = dedup::check(frame, plan, packet.offset() as u32, packet.len()) else { return Ok(()) };
+    let Err(stop) = dedup::check(frame, plan, packet.offset() as u32, packet.len()) else {
+        if plan.has(Plan::RECORD) {
+            record::record(frame, plan, packet.offset() as u32, packet.len())?;
+        }
+        return if goes_nowhere { Err(Stop::CONSUMED) } else { Ok(()) };
+    };
     if stop != Stop::drop(Reason::Echo) && plan.has(Plan::HAS_EXCLUSIVE) {
         stop.count(packet.len());
         delivery.outputs = plan.exclusive;
@@ -127,6 +133,9 @@ fn feed<F: Frame>(packet: &Packet, delivery: &mut Delivery) -> Result<Feed, Stop
             }
             _ => Feed::tunnel(packet.tunnel),
         });
+    }
+    if maps::settings().is_node != 0 && SlowPath::interface(packet.ethernet.source.octets()).is_some() {
+        return Ok(Feed::REPLAY);
     }
     if packet.is_on(Role::UPLINK) {
         // The home agent would take a visitor's datagram from this agent's tunnel for a new one.

@@ -7,6 +7,7 @@ mod hosts;
 mod maps;
 mod programs;
 mod queue;
+mod recorder;
 mod sizes;
 mod trace;
 
@@ -20,7 +21,7 @@ use aya::maps::{MapData, RingBuf};
 use aya_log::EbpfLogger;
 use roamcast_abi::{Notice, Reason};
 use roamcast_config::Config;
-use roamcast_protocol::forwarding::{GroupRoute, Hop, HostRoute};
+use roamcast_protocol::forwarding::{GroupRoute, Hop, HostRoute, Recording};
 use roamcast_protocol::view::Table;
 use roamcast_protocol::{InterfaceId, RateLimit, Time};
 use roamcast_wire::Family;
@@ -37,6 +38,7 @@ use self::maps::recent_drops::RecentDrops;
 pub(crate) use self::maps::recent_drops::{Dropped, DropsByReason};
 use self::programs::{Programs, uses_xdp};
 use self::queue::workers::{Queue, StaleVeth};
+use self::recorder::Recorder;
 use crate::kernel_state::{HookPoint, Hooks, KernelState, segmenter};
 use crate::network::Network;
 
@@ -49,6 +51,7 @@ pub(crate) struct Dataplane {
     hosts: Hosts,
     pub sources: Sources,
     cache: Cache,
+    pub recorder: Recorder,
     /// XDP's queue. `None` where XDP is not used.
     queue: Option<Queue>,
     stale_veth: Option<StaleVeth>,
@@ -86,6 +89,7 @@ impl Dataplane {
             hosts: Hosts::new(&mut programs)?,
             sources: Sources::new(&mut programs)?,
             cache: Cache::new(config, &mut programs)?,
+            recorder: Recorder::new(&mut programs)?,
             notices: programs.take("NOTICES")?,
             logger: programs.logger(trace::Logger)?,
             queue: queue.unwrap_or_default(),
@@ -176,6 +180,11 @@ impl Dataplane {
         if let Some(slot) = self.groups.ends_standby(group, &route) {
             self.cache.clear(slot);
         }
+        if route.iter().any(|feed_route| feed_route.recording != Recording::Off)
+            && let Err(error) = self.recorder.open()
+        {
+            self.refuse(format_args!("nothing is recorded for replay: {error:#}"));
+        }
         if let Err(error) = self.groups.set(group, route, &mut self.hops, &self.ports, network) {
             let group = group.map_or("other groups".to_owned(), |group| group.to_string());
             self.refuse(format_args!("the forwarding of {group} stays as it was: {error:#}"));
@@ -223,9 +232,9 @@ impl Dataplane {
         self.logger.flush();
     }
 
-    /// What to wait on for [`Dataplane::notices`] and [`Dataplane::flush_log`].
-    pub fn rings(&self) -> [BorrowedFd<'_>; 2] {
-        [self.notices.as_fd(), self.logger.as_fd()]
+    /// What to wait on for [`Dataplane::notices`], [`Dataplane::flush_log`] and the recorder.
+    pub fn rings(&self) -> [BorrowedFd<'_>; 3] {
+        [self.notices.as_fd(), self.logger.as_fd(), self.recorder.as_fd()]
     }
 
     pub fn count_drop(&mut self, reason: Reason, packet: &[u8]) {

@@ -3,6 +3,7 @@
 use nix::errno::Errno;
 use roamcast_protocol::forwarding::NodeRoutes;
 use roamcast_protocol::{Action, Event};
+use roamcast_wire::ip;
 
 use super::inputs::unreachable_code;
 use super::io::Io;
@@ -38,6 +39,10 @@ pub(super) fn perform(
         }
         Action::Packet(hop, packet) => slow_path.send_packet(io, hop, &packet),
         Action::Routed(packet) => slow_path::send_routed(io, &packet.emit()),
+        Action::Deliver(mut packet) => {
+            ip::complete_checksum(&mut packet);
+            slow_path.inject(io, &packet, 0);
+        }
         Action::Measure(group) => return Some(Event::Traffic(group, io.dataplane.groups.lane_counts(group))),
         Action::Handoff(took) => handoffs.observe(took),
     }

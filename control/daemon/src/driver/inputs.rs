@@ -69,6 +69,16 @@ impl Reader<'_> {
                 self.drain(input, READ_BUDGET, |reader| local_router::read(reader.io, buffer))
             }
             Input::Tap => self.drain(input, READ_BUDGET, |reader| reader.read_tap(buffer)),
+            Input::Wifi => self.drain(input, READ_BUDGET, |reader| {
+                let associated = reader.io.sockets.wifi.as_ref().ok_or(io::ErrorKind::WouldBlock)?.receive()?;
+                reader.interfaces.follow_associations(reader.io, &associated);
+                Ok(())
+            }),
+            // The ring itself is read before each poll of the state machine.
+            Input::Recordings => {
+                self.io.dataplane.recorder.acknowledge();
+                Unread::Nothing
+            }
             Input::Log => {
                 self.io.dataplane.flush_log();
                 Unread::Nothing
@@ -118,8 +128,9 @@ impl Reader<'_> {
             let to = (self.tunnel_end(received.to), self.io.sockets.udp.port()?);
             let packet = Packet::udp(received.from, to, data.to_vec());
             self.receive_tunnelled(&packet.emit(), inner, received);
-        } else if self.io.home.is_none() && !(on_link && kind::of(data) == Some(kind::REQUEST)) {
-            // Requests from a link are read as frames instead, for their link-level address.
+        } else if kind::is_replay(data) || self.io.home.is_none() && !(on_link && kind::of(data) == Some(kind::REQUEST))
+        {
+            // Requests from a link, and a node's replies, are read as frames instead, for their link-level address.
             self.io.events.push(Event::Udp { from: received.from, to: received.to, data: data.to_vec() });
         }
         Ok(())

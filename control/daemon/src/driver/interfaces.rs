@@ -1,6 +1,6 @@
 //! Follows the kernel's links, addresses, routes and memberships, and tells the state machine what concerns it.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use roamcast_config::Role;
 use roamcast_linux::device;
@@ -19,10 +19,17 @@ use crate::kernel_state::Filter;
 /// An interface that is up, as the state machine was told.
 #[derive(Clone, PartialEq)]
 struct Known {
-    /// The ifindex, how often the carrier has come up, and how often the host has been suspended. If any of them
-    /// changes, the interface may be on another link.
-    epoch: (u32, u32, u32),
+    epoch: Epoch,
     state: InterfaceState,
+}
+
+/// If any of this changes, the interface may be on another link.
+#[derive(Clone, Copy, PartialEq)]
+struct Epoch {
+    ifindex: u32,
+    carrier_ups: u32,
+    associations: u32,
+    suspensions: u32,
 }
 
 #[derive(Default)]
@@ -31,6 +38,8 @@ pub(super) struct Interfaces {
     known: Vec<Option<Known>>,
     pub listeners: ListenerWatch,
     suspensions: Suspensions,
+    /// How often each Wi-Fi interface has associated with an access point.
+    associations: BTreeMap<InterfaceId, u32>,
     /// The last failure to follow the interfaces, so that it is logged once.
     pub failure: Option<String>,
 }
@@ -99,6 +108,21 @@ impl Interfaces {
         }
     }
 
+    /// Takes note of the interfaces, by index, that have associated with an access point. Their carrier need not have
+    /// dropped, and the kernel may announce that it has as much as a second later.
+    pub fn follow_associations(&mut self, io: &mut Io, associated: &[u32]) {
+        for ifindex in associated {
+            // A bond or a bridge above the radio need not follow its carrier at all.
+            let master = io.network.links.get(ifindex).and_then(|link| link.master);
+            let ports = &io.dataplane.ports;
+            let Some((id, _)) = ports.find(*ifindex).or_else(|| ports.find(master?)) else { continue };
+            log::info!("{} has associated with an access point", io.dataplane.ports.name(id));
+            *self.associations.entry(id).or_default() += 1;
+            io.network.reload_links().unwrap_or_else(|error| log::error!("cannot read the links: {error}"));
+            self.follow(io);
+        }
+    }
+
     pub fn follow(&mut self, io: &mut Io) {
         let moved = vrf::follow(io);
         if moved.as_ref().is_ok_and(|moved| *moved) {
@@ -115,7 +139,8 @@ impl Interfaces {
 
         for index in 0..self.known.len() {
             let id = InterfaceId(index);
-            let known = observe(io, id, self.suspensions.count);
+            let known =
+                observe(io, id, self.associations.get(&id).copied().unwrap_or_default(), self.suspensions.count);
             let old = std::mem::replace(&mut self.known[index], known.clone());
             if let Some(home) = io.home.as_ref().filter(|_| old.is_none() && io.dataplane.ports.device(id).is_some()) {
                 home.take_over(io.dataplane.ports.name(id), &mut io.kernel_state);
@@ -197,10 +222,10 @@ pub(super) fn warn_of_omissions(io: &Io) {
     }
 }
 
-fn observe(io: &mut Io, id: InterfaceId, suspensions: u32) -> Option<Known> {
+fn observe(io: &mut Io, id: InterfaceId, associations: u32, suspensions: u32) -> Option<Known> {
     let ifindex = io.dataplane.ports.device(id).filter(|device| device.state.running)?.state.ifindex;
     let link = io.network.links.get(&ifindex)?;
-    let epoch = (ifindex, link.carrier_ups, suspensions);
+    let epoch = Epoch { ifindex, carrier_ups: link.carrier_ups, associations, suspensions };
     let mut state = io.network.interface_state(link)?;
     if let Role::Node(node) = &io.config.role {
         let routes = io.network.others_routes(ifindex);

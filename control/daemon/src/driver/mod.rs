@@ -29,6 +29,7 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, anyhow, bail};
 use roamcast_config::{Config, Role};
 use roamcast_protocol::agent::Agent;
+use roamcast_protocol::config::NodeConfig;
 use roamcast_protocol::node::Node;
 use roamcast_protocol::stored::{Record, Snapshot};
 use roamcast_protocol::{Event, Now, StateMachine, journal};
@@ -222,6 +223,7 @@ impl Driver {
 
     /// Gives the state machine its events and carries out its actions, until those cause no more events.
     fn flush(&mut self) {
+        self.io.dataplane.recorder.read(self.clock, &mut self.io.events);
         loop {
             self.deliver_events();
             let actions = self.machine.poll(self.clock.now());
@@ -239,7 +241,7 @@ impl Driver {
                 self.complete_takeover();
             }
             if self.io.events.is_empty() {
-                return;
+                return self.io.dataplane.recorder.settle();
             }
         }
     }
@@ -253,6 +255,7 @@ impl Driver {
         let Io { config, dataplane, network, .. } = &mut self.io;
         dataplane.follow_routes(network, |entry| entry.is_unresolved_tunnel());
         dataplane.sources.forget_declined();
+        dataplane.recorder.renew_lease();
         if network.expire_path_mtu() {
             dataplane.follow_routes(network, |_| true);
         }
@@ -362,7 +365,7 @@ fn machine(config: &Config, port: u16, now: Now) -> Result<Box<dyn StateMachine>
     let seed = getrandom::u64().map_err(|error| anyhow!("no random numbers: {error}"))?;
     Ok(match &config.role {
         Role::Agent(agent) => Box::new(Agent::new(Arc::clone(agent), now, seed)),
-        Role::Node(node) => Box::new(Node::new(node.clone(), port, now, seed)),
+        Role::Node(node) => Box::new(Node::new(NodeConfig::clone(node), port, now, seed)),
     })
 }
 

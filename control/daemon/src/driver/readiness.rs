@@ -26,6 +26,8 @@ pub(super) enum Input {
     RouterAdvertisements,
     Tap,
     Log,
+    Recordings,
+    Wifi,
 }
 
 /// What an input still has after one turn of reading.
@@ -40,10 +42,11 @@ pub(super) struct Readiness(Vec<(Input, AsyncFd<OwnedFd>)>);
 impl Readiness {
     /// `dataplane` is the one in use, or the one that is about to be.
     pub fn new(Io { sockets, kernel_state, .. }: &Io, dataplane: &Dataplane) -> io::Result<Self> {
-        let [notices, log] = dataplane.rings();
+        let [notices, log, recordings] = dataplane.rings();
         // The inputs are read in this order, so that a link is known to be up before its frames are read.
+        let links = [(Input::Netlink, sockets.monitor.as_fd())];
+        let wifi = sockets.wifi.iter().map(|monitor| (Input::Wifi, monitor.as_fd()));
         let inputs = [
-            (Input::Netlink, sockets.monitor.as_fd()),
             (Input::Notices, notices),
             (Input::Frames, sockets.frames.as_fd()),
             (Input::Udp, sockets.udp.as_fd()),
@@ -52,9 +55,12 @@ impl Readiness {
             (Input::FragmentErrors, sockets.fragment_errors.as_fd()),
             (Input::Tap, kernel_state.tap.file.as_fd()),
             (Input::Log, log),
+            (Input::Recordings, recordings),
         ];
-        inputs
+        links
             .into_iter()
+            .chain(wifi)
+            .chain(inputs)
             .chain(sockets.router_advertisements.iter().map(|socket| (Input::RouterAdvertisements, socket.as_fd())))
             .map(|(input, descriptor)| Ok((input, register(descriptor)?)))
             .collect::<Result<_, _>>()

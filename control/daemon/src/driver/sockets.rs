@@ -4,7 +4,7 @@ use anyhow::{Context, Result};
 use roamcast_abi::OWN_MARK;
 use roamcast_config::{Config, Role};
 use roamcast_linux::ip_socket::IpSocket;
-use roamcast_linux::netlink::Monitor;
+use roamcast_linux::netlink::{Monitor, WifiMonitor};
 use roamcast_linux::packet_socket::{self, PacketSocket};
 use roamcast_wire::{Family, PORT};
 use socket2::SockFilter;
@@ -14,6 +14,8 @@ use super::predecessor::Descriptors;
 
 pub(super) struct Sockets {
     pub monitor: Monitor,
+    /// Only a node has it.
+    pub wifi: Option<WifiMonitor>,
     /// Receives control packets on any interface, and sends frames.
     ///
     /// It listens to every protocol, and so is served before the IP stack. A socket for IP is served
@@ -34,15 +36,18 @@ impl Sockets {
     pub fn open(config: &Config, old_port: u16, old: Descriptors) -> Result<Self> {
         let is_agent = matches!(config.role, Role::Agent(_));
         let family = config.family();
-        let udp = if let Some(udp) = old.udp {
+        let udp: IpSocket = if let Some(udp) = old.udp {
             udp.into()
         } else if is_agent {
             IpSocket::udp(family, PORT).with_context(|| format!("cannot open UDP port {PORT}"))?
         } else {
             IpSocket::udp(family, old_port).or_else(|_| IpSocket::udp(family, 0)).context("cannot open a UDP port")?
         };
+        // A replay comes in bursts, and goes on while the loop is busy with something else.
+        packet_socket::enlarge_receive_buffer(&udp, 4 << 20)?;
         let mut sockets = Self {
             monitor: Monitor::open(family).context("cannot listen to netlink")?,
+            wifi: (!is_agent).then(WifiMonitor::open).transpose().context("cannot listen to generic netlink")?,
             frames: packet_socket(packet_socket::ALL, &filter::control(family))?,
             arp: packet_socket(
                 if is_agent && family == Family::V4 { packet_socket::ARP } else { packet_socket::NONE },

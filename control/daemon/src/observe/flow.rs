@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use roamcast_protocol::forwarding::{Feed, FeedRoute};
+use roamcast_protocol::forwarding::{Feed, FeedRoute, Recording};
 use roamcast_protocol::{InterfaceId, view};
 
 use super::drops;
@@ -27,7 +27,7 @@ pub(super) fn explain(
             format!("{} does not answer", tunnel.remote)
         }
         Feed::Tunnel(tunnel) => format!("{} sends nothing", tunnel.remote),
-        Feed::Attachment { .. } => "the link brings nothing".to_owned(),
+        Feed::Attachment { .. } | Feed::Replay => "the link brings nothing".to_owned(),
         Feed::Local | Feed::Visitor => "it has no feed but local sources, and none sends".to_owned(),
     };
     let is_wanted = feed_routes.iter().any(|feed_route| !feed_route.outputs.is_empty() || feed_route.keep);
@@ -38,6 +38,8 @@ pub(super) fn explain(
         format!("dropped: {}", causes.join("; "))
     } else if feed_routes.is_empty() {
         "silent: it has no feed".to_owned()
+    } else if !is_wanted && arrives && feed_routes.iter().any(|feed_route| feed_route.recording != Recording::Off) {
+        "recorded: it is kept for replay, and no link, node or peer is to get it now".to_owned()
     } else if !is_wanted {
         "unwanted: no link, node or peer is to get it".to_owned()
     } else if arrives {

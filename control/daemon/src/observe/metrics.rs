@@ -5,6 +5,7 @@ use prometheus::proto::MetricFamily;
 use prometheus::{Encoder, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
 use roamcast_abi::{Counter, FragmentCounters, Reason};
 use roamcast_linux::netlink::Link;
+use roamcast_protocol::view::History;
 use roamcast_protocol::{InterfaceId, Rejection};
 
 use super::state::DaemonState;
@@ -20,6 +21,7 @@ pub(super) fn gather(state: &DaemonState<'_>) -> Result<Vec<MetricFamily>> {
     let metrics = Metrics(Registry::new());
     metrics.dataplane(state)?;
     metrics.control(state)?;
+    metrics.replay(state)?;
     metrics.process(state)?;
     metrics.0.register(Box::new(state.handoffs.0.clone()))?;
     Ok(metrics.0.gather())
@@ -139,6 +141,24 @@ impl Metrics {
             ["table"],
             tables.iter().map(|table| ([table.name], table.limit)),
         )
+    }
+
+    fn replay(&self, DaemonState { view, .. }: &DaemonState<'_>) -> Result<()> {
+        let stats = view.stats().replay;
+        let help = "Datagrams that an agent has sent again after a node's outage, or that a node has got that way";
+        self.counter("replayed_packets", help, [], [([""; 0], stats.replayed)])?;
+        let help = "Replays that an agent could not make whole, or outages that left a node a gap in a group";
+        self.counter("replay_gaps", help, [], [([""; 0], stats.gaps)])?;
+        let missed = [(["evicted"], stats.evicted), (["unrecorded"], stats.unrecorded)];
+        let help = "Datagrams that the history lacks: for limits.history, or since the controller fell behind";
+        self.counter("history_missed_packets", help, ["reason"], missed)?;
+        let histories = view.histories();
+        let column =
+            |value: fn(&History) -> usize| histories.iter().map(move |own| ([own.group.to_string()], value(own)));
+        let help = "A group's history on an agent, or what waits for a replay to end on a node";
+        self.gauge("history_bytes", help, ["group"], column(|own| own.held_bytes))?;
+        let help = "How far back an agent's history is complete, or how far a node's sockets are behind";
+        self.gauge("history_milliseconds", help, ["group"], column(|own| own.held_ms as usize))
     }
 
     fn process(&self, DaemonState { reloads, store_failures, problems, .. }: &DaemonState<'_>) -> Result<()> {

@@ -22,10 +22,11 @@ pub enum Topic {
     Peers,
     Neighbours,
     Counters,
+    Replay,
 }
 
 impl Topic {
-    pub const NAMES: [(&str, Self); 7] = [
+    pub const NAMES: [(&str, Self); 8] = [
         ("status", Self::Status),
         ("bindings", Self::Bindings),
         ("visitors", Self::Visitors),
@@ -33,6 +34,7 @@ impl Topic {
         ("peers", Self::Peers),
         ("neighbours", Self::Neighbours),
         ("counters", Self::Counters),
+        ("replay", Self::Replay),
     ];
 
     pub fn named(name: &str) -> Option<Self> {

@@ -50,6 +50,7 @@ pub(super) fn of(state: &DaemonState<'_>, topic: Topic) -> Result<Vec<Value>> {
             state.view.routing().into_iter().flat_map(|routing| routing.neighbours).map(row).collect()
         }
         Topic::Counters => counters(state)?,
+        Topic::Replay => state.view.histories().iter().map(|history| json!(history)).collect(),
     })
 }
 
@@ -105,7 +106,8 @@ fn groups(state @ DaemonState { view, dataplane, activity, .. }: &DaemonState<'_
         let drops = recent.remove(&group.group).unwrap_or_default();
         let route = dataplane.groups.route(group.group);
         // Local sources are a feed of every group, and worth naming only where there is no other.
-        let is_remote = |feed_route: &&FeedRoute| !matches!(feed_route.feed, Feed::Local | Feed::Visitor);
+        let is_remote =
+            |feed_route: &&FeedRoute| !matches!(feed_route.feed, Feed::Local | Feed::Visitor | Feed::Replay);
         let feed_routes: Vec<&FeedRoute> = route
             .iter()
             .filter(|feed_route| is_remote(feed_route) || !route.iter().any(|other| is_remote(&other)))
@@ -154,7 +156,7 @@ fn feed_name(feed_route: &FeedRoute, resigning: &[IpAddr]) -> String {
     match feed_route.feed {
         Feed::Tree => "tree".to_owned(),
         Feed::Local | Feed::Visitor => "local".to_owned(),
-        Feed::Attachment { .. } => "link".to_owned(),
+        Feed::Attachment { .. } | Feed::Replay => "link".to_owned(),
         Feed::Tunnel(tunnel) if resigning.contains(&tunnel.remote) => format!("{} (resigning)", tunnel.remote),
         Feed::Tunnel(tunnel) if matches!(feed_route.role, FeedRole::Standby(_)) => {
             format!("{} (standby)", tunnel.remote)

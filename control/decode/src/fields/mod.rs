@@ -5,6 +5,7 @@ mod mobility;
 mod peer;
 mod pim;
 mod registration;
+mod replay;
 mod values;
 
 use etherparse::IpNumber;
@@ -55,6 +56,7 @@ pub(crate) fn of_message(message: &[u8], fields: &mut Fields) -> Result<(), Erro
     match kind::of(message) {
         Some(kind::REQUEST) => registration::request(message, fields),
         Some(kind::REPLY) => registration::reply(message, fields),
+        Some(kind::EXPERIMENTAL) if kind::is_replay(message) => replay::message(message, fields),
         Some(kind::EXPERIMENTAL) => peer::message(message, fields),
         Some(kind::TUNNEL_DATA) => Err(Error::Invalid("encapsulation")),
         Some(_) => Err(Error::Invalid("message type")),

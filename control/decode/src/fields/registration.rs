@@ -62,6 +62,8 @@ fn extensions(trailer: &Trailer<'_>) -> Value {
         "forwarders": list(extensions.forwarders.entries().iter().map(forwarder)),
         "join": extensions.stay.join,
         "expected_stay_ms": extensions.stay.expected.map(|stay| stay.as_millis()),
+        "replay_ms": extensions.replay.map(|replay| replay.as_millis()),
+        "replay_groups": extensions.replay_groups.as_ref().map(|groups| groups.iter().map(group).collect::<Value>()),
         "scope": list(&extensions.scope),
         "udp_tunnel_request": extensions.udp_tunnel_request.map(udp_tunnel_request),
         "udp_tunnel_reply": extensions.udp_tunnel_reply.map(|reply| json!({ "forced": reply.forced, "keepalive": reply.keepalive })),

@@ -10,6 +10,7 @@ mod qdisc;
 mod raw;
 mod route;
 mod socket;
+mod wifi;
 mod xdp;
 
 pub use link::{Link, LinkChange, NewLink, POINT_TO_POINT};
@@ -17,4 +18,5 @@ pub use monitor::{Change, Monitor};
 pub use own::Own;
 pub use route::{Neighbour, Route};
 pub use socket::{Netlink, Vrf};
+pub use wifi::WifiMonitor;
 pub use xdp::XdpFeatures;

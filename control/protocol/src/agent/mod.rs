@@ -8,6 +8,7 @@
 //! | [`reports`] | Whose IGMP and MLD counts |
 //! | [`home`], [`foreign`], [`routing`] | Registrations become bindings and visitors; PIM's state becomes routes |
 //! | [`shared`] | The tables below, as one argument |
+//! | [`replay`] | The recent past of groups, for nodes that have been without a link |
 //! | [`addresses`] | The addresses that others may know the agent by |
 //! | [`link`] | Advertisements, and IGMP or MLD |
 //! | [`multicast`] | Each group's feeds and outputs, by its strategy |
@@ -19,6 +20,7 @@ mod home;
 mod link;
 mod multicast;
 mod peer;
+mod replay;
 mod reports;
 mod routing;
 mod shared;
@@ -153,6 +155,9 @@ impl Agent {
                 }
             }
             Some(kind::REPLY) => self.foreign.receive_reply(shared, Some(from.ip()), data),
+            Some(kind::EXPERIMENTAL) if kind::is_replay(data) => {
+                shared.replays.receive(&mut shared.cx, &shared.config, &shared.addresses, from, data)
+            }
             Some(kind::EXPERIMENTAL) => self.receive_peer_message(data),
             _ => shared.cx.reject(Rejection::Malformed, format_args!("{from} sent no known kind of message")),
         }
@@ -187,7 +192,7 @@ impl Agent {
 impl StateMachine for Agent {
     fn handle(&mut self, now: Now, event: Event) {
         self.shared.cx.now.advance(now);
-        let Shared { cx, config, links, groups, addresses, .. } = &mut self.shared;
+        let Shared { cx, config, links, groups, addresses, replays, .. } = &mut self.shared;
         match event {
             Event::Interface(interface, state) => {
                 addresses.set_state(interface, state.as_ref());
@@ -207,6 +212,8 @@ impl StateMachine for Agent {
             Event::KeepaliveAnswered(_) | Event::Speed(_) => {}
             Event::Listeners(listeners) => groups.set_listeners(listeners),
             Event::Traffic(group, counts) => groups.update(group, |group| group.measured(now.time, config, counts)),
+            Event::Recorded(recorded) => replays.record(cx, config, recorded),
+            Event::Unrecorded(count) => replays.note_unrecorded(cx, count),
             Event::Failover { group, term } => groups.update(group, |group| group.fail_over(cx, term)),
             Event::Datagram { source, group, interface, mac, ttl } => {
                 routing::receive_sample(&mut self.shared, (source, group), interface, mac, ttl)
@@ -238,7 +245,9 @@ impl StateMachine for Agent {
         let mut changes: Vec<Action> =
             hosts.into_iter().map(|node| Action::Host(node, self.host_route(node))).collect();
 
-        let Shared { cx, config, links, groups, peers, .. } = &mut self.shared;
+        let Shared { cx, config, links, groups, peers, replays, .. } = &mut self.shared;
+        replays.grants.poll(cx, groups);
+        replays.poll(cx, config);
         links.poll(cx, config, groups);
         peers.run_timers(cx);
         changes.extend(routing::review_groups(&mut self.shared));
@@ -250,7 +259,7 @@ impl StateMachine for Agent {
     }
 
     fn deadline(&self) -> Option<Time> {
-        let Shared { links, groups, peers, .. } = &self.shared;
+        let Shared { links, groups, peers, replays, .. } = &self.shared;
         earliest([
             self.home.bindings.deadline(),
             self.home.returns.deadline(),
@@ -258,6 +267,7 @@ impl StateMachine for Agent {
             links.deadline(),
             groups.deadline(),
             peers.deadline(),
+            replays.deadline(),
         ])
     }
 

@@ -3,13 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::sync::Arc;
+use std::time::Duration;
 
+use roamcast_wire::extension::Extensions;
+use roamcast_wire::registration::Request;
 use roamcast_wire::{Mac, Timestamp};
 
 use super::addresses::Addresses;
 use super::link::Links;
 use super::multicast::{Groups, Interest, Interests};
 use super::peer::Peers;
+use super::replay::{Replays, Terms};
 use crate::config::{AgentConfig, ForwarderChoice};
 use crate::context::Context;
 use crate::{InterfaceId, Now, Rejection};
@@ -23,6 +27,7 @@ pub(super) struct Shared {
     pub links: Links,
     pub groups: Groups,
     pub peers: Peers,
+    pub replays: Replays,
     /// Nodes whose unicast forwarding is to be worked out again.
     pub changed_hosts: BTreeSet<IpAddr>,
     /// Nodes of this agent that left one of its own foreign links, and by which registration.
@@ -54,6 +59,7 @@ impl Shared {
             links: Links::new(&config),
             groups: Groups::new(&config),
             peers: Peers::new(now.wall, config.peer_timeout),
+            replays: Replays::default(),
             changed_hosts: BTreeSet::new(),
             departures: Vec::new(),
             arrivals: Vec::new(),
@@ -95,6 +101,26 @@ impl Shared {
                 format_args!("{node} names the forwarder {agent}, which is no agent.peer here"),
             );
         }
+    }
+
+    /// Keeps histories for a node whose registration has been accepted, or stops doing so. Returns the replay granted.
+    pub fn grant_replay(
+        &mut self,
+        request: &Request,
+        home_agent: IpAddr,
+        told: &Extensions,
+        lifetime: Duration,
+    ) -> Option<Duration> {
+        let Self { cx, config, groups, replays, .. } = self;
+        let replay = told.replay.map(|replay| replay.min(config.replay.longest)).filter(|replay| !replay.is_zero());
+        let Some(replay) = replay else {
+            replays.grants.end(cx, groups, request.home_address);
+            return None;
+        };
+        let memberships = told.replay_groups.as_ref().or(told.groups.as_ref()).cloned().unwrap_or_default();
+        let terms = Terms { home_agent, replay, groups: memberships, id: request.id, expires: cx.after(lifetime) };
+        replays.grants.grant(cx, config, groups, request.home_address, terms);
+        Some(replay)
     }
 
     pub fn announce_forwarders(&mut self) {

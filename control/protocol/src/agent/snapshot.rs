@@ -11,6 +11,7 @@ use super::peer::LIFETIME;
 use super::routing;
 use super::shared::Shared;
 use crate::InterfaceId;
+use crate::config::AgentConfig;
 use crate::membership::report;
 use crate::stored::{Key, Record, Session, Snapshot, Subscription};
 
@@ -29,6 +30,7 @@ pub(super) fn keys(home: &Home, foreign: &Foreign, shared: &Shared) -> impl Iter
         .chain(shared.links.ids().map(Key::LocalRouter))
         .chain(nodes)
         .chain(visitors)
+        .chain(shared.replays.grants.keys())
         .chain(groups.keys())
 }
 
@@ -52,6 +54,7 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
             Record::Subscription(peer, group, groups.get(group).and_then(|group| group.subscribers.to_stored(peer)))
         }
         Key::Members(group, link) => Record::Members(link, group, groups.members(group, link).map(Into::into)),
+        Key::Replay(node) => Record::Replay(node, shared.replays.grants.to_stored(cx, node)),
         Key::Feeds(group) => Record::Feeds(group, groups.get(group).map(|group| group.to_stored().into())),
         Key::Attachments => return None,
     })
@@ -80,7 +83,7 @@ fn keep_time(shared: &mut Shared, records: &[Record]) {
 }
 
 fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Record) {
-    let Shared { cx, config, links, groups, peers, .. } = shared;
+    let Shared { cx, config, links, groups, peers, replays, .. } = shared;
     match record {
         // The incarnation is kept so that the peers keep their subscriptions.
         Record::Incarnation(incarnation) => {
@@ -110,15 +113,14 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
             home.accepted.insert(node, Timestamp(accepted));
             away.into_iter().for_each(|away| home.bindings.restore(shared, node, *away));
         }
-        Record::Visitor(node, Some(visit)) => {
-            let is_trusted = if visit.home_agent == config.address {
-                config.nodes.contains_key(&node)
-            } else {
-                config.peer(visit.home_agent).is_some()
-            };
-            if is_trusted && links.get(visit.link).is_some_and(|link| link.roles.foreign) {
-                foreign.visitors.restore(shared, node, *visit);
-            }
+        Record::Visitor(node, Some(visit))
+            if is_trusted(config, node, visit.home_agent)
+                && links.get(visit.link).is_some_and(|link| link.roles.foreign) =>
+        {
+            foreign.visitors.restore(shared, node, *visit)
+        }
+        Record::Replay(node, Some(known)) if is_trusted(config, node, known.home_agent) => {
+            replays.grants.restore(cx, config, groups, node, *known)
         }
         Record::Subscription(peer, group, Some(Subscription { filter, forward, callback }))
             if config.peer(peer).is_some() =>
@@ -144,4 +146,8 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
         }
         _ => {}
     }
+}
+
+fn is_trusted(config: &AgentConfig, node: IpAddr, home_agent: IpAddr) -> bool {
+    if home_agent == config.address { config.nodes.contains_key(&node) } else { config.peer(home_agent).is_some() }
 }

@@ -6,7 +6,7 @@ use super::foreign::Foreign;
 use super::home::Home;
 use super::shared::Shared;
 use crate::Stats;
-use crate::view::{Binding, Group, Peer, Routing, Table, View, Visitor, Warning};
+use crate::view::{Binding, Group, History, Peer, Routing, Table, View, Visitor, Warning};
 
 pub(super) struct AgentView<'a> {
     pub shared: &'a Shared,
@@ -27,6 +27,11 @@ impl View for AgentView<'_> {
             Table { name: "pending", entries: self.foreign.pending(), limit: config.limits.pending },
             Table { name: "groups", entries: self.shared.groups.len(), limit: config.limits.groups },
             Table { name: "peers", entries: self.shared.peers.iter().len(), limit: config.limits.peers },
+            Table {
+                name: "history",
+                entries: self.shared.replays.grants.histories.bytes,
+                limit: config.limits.history,
+            },
         ];
         let pim = self.shared.groups.pim.as_ref().zip(config.pim);
         tables.extend(pim.map(|(pim, config)| Table {
@@ -53,6 +58,10 @@ impl View for AgentView<'_> {
                 group.view(self.shared.cx.time(), &self.shared.config, *address, self.shared.groups.pim.as_ref())
             })
             .collect()
+    }
+
+    fn histories(&self) -> Vec<History> {
+        self.shared.replays.view(self.shared.cx.time())
     }
 
     fn routing(&self) -> Option<Routing> {

@@ -56,8 +56,17 @@ pub struct AgentConfig {
     /// The links on which PIM neither sends nor receives.
     pub passive: BTreeSet<InterfaceId>,
     pub limits: Limits,
+    pub replay: ReplayConfig,
     /// The longest that one feed may lag another.
     pub max_skew: Duration,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct ReplayConfig {
+    /// The longest outage that a node is granted. With zero, the agent keeps no history.
+    pub longest: Duration,
+    /// The most that all replays together send.
+    pub bits_per_second: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -85,6 +94,8 @@ pub struct Limits {
     /// The most registrations that await their home agent's reply.
     pub pending: usize,
     pub peers: usize,
+    /// The most bytes of all groups' histories.
+    pub history: usize,
 }
 
 #[derive(Clone, Debug)]
@@ -107,6 +118,12 @@ pub struct NodeConfig {
     /// Whether to ask each agent to join the tree, whatever the prediction.
     pub join_tree: Option<bool>,
     pub prediction: PredictionConfig,
+    /// The longest outage that agents are to make up for.
+    pub replay: Option<Duration>,
+    /// The most bytes of the live stream that wait for a replay to end.
+    pub history_limit: usize,
+    /// The longest that one feed may lag another.
+    pub max_skew: Duration,
     /// The node's network access identifier (RFC 2794, RFC 4283). The fields below it are for IPv6 only.
     pub nai: Option<String>,
     /// How multicast is received. With `None`, from the visited link's agent if any, and otherwise through the tunnel.
@@ -133,6 +150,7 @@ pub enum TunnelMembership {
     Mld,
 }
 
+pub const DEFAULT_MAX_SKEW: Duration = Duration::from_millis(250);
 const SOURCE_SPECIFIC: IpNet = IpNet::new_assert(IpAddr::V4(Ipv4Addr::new(232, 0, 0, 0)), 8);
 
 impl AgentConfig {
@@ -160,7 +178,8 @@ impl AgentConfig {
             pim: None,
             passive: BTreeSet::new(),
             limits: Limits::default(),
-            max_skew: Duration::from_millis(250),
+            replay: ReplayConfig { longest: Duration::from_secs(10), bits_per_second: 400_000_000 },
+            max_skew: DEFAULT_MAX_SKEW,
         }
     }
 
@@ -228,6 +247,9 @@ impl NodeConfig {
             force_udp: false,
             join_tree: None,
             prediction: PredictionConfig::default(),
+            replay: None,
+            history_limit: Limits::default().history,
+            max_skew: DEFAULT_MAX_SKEW,
             nai: home_agent.is_ipv6().then(|| home_address.addr().to_string().replace(':', "-")),
             receive: None,
             send: MulticastPath::Tunnel,
@@ -264,7 +286,7 @@ impl Default for MembershipConfig {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { groups: 4096, visitors: 4096, pending: 1024, peers: 2048 }
+        Self { groups: 4096, visitors: 4096, pending: 1024, peers: 2048, history: 64 << 20 }
     }
 }
 

@@ -31,6 +31,8 @@ pub(super) struct Attachment {
     /// The MTU that the link's routers advertise.
     pub mtu: Option<u32>,
     pub since: Time,
+    /// When the link came up, or the search for this point began.
+    pub link_up: Time,
     /// When the handoff began, until it is complete.
     pub handoff_since: Option<Time>,
     pub next_request: Option<Time>,
@@ -83,6 +85,7 @@ impl Attachment {
             own_addresses,
             mtu: None,
             since: now,
+            link_up: since,
             handoff_since: Some(since),
             next_request: Some(now),
             attempts: 0,

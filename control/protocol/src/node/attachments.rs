@@ -26,6 +26,15 @@ pub(super) struct Attachments {
     /// Until then the node waits for all inherited interfaces, since registering on one would end the other's binding.
     pub awaits_until: Option<Time>,
     pub home_agent: HomeAgent,
+    /// The replay that the home agent's latest acceptance has granted.
+    pub replay: Option<Grant>,
+}
+
+#[derive(Clone, Copy)]
+pub(super) struct Grant {
+    pub replay: Duration,
+    /// The round trip of the registration.
+    pub round_trip: Duration,
 }
 
 /// What the home agent's replies have shown of it.

@@ -2,7 +2,7 @@
 //!
 //! Each interface's [`discovery`] finds a [`point`] of attachment. The best two become [`attachments`], each with its
 //! own [`registration`], and [`routes`] says what that means for forwarding. The node's [`groups`] and its [`history`]
-//! go with it from one agent to the next.
+//! go with it from one agent to the next, and [`replay`] makes up for the time in between.
 
 mod attachment;
 mod attachments;
@@ -12,6 +12,7 @@ mod history;
 mod keepalive;
 mod point;
 mod registration;
+mod replay;
 mod routes;
 mod view;
 
@@ -20,7 +21,7 @@ use roamcast_wire::link::{Content, Frame, Payload};
 use roamcast_wire::membership::Message;
 use roamcast_wire::mobility::{Fault, Mobility};
 use roamcast_wire::nd::Neighbour;
-use roamcast_wire::{Memberships, PORT};
+use roamcast_wire::{Memberships, PORT, kind};
 
 use self::attachment::Attachment;
 use self::attachments::Attachments;
@@ -28,6 +29,7 @@ use self::discovery::{Hint, MoveDetector};
 use self::groups::Groups;
 use self::history::History;
 use self::registration::{Registration, Requests};
+use self::replay::Replays;
 use self::routes::{Installed, Routing};
 use self::view::NodeView;
 use crate::config::NodeConfig;
@@ -45,6 +47,7 @@ pub struct Node {
     groups: Groups,
     history: History,
     requests: Requests,
+    replays: Replays,
     installed: Installed,
 }
 
@@ -58,6 +61,7 @@ impl Node {
             groups: Groups::default(),
             history: History::default(),
             requests: Requests::new(port),
+            replays: Replays::default(),
             installed: Installed::default(),
             config,
         }
@@ -120,8 +124,12 @@ impl Node {
             if attachments.is_at_home() {
                 history.assume_missing(&groups.registered, config.home_agent);
             }
-            let away = attachments.list.iter_mut().filter(|other| !other.is_home() && other.lists_groups(config));
-            away.for_each(|attachment| attachment.register_again(cx.time()));
+            let tells_groups = |own: &Attachment| config.replay.is_some() || !own.is_home() && own.lists_groups(config);
+            attachments
+                .list
+                .iter_mut()
+                .filter(|own| tells_groups(own))
+                .for_each(|attachment| attachment.register_again(cx.time()));
         }
     }
 
@@ -147,6 +155,7 @@ impl Node {
             attachment.own_addresses = detector.own_addresses(&self.config);
             attachment.mtu = detector.mtu();
         }
+        self.replays.follow(&mut self.cx, &self.config, &self.attachments, &self.groups);
     }
 
     fn registration(&mut self) -> Registration<'_> {
@@ -180,6 +189,11 @@ impl StateMachine for Node {
                     self.attachments.list.iter_mut().filter(|attachment| attachment.tunnels_reports(&self.config));
                 asked.for_each(|attachment| attachment.reporter.receive(&mut self.cx, &query));
             }
+            Event::Udp { data, .. } if kind::is_replay(&data) => {
+                self.replays.receive(&mut self.cx, &self.config, &data)
+            }
+            Event::Recorded(recorded) => self.replays.record(&mut self.cx, &self.config, &self.attachments, recorded),
+            Event::Unrecorded(count) => self.replays.note_unrecorded(&mut self.cx, &self.config, count),
             Event::Speed(speed) => self.set_speed(speed),
             Event::Listeners(listeners) => self.set_listeners(listeners),
             _ => {}
@@ -207,14 +221,16 @@ impl StateMachine for Node {
             attachment.poll(&mut self.cx, &self.config, at_home);
         }
         self.registration().send_requests();
-        let are_groups_stale = std::mem::take(&mut self.groups.are_routes_stale);
+        let mut changes = self.replays.poll(&mut self.cx, &self.config, &mut self.requests.ids);
+        let are_groups_stale = std::mem::take(&mut self.groups.are_routes_stale) | self.replays.take_changed();
         let routing = Routing {
             config: &self.config,
             detectors: &self.detectors,
             attachments: &self.attachments,
             groups: &self.groups,
+            replays: &self.replays,
         };
-        let changes = self.installed.update(&routing, are_groups_stale);
+        changes.extend(self.installed.update(&routing, are_groups_stale));
         self.cx.drain_after(changes)
     }
 
@@ -226,12 +242,13 @@ impl StateMachine for Node {
                 .iter()
                 .map(MoveDetector::deadline)
                 .chain(self.attachments.list.iter().map(Attachment::deadline))
-                .chain([request, self.attachments.awaits_until]),
+                .chain([request, self.attachments.awaits_until, self.replays.deadline()]),
         )
     }
 
     fn shut_down(&mut self, now: Now) {
         self.cx.now = now;
+        self.config.replay = None;
         self.registration().deregister();
         for attachment in &mut self.attachments.list {
             attachment.report(now.time, &self.config, &Memberships::new());
@@ -262,7 +279,7 @@ impl StateMachine for Node {
     }
 
     fn view(&self) -> Box<dyn View + '_> {
-        let Self { cx, config, detectors, attachments, groups, history, .. } = self;
-        Box::new(NodeView { cx, config, detectors, attachments, groups, history })
+        let Self { cx, config, detectors, attachments, groups, history, replays, .. } = self;
+        Box::new(NodeView { cx, config, detectors, attachments, groups, history, replays })
     }
 }

@@ -8,7 +8,7 @@ use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Flags, Reply, Request};
 use roamcast_wire::{Memberships, PORT};
 
-use super::attachments::{Attachments, HomeAgent};
+use super::attachments::{Attachments, Grant, HomeAgent};
 use super::discovery::MoveDetector;
 use super::groups::Groups;
 use super::history::History;
@@ -16,6 +16,7 @@ use super::keepalive::Keepalive;
 use super::point::Point;
 use crate::config::{MulticastPath, NodeConfig};
 use crate::context::Context;
+use crate::replay::HOME_LIFETIME;
 use crate::time::{Identifications, seconds};
 use crate::{Action, InterfaceId, RateLimit, Rejection, Time};
 
@@ -32,7 +33,7 @@ pub(super) struct Requests {
     pub port: u16,
     /// RFC 5944 §3.6.3: one request a second on average.
     pub rate: RateLimit,
-    ids: Identifications,
+    pub ids: Identifications,
     /// The sequence number of the last binding update.
     sequence: u16,
     /// The home agent has accepted one of the requests, and so refuses any that is earlier.
@@ -145,14 +146,18 @@ impl Registration<'_> {
         let mut extensions = Extensions { nai, ..Extensions::default() };
         flags.set(Flags::DECAPSULATES, colocated);
         // The groups are listed at home too, so that the home agent can bridge its own join.
+        let is_staying = lifetime != 0 || matches!(point, Point::Home { .. });
+        let lists_groups = self.attachments.list[position].lists_groups(config);
         if config.receive == Some(MulticastPath::Local) {
             // Without a list, the home agent would ask through the tunnel.
             extensions.groups = Some(Memberships::new());
-        } else if self.attachments.list[position].lists_groups(config)
-            && (lifetime != 0 || matches!(point, Point::Home { .. }))
-        {
+        } else if lists_groups && is_staying {
             extensions.groups = Some(self.groups.registered.clone());
             extensions.forwarders = self.history.forwarders(&self.groups.registered);
+        }
+        if config.replay.is_some() && is_staying {
+            extensions.replay = config.replay;
+            extensions.replay_groups = (!lists_groups).then(|| self.groups.registered.clone());
         }
         if lifetime != 0 {
             extensions.stay = self.history.predictor.predict(config);
@@ -231,6 +236,9 @@ impl Registration<'_> {
         if !outdated {
             // Renewing halfway leaves time for retransmissions.
             attachment.next_request = attachment.expires.map(|_| sent + (lifetime / 2).max(FIRST_RETRANSMISSION / 2));
+            if trailer.extensions.replay.is_some() {
+                attachment.next_request.get_or_insert(sent + HOME_LIFETIME / 3);
+            }
             attachment.attempts = 0;
             attachment.alone = false;
         }
@@ -239,6 +247,7 @@ impl Registration<'_> {
             request.lifetime != 0 && attachment.lists_groups(self.config) && trailer.extensions.scope.is_empty();
         attachment.is_list_ignored |= is_ignored;
         attachment.report(now, self.config, &joined);
+        self.attachments.replay = trailer.extensions.replay.map(|replay| Grant { replay, round_trip: now - sent });
         // A second binding is roamcast's own extension in IPv6.
         let keeps_one = reply.code == Code::ACCEPTED_ALONE && request.home_address.is_ipv4()
             || is_ignored && request.home_address.is_ipv6();

@@ -11,6 +11,7 @@ use super::attachments::Attachments;
 use super::discovery::MoveDetector;
 use super::groups::Groups;
 use super::point::Point;
+use super::replay::Replays;
 use crate::Action;
 use crate::config::{MulticastPath, NodeConfig};
 use crate::forwarding::{DefaultRoute, Feed, FeedRoute, GroupRoute, Hop, HostRoute, NodeRoutes, Outputs, Ttl, to};
@@ -30,6 +31,7 @@ pub(super) struct Routing<'a> {
     pub detectors: &'a [MoveDetector],
     pub attachments: &'a Attachments,
     pub groups: &'a Groups,
+    pub replays: &'a Replays,
 }
 
 impl Installed {
@@ -136,11 +138,16 @@ impl Routing<'_> {
                 let is_foreign_link =
                     !home_side && !self.attachments.list.iter().any(|other| other.index == index && other.is_home());
                 if !is_foreign_link || !scoped.contains_key(&group) {
-                    route.push(self.feed_route(index, home_side, stack.clone()));
+                    let is_attached = self.attachments.list.iter().any(|attachment| attachment.index == index);
+                    let recording = self.replays.recording(group, is_attached);
+                    route.push(FeedRoute { recording, ..self.feed_route(index, home_side, stack.clone()) });
                 } else if !implied.contains(&group) {
                     // The visited link's group of that address is another group. Its broadcasts are still needed.
                     route.push(self.feed_route(index, home_side, Outputs::default()));
                 }
+            }
+            if self.config.replay.is_some() {
+                route.push(FeedRoute::new(Feed::Replay, Ttl::Keep, stack));
             }
             let way_home = self.attachments.primary().and_then(|primary| primary.way_home(self.config));
             if let Some(hop) = way_home.filter(|_| group.is_multicast() && scoped.contains_key(&group)) {

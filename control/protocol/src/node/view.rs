@@ -5,10 +5,11 @@ use super::discovery::MoveDetector;
 use super::groups::{self, Groups};
 use super::history::History;
 use super::point::Point;
+use super::replay::Replays;
 use crate::Stats;
 use crate::config::NodeConfig;
 use crate::context::Context;
-use crate::view::{Binding, Group, Table, View, Warning};
+use crate::view::{self, Binding, Group, Table, View, Warning};
 
 pub(super) struct NodeView<'a> {
     pub cx: &'a Context,
@@ -17,6 +18,18 @@ pub(super) struct NodeView<'a> {
     pub attachments: &'a Attachments,
     pub groups: &'a Groups,
     pub history: &'a History,
+    pub replays: &'a Replays,
+}
+
+impl NodeView<'_> {
+    fn replay_obstacle(&self) -> Option<String> {
+        let asked = self.config.replay?;
+        match self.attachments.replay {
+            None => Some("the home agent grants no replay".to_owned()),
+            Some(grant) => (grant.replay.as_millis() < asked.as_millis())
+                .then(|| format!("the home agent grants a replay of only {:?}", grant.replay)),
+        }
+    }
 }
 
 impl View for NodeView<'_> {
@@ -25,11 +38,12 @@ impl View for NodeView<'_> {
     }
 
     fn tables(&self) -> Vec<Table> {
-        vec![Table {
+        let groups = Table {
             name: "groups",
             entries: self.groups.registered.len(),
             limit: groups::room(self.config.family()) / (2 + self.config.family().address_len()),
-        }]
+        };
+        vec![groups, Table { name: "history", entries: self.replays.bytes(), limit: self.config.history_limit }]
     }
 
     fn bindings(&self) -> Vec<Binding> {
@@ -66,11 +80,21 @@ impl View for NodeView<'_> {
         groups.collect()
     }
 
+    fn histories(&self) -> Vec<view::History> {
+        self.replays.view(self.cx.time())
+    }
+
     fn warnings(&self) -> Vec<Warning> {
         let links = self.detectors.iter().map(|detector| (detector.interface, detector.obstacle(self.config)));
         let registrations =
             self.attachments.list.iter().map(|own| (own.interface, own.obstacle(self.cx.time(), self.config)));
-        links.chain(registrations).filter_map(|(interface, text)| Some(Warning { interface, text: text? })).collect()
+        let served = self.attachments.list.iter().find(|attachment| attachment.handoff_since.is_none());
+        let replay = served.map(|attachment| (attachment.interface, self.replay_obstacle()));
+        links
+            .chain(registrations)
+            .chain(replay)
+            .filter_map(|(interface, text)| Some(Warning { interface, text: text? }))
+            .collect()
     }
 
     fn location(&self) -> Option<&'static str> {

@@ -14,7 +14,7 @@ use roamcast_protocol::stored::{Key, Record, Snapshot};
 use roamcast_protocol::view::View;
 use roamcast_protocol::{Action, Event, InterfaceId, Listeners, Now, StateMachine, Time};
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
-use roamcast_wire::{Family, Mac, Memberships, PORT, Timestamp};
+use roamcast_wire::{Family, Mac, Memberships, PORT, Timestamp, kind};
 
 use crate::bystander::{Bystander, answer_probe};
 use crate::topology::{Link, SOURCES, address, in_family, interface_state, link_local, mac};
@@ -105,6 +105,8 @@ pub struct Kernel {
     pub upstream: Memberships,
     /// And when they were last asked for.
     pub counts: BTreeMap<IpAddr, ([u64; LANES], Duration)>,
+    /// The packets that a node's sockets have got, and when.
+    pub delivered: Vec<(Duration, Box<[u8]>)>,
 }
 
 impl Network {
@@ -279,6 +281,9 @@ impl Network {
     }
 
     fn is_still_plugged(&self, id: Id, event: &Event) -> bool {
+        if let (Event::Udp { .. }, Role::Node(_)) = (event, &self.hosts[id].role) {
+            return self.hosts[id].ports.iter().any(Option::is_some);
+        }
         let (Event::Frame(port, frame), Role::Node(_)) = (event, &self.hosts[id].role) else { return true };
         let link = self.hosts[id].ports[port.0];
         link.is_some() && self.plugged_into(link).any(|(other, port)| mac(other, port) == frame.source)
@@ -315,7 +320,8 @@ impl Network {
             Action::Host(node, route) => _ = kernel.hosts.insert(node, route),
             Action::Frame(port, frame) => self.send_frame(id, port.0, &frame),
             Action::Udp { from, to, data, .. } => {
-                let Some(peer) = self.agent_at(to.ip()) else {
+                let Some(peer) = self.agent_at(to.ip()).or(self.node_at(to.ip()).filter(|_| kind::is_replay(&data)))
+                else {
                     return self.route(Packet::udp((from, PORT), (to.ip(), NODE_PORT), data));
                 };
                 self.datagrams.push((id, peer, data.clone()));
@@ -330,6 +336,7 @@ impl Network {
             Action::Routed(packet) => self.route(packet),
             Action::Group(None, route) => kernel.other_groups = route,
             Action::SolicitLocalRouter(_) | Action::Packet(..) | Action::Handoff(_) => {}
+            Action::Deliver(packet) => kernel.delivered.push((self.now, packet)),
             Action::Source { .. } | Action::FindRoute(_) => unreachable!("no agent here runs PIM"),
         }
     }
@@ -401,6 +408,10 @@ impl Network {
     pub fn agent_at(&self, wanted: IpAddr) -> Option<Id> {
         (0..self.hosts.len())
             .find(|id| matches!(self.hosts[*id].role, Role::Agent(_)) && in_family(self.family, address(*id)) == wanted)
+    }
+
+    fn node_at(&self, wanted: IpAddr) -> Option<Id> {
+        self.hosts.iter().position(|host| matches!(&host.role, Role::Node(node) if node.home_address.addr() == wanted))
     }
 
     fn transmit(&mut self, to: Id, delay: Duration, event: Event) {

@@ -10,6 +10,7 @@ mod property;
 mod providers;
 mod queriers;
 mod registration;
+mod replay;
 mod reports;
 mod routers;
 mod selection;

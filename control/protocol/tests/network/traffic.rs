@@ -100,7 +100,7 @@ impl Network {
         })
     }
 
-    fn brings(&self, agent: Id, feed: Feed, group: IpAddr, source: IpAddr) -> bool {
+    pub fn brings(&self, agent: Id, feed: Feed, group: IpAddr, source: IpAddr) -> bool {
         let host = &self.hosts[agent];
         match feed {
             Feed::Tree => host.on_tree && host.kernel.upstream.get(&group).is_some_and(|filter| filter.admits(source)),

@@ -9,7 +9,9 @@ use anyhow::{Context, Result, ensure};
 use aya::maps::{Array, HashMap, MapData};
 use roamcast_abi::{self as abi, Address, FlowKey, GroupCounters, GroupState, Plan, Queue};
 use roamcast_config::{Config, DataplaneConfig};
-use roamcast_protocol::forwarding::{self, Feed, FeedRole, FeedRoute, GroupRoute, Hop, LANES, Outputs, Target, Ttl};
+use roamcast_protocol::forwarding::{
+    self, Feed, FeedRole, FeedRoute, GroupRoute, Hop, LANES, Outputs, Recording, Target, Ttl,
+};
 use roamcast_protocol::view::Table;
 use roamcast_wire::SourceFilter;
 
@@ -348,6 +350,7 @@ fn feed(feed: Feed, hops: &BTreeMap<Hop, u32>) -> Result<abi::Feed> {
         Feed::Tree => abi::Feed::TREE,
         Feed::Local => abi::Feed::LOCAL,
         Feed::Visitor => abi::Feed::VISITOR,
+        Feed::Replay => abi::Feed::REPLAY,
         Feed::Tunnel(tunnel) => abi::Feed::tunnel(*hops.get(&Hop::Tunnel(tunnel)).context("a feed has no tunnel")?),
         Feed::Attachment { index, home_side: false } => abi::Feed::attachment(index.into()),
         Feed::Attachment { index, home_side: true } => abi::Feed::attachment(index.into()).home_side(),
@@ -360,6 +363,8 @@ fn policy(feed_route: &FeedRoute) -> Plan {
         (Plan::KEEP, feed_route.keep),
         (Plan::ORIGIN, matches!(feed_route.feed, Feed::Local | Feed::Visitor)),
         (Plan::PRIMARY, feed_route.role == FeedRole::Primary),
+        (Plan::RECORD, feed_route.recording != Recording::Off),
+        (Plan::DIVERT, feed_route.recording == Recording::Divert),
     ]);
     let lane = feed_route.lane.unwrap_or(Plan::NO_LANE);
     Plan {

@@ -16,7 +16,7 @@ use super::request::{Pending, Sender};
 use super::visitors::Visitors;
 use crate::agent::multicast::strategy::service;
 use crate::agent::shared::Shared;
-use crate::time::{Timers, earliest};
+use crate::time::{Timers, earliest, seconds};
 use crate::{Action, InterfaceId, Rejection, Time};
 
 /// RFC 5944 §3.7.2.
@@ -212,6 +212,10 @@ impl Foreign {
                 Code::FA_NO_RESOURCES,
                 "it exceeds limits.visitors or limits.groups",
             ));
+        }
+        if granted.home_agent != shared.config.address {
+            let told = Extensions { replay: trailer.extensions.replay, ..pending.told.clone() };
+            shared.grant_replay(&granted, granted.home_agent, &told, seconds(lifetime));
         }
         pending.handed.iter().for_each(|handed| _ = self.visitors.take_over(shared, node, handed));
         if arrives {

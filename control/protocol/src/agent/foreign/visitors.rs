@@ -267,6 +267,7 @@ impl Visitors {
     fn remove(&mut self, shared: &mut Shared, node: IpAddr, to: Option<IpAddr>) {
         let Some(mut visitor) = self.visitors.remove(&node) else { return };
         let mut groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
+        shared.replays.grants.see_off(&mut shared.cx, &shared.config, &mut shared.groups, node);
         shared.groups.depart(&mut visitor.interests);
         groups.extend(self.snooped.hand_over(shared, node, to));
         // A fixed host of IGMP version 1 or 2 suppresses its reports while visitors send theirs.

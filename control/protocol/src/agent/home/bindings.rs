@@ -53,7 +53,7 @@ enum Timer {
 impl Bindings {
     /// False, with nothing changed, if there is no room for a new node's groups. A node that is bound already goes
     /// without its new groups instead, since denying its renewals would cost it the old ones too.
-    pub fn register(&mut self, shared: &mut Shared, request: &Request, binding: Binding, asked: Extensions) -> bool {
+    pub fn register(&mut self, shared: &mut Shared, request: &Request, binding: Binding, asked: &Extensions) -> bool {
         let node = request.home_address;
         let old = self.nodes.get(&node).map(|away| away.bindings.as_slice()).unwrap_or_default();
         let mut bindings: Vec<Binding> = old.iter().filter(|old| old.care_of != binding.care_of).cloned().collect();
@@ -70,7 +70,7 @@ impl Bindings {
             bindings,
             home_link,
             at_home: asked.at_home,
-            groups: asked.groups.map(|groups| Box::<[_]>::from_iter(groups).into()),
+            groups: asked.groups.clone().map(|groups| Box::<[_]>::from_iter(groups).into()),
             ..Away::default()
         };
         let fits = |away: &Away, shared: &Shared| shared.groups.has_room(&shared.config, &away.interests(shared, node));

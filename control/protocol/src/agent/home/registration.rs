@@ -15,6 +15,7 @@ use super::returns::Returns;
 use super::tunnel;
 use crate::Rejection;
 use crate::agent::shared::Shared;
+use crate::replay::HOME_LIFETIME;
 use crate::stored::Key;
 use crate::time::seconds;
 
@@ -169,9 +170,10 @@ impl Home {
         if lists_groups {
             extensions.scope = scope(shared, node);
         }
-        if !self.bindings.register(shared, request, binding, trailer.extensions) {
+        if !self.bindings.register(shared, request, binding, &trailer.extensions) {
             return Err(Denial(Rejection::TableFull, Some(Code::HA_NO_RESOURCES), "its groups exceed limits.groups"));
         }
+        extensions.replay = shared.grant_replay(request, shared.config.address, &trailer.extensions, seconds(lifetime));
         self.returns.end(shared, node);
         self.note_identification(shared, request);
         Ok((Reply { lifetime, ..request.reply(Code::ACCEPTED) }, extensions))
@@ -197,7 +199,8 @@ impl Home {
         if let Some((link, mac)) = at_home.filter(|_| request.care_of == node) {
             self.returns.begin(shared, (node, link, mac), told);
         }
-        Ok((request.reply(Code::ACCEPTED), Extensions::default()))
+        let replay = shared.grant_replay(request, shared.config.address, told, HOME_LIFETIME);
+        Ok((request.reply(Code::ACCEPTED), Extensions { replay, ..Extensions::default() }))
     }
 
     fn note_identification(&mut self, shared: &mut Shared, request: &Request) {

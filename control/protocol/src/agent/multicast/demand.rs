@@ -9,7 +9,7 @@ use super::feeds::{FeedId, Feeds};
 use super::interest::Interest;
 use super::subscribers::Subscribers;
 use crate::config::AgentConfig;
-use crate::forwarding::{Feed, FeedRole, FeedRoute, GroupRoute, Hop, Outputs, Target, Ttl, Tunnel};
+use crate::forwarding::{Feed, FeedRole, FeedRoute, GroupRoute, Hop, Outputs, Recording, Target, Ttl, Tunnel};
 use crate::pim::Flow;
 use crate::{InterfaceId, Listeners, Time};
 
@@ -33,6 +33,7 @@ pub(crate) struct Demand {
     routers: BTreeMap<InterfaceId, BTreeSet<IpAddr>>,
     /// The group is scoped to one link.
     scoped: bool,
+    recording: Recording,
     links: BTreeMap<InterfaceId, SourceFilter>,
     /// Copies for other agents and for single nodes, in order.
     copies: Vec<(Target, SourceFilter)>,
@@ -80,6 +81,13 @@ impl Demand {
                 Interest::ScopedVisitor { home_agent, link } => {
                     let target = Hop::Neighbour(link, Mac::of_scope(home_agent)).into();
                     demand.home_scopes.entry(home_agent).or_default().push((target, filter));
+                }
+                Interest::History { joins } => {
+                    demand.recording = Recording::Copy;
+                    if joins {
+                        demand.tree.merge(&filter);
+                        demand.is_for_others = true;
+                    }
                 }
                 Interest::Copy(target) => {
                     if !demand.scoped {
@@ -190,6 +198,7 @@ impl Demand {
                 ..FeedRoute::new(Feed::Local, Ttl::Decrement, outputs)
             });
         }
+        route.iter_mut().for_each(|feed_route| feed_route.recording = self.recording);
         route
     }
 }

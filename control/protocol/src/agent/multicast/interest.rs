@@ -21,6 +21,8 @@ pub(crate) enum Interest {
     Away(IpAddr),
     /// A copy that is owed without any subscription.
     Copy(Target),
+    /// A node that may ask for a replay, and whether the tree is to be joined for that.
+    History { joins: bool },
 }
 
 /// All the interests of one node.

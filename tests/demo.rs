@@ -126,6 +126,29 @@ fn it_runs_in_ipv6() -> Result<()> {
 }
 
 #[test]
+fn it_shows_an_outage_with_and_without_replay() -> Result<()> {
+    let dir = tempfile::tempdir()?;
+    let arguments = "--outage 300ms --replay 3s --json --svg outage.svg --capture demo.pcap";
+    let output = demo(dir.path()).args(arguments.split(' ')).output()?;
+    assert!(output.status.success(), "{output:?}");
+    let rows: Vec<Value> = serde_json::from_slice(&output.stdout)?;
+    assert_eq!(rows.len(), 10);
+    for [plain, twin] in rows.as_chunks().0 {
+        let missed = 200 * plain["handoffs"].as_u64().unwrap();
+        assert!(
+            plain["replay_ms"] == 0 && plain["lost"].as_u64() > Some(missed) && plain["duplicates"] == 0,
+            "{plain}"
+        );
+        assert!(twin["lost"] == 0 && twin["duplicates"] == 0 && twin["replayed"].as_u64() > Some(missed), "{twin}");
+    }
+    assert!(std::fs::read_to_string(dir.path().join("outage.svg"))?.contains("replayed"));
+    crate::other_software::assert_well_formed(
+        &dir.path().join("demo.pcap"),
+        &["udp.payload[0] == ff && udp.payload[3] == 06"],
+    )
+}
+
+#[test]
 fn ctrl_c_leaves_nothing_behind() -> Result<()> {
     let dir = tempfile::tempdir()?;
     let mut child = demo(dir.path()).process_group(0).stderr(Stdio::piped()).spawn()?;

@@ -18,6 +18,7 @@ const GAP: i32 = 16;
 const FOOT: i32 = 36;
 /// The least width of a mark, since a single lost datagram would not show at its true width.
 const LEAST_WIDTH: i32 = 2;
+const REPLAYED: RGBColor = RGBColor(25, 70, 160);
 const PLACES: [(Place, &str, RGBColor); 3] = [
     (Place::Home, "receiving at home", RGBColor(205, 205, 205)),
     (Place::Visited(0), "at visited-1", RGBColor(150, 205, 235)),
@@ -34,8 +35,9 @@ pub fn reception(runs: &[(&str, &[NodeResult])], title: &str, file: &Path) -> Re
         let keys = PLACES
             .map(|(_, name, colour)| (name, colour))
             .into_iter()
-            .chain([("lost", RED), ("received twice", BLACK)]);
-        for (left, (name, colour)) in [0, 180, 320, 460, 550].map(|offset| LEFT + offset).into_iter().zip(keys) {
+            .chain([("lost", RED), ("received twice", BLACK)])
+            .chain(nodes().any(|node| node.replay_ms > 0).then_some(("replayed", REPLAYED)));
+        for (left, (name, colour)) in [0, 165, 285, 405, 475, 615].map(|offset| LEFT + offset).into_iter().zip(keys) {
             canvas.draw(&Rectangle::new([(left, 36), (left + 18, 48)], colour.filled()))?;
             write(canvas, name, (left + 24, 42), HPos::Left, 15)?;
         }
@@ -53,6 +55,8 @@ pub fn reception(runs: &[(&str, &[NodeResult])], title: &str, file: &Path) -> Re
                     let colour = PLACES.iter().find(|(known, ..)| known == place).map_or(WHITE, |(.., colour)| *colour);
                     bar(*since, node.sent, colour)?;
                 }
+                let mut replayed = node.timeline.outages.iter().filter(|_| node.replay_ms > 0);
+                replayed.try_for_each(|outage| bar(outage.start, outage.end, REPLAYED))?;
                 node.timeline.losses.iter().try_for_each(|lost| bar(lost.start, lost.end, RED))?;
                 node.timeline.repeats.iter().try_for_each(|number| bar(*number, *number, BLACK))?;
                 write(canvas, &node.node, (LEFT - 8, top + ROW / 2), HPos::Right, 14)?;

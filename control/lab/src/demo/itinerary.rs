@@ -2,6 +2,9 @@
 
 use std::fmt;
 
+/// Datagrams a second.
+pub const RATE: u32 = 1000;
+
 /// For `predictive`: the nodes' first stay, at home, is shorter than this, and most of their second ones longer.
 pub(super) const AGENT_KEYS: &str = "predictive.threshold = \"3s\"";
 pub(super) const NODE_KEYS: &str = "prediction.stays = 1";

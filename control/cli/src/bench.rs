@@ -5,7 +5,7 @@ use std::path::PathBuf;
 
 use anyhow::{Result, ensure};
 use roamcast_lab::bench::scale::{self, HomeNetwork, Scale};
-use roamcast_lab::bench::{self, Case, FULL_POLL, Path, Row, Setup, Size};
+use roamcast_lab::bench::{self, Case, FULL_POLL, History, Path, Row, Setup, Size};
 use roamcast_wire::Family;
 use serde::de::{DeserializeOwned, IntoDeserializer, value};
 use serde_json::{Value, json};
@@ -17,7 +17,7 @@ pub struct Arguments {
     /// Only fan-out 1 and 64, decapsulation and merging
     #[arg(long)]
     quick: bool,
-    /// Only this case: fanout, decap, merge or pass
+    /// Only this case: fanout, decap, merge, pass or replay
     #[arg(long, value_parser = named::<Case>)]
     case: Option<Case>,
     /// Only this path: xdp, tc, vxlan or bare
@@ -51,7 +51,14 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         let rows = each(&arguments.setups(), measure)?.concat();
         ensure!(!rows.is_empty(), "the benchmark has no such combination of case and path");
         arguments.svg.as_ref().map_or(Ok(()), |path| plot::fan_out(&rows, path))?;
-        (json!(rows), format!("{}\n\n{}", describe_rates(&rows), describe_details(&rows)))
+        let (replays, others): (Vec<Row>, Vec<Row>) =
+            rows.iter().cloned().partition(|row| row.setup.case == Case::Replay);
+        let mut sections = Vec::new();
+        if !others.is_empty() {
+            sections.extend([describe_rates(&others), describe_details(&others)]);
+        }
+        sections.extend((!replays.is_empty()).then(|| describe_replays(&replays)));
+        (json!(rows), sections.join("\n\n"))
     };
     Ok(writeln!(out, "{}", if arguments.json { serde_json::to_string_pretty(&json)? } else { text })?)
 }
@@ -63,7 +70,7 @@ impl Arguments {
         if let Some(fanout) = self.fanout {
             return vec![bench::in_families(&[Setup { fanout, ..Setup::of(Case::Fanout) }], &families)];
         }
-        let mut setups = bench::setups(self.quick && self.case != Some(Case::Pass), &families);
+        let mut setups = bench::setups(self.quick && !matches!(self.case, Some(Case::Pass | Case::Replay)), &families);
         setups.retain(|setups| setups.iter().all(|setup| self.case.is_none_or(|case| case == setup.case)));
         setups
     }
@@ -181,6 +188,23 @@ fn describe_details(rows: &[Row]) -> String {
         "With small frames. A program's own time is what it takes beyond bare:\n\n{}",
         table::render(header, &lines)
     )
+}
+
+fn describe_replays(rows: &[Row]) -> String {
+    let header = ["fan-out", "IP", "bytes", "path", "history of", "rate", "to none", "unrecorded, %"];
+    let line = |row: &Row| {
+        let history = match row.setup.history {
+            History::None => "none",
+            History::OtherGroup => "another group",
+            History::ThisGroup => "this group",
+        };
+        let names =
+            [json!(row.setup.fanout), json!(row.setup.family), json!(row.frame_bytes), json!(row.path), json!(history)];
+        let unrecorded = row.unrecorded_share.map(|share| 100.0 * share);
+        [&names[..], &[json!(describe_rate(row)), json!(row.to_no_history), json!(unrecorded)]].concat()
+    };
+    let lines: Vec<Vec<Value>> = rows.iter().map(line).collect();
+    format!("Million copies a second, while the agent keeps a history for replay:\n\n{}", table::render(header, &lines))
 }
 
 fn describe_scales(scales: &[Scale]) -> String {

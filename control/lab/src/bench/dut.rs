@@ -3,7 +3,7 @@
 use std::net::{IpAddr, Ipv4Addr};
 use std::time::Duration;
 
-use anyhow::Result;
+use anyhow::{Result, ensure};
 use roamcast_abi::bench::Load;
 use roamcast_linux::device::{self, Offload};
 use roamcast_linux::netlink::{LinkChange, NewLink};
@@ -14,18 +14,21 @@ use roamcast_wire::link::{Frame, Packet};
 use super::network::{AGENT, FIRST_ENDPOINT, FIRST_GROUP, Hosts, PROVIDERS, mac};
 use super::peers;
 use super::programs::Programs;
-use super::setup::{Case, Path, Setup};
+use super::setup::{Case, History, Path, Setup};
+use super::statistics::ratio;
 use crate::plan::{in_family, nth};
 use crate::process::Daemon;
-use crate::site::{PEER_KEY, PEER_SPI, key};
+use crate::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI, key};
 use crate::topology::Lab;
 use crate::wait::wait_until;
 use crate::worker::Worker;
 
+const OWN_NODE: Ipv4Addr = Ipv4Addr::new(198, 18, 8, 10);
+
 /// What must stay alive while a test bed is in use.
 #[derive(Default)]
 pub(super) struct Dut {
-    _daemon: Option<Daemon>,
+    daemon: Option<Daemon>,
     _providers: Vec<Worker>,
     _shunt: Option<Programs>,
 }
@@ -46,6 +49,14 @@ impl Dut {
             }
         }
     }
+
+    /// The share of all forwarded datagrams that the programs had no room to record.
+    pub fn unrecorded_share(&self) -> Result<Option<f64>> {
+        let Some(daemon) = &self.daemon else { return Ok(None) };
+        ensure!(!daemon.show("replay")?.is_empty(), "the agent has stopped keeping a history");
+        let unrecorded = daemon.counter("history_missed_packets_total", &["unrecorded"])?;
+        Ok(Some(ratio(unrecorded as f64, daemon.counter("forwarded_packets_total", &[])? as f64)))
+    }
 }
 
 /// It learns its outputs and feeds as it always does: from subscriptions and registrations.
@@ -55,16 +66,18 @@ fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str, cpus: u32) -> Resu
     let config = format!(
         "{skew}dataplane.mode = \"{mode}\"\ndataplane.cpus-per-group = {cpus}\nlimits.groups = {}\n\
          [agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n\
-         [[agent.link]]\ninterface = \"eth1\"\nroles = [\"foreign\"]\n[[agent.peer]]\naddress = \"198.18.0.0/15\"\n{}",
+         [[agent.link]]\ninterface = \"eth1\"\nroles = [\"foreign\"]\n[[agent.peer]]\naddress = \"198.18.0.0/15\"\n{}\
+         [[agent.node]]\nhome-address = \"{OWN_NODE}\"\n{}",
         setup.groups.max(4096),
         key(PEER_SPI, PEER_KEY),
+        key(NODE_SPI, NODE_KEY),
     );
     let daemon = Daemon::start(lab, &hosts.agent, &config)?;
     daemon.status()?;
     let address = |written: Ipv4Addr| in_family(setup.family, written);
     let mut providers = Vec::new();
     let mut expected = (setup.groups, "outputs", setup.fanout);
-    if matches!(setup.case, Case::Fanout | Case::Pass) {
+    if matches!(setup.case, Case::Fanout | Case::Pass | Case::Replay) {
         let socket = peers::open(&hosts.generator, (address(PROVIDERS[0]), 0).into(), Duration::from_secs(1))?;
         let groups: Vec<IpAddr> = (0..setup.groups).map(|n| nth(address(FIRST_GROUP), n)).collect();
         for (endpoint, groups) in (0..setup.fanout)
@@ -93,7 +106,13 @@ fn daemon(lab: &Lab, hosts: &Hosts, setup: Setup, mode: &str, cpus: u32) -> Resu
         Ok(rows.len() == groups as usize
             && rows.iter().all(|row| row[column].as_array().is_some_and(|list| list.len() == entries as usize)))
     })?;
-    Ok(Dut { _daemon: Some(daemon), _providers: providers, _shunt: None })
+    if setup.history != History::None {
+        let group = nth(address(FIRST_GROUP), (setup.history == History::OtherGroup).into());
+        let socket = peers::open(&hosts.generator, (address(PROVIDERS[0]), 0).into(), Duration::from_secs(1))?;
+        socket.send_to(&peers::replay_request(address(OWN_NODE), group), (address(AGENT), PORT))?;
+        wait_until("the daemon keeps a history", || Ok(!daemon.show("replay")?.is_empty()))?;
+    }
+    Ok(Dut { daemon: Some(daemon), _providers: providers, _shunt: None })
 }
 
 /// Head-end replication without learning, checksums or a bridge in front.

@@ -49,7 +49,7 @@ impl Stream {
 
         // One packet for each group or feed.
         let (to_mac, packets): (Mac, Vec<Vec<u8>>) = match setup.case {
-            Case::Fanout => {
+            Case::Fanout | Case::Replay => {
                 let mut groups: Vec<IpAddr> = (0..setup.groups).map(|n| nth(group, n)).collect();
                 fastrand::Rng::with_seed(0).shuffle(&mut groups);
                 (group_mac, groups.into_iter().map(datagram).collect())
@@ -68,9 +68,11 @@ impl Stream {
         let expected = match (setup.case, path) {
             (Case::Pass, None) => unchanged(endpoint),
             (Case::Pass, Some(_)) => Expected { mac: sink_mac, ..unchanged(endpoint) },
-            (Case::Fanout, None | Some(Path::Bare)) => Expected { addresses: setup.groups, ..unchanged(group) },
+            (Case::Fanout | Case::Replay, None | Some(Path::Bare)) => {
+                Expected { addresses: setup.groups, ..unchanged(group) }
+            }
             (Case::Decap | Case::Merge, None | Some(Path::Bare)) => unchanged(agent),
-            (Case::Fanout, Some(_)) => {
+            (Case::Fanout | Case::Replay, Some(_)) => {
                 let copy = fragment(path, &encapsulate(path, agent, endpoint, &datagram(group)))?;
                 Expected { lens: frame_lens(&copy), mac: sink_mac, first_address: endpoint, addresses: setup.fanout }
             }

@@ -21,4 +21,4 @@ mod trial;
 
 pub use details::Details;
 pub use rounds::{Row, measure};
-pub use setup::{Case, FULL_POLL, Path, Setup, Size, in_families, setups};
+pub use setup::{Case, FULL_POLL, History, Path, Setup, Size, in_families, setups};

@@ -41,6 +41,18 @@ pub(super) fn request(home_address: IpAddr, home_agent: IpAddr, care_of: IpAddr,
     request.emit(&Extensions { groups, ..Extensions::default() }, Some(&node_security()))
 }
 
+/// A node at home that wants a second's replay of the group.
+pub(super) fn replay_request(home_address: IpAddr, group: IpAddr) -> Vec<u8> {
+    let home_agent = in_family(Family::of(group), AGENT);
+    let own_address = group.is_ipv6().then_some(home_address);
+    let (flags, lifetime, sequence) = (Flags::empty(), 0, 0);
+    let request =
+        Request { flags, lifetime, home_address, home_agent, care_of: home_address, id: now(), sequence, own_address };
+    let groups = Some(Memberships::from([(group, SourceFilter::ANY)]));
+    let extensions = Extensions { groups, replay: Some(Duration::from_secs(1)), ..Extensions::default() };
+    request.emit(&extensions, Some(&node_security()))
+}
+
 pub(super) fn subscription(from: IpAddr, groups: impl Iterator<Item = IpAddr>) -> Vec<u8> {
     let subscribe = |group: IpAddr| Record::Subscribe {
         group,

@@ -7,7 +7,7 @@ use serde::Serialize;
 
 use super::details::Details;
 use super::search::Search;
-use super::setup::{Path, Setup, Workload};
+use super::setup::{Case, History, Path, Setup, Workload};
 use super::statistics::{median, paired, percentile, ratio};
 use super::test_bed::TestBed;
 use super::trial::Trial;
@@ -32,6 +32,10 @@ pub struct Row {
     /// The rate over that of each baseline, within a round. Only rates that lost nothing are compared.
     pub to_vxlan: Option<f64>,
     pub to_bare: Option<f64>,
+    /// With a history: the rate over that with none, within a round.
+    pub to_no_history: Option<f64>,
+    /// With a history of this group: the share of its datagrams so far that the controller was too slow to take.
+    pub unrecorded_share: Option<f64>,
     /// The share of the copies due that arrived, in the trials that gave the rate. Duplicates raise it above one.
     pub delivered_share: f64,
     /// The share of those copies that did not arrive.
@@ -82,7 +86,7 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
             continue;
         }
         let harness_ns = take_turns(&mut series, &mut harness, workload, rounds)?;
-        if workload == Workload::DETAILED {
+        if workload == Workload::DETAILED && first.case != Case::Replay {
             time_programs(&mut series, 5 * rounds)?;
         }
         for index in 0..series.len() {
@@ -90,7 +94,10 @@ pub fn measure(binary: &FilePath, setups: &[Setup], only: Option<Path>, quick: b
                 continue;
             }
             let mut row = series[index].row(&series, workload, harness_ns);
-            if workload == Workload::DETAILED && !quick {
+            if row.setup.history == History::ThisGroup {
+                row.unrecorded_share = series[index].bed.dut.unrecorded_share()?;
+            }
+            if workload == Workload::DETAILED && !quick && row.setup.case != Case::Replay {
                 row.details.complete(&mut series[index].bed, &mut harness)?;
             }
             rows.push(row);
@@ -143,6 +150,8 @@ impl Series {
         let baseline = |path: Path| find(path, 1).filter(|_| path != self.path);
         let bare = baseline(Path::Bare);
         let two_cores = find(self.path, 2);
+        let plain = Setup { history: History::None, ..setup };
+        let no_history = all.iter().find(|other| other.bed.setup == plain && other.path == self.path && plain != setup);
         let [low, middle, high] = [25, 50, 75].map(|percent| self.rate(percent));
         Row {
             setup,
@@ -153,6 +162,8 @@ impl Series {
             spread: ratio(high - low, middle),
             to_vxlan: baseline(Path::Vxlan).and_then(|vxlan| self.rate_over(vxlan)),
             to_bare: bare.and_then(|bare| self.rate_over(bare)),
+            to_no_history: no_history.and_then(|other| self.rate_over(other)),
+            unrecorded_share: None,
             delivered_share: self.share(|trial| trial.delivered),
             lost_share: self.share(Trial::lost),
             harness_ns,

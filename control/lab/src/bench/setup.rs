@@ -20,6 +20,17 @@ pub enum Case {
     Merge,
     /// Unicast that the kernel routes past the programs.
     Pass,
+    /// As `Fanout`, with a [`History`].
+    Replay,
+}
+
+/// Which group the agent keeps for a node's replay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum History {
+    None,
+    OtherGroup,
+    ThisGroup,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -39,6 +50,7 @@ pub struct Setup {
     pub family: Family,
     /// The datagrams by which the second of two merged feeds trails the first.
     pub lag: u32,
+    pub history: History,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,16 +75,20 @@ pub(super) struct Workload {
 impl Setup {
     /// With one tunnel and one group, in IPv4.
     pub fn of(case: Case) -> Self {
-        Self { case, fanout: 1, groups: 1, family: Family::V4, lag: 0 }
+        Self { case, fanout: 1, groups: 1, family: Family::V4, lag: 0, history: History::None }
     }
 
     pub(super) fn has_path(&self, path: Path) -> bool {
-        path != Path::Vxlan || matches!(self.case, Case::Fanout | Case::Decap)
+        match path {
+            Path::Xdp | Path::Tc => true,
+            Path::Vxlan => matches!(self.case, Case::Fanout | Case::Decap),
+            Path::Bare => self.case != Case::Replay,
+        }
     }
 
     /// Variants of the main cases get two workloads, which keeps a run short.
     pub(super) fn has_workload(&self, workload: Workload) -> bool {
-        let is_variant = self.groups > 1 || self.lag > 0 || self.case == Case::Pass;
+        let is_variant = self.groups > 1 || self.lag > 0 || matches!(self.case, Case::Pass | Case::Replay);
         !is_variant || workload.frames_per_poll == FULL_POLL && matches!(workload.size, Size::Small | Size::Large)
     }
 
@@ -119,6 +135,9 @@ pub fn setups(quick: bool, families: &[Family]) -> Vec<Vec<Setup>> {
     setups.push(vec![Setup::of(Case::Decap)]);
     setups.push(lags.iter().map(|lag| Setup { lag: *lag, ..Setup::of(Case::Merge) }).collect());
     setups.extend((!quick).then(|| vec![Setup::of(Case::Pass)]));
+    let histories = [History::None, History::OtherGroup, History::ThisGroup];
+    let replays = |fanout: u32| histories.map(|history| Setup { fanout, history, ..Setup::of(Case::Replay) }).into();
+    setups.extend([1, 64].into_iter().filter(|_| !quick).map(replays));
     setups.iter().map(|setups| in_families(setups, families)).collect()
 }
 

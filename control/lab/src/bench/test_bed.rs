@@ -29,7 +29,7 @@ pub(super) struct TestBed {
     pub setup: Setup,
     /// With `None`, the sink stands in the agent's place.
     pub path: Option<Path>,
-    _dut: Dut,
+    pub dut: Dut,
     programs: Programs,
     generator: Generator,
     stream: Stream,
@@ -62,7 +62,7 @@ impl TestBed {
         Ok(Self {
             setup,
             path,
-            _dut: dut.unwrap_or_default(),
+            dut: dut.unwrap_or_default(),
             programs,
             generator,
             stream: Stream::default(),

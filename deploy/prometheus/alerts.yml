@@ -33,6 +33,13 @@ groups:
           summary: "{{ $labels.instance }} has refused its configuration, and runs on the old one"
           description: The next start may fail. The log names the line and the remedy.
 
+      - alert: RoamcastReplayHasGaps
+        expr: increase(roamcast_replay_gaps_total[10m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} has had outages that replay did not make up for"
+          description: See `roamcast show replay`. Raise the node's `replay`, or the agent's `limits.history`.
+
       # The limit of bindings is the number of configured nodes, all of which may be away.
       - alert: RoamcastTableNearlyFull
         expr: roamcast_table_entries{table!="bindings"} / roamcast_table_limit > 0.9

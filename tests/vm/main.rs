@@ -15,6 +15,8 @@ mod deliveries;
 #[path = "../endpoints.rs"]
 #[expect(dead_code, reason = "shared with the ordinary scenarios")]
 mod endpoints;
+#[path = "../ffmpeg.rs"]
+mod ffmpeg;
 #[path = "../ip_fragment.rs"]
 #[expect(dead_code, reason = "shared with the ordinary scenarios")]
 mod ip_fragment;
@@ -40,4 +42,5 @@ mod queue;
 mod veths;
 mod vlans;
 mod vrfs;
+mod wifi;
 mod wireguard;

@@ -24,6 +24,8 @@ const PAYLOAD: usize = 200;
 pub const BURST: u32 = 8;
 /// A burst comes once in this many datagrams.
 const BURST_PERIOD: u32 = 40;
+/// For a sender whose order counts. A veth keeps only one CPU's frames in order.
+const ORDERLY_CPU: Option<usize> = Some(0);
 
 static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
 
@@ -93,16 +95,16 @@ impl Stream {
             ..BURST => Slot { len: full_size, pause: Duration::ZERO },
             _ => Slot { len: PAYLOAD, pause },
         };
-        Ok(Self::scheduled(slot, None, move |payload| _ = socket.send_to(payload, to)))
+        Ok(Self::scheduled(slot, ORDERLY_CPU, move |payload| _ = socket.send_to(payload, to)))
     }
 
-    /// Sends 1500-byte packets alone. It stays on one CPU, since a veth keeps only one CPU's frames in order.
+    /// Sends 1500-byte packets alone.
     pub fn full_size(host: &Host, to: impl Into<SocketAddr>, per_second: u32) -> Result<Self> {
         let socket = sender(host)?;
         let to = socket_in_family(host.family, to);
         let len = 1500 - host.family.header_len() - 8;
         let slot = move |_| Slot { len, pause: Duration::from_secs(1) / per_second };
-        Ok(Self::scheduled(slot, Some(0), move |payload| _ = socket.send_to(payload, to)))
+        Ok(Self::scheduled(slot, ORDERLY_CPU, move |payload| _ = socket.send_to(payload, to)))
     }
 
     /// Hands each payload to `send`, on the given CPU.

@@ -39,7 +39,7 @@ measures! {
     HomeMessageCost = "home_message_cost", "datagrams a second for each home LAN";
     TreeDelayMs = "tree_delay_ms", "delay on the tree, ms";
     TunnelDelayMs = "tunnel_delay_ms", "delay in tunnels, ms";
-    CatchUpMs = "catch_up_ms", "from link up to the live stream, ms";
+    CatchUpMs = "catch_up_ms", "catching up after link up, ms";
 }
 
 /// A trial's results, indexed by [`Measure`].

@@ -279,7 +279,7 @@ impl Network {
                     let index = routes.attachments.iter().position(Option::is_some).unwrap_or_default();
                     self.nodes[host - self.lans.len()].reception.lane = 2 * index as u8;
                 }
-                Action::Deliver(packet) => self.nodes[host - self.lans.len()].reception.receive(&packet),
+                Action::Deliver(packet) => self.receive_replayed(host - self.lans.len(), &packet),
                 Action::Measure(_) => is_measured = true,
                 _ => {}
             }

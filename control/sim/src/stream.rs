@@ -9,11 +9,13 @@ use roamcast_wire::link::Packet;
 
 use crate::addresses::{self, GROUP};
 use crate::delivery::Origin;
-use crate::network::{Network, What};
+use crate::network::{Mobile, Network, What};
 
 const PORT: u16 = 5000;
 /// Seven MPEG-TS packets, as video has.
 const PAYLOAD: usize = 1316;
+/// A node has caught up once a datagram is no later than this behind the way through its home agent.
+const PROMPT: Duration = Duration::from_millis(10);
 
 pub(crate) struct Stream {
     /// The source's LAN.
@@ -31,7 +33,7 @@ pub(crate) struct Reception {
     pub received: BTreeSet<u64>,
     /// The datagrams that the dataplane has seen, and so would take for duplicates.
     seen: BTreeSet<u64>,
-    /// When the link came up, until the live stream has reached the socket directly.
+    /// When the link came up, until the node has caught up.
     pub link_up: Option<Duration>,
     /// When each of those waits ended, and how long it took.
     pub waits: Vec<(Duration, Duration)>,
@@ -76,9 +78,22 @@ impl Network {
             return self.record(host, number, Some(lane));
         }
         reception.received.insert(number);
-        reception.waits.extend(reception.link_up.take().map(|since| (self.now, self.now - since)));
+        reception.catch_up(self.now);
         if reception.recording == Recording::Copy {
             self.record(host, number, None);
+        }
+    }
+
+    /// Takes a packet from a node's state machine to its socket.
+    pub(crate) fn receive_replayed(&mut self, node: usize, packet: &[u8]) {
+        let (Some(stream), Some(number)) = (&self.stream, packet.last_chunk().copied().map(u64::from_be_bytes)) else {
+            return;
+        };
+        let Mobile { home, lan, reception, .. } = &mut self.nodes[node];
+        reception.received.insert(number);
+        let path = self.topology.delay(stream.lan, *home) + self.topology.delay(*home, lan.unwrap_or(*home));
+        if self.now <= Duration::from_secs_f64(number as f64 / self.settings.rate) + path + PROMPT {
+            reception.catch_up(self.now);
         }
     }
 
@@ -99,8 +114,7 @@ impl Network {
 }
 
 impl Reception {
-    /// Takes a packet from the node's state machine.
-    pub fn receive(&mut self, packet: &[u8]) {
-        self.received.extend(packet.last_chunk().copied().map(u64::from_be_bytes));
+    fn catch_up(&mut self, now: Duration) {
+        self.waits.extend(self.link_up.take().map(|since| (now, now - since)));
     }
 }

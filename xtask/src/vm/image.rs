@@ -12,7 +12,7 @@ use crate::shell;
 
 const INIT: &str = include_str!("init.sh");
 
-const PROGRAMS: [&str; 19] = [
+const PROGRAMS: [&str; 21] = [
     "/bin/cat",
     "/bin/find",
     "/bin/grep",
@@ -23,11 +23,13 @@ const PROGRAMS: [&str; 19] = [
     "/bin/ping",
     "/bin/rm",
     "/bin/sh",
+    "/bin/sleep",
     "/bin/uname",
     "/sbin/bridge",
     "/sbin/ethtool",
     "/sbin/modprobe",
     "/sbin/tc",
+    "/usr/bin/ffmpeg",
     "/usr/bin/tcpdump",
     "/usr/sbin/conntrack",
     "/usr/sbin/nft",
@@ -35,14 +37,22 @@ const PROGRAMS: [&str; 19] = [
 ];
 
 /// The kernel loads them when it needs them, as it would on a router.
-const MODULES: [&str; 22] = [
+const MODULES: [&str; 31] = [
     "8021q",
     "bonding",
     "bridge",
+    "ccm",
     "cls_bpf",
+    "cmac",
     "crc32c_generic",
+    "ctr",
+    "drbg",
+    "gcm",
+    "ghash_generic",
     "ip6_tunnel",
     "ipip",
+    "jitterentropy_rng",
+    "mac80211_hwsim",
     "macvlan",
     "nf_conntrack_netlink",
     "nf_tables",
@@ -51,6 +61,7 @@ const MODULES: [&str; 22] = [
     "pppoe",
     "sch_ingress",
     "sch_tbf",
+    "sha512_generic",
     "tun",
     "veth",
     "virtio_net",
@@ -74,6 +85,9 @@ pub fn pack(folder: &Path, kernel: &Kernel, software: &Software, suites: &Suites
     }
     tree.add_program(&software.pimd, Path::new("/sbin/pimd"))?;
     tree.add_program(&software.wg, Path::new("/bin/wg"))?;
+    for program in &software.wifi {
+        tree.add_program(program, &Path::new("/sbin").join(program.file_name().unwrap_or_default()))?;
+    }
     tree.add_frr(&software.frr)?;
     tree.add_python(&software.pim_dm)?;
     tree.add_modules(kernel)?;

@@ -10,15 +10,21 @@ use anyhow::{Context, Result};
 use crate::{setup, shell};
 
 /// What the host needs to make and run the machine, and the programs that it lends to it.
-const PACKAGES: [&str; 14] = [
+const PACKAGES: [&str; 20] = [
     "conntrack",
     "cpio",
     "ethtool",
+    "ffmpeg",
     "iproute2",
     "iputils-ping",
     "kmod",
     "libcap2",
+    "libdbus-1-3",
     "libjson-c5",
+    "libnl-genl-3-200",
+    "libnl-route-3-200",
+    "libpcsclite1",
+    "libreadline8",
     "libyang2",
     "nftables",
     "python3-dev",
@@ -60,6 +66,8 @@ pub struct Software {
     pub frr: PathBuf,
     pub pimd: PathBuf,
     pub wg: PathBuf,
+    /// hostapd, wpa_supplicant, wpa_cli and iw.
+    pub wifi: Vec<PathBuf>,
     /// A folder of Python packages.
     pub pim_dm: PathBuf,
 }
@@ -131,7 +139,14 @@ pub fn fetch() -> Result<Software> {
         shell::run(pip.args(["-m", "pip", "install", "--quiet", "--no-deps", "--target"]).arg(root).args(PIM_DM))
     })?;
     let wg = unpacked("wireguard-tools")?.join("usr/bin/wg");
-    Ok(Software { frr: unpacked("frr")?, pimd: pimd.join("usr/sbin/pimd"), wg, pim_dm })
+    let supplicant = unpacked("wpasupplicant")?;
+    let wifi = vec![
+        unpacked("hostapd")?.join("usr/sbin/hostapd"),
+        supplicant.join("sbin/wpa_supplicant"),
+        supplicant.join("sbin/wpa_cli"),
+        unpacked("iw")?.join("sbin/iw"),
+    ];
+    Ok(Software { frr: unpacked("frr")?, pimd: pimd.join("usr/sbin/pimd"), wg, wifi, pim_dm })
 }
 
 fn install_missing<'a>(packages: impl Iterator<Item = &'a str>) -> Result<()> {

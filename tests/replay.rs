@@ -20,6 +20,8 @@ scenarios! {
 scenarios! {
     [(xdp, "xdp", V4)]
     a_second_move_and_dying_agents_cost_nothing,
+    datagrams_may_be_cut_for_a_narrow_link_or_a_udp_tunnel,
+    a_source_on_the_nodes_own_link_causes_no_duplicate_at_a_reload,
     a_longer_outage_gets_the_latest_part_and_is_counted,
     the_limit_shortens_the_history_and_spares_the_stream,
     a_frozen_controller_does_not_hold_the_stream_up,
@@ -42,6 +44,7 @@ impl Roamer {
     /// A node of the first agent's.
     fn at(site: &Site, home: &Agent, place: &Agent, keys: &str) -> Result<Self> {
         let member = Member::new(site.node(1, 10, 1, keys)?)?;
+        site.lab.receive_on_one_cpu(&member.node.host, "wlan0")?;
         home.daemon.status()?;
         member.node.move_to(place)?;
         let stream = Stream::full_size(&site.source, GROUP, RATE)?;
@@ -98,6 +101,7 @@ fn nothing_is_lost_under_any_strategy(site: &Site) -> Result<()> {
     let names = ["mom", "mom", "mma", "bidirectional", "locality", "remote", "predictive"];
     let agents = (1..).zip(names).map(|(number, name)| site.agent(number, &format!("strategy = \"{name}\"")));
     let agents: Vec<Agent> = agents.collect::<Result<_>>()?;
+    agents.iter().try_for_each(|agent| site.lab.receive_on_one_cpu(&agent.router.host, "eth0"))?;
     let home = &agents[0];
     let roamer = Roamer::at(site, home, home, REPLAY)?;
     let other = site.fixed_host(&agents[5].router, 50)?;
@@ -175,6 +179,41 @@ fn a_second_move_and_dying_agents_cost_nothing(site: &Site) -> Result<()> {
     let reached = roamer.member.receiver.arrivals().len() - before;
     assert!(reached < (RATE + RATE / 2) as usize, "the replay was over before the second move");
     roamer.arrive(&third.router.link)?;
+    roamer.assert_unbroken()
+}
+
+fn datagrams_may_be_cut_for_a_narrow_link_or_a_udp_tunnel(site: &Site) -> Result<()> {
+    let [home, narrow] = agents(site, "");
+    let router = site.router(3)?;
+    narrow.router.host.change("eth1", LinkChange::Mtu(1400))?;
+    let roamer = Roamer::at(site, &home, &narrow, &format!("{REPLAY}\nforce-udp = true"))?;
+    roamer.lose_link(OUTAGE)?;
+    roamer.arrive(&narrow.router.link)?;
+    roamer.lose_link(OUTAGE)?;
+    crate::colocated::lease(&roamer.member.node, &router)?;
+    roamer.await_live()?;
+    assert_eq!(home.daemon.show("bindings")?[0]["tunnel"], "udp");
+    roamer.lose_link(OUTAGE)?;
+    roamer.arrive(&router.link)?;
+    roamer.assert_unbroken()
+}
+
+/// The source leaves its checksums to a NIC that it does not have, as a virtual machine does.
+fn a_source_on_the_nodes_own_link_causes_no_duplicate_at_a_reload(site: &Site) -> Result<()> {
+    let [home] = agents(site, "");
+    let member = Member::new(site.node(1, 10, 1, REPLAY)?)?;
+    site.lab.receive_on_one_cpu(&member.node.host, "wlan0")?;
+    member.node.move_to(&home)?;
+    let source = site.fixed_host(&home.router, 50)?;
+    execute(&source, "ethtool -K eth0 tx on")?;
+    let stream = Stream::full_size(&source, GROUP, RATE)?;
+    let roamer = Roamer { first: member.receiver.follow(&stream)?, member, stream };
+    roamer.stream.run_for(OUTAGE)?;
+    assert!(roamer.member.node.daemon.execute("reload")?.status.success());
+    wait_until("the node records again", || Ok(history(&roamer.member.node.daemon)?["state"] == "live"))?;
+    roamer.stream.run_for(OUTAGE)?;
+    roamer.lose_link(OUTAGE)?;
+    roamer.arrive(&home.router.link)?;
     roamer.assert_unbroken()
 }
 

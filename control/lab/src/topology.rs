@@ -218,6 +218,12 @@ impl Lab {
         self.set_in_sysfs(host, interface, &[("threaded".to_owned(), "1".to_owned())])
     }
 
+    /// Has one CPU receive all of an interface's frames, as a NIC does with one flow. A veth without XDP leaves each to
+    /// the CPU that sent it, so a second sender's traffic can reorder the first's.
+    pub fn receive_on_one_cpu(&self, host: &Host, interface: &str) -> Result<()> {
+        self.set_in_sysfs(host, interface, &[("queues/rx-0/rps_cpus".to_owned(), "1".to_owned())])
+    }
+
     /// Gives the cables made from now on a queue for each of the first two CPUs, as a NIC has. A frame
     /// then stays on the CPU that sent it.
     pub fn use_two_queues(&self) {

@@ -154,7 +154,8 @@ impl Addresses {
     }
 
     fn replays(&self) -> Vec<Sample> {
-        let place = replay::Place { source: self.home_agent, at: -300_000, runs: vec![(7, 1), (8, 3)] };
+        let place =
+            replay::Place { source: self.home_agent, at: -300_000, identification: 9, runs: vec![(7, 1), (8, 3)] };
         let start = replay::Start {
             holder: self.foreign_agent,
             earliest: -1_000_000,

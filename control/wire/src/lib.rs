@@ -24,6 +24,7 @@ pub mod peer;
 pub mod pim;
 pub mod procfs;
 mod reader;
+pub mod reassembly;
 pub mod registration;
 pub mod replay;
 mod runs;

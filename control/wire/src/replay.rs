@@ -12,6 +12,8 @@ use crate::reader::{Error, Reader, put_tagged_ip};
 
 /// The most bytes of [`Part::data`]. A message then fits an IPv6 tunnel over a path of the least MTU.
 pub const MAX_DATA: usize = 1000;
+/// The most places in a [`Start`].
+pub const MAX_PLACES: usize = 64;
 /// The most runs in a [`Place`].
 pub const MAX_RUNS: usize = 8;
 
@@ -72,6 +74,8 @@ pub struct Place {
     pub source: IpAddr,
     /// When the last arrived.
     pub at: Offset,
+    /// The last one's IPv4 identification and flags, or zero.
+    pub identification: u32,
     /// Their digests, the latest first, each with how often it came in a row. With none, the source is not wanted.
     pub runs: Vec<(u32, u8)>,
 }
@@ -99,7 +103,13 @@ impl Message {
         let mut body = Body::parse(kind, header)?;
         let signature = read_records(bytes, reader, |mut record| {
             match (record.u8("subtype")?, &mut body) {
-                (subtype::PLACE, Body::Start(start)) => start.places.push(Place::parse(record)?),
+                (subtype::PLACE, Body::Start(start)) => {
+                    let place = Place::parse(record)?;
+                    if start.places.len() == MAX_PLACES || start.places.iter().any(|own| own.source == place.source) {
+                        return Err(Error::Invalid("number of places"));
+                    }
+                    start.places.push(place);
+                }
                 (subtype::PIECE, Body::Part(part)) => part.data.extend(record.rest()),
                 _ => {}
             }
@@ -198,17 +208,19 @@ impl Place {
     fn parse(mut record: Reader<'_>) -> Result<Self, Error> {
         let source = record.tagged_ip("source")?;
         let at = record.u32("moment of the place")?.cast_signed();
+        let identification = record.u32("identification of the place")?;
         let mut runs = Vec::new();
         while !record.is_empty() && runs.len() < MAX_RUNS {
             runs.push((record.u32("digest")?, record.u8("length of a run")?));
         }
-        Ok(Self { source, at, runs })
+        Ok(Self { source, at, identification, runs })
     }
 
     fn emit(&self) -> Vec<u8> {
         let mut record = Vec::new();
         put_tagged_ip(&mut record, self.source);
         record.extend(self.at.to_be_bytes());
+        record.extend(self.identification.to_be_bytes());
         for (digest, count) in self.runs.iter().take(MAX_RUNS) {
             record.extend(digest.to_be_bytes());
             record.push(*count);

@@ -10,6 +10,7 @@ use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTime
 use nix::time::ClockId;
 use roamcast_abi::{Record, Recorder as Word};
 use roamcast_protocol::{Datagram, Event, Recorded, Time};
+use roamcast_wire::reassembly::Reassembly;
 
 use super::maps::inner_maps::InnerMaps;
 use super::programs::Programs;
@@ -25,6 +26,7 @@ pub(crate) struct Recorder {
     /// Stands for the ring among the descriptors that the event loop waits on, from before there is one.
     epoll: Epoll,
     words: Array<MapData, u64>,
+    reassembly: Reassembly,
     unrecorded: u64,
     /// The diverted datagrams that have been read, and those that the programs know to be dealt with.
     diverted: u64,
@@ -38,6 +40,7 @@ impl Recorder {
             ring: None,
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             words: programs.take("RECORDER")?,
+            reassembly: Reassembly::default(),
             unrecorded: 0,
             diverted: 0,
             settled: 0,
@@ -71,9 +74,11 @@ impl Recorder {
             bytes += entry.len();
             let Some((record, packet)) = Record::read(&entry) else { continue };
             let at = now.before(monotonic.saturating_sub(Duration::from_nanos(record.at_ns)));
-            let is_diverted = record.is_diverted != 0;
-            self.diverted += u64::from(is_diverted);
-            let datagram = Datagram::new(at, packet.into());
+            self.diverted += u64::from(record.is_diverted != 0);
+            let Some((packet, is_diverted)) = self.reassembly.push(at.0, packet, record.is_diverted != 0) else {
+                continue;
+            };
+            let datagram = Datagram::new(at, packet);
             recorded.extend(datagram.map(|datagram| Recorded { datagram, lane: record.lane as u8, is_diverted }));
         }
         if bytes > 0 {
@@ -103,6 +108,13 @@ impl Recorder {
     /// Takes in the programs' wake-up, so that the next is noticed.
     pub fn acknowledge(&self) {
         let _ = self.epoll.wait(&mut [EpollEvent::empty()], EpollTimeout::ZERO);
+    }
+}
+
+/// The programs may stay attached, with nobody to read what they divert.
+impl Drop for Recorder {
+    fn drop(&mut self) {
+        let _ = self.words.set(Word::ALIVE_UNTIL_NS, 0, 0);
     }
 }
 

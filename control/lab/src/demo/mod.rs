@@ -73,6 +73,7 @@ pub fn run(options: &Options<'_>, mut narrate: impl FnMut(&str)) -> Result<(Vec<
     let mut roamers = Vec::new();
     for (node, (index, replay)) in nodes.into_iter().zip(plan) {
         let (letter, home) = NODES[index];
+        site.lab.receive_on_one_cpu(&node.host, "wlan0")?;
         node.move_to(&agents[home])?;
         let name = if replay.is_zero() { letter.to_owned() } else { format!("{letter}+") };
         let receiver = Receiver::open(&node.host, GROUP)?;

@@ -16,6 +16,7 @@ use super::peer::Peers;
 use super::replay::{Replays, Terms};
 use crate::config::{AgentConfig, ForwarderChoice};
 use crate::context::Context;
+use crate::replay::retention;
 use crate::{InterfaceId, Now, Rejection};
 
 pub(super) struct Shared {
@@ -118,7 +119,9 @@ impl Shared {
             return None;
         };
         let memberships = told.replay_groups.as_ref().or(told.groups.as_ref()).cloned().unwrap_or_default();
-        let terms = Terms { home_agent, replay, groups: memberships, id: request.id, expires: cx.after(lifetime) };
+        // An outage may outlast the binding.
+        let expires = cx.after(lifetime + retention(replay));
+        let terms = Terms { home_agent, replay, groups: memberships, id: request.id, expires };
         replays.grants.grant(cx, config, groups, request.home_address, terms);
         Some(replay)
     }

@@ -23,6 +23,8 @@ pub struct Datagram {
 pub(crate) struct Mark {
     pub at: Time,
     pub digest: u32,
+    /// IPv4's identification and flags, or zero. An agent that fragments a datagram may change them.
+    pub identification: u32,
 }
 
 impl Datagram {
@@ -30,16 +32,14 @@ impl Datagram {
     pub fn new(at: Time, packet: Box<[u8]>) -> Option<Self> {
         let view = ip::parse(&packet).ok()?;
         let mut digest = crc32fast::Hasher::new();
-        if view.source.is_ipv4() {
-            // The identification.
-            digest.update(packet.get(4..6)?);
-        }
+        let identification =
+            if view.source.is_ipv4() { u32::from_be_bytes(*packet.get(4..)?.first_chunk()?) } else { 0 };
         match view.payload.split_at_checked(8).filter(|_| view.protocol.0 == UDP && !view.is_fragment) {
             // One path may have completed the checksum, and another not yet.
             Some((header, data)) => [&header[..6], data].into_iter().for_each(|bytes| digest.update(bytes)),
             None => digest.update(view.payload),
         }
-        let mark = Mark { at, digest: digest.finalize() };
+        let mark = Mark { at, digest: digest.finalize(), identification };
         Some(Self { source: view.source, group: view.destination, mark, packet })
     }
 

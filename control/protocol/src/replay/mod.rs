@@ -16,7 +16,7 @@ pub use self::datagram::Datagram;
 pub(crate) use self::datagram::Mark;
 pub(crate) use self::pacer::Pacer;
 pub(crate) use self::parts::Parts;
-pub(crate) use self::place::{MAX_CONTEXT, expand, locate, runs};
+pub(crate) use self::place::{Found, MAX_CONTEXT, expand, locate, runs};
 use crate::Time;
 
 /// An agent ends a replay that the node has not asked to continue for this long.

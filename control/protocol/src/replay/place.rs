@@ -1,15 +1,15 @@
 //! Names a place in one source's stream, which has no sequence numbers and may repeat a datagram on purpose.
 //!
 //! The name is the digests of the datagrams up to the place, and the time of the last. It means the point in another
-//! record of the stream where most of those digests match, counting backwards. Of equal points it means the nearest in
-//! time, so a stream that repeats itself within a round trip is ambiguous by that many datagrams.
+//! record of the stream where most of those digests match, counting backwards. Of equal points it means one with the
+//! same IPv4 identification, and else the nearest in time. So a stream that repeats itself within a round trip may be
+//! ambiguous by that many datagrams.
 
 use std::time::Duration;
 
 use roamcast_wire::replay::MAX_RUNS;
 
 use super::datagram::Mark;
-use crate::Time;
 
 /// The most datagrams that are compared.
 pub(crate) const MAX_CONTEXT: usize = u8::MAX as usize;
@@ -22,12 +22,12 @@ pub(crate) struct Found {
     pub is_certain: bool,
 }
 
-/// `context` has the latest digest first. A point counts only within `window` of `at`.
-pub(crate) fn locate(marks: &[Mark], context: &[u32], at: Time, window: Duration) -> Option<Found> {
-    let distance = |index: &usize| marks[*index].at.0.abs_diff(at.0);
-    let is_candidate = |index: &usize| Some(&marks[*index].digest) == context.first() && distance(index) <= window;
+/// `context` has the latest digest first. That is the one of `last`, and a point counts only within `window` of it.
+pub(crate) fn locate(marks: &[Mark], context: &[u32], last: Mark, window: Duration) -> Option<Found> {
+    let distance = |index: &usize| marks[*index].at.0.abs_diff(last.at.0);
+    let is_candidate = |index: &usize| marks[*index].digest == last.digest && distance(index) <= window;
     let mut candidates: Vec<usize> = (0..marks.len()).filter(is_candidate).collect();
-    candidates.sort_by_key(distance);
+    candidates.sort_by_key(|index| (marks[*index].identification != last.identification, distance(index)));
     let mut best: Option<(usize, usize)> = None;
     for index in candidates {
         let pairs = marks[..=index].iter().rev().zip(context);
@@ -55,13 +55,19 @@ pub(crate) fn expand(runs: &[(u32, u8)]) -> Vec<u32> {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Time;
 
-    /// A letter for each datagram, a millisecond apart.
+    /// A letter for each datagram, a millisecond apart. A capital has another identification.
     fn find(record: &str, name: &str, at_ms: u64) -> Option<(usize, bool)> {
-        let at = |ms| Time(Duration::from_millis(ms));
-        let marks: Vec<Mark> = (0..).zip(record.chars()).map(|(ms, c)| Mark { at: at(ms), digest: c.into() }).collect();
-        let context = expand(&runs(&name.chars().rev().map(u32::from).collect::<Vec<_>>()));
-        locate(&marks, &context, at(at_ms), Duration::from_millis(20)).map(|found| (found.index, found.is_certain))
+        let mark = |ms, letter: char| Mark {
+            at: Time(Duration::from_millis(ms)),
+            digest: letter.to_ascii_lowercase().into(),
+            identification: letter.is_uppercase().into(),
+        };
+        let marks: Vec<Mark> = (0..).zip(record.chars()).map(|(ms, letter)| mark(ms, letter)).collect();
+        let context = expand(&runs(&name.chars().rev().map(|letter| mark(0, letter).digest).collect::<Vec<_>>()));
+        let found = locate(&marks, &context, mark(at_ms, name.chars().last()?), Duration::from_millis(20))?;
+        Some((found.index, found.is_certain))
     }
 
     #[test]
@@ -71,7 +77,8 @@ mod tests {
     }
 
     #[test]
-    fn the_time_decides_among_equals() {
+    fn the_identification_and_then_the_time_decide_among_equals() {
+        assert_eq!(find("hhhHhhhhhh", "hhH", 6), Some((3, true)));
         assert_eq!(find("hhhhhhhhhh", "hhh", 6), Some((6, true)));
         assert_eq!(find("ababababab", "ab", 7), Some((7, true)));
         assert_eq!(find("hhhhhhhhhh", "hhhhhhhh", 2), Some((2, false)));

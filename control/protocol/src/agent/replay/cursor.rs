@@ -10,6 +10,9 @@ use super::history::History;
 use crate::replay::{Mark, Pacer, expand, locate, moment};
 use crate::{Datagram, Time};
 
+/// How many runs at the end of a place may be missing from the history.
+const MAX_LOST: usize = 3;
+
 pub(super) struct Cursor {
     /// The number of the next datagram to look at.
     next: u64,
@@ -38,7 +41,6 @@ impl Cursor {
         let earliest = moment(began, start.earliest);
         let floor = history.first_after(earliest);
         let mut has_gap = history.complete_since > moment(began, start.stopped).max(earliest);
-        let mut is_clipped = false;
         let mut sources = BTreeMap::new();
         for place in &start.places {
             let at = moment(began, place.at);
@@ -51,11 +53,13 @@ impl Cursor {
                     history.first_after(at)
                 }
             };
-            is_clipped |= (first..floor).filter_map(|number| history.get(number)).any(|own| own.source == place.source);
-            sources.insert(place.source, first.max(floor));
+            sources.insert(place.source, first);
         }
         let others = if start.other_sources { floor } else { u64::MAX };
-        let next = sources.values().copied().fold(others, u64::min);
+        let missed = if start.other_sources { history.first_after(moment(began, start.stopped)) } else { u64::MAX };
+        let mut too_early = (history.first..floor).zip(&history.datagrams);
+        let is_clipped = too_early.any(|(number, own)| number >= *sources.get(&own.source).unwrap_or(&missed));
+        let next = sources.values().copied().fold(others, u64::min).max(floor);
         Some(Self { next, sources, others, pacer: Pacer::default(), has_gap, is_clipped })
     }
 
@@ -88,11 +92,14 @@ fn search(now: Time, history: &History, place: &Place, at: Time, max_skew: Durat
     let datagrams = numbers.filter_map(|number| Some((number, history.get(number)?)));
     let own = datagrams.filter(|(_, datagram)| datagram.source == place.source);
     let (numbers, marks): (Vec<u64>, Vec<Mark>) = own.map(|(number, datagram)| (number, datagram.mark)).unzip();
-    let find = |skipped: usize| locate(&marks, &expand(&place.runs[skipped..]), at, window);
+    let find = |skipped: usize| {
+        let context = expand(place.runs.get(skipped..)?);
+        locate(&marks, &context, Mark { at, digest: *context.first()?, identification: place.identification }, window)
+    };
     let found = match find(0) {
         None if !marks.is_empty() && now < at + max_skew => return Search::TooEarly,
         // The node's last datagrams have been lost on their way here.
-        None => (1..place.runs.len()).find_map(find),
+        None => (1..place.runs.len()).take(MAX_LOST).find_map(find),
         found => found,
     };
     found.map_or(Search::Missing, |found| Search::Found(numbers[found.index] + 1))

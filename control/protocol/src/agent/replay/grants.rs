@@ -13,10 +13,13 @@ use crate::context::Context;
 use crate::replay::retention;
 use crate::stored::{self, Key};
 use crate::time::Timers;
-use crate::{Datagram, Time};
+use crate::{Datagram, RateLimit, Time};
 
 /// The most changes of one group's filter that are remembered. Forgetting the oldest only withholds datagrams.
 const MAX_FILTERS: usize = 8;
+/// How often a node may start a replay, after a burst that allows for two of each of its groups.
+const START_INTERVAL: Duration = Duration::from_millis(5);
+const START_BURST: u32 = 400;
 
 #[derive(Default)]
 pub(crate) struct Grants {
@@ -38,6 +41,8 @@ pub(crate) struct Grant {
     pub home_agent: IpAddr,
     /// The latest identification accepted from the node.
     pub last_id: Timestamp,
+    /// Finding a place takes a search of the history.
+    pub starts: RateLimit,
     replay: Duration,
     /// Each group's filters, oldest first, with the time since which the node has had each.
     groups: BTreeMap<IpAddr, Vec<(Time, SourceFilter)>>,
@@ -74,9 +79,18 @@ impl Grants {
             interests.push((group, Interest::History { joins: is_home }, filter));
             self.histories.add_node(cx.time(), group, replay);
         }
+        // A request may have overtaken the registration.
+        let last_id = old
+            .as_ref()
+            .map(|old| old.last_id)
+            .filter(|last| last.is_after(id) && last.is_within(config.replay_window, id));
+        let starts = old.as_ref().map_or(RateLimit::new(START_INTERVAL, START_BURST), |old| old.starts);
         let mut held = old.map(|old| self.release(old)).unwrap_or_default();
         groups.replace(&mut held, interests);
-        self.nodes.insert(node, Grant { home_agent, last_id: id, replay, groups: filters, interests: held });
+        self.nodes.insert(
+            node,
+            Grant { home_agent, last_id: last_id.unwrap_or(id), starts, replay, groups: filters, interests: held },
+        );
         self.expiries.set(node, expires);
     }
 

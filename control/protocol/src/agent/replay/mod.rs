@@ -13,9 +13,9 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
-use roamcast_wire::PORT;
 use roamcast_wire::auth::{Between, Keys, Signature};
 use roamcast_wire::replay::{Body, Message};
+use roamcast_wire::{PORT, Timestamp};
 
 pub(crate) use self::grants::Terms;
 use self::grants::{Grant, Grants};
@@ -24,6 +24,7 @@ use super::addresses::Addresses;
 use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::replay::REPLAY_TIMEOUT;
+use crate::stored::Key;
 use crate::time::{Timers, earliest};
 use crate::{Datagram, Recorded, Rejection, Time, view};
 
@@ -88,12 +89,18 @@ impl Replays {
         if !keys(config, message.node, requester.ip()).is_some_and(|(keys, _)| keys.verifies(signature)) {
             return Err((Rejection::Authentication, "its key, SPI or algorithm is not the one here"));
         }
-        let id = message.request_id().filter(|id| id.is_after(grant.last_id));
-        grant.last_id = id.ok_or((Rejection::Replay, "its timestamp is used"))?;
-
+        // The node keeps to its home agent's clock, and not to this agent's if that is another.
         let is_home = grant.home_agent == config.address;
+        let is_new =
+            |id: &Timestamp| id.is_after(grant.last_id) && (!is_home || cx.is_fresh(*id, config.replay_window));
+        grant.last_id = message.request_id().filter(is_new).ok_or((Rejection::Replay, "its timestamp is used"))?;
+
         let has_group = grant.has(message.group);
         if let Body::Start(start) = &message.body {
+            if !grant.starts.allow(cx.time()) {
+                return Err((Rejection::RateLimited, "the node starts too many replays"));
+            }
+            cx.touch(Key::Replay(message.node));
             let is_relayed = start.holder != config.address;
             self.close(cx, subject);
             if !has_group || is_relayed && !(is_home && config.peer(start.holder).is_some()) {

@@ -1,9 +1,10 @@
 //! The node's side of replay.
 //!
 //! The dataplane gives the node a copy of each datagram that it delivers, so each [`source`] knows its place. After an
-//! outage, a group's [`stream`] diverts the live datagrams, has [`fetch`] get the missed ones, and delivers both in order.
+//! [`outage`], a group's [`stream`] diverts the live datagrams, has [`fetch`] get the missed ones, and delivers both in order.
 
 mod fetch;
+mod outage;
 mod source;
 mod stream;
 
@@ -16,18 +17,17 @@ use roamcast_wire::{PORT, ip};
 
 use self::fetch::Fetch;
 use self::stream::{Request, Stream};
-use super::attachment::Attachment;
 use super::attachments::{Attachments, Grant};
 use super::groups::Groups;
 use super::point::Point;
-use crate::config::{NodeConfig, is_within};
+use crate::config::{MulticastPath, NodeConfig, is_within};
 use crate::context::Context;
 use crate::forwarding::Recording;
 use crate::time::Identifications;
-use crate::{Action, Recorded, Rejection, Time, view};
+use crate::{Action, Datagram, Recorded, Rejection, Time, view};
 
-/// How many foreign agents are asked after the home agent, the latest first.
-const MAX_AGENTS: usize = 3;
+/// How many foreign agents and care-of addresses are remembered.
+const MAX_RECENT: usize = 3;
 
 #[derive(Default)]
 pub(super) struct Replays {
@@ -37,10 +37,14 @@ pub(super) struct Replays {
     service: Service,
     /// The foreign agents that the node has been registered through, the latest first.
     agents: Vec<IpAddr>,
+    /// The first of those is the present one.
+    is_visiting: bool,
+    /// The addresses that the node has sent from besides its home address, the latest first.
+    own_addresses: Vec<IpAddr>,
     /// Some source reaches this link other than through its router, so such a datagram is no sign of a move.
     has_other_senders: bool,
-    /// The groups that are diverted, as of the last call to [`Replays::take_changed`].
-    diverted: BTreeMap<IpAddr, bool>,
+    /// As of the last call to [`Replays::take_changed`]: whether each group was diverted, and `has_other_senders`.
+    installed: (BTreeMap<IpAddr, bool>, bool),
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -61,14 +65,17 @@ impl Replays {
             groups.registered.contains_key(group) && !ip::is_link_local(*group) && !is_within(&groups.scope, *group)
         };
         self.streams.retain(|group, stream| is_kept(group) && (self.grant.is_some() || stream.is_diverted()));
-        for group in groups.registered.keys().filter(|group| self.grant.is_some() && is_kept(group)) {
-            self.streams.entry(*group).or_default();
+        for (group, filter) in groups.registered.iter().filter(|(group, _)| self.grant.is_some() && is_kept(group)) {
+            // The sockets have had the node's own datagrams by loopback.
+            let mut wanted = filter.clone();
+            self.own_addresses.iter().for_each(|own| wanted.block(*own));
+            self.streams.entry(*group).or_insert_with(|| Stream::new(cx.time())).set_wanted(wanted);
         }
         let registering = attachments.list.first().map(|attachment| Service::Registering(attachment.link_up));
         let service = serving.map(|_| Service::Served).or(registering).unwrap_or_default();
+        serving.inspect(|attachment| self.note_point(config, attachment.point));
         self.change_service(cx, config, service);
         self.has_other_senders &= service == Service::Served;
-        serving.inspect(|attachment| self.note_agent(config, attachment));
     }
 
     fn change_service(&mut self, cx: &mut Context, config: &NodeConfig, new: Service) {
@@ -92,18 +99,26 @@ impl Replays {
         }
     }
 
+    /// The home agent, the previous foreign agents, and last the present one, which may have a history for other nodes.
     fn holders(&self, config: &NodeConfig) -> Vec<IpAddr> {
-        [config.home_agent].into_iter().chain(self.agents.iter().copied()).collect()
+        let mut agents = self.agents.clone();
+        agents.rotate_left(self.is_visiting.into());
+        [config.home_agent].into_iter().chain(agents).collect()
     }
 
-    fn note_agent(&mut self, config: &NodeConfig, attachment: &Attachment) {
-        if let Point::Foreign { care_of, is_standard: false, .. } = attachment.point
-            && care_of != config.home_agent
-            && self.agents.first() != Some(&care_of)
-        {
-            self.agents.retain(|agent| *agent != care_of);
-            self.agents.insert(0, care_of);
-            self.agents.truncate(MAX_AGENTS);
+    fn note_point(&mut self, config: &NodeConfig, point: Point) {
+        let agent = match point {
+            Point::Foreign { care_of, is_standard: false, .. } if care_of != config.home_agent => Some(care_of),
+            _ => None,
+        };
+        self.is_visiting = agent.is_some();
+        let own = point.own_address().filter(|_| config.send == MulticastPath::Local);
+        for (recent, latest) in [(&mut self.agents, agent), (&mut self.own_addresses, own)] {
+            if let Some(latest) = latest.filter(|latest| recent.first() != Some(latest)) {
+                recent.retain(|other| *other != latest);
+                recent.insert(0, latest);
+                recent.truncate(MAX_RECENT);
+            }
         }
     }
 
@@ -120,9 +135,11 @@ impl Replays {
     /// Whether [`Replays::recording`] may have changed since the last call.
     pub fn take_changed(&mut self) -> bool {
         let present = self.streams.iter().map(|(group, stream)| (*group, stream.is_diverted()));
-        let has_changed = !present.clone().eq(self.diverted.iter().map(|(group, is)| (*group, *is)));
+        let (diverted, has_other_senders) = &self.installed;
+        let has_changed = *has_other_senders != self.has_other_senders
+            || !present.clone().eq(diverted.iter().map(|(group, is)| (*group, *is)));
         if has_changed {
-            self.diverted = present.collect();
+            self.installed = (present.collect(), self.has_other_senders);
         }
         has_changed
     }
@@ -136,7 +153,7 @@ impl Replays {
     ) {
         for Recorded { datagram, lane, is_diverted } in recorded {
             if is_diverted && attachments.list.iter().all(|attachment| attachment.index != lane / 2) {
-                self.suspect_move(cx, config);
+                self.suspect_move(cx, config, &datagram);
             }
             match (self.streams.get_mut(&datagram.group), is_diverted) {
                 (Some(stream), true) if stream.is_diverted() => stream.receive_live(datagram, config),
@@ -148,16 +165,22 @@ impl Replays {
                 }
             }
         }
-        while self.bytes() > config.history_limit
+        // What a stream that has given up still has is on its way to the sockets.
+        let held = |streams: &BTreeMap<IpAddr, Stream>| {
+            streams.values().filter(|own| !own.is_live()).map(|own| own.bytes).sum::<usize>()
+        };
+        while held(&self.streams) > config.history_limit
             && let Some(largest) = self.streams.values_mut().filter(|own| !own.is_live()).max_by_key(|own| own.bytes)
         {
             count(cx, largest, |stream, now| stream.give_up(now, config));
         }
     }
 
-    /// A datagram has come from another sender than the router. That is taken for an outage, once on each link.
-    fn suspect_move(&mut self, cx: &mut Context, config: &NodeConfig) {
-        if self.service == Service::Served && !std::mem::replace(&mut self.has_other_senders, true) {
+    /// A datagram has come from another sender than the router. If its source is a known one, the node may have moved.
+    /// That is taken for an outage, once on each link.
+    fn suspect_move(&mut self, cx: &mut Context, config: &NodeConfig, datagram: &Datagram) {
+        let is_known = self.streams.get(&datagram.group).is_some_and(|stream| stream.knows(datagram.source));
+        if self.service == Service::Served && !std::mem::replace(&mut self.has_other_senders, true) && is_known {
             self.change_service(cx, config, Service::Registering(cx.time()));
             self.change_service(cx, config, Service::Served);
         }

@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Duration;
 
-use crate::replay::{MAX_CONTEXT, Mark, locate, runs};
+use crate::replay::{Found, MAX_CONTEXT, Mark, locate, runs};
 use crate::{Datagram, Time};
 
 /// How many live datagrams in a row the replay must have brought too, for the two to be joined at once.
@@ -64,37 +64,46 @@ impl Source {
 
     /// Goes over to the live stream if the replay, which has come up to `clock`, has met it. Returns what then follows.
     pub fn try_join(&mut self, clock: Time, max_skew: Duration) -> Vec<Datagram> {
-        let State::Replaying { held } = &self.state else { return Vec::new() };
-        let usable = held.iter().take(JOIN_CONTEXT).take_while(|datagram| datagram.mark.at <= clock).count();
-        let is_overdue = held.first().is_some_and(|first| first.mark.at + max_skew <= clock);
-        if usable < JOIN_CONTEXT && !is_overdue {
-            return Vec::new();
-        }
-        let marks = &*self.delivered.make_contiguous();
-        let find = |count: usize| {
-            let context: Vec<u32> = held[..count].iter().rev().map(|datagram| datagram.mark.digest).collect();
-            Some((count, locate(marks, &context, held[count - 1].mark.at, 2 * max_skew)?))
-        };
+        let usable = self.held().iter().take(JOIN_CONTEXT).take_while(|datagram| datagram.mark.at <= clock).count();
         // Either side may have lost a datagram, so in the end the best match will do.
-        let found = match is_overdue {
-            true => (1..=usable).rev().find_map(find),
-            false => find(usable).filter(|(_, found)| found.is_certain),
+        let overlap = if self.held_since().is_some_and(|since| since + max_skew <= clock) {
+            self.best_overlap(usable, max_skew)
+        } else {
+            (usable == JOIN_CONTEXT)
+                .then(|| self.overlap(usable, max_skew))
+                .flatten()
+                .filter(|(_, found)| found.is_certain)
         };
-        let Some((count, found)) = found else { return Vec::new() };
-        let replayed = marks[found.index + 1..].iter().map(|mark| mark.digest).collect();
-        self.go_live(count, replayed, max_skew)
+        overlap.map(|(count, found)| self.go_live(count, found.index + 1, max_skew)).unwrap_or_default()
     }
 
-    /// Goes over to the live stream without having met it. Returns what was held.
+    /// Goes over to the live stream at once. Where the replay has nothing that matches it, the time tells what the two
+    /// have in common. Returns what then follows.
     pub fn give_up(&mut self, max_skew: Duration) -> Vec<Datagram> {
-        if self.is_replaying() { self.go_live(0, VecDeque::new(), max_skew) } else { Vec::new() }
+        if let Some((count, found)) = self.best_overlap(self.held().len().min(JOIN_CONTEXT), max_skew) {
+            return self.go_live(count, found.index + 1, max_skew);
+        }
+        let count = self.held().iter().take_while(|own| Some(own.mark.at) <= self.last_delivered()).count();
+        self.go_live(count, self.delivered.len(), max_skew)
     }
 
-    /// The replay has brought the first `overlap` datagrams that are held.
-    fn go_live(&mut self, overlap: usize, replayed: VecDeque<u32>, max_skew: Duration) -> Vec<Datagram> {
-        let State::Replaying { held } = std::mem::replace(&mut self.state, State::Live { replayed }) else {
-            return Vec::new();
-        };
+    fn best_overlap(&mut self, most: usize, max_skew: Duration) -> Option<(usize, Found)> {
+        (1..=most).rev().find_map(|count| self.overlap(count, max_skew))
+    }
+
+    /// Where the replay has the last of the first `count` datagrams that are held.
+    fn overlap(&mut self, count: usize, max_skew: Duration) -> Option<(usize, Found)> {
+        let first = self.held().get(..count)?;
+        let context: Vec<u32> = first.iter().rev().map(|datagram| datagram.mark.digest).collect();
+        let last = first.last()?.mark;
+        Some((count, locate(self.delivered.make_contiguous(), &context, last, 2 * max_skew)?))
+    }
+
+    /// The replay has brought the first `overlap` datagrams that are held, and has gone on from the index `ahead`.
+    fn go_live(&mut self, overlap: usize, ahead: usize, max_skew: Duration) -> Vec<Datagram> {
+        let State::Replaying { held } = &mut self.state else { return Vec::new() };
+        let held = std::mem::take(held);
+        self.state = State::Live { replayed: self.delivered.range(ahead..).map(|mark| mark.digest).collect() };
         held.into_iter().skip(overlap).filter_map(|datagram| self.receive_live(datagram, max_skew)).collect()
     }
 
@@ -108,10 +117,10 @@ impl Source {
         first.at + patience <= clock && (patience >= max_skew || !is_replayed())
     }
 
-    /// The time of the last datagram and the name of the place after it, if there has been one.
-    pub fn place(&self) -> Option<(Time, Vec<(u32, u8)>)> {
+    /// The last datagram and the digests that name the place after it, if there has been one.
+    pub fn place(&self) -> Option<(Mark, Vec<(u32, u8)>)> {
         let context: Vec<u32> = self.delivered.iter().rev().take(MAX_CONTEXT).map(|mark| mark.digest).collect();
-        Some((self.last_delivered()?, runs(&context)))
+        Some((*self.delivered.back()?, runs(&context)))
     }
 
     pub fn last_delivered(&self) -> Option<Time> {

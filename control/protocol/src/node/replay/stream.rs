@@ -4,18 +4,17 @@ use std::collections::{BTreeMap, VecDeque};
 use std::net::IpAddr;
 use std::time::Duration;
 
-use roamcast_wire::Timestamp;
-use roamcast_wire::replay::{Body, Place, Start};
+use roamcast_wire::replay::{Body, MAX_PLACES, Place, Start};
+use roamcast_wire::{SourceFilter, Timestamp};
 
 use super::fetch::{Fetch, Open};
+use super::outage::Outage;
 use super::source::Source;
 use crate::config::NodeConfig;
 use crate::replay::{Pacer, offset, retention};
 use crate::time::earliest;
 use crate::{Datagram, Time, view};
 
-/// The most sources of a group that get a replay. Any others are delivered as they come.
-const MAX_SOURCES: usize = 64;
 /// The longest that the live stream waits for a registration or for an agent that does not answer.
 const PATIENCE: Duration = Duration::from_secs(2);
 /// A holder that has not had the first live datagram this long after the node has is left for another.
@@ -27,6 +26,10 @@ const LONGEST_BRIDGE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(super) struct Stream {
+    /// Since when the dataplane has recorded the group.
+    since: Time,
+    /// The sources that get a replay, up to [`MAX_PLACES`] of them. Any others are delivered as they come.
+    wanted: SourceFilter,
     sources: BTreeMap<IpAddr, Source>,
     phase: Phase,
     /// What the sockets are to get next.
@@ -49,19 +52,6 @@ enum Phase {
     Settling(Time),
 }
 
-#[derive(Clone, Copy)]
-struct Outage {
-    /// When the latest outage began.
-    began: Time,
-    /// When the node had a link again.
-    ended: Time,
-    /// Up to when the sockets have had everything.
-    stopped: Time,
-    /// Nothing earlier is replayed. `None` until the first outage has ended.
-    earliest: Option<Time>,
-    has_gap: bool,
-}
-
 /// What to ask of the home agent. A timestamp names the replay.
 pub(super) enum Request {
     Start(Start),
@@ -70,6 +60,22 @@ pub(super) enum Request {
 }
 
 impl Stream {
+    pub fn new(now: Time) -> Self {
+        Self { since: now, ..Self::default() }
+    }
+
+    pub fn set_wanted(&mut self, wanted: SourceFilter) {
+        if self.wanted != wanted {
+            self.sources.retain(|address, _| wanted.admits(*address));
+            self.wanted = wanted;
+            self.recount();
+        }
+    }
+
+    pub fn knows(&self, source: IpAddr) -> bool {
+        self.sources.contains_key(&source)
+    }
+
     /// Whether the live stream must come to the state machine, and not straight to the sockets.
     pub fn is_diverted(&self) -> bool {
         !matches!(self.phase, Phase::Live) || !self.ready.is_empty()
@@ -80,10 +86,11 @@ impl Stream {
     }
 
     pub fn interrupt(&mut self, now: Time) {
-        let fresh = Outage { began: now, ended: now, stopped: now, earliest: None, has_gap: false };
+        // An outage with no loss of carrier is noticed only when it is over.
+        let stopped = self.sources.values().filter_map(Source::last_delivered).max().unwrap_or(now);
         self.phase = Phase::Interrupted(match self.phase {
-            Phase::Live | Phase::Settling(_) => fresh,
-            Phase::Interrupted(outage) | Phase::Replaying(outage, _) => Outage { began: now, ..outage },
+            Phase::Live | Phase::Settling(_) => Outage::new(now, stopped),
+            Phase::Interrupted(outage) | Phase::Replaying(outage, _) => outage.continued(now),
         });
         self.discard_held();
     }
@@ -91,15 +98,9 @@ impl Stream {
     /// The node has found a point of attachment, on a link that it has had since `ended`.
     pub fn end_outage(&mut self, ended: Time, replay: Duration) {
         let Phase::Interrupted(outage) = &mut self.phase else { return };
-        // Neither end of an outage is known exactly.
-        let longest = replay + replay / 10 + HOLDER_LAG;
-        outage.ended = ended;
-        outage.earliest.get_or_insert(ended.before(longest));
-        if ended - outage.began > longest {
-            outage.earliest = Some(ended.before(replay));
-            if !self.sources.is_empty() {
-                note_gap(outage, &mut self.gaps);
-            }
+        let is_too_long = outage.end(ended, replay, self.since);
+        if is_too_long && !self.sources.is_empty() || self.sources.len() == MAX_PLACES {
+            outage.note_gap(&mut self.gaps);
         }
         // The last link's final datagrams may have come after the news of its loss.
         self.discard_held();
@@ -141,7 +142,7 @@ impl Stream {
         if is_refusal && fetch.is_exhausted() {
             return self.give_up(now, config);
         } else if fetch.open.as_ref().is_some_and(Open::has_gap) {
-            note_gap(outage, &mut self.gaps);
+            outage.note_gap(&mut self.gaps);
         }
         for datagram in datagrams {
             let at = datagram.mark.at;
@@ -162,7 +163,7 @@ impl Stream {
     pub fn give_up(&mut self, now: Time, config: &NodeConfig) {
         if let Phase::Interrupted(outage) | Phase::Replaying(outage, _) = &mut self.phase {
             if !self.sources.is_empty() {
-                note_gap(outage, &mut self.gaps);
+                outage.note_gap(&mut self.gaps);
             }
             self.settle(now, config);
         }
@@ -247,6 +248,10 @@ impl Stream {
                 self.settle(now, config);
                 Some(Request::Stop(id))
             }
+            Some((id, _)) if now >= outage.ended + LONGEST_BRIDGE && self.held_since().is_none() => {
+                self.give_up(now, config);
+                Some(Request::Stop(id))
+            }
             Some(_) => to_continue.map(Request::Continue),
         }
     }
@@ -264,7 +269,7 @@ impl Stream {
             released.extend(source.try_join(open.clock, skew));
             if source.is_overdue(open.clock, patience, skew) {
                 if fetch.is_last_resort() || source.held_since().is_some_and(|since| since + PATIENCE <= now) {
-                    note_gap(outage, &mut self.gaps);
+                    outage.note_gap(&mut self.gaps);
                     released.extend(source.give_up(skew));
                 } else {
                     needs_other_holder = true;
@@ -288,24 +293,22 @@ impl Stream {
         let all_settled = self.sources.values().all(|source| !source.is_replaying() || is_silent(source));
         let has_live_stream = self.sources.values().any(|source| !source.is_replaying());
         let waited = now - outage.ended;
-        clock >= outage.ended
-            && self.held_since().is_none()
-            && (all_settled && (has_live_stream || waited >= QUIET_TIME) || waited >= LONGEST_BRIDGE)
+        clock >= outage.ended && self.held_since().is_none() && all_settled && (has_live_stream || waited >= QUIET_TIME)
     }
 
     fn start(&self, now: Time) -> Option<Start> {
         let Phase::Replaying(outage, fetch) = &self.phase else { return None };
         let place = |(address, source): (&IpAddr, &Source)| {
-            let (at, runs) = source.place()?;
+            let (last, runs) = source.place()?;
             let runs = if source.is_replaying() { runs } else { Vec::new() };
-            Some(Place { source: *address, at: offset(now, at), runs })
+            Some(Place { source: *address, at: offset(now, last.at), identification: last.identification, runs })
         };
         Some(Start {
             holder: fetch.holder(),
             earliest: offset(now, outage.earliest?),
             stopped: offset(now, outage.stopped),
             only_whole: !fetch.is_last_resort(),
-            other_sources: self.sources.len() < MAX_SOURCES,
+            other_sources: self.sources.len() < MAX_PLACES,
             places: self.sources.iter().filter_map(place).collect(),
         })
     }
@@ -319,9 +322,9 @@ impl Stream {
         self.phase = if is_ahead { Phase::Settling(now + config.max_skew) } else { Phase::Live };
     }
 
-    /// `None` for a source too many.
+    /// `None` for a source that gets no replay.
     fn source(&mut self, datagram: &Datagram, config: &NodeConfig) -> Option<&mut Source> {
-        if !self.sources.contains_key(&datagram.source) {
+        if !self.knows(datagram.source) && self.wanted.admits(datagram.source) {
             let mut source = Source::default();
             if self.is_live() {
                 let oldest = datagram.mark.at.before(retention(config.replay.unwrap_or_default()));
@@ -329,7 +332,7 @@ impl Stream {
             } else {
                 source.interrupt();
             }
-            (self.sources.len() < MAX_SOURCES).then(|| self.sources.insert(datagram.source, source))?;
+            (self.sources.len() < MAX_PLACES).then(|| self.sources.insert(datagram.source, source))?;
         }
         self.sources.get_mut(&datagram.source)
     }
@@ -345,9 +348,4 @@ impl Stream {
     fn recount(&mut self) {
         self.bytes = self.sources.values().flat_map(Source::held).chain(&self.ready).map(Datagram::size).sum();
     }
-}
-
-/// Counts a gap once for each outage.
-fn note_gap(outage: &mut Outage, gaps: &mut u64) {
-    *gaps += u64::from(!std::mem::replace(&mut outage.has_gap, true));
 }

@@ -224,6 +224,68 @@ fn the_last_links_datagram_may_come_after_the_news_of_its_loss() {
 }
 
 #[test]
+fn the_next_agent_may_be_the_only_one_with_a_history() {
+    let mut network = Broadcast::new(Family::V4, 1);
+    let [home, first, second] = network.with_agents(|config| config.strategy = Strategy::Remote);
+    network.hosts[home].on_tree = false;
+    network.member(home, guest_link(second), Some(REPLAY));
+    let node = network.member(home, guest_link(first), Some(REPLAY));
+    network.crash(first);
+    network.outage(node, ms(300), guest_link(second));
+    network.assert_whole(node);
+}
+
+#[test]
+fn an_outage_may_outlast_the_binding() {
+    let mut network = Broadcast::new(Family::V4, 1);
+    let [home, first, second] = network.with_agents(|config| config.max_lifetime = 1);
+    let node = network.member(home, guest_link(first), Some(REPLAY));
+    network.send(ms(400));
+    network.outage(node, REPLAY, guest_link(second));
+    network.assert_whole(node);
+}
+
+#[test]
+fn a_hole_is_counted_though_the_outage_is_noticed_only_at_its_end() {
+    let mut network = Broadcast::new(Family::V4, 1);
+    let [home] = network.with_agents(|_| {});
+    let node = network.member(home, home_link(home), Some(REPLAY));
+    network.hosts[node].ports[0] = None;
+    network.send(ms(200));
+    network.resume(home);
+    network.send(ms(200));
+    network.move_to(node, home_link(home));
+    network.send(secs(1));
+    assert_eq!((network.breaks(node, 0).len(), network.stats(node).gaps), (1, 1));
+}
+
+#[test]
+fn nothing_is_doubled_when_the_home_agent_dies_just_before_the_join() {
+    let mut network = Broadcast::new(Family::V4, 1);
+    network.content = |tick| (tick % 20 == 0).then(|| (tick / 20).to_be_bytes().into());
+    let [home, first, second] = network.with_agents(|config| config.strategy = Strategy::Remote);
+    let node = network.member(home, guest_link(first), Some(REPLAY));
+    network.outage(node, ms(100), guest_link(second));
+    network.send(ms(150));
+    network.crash(home);
+    network.send(secs(3));
+    assert_eq!((network.breaks(node, 0), *network.numbers(node, 0).last().unwrap()), (vec![], network.tick / 20));
+}
+
+#[test]
+fn a_node_that_has_restarted_gets_nothing_from_before() {
+    let mut network = Broadcast::new(Family::V4, 1);
+    network.content = |tick| (tick % 1000 == 900).then(|| (tick / 1000).to_be_bytes().into());
+    let [home, first] = network.with_agents(|_| {});
+    let node = network.member(home, home_link(home), Some(REPLAY));
+    network.resume(node);
+    network.send(ms(100));
+    network.outage(node, ms(100), guest_link(first));
+    network.send(secs(2));
+    assert_eq!(network.numbers(node, 0), [1, 2]);
+}
+
+#[test]
 fn a_node_at_home_keeps_its_history_alive_and_one_that_stops_leaves_nothing() {
     let mut network = Broadcast::new(Family::V4, 1);
     let [home, first] = network.with_agents(|_| {});

@@ -1,7 +1,7 @@
 //! Finding the place in streams that repeat themselves, pause, or have several sources.
 
 use roamcast_protocol::config::Strategy;
-use roamcast_wire::Family;
+use roamcast_wire::{Family, SourceFilter};
 
 use super::broadcast::{Broadcast, Content, REPLAY};
 use crate::harness::{ms, secs};
@@ -49,6 +49,20 @@ fn a_stream_may_be_slow_or_begin_or_end_during_the_outage() {
     surplus(|tick| (tick > 1100).then(|| tick.to_be_bytes().into()), 0, true);
     surplus(|tick| (tick < 1100).then(|| tick.to_be_bytes().into()), 0, true);
     surplus(|tick| (1100..1200).contains(&tick).then(|| tick.to_be_bytes().into()), 0, true);
+}
+
+#[test]
+fn a_neighbours_source_on_the_link_is_not_asked_for() {
+    let mut network = Broadcast::new(Family::V4, 1);
+    network.flows.push((SOURCES[1], group(1)));
+    let [home, first] = network.with_agents(|config| config.strategy = Strategy::Remote);
+    network.member(first, guest_link(first), None);
+    let node = network.member(home, guest_link(first), Some(REPLAY));
+    network.listen(node, group(1), SourceFilter::Include([SOURCES[0]].into()));
+    network.send(secs(1));
+    network.outage(node, ms(300), guest_link(first));
+    network.send(secs(1));
+    assert_eq!((network.breaks(node, 0), network.stats(node).gaps), (vec![], 0));
 }
 
 #[test]

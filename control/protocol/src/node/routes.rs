@@ -132,7 +132,8 @@ impl Routing<'_> {
         for group in joined.into_keys() {
             // One copy serves all sockets, since Linux by default delivers whatever any of them has joined.
             let interface = self.groups.listeners.iter().rev().find(|(_, groups)| groups.contains_key(&group));
-            let stack: Outputs = to(Hop::Stack(interface.and_then(|(interface, _)| *interface)));
+            let interface = interface.and_then(|(interface, _)| *interface);
+            let stack: Outputs = to(Hop::Stack(interface));
             let mut route = GroupRoute::new();
             for (index, home_side) in [(0, false), (0, true), (1, false), (1, true)] {
                 let is_foreign_link =
@@ -147,7 +148,11 @@ impl Routing<'_> {
                 }
             }
             if self.config.replay.is_some() {
-                route.push(FeedRoute::new(Feed::Replay, Ttl::Keep, stack));
+                // What the node delivers arrives on the home interface. Sent there once more, it would wait in a
+                // backlog of the controller's CPU, where the live stream could overtake it.
+                let keep = interface.is_none();
+                let outputs = if keep { Outputs::default() } else { stack };
+                route.push(FeedRoute { keep, ..FeedRoute::new(Feed::Replay, Ttl::Keep, outputs) });
             }
             let way_home = self.attachments.primary().and_then(|primary| primary.way_home(self.config));
             if let Some(hop) = way_home.filter(|_| group.is_multicast() && scoped.contains_key(&group)) {

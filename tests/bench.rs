@@ -47,3 +47,22 @@ fn full_polls_overflow_bare_alone_and_a_lossy_baseline_gives_no_ratio() -> Resul
     }
     Ok(())
 }
+
+#[test]
+fn a_history_is_set_against_none_and_only_its_own_group_is_recorded() -> Result<()> {
+    let arguments = ["bench", "--quick", "--json", "--case", "replay", "--path", "tc"];
+    let output = Command::new(BINARY).args(arguments).output()?;
+    assert!(output.status.success(), "{output:?}");
+    let rows: Vec<Value> = serde_json::from_slice(&output.stdout)?;
+    assert_eq!(rows.len(), 12, "two fan-outs, two sizes and three histories");
+    for (row, history) in rows.iter().zip(["none", "other-group", "this-group"].iter().cycle()) {
+        assert_eq!(row["history"], *history);
+        assert_eq!(row["to_no_history"].is_number(), *history != "none", "{row}");
+        assert_eq!(
+            row["unrecorded_share"].as_f64().is_some_and(|share| share < 1.0),
+            *history == "this-group",
+            "{row}"
+        );
+    }
+    Ok(())
+}

@@ -47,7 +47,7 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: "{{ $labels.instance }} uses {{ $value | humanizePercentage }} of its table of {{ $labels.table }}"
-          description: A full table refuses new entries. Raise its key in `[limits]`.
+          description: A full table refuses new entries, and a full history gets shorter. Raise its key in `[limits]`.
 
       - alert: RoamcastTableFull
         expr: >-

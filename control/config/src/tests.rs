@@ -220,3 +220,21 @@ fn only_a_group_of_the_daemons_family_can_be_traced() {
     assert_eq!(traced("239.1.1.1").unwrap().dataplane.trace, "239.1.1.1".parse().ok());
     assert!(traced("198.18.0.1").is_err() && traced("ff0e::1").is_err());
 }
+
+#[test]
+fn replay_is_off_by_default_and_has_bounds() {
+    let replay = |keys: &str| match load(format!("{NODE}{keys}")).map_err(|error| error.to_string())?.role {
+        Role::Node(node) => Ok::<_, String>(node.replay.map(|replay| (replay.as_millis(), node.history_limit))),
+        Role::Agent(_) => panic!("not a node"),
+    };
+    assert_eq!(replay(""), Ok(None));
+    assert_eq!(replay("replay = \"0s\""), Ok(None));
+    assert_eq!(replay("replay = \"1s\"\n[limits]\nhistory = \"2 MiB\""), Ok(Some((1000, 2 << 20))));
+    for keys in ["replay = \"2m\"", "[limits]\nhistory = \"1 KiB\""] {
+        let error = replay(keys).unwrap_err();
+        assert!(error.contains("out of range"), "{error}");
+    }
+    let config = load(format!("{AGENT}[agent.replay]\nlongest = \"3s\"\nmbit-per-second = 50")).unwrap();
+    let Role::Agent(agent) = config.role else { panic!("not an agent") };
+    assert_eq!((agent.replay.longest.as_secs(), agent.replay.bits_per_second), (3, 50_000_000));
+}

@@ -15,6 +15,7 @@ mod diagnosis;
 mod doctor;
 mod duplication;
 mod endpoints;
+mod fallback;
 mod ffmpeg;
 mod fingerprints;
 mod floods;

@@ -97,6 +97,7 @@ impl Addresses {
             groups: Some([(self.group, self.filter())].into()),
             at_home: true,
             forwarders: Runs::new(None, [(self.group, Some(self.home_agent))]),
+            plain_host: true,
             stay: Stay { join: Some(true), expected: Some(Duration::from_secs(5)) },
             udp_tunnel_request: is_v4.then(|| UdpTunnelRequest::new(true)),
             nai: (!is_v4).then(|| b"node@example.net"[..].into()),

@@ -16,6 +16,7 @@ mod membership;
 pub mod node;
 mod pim;
 mod replay;
+mod silence;
 pub mod stored;
 mod time;
 pub mod view;

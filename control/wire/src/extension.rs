@@ -38,6 +38,7 @@ pub(crate) mod subtype {
     pub const REPLAY: u8 = 13;
     pub const REPLAY_GROUPS: u8 = 14;
     pub const PLACE: u8 = 15;
+    pub const PLAIN_HOST: u8 = 16;
 }
 
 /// What the node and its home agent tell each other, under the Mobile-Home authenticator.
@@ -51,6 +52,8 @@ pub struct Extensions {
     pub forwarders: Runs<Option<IpAddr>>,
     /// For the foreign agent: how long the node expects to stay, and whether to join the tree.
     pub stay: Stay,
+    /// For the foreign agent: the node cannot register, and its reports are to count as a plain host's until it can.
+    pub plain_host: bool,
     /// From the home agent: the destinations that have meaning on the home link alone.
     pub scope: Vec<IpNet>,
     /// The longest outage to make up for: as the node asks, and as the home agent grants.
@@ -126,6 +129,9 @@ impl Extensions {
         if self.at_home {
             put_experimental(out, subtype::AT_HOME, &[]);
         }
+        if self.plain_host {
+            put_experimental(out, subtype::PLAIN_HOST, &[]);
+        }
         if !self.forwarders.entries().is_empty() {
             let records = self.forwarders.entries().iter().take(MAX_FORWARDERS);
             let none = Ipv4Addr::UNSPECIFIED.into();
@@ -169,6 +175,7 @@ impl Extensions {
                 self.replay = Some(Duration::from_millis(Reader::new(fields).u16("length of replay")?.into()));
             }
             (EXPERIMENTAL, [subtype::AT_HOME, ..]) => self.at_home = true,
+            (EXPERIMENTAL, [subtype::PLAIN_HOST, ..]) => self.plain_host = true,
             (EXPERIMENTAL, [subtype::FORWARDERS, records @ ..]) => {
                 let known = |(first, agent): (IpAddr, IpAddr)| (first, (!agent.is_unspecified()).then_some(agent));
                 self.forwarders.extend(parse_pairs(records)?.into_iter().map(known).collect())?;

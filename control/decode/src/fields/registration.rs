@@ -60,6 +60,7 @@ fn extensions(trailer: &Trailer<'_>) -> Value {
         "groups": extensions.groups.as_ref().map(|groups| groups.iter().map(group).collect::<Value>()),
         "at_home": extensions.at_home.then_some(true),
         "forwarders": list(extensions.forwarders.entries().iter().map(forwarder)),
+        "plain_host": extensions.plain_host.then_some(true),
         "join": extensions.stay.join,
         "expected_stay_ms": extensions.stay.expected.map(|stay| stay.as_millis()),
         "replay_ms": extensions.replay.map(|replay| replay.as_millis()),

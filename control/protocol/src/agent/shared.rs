@@ -86,10 +86,11 @@ impl Shared {
         let Self { cx, config, groups, peers, .. } = self;
         let mut unknown = None;
         for (group, interest, _) in interests {
-            if !matches!(interest, Interest::Visitor { .. }) || !config.strategy_of(*group).is_nearby() {
+            if !matches!(interest, Interest::Visitor { .. }) {
                 continue;
             }
-            let mut offered = named(*group).filter(|agent| *agent != config.address && peers.has_room(config, *agent));
+            let named = named(*group).filter(|_| config.strategy_of(*group).is_nearby());
+            let mut offered = named.filter(|agent| *agent != config.address && peers.has_room(config, *agent));
             unknown = offered.take_if(|agent| config.peer(*agent).is_none()).or(unknown);
             groups.update(*group, |group| {
                 group.strategy.mma.set_last_resort(home_agent);

@@ -4,6 +4,7 @@ use roamcast_wire::pim::Message;
 
 use super::foreign::Foreign;
 use super::home::Home;
+use super::peer::Reach;
 use super::shared::Shared;
 use crate::Stats;
 use crate::view::{Binding, Group, History, Peer, Routing, Table, View, Visitor, Warning};
@@ -80,7 +81,7 @@ impl View for AgentView<'_> {
     fn peers(&self) -> Vec<Peer> {
         let peers = self.shared.peers.iter().map(|(address, peer)| Peer {
             address: *address,
-            reachable: !peer.unreachable,
+            reachable: peer.reach != Reach::Unreachable,
             rtt_ms: peer.rtt.map(|rtt| rtt.as_micros() as f64 / 1000.0),
             subscribed: peer.subscriptions().count(),
             serving: self.shared.groups.subscribed_by(*address).count(),

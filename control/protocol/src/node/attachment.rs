@@ -5,10 +5,11 @@ use std::time::Duration;
 
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::registration::{Code, Request};
-use roamcast_wire::{Mac, Memberships, PORT, Timestamp};
+use roamcast_wire::{Family, Mac, Memberships, PORT, Timestamp};
 
 use super::keepalive::Keepalive;
 use super::point::Point;
+use super::watch::TunnelWatch;
 use crate::config::{MulticastPath, NodeConfig, TunnelMembership};
 use crate::context::Context;
 use crate::forwarding::{Hop, Tunnel};
@@ -59,7 +60,11 @@ pub(super) struct Attachment {
     pub max_lifetime: u16,
     /// Present while the tunnel runs in UDP.
     pub keepalive: Option<Keepalive>,
-    pub reporter: Reporter,
+    pub link_reporter: Reporter,
+    pub tunnel_reporter: Reporter,
+    /// The node cannot register, and asks for its groups as a plain host of the link does.
+    pub has_fallen_back: bool,
+    pub watch: TunnelWatch,
     /// The home agent has shown that it does not support the list of groups.
     pub is_list_ignored: bool,
     /// This attachment's latest request has asked the agent to join the tree.
@@ -100,7 +105,10 @@ impl Attachment {
             expires: None,
             max_lifetime: u16::MAX,
             keepalive: None,
-            reporter: Reporter::default(),
+            link_reporter: Reporter::default(),
+            tunnel_reporter: Reporter::default(),
+            has_fallen_back: false,
+            watch: TunnelWatch::default(),
             is_list_ignored: false,
             has_called_for_tree: false,
             announced: 0,
@@ -141,16 +149,35 @@ impl Attachment {
     /// At home the router needs the reports, and at a foreign agent any snooping switch does. From a
     /// co-located address they would only bring the group a second time, unless they are how it is asked for.
     pub fn report(&mut self, now: Time, config: &NodeConfig, groups: &Memberships) {
-        let is_due = match self.point {
+        let is_on_link = match self.point {
+            _ if self.has_fallen_back => true,
             // An IPv6 agent could not yet tell the reports from a fixed host's, and would join the tree.
             Point::Foreign { own: Some(_), .. } => self.is_bound(),
-            Point::Colocated { .. } => {
-                config.receive == Some(MulticastPath::Local) || self.tunnels_reports(config) && self.is_bound()
-            }
+            Point::Colocated { .. } => config.receive == Some(MulticastPath::Local),
             Point::Home { .. } | Point::Foreign { .. } => true,
         };
-        if is_due {
-            self.reporter.set_all(now, groups);
+        let none = Memberships::new();
+        self.link_reporter.set_all(now, if is_on_link { groups } else { &none });
+        if self.tunnels_reports(config) && self.is_bound() {
+            self.tunnel_reporter.set_all(now, groups);
+        }
+    }
+
+    /// Asks for the groups as a plain host. The reports follow the request that tells a foreign agent so.
+    pub fn fall_back(&mut self, now: Time, config: &NodeConfig, groups: &Memberships) {
+        if !std::mem::replace(&mut self.has_fallen_back, true) {
+            log::warn!("no registration {} succeeds; receiving as a plain host meanwhile", self.point);
+        }
+        self.report(now, config, groups);
+        self.link_reporter.repeat(now);
+    }
+
+    /// The source of reports on the link. Routers ignore one that is not of the link, but not none (RFC 9776 §4.2.14).
+    fn reports_from(&self) -> IpAddr {
+        match (self.own_addresses.1, self.point.own_address()) {
+            (IpAddr::V4(_), Some(own)) => own,
+            (IpAddr::V4(_), None) if self.has_fallen_back => Family::V4.unspecified(),
+            (usual, _) => usual,
         }
     }
 
@@ -199,7 +226,7 @@ impl Attachment {
         }
     }
 
-    pub fn poll(&mut self, cx: &mut Context, config: &NodeConfig, at_home: bool) {
+    pub fn poll(&mut self, cx: &mut Context, config: &NodeConfig, at_home: bool, groups: &Memberships) {
         let now = cx.time();
         let home_address = config.home_address.addr();
         // RFC 5944 §4.6 announces before the deregistration. RFC 6275 §11.5.5 would wait for its answer.
@@ -214,16 +241,19 @@ impl Attachment {
             self.announced += 1;
             self.next_announcement = (self.announced < ANNOUNCEMENTS).then(|| now + ANNOUNCEMENT_INTERVAL);
         }
-        for report in self.reporter.poll(cx) {
-            let packet = Packet::membership(self.own_addresses.1, report);
-            cx.act(match self.tunnels_reports(config) {
-                true => Action::Packet(Hop::Tunnel(self.tunnel(config)), packet.emit()),
-                false => Action::Frame(self.interface, Frame::multicast(self.own_addresses.0, packet)),
-            });
+        for report in self.link_reporter.poll(cx) {
+            let packet = Packet::membership(self.reports_from(), report);
+            cx.send_frame(self.interface, Frame::multicast(self.own_addresses.0, packet));
         }
+        for report in self.tunnel_reporter.poll(cx) {
+            let packet = Packet::membership(self.own_addresses.1, report);
+            cx.act(Action::Packet(Hop::Tunnel(self.tunnel(config)), packet.emit()));
+        }
+        self.watch.poll(cx, groups);
         if self.expires.take_if(|expires| *expires <= now).is_some() {
             log::warn!("the registration {} has expired", self.point);
             self.keepalive = None;
+            self.watch.stop();
         }
         let tunnel = self.tunnel(config);
         if self.keepalive.as_mut().is_some_and(|keepalive| !keepalive.poll(cx, config, tunnel)) {
@@ -248,6 +278,7 @@ impl Attachment {
 
     pub fn deadline(&self) -> Option<Time> {
         let keepalive = self.keepalive.as_ref().map(Keepalive::deadline);
-        earliest([self.next_announcement, self.reporter.deadline(), self.expires, keepalive, self.fails_at()])
+        let reports = earliest([self.link_reporter.deadline(), self.tunnel_reporter.deadline()]);
+        earliest([self.next_announcement, reports, self.watch.deadline(), self.expires, keepalive, self.fails_at()])
     }
 }

@@ -2,7 +2,8 @@
 //!
 //! Each interface's [`discovery`] finds a [`point`] of attachment. The best two become [`attachments`], each with its
 //! own [`registration`], and [`routes`] says what that means for forwarding. The node's [`groups`] and its [`history`]
-//! go with it from one agent to the next, and [`replay`] makes up for the time in between.
+//! go with it from one agent to the next, and [`replay`] makes up for the time in between. A node that cannot
+//! register falls back to being a plain host of the link, and its [`watch`] tells it when to try.
 
 mod attachment;
 mod attachments;
@@ -15,6 +16,7 @@ mod registration;
 mod replay;
 mod routes;
 mod view;
+mod watch;
 
 use roamcast_wire::discovery::Discovery;
 use roamcast_wire::link::{Content, Frame, Payload};
@@ -91,10 +93,8 @@ impl Node {
                     .chain(mac)
                     .for_each(|mac| detector.hear_neighbour(&mut self.cx, (mac, target)))
             }
-            (Payload::Membership(Message::Query(query)), Some(attachment))
-                if !attachment.tunnels_reports(&self.config) =>
-            {
-                attachment.reporter.receive(&mut self.cx, &query)
+            (Payload::Membership(Message::Query(query)), Some(attachment)) => {
+                attachment.link_reporter.receive(&mut self.cx, &query)
             }
             (Payload::Udp { source_port: PORT, destination_port, data }, _)
                 if destination_port == self.requests.port =>
@@ -175,7 +175,7 @@ impl StateMachine for Node {
             }
             Event::Rejoin(interface) => {
                 let moved = self.attachments.list.iter_mut().filter(|attachment| attachment.interface == interface);
-                moved.for_each(|attachment| attachment.reporter.repeat(now.time));
+                moved.for_each(|attachment| attachment.link_reporter.repeat(now.time));
             }
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),
             Event::Malformed(error) => self.cx.reject(Rejection::Malformed, format_args!("{error}")),
@@ -187,13 +187,21 @@ impl StateMachine for Node {
             Event::Tunnelled { from, message: Message::Query(query), .. } if from == self.config.home_agent => {
                 let asked =
                     self.attachments.list.iter_mut().filter(|attachment| attachment.tunnels_reports(&self.config));
-                asked.for_each(|attachment| attachment.reporter.receive(&mut self.cx, &query));
+                asked.for_each(|attachment| attachment.tunnel_reporter.receive(&mut self.cx, &query));
             }
             Event::Udp { data, .. } if kind::is_replay(&data) => {
                 self.replays.receive(&mut self.cx, &self.config, &data)
             }
             Event::Recorded(recorded) => self.replays.record(&mut self.cx, &self.config, &self.attachments, recorded),
             Event::Unrecorded(count) => self.replays.note_unrecorded(&mut self.cx, &self.config, count),
+            Event::Traffic(group, counts) => {
+                for attachment in &mut self.attachments.list {
+                    let has_stopped = attachment.watch.measured(now.time, attachment.index, group, counts);
+                    if has_stopped && attachment.outstanding.is_none() {
+                        attachment.register_again(now.time);
+                    }
+                }
+            }
             Event::Speed(speed) => self.set_speed(speed),
             Event::Listeners(listeners) => self.set_listeners(listeners),
             _ => {}
@@ -218,7 +226,7 @@ impl StateMachine for Node {
         self.attach();
         let at_home = self.attachments.is_at_home();
         for attachment in &mut self.attachments.list {
-            attachment.poll(&mut self.cx, &self.config, at_home);
+            attachment.poll(&mut self.cx, &self.config, at_home, &self.groups.registered);
         }
         self.registration().send_requests();
         let mut changes = self.replays.poll(&mut self.cx, &self.config, &mut self.requests.ids);

@@ -23,6 +23,8 @@ use crate::{Action, InterfaceId, RateLimit, Rejection, Time};
 /// RFC 5944 §3.6.3.
 const FIRST_RETRANSMISSION: Duration = Duration::from_secs(1);
 const MAX_RETRANSMISSION: Duration = Duration::from_secs(8);
+/// The most requests that are sent without delay, each of which corrects what the one before was denied for.
+const CORRECTED_ATTEMPTS: u32 = 3;
 /// A home agent whose clock is this close refused an identification for its order, not for its time.
 const CLOCKS_AGREE: Duration = Duration::from_secs(2);
 /// Up to this offset either may be the cause: RFC 5944 §5.7.1's default window, plus a denial's rounding of a second.
@@ -84,7 +86,10 @@ impl Registration<'_> {
                 let backoff = (FIRST_RETRANSMISSION * (1 << attachment.attempts.min(8))).min(MAX_RETRANSMISSION);
                 attachment.attempts += 1;
                 attachment.next_request = Some(self.cx.after_about(backoff, 1.0, 1.2));
-                attachment.trying_since.get_or_insert(now);
+                let has_failed = now - *attachment.trying_since.get_or_insert(now) >= FIRST_RETRANSMISSION;
+                if (has_failed || attachment.attempts > CORRECTED_ATTEMPTS) && !attachment.is_home() {
+                    attachment.fall_back(now, self.config, &self.groups.joined());
+                }
                 let Some(terms) = self.detectors.get(attachment.interface.0).map(MoveDetector::terms) else { continue };
                 let limit = terms.max_lifetime.min(attachment.max_lifetime);
                 let lifetime = if attachment.is_home() { 0 } else { self.config.lifetime.min(limit) };
@@ -164,6 +169,7 @@ impl Registration<'_> {
             flags.set(Flags::SIMULTANEOUS, simultaneous);
             flags.set(Flags::BROADCAST, config.home_scope);
             flags.set(Flags::REVERSE_TUNNEL, self.asks_for_reverse_tunnel(position));
+            extensions.plain_host = self.attachments.list[position].has_fallen_back && !colocated;
             extensions.at_home = self.attachments.is_at_home();
             extensions.udp_tunnel_request =
                 (colocated && home_address.is_ipv4()).then(|| UdpTunnelRequest::new(config.force_udp));
@@ -219,6 +225,7 @@ impl Registration<'_> {
         attachment.trying_since = None;
         attachment.is_in_doubt = false;
         attachment.denial = None;
+        attachment.has_fallen_back = false;
         attachment.has_reverse_tunnel = request.flags.contains(Flags::REVERSE_TUNNEL);
         if self.detectors.get_mut(attachment.interface.0).is_some_and(|detector| detector.confirm(self.cx)) {
             self.detectors.iter_mut().for_each(MoveDetector::forget_failures);
@@ -231,6 +238,9 @@ impl Registration<'_> {
         self.history.assume_missing(&self.groups.registered, self.config.home_agent);
         let lifetime = seconds(reply.lifetime.min(request.lifetime));
         attachment.expires = (request.lifetime != 0).then(|| sent + lifetime);
+        if attachment.is_bound() {
+            attachment.watch.restart(now);
+        }
         attachment.keepalive =
             trailer.extensions.udp_tunnel_reply.map(|reply| Keepalive::new(now, reply.keepalive, attachment.index));
         if !outdated {
@@ -314,7 +324,7 @@ impl Registration<'_> {
         }
         attachment.trying_since = None;
         // The cause is corrected, so the next attempt need not wait, unless the last correction did not help.
-        if attachment.attempts <= 2 {
+        if attachment.attempts < CORRECTED_ATTEMPTS {
             attachment.next_request = Some(now.time);
         }
     }

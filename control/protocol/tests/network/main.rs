@@ -2,6 +2,7 @@
 
 mod advertisements;
 mod bystander;
+mod fallback;
 mod harness;
 mod journal;
 mod nearby;

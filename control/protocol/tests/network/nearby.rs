@@ -139,6 +139,7 @@ fn a_dead_forwarder_gives_way_to_another_and_the_last_to_the_tree() {
     });
     net.crash(first);
     net.run_until(secs(4), |net| net.is_served(nodes[0]));
+    net.run_checking(secs(2), |net| assert!(net.is_served(nodes[0])));
     assert_eq!((net.providers(foreign), is_joined(&net, foreign)), (vec![second], false));
     net.crash(second);
     net.run_until(secs(4), |net| net.is_served(nodes[0]));
@@ -153,9 +154,11 @@ fn a_forwarder_that_has_lost_the_tree_gives_way_to_the_tree_or_the_home_agent() 
         visit(&mut net, node, forwarder, secs(1));
         visit(&mut net, node, foreign, secs(5));
         net.hosts[forwarder].on_tree = false;
-        net.run_checking(secs(28), |net| assert!(!net.is_served(node)));
-        net.run_until(secs(4), |net| net.is_served(node));
-        net.run_until(secs(2), |net| !net.tunnels(forwarder, foreign));
+        net.run_until(secs(3), |net| net.is_served(node));
+        net.run_checking(secs(25), |net| assert!(net.is_served(node) && net.tunnels(forwarder, foreign)));
+        net.run_checking(secs(8), |net| assert!(net.is_served(node)));
+        assert!(!net.tunnels(forwarder, foreign));
+        assert_eq!(is_joined(&net, foreign), join != Joining::Never);
         assert_eq!(net.tunnels(home, foreign), join == Joining::Never);
     }
 }

@@ -330,7 +330,8 @@ fn assert_no_idle_tunnel(net: &Network, providers: usize) {
                 let host = &net.hosts[node];
                 host.joined.contains_key(&group) && host.ports.iter().flatten().any(|link| link.agent == foreign)
             });
-            assert!(has_member, "{home} tunnels {group} to {foreign}, where it has no member");
+            let groups = net.view(foreign).groups();
+            assert!(has_member, "{home} tunnels {group} to {foreign}, where it has no member: {groups:?}");
         }
         let feeds =
             net.feed_routes(home, group).iter().filter(|feed_route| matches!(feed_route.feed, Feed::Tunnel(_))).count();

@@ -30,11 +30,19 @@ impl Network {
     }
 
     pub fn receives(&self, node: Id, group: IpAddr, source: IpAddr) -> bool {
+        let arrives = |port| [false, true].into_iter().any(|side| self.arrives(node, port, side, group, source));
+        (0..self.hosts[node].ports.len()).any(arrives) && self.hosts[node].kernel.groups.contains_key(&group)
+    }
+
+    /// Whether a source comes to a node's port: in a copy from its home agent, or else on the link.
+    fn arrives(&self, node: Id, port: usize, from_home: bool, group: IpAddr, source: IpAddr) -> bool {
         let host = &self.hosts[node];
         let Role::Node(config) = &host.role else { panic!("{node} is not a node") };
         let (own, home) = (config.home_address.addr(), self.agent_at(config.home_agent).unwrap());
-        let mut links = host.ports.iter().enumerate().filter_map(|(port, link)| Some((port, (*link)?)));
-        let arrives = links.any(|(port, link)| {
+        host.ports[port].is_some_and(|link| {
+            if !from_home {
+                return self.reaches(link, group, source);
+            }
             let neighbour = Hop::Neighbour(link.interface, mac(node, port));
             let hop = if link.agent == home { neighbour } else { self.tunnel(home, link.agent) };
             let visit = self.hosts[link.agent].kernel.hosts.get(&own).and_then(|route| route.visit);
@@ -44,11 +52,9 @@ impl Network {
                 .addresses
                 .get(&InterfaceId(port))
                 .map(|own| Tunnel::between(config.home_agent, *own));
-            self.reaches(link, group, source)
-                || own_tunnel.is_some_and(|tunnel| self.sends(home, Hop::Tunnel(tunnel).into(), group, source))
+            own_tunnel.is_some_and(|tunnel| self.sends(home, Hop::Tunnel(tunnel).into(), group, source))
                 || visit == Some(neighbour) && self.sends(home, Target { node: Some(own), ..hop.into() }, group, source)
-        });
-        arrives && host.kernel.groups.contains_key(&group)
+        })
     }
 
     /// Whether a link's agent puts a source of the group on it.
@@ -107,6 +113,8 @@ impl Network {
             Feed::Tunnel(Tunnel { remote, .. }) => self
                 .agent_at(remote)
                 .is_some_and(|peer| self.sends(peer, self.tunnel(peer, agent).into(), group, source)),
+            Feed::Attachment { index, home_side } => host.kernel.routes.attachments[usize::from(index)]
+                .is_some_and(|(port, _)| self.arrives(agent, port.0, home_side, group, source)),
             _ => false,
         }
     }

@@ -48,6 +48,9 @@ impl Foreign {
             }
             Ok(parsed) => parsed,
         };
+        if trailer.as_ref().is_ok_and(|trailer| trailer.extensions.plain_host) {
+            self.visitors.note_fallback(request.home_address, &sender);
+        }
         let nai = trailer.as_ref().ok().and_then(|trailer| trailer.extensions.nai.clone());
         let (trailer, covered) = match admission::check_request(shared, &self.visitors, &sender, &request, trailer) {
             Ok(checked) => checked,
@@ -191,7 +194,9 @@ impl Foreign {
 
     /// Whether the host is a visitor, or a roamcast node that has asked to be one.
     pub fn knows_mac(&self, link: InterfaceId, mac: Mac) -> bool {
-        self.visitors.has_mac(link, mac) || self.pending.of_mac(link, mac).any(|pending| pending.told.groups.is_some())
+        let pending = || self.pending.of_mac(link, mac).map(|pending| &pending.told);
+        self.visitors.is_served_at(link, mac)
+            || pending().any(|told| told.groups.is_some()) && !pending().any(|told| told.plain_host)
     }
 
     /// Makes a visitor of the node that its home agent has accepted.

@@ -34,6 +34,8 @@ struct Visitor {
     link: InterfaceId,
     mac: Mac,
     standard: bool,
+    /// The visitor has said since then that it cannot register, and receives as a plain host.
+    has_fallen_back: bool,
     interests: Interests,
 }
 
@@ -73,14 +75,15 @@ impl Visitors {
         }
         // A standard node that returns before its registration here has run out is asked again too.
         shared.links.admit_visitor(shared.cx.time(), link, mac, pending.told.groups.is_none());
-        if !self.has_mac(link, mac) {
-            // The node's kernel may have reported before registering, like a fixed host whose leave would be ignored.
+        if !self.is_served_at(link, mac) {
+            // The node may have reported before registering, like a fixed host whose leave would be ignored.
             for group in pending.told.groups.iter().flat_map(|groups| groups.keys()) {
                 shared.links.verify_beside(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
             }
         }
         shared.arrivals.push(Arrival::new(node, link, mac, &interests));
-        let visitor = Visitor { request, link, mac, standard: pending.told.groups.is_none(), interests };
+        let standard = pending.told.groups.is_none();
+        let visitor = Visitor { request, link, mac, standard, has_fallen_back: false, interests };
         let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
         self.insert(shared, visitor, shared.cx.after(seconds(request.lifetime)), named);
         true
@@ -91,7 +94,7 @@ impl Visitors {
     }
 
     pub fn to_stored(&self, cx: &Context, node: IpAddr) -> Option<Box<stored::Visitor>> {
-        let Visitor { request, link, mac, standard, interests } = self.visitors.get(&node)?;
+        let Visitor { request, link, mac, standard, interests, .. } = self.visitors.get(&node)?;
         let scoped = interests.iter().filter(|(_, interest, _)| matches!(interest, Interest::ScopedVisitor { .. }));
         Some(Box::new(stored::Visitor {
             home_agent: request.home_agent,
@@ -133,7 +136,8 @@ impl Visitors {
                 .cx
                 .reject(Rejection::TableFull, format_args!("{home_address} has too many groups; see limits.groups"));
         }
-        self.insert(shared, Visitor { request, link, mac: Mac(known.mac), standard, interests }, expires, |_| None);
+        let visitor = Visitor { request, link, mac: Mac(known.mac), standard, has_fallen_back: false, interests };
+        self.insert(shared, visitor, expires, |_| None);
     }
 
     /// `named` gives the forwarder that the visitor names for a group.
@@ -225,8 +229,14 @@ impl Visitors {
         self.at(link, mac).find(|node| self.visitors.get(node).is_some_and(|visitor| visitor.standard))
     }
 
-    pub fn has_mac(&self, link: InterfaceId, mac: Mac) -> bool {
-        self.at(link, mac).next().is_some()
+    /// Whether a visitor with this link-level address gets its groups by its registration.
+    pub fn is_served_at(&self, link: InterfaceId, mac: Mac) -> bool {
+        self.at(link, mac).any(|node| self.visitors.get(&node).is_some_and(|visitor| !visitor.has_fallen_back))
+    }
+
+    pub fn note_fallback(&mut self, node: IpAddr, sender: &Sender) {
+        let visitor = self.visitors.get_mut(&node).filter(|known| (known.link, known.mac) == (sender.link, sender.mac));
+        visitor.into_iter().for_each(|visitor| visitor.has_fallen_back = true);
     }
 
     fn at(&self, link: InterfaceId, mac: Mac) -> impl Iterator<Item = IpAddr> {

@@ -273,7 +273,9 @@ impl Feeds {
         } else if let Some((index, _)) = lanes().find(|(_, lane)| matches!(lane, Lane::Free)) {
             return Some(index);
         }
-        let stranded = !wanted.providers.iter().any(|peer| self.has(FeedId::Peer(*peer)));
+        // Beside a standby only the primary can replace a retiring feed, and so it takes a lane from another provider.
+        let stranded = !wanted.providers.iter().any(|peer| self.has(FeedId::Peer(*peer)))
+            || wanted.standby && wanted.providers.first().copied().map(FeedId::Peer) == Some(id);
         let oldest = lanes().min_by_key(|(_, lane)| if let Lane::Active(feed) = lane { feed.retiring } else { None });
         oldest.filter(|_| stranded).map(|(index, _)| index)
     }

@@ -166,6 +166,7 @@ impl Group {
         // A tree that has served the visitors stays joined for them until a tunnel has taken over.
         self.bridging = !choice.joins
             && (choice.native
+                || choice.falls_back
                 || self.bridging && wanted.has_visitors && !self.feeds.is_served(now, config.max_skew, &wanted));
         if self.bridging && wanted.tree {
             self.upstream = SourceFilter::from_iter([&tree, &demand.visitors]).bounded();
@@ -293,11 +294,12 @@ impl Group {
     /// The sources to request from the tree.
     fn tree(&mut self, now: Time, config: &AgentConfig, demand: &Demand, choice: &Choice) -> SourceFilter {
         let mut tree = demand.tree.clone();
-        if choice.joins {
+        let joins = choice.joins || choice.falls_back;
+        if joins {
             tree.merge(&demand.visitors_in_all);
         }
         self.tree_use = match self.tree_use {
-            _ if !tree.is_none() && (choice.joins || demand.is_for_others) => TreeUse::Mobiles,
+            _ if !tree.is_none() && (joins || demand.is_for_others) => TreeUse::Mobiles,
             TreeUse::Mobiles => TreeUse::Lingering(now + config.max_skew),
             TreeUse::Lingering(until) if now < until => TreeUse::Lingering(until),
             TreeUse::Lingering(_) | TreeUse::Links => TreeUse::Links,

@@ -9,7 +9,7 @@ use std::time::Duration;
 use roamcast_wire::peer::{Body, Message, Record};
 use roamcast_wire::{PORT, SourceFilter, Timestamp};
 
-pub(crate) use self::session::LIFETIME;
+pub(crate) use self::session::{LIFETIME, Reach};
 use self::session::{Peer, Topic};
 use crate::config::AgentConfig;
 use crate::context::Context;
@@ -118,7 +118,7 @@ impl Peers {
             }
             answer => {
                 let peer = self.peers.get_mut(&from);
-                let was_unreachable = peer.as_ref().is_some_and(|peer| peer.unreachable);
+                let reach = peer.as_ref().map(|peer| peer.reach).unwrap_or_default();
                 let expected = peer.is_some_and(|peer| match answer {
                     Body::Resynchronise(theirs) => peer.resynchronise(now, id, theirs),
                     _ => peer.acknowledge(now.time, id),
@@ -127,7 +127,7 @@ impl Peers {
                     cx.reject(Rejection::Unsolicited, format_args!("{from} answers no update in flight"));
                     return None;
                 }
-                self.note_reach(from, was_unreachable);
+                self.note_reach(from, reach);
                 Vec::new()
             }
         };
@@ -149,14 +149,14 @@ impl Peers {
     pub fn run_timers(&mut self, cx: &mut Context) {
         while let Some(address) = self.timers.pop_due(cx.time()) {
             let Some(peer) = self.peers.get_mut(&address) else { continue };
-            let was_unreachable = peer.unreachable;
+            let reach = peer.reach;
             peer.run_timers(cx.time());
             if peer.is_forgotten(cx.time()) {
                 self.peers.remove(&address);
                 cx.touch(Key::Peer(address));
             } else {
                 self.touched.insert(address);
-                self.note_reach(address, was_unreachable);
+                self.note_reach(address, reach);
             }
         }
     }
@@ -177,8 +177,12 @@ impl Peers {
     }
 
     /// A peer that has not been asked yet counts as reachable.
+    pub fn reach(&self, address: IpAddr) -> Reach {
+        self.peers.get(&address).map(|peer| peer.reach).unwrap_or_default()
+    }
+
     pub fn is_reachable(&self, address: IpAddr) -> bool {
-        self.peers.get(&address).is_none_or(|peer| !peer.unreachable)
+        self.reach(address) != Reach::Unreachable
     }
 
     pub fn rtt(&self, address: IpAddr) -> Option<Duration> {
@@ -230,13 +234,16 @@ impl Peers {
         }
     }
 
-    fn note_reach(&mut self, address: IpAddr, was_unreachable: bool) {
-        if let Some(peer) =
-            self.peers.get(&address).filter(|peer| peer.unreachable != was_unreachable && peer.has_statements())
-        {
-            log::warn!("peer {address} {}", if peer.unreachable { "does not answer" } else { "answers again" });
-            self.affected_groups.extend(peer.subscriptions());
+    fn note_reach(&mut self, address: IpAddr, before: Reach) {
+        let Some(peer) = self.peers.get(&address).filter(|peer| peer.reach != before && peer.has_statements()) else {
+            return;
+        };
+        if peer.reach == Reach::Unreachable {
+            log::warn!("peer {address} does not answer");
+        } else if before == Reach::Unreachable {
+            log::warn!("peer {address} answers again");
         }
+        self.affected_groups.extend(peer.subscriptions());
     }
 
     fn send(&self, cx: &mut Context, config: &AgentConfig, to: IpAddr, id: Timestamp, body: Body) {

@@ -51,11 +51,20 @@ pub(crate) struct Peer {
     last_sent: Time,
     last_heard: Time,
     next_renewal: Time,
-    pub unreachable: bool,
+    pub reach: Reach,
     pub rtt: Option<Duration>,
     rtt_samples: u32,
     pub last_received: Option<Timestamp>,
     pub incarnation: Option<Timestamp>,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Reach {
+    #[default]
+    Answers,
+    /// An answer has been missing for a quarter of the timeout. That is reason to add a feed, but not to drop one.
+    Overdue,
+    Unreachable,
 }
 
 struct Update {
@@ -121,7 +130,7 @@ impl Peer {
         self.rtt = Some((self.rtt.unwrap_or_default() * (self.rtt_samples - 1) + sample) / self.rtt_samples);
         self.retransmissions = 0;
         self.waiting_since = self.in_flight.front().map(|update| update.sent);
-        if std::mem::take(&mut self.unreachable) {
+        if std::mem::take(&mut self.reach) == Reach::Unreachable {
             self.repeat_all();
         }
         true
@@ -146,13 +155,17 @@ impl Peer {
             }
             self.in_flight.drain(..self.in_flight.len().saturating_sub(WINDOW / 2));
             self.unsent.extend(self.statements.keys().next());
-            self.unreachable |= self.waiting_since.is_some_and(|since| now - since >= self.timeout);
+            self.reach = self.reach.max(match self.waiting_since.map(|since| now - since) {
+                Some(waited) if waited >= self.timeout => Reach::Unreachable,
+                Some(waited) if waited >= self.timeout / 4 => Reach::Overdue,
+                _ => Reach::Answers,
+            });
         }
         if self.waiting_since.is_some_and(|since| now - since >= FORGET_AFTER) {
             self.statements.retain(|_, record| matches!(record, Record::Subscribe { .. }));
         }
         if self.statements.is_empty() {
-            (self.in_flight, self.unsent, self.waiting_since, self.unreachable) = Default::default();
+            (self.in_flight, self.unsent, self.waiting_since, self.reach) = Default::default();
         }
         if now >= self.next_renewal {
             self.next_renewal = now + RENEWAL_INTERVAL;

@@ -33,6 +33,8 @@ pub(crate) struct Choice {
     pub ready: Vec<IpAddr>,
     /// The tree is to be joined for the visitors.
     pub joins: bool,
+    /// The tree is to be joined for as long as the providers are lost.
+    pub falls_back: bool,
     /// The tree serves the visitors.
     pub native: bool,
     /// How often traffic is to be measured, if the choice depends on it.

@@ -108,6 +108,10 @@ impl Mma {
         self.joined = joined.then_some(now);
     }
 
+    pub fn last_resort(&self) -> Option<IpAddr> {
+        self.last_resort
+    }
+
     pub fn set_last_resort(&mut self, home_agent: IpAddr) {
         self.last_resort = Some(home_agent);
     }
@@ -116,13 +120,16 @@ impl Mma {
         &mut self,
         Inputs { now, config, demand, feeds, upstream, peers, .. }: Inputs<'_>,
         rule: Rule,
+        has_fallen_back: bool,
     ) -> Choice {
         if demand.visitors_in_all.is_none() {
             *self = Self::default();
             return Choice::default();
         }
+        // The agent does not stay on a tree that it has only fallen back to.
+        let may_stay = !has_fallen_back || self.joined.is_some() || !demand.tree.is_none();
         // The counts are of a whole feed, and do not show when a further source has come through.
-        let is_on_tree = feeds.has_delivered(FeedId::Tree);
+        let is_on_tree = may_stay && feeds.has_delivered(FeedId::Tree);
         self.widening.take_if(|until| *until <= now);
         if is_on_tree && rule.bridge != Bridge::None && !upstream.covers(&demand.visitors_in_all) {
             self.widening = Some(now + config.locality.tunnel_time);
@@ -148,6 +155,7 @@ impl Mma {
             providers: forwarder.filter(|_| !demand.visitors.is_none()).into_iter().collect(),
             ready: self.challenger.map(|(challenger, _)| challenger).into_iter().collect(),
             joins: self.joined.is_some(),
+            falls_back: false,
             native,
             watch: challenge.or(forwarder.map(|_| FORWARDER_WATCH)),
         }

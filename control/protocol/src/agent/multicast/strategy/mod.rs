@@ -1,9 +1,11 @@
 //! The strategies, in a file for each paper.
 //!
 //! A strategy decides three things: the [`service`] that a visitor's home agent is asked for, the [`interest`] that the
-//! visitor has in a group here, and [the feeds](State::choose) that serve those interests.
+//! visitor has in a group here, and [the feeds](State::choose) that serve those interests. When
+//! those feeds are lost, the [`fallback`] is the same for all.
 
 mod choice;
+mod fallback;
 pub(crate) mod locality;
 pub(crate) mod mma;
 mod mobile_ipv6;
@@ -25,17 +27,24 @@ pub(crate) struct State {
     pub mom: mom::Mom,
     pub mma: mma::Mma,
     pub locality: locality::Locality,
+    fallback: fallback::Fallback,
 }
 
 impl State {
     pub fn choose(&mut self, inputs: Inputs<'_>, visits: &mut locality::Visits) -> Choice {
+        let mut choice = self.choose_by_paper(inputs, visits);
+        self.fallback.complete(inputs, self.mma.last_resort(), &mut choice);
+        choice
+    }
+
+    fn choose_by_paper(&mut self, inputs: Inputs<'_>, visits: &mut locality::Visits) -> Choice {
         let rule = match inputs.config.strategy_of(inputs.group) {
             Strategy::Mom | Strategy::Bidirectional => return self.mom.choose(inputs),
             Strategy::Mma | Strategy::Predictive => mma::rule(inputs),
             Strategy::Locality => self.locality.rule(inputs, visits),
             Strategy::Remote => mobile_ipv6::LOCAL_MEMBERSHIP,
         };
-        self.mma.choose(inputs, rule)
+        self.mma.choose(inputs, rule, self.fallback.has_joined)
     }
 }
 

@@ -72,6 +72,7 @@ impl Mom {
             providers: if native || demand.visitors.is_none() { Vec::new() } else { self.designated.clone() },
             ready: demand.providers.keys().copied().collect(),
             joins: false,
+            falls_back: false,
             native,
             watch: (could_be_native || can_replace).then(|| Self::watch(config)),
         }

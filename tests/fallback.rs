@@ -32,7 +32,7 @@ fn outlast_the_home_agent(site: &Site, strategy: &str) -> Result<()> {
     wait_until("the registration has run out", || Ok(foreign.daemon.show("visitors")?.is_empty()))?;
 
     home.router.uplink.divert(Some(&site.backbone))?;
-    wait_until("the node is registered", || Ok(foreign.daemon.show("visitors")?.len() == 1))?;
+    wait_until("the node is registered", || Ok(member.node.daemon.status()?["location"] == "away"))?;
     wait_until("the tree is left", || Ok(!is_on_tree()?))?;
     assert_whole(&member.receiver, &stream, first);
     Ok(())

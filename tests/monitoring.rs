@@ -5,6 +5,7 @@ use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use anyhow::{Context, ensure};
+use roamcast_lab::etcd::Etcd;
 use roamcast_lab::site::node_config;
 
 use crate::support::*;
@@ -95,7 +96,8 @@ fn prometheus_answers_every_query(site: &Site) -> Result<()> {
 
     const METRICS: &str = "[metrics]\nlisten = \"0.0.0.0:9434\"";
     let (home, foreign) = (site.agent(1, METRICS)?, site.agent(2, METRICS)?);
-    let router = site.agent(3, &format!("routing = \"pim-dm\"\n{METRICS}"))?;
+    let etcd = Etcd::start(&site.lab, &program("etcd"), &site.backbone, 1)?;
+    let router = site.agent(3, &format!("routing = \"pim-dm\"\n{METRICS}\n{}", etcd.table()))?;
     let member = Member::at(site, &home, 10, &foreign)?;
     member.receiver.follow(&Stream::start(&site.source, GROUP, 1000)?)?;
     router.daemon.status()?;

@@ -56,6 +56,8 @@ fn links_nodes_and_peers_come_and_go(site: &Site) -> Result<()> {
     let peers = text_in_family(site.lab.family, "198.18.0.0/26");
     reload(&foreign.daemon, |file| file.replace(&peers, "198.18.0.9"));
     assert!(foreign.daemon.show("visitors")?.is_empty() && foreign.daemon.show("peers")?.is_empty());
+    assert_eq!(foreign.daemon.counter("table_entries", &["flows"])?, 1);
+    assert_eq!([&home, &foreign].map(|agent| agent.daemon.counter("program_loads_total", &[]).unwrap()), [0, 2]);
     Ok(())
 }
 
@@ -87,6 +89,8 @@ fn keys_are_rotated_with_no_loss(site: &Site) -> Result<()> {
     }
     let rejections = |agent: &Agent| agent.daemon.counter("rejected_messages_total", &["authentication"]).unwrap();
     assert_eq!([&home, &foreign].map(rejections), [0, 0]);
+    let loads = |daemon: &Daemon| daemon.counter("program_loads_total", &[]).unwrap();
+    assert_eq!([&home.daemon, &foreign.daemon, &member.node.daemon].map(loads), [0, 0, 0]);
     Ok(())
 }
 

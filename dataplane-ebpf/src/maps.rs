@@ -24,7 +24,7 @@ use aya_ebpf::btf_maps::{Array, ArrayOfMaps, CpuMap, DevMap, HashMap, LpmTrie, P
 use aya_ebpf::helpers::bpf_map_lookup_elem;
 use aya_ebpf::macros::btf_map;
 use roamcast_abi::{
-    Address, Backlog, Batch, COUNTER_PAGE, CacheKey, Cached, Counter, Endpoint, Feed, FlowKey, FragmentCounters,
+    Address, Backlog, Batch, COUNTER_PAGE, CacheKey, Cached, Counter, Endpoint, Feed, Fence, FlowKey, FragmentCounters,
     FragmentSet, GroupCounters, GroupState, HintPair, Hop, HopCounters, Host, Interface, LinkPrefix, Notice, Output,
     Plan, Reason, RecentDrops, Settings, Source, SourceKey, Totals,
 };
@@ -53,6 +53,8 @@ struct Page<const VALUE_SIZE: usize> {
 #[unsafe(no_mangle)]
 #[unsafe(link_section = ".rodata.settings")]
 static mut SETTINGS: MaybeUninit<Settings> = MaybeUninit::zeroed();
+#[btf_map]
+static FENCE: Array<Fence, 1> = Array::new();
 #[btf_map]
 static INTERFACES: Array<Interface, SLOTS> = Array::new();
 #[btf_map]
@@ -133,6 +135,18 @@ pub fn settings() -> &'static Settings {
     let settings = (&raw const SETTINGS).cast();
     // SAFETY: nothing writes it once the programs are loaded, and any bytes are a valid value.
     unsafe { &*settings }
+}
+
+/// `None` outside a cluster.
+#[inline(always)]
+pub fn fence() -> Option<&'static Fence> {
+    if settings().is_fenced == 0 { None } else { FENCE.get(0) }
+}
+
+/// The address where an agent's tunnels end, or a node's home address.
+#[inline(always)]
+pub fn own_address() -> &'static Address {
+    fence().map_or(&settings().address, |fence| &fence.address)
 }
 
 #[inline(always)]

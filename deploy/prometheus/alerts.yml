@@ -24,6 +24,37 @@ groups:
           summary: "{{ $labels.instance }} cannot save its state"
           description: A restart may lose bindings. Check the disk under `state-dir`; the log has the error.
 
+      - alert: RoamcastClusterAddressUnserved
+        expr: sum by (cluster, address) (roamcast_cluster_serving) == 0
+        for: 15s
+        labels: {severity: critical}
+        annotations:
+          summary: "No member of {{ $labels.cluster }} serves {{ $labels.address }}"
+          description: Its nodes cannot register. See `journalctl -u keepalived` and `roamcast show` on each member.
+
+      - alert: RoamcastClusterAddressServedTwice
+        expr: sum by (cluster, address) (roamcast_cluster_serving) > 1
+        for: 30s
+        labels: {severity: critical}
+        annotations:
+          summary: "Several members of {{ $labels.cluster }} serve {{ $labels.address }}"
+          description: They hear neither each other's VRRP nor etcd, and listeners may get duplicates.
+
+      - alert: RoamcastClusterLacksEtcd
+        expr: roamcast_cluster_etcd_up == 0
+        for: 30s
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} reaches no etcd with a quorum"
+          description: It goes on serving, but no node can be added, and a successor would lack the latest moves.
+
+      - alert: RoamcastClusterFlapping
+        expr: increase(roamcast_cluster_takeovers_total[10m]) > 3
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} keeps taking an address over"
+          description: Check the link that VRRP uses, and the load of the members.
+
       - alert: RoamcastReloadRefused
         expr: >-
           increase(roamcast_reloads_total{outcome="refused"}[1h]) > 0

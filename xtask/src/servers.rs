@@ -1,5 +1,5 @@
-//! Debian's Prometheus, gpsd and radvd, for the tests. They are only unpacked, since installing them would start
-//! their services.
+//! Debian's etcd, keepalived, Prometheus, gpsd and radvd, for the tests. They are only unpacked, since installing
+//! them would start their services.
 
 use std::fs;
 use std::path::Path;
@@ -8,11 +8,31 @@ use anyhow::{Result, ensure};
 
 use crate::shell;
 
-/// Each has a package of its name, but for `promtool` before Debian 13, which comes with Prometheus.
-const PROGRAMS: [&str; 4] = ["gpsd", "prometheus", "promtool", "radvd"];
+/// Programs and their packages. Before Debian 13, `promtool` comes with Prometheus.
+const PROGRAMS: [(&str, &str); 7] = [
+    ("etcd", "etcd-server"),
+    ("etcdctl", "etcd-client"),
+    ("gpsd", "gpsd"),
+    ("keepalived", "keepalived"),
+    ("prometheus", "prometheus"),
+    ("promtool", "promtool"),
+    ("radvd", "radvd"),
+];
+
+/// The libraries that the unpacked programs are linked with.
+pub const LIBRARIES: [&str; 8] = [
+    "libbluetooth3",
+    "libdbus-1-3",
+    "libusb-1.0-0",
+    "libglib2.0-0",
+    "libnftnl11",
+    "libnl-genl-3-200",
+    "libsnmp40",
+    "libsystemd0",
+];
 
 pub fn unpack(tools: &Path) -> Result<()> {
-    for program in PROGRAMS {
+    for (program, package) in PROGRAMS {
         if shell::find(program).is_some()
             || ["usr/bin", "usr/sbin"].iter().any(|dir| tools.join(dir).join(program).exists())
         {
@@ -21,7 +41,7 @@ pub fn unpack(tools: &Path) -> Result<()> {
         ensure!(shell::find("apt-get").is_some(), "put {program} on the path, or run this on Debian");
         let downloads = tempfile::tempdir()?;
         let download =
-            || shell::run(shell::command("apt-get").args(["download", "--quiet", program]).current_dir(&downloads));
+            || shell::run(shell::command("apt-get").args(["download", "--quiet", package]).current_dir(&downloads));
         // The lists may be missing or out of date.
         if download().is_err() {
             shell::run(shell::command("apt-get").args(["update", "--quiet"]))?;

@@ -8,7 +8,7 @@ use anyhow::{Context, Result, ensure};
 use crate::shell;
 
 /// Programs that the scenarios run, and their Debian packages.
-const TEST_TOOLS: [(&str, &str); 16] = [
+const TEST_TOOLS: [(&str, &str); 17] = [
     ("conntrack", "conntrack"),
     ("dnsmasq", "dnsmasq-base"),
     ("dpkg-shlibdeps", "dpkg-dev"),
@@ -19,6 +19,7 @@ const TEST_TOOLS: [(&str, &str); 16] = [
     ("iptables-nft", "iptables"),
     ("man", "man-db"),
     ("nft", "nftables"),
+    ("openssl", "openssl"),
     ("ping", "iputils-ping"),
     ("setpriv", "util-linux"),
     ("strip", "binutils"),
@@ -26,9 +27,6 @@ const TEST_TOOLS: [(&str, &str); 16] = [
     ("systemd-analyze", "systemd"),
     ("tshark", "tshark"),
 ];
-
-/// What an unpacked gpsd is linked with.
-const GPSD_LIBRARIES: [&str; 3] = ["libbluetooth3", "libdbus-1-3", "libusb-1.0-0"];
 
 /// Debian's Rust with a prebuilt `core` for BPF, and the LLVM that bpf-linker builds against.
 const BPF_PACKAGES: [&str; 6] =
@@ -50,8 +48,9 @@ pub fn test_tools() -> Result<()> {
     }
     crate::servers::unpack(&tools_dir())?;
     let missing = TEST_TOOLS.iter().filter(|(program, _)| shell::find(program).is_none());
-    let libraries =
-        GPSD_LIBRARIES.into_iter().filter(|package| shell::find("gpsd").is_none() && !is_installed(package));
+    let libraries = crate::servers::LIBRARIES
+        .into_iter()
+        .filter(|package| shell::find("apt-get").is_some() && !is_installed(package));
     install(&missing.map(|(_, package)| *package).chain(libraries).collect::<Vec<_>>())
 }
 

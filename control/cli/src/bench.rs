@@ -29,7 +29,7 @@ pub struct Arguments {
     /// Only this IP version: 4 or 6. With --quick it is 4 unless given
     #[arg(long)]
     family: Option<Family>,
-    /// Measure the controller with up to 100,000 nodes, and not the dataplane
+    /// Measure the controller with up to a million nodes, and not the dataplane; in a cluster too, if etcd is on the path
     #[arg(long, conflicts_with_all = ["quick", "svg", "case", "path", "fanout", "family"])]
     controller: bool,
     /// Also draw the fan-out results in this file
@@ -44,7 +44,16 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     roamcast_lab::wait::catch_interrupts()?;
     let binary = std::env::current_exe()?;
     let (json, text) = if arguments.controller {
-        let scales = scale::measure(&each(&scale::SIZES, |bindings| HomeNetwork::gather(&binary, *bindings))?)?;
+        let etcd = std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
+            .map(|dir| dir.join("etcd"))
+            .find(|program| program.exists());
+        if etcd.is_none() {
+            writeln!(std::io::stderr(), "roamcast: warning: etcd is not on the path, so no cluster is measured")?;
+        }
+        let mut setups = Vec::from_iter(scale::SIZES.map(|bindings| (bindings, None)));
+        setups.extend(etcd.as_deref().map(|etcd| (scale::CLUSTER_SIZE, Some(etcd))));
+        let scales =
+            scale::measure(&each(&setups, |(bindings, etcd)| HomeNetwork::gather(&binary, *bindings, *etcd))?)?;
         (json!(scales), describe_scales(&scales))
     } else {
         let measure = |setups: &Vec<Setup>| bench::measure(&binary, setups, arguments.path, arguments.quick);
@@ -208,16 +217,29 @@ fn describe_replays(rows: &[Row]) -> String {
 }
 
 fn describe_scales(scales: &[Scale]) -> String {
-    let header = ["bindings", "groups", "memory, MB", "peak, MB", "registrations a second", "1,000 moves, ms"];
+    let header = [
+        "bindings",
+        "groups",
+        "store",
+        "memory, MB",
+        "peak, MB",
+        "registrations a second",
+        "1,000 moves, ms",
+        "handoff in a rewrite, ms",
+        "adding a node, ms",
+    ];
     let line = |scale: &Scale| {
         let [memory, peak] = [scale.memory_bytes, scale.peak_memory_bytes].map(|bytes| json!(bytes / 1_000_000));
         vec![
             json!(scale.bindings),
             json!(scale.groups),
+            json!(scale.store),
             memory,
             peak,
             json!(scale.registrations_per_second),
             json!(scale.mass_handoff_ms),
+            json!(scale.handoff_in_rewrite_ms),
+            json!(scale.add_node_ms),
         ]
     };
     table::render(header, &scales.iter().map(line).collect::<Vec<Vec<Value>>>())

@@ -10,6 +10,7 @@ mod doctor;
 mod home_links;
 mod logging;
 mod manuals;
+mod node;
 mod plot;
 mod show;
 mod sim;
@@ -58,6 +59,8 @@ enum Command {
     },
     /// Show the state of a running daemon
     Show(show::Arguments),
+    /// Add, remove and list the nodes of a running agent, or of its cluster
+    Node(node::Arguments),
     /// List the mobility, membership and tunnel packets of a capture; needs neither root nor keys
     Decode(decode::Arguments),
     /// Print a new random key for the configuration
@@ -93,7 +96,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
             if replace { roamcast_daemon::replace(&config) } else { roamcast_daemon::run(&config) }
         }
         Command::Reload(daemon) => {
-            let (run_dir, address) = daemon.locate()?;
+            let (run_dir, address) = show::locate(daemon.config.as_deref())?;
             Ok(writeln!(out, "{}", roamcast_daemon::observe::reload(&run_dir, address)?)?)
         }
         Command::Cleanup { config } => {
@@ -112,6 +115,7 @@ fn run(command: Command, out: &mut impl Write) -> Result<()> {
         }
         Command::Decode(arguments) => decode::run(&arguments, out),
         Command::Show(arguments) => show::run(&arguments, out),
+        Command::Node(arguments) => node::run(&arguments, out),
         Command::Keygen => Ok(writeln!(out, "{}", config::generate_key()?)?),
         Command::Doctor(arguments) => doctor::run(&arguments, out),
         Command::Manuals(arguments) => manuals::run(&arguments, &Command::command()),

@@ -2,7 +2,7 @@
 
 use std::io::Write;
 use std::net::IpAddr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use clap::builder::PossibleValuesParser;
@@ -27,20 +27,18 @@ pub struct Arguments {
 pub struct Daemon {
     /// The daemon's configuration file, if its run-dir is not the default or several daemons share it
     #[arg(short, long, value_name = "FILE")]
-    config: Option<PathBuf>,
+    pub config: Option<PathBuf>,
 }
 
-impl Daemon {
-    /// The daemon's run-dir, and its address if that is known.
-    pub fn locate(&self) -> Result<(PathBuf, Option<IpAddr>)> {
-        let config = self.config.as_deref().map(Config::load).transpose()?;
-        Ok(config.map_or((DEFAULT_RUN_DIR.into(), None), |config| (config.run_dir.clone(), Some(config.address()))))
-    }
+/// The run-dir of the daemon with this file, and its address if that is known.
+pub fn locate(config: Option<&Path>) -> Result<(PathBuf, Option<IpAddr>)> {
+    let config = config.map(Config::load).transpose()?;
+    Ok(config.map_or((DEFAULT_RUN_DIR.into(), None), |config| (config.run_dir.clone(), Some(config.address()))))
 }
 
 pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
     let topic = Topic::named(&arguments.topic).context("unknown topic")?;
-    let (run_dir, address) = arguments.daemon.locate()?;
+    let (run_dir, address) = locate(arguments.daemon.config.as_deref())?;
     let mut rows = observe::ask(&run_dir, address, topic)?;
     if arguments.json {
         return Ok(writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?);
@@ -50,16 +48,12 @@ pub fn run(arguments: &Arguments, out: &mut impl Write) -> Result<()> {
         rows.retain(|row| row["value"].as_f64() != Some(0.0));
     }
     let text = match rows.first() {
-        None => format!("no {}", topic.name()),
         Some(status) if topic == Topic::Status => {
             let lines: Vec<Vec<Value>> =
                 status.iter().map(|(name, value)| vec![name.as_str().into(), value.clone()]).collect();
             table::render([], &lines)
         }
-        Some(first) => {
-            let cells: Vec<Vec<Value>> = rows.iter().map(|row| row.values().cloned().collect()).collect();
-            table::render(first.keys().map(String::as_str), &cells)
-        }
+        _ => table::of_rows(&rows, topic.name()),
     };
     Ok(writeln!(out, "{text}")?)
 }

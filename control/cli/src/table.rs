@@ -3,6 +3,7 @@
 use anyhow::Result;
 use comfy_table::{CellAlignment, Table, presets};
 use indicatif::{ProgressBar, ProgressStyle};
+use roamcast_daemon::observe::Row;
 use serde_json::Value;
 
 /// Columns that hold numbers are aligned to the right.
@@ -22,6 +23,13 @@ pub fn render<'a>(header: impl IntoIterator<Item = &'a str>, rows: &[Vec<Value>]
         }
     }
     table.trim_fmt()
+}
+
+/// A daemon's rows under their fields' names. `what` is what there is none of otherwise.
+pub fn of_rows(rows: &[Row], what: &str) -> String {
+    let Some(first) = rows.first() else { return format!("no {what}") };
+    let cells: Vec<Vec<Value>> = rows.iter().map(|row| row.values().cloned().collect()).collect();
+    render(first.keys().map(String::as_str), &cells)
 }
 
 /// A progress bar, which shows only where standard error is a terminal.

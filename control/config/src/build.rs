@@ -48,7 +48,8 @@ pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
             return Err(Fault(Some(0..0), "the file sets up nothing; add an [agent] or a [node] table".to_owned()));
         }
     };
-    Ok(Config {
+    let mut config = Config {
+        cluster: None,
         speed: file.node.as_ref().and_then(|node| node.speed.as_ref()).map(speed_source).transpose()?,
         dataplane: dataplane(&file, &role, max_skew)?,
         run_dir: dir.join(file.run_dir.unwrap_or(DEFAULT_RUN_DIR.into())),
@@ -56,7 +57,10 @@ pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
         metrics: file.metrics.listen.map_or(Some((Ipv4Addr::LOCALHOST, 9434).into()), |listen| listen.0),
         interfaces,
         role,
-    })
+    };
+    config.make_room(0);
+    let agent = config.agent().map(Arc::as_ref);
+    Ok(Config { cluster: file.cluster.as_ref().map(|table| table.build(agent, dir)).transpose()?, ..config })
 }
 
 fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &Path) -> Result<AgentConfig, Fault> {
@@ -110,6 +114,7 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     let limit =
         |value: &Number, default: usize| number(value, default as u32, 1..=MAX_ENTRIES).map(|limit| limit as usize);
     agent.limits = Limits {
+        nodes: number(&limits.nodes, MAX_ENTRIES, (agent.nodes.len() as u32).max(1)..=MAX_ENTRIES)? as usize,
         groups: limit(&limits.groups, agent.limits.groups)?,
         visitors: limit(&limits.visitors, agent.limits.visitors)?,
         pending: limit(&limits.pending, agent.limits.pending)?,
@@ -198,16 +203,10 @@ fn speed_source(table: &Spanned<file::Speed>) -> Result<SpeedSource, Fault> {
 fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneConfig, Fault> {
     let (groups, hosts, hops) = match role {
         Role::Agent(agent) => {
-            let AgentConfig { limits, nodes, links, .. } = agent.as_ref();
-            // A node may have a tunnel of its own, and a visitor a scope beside its address.
-            let hosts = nodes.len() + limits.visitors;
-            // In IPv6 a node has a tunnel of its own beside its agent's.
-            let tunnels = limits.peers + agent.family().pick(0, nodes.len());
-            (
-                (limits.groups + agent.pim.map_or(0, |pim| pim.max_sources)) as u32,
-                hosts,
-                hosts + limits.visitors + tunnels + links.len(),
-            )
+            let AgentConfig { limits, links, pim, .. } = agent.as_ref();
+            // A visitor may have a scope beside its address.
+            let hops = 2 * limits.visitors + limits.peers + links.len();
+            ((limits.groups + pim.map_or(0, |pim| pim.max_sources)) as u32, limits.visitors, hops)
         }
         Role::Node(node) => (number(&file.limits.groups, 512, 1..=MAX_ENTRIES)?, 1, 8 * node.interfaces),
     };
@@ -229,8 +228,9 @@ fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneCo
         flows: number(&file.limits.flows, (8 * groups).max(1024), 16..=8 * MAX_ENTRIES)?,
         outputs: number(&file.limits.outputs, (16 * groups).max(1024), 16..=16 * MAX_ENTRIES)?,
         dedup_entries: number(&file.limits.sightings, 160_000, 1..=16 * MAX_ENTRIES)?,
-        hosts: hosts as u32,
-        hops: hops as u32 + 16,
+        nodes: file.limits.nodes.as_ref().filter(|_| file.agent.is_some()).map_or(0, |nodes| *nodes.get_ref()),
+        other_hosts: hosts as u32,
+        other_hops: hops as u32 + 16,
     })
 }
 
@@ -290,10 +290,7 @@ fn keyring<T: Keyed, K: Copy + Ord + Display>(
 
 fn security(table: &impl Keyed, dir: &Path) -> Result<Security, Fault> {
     let keying = table.keying();
-    let spi = *keying.spi.get_ref();
-    if spi < 256 {
-        return Err(fault(keying.spi, format!("SPI {spi} is reserved by the standard; use 256 or more")));
-    }
+    let spi = keys::spi(*keying.spi.get_ref()).map_err(|message| fault(keying.spi, message))?;
     Ok(Security { spi, algorithm: keying.algorithm, key: keys::resolve(keying.key, keying.key_file, dir, keying.spi)? })
 }
 

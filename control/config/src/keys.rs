@@ -21,7 +21,22 @@ const REDACTED_RUN: usize = 12;
 pub fn generate_key() -> std::io::Result<String> {
     let mut bytes = [0; 32];
     getrandom::fill(&mut bytes).map_err(|error| std::io::Error::other(error.to_string()))?;
-    Ok(format!("{PREFIX}{}", hex::encode(bytes)))
+    Ok(text(&bytes))
+}
+
+pub(super) fn text(key: &[u8]) -> String {
+    format!("{PREFIX}{}", hex::encode(key))
+}
+
+pub(super) fn spi(spi: u32) -> Result<u32, String> {
+    if spi < 256 { Err(format!("SPI {spi} is reserved by the standard; use 256 or more")) } else { Ok(spi) }
+}
+
+/// Reads the file that the configuration's key `name` gives.
+pub(super) fn read(file: &Spanned<String>, name: &str, dir: &Path) -> Result<Key, Fault> {
+    let path = dir.join(file.get_ref());
+    let key = text::read(&path, MAX_FILE_BYTES).map_err(|problem| problem.message).and_then(|text| parse(&text));
+    key.map_err(|message| Fault(Some(file.span()), format!("{name} {}: {message}", path.display())))
 }
 
 /// `dir` is where a relative `key-file` is looked for; `entry` is a line of the table, for when both are missing.
@@ -33,12 +48,7 @@ pub(super) fn resolve<T>(
 ) -> Result<Key, Fault> {
     match (key, file) {
         (Some(key), None) => parse(&key.get_ref().0).map_err(|message| Fault(Some(key.span()), message)),
-        (None, Some(file)) => {
-            let path = dir.join(file.get_ref());
-            let key =
-                text::read(&path, MAX_FILE_BYTES).map_err(|problem| problem.message).and_then(|text| parse(&text));
-            key.map_err(|message| Fault(Some(file.span()), format!("key-file {}: {message}", path.display())))
-        }
+        (None, Some(file)) => read(file, "key-file", dir),
         (Some(_), Some(file)) => {
             Err(Fault(Some(file.span()), "both `key` and `key-file` are set; remove one".to_owned()))
         }
@@ -68,7 +78,7 @@ fn hide(message: &str, gaps: &str, least: usize) -> String {
     pieces.collect()
 }
 
-fn parse(text: &str) -> Result<Key, String> {
+pub(super) fn parse(text: &str) -> Result<Key, String> {
     let remedy = "`roamcast keygen` makes one";
     let text = text.trim().to_ascii_lowercase();
     let digits = text.strip_prefix(PREFIX).ok_or(format!("a key starts with \"{PREFIX}\"; {remedy}"))?;

@@ -4,18 +4,22 @@
 mod address;
 mod build;
 pub mod check;
+mod cluster;
 mod file;
 mod homes;
 mod keys;
 mod model;
+pub mod nodes;
 mod reader;
 mod routing;
 pub mod strategy;
+mod table;
 mod text;
 pub mod values;
 
 use std::path::Path;
 
+pub use cluster::ClusterConfig;
 pub use homes::check_homes;
 pub use keys::generate_key;
 pub use model::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Mode, Role, SpeedSource};

@@ -8,7 +8,11 @@ use std::time::Duration;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
 use roamcast_wire::Family;
 
+use super::cluster::ClusterConfig;
+
 pub const DEFAULT_RUN_DIR: &str = "/run/roamcast";
+/// The least room that is kept for further nodes.
+const SPARE_NODES: usize = 1024;
 
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -21,6 +25,7 @@ pub struct Config {
     pub interfaces: Vec<String>,
     pub role: Role,
     pub speed: Option<SpeedSource>,
+    pub cluster: Option<ClusterConfig>,
 }
 
 /// Where a node learns its speed, in metres a second.
@@ -47,7 +52,7 @@ pub enum Mode {
     Tc,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct DataplaneConfig {
     pub mode: Mode,
     pub max_skew: Duration,
@@ -61,8 +66,11 @@ pub struct DataplaneConfig {
     pub flows: u32,
     pub outputs: u32,
     pub dedup_entries: u32,
-    pub hosts: u32,
-    pub hops: u32,
+    /// The nodes of its own that an agent has room for.
+    pub nodes: u32,
+    /// The hosts and the hops beside those of such nodes.
+    pub other_hosts: u32,
+    pub other_hops: u32,
 }
 
 impl Config {
@@ -77,6 +85,38 @@ impl Config {
     /// `None` for an agent that goes by whatever addresses its interfaces have.
     pub fn fixed_address(&self) -> Option<IpAddr> {
         Some(self.address()).filter(|address| !address.is_unspecified())
+    }
+
+    pub fn agent(&self) -> Option<&Arc<AgentConfig>> {
+        if let Role::Agent(agent) = &self.role { Some(agent) } else { None }
+    }
+
+    /// Makes a member of a cluster the agent of one of the cluster's addresses.
+    pub fn serve(&mut self, address: IpAddr) {
+        if let Role::Agent(agent) = &mut self.role
+            && agent.address != address
+        {
+            Arc::make_mut(agent).address = address;
+        }
+    }
+
+    /// Sizes the dataplane for the file's nodes and this many more. If it must grow it gets room to spare, since
+    /// growing means loading the programs again.
+    pub fn make_room(&mut self, provisioned: usize) {
+        let Some(agent) = self.agent() else { return };
+        let needed = agent.nodes.len() + provisioned;
+        if needed > self.dataplane.nodes as usize || self.dataplane.nodes == 0 {
+            self.dataplane.nodes = (needed + (needed / 2).max(SPARE_NODES)).min(agent.limits.nodes) as u32;
+        }
+    }
+
+    pub fn hosts(&self) -> u32 {
+        self.dataplane.other_hosts + self.dataplane.nodes
+    }
+
+    /// A node may have a tunnel of its own. In IPv6 it has one beside its agent's.
+    pub fn hops(&self) -> u32 {
+        self.dataplane.other_hops + self.dataplane.nodes * self.family().pick(1, 2)
     }
 
     pub fn family(&self) -> Family {

@@ -190,7 +190,7 @@ macro_rules! choices {
 }
 
 choices! {
-    Algorithm = "an algorithm" [("hmac-sha256", Algorithm::HmacSha256), ("hmac-md5", Algorithm::HmacMd5), ("hmac-sha1", Algorithm::HmacSha1)];
+    Algorithm = "an algorithm" Algorithm::NAMES;
     ForwarderChoice = "a way of selection" ForwarderChoice::NAMES;
     Joining = "a rule for joining" Joining::NAMES;
     LinkRole = "a role" [("home", LinkRole::Home), ("foreign", LinkRole::Foreign)];

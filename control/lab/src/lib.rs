@@ -7,6 +7,7 @@ pub mod approaches;
 pub mod bench;
 pub mod capture;
 pub mod demo;
+pub mod etcd;
 mod nics;
 pub mod plan;
 pub mod process;

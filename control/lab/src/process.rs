@@ -173,6 +173,14 @@ impl Daemon {
         Ok(fs::write(&self.config, text_in_family(self.family, &change(fs::read_to_string(&self.config)?)))?)
     }
 
+    /// Runs `roamcast node ARGUMENTS --json`, and returns its rows or fails with what it has said.
+    pub fn node(&self, arguments: &str) -> Result<Vec<Value>> {
+        let arguments = text_in_family(self.family, arguments);
+        let output = self.command("node")?.args(arguments.split(' ')).arg("--json").process_group(0).output()?;
+        ensure!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        Ok(serde_json::from_slice(&output.stdout)?)
+    }
+
     /// Runs `roamcast SUBCOMMAND -c FILE` where the daemon runs.
     pub fn execute(&self, subcommand: &str) -> Result<Output> {
         Ok(self.command(subcommand)?.process_group(0).output()?)

@@ -53,6 +53,8 @@ pub enum Event {
     /// A node's keepalive with this sequence number has come back.
     KeepaliveAnswered(u16),
     Listeners(Listeners),
+    /// Nodes are added to an agent, changed or removed.
+    Provision(Vec<crate::provisioned::Change>),
     /// A node's speed, in the unit of its threshold, or `None` once that is no longer known.
     Speed(Option<f64>),
     /// The answer to [`Action::Measure`]: how many datagrams each lane has brought.

@@ -67,13 +67,15 @@ pub fn renumber(records: impl Iterator<Item = Record>, old: &[String], new: &[St
     records
 }
 
-fn line(value: &impl Serialize) -> Vec<u8> {
+/// One value behind its checksum.
+pub fn line(value: &impl Serialize) -> Vec<u8> {
     // These types have no map with keys that JSON lacks, which is all that could fail.
     let json = serde_json::to_vec(value).unwrap_or_default();
     [checksum(&json).as_bytes(), &json, b"\n"].concat()
 }
 
-fn parse<T: DeserializeOwned>(line: &[u8]) -> Option<T> {
+/// Reads what [`line`] has written. `None` if it is damaged.
+pub fn parse<T: DeserializeOwned>(line: &[u8]) -> Option<T> {
     let (sum, json) = line.strip_suffix(b"\n")?.split_at_checked("01234567 ".len())?;
     (sum == checksum(json).as_bytes()).then(|| serde_json::from_slice(json).ok())?
 }

@@ -15,6 +15,7 @@ mod machine;
 mod membership;
 pub mod node;
 mod pim;
+pub mod provisioned;
 mod replay;
 mod silence;
 pub mod stored;

@@ -1,5 +1,6 @@
 //! What a driver sees of an agent or a node.
 
+use crate::provisioned::Provisioned;
 use crate::{Action, Event, Now, Time, stored, view};
 
 /// An agent or a node.
@@ -23,8 +24,17 @@ pub trait StateMachine {
     /// The records that have changed since the last call. They are to be stored before a poll's messages are sent.
     fn changes(&mut self) -> Vec<stored::Record>;
 
-    /// Every record of the present state.
-    fn records(&self) -> Box<dyn Iterator<Item = stored::Record> + '_>;
+    /// The records of the present state in the order of their keys, from the one after `last` or from the first.
+    fn records_after(&self, last: Option<stored::Key>) -> Box<dyn Iterator<Item = stored::Record> + '_>;
+
+    fn records(&self) -> Box<dyn Iterator<Item = stored::Record> + '_> {
+        self.records_after(None)
+    }
 
     fn view(&self) -> Box<dyn view::View + '_>;
+
+    /// An agent's provisioned nodes, to read or to hand to its successor. They change by [`Event::Provision`].
+    fn provisioned(&mut self) -> Option<&mut Provisioned> {
+        None
+    }
 }

@@ -211,6 +211,19 @@ impl Record {
         matches!(self, Self::Peer(..) | Self::Node(..) | Self::OlderQuerier(..) | Self::Replay(..))
     }
 
+    /// Whether the record says that its key has no state.
+    pub fn is_void(&self) -> bool {
+        matches!(
+            self,
+            Self::Peer(_, None)
+                | Self::Visitor(_, None)
+                | Self::Subscription(.., None)
+                | Self::Members(.., None)
+                | Self::Replay(_, None)
+                | Self::Feeds(_, None)
+        )
+    }
+
     /// Maps the record to a configuration with other interfaces. `None` if its interface is gone.
     pub fn renumbered(mut self, new: impl Fn(InterfaceId) -> Option<InterfaceId>) -> Option<Self> {
         let renumber = |link: &mut InterfaceId| new(*link).map(|new| *link = new).is_some();

@@ -27,6 +27,15 @@ pub enum Algorithm {
     HmacSha256,
 }
 
+impl Algorithm {
+    pub const NAMES: [(&str, Self); 3] =
+        [("hmac-sha256", Self::HmacSha256), ("hmac-md5", Self::HmacMd5), ("hmac-sha1", Self::HmacSha1)];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES.into_iter().find(|(_, own)| *own == self).map_or("", |(name, _)| name)
+    }
+}
+
 /// A shared secret. It has no `Display` and no `Serialize`, and its `Debug` shows nothing of it.
 #[derive(Clone)]
 pub struct Key(Box<[u8]>);
@@ -37,6 +46,19 @@ impl From<Vec<u8>> for Key {
     }
 }
 
+impl Key {
+    /// For storing the key, and for nothing else.
+    pub fn expose(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.0.ct_eq(&other.0).into()
+    }
+}
+
 impl fmt::Debug for Key {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str("Key(..)")
@@ -44,7 +66,7 @@ impl fmt::Debug for Key {
 }
 
 /// A mobility security association.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Security {
     pub spi: u32,
     pub algorithm: Algorithm,
@@ -52,7 +74,7 @@ pub struct Security {
 }
 
 /// The association with one other party, and a second one during a key rollover. Either is accepted.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Keys {
     /// The association to sign with.
     pub first: Security,
@@ -66,6 +88,10 @@ impl From<Security> for Keys {
 }
 
 impl Keys {
+    pub fn iter(&self) -> impl Iterator<Item = &Security> {
+        std::iter::once(&self.first).chain(self.second.as_deref())
+    }
+
     /// The association that a signature names, or else the first.
     pub fn named_by(&self, signature: Option<&Signature<'_>>) -> &Security {
         let is_named = |second: &&Security| signature.is_some_and(|signature| signature.spi == second.spi);

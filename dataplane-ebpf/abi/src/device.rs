@@ -34,8 +34,21 @@ pub struct Settings {
     /// The device that splits GSO packets and hands their segments to the tap, or zero.
     pub segmenter: u32,
     /// Non-zero if the drops of the group `traced` are logged.
-    pub is_tracing: u32,
+    pub is_tracing: u16,
+    /// Non-zero in a cluster, where [`Fence`] applies.
+    pub is_fenced: u16,
     pub traced: Address,
+}
+
+/// What a member of a cluster serves. Its controller keeps moving the time forward, so that the programs of a member
+/// that has died or frozen have stopped forwarding multicast by the time that its successor starts.
+#[repr(C)]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Fence {
+    /// Takes the place of [`Settings::address`].
+    pub address: Address,
+    /// On the coarse monotonic clock.
+    pub open_until_ns: u64,
 }
 
 impl Settings {

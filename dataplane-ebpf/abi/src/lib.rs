@@ -16,7 +16,7 @@ mod reason;
 mod recording;
 
 pub use address::{Address, Mac};
-pub use device::{Interface, LinkPrefix, Role, Settings, SlowPath};
+pub use device::{Fence, Interface, LinkPrefix, Role, Settings, SlowPath};
 pub use fragment::{FirstFragment, FragmentSet, FragmentState};
 pub use group::{
     CacheKey, Cached, Feed, FlowKey, GroupCounters, GroupState, LANES, Output, Outputs, Plan, Source, SourceKey, Ttl,
@@ -142,6 +142,7 @@ plain_data! {
     Cached = 2064,
     Counter = 16,
     Endpoint = 20,
+    Fence = 24,
     FlowKey = 36,
     FragmentCounters = 48,
     FragmentSet = 1384,

@@ -106,4 +106,6 @@ reasons! {
     FragmentRepeated = "fragment_repeated",
     /// Fragments with one identification overlap or contradict each other.
     FragmentOverlap = "fragment_overlap",
+    /// This member of a cluster is not sure that it still serves its address.
+    Fenced = "fenced",
 }

@@ -36,6 +36,9 @@ pub fn decide<F: Frame>(frame: &F, packet: &Packet, delivery: &mut Delivery) -> 
         Err(_) if goes_home => return Ok(()),
         Err(stop) => return Err(stop),
     };
+    if maps::fence().is_some_and(|fence| clock::coarse_ns() >= fence.open_until_ns) {
+        return Err(packet.refuse(Reason::Fenced));
+    }
     let keep = plan.has(Plan::KEEP) && !packet.is_tunnelled();
     delivery.keep = keep.into();
     if plan.ttl == Ttl::DECREMENT && packet.header.ttl <= 1 {

@@ -116,7 +116,7 @@ impl Packet {
         } else if self.ethernet.destination.is_group() {
             return false;
         }
-        same(self.header.destination(), from_map(&maps::settings().address))
+        same(self.header.destination(), from_map(maps::own_address()))
             || self.is_on(Role::ROAMING) && same(self.header.destination(), from_map(&self.interface.address))
     }
 

@@ -15,7 +15,7 @@ const DOC: &str = "usr/share/doc/roamcast";
 const UNITS: &str = "usr/lib/systemd/system";
 
 /// Files and folders of the project, and the folders that they go into.
-const COPIES: [(&str, &str); 10] = [
+const COPIES: [(&str, &str); 11] = [
     ("deploy/debian/postinst", "DEBIAN"),
     ("deploy/debian/prerm", "DEBIAN"),
     ("deploy/debian/postrm", "DEBIAN"),
@@ -24,6 +24,7 @@ const COPIES: [(&str, &str); 10] = [
     ("deploy/grafana", "usr/share/roamcast"),
     ("deploy/prometheus", "usr/share/roamcast"),
     ("deploy/examples", DOC),
+    ("deploy/cluster", DOC),
     ("docs", DOC),
     ("README.md", DOC),
 ];

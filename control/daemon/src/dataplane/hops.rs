@@ -20,7 +20,7 @@ use super::programs::Programs;
 use crate::network::{Network, NextHop};
 
 pub(crate) struct Hops {
-    own_address: IpAddr,
+    pub(super) own_address: IpAddr,
     own_port: u16,
     tunnel_mtu: u32,
     indices: BTreeMap<Hop, u32>,
@@ -59,7 +59,7 @@ impl Hops {
             tunnel_mtu: config.dataplane.tunnel_mtu,
             indices: BTreeMap::new(),
             entries: BTreeMap::new(),
-            pool: Pool::new("hops", abi::Hop::STACK..config.dataplane.hops),
+            pool: Pool::new("hops", abi::Hop::STACK..config.hops()),
             hops: programs.take("HOPS")?,
             tunnels: programs.take("TUNNELS")?,
             hints: Hints(programs.take("TUNNEL_HINTS")?),

@@ -75,6 +75,10 @@ impl Hosts {
         away.try_for_each(|(address, _)| network.netlink.add_route(&Route::own((*address).into(), ports.tap().ifindex)))
     }
 
+    pub fn addresses(&self) -> impl Iterator<Item = IpAddr> {
+        self.hosts.keys().copied()
+    }
+
     pub fn is_away(&self, address: IpAddr) -> bool {
         self.hosts.get(&address).is_some_and(|host| host.value.is_away())
     }

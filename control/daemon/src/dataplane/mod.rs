@@ -1,6 +1,8 @@
 //! Keeps the BPF maps in step with the state machine's forwarding and with the kernel's links and routes.
 
+mod blueprint;
 mod devices;
+mod forwarding;
 mod groups;
 mod hops;
 mod hosts;
@@ -26,14 +28,17 @@ use roamcast_protocol::view::Table;
 use roamcast_protocol::{InterfaceId, RateLimit, Time};
 use roamcast_wire::Family;
 
+use self::blueprint::Blueprint;
 pub use self::devices::capabilities::rules_out_xdp;
 pub(crate) use self::devices::ports::Ports;
+pub(crate) use self::forwarding::Forwarding;
 use self::groups::plans::Groups;
 use self::groups::sources::Sources;
 use self::groups::standby::Cache;
 use self::hops::Hops;
 use self::hosts::Hosts;
 use self::maps::counters::Counters;
+pub(crate) use self::maps::fence::Fence;
 use self::maps::recent_drops::RecentDrops;
 pub(crate) use self::maps::recent_drops::{Dropped, DropsByReason};
 use self::programs::{Programs, uses_xdp};
@@ -57,7 +62,11 @@ pub(crate) struct Dataplane {
     stale_veth: Option<StaleVeth>,
     notices: RingBuf<MapData>,
     logger: EbpfLogger<trace::Logger>,
+    pub fence: Fence,
     programs: Programs,
+    blueprint: Blueprint,
+    /// The nodes of an agent's own that the maps have room for.
+    pub room: usize,
     is_active: bool,
     loaded: Instant,
     log_limit: RateLimit,
@@ -94,6 +103,9 @@ impl Dataplane {
             logger: programs.logger(trace::Logger)?,
             queue: queue.unwrap_or_default(),
             stale_veth: None,
+            fence: Fence(programs.take("FENCE")?),
+            blueprint: Blueprint::of(config),
+            room: config.dataplane.nodes as usize,
             ports,
             hops,
             programs,
@@ -102,6 +114,38 @@ impl Dataplane {
             log_limit: RateLimit::new(Duration::from_secs(1), 20),
             refusals: 0,
         })
+    }
+
+    pub fn is_active(&self) -> bool {
+        self.is_active
+    }
+
+    /// Whether these programs serve a configuration with this many nodes as well as new ones would.
+    pub fn suits(&self, config: &Config, nodes: usize) -> bool {
+        let is_reserved = config.agent().is_some_and(|agent| agent.limits.nodes == config.dataplane.nodes as usize);
+        let needed = if is_reserved { config.dataplane.nodes as usize } else { nodes };
+        self.blueprint == Blueprint::of(config) && needed <= self.room
+    }
+
+    /// Puts a new state machine's forwarding in place of the old one's. What both have is not interrupted.
+    pub fn replace(&mut self, Forwarding { groups, hosts, sources }: Forwarding, network: &mut Network) {
+        let old_groups = self.groups.after(None).map(Some).chain([None]);
+        for group in Vec::from_iter(old_groups.filter(|group| !groups.contains_key(group))) {
+            self.set_group(group, GroupRoute::new(), network);
+        }
+        for address in Vec::from_iter(self.hosts.addresses().filter(|address| !hosts.contains_key(address))) {
+            self.set_host(address, &HostRoute::default(), network);
+        }
+        self.sources.clear();
+        groups.into_iter().for_each(|(group, route)| self.set_group(group, route, network));
+        hosts.into_iter().for_each(|(address, route)| self.set_host(address, &route, network));
+        sources.into_iter().for_each(|((source, group), interface)| self.set_source(source, group, interface));
+    }
+
+    /// Makes the hops those of another of a cluster's addresses.
+    pub fn set_address(&mut self, address: IpAddr, network: &mut Network) {
+        self.hops.own_address = address;
+        self.follow_routes(network, |entry| entry.hop == Hop::Tree);
     }
 
     /// Lets [`Dataplane::follow_links`] attach the programs, in place of any predecessor's.

@@ -82,6 +82,7 @@ impl Programs {
             checks_reverse_path: matches!(&config.role, Role::Agent(agent) if agent.pim.is_some()).into(),
             segmenter,
             is_tracing: limits.trace.is_some().into(),
+            is_fenced: config.cluster.is_some().into(),
             traced: limits.trace.unwrap_or(family.unspecified()).into(),
         };
         let mut loader = EbpfLoader::new();

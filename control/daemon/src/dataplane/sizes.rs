@@ -15,10 +15,10 @@ pub(super) fn of(config: &Config) -> Result<Sizes> {
     let workers = if uses_xdp(config) { workers::count()? } else { 1 };
     let sources = if let Role::Agent(agent) = &config.role { agent.pim.map(|pim| pim.max_sources) } else { None };
     let maps = vec![
-        ("HOPS", limits.hops),
-        ("HOP_COUNTERS", limits.hops.div_ceil(COUNTER_PAGE)),
-        ("TUNNELS", limits.hops),
-        ("HOSTS", limits.hosts),
+        ("HOPS", config.hops()),
+        ("HOP_COUNTERS", config.hops().div_ceil(COUNTER_PAGE)),
+        ("TUNNELS", config.hops()),
+        ("HOSTS", config.hosts()),
         ("FLOWS", limits.flows),
         ("PLANS", plans::plan_capacity(limits)),
         ("OUTPUTS", limits.outputs),

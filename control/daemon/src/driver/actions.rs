@@ -16,10 +16,14 @@ use crate::observe::Handoffs;
 pub(super) fn perform(
     io: &mut Io,
     slow_path: &mut SlowPath,
-    takeover: Option<&mut Takeover>,
+    mut takeover: Option<&mut Takeover>,
     handoffs: &Handoffs,
     action: Action,
 ) -> Option<Event> {
+    let action = match takeover.as_mut().and_then(|takeover| takeover.forwarding.as_mut()) {
+        Some(forwarding) => forwarding.note(action)?,
+        None => action,
+    };
     match action {
         Action::Group(group, route) => io.dataplane.set_group(group, route, &mut io.network),
         Action::Host(address, route) => io.dataplane.set_host(address, &route, &mut io.network),
@@ -51,8 +55,11 @@ pub(super) fn perform(
 
 /// During a takeover, the kernel's routes wait for its end.
 pub(super) fn set_routes(io: &mut Io, takeover: Option<&mut Takeover>, routes: NodeRoutes) {
-    install_routes(io, takeover.is_some(), &routes)
-        .unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"));
+    // Programs that are kept serve the old attachments until then too.
+    if takeover.as_ref().is_none_or(|takeover| takeover.forwarding.is_none()) {
+        install_routes(io, takeover.is_some(), &routes)
+            .unwrap_or_else(|error| log::error!("cannot set the routes: {error:#}"));
+    }
     if let Some(takeover) = takeover {
         takeover.routes = routes;
     }

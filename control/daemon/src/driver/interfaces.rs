@@ -162,8 +162,8 @@ impl Interfaces {
     }
 
     /// What keeps the daemon from doing all that it is configured to. A node's links are meant to come and go.
-    pub fn problems(&self, io: &Io, store_trouble: Option<&String>) -> Vec<String> {
-        let mut problems: Vec<String> = self.failure.iter().chain(store_trouble).cloned().collect();
+    pub fn problems(&self, io: &Io) -> Vec<String> {
+        let mut problems: Vec<String> = self.failure.iter().cloned().collect();
         problems.extend(vrf::problems(io));
         let Role::Agent(agent) = &io.config.role else { return problems };
         problems.extend(io.dataplane.ports.iter().filter_map(|(_, port)| match &port.device {
@@ -194,7 +194,9 @@ impl Interfaces {
 }
 
 fn missing_address(io: &Io, agent: &AgentConfig) -> Option<String> {
-    let address = io.config.fixed_address().filter(|address| !io.network.has_address(*address))?;
+    // A member of a cluster stands by without its address.
+    let address =
+        io.config.fixed_address().filter(|own| io.config.cluster.is_none() && !io.network.has_address(*own))?;
     let has_roles = agent.links.iter().any(|link| link.home || link.foreign);
     let is_needed = has_roles || !agent.nodes.is_empty() || !agent.visitors.is_empty() || !agent.peers.is_empty();
     let hint = if is_needed { "" } else { " (this agent needs none, so the key may be left out)" };

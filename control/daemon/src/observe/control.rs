@@ -1,4 +1,4 @@
-//! The control socket, at both ends: a topic's name or `reload` in, a JSON array out.
+//! The control socket, at both ends: a topic's name, `reload` or an order about nodes in, a JSON array out.
 //!
 //! Daemons in different network namespaces may share a `run-dir`, so each socket is named after its
 //! daemon's address and namespace.
@@ -8,7 +8,6 @@ use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use roamcast_config::Config;
@@ -17,14 +16,13 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::mpsc;
 
-use super::request::{Question, Request, TIMEOUT, Topic, serve_each};
+use super::request::{LONG_TIMEOUT, Question, Request, TIMEOUT, Topic, serve_each};
+use crate::provisioning::Order;
 
 pub type Row = serde_json::Map<String, serde_json::Value>;
 
-const MAX_REQUEST_BYTES: u64 = 64;
+const MAX_REQUEST_BYTES: u64 = 4 << 20;
 const RELOAD: &str = "reload";
-/// A reload loads the programs, which can take many seconds on a busy host.
-const RELOAD_TIMEOUT: Duration = Duration::from_secs(60);
 
 struct SocketFile(PathBuf);
 
@@ -54,15 +52,18 @@ pub(super) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<
     tokio::spawn(serve_each(
         async move || listener.accept().await,
         move |(stream, _)| answer(stream, requests.clone()),
+        LONG_TIMEOUT,
     ));
     Ok(SocketFile(path))
 }
 
 async fn answer(mut stream: UnixStream, requests: mpsc::Sender<Request>) -> Result<()> {
     let mut line = String::new();
-    BufReader::new((&mut stream).take(MAX_REQUEST_BYTES)).read_line(&mut line).await?;
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
+    tokio::time::timeout(TIMEOUT, reader.read_line(&mut line)).await??;
     let question = match line.trim() {
         RELOAD => Question::Reload,
+        order if order.starts_with('{') => Question::Nodes(serde_json::from_str(order)?),
         name => Question::Show(Topic::named(name).context("unknown topic")?),
     };
     Ok(stream.write_all(&Request::make(&requests, question).await?).await?)
@@ -78,6 +79,15 @@ pub fn reload(run_dir: &Path, address: Option<IpAddr>) -> Result<String> {
     let row = exchange(run_dir, address, RELOAD)?.pop().unwrap_or_default();
     let text = |key: &str| row.get(key).and_then(|value| value.as_str()).map(str::to_owned);
     text("done").with_context(|| format!("the configuration stays as it was: {}", text("error").unwrap_or_default()))
+}
+
+/// Gives the agent that `ask` would choose an order about its nodes, and returns the rows of its answer.
+pub fn order(run_dir: &Path, address: Option<IpAddr>, order: &Order) -> Result<Vec<Row>> {
+    let rows = exchange(run_dir, address, &serde_json::to_string(order)?)?;
+    match rows.first().and_then(|row| row.get("error")?.as_str()) {
+        Some(error) => bail!("{error}"),
+        None => Ok(rows),
+    }
 }
 
 fn exchange(run_dir: &Path, address: Option<IpAddr>, request: &str) -> Result<Vec<Row>> {
@@ -114,11 +124,12 @@ fn exchange(run_dir: &Path, address: Option<IpAddr>, request: &str) -> Result<Ve
         ),
     };
     let mut answer = Vec::new();
-    stream.set_read_timeout(Some(if request == RELOAD { RELOAD_TIMEOUT } else { TIMEOUT }))?;
+    stream.set_read_timeout(Some(if Topic::named(request).is_some() { TIMEOUT } else { LONG_TIMEOUT }))?;
     stream
         .write_all(format!("{request}\n").as_bytes())
         .and_then(|()| stream.read_to_end(&mut answer))
         .context("the daemon does not answer")?;
+    anyhow::ensure!(!answer.is_empty(), "the daemon gives no answer; it may be stopping, or of an earlier release");
     serde_json::from_slice(&answer).context("the daemon's answer is cut short")
 }
 

@@ -72,5 +72,6 @@ fn meaning(reason: Reason) -> &'static str {
         Reason::Duplicate | Reason::Standby | Reason::FeedWarming => "another feed serves the group",
         Reason::Echo => "it started here and came back",
         Reason::ArpWhileAway => "the node is away",
+        Reason::Fenced => "this member of the cluster has been out of touch, and another may serve its address",
     }
 }

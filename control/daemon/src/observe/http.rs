@@ -14,7 +14,7 @@ use socket2::{Domain, Socket, Type};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::mpsc;
 
-use super::request::{Question, Request, serve_each};
+use super::request::{Question, Request, TIMEOUT, serve_each};
 
 const MAX_HEADER_BYTES: usize = 16 << 10;
 
@@ -32,7 +32,7 @@ pub(super) fn serve(address: SocketAddr, requests: mpsc::Sender<Request>) -> Res
                 .await?)
         }
     };
-    tokio::spawn(serve_each(async move || listener.accept().await, serve));
+    tokio::spawn(serve_each(async move || listener.accept().await, serve, TIMEOUT));
     Ok(())
 }
 
@@ -56,12 +56,14 @@ async fn respond(
         _ => None,
     };
     let (status, body) = match (request.method(), question) {
-        (&Method::GET | &Method::HEAD, Some(question)) => match (question, Request::make(&requests, question).await) {
-            (Question::Health, Ok(problems)) if problems.is_empty() => (StatusCode::OK, "ok\n".into()),
-            (Question::Health, Ok(problems)) => (StatusCode::SERVICE_UNAVAILABLE, [&problems[..], b"\n"].concat()),
-            (_, Ok(text)) => (StatusCode::OK, text),
-            (_, Err(error)) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n").into()),
-        },
+        (&Method::GET | &Method::HEAD, Some(question)) => {
+            match (matches!(question, Question::Health), Request::make(&requests, question).await) {
+                (true, Ok(problems)) if problems.is_empty() => (StatusCode::OK, "ok\n".into()),
+                (true, Ok(problems)) => (StatusCode::SERVICE_UNAVAILABLE, [&problems[..], b"\n"].concat()),
+                (_, Ok(text)) => (StatusCode::OK, text),
+                (_, Err(error)) => (StatusCode::INTERNAL_SERVER_ERROR, format!("{error:#}\n").into()),
+            }
+        }
         (_, Some(_)) => (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into()),
         (_, None) => (StatusCode::NOT_FOUND, "there are /metrics and /health\n".into()),
     };

@@ -1,5 +1,7 @@
 //! The metrics. They are read afresh for each scrape, and `roamcast show counters` lists the same.
 
+use std::net::IpAddr;
+
 use anyhow::Result;
 use prometheus::proto::MetricFamily;
 use prometheus::{Encoder, IntCounterVec, IntGaugeVec, Opts, Registry, TextEncoder};
@@ -9,6 +11,7 @@ use roamcast_protocol::view::History;
 use roamcast_protocol::{InterfaceId, Rejection};
 
 use super::state::DaemonState;
+use crate::cluster::Duty;
 use crate::kernel_state::veth;
 
 pub(super) fn text(state: &DaemonState<'_>) -> Result<Vec<u8>> {
@@ -23,6 +26,7 @@ pub(super) fn gather(state: &DaemonState<'_>) -> Result<Vec<MetricFamily>> {
     metrics.control(state)?;
     metrics.replay(state)?;
     metrics.process(state)?;
+    metrics.cluster(state)?;
     metrics.0.register(Box::new(state.handoffs.0.clone()))?;
     Ok(metrics.0.gather())
 }
@@ -161,13 +165,38 @@ impl Metrics {
         self.gauge("history_milliseconds", help, ["group"], column(|own| own.held_ms as usize))
     }
 
-    fn process(&self, DaemonState { reloads, store_failures, problems, .. }: &DaemonState<'_>) -> Result<()> {
+    fn process(
+        &self,
+        DaemonState { reloads, store_failures, store_rewrites, problems, .. }: &DaemonState<'_>,
+    ) -> Result<()> {
         let outcomes = [(["applied"], reloads.applied), (["refused"], reloads.refused)];
         self.counter("reloads", "Readings of the configuration file since the first", ["outcome"], outcomes)?;
         let help = "Times that the store under state-dir was damaged, or could not be read or written";
         self.counter("store_failures", help, [], [([""; 0], *store_failures)])?;
+        let help = "Times that the store has been written anew";
+        self.counter("store_rewrites", help, [], [([""; 0], *store_rewrites)])?;
+        let help = "Times that the programs were loaded again, for a reload or to make room for nodes";
+        self.counter("program_loads", help, [], [([""; 0], reloads.program_loads)])?;
         let healthy = [([""; 0], problems.is_empty().into())];
         self.gauge("healthy", "Whether /health finds no problem", [], healthy.into_iter())
+    }
+
+    fn cluster(&self, DaemonState { config, cluster, .. }: &DaemonState<'_>) -> Result<()> {
+        let Some((config, status)) = config.cluster.as_ref().zip(cluster.as_ref()) else { return Ok(()) };
+        let serves =
+            |own: &IpAddr| ([config.name.clone(), own.to_string()], (status.duty == Duty::Serving(*own)).into());
+        let help = "Whether this member serves an address of its cluster";
+        self.gauge("cluster_serving", help, ["cluster", "address"], config.addresses.iter().map(serves))?;
+        let has_etcd = [([""; 0], status.has_etcd.into())];
+        self.gauge("cluster_etcd_up", "Whether a member of etcd answers with a quorum", [], has_etcd.into_iter())?;
+        let unsaved = [([""; 0], status.unsaved)];
+        self.gauge("cluster_unsaved_records", "Records that wait to be written to etcd", [], unsaved.into_iter())?;
+        self.counter(
+            "cluster_takeovers",
+            "Times that this member has begun to serve",
+            [],
+            [([""; 0], status.takeovers)],
+        )
     }
 
     fn traffic<L: AsRef<str> + std::fmt::Debug, const N: usize>(

@@ -15,7 +15,7 @@ use roamcast_config::Config;
 use tokio::sync::mpsc;
 
 pub(crate) use self::activity::Activity;
-pub use self::control::{Row, ask, reload};
+pub use self::control::{Row, ask, order, reload};
 pub use self::request::Topic;
 pub(crate) use self::request::{Question, Request};
 pub(crate) use self::state::{DaemonState, Handoffs, Reloads, SlowPathCounters};
@@ -24,7 +24,7 @@ pub(crate) fn answer(request: Request, state: &DaemonState<'_>) {
     let answer = match request.question {
         Question::Show(topic) => rows::of(state, topic).and_then(|rows| Ok(serde_json::to_vec(&rows)?)),
         Question::Metrics => metrics::text(state),
-        Question::Health | Question::Reload => Ok(state.problems.join("\n").into()),
+        Question::Health | Question::Reload | Question::Nodes(_) => Ok(state.problems.join("\n").into()),
     };
     request.reply(answer);
 }

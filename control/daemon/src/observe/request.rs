@@ -6,8 +6,13 @@ use anyhow::Result;
 use serde_json::json;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::provisioning::Order;
+
 /// How long a client has for one exchange.
 pub(super) const TIMEOUT: Duration = Duration::from_secs(10);
+
+/// A reload loads the programs, which can take many seconds on a busy host. So does making room for more nodes.
+pub(super) const LONG_TIMEOUT: Duration = Duration::from_secs(120);
 
 /// The most clients served at once, on each socket.
 const MAX_CLIENTS: usize = 32;
@@ -52,7 +57,6 @@ pub(crate) struct Request {
     answer: oneshot::Sender<Result<Vec<u8>>>,
 }
 
-#[derive(Clone, Copy)]
 pub(crate) enum Question {
     Show(Topic),
     Metrics,
@@ -60,6 +64,7 @@ pub(crate) enum Question {
     Health,
     /// Answered with [`Request::report`].
     Reload,
+    Nodes(Order),
 }
 
 impl Request {
@@ -84,6 +89,7 @@ impl Request {
 pub(super) async fn serve_each<S, F: Future<Output = Result<()>> + Send + 'static>(
     accept: impl AsyncFn() -> std::io::Result<S>,
     serve: impl Fn(S) -> F,
+    timeout: Duration,
 ) {
     let mut clients = tokio::task::JoinSet::new();
     loop {
@@ -93,7 +99,7 @@ pub(super) async fn serve_each<S, F: Future<Output = Result<()>> + Send + 'stati
             }
         }
         match accept().await {
-            Ok(stream) => _ = clients.spawn(tokio::time::timeout(TIMEOUT, serve(stream))),
+            Ok(stream) => _ = clients.spawn(tokio::time::timeout(timeout, serve(stream))),
             // Most likely out of descriptors, which trying again at once would not fix.
             Err(_) => tokio::time::sleep(Duration::from_millis(100)).await,
         }

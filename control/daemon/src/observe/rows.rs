@@ -54,7 +54,7 @@ pub(super) fn of(state: &DaemonState<'_>, topic: Topic) -> Result<Vec<Value>> {
     })
 }
 
-fn status(DaemonState { config, port, uptime, view, dataplane, problems, .. }: &DaemonState<'_>) -> Value {
+fn status(DaemonState { config, port, uptime, view, dataplane, problems, cluster, .. }: &DaemonState<'_>) -> Value {
     // A group that only leaves by the uplink has no row in `show groups`.
     let recent = dataplane.recent_drops.within(SILENCE);
     let drops = recent.iter().flat_map(|(group, drops)| {
@@ -82,6 +82,10 @@ fn status(DaemonState { config, port, uptime, view, dataplane, problems, .. }: &
             status["location"] = json!(view.location());
             status["care_of"] = view.bindings().iter().map(|binding| json!(binding.care_of)).collect();
         }
+    }
+    if let Some((config, own)) = config.cluster.as_ref().zip(cluster.as_ref()) {
+        let etcd = if own.has_etcd { "up" } else { "down" };
+        status["cluster"] = json!({ "name": config.name, "duty": own.duty.name(), "etcd": etcd });
     }
     for table in view.tables() {
         status[table.name] = table.entries.into();

@@ -10,6 +10,7 @@ use roamcast_linux::netlink::Link;
 use roamcast_protocol::view::View;
 
 use super::activity::Activity;
+use crate::cluster;
 use crate::dataplane::Dataplane;
 
 /// The daemon at one moment.
@@ -25,6 +26,8 @@ pub(crate) struct DaemonState<'a> {
     pub activity: &'a Activity,
     pub reloads: &'a Reloads,
     pub store_failures: u64,
+    pub store_rewrites: u64,
+    pub cluster: Option<cluster::Status>,
     pub problems: Vec<String>,
     pub links: Vec<Link>,
 }
@@ -33,6 +36,8 @@ pub(crate) struct DaemonState<'a> {
 pub(crate) struct Reloads {
     pub applied: u64,
     pub refused: u64,
+    /// The times that the programs have been loaded again.
+    pub program_loads: u64,
 }
 
 #[derive(Default)]

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::net::{IpAddr, Ipv4Addr, UdpSocket};
 use std::ops::Range;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::time::{Duration, Instant};
 
@@ -13,37 +14,51 @@ use roamcast_wire::extension::Service;
 use roamcast_wire::registration::Reply;
 use roamcast_wire::{Family, PORT};
 use serde::Serialize;
+use serde_json::Value;
 
 use super::network::{AGENT, FIRST_GROUP, PROVIDERS};
 use super::peers;
 use super::statistics::median;
+use crate::etcd::Etcd;
 use crate::plan::nth;
 use crate::process::Daemon;
 use crate::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI, key};
-use crate::topology::{Host, Lab};
+use crate::topology::{Host, Lab, Switch};
 use crate::wait::{is_interrupted, wait_until};
 use crate::worker::Worker;
 
-pub const SIZES: [u32; 3] = [0, 10_000, 100_000];
+pub const SIZES: [u32; 4] = [0, 10_000, 100_000, 1_000_000];
+/// The bindings of the agent that is measured in a cluster.
+pub const CLUSTER_SIZE: u32 = 100_000;
 const FIRST_NODE: IpAddr = IpAddr::V4(Ipv4Addr::new(100, 64, 0, 1));
 /// The last registrations of each agent.
 const TIMED: u32 = 10_000;
 const MOVERS: u32 = 1000;
 /// Requests in flight while the agent fills.
 const WINDOW: u32 = 500;
+/// Requests in flight while the longest wait for one is measured.
+const FEW: u32 = 50;
+/// The nodes that are added one by one.
+const ADDED: u32 = 20;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Scale {
     pub bindings: u32,
     pub groups: u32,
+    /// `embedded`, or `etcd` for a member of a cluster.
+    pub store: &'static str,
     /// Resident, and in BPF maps.
     pub memory_bytes: u64,
-    /// That, or what was resident while the configuration was being parsed if that was more.
+    /// That, or what was resident while the nodes were being added if that was more.
     pub peak_memory_bytes: u64,
     /// Of the last ten thousand.
     pub registrations_per_second: Option<u64>,
     /// From the first request of a thousand nodes that move at once to the last reply; the median of ten.
     pub mass_handoff_ms: Option<f64>,
+    /// The longest that a handoff took while the store was written anew.
+    pub handoff_in_rewrite_ms: Option<f64>,
+    /// The longest that `roamcast node add` took, from its start to its end.
+    pub add_node_ms: f64,
 }
 
 /// A home agent, and the foreign agents of its nodes. There are ten nodes in each group.
@@ -52,36 +67,43 @@ pub struct HomeNetwork {
     socket: UdpSocket,
     _foreign_agents: Vec<Worker>,
     daemon: Daemon,
+    etcd: Option<Etcd>,
     _hosts: [Host; 2],
     _lab: Lab,
 }
 
 impl HomeNetwork {
-    /// Registers all but the nodes that are timed.
-    pub fn gather(binary: &Path, bindings: u32) -> Result<Self> {
+    /// Adds the nodes, and registers all but those that are timed. With the program `etcd`, the agent is in a cluster.
+    pub fn gather(binary: &Path, bindings: u32, etcd: Option<&Path>) -> Result<Self> {
         let lab = Lab::new(binary, Family::V4)?;
         let agent = Host::new("agent")?;
         let others = Host::new("others")?;
         lab.pair((&agent, "eth0"), (&others, "eth0"))?;
         agent.add_address("eth0", &format!("{AGENT}/24"))?;
         PROVIDERS.iter().try_for_each(|address| others.add_address("eth0", &format!("{address}/24")))?;
-        let node =
-            |n: u32| format!("[[agent.node]]\nhome-address = \"{}\"\n{}", nth(FIRST_NODE, n), key(NODE_SPI, NODE_KEY));
+        let etcd = etcd.map(|program| connect_etcd(&lab, &agent, program)).transpose()?;
         let config = format!(
-            "limits.groups = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n[[agent.peer]]\naddress = \"198.18.0.0/24\"\n{}{}",
+            "limits.groups = {}\nlimits.nodes = {}\n[agent]\naddress = \"{AGENT}\"\nuplink = \"eth0\"\n\
+             [[agent.peer]]\naddress = \"198.18.0.0/24\"\n{}{}",
             (bindings / 10).max(4096),
+            bindings + ADDED,
             key(PEER_SPI, PEER_KEY),
-            (0..bindings).map(node).collect::<String>(),
+            etcd.as_ref().map(Etcd::table).unwrap_or_default(),
         );
         let daemon = Daemon::start(&lab, &agent, &config)?;
-        // So that asking it does not mean reading all those nodes again.
-        wait_until("the agent runs", || Ok(daemon.process.output().contains("running as")))?;
+        let is_serving = |cluster: &Value| cluster.is_null() || cluster["duty"] == "serving" && cluster["etcd"] == "up";
+        wait_until("the agent serves", || Ok(is_serving(&daemon.status()?["cluster"])))?;
+        let (csv, key) = (lab.dir().join("nodes.csv"), node_key());
+        let lines = (0..bindings).map(|n| format!("{},{NODE_SPI},{key}\n", nth(FIRST_NODE, n)));
+        fs::write(&csv, String::from_iter(["home-address,spi,key\n".to_owned()].into_iter().chain(lines)))?;
+        daemon.node(&format!("add --csv {}", csv.display()))?;
         let answer = |address: &Ipv4Addr| peers::answer(&others, (*address).into());
         let network = Self {
             bindings,
             socket: peers::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?,
             _foreign_agents: PROVIDERS.iter().map(answer).collect::<Result<_>>()?,
             daemon,
+            etcd,
             _hosts: [agent, others],
             _lab: lab,
         };
@@ -90,6 +112,42 @@ impl HomeNetwork {
         }
         Ok(network)
     }
+
+    /// Moves one node after another until the store has been written anew. Returns the longest wait in that time.
+    fn time_handoffs_in_rewrite(&self) -> Result<Duration> {
+        let new = self.daemon.state_dir().join(format!("{AGENT}.new"));
+        let store = || fs::metadata(new.with_extension("store")).map(|metadata| metadata.ino());
+        wait_until("no rewrite is under way", || Ok(!new.exists()))?;
+        let (old, mut longest, mut moved) = (store()?, Duration::ZERO, 0);
+        while store()? == old {
+            let (first, care_of) = (moved % self.bindings, PROVIDERS[(1 + moved / self.bindings) as usize % 2]);
+            let took = register(&self.socket, first..first + FEW, care_of)?;
+            if new.exists() || store()? != old {
+                longest = longest.max(took);
+            }
+            moved += FEW;
+        }
+        Ok(longest)
+    }
+
+    fn time_additions(&self) -> Result<Duration> {
+        (self.bindings..self.bindings + ADDED).try_fold(Duration::ZERO, |longest, n| {
+            let started = Instant::now();
+            self.daemon.node(&format!("add {} --key {}", nth(FIRST_NODE, n), node_key()))?;
+            Ok(longest.max(started.elapsed()))
+        })
+    }
+}
+
+/// Starts three members of etcd, on a network of their own beside the agent's uplink.
+fn connect_etcd(lab: &Lab, agent: &Host, program: &Path) -> Result<Etcd> {
+    let segment = lab.segment("etcd", Switch::Plain)?;
+    lab.connect(agent, "eth1", "198.18.0.206/29", &segment)?;
+    Etcd::start(lab, program, &segment, 3)
+}
+
+fn node_key() -> String {
+    format!("hex:{:032x}", u128::from_be_bytes(NODE_KEY))
 }
 
 /// The agents take turns, so that all meet the same noise. One without nodes stays idle.
@@ -113,9 +171,15 @@ pub fn measure(networks: &[HomeNetwork]) -> Result<Vec<Scale>> {
 
     let scale = |((network, registrations), moves): ((&HomeNetwork, Vec<f64>), Vec<f64>)| {
         let [memory_bytes, peak_memory_bytes] = memory(network.daemon.process.id())?;
+        let add_node = network.time_additions()?;
+        let has_store = network.bindings > 0 && network.etcd.is_none();
+        let in_rewrite = has_store.then(|| network.time_handoffs_in_rewrite()).transpose()?;
         Ok(Scale {
             bindings: network.bindings,
             groups: network.bindings / 10,
+            store: if network.etcd.is_some() { "etcd" } else { "embedded" },
+            handoff_in_rewrite_ms: in_rewrite.map(|longest| longest.as_secs_f64() * 1000.0),
+            add_node_ms: add_node.as_secs_f64() * 1000.0,
             memory_bytes,
             peak_memory_bytes,
             registrations_per_second: (network.bindings > 0)

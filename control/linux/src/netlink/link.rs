@@ -47,6 +47,7 @@ pub struct Link {
     pub vrf_table: Option<u32>,
     pub xdp_program: Option<u32>,
     pub transmit_drops: u64,
+    pub received_packets: u64,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -102,7 +103,9 @@ impl Link {
                 LinkAttribute::CarrierUpCount(count) => link.carrier_ups = count,
                 LinkAttribute::Link(parent) => link.parent = Some(parent),
                 LinkAttribute::Controller(master) => link.master = Some(master),
-                LinkAttribute::Stats64(stats) => link.transmit_drops = stats.tx_dropped,
+                LinkAttribute::Stats64(stats) => {
+                    (link.transmit_drops, link.received_packets) = (stats.tx_dropped, stats.rx_packets)
+                }
                 LinkAttribute::Address(mac) if header.link_layer_type == LinkLayerType::Ether => {
                     link.mac = mac.try_into().ok().map(Mac)
                 }

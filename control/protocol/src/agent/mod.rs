@@ -9,7 +9,7 @@
 //! | [`home`], [`foreign`], [`routing`] | Registrations become bindings and visitors; PIM's state becomes routes |
 //! | [`shared`] | The tables below, as one argument |
 //! | [`replay`] | The recent past of groups, for nodes that have been without a link |
-//! | [`addresses`] | The addresses that others may know the agent by |
+//! | [`addresses`], [`nodes`] | The addresses that others may know the agent by; the nodes that it is home to |
 //! | [`link`] | Advertisements, and IGMP or MLD |
 //! | [`multicast`] | Each group's feeds and outputs, by its strategy |
 //! | [`peer`] | The protocol between agents |
@@ -19,12 +19,14 @@ mod foreign;
 mod home;
 mod link;
 mod multicast;
+mod nodes;
 mod peer;
 mod replay;
 mod reports;
 mod routing;
 mod shared;
 mod snapshot;
+mod standby;
 mod view;
 
 use std::net::{IpAddr, SocketAddr};
@@ -42,10 +44,12 @@ use self::foreign::{Foreign, HandedGroup, Sender};
 use self::home::{Home, LastHop, Origin, mobility_header, proxy_arp};
 pub(crate) use self::multicast::strategy::prediction::Predictor;
 use self::shared::Shared;
+pub use self::standby::Standby;
 use self::view::AgentView;
 use crate::config::AgentConfig;
 use crate::forwarding::HostRoute;
 use crate::pim::Pim;
+use crate::provisioned::Provisioned;
 use crate::stored::{self, Snapshot};
 use crate::time::earliest;
 use crate::view::View;
@@ -110,7 +114,7 @@ impl Agent {
     }
 
     fn receive_request_on_link(&mut self, sender: Sender, data: &[u8]) {
-        let Shared { config, addresses, links, .. } = &self.shared;
+        let Shared { config, addresses, nodes, links, .. } = &self.shared;
         let Some(link) = links.get(sender.link) else { return };
         if sender.to != MOBILITY_AGENTS && !addresses.is_meant_by(sender.to) {
             return;
@@ -120,7 +124,7 @@ impl Agent {
             request.care_of != config.address
                 && (addresses.is_meant_by(request.home_agent)
                     || addresses.is_broadcast(sender.to)
-                    || config.nodes.contains_key(&request.home_address))
+                    || nodes.contains(request.home_address))
         });
         if link.roles.foreign && !for_home_agent {
             if let Some(request) = self.foreign.receive_request(&mut self.shared, sender, data) {
@@ -156,7 +160,7 @@ impl Agent {
             }
             Some(kind::REPLY) => self.foreign.receive_reply(shared, Some(from.ip()), data),
             Some(kind::EXPERIMENTAL) if kind::is_replay(data) => {
-                shared.replays.receive(&mut shared.cx, &shared.config, &shared.addresses, from, data)
+                shared.replays.receive(&mut shared.cx, &shared.config, &shared.nodes, &shared.addresses, from, data)
             }
             Some(kind::EXPERIMENTAL) => self.receive_peer_message(data),
             _ => shared.cx.reject(Rejection::Malformed, format_args!("{from} sent no known kind of message")),
@@ -192,7 +196,8 @@ impl Agent {
 impl StateMachine for Agent {
     fn handle(&mut self, now: Now, event: Event) {
         self.shared.cx.now.advance(now);
-        let Shared { cx, config, links, groups, addresses, replays, .. } = &mut self.shared;
+        let Shared { cx, config, nodes, links, groups, addresses, replays, .. } = &mut self.shared;
+        groups.has_nodes = nodes.len() > 0;
         match event {
             Event::Interface(interface, state) => {
                 addresses.set_state(interface, state.as_ref());
@@ -211,6 +216,14 @@ impl StateMachine for Agent {
             }
             Event::KeepaliveAnswered(_) | Event::Speed(_) => {}
             Event::Listeners(listeners) => groups.set_listeners(listeners),
+            Event::Provision(changes) => {
+                for change @ (node, _) in changes {
+                    self.shared.nodes.provisioned.apply(change);
+                    if !self.shared.nodes.contains(node) {
+                        self.home.dismiss(&mut self.shared, node);
+                    }
+                }
+            }
             Event::Traffic(group, counts) => groups.update(group, |group| group.measured(now.time, config, counts)),
             Event::Recorded(recorded) => replays.record(cx, config, recorded),
             Event::Unrecorded(count) => replays.note_unrecorded(cx, count),
@@ -245,9 +258,9 @@ impl StateMachine for Agent {
         let mut changes: Vec<Action> =
             hosts.into_iter().map(|node| Action::Host(node, self.host_route(node))).collect();
 
-        let Shared { cx, config, links, groups, peers, replays, .. } = &mut self.shared;
+        let Shared { cx, config, nodes, links, groups, peers, replays, .. } = &mut self.shared;
         replays.grants.poll(cx, groups);
-        replays.poll(cx, config);
+        replays.poll(cx, config, nodes);
         links.poll(cx, config, groups);
         peers.run_timers(cx);
         changes.extend(routing::review_groups(&mut self.shared));
@@ -289,14 +302,18 @@ impl StateMachine for Agent {
         touched.into_iter().filter_map(|key| snapshot::record(&self.home, &self.foreign, &self.shared, key)).collect()
     }
 
-    fn records(&self) -> Box<dyn Iterator<Item = stored::Record> + '_> {
+    fn records_after(&self, last: Option<stored::Key>) -> Box<dyn Iterator<Item = stored::Record> + '_> {
         Box::new(
-            snapshot::keys(&self.home, &self.foreign, &self.shared)
+            snapshot::keys(&self.home, &self.foreign, &self.shared, last)
                 .filter_map(|key| snapshot::record(&self.home, &self.foreign, &self.shared, key)),
         )
     }
 
     fn view(&self) -> Box<dyn View + '_> {
         Box::new(AgentView { shared: &self.shared, home: &self.home, foreign: &self.foreign })
+    }
+
+    fn provisioned(&mut self) -> Option<&mut Provisioned> {
+        Some(&mut self.shared.nodes.provisioned)
     }
 }

@@ -1,6 +1,6 @@
 //! The tables that the home agent and the foreign agent both work on.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,6 +12,7 @@ use roamcast_wire::{Mac, Timestamp};
 use super::addresses::Addresses;
 use super::link::Links;
 use super::multicast::{Groups, Interest, Interests};
+use super::nodes::Nodes;
 use super::peer::Peers;
 use super::replay::{Replays, Terms};
 use crate::config::{AgentConfig, ForwarderChoice};
@@ -23,8 +24,7 @@ pub(super) struct Shared {
     pub cx: Context,
     pub config: Arc<AgentConfig>,
     pub addresses: Addresses,
-    /// The home addresses of the IPv4 nodes that have a name.
-    named: BTreeMap<Box<[u8]>, IpAddr>,
+    pub nodes: Nodes,
     pub links: Links,
     pub groups: Groups,
     pub peers: Peers,
@@ -52,11 +52,10 @@ impl Arrival {
 
 impl Shared {
     pub fn new(config: Arc<AgentConfig>, now: Now, seed: u64) -> Self {
-        let named = config.names.iter().filter(|(node, _)| node.is_ipv4());
         Self {
             cx: Context::new(now, seed),
             addresses: Addresses::new(config.address),
-            named: named.map(|(node, name)| (name.as_bytes().into(), *node)).collect(),
+            nodes: Nodes::new(Arc::clone(&config)),
             links: Links::new(&config),
             groups: Groups::new(&config),
             peers: Peers::new(now.wall, config.peer_timeout),
@@ -66,12 +65,6 @@ impl Shared {
             arrivals: Vec::new(),
             config,
         }
-    }
-
-    /// A request's home address, or where that is zero the address of the node with this name (RFC 2794 §2).
-    pub fn home_address(&self, given: IpAddr, nai: Option<&[u8]>) -> IpAddr {
-        let named = nai.filter(|_| given.is_ipv4() && given.is_unspecified()).and_then(|nai| self.named.get(nai));
-        named.copied().unwrap_or(given)
     }
 
     /// Hands each group the forwarder that `node` names for it, if that is a peer.

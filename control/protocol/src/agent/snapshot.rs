@@ -7,6 +7,7 @@ use roamcast_wire::{Family, Mac, Timestamp, peer};
 
 use super::foreign::Foreign;
 use super::home::Home;
+use super::nodes::Nodes;
 use super::peer::LIFETIME;
 use super::routing;
 use super::shared::Shared;
@@ -18,20 +19,27 @@ use crate::stored::{Key, Record, Session, Snapshot, Subscription};
 /// The hold time of a restored neighbour: RFC 3973's default, until its next Hello.
 const HELLO_HOLDTIME: u16 = 105;
 
-pub(super) fn keys(home: &Home, foreign: &Foreign, shared: &Shared) -> impl Iterator<Item = Key> {
-    let Shared { groups, peers, .. } = shared;
-    let peers = peers.iter().map(|(peer, _)| Key::Peer(*peer));
-    let nodes = home.accepted.keys().copied().map(Key::Node);
-    let visitors = foreign.visitors.nodes().map(Key::Visitor);
-    [Key::Incarnation, Key::Neighbours, Key::OlderQuerier]
-        .into_iter()
-        .chain(peers)
-        .chain(shared.links.ids().map(Key::Election))
-        .chain(shared.links.ids().map(Key::LocalRouter))
+/// The keys after `last`, in order.
+pub(super) fn keys(home: &Home, foreign: &Foreign, shared: &Shared, last: Option<Key>) -> impl Iterator<Item = Key> {
+    let Shared { groups, peers, links, replays, .. } = shared;
+    // The nodes are too many to be skipped one by one.
+    let first_node = match last {
+        Some(Key::Node(node)) => Some(node),
+        _ => Some(Family::V4.unspecified()).filter(|first| last < Some(Key::Node(*first))),
+    };
+    let nodes = first_node.into_iter().flat_map(|first| home.accepted.range(first..).map(|(node, _)| Key::Node(*node)));
+    std::iter::once(Key::Incarnation)
+        .chain(peers.iter().map(|(peer, _)| Key::Peer(*peer)))
+        .chain([Key::Neighbours])
+        .chain(links.ids().map(Key::Election))
+        .chain([Key::OlderQuerier])
+        .chain(links.ids().map(Key::LocalRouter))
         .chain(nodes)
-        .chain(visitors)
-        .chain(shared.replays.grants.keys())
-        .chain(groups.keys())
+        .chain(foreign.visitors.nodes().map(Key::Visitor))
+        .chain(groups.interest_keys())
+        .chain(replays.grants.keys())
+        .chain(groups.iter().map(|(group, _)| Key::Feeds(*group)))
+        .skip_while(move |key| Some(*key) <= last)
 }
 
 pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) -> Option<Record> {
@@ -63,7 +71,11 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
 pub(super) fn restore(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, snapshot: Snapshot) {
     shared.cx.floor = snapshot.floor.map(Timestamp);
     keep_time(shared, &snapshot.records);
+    let is_unbroken = snapshot.records.iter().any(|record| matches!(record, Record::Incarnation(_)));
     snapshot.records.into_iter().for_each(|record| adopt(home, foreign, shared, record));
+    if !is_unbroken {
+        home.bindings.announce_all(shared);
+    }
     shared.cx.touched = Some([Key::Incarnation].into());
 }
 
@@ -83,7 +95,7 @@ fn keep_time(shared: &mut Shared, records: &[Record]) {
 }
 
 fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Record) {
-    let Shared { cx, config, links, groups, peers, replays, .. } = shared;
+    let Shared { cx, config, nodes, links, groups, peers, replays, .. } = shared;
     match record {
         // The incarnation is kept so that the peers keep their subscriptions.
         Record::Incarnation(incarnation) => {
@@ -109,17 +121,17 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
         Record::LocalRouter(link, message, until) => {
             links.get_mut(link).into_iter().for_each(|link| link.advertiser.local_router.restore(cx, &message, until))
         }
-        Record::Node(node, accepted, away) if config.nodes.contains_key(&node) => {
+        Record::Node(node, accepted, away) if nodes.contains(node) => {
             home.accepted.insert(node, Timestamp(accepted));
             away.into_iter().for_each(|away| home.bindings.restore(shared, node, *away));
         }
         Record::Visitor(node, Some(visit))
-            if is_trusted(config, node, visit.home_agent)
+            if is_trusted(config, nodes, node, visit.home_agent)
                 && links.get(visit.link).is_some_and(|link| link.roles.foreign) =>
         {
             foreign.visitors.restore(shared, node, *visit)
         }
-        Record::Replay(node, Some(known)) if is_trusted(config, node, known.home_agent) => {
+        Record::Replay(node, Some(known)) if is_trusted(config, nodes, node, known.home_agent) => {
             replays.grants.restore(cx, config, groups, node, *known)
         }
         Record::Subscription(peer, group, Some(Subscription { filter, forward, callback }))
@@ -148,6 +160,6 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
     }
 }
 
-fn is_trusted(config: &AgentConfig, node: IpAddr, home_agent: IpAddr) -> bool {
-    if home_agent == config.address { config.nodes.contains_key(&node) } else { config.peer(home_agent).is_some() }
+fn is_trusted(config: &AgentConfig, nodes: &Nodes, node: IpAddr, home_agent: IpAddr) -> bool {
+    if home_agent == config.address { nodes.contains(node) } else { config.peer(home_agent).is_some() }
 }

@@ -23,7 +23,8 @@ impl View for AgentView<'_> {
     fn tables(&self) -> Vec<Table> {
         let config = &self.shared.config;
         let mut tables = vec![
-            Table { name: "bindings", entries: self.home.bindings.len(), limit: config.nodes.len() },
+            Table { name: "bindings", entries: self.home.bindings.len(), limit: self.shared.nodes.len() },
+            Table { name: "nodes", entries: self.shared.nodes.len(), limit: config.limits.nodes },
             Table { name: "visitors", entries: self.foreign.visitors.len(), limit: config.limits.visitors },
             Table { name: "pending", entries: self.foreign.pending(), limit: config.limits.pending },
             Table { name: "groups", entries: self.shared.groups.len(), limit: config.limits.groups },

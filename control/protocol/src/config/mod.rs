@@ -89,6 +89,8 @@ pub struct MembershipConfig {
 
 #[derive(Clone, Copy, Debug)]
 pub struct Limits {
+    /// The most nodes, of the configuration and provisioned together.
+    pub nodes: usize,
     pub groups: usize,
     pub visitors: usize,
     /// The most registrations that await their home agent's reply.
@@ -286,7 +288,7 @@ impl Default for MembershipConfig {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { groups: 4096, visitors: 4096, pending: 1024, peers: 2048, history: 64 << 20 }
+        Self { nodes: 1 << 22, groups: 4096, visitors: 4096, pending: 1024, peers: 2048, history: 64 << 20 }
     }
 }
 

@@ -99,6 +99,7 @@ impl Attachments {
                 if let Some(Standing::Failed(failed)) = detector.standing() {
                     attachment.next_request = Some(now.max(failed + RETRY_DELAY));
                 }
+                attachment.has_fallen_back = !attachment.is_home() && ended.iter().any(|old| old.has_fallen_back);
                 attachment.report(now, config, &groups.joined());
                 log::info!("interface {} is {point}", interface.0 + 1);
                 self.list.push(attachment);

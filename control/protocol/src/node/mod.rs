@@ -282,8 +282,8 @@ impl StateMachine for Node {
         }
     }
 
-    fn records(&self) -> Box<dyn Iterator<Item = Record> + '_> {
-        Box::new(std::iter::once(self.attachments.record()))
+    fn records_after(&self, last: Option<Key>) -> Box<dyn Iterator<Item = Record> + '_> {
+        Box::new(last.is_none().then(|| self.attachments.record()).into_iter())
     }
 
     fn view(&self) -> Box<dyn View + '_> {

@@ -111,7 +111,7 @@ fn a_source_that_keeps_pausing_soon_causes_no_more_joins() {
 fn a_node_that_is_denied_gets_what_a_plain_host_gets_and_no_tunnel() {
     let mut net = Network::new(1);
     let [home, foreign] = net.agents();
-    let node = net.node(home, |config| config.security = key(199).into());
+    let node = net.node(home, |config| config.security = key(199));
     net.listen(node, GROUP, SourceFilter::ANY);
     net.move_to(node, guest_link(foreign));
     net.run_until(ms(1500), |net| net.is_served(node));

@@ -34,7 +34,7 @@ fn is_registration<F: Frame>(frame: &F, packet: &Packet) -> bool {
     let to = packet.header.destination();
     packet.is_on(Role::LINK)
         && !packet.is_tunnelled()
-        && (same(to, MOBILITY_AGENTS) || same(to, [u8::MAX; 4]) || same(to, maps::settings().address.v4()))
+        && (same(to, MOBILITY_AGENTS) || same(to, [u8::MAX; 4]) || same(to, maps::own_address().v4()))
         && frame.at::<[u8; 4]>(packet.payload_offset()).is_some_and(|ports| [ports[2], ports[3]] == PORT)
 }
 

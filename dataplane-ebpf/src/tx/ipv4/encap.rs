@@ -66,7 +66,7 @@ fn write<F: Frame>(
         }
     }
     if let Some(node) = node {
-        let ends = [maps::settings().address.v4(), node];
+        let ends = [maps::own_address().v4(), node];
         *frame.at(nested_at)? = Ip::outer(ends, Ip::IN_IP, datagram.tos(), nested_len, id, whole);
     }
     Some(len)

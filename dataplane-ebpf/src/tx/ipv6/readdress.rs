@@ -34,7 +34,7 @@ pub fn for_way_out(ctx: &TcContext, delivery: &mut Delivery) -> Result<(), Stop>
 #[inline(never)]
 extern "C" fn roamcast_readdress(skb: *mut __sk_buff, hop: u32) -> u32 {
     let Some(hop) = maps::HOPS.get(hop) else { return 0 };
-    let source = if hop.overhead == 0 { &hop.source } else { &maps::settings().address };
+    let source = if hop.overhead == 0 { &hop.source } else { maps::own_address() };
     readdress(&TcContext::new(skb), source).is_some().into()
 }
 

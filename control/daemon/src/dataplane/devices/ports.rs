@@ -37,6 +37,7 @@ pub(crate) struct Ports {
     interfaces: Array<MapData, Interface>,
     devmap: DevMap<MapData>,
     prefixes: LpmTrie<MapData, LinkPrefix, u8>,
+    fixed_prefixes: Vec<(u32, IpNet)>,
     refusals: Array<MapData, u64>,
     changed: bool,
 }
@@ -98,14 +99,27 @@ impl Ports {
             devmap: programs.take("PORTS")?,
             prefixes: programs.take("PREFIXES")?,
             refusals: programs.take("REFUSALS")?,
+            fixed_prefixes: Vec::new(),
             changed: false,
         };
         ports.interfaces.set(slot, ports.tap.entry(Interface { role: abi::Role::TAP, ..Interface::default() }), 0)?;
-        for (kind, prefix, counts) in fixed_prefixes(&config.role) {
-            let inserted = ports.prefixes.insert(&prefix_key(kind, &prefix), u8::from(counts), 0);
+        ports.set_fixed_prefixes(&config.role)?;
+        Ok(ports)
+    }
+
+    /// Writes the prefixes that the configuration names: of peers, and of groups that are treated apart.
+    pub fn set_fixed_prefixes(&mut self, role: &Role) -> Result<()> {
+        let new = fixed_prefixes(role);
+        let old = std::mem::replace(&mut self.fixed_prefixes, new.keys().copied().collect());
+        for (kind, prefix) in old.iter().filter(|key| !new.contains_key(key)) {
+            // It is absent if the table was full.
+            let _ = self.prefixes.remove(&prefix_key(*kind, prefix));
+        }
+        for ((kind, prefix), counts) in new {
+            let inserted = self.prefixes.insert(&prefix_key(kind, &prefix), u8::from(counts), 0);
             inserted.context("the table of prefixes is full; merge entries of agent.peer")?;
         }
-        Ok(ports)
+        Ok(())
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (InterfaceId, &Port)> {
@@ -384,15 +398,15 @@ fn flags(link: &Link) -> u8 {
 }
 
 /// The entries of the trie that belong to no interface: their kind, and whether they count or are exceptions.
-fn fixed_prefixes(role: &Role) -> Vec<(u32, IpNet, bool)> {
+fn fixed_prefixes(role: &Role) -> BTreeMap<(u32, IpNet), bool> {
     let agent = match role {
         Role::Agent(agent) => agent,
-        Role::Node(node) => return vec![(LinkPrefix::SCOPED, node.home_address, true)],
+        Role::Node(node) => return [((LinkPrefix::SCOPED, node.home_address), true)].into(),
     };
     let scoped = agent.scoped.iter().map(|range| (LinkPrefix::SCOPED, *range, true));
     let peers = agent.peers.keys().map(|prefix| (LinkPrefix::PEERS, *prefix, true));
     let groups = agent.encapsulated_ranges().map(|(range, counts)| (LinkPrefix::ENCAPSULATED, range, counts));
-    scoped.chain(peers).chain(groups).collect()
+    scoped.chain(peers).chain(groups).map(|(kind, prefix, counts)| ((kind, prefix.trunc()), counts)).collect()
 }
 
 fn prefix_key(ifindex: u32, prefix: &IpNet) -> Key<LinkPrefix> {

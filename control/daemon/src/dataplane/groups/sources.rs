@@ -35,6 +35,11 @@ impl Sources {
         Ok(())
     }
 
+    pub fn clear(&mut self) {
+        self.declined.clear();
+        Vec::from_iter(self.map.keys().flatten()).iter().for_each(|key| _ = self.map.remove(key));
+    }
+
     pub fn note_new(&mut self, source: IpAddr, group: IpAddr) {
         if self.new.len() < MAX_DECLINED {
             self.new.insert((source, group));

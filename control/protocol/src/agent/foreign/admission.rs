@@ -49,7 +49,7 @@ pub(super) fn check_request<'a>(
     }
     let home_agent = home_agent_of(shared, request);
     if home_agent == config.address {
-        if !config.nodes.contains_key(&shared.home_address(node, nai)) {
+        if !shared.nodes.contains(shared.nodes.home_address(node, nai)) {
             return Err(Denial(Rejection::UnknownNode, Code::FA_INVALID_HOME_AGENT, "it is no agent.node here"));
         }
     } else if !ip::is_host(home_agent) {
@@ -123,7 +123,7 @@ fn check_visit(shared: &Shared, visitors: &Visitors, request: &Request) -> Resul
     let node = request.home_address;
     let is_own = request.home_agent == config.address;
     let belongs_here =
-        || config.nodes.contains_key(&node) || shared.links.find(node).is_some() || shared.addresses.is_own(node);
+        || shared.nodes.contains(node) || shared.links.find(node).is_some() || shared.addresses.is_own(node);
     if !is_own && config.peer(request.home_agent).is_none() {
         // Anyone can run a home agent, so an unknown one is not trusted.
         Err(Denial(Rejection::UnknownPeer, Code::FA_PROHIBITED, "its home agent is no agent.peer here"))

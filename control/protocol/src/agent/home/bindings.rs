@@ -110,15 +110,29 @@ impl Bindings {
     pub fn deregister(&mut self, shared: &mut Shared, request: &Request, at_home: Option<(InterfaceId, Mac)>) {
         let node = request.home_address;
         let all = request.care_of == request.home_address;
-        let is_ended = |binding: &mut Binding| all || node.is_ipv6() || binding.care_of == request.care_of;
-        let away = self.nodes.get_mut(&node);
-        let left: Vec<Binding> = away.into_iter().flat_map(|away| away.bindings.extract_if(.., is_ended)).collect();
-        self.settle(shared, node);
-        tell_of_move(shared, node, request.id, &left, None);
+        let is_ended = |binding: &Binding| all || node.is_ipv6() || binding.care_of == request.care_of;
+        let has_ended = self.end(shared, node, request.id, is_ended);
         // RFC 5944 §4.6 asks for this even if the binding has expired. ARP caches may still point to this agent.
-        let is_due = !self.has(node) && (node.is_ipv4() || !left.is_empty());
+        let is_due = !self.has(node) && (node.is_ipv4() || has_ended);
         if let Some((link, mac)) = at_home.filter(|_| is_due) {
             self.announce(shared, node, link, Some(mac));
+        }
+    }
+
+    /// Ends some of a node's bindings, as of this identification. Returns whether there were any.
+    pub fn end(&mut self, shared: &mut Shared, node: IpAddr, id: Timestamp, which: impl Fn(&Binding) -> bool) -> bool {
+        let away = self.nodes.get_mut(&node).into_iter();
+        let left: Vec<Binding> = away.flat_map(|away| away.bindings.extract_if(.., |binding| which(binding))).collect();
+        self.settle(shared, node);
+        tell_of_move(shared, node, id, &left, None);
+        !left.is_empty()
+    }
+
+    /// Tells the home links of every node that is away. Their hosts may know another machine as its home agent.
+    pub fn announce_all(&mut self, shared: &Shared) {
+        let intercepted = self.nodes.keys().filter_map(|node| Some((*node, self.intercepts_on(*node)?)));
+        for (node, link) in intercepted.collect::<Vec<_>>() {
+            self.announce(shared, node, link, None);
         }
     }
 

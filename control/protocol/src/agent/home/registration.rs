@@ -42,10 +42,10 @@ impl Home {
             .ok()?;
         let signed = trailer.as_ref().ok();
         let nai = signed.and_then(|trailer| trailer.extensions.nai.clone());
-        let node = shared.home_address(received.home_address, nai.as_deref());
+        let node = shared.nodes.home_address(received.home_address, nai.as_deref());
         let request = Request { home_address: node, ..received };
         let named = |keys: &Keys| keys.named_by(signed.and_then(|trailer| trailer.mobile_home.as_ref())).clone();
-        let Some(security) = shared.config.nodes.get(&node).map(named) else {
+        let Some(security) = shared.nodes.keys(node).map(named) else {
             shared
                 .cx
                 .reject(Rejection::UnknownNode, format_args!("{node} tries to register, and is no agent.node here"));
@@ -83,6 +83,14 @@ impl Home {
         Some(message)
     }
 
+    /// Ends all that is done for a node that has been removed. Its identification stays, in case it is added again.
+    pub fn dismiss(&mut self, shared: &mut Shared, node: IpAddr) {
+        let Some(last) = self.accepted.get(&node) else { return };
+        self.bindings.end(shared, node, last.shifted(1), |_| true);
+        self.returns.end(shared, node);
+        shared.replays.grants.end(&mut shared.cx, &mut shared.groups, node);
+    }
+
     /// RFC 5944 §3.8.2.1.
     fn authenticate<'a>(
         &self,
@@ -106,7 +114,7 @@ impl Home {
                 "the node's key, SPI or algorithm is not the one here",
             ));
         }
-        let name = shared.config.names.get(&request.home_address);
+        let name = shared.nodes.nai(request.home_address);
         if name.is_some_and(|name| trailer.extensions.nai.as_deref() != Some(name.as_bytes())) {
             let code = Some(Code::HA_NODE_FAILED_AUTHENTICATION);
             return Err(Denial(Rejection::Authentication, code, "the node's nai is not the one here"));

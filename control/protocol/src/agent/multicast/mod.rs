@@ -44,6 +44,8 @@ pub(crate) struct Groups {
     subscriptions: Timers<(IpAddr, IpAddr)>,
     listeners: Listeners,
     has_default_route: bool,
+    /// The agent is home to some node.
+    pub has_nodes: bool,
     visits: Visits,
     /// Joins the tree when the agent is a proxy.
     pub upstream: Reporter,
@@ -82,7 +84,7 @@ impl Groups {
 
     /// [`Groups::reserve`] for a host on a link. Anyone can report, so the last eighth is kept for nodes and peers.
     pub fn reserve_for_host(&mut self, config: &AgentConfig, group: IpAddr) -> bool {
-        let has_keys = !config.nodes.is_empty() || !config.peers.is_empty();
+        let has_keys = self.has_nodes || !config.peers.is_empty();
         let limit = config.limits.groups - if has_keys { config.limits.groups / 8 } else { 0 };
         (self.len() < limit || self.contains(group)) && self.reserve(config, group)
     }
@@ -135,11 +137,12 @@ impl Groups {
         self.members.get(&(group, link))
     }
 
-    pub fn keys(&self) -> impl Iterator<Item = Key> {
+    /// The keys of the stored subscriptions and members, in order.
+    pub fn interest_keys(&self) -> impl Iterator<Item = Key> {
         let first = (Family::V4.unspecified(), Family::V4.unspecified());
         let subscriptions = self.subscriptions.keys_from(first).map(|(peer, group)| Key::Subscription(peer, group));
         let members = self.members.keys().map(|(group, link)| Key::Members(*group, *link));
-        subscriptions.chain(members).chain(self.groups.keys().copied().map(Key::Feeds))
+        subscriptions.chain(members)
     }
 
     pub fn forwarder(&self, group: IpAddr) -> Option<IpAddr> {

@@ -21,6 +21,7 @@ pub(crate) use self::grants::Terms;
 use self::grants::{Grant, Grants};
 use self::session::Session;
 use super::addresses::Addresses;
+use crate::agent::nodes::Nodes;
 use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::replay::REPLAY_TIMEOUT;
@@ -55,7 +56,15 @@ impl Replays {
         self.grants.histories.note_loss(cx.time());
     }
 
-    pub fn receive(&mut self, cx: &mut Context, config: &AgentConfig, own: &Addresses, from: SocketAddr, bytes: &[u8]) {
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        config: &AgentConfig,
+        nodes: &Nodes,
+        own: &Addresses,
+        from: SocketAddr,
+        bytes: &[u8],
+    ) {
         let outcome = match Message::parse(bytes) {
             Err(_) => Err((Rejection::Malformed, "it cannot be read")),
             Ok((mut message, signature)) if message.request_id().is_some() => {
@@ -65,9 +74,9 @@ impl Replays {
                 {
                     start.holder = config.address;
                 }
-                self.receive_request(cx, config, from, message, signature.as_ref())
+                self.receive_request(cx, config, nodes, from, message, signature.as_ref())
             }
-            Ok((message, signature)) => self.receive_answer(cx, config, message, signature.as_ref()),
+            Ok((message, signature)) => self.receive_answer(cx, config, nodes, message, signature.as_ref()),
         };
         outcome.unwrap_or_else(|(why, what)| cx.reject(why, format_args!("a replay message from {from}: {what}")));
     }
@@ -76,6 +85,7 @@ impl Replays {
         &mut self,
         cx: &mut Context,
         config: &AgentConfig,
+        nodes: &Nodes,
         from: SocketAddr,
         message: Message,
         signature: Option<&Signature<'_>>,
@@ -86,7 +96,7 @@ impl Replays {
         let requester =
             if grant.home_agent == config.address { (message.node, from.port()) } else { (grant.home_agent, PORT) };
         let requester = SocketAddr::from(requester);
-        if !keys(config, message.node, requester.ip()).is_some_and(|(keys, _)| keys.verifies(signature)) {
+        if !keys(config, nodes, message.node, requester.ip()).is_some_and(|(keys, _)| keys.verifies(signature)) {
             return Err((Rejection::Authentication, "its key, SPI or algorithm is not the one here"));
         }
         // The node keeps to its home agent's clock, and not to this agent's if that is another.
@@ -104,7 +114,7 @@ impl Replays {
             let is_relayed = start.holder != config.address;
             self.close(cx, subject);
             if !has_group || is_relayed && !(is_home && config.peer(start.holder).is_some()) {
-                send(cx, config, requester, &Message { body: Body::Denied, ..message });
+                send(cx, config, nodes, requester, &Message { body: Body::Denied, ..message });
                 return Err((Rejection::Refused, "the node has no such group, or the holder is no agent.peer here"));
             }
             self.sessions
@@ -116,7 +126,7 @@ impl Replays {
         };
         session.expires = cx.after(REPLAY_TIMEOUT);
         if session.is_relayed() {
-            send(cx, config, (session.holder, PORT).into(), &message);
+            send(cx, config, nodes, (session.holder, PORT).into(), &message);
         }
         if matches!(message.body, Body::Stop(_)) {
             self.close(cx, subject);
@@ -128,6 +138,7 @@ impl Replays {
         &mut self,
         cx: &mut Context,
         config: &AgentConfig,
+        nodes: &Nodes,
         message: Message,
         signature: Option<&Signature<'_>>,
     ) -> Result<(), (Rejection, &'static str)> {
@@ -142,28 +153,34 @@ impl Replays {
             session.relay(cx.time(), part, |datagram| admits(config, subject, grant, datagram));
             self.turns.advance(subject, session.due);
         } else {
-            send(cx, config, session.requester, &message);
+            send(cx, config, nodes, session.requester, &message);
             self.close(cx, subject);
         }
         Ok(())
     }
 
     /// Gives the sessions their turns, a message each, as far as the configured rate allows.
-    pub fn poll(&mut self, cx: &mut Context, config: &AgentConfig) {
+    pub fn poll(&mut self, cx: &mut Context, config: &AgentConfig, nodes: &Nodes) {
         let now = cx.time();
         cx.stats.replay.evicted += self.grants.histories.trim(now, config.limits.history);
         self.busy_until = self.busy_until.max(now.before(BURST));
         while self.busy_until <= now
             && let Some(subject) = self.turns.pop_due(now)
         {
-            if self.take_turn(cx, config, subject).is_none() {
+            if self.take_turn(cx, config, nodes, subject).is_none() {
                 self.close(cx, subject);
             }
         }
     }
 
     /// `None` if the session is over.
-    fn take_turn(&mut self, cx: &mut Context, config: &AgentConfig, subject @ (node, group): Subject) -> Option<()> {
+    fn take_turn(
+        &mut self,
+        cx: &mut Context,
+        config: &AgentConfig,
+        nodes: &Nodes,
+        subject @ (node, group): Subject,
+    ) -> Option<()> {
         let now = cx.time();
         let session = self.sessions.get_mut(&subject).filter(|session| now < session.expires)?;
         let grant = self.grants.get(node).filter(|grant| grant.has(group))?;
@@ -174,7 +191,7 @@ impl Replays {
         self.grants.histories.get_mut(group)?.replayed += replayed;
         if let Some(body) = body {
             let message = Message { replay: session.id, node, group, body };
-            let bits = 8 * send(cx, config, session.requester, &message) as u64;
+            let bits = 8 * send(cx, config, nodes, session.requester, &message) as u64;
             self.busy_until =
                 self.busy_until + Duration::from_nanos(bits * 1_000_000_000 / config.replay.bits_per_second);
             matches!(message.body, Body::Part(_)).then_some(())?;
@@ -217,17 +234,17 @@ fn admits(config: &AgentConfig, (node, group): Subject, grant: &Grant, datagram:
 }
 
 /// The keys for the messages about `node` that are exchanged with `other`, which is that node or a peer.
-fn keys(config: &AgentConfig, node: IpAddr, other: IpAddr) -> Option<(&Keys, Between)> {
+fn keys<'a>(config: &'a AgentConfig, nodes: &'a Nodes, node: IpAddr, other: IpAddr) -> Option<(&'a Keys, Between)> {
     if other == node {
-        Some((config.nodes.get(&node)?, Between::MobileHome))
+        Some((nodes.keys(node)?, Between::MobileHome))
     } else {
         Some((config.peer(other)?, Between::ForeignHome))
     }
 }
 
 /// Returns the number of bytes.
-fn send(cx: &mut Context, config: &AgentConfig, to: SocketAddr, message: &Message) -> usize {
-    let Some((keys, between)) = keys(config, message.node, to.ip()) else { return 0 };
+fn send(cx: &mut Context, config: &AgentConfig, nodes: &Nodes, to: SocketAddr, message: &Message) -> usize {
+    let Some((keys, between)) = keys(config, nodes, message.node, to.ip()) else { return 0 };
     let bytes = message.emit(&keys.first, between);
     let len = bytes.len();
     cx.send_udp(config.address, to, bytes);

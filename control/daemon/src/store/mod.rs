@@ -3,8 +3,10 @@
 //! A record is in the file before the message that it belongs to is sent, so a killed process loses none.
 //! It reaches the disk a moment later, off the event loop.
 
+mod rewrite;
+
 use std::fs::{self, DirBuilder, File};
-use std::io::{self, BufWriter, Write};
+use std::io::{self, Write};
 use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::thread::JoinHandle;
@@ -17,6 +19,8 @@ use roamcast_protocol::StateMachine;
 use roamcast_protocol::journal::{self, TooNew};
 use roamcast_protocol::stored::{Record, Snapshot};
 use roamcast_wire::Timestamp;
+
+use self::rewrite::Rewrite;
 
 /// The time between two syncs, and between two tries after a failure.
 const PAUSE: Duration = Duration::from_secs(2);
@@ -32,6 +36,7 @@ pub(crate) struct Store {
     lock: Option<File>,
     /// `None` before the first [`Store::rewrite`], and after a failure.
     file: Option<File>,
+    rewrite: Option<Rewrite>,
     /// Bytes that may yet be appended.
     room: u64,
     is_dirty: bool,
@@ -40,6 +45,7 @@ pub(crate) struct Store {
     /// Why the store is not being written, while it is not.
     pub trouble: Option<String>,
     pub failures: u64,
+    pub rewrites: u64,
     /// See [`Snapshot::floor`].
     pub floor: Option<u64>,
 }
@@ -48,21 +54,18 @@ impl Store {
     /// Reads all that can be read. Only a later release's file is an error, since rewriting would destroy it.
     /// `is_expected` says that a predecessor ran until now.
     pub fn open(config: &Config, is_expected: bool) -> Result<(Self, Snapshot)> {
-        // Agents without an address differ in their namespaces, as their pins do.
-        let name = match config.fixed_address() {
-            Some(address) => address.to_string(),
-            None => format!("{}-{}", config.family().pick("ipv4", "ipv6"), namespace::current_id()?),
-        };
         let mut store = Self {
-            stem: config.state_dir.join(name),
+            stem: stem(config)?,
             lock: None,
             file: None,
+            rewrite: None,
             room: 0,
             is_dirty: false,
             syncing: None,
             last_turn: Instant::now(),
             trouble: None,
             failures: 0,
+            rewrites: 0,
             floor: None,
         };
         let whole = store.path("store");
@@ -110,64 +113,96 @@ impl Store {
     }
 
     pub fn append(&mut self, records: &[Record]) {
-        let Some(file) = self.file.as_mut().filter(|_| !records.is_empty()) else { return };
+        if records.is_empty() {
+            return;
+        }
         let lines: Vec<u8> = records.iter().flat_map(journal::entry).collect();
         self.room = self.room.saturating_sub(lines.len() as u64);
         self.is_dirty = true;
-        file.write_all(&lines).unwrap_or_else(|error| self.fail(&error));
-    }
-
-    /// Replaces the file, in one step, with one that holds each of the state machine's records once.
-    pub fn rewrite(&mut self, machine: &dyn StateMachine, interfaces: &[String]) {
-        self.last_turn = Instant::now();
-        if let Err(error) = self.replace(machine, interfaces) {
+        if let Some(Err(error)) = self.file.as_mut().map(|file| file.write_all(&lines)) {
             self.fail(&error);
-        } else if self.trouble.take().is_some() {
-            log::info!("{} is kept again", self.path("store").display());
+        } else if let Some(Err(error)) = self.rewrite.as_mut().map(|rewrite| rewrite.file.write_all(&lines)) {
+            self.fail(&error);
         }
     }
 
-    /// Syncs, compacts, or tries again, as is due.
-    pub fn tend(&mut self, machine: &dyn StateMachine, interfaces: &[String]) {
+    /// Replaces the file with one that holds each of a new state machine's records once, and waits for that.
+    pub fn rewrite(&mut self, machine: &dyn StateMachine, interfaces: &[String]) {
+        self.begin_rewrite(interfaces);
+        while self.rewrite.is_some() {
+            self.advance_rewrite(machine, true);
+        }
+    }
+
+    /// Whether [`Store::proceed`] has work to do at once.
+    pub fn is_busy(&self) -> bool {
+        self.rewrite.as_ref().is_some_and(Rewrite::is_copying)
+    }
+
+    /// Takes the next step of a rewrite, if one is under way. The state machine must have no unstored changes.
+    pub fn proceed(&mut self, machine: &dyn StateMachine) {
+        self.advance_rewrite(machine, false);
+    }
+
+    /// Syncs, begins to compact, or tries again, as is due.
+    pub fn tend(&mut self, interfaces: &[String]) {
         if let Some(Ok(Err(error))) = self.syncing.take_if(|sync| sync.is_finished()).map(JoinHandle::join) {
             self.fail(&error);
         }
         if self.last_turn.elapsed() < PAUSE || self.syncing.is_some() {
             return;
         }
-        match self.file.as_ref().filter(|_| self.room > 0) {
-            None => self.rewrite(machine, interfaces),
-            Some(file) if self.is_dirty => {
-                let sync = |file: File| std::thread::Builder::new().spawn(move || file.sync_data());
-                self.syncing = file.try_clone().and_then(sync).ok();
-                self.is_dirty = self.syncing.is_none();
-                self.last_turn = Instant::now();
-            }
-            Some(_) => {}
+        if (self.file.is_none() || self.room == 0) && self.rewrite.is_none() {
+            self.begin_rewrite(interfaces);
+        } else if let Some(file) = self.file.as_ref().filter(|_| self.is_dirty) {
+            self.syncing = rewrite::sync(file).ok();
+            self.is_dirty = self.syncing.is_none();
+            self.last_turn = Instant::now();
         }
     }
 
     pub fn close(&mut self) {
+        self.abandon_rewrite();
         self.file.as_ref().map_or(Ok(()), File::sync_data).unwrap_or_else(|error| self.fail(&error));
     }
 
-    fn replace(&mut self, machine: &dyn StateMachine, interfaces: &[String]) -> io::Result<()> {
-        self.lock()?;
-        let new = self.path("new");
-        let write = || {
-            let mut file = BufWriter::new(create(&new)?);
-            file.write_all(&journal::header(interfaces, self.floor))?;
-            machine.records().try_for_each(|record| file.write_all(&journal::entry(&record)))?;
-            let file = file.into_inner()?;
-            file.sync_data()?;
-            fs::rename(&new, self.path("store")).map(|()| file)
-        };
-        let file = write().inspect_err(|_| _ = fs::remove_file(&new))?;
-        let _ = fs::remove_file(self.path("stale"));
-        File::open(self.folder())?.sync_all()?;
+    fn begin_rewrite(&mut self, interfaces: &[String]) {
+        self.last_turn = Instant::now();
+        self.abandon_rewrite();
+        let header = journal::header(interfaces, self.floor);
+        match self.lock().and_then(|()| Rewrite::begin(create(&self.path("new"))?, &header)) {
+            Ok(rewrite) => self.rewrite = Some(rewrite),
+            Err(error) => self.fail(&error),
+        }
+    }
+
+    fn advance_rewrite(&mut self, machine: &dyn StateMachine, may_wait: bool) {
+        let Some(rewrite) = &mut self.rewrite else { return };
+        let outcome =
+            rewrite.advance(machine, may_wait).and_then(|is_done| if is_done { self.replace() } else { Ok(()) });
+        outcome.unwrap_or_else(|error| self.fail(&error));
+    }
+
+    fn abandon_rewrite(&mut self) {
+        self.rewrite = None;
+        if self.lock.is_some() {
+            let _ = fs::remove_file(self.path("new"));
+        }
+    }
+
+    /// Puts the rewritten file in the old one's place.
+    fn replace(&mut self) -> io::Result<()> {
+        let Some(Rewrite { file, .. }) = self.rewrite.take() else { return Ok(()) };
+        fs::rename(self.path("new"), self.path("store"))?;
         self.room = (file.metadata()?.len() * (GROWTH - 1)).max(LEAST_SIZE);
-        self.is_dirty = false;
-        self.file = Some(file);
+        self.rewrites += 1;
+        let (old, stale, folder) = (self.file.replace(file), self.path("stale"), File::open(self.folder())?);
+        let _ = fs::remove_file(stale);
+        // Freeing a large file takes long too.
+        self.syncing = std::thread::Builder::new().spawn(move || folder.sync_all().map(|()| drop(old))).ok();
+        if self.trouble.take().is_some() {
+            log::info!("{} is kept again", self.path("store").display());
+        }
         Ok(())
     }
 
@@ -192,6 +227,7 @@ impl Store {
         if self.lock.is_some() {
             let _ = fs::rename(self.path("store"), self.path("stale"));
         }
+        self.abandon_rewrite();
         self.file = None;
         self.trouble = Some(trouble);
         self.failures += 1;
@@ -215,6 +251,15 @@ impl Store {
     }
 }
 
-fn create(path: &Path) -> io::Result<File> {
+/// The path of a daemon's files under `state-dir`, without their extensions.
+pub(crate) fn stem(config: &Config) -> io::Result<PathBuf> {
+    // Agents without an address differ in their namespaces, as their pins do.
+    Ok(config.state_dir.join(match config.fixed_address() {
+        Some(address) => address.to_string(),
+        None => format!("{}-{}", config.family().pick("ipv4", "ipv6"), namespace::current_id()?),
+    }))
+}
+
+pub(crate) fn create(path: &Path) -> io::Result<File> {
     File::options().write(true).create(true).truncate(true).mode(0o600).open(path)
 }

@@ -95,10 +95,11 @@ fn prometheus_answers_every_query(site: &Site) -> Result<()> {
     )?;
 
     const METRICS: &str = "[metrics]\nlisten = \"0.0.0.0:9434\"";
-    let (home, foreign) = (site.agent(1, METRICS)?, site.agent(2, METRICS)?);
     let etcd = Etcd::start(&site.lab, &program("etcd"), &site.backbone, 1)?;
-    let router = site.agent(3, &format!("routing = \"pim-dm\"\n{METRICS}\n{}", etcd.table()))?;
-    let member = Member::at(site, &home, 10, &foreign)?;
+    let (home, foreign) = (site.agent(1, &format!("{METRICS}\n{}", etcd.table()))?, site.agent(2, METRICS)?);
+    let router = site.agent(3, &format!("routing = \"pim-dm\"\n{METRICS}"))?;
+    let member = Member::new(site.node(1, 10, 1, "replay = \"1s\"")?)?;
+    member.node.move_to(&foreign)?;
     member.receiver.follow(&Stream::start(&site.source, GROUP, 1000)?)?;
     router.daemon.status()?;
     let prometheus = Prometheus::start(site, &["198.18.0.1:9434", "198.18.0.2:9434", "198.18.0.3:9434"])?;

@@ -25,8 +25,8 @@ pub(super) struct Hosts {
 #[derive(Default)]
 struct Installed {
     value: Host,
-    /// The hops that it holds.
-    hops: Box<[u32]>,
+    /// The hops that it holds beside those in `value`.
+    other_hops: Box<[u32]>,
 }
 
 impl Hosts {
@@ -56,10 +56,12 @@ impl Hosts {
             held.into_iter().for_each(|hop| hops.release(hop));
             return written.map(drop);
         };
-        let new = Installed { value, hops: held.into() };
+        let new = Installed { value, other_hops: held[..route.other_tunnels.len()].into() };
         let old = if value == Host::default() { self.hosts.remove(&address) } else { self.hosts.insert(address, new) };
         let old = old.unwrap_or_default();
-        old.hops.into_iter().for_each(|hop| hops.release(hop));
+        let Host { bindings: [first, second], home_link, visit, home_agent, .. } = old.value;
+        let held = [first, second, home_link, visit, home_agent].into_iter().filter(|hop| *hop != abi::Hop::NONE);
+        held.chain(old.other_hops).for_each(|hop| hops.release(hop));
 
         // The route is for packets that bypass the dataplane: the router's own, and those from its other interfaces.
         let to_tap = Route::own(address.into(), ports.tap().ifindex);

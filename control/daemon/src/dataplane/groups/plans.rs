@@ -28,7 +28,8 @@ use crate::dataplane::programs::Programs;
 use crate::network::Network;
 
 pub(crate) struct Groups {
-    groups: BTreeMap<Option<IpAddr>, Group>,
+    /// Boxed, since about half of a map's slots stay empty.
+    groups: BTreeMap<Option<IpAddr>, Box<Group>>,
     /// Groups whose plans are not what their route says, or hold only for a change of path.
     outdated: BTreeSet<Option<IpAddr>>,
     pub(crate) lists: Lists,
@@ -52,10 +53,12 @@ struct Group {
     spread: Spread,
     /// The index and content of each plan in force. Boxed, since a map of two allocates room for eleven.
     plans: BTreeMap<FlowKey, (u32, Box<Plan>)>,
-    held: References,
+    /// The hops and the lists that the plans in force refer to.
+    hops: Box<[u32]>,
+    lists: Box<[Rc<List>]>,
 }
 
-/// What a group's plans refer to.
+/// What a group's new plans refer to.
 #[derive(Default)]
 struct References {
     hops: BTreeMap<Hop, u32>,
@@ -130,7 +133,7 @@ impl Groups {
     ) -> Result<()> {
         let mut group = match self.groups.remove(&address) {
             Some(group) => group,
-            None => self.open()?,
+            None => self.open()?.into(),
         };
         let mut held = References::default();
         let acquired = held.acquire_hops(&route, hops, ports, network);
@@ -140,19 +143,22 @@ impl Groups {
         };
         group.spread.follow(&group.route, &route, |target| self.cpus_per_group.min(queues(target).unwrap_or(1)));
         group.route = route;
+        group.route.shrink_to_fit();
         let outcome = acquired
             .and_then(|()| self.compile(address, &group, &mut held, hops, ports))
             .and_then(|plans| self.install(&mut group, plans));
+        let (mut unused_hops, mut unused_lists) = (held.hops.into_values().collect(), held.lists.into());
         if outcome.is_ok() {
-            std::mem::swap(&mut held, &mut group.held);
+            std::mem::swap(&mut unused_hops, &mut group.hops);
+            std::mem::swap(&mut unused_lists, &mut group.lists);
         }
         if outcome.is_err() || group.plans.values().any(|(_, plan)| plan.has(Plan::CHANGED_PATH)) {
             self.outdated.insert(address);
         } else {
             self.outdated.remove(&address);
         }
-        held.lists.iter().for_each(|list| self.lists.release(list));
-        held.hops.into_values().for_each(|hop| hops.release(hop));
+        unused_lists.iter().for_each(|list| self.lists.release(list));
+        unused_hops.into_iter().for_each(|hop| hops.release(hop));
 
         if group.route.is_empty() && group.plans.is_empty() {
             address.inspect(|address| self.past.add(*address, self.counters.read(group.slot).into()));
@@ -164,7 +170,7 @@ impl Groups {
     }
 
     pub(crate) fn mark_users(&mut self, moved: &BTreeSet<u32>) {
-        let users = self.groups.iter().filter(|(_, group)| group.held.hops.values().any(|hop| moved.contains(hop)));
+        let users = self.groups.iter().filter(|(_, group)| group.hops.iter().any(|hop| moved.contains(hop)));
         self.outdated.extend(users.map(|(address, _)| address));
     }
 
@@ -225,7 +231,8 @@ impl Groups {
             route: GroupRoute::new(),
             spread: Spread::default(),
             plans: BTreeMap::new(),
-            held: References::default(),
+            hops: Box::default(),
+            lists: Box::default(),
         })
     }
 

@@ -107,7 +107,7 @@ impl SnoopedGroups {
         querier.changes();
         let interest = Interest::Visitor { link: *link, joins: true };
         let groups = querier.memberships().into_iter().filter(|(_, filter)| !filter.is_none());
-        shared.groups.replace(interests, groups.map(|(group, filter)| (group, interest, filter)).collect());
+        shared.groups.replace(interests, groups.map(|(group, filter)| (group, interest.clone(), filter)).collect());
         match querier.deadline() {
             Some(deadline) => self.timers.set(node, deadline),
             None => self.timers.cancel(node),

@@ -46,6 +46,8 @@ pub(crate) struct Away {
     /// The addresses that this node may tunnel MLD from: its keys in `Bindings::reporters`.
     pub reports_from: Box<[IpAddr]>,
     pub interests: Interests,
+    /// When the first binding runs out: the node's place in `Bindings::expiries`.
+    pub expiry: Time,
 }
 
 impl Binding {
@@ -170,7 +172,7 @@ impl Away {
             let own_copy =
                 Target { hop: binding.own_hop(), node: binding.is_nested().then_some(node), only_from: None };
             let for_global = |group: IpAddr| match (binding.services.of(group), binding.hop) {
-                (None, _) => Some(Interest::Copy(own_copy)),
+                (None, _) => Some(Interest::Copy(own_copy.into())),
                 (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of)),
                 // The foreign agent, which may be this agent, gets the group itself.
                 _ => None,
@@ -183,8 +185,9 @@ impl Away {
             interests
                 .extend(global.into_iter().filter_map(|(group, filter)| Some((group, for_global(group)?, filter))));
             if self.home_link.is_some() {
-                let interest = Interest::Copy(Target { only_from: self.home_link, ..for_scoped });
-                interests.extend(scoped.into_iter().map(|(group, filter)| (group, interest, filter)));
+                let target = Target { only_from: self.home_link, ..for_scoped };
+                interests
+                    .extend(scoped.into_iter().map(|(group, filter)| (group, Interest::Copy(target.into()), filter)));
             }
         }
         interests.shrink_to_fit();

@@ -1,6 +1,6 @@
 //! The home agent's nodes that are away: their bindings, and what follows from them.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
@@ -40,12 +40,13 @@ pub(crate) struct Bindings {
     announcements: BTreeMap<IpAddr, (InterfaceId, Option<Mac>, u8)>,
     /// The IPv6 nodes that may tunnel MLD, by care-of address. The MLD source address does not identify a node.
     reporters: BTreeMap<IpAddr, IpAddr>,
+    /// Every node by its expiry. [`Timers`] would hold each twice.
+    expiries: BTreeSet<(Time, IpAddr)>,
     timers: Timers<Timer>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
-    Expiry(IpAddr),
     Announcement(IpAddr),
     Query(IpAddr),
 }
@@ -98,6 +99,7 @@ impl Bindings {
         if let Some(old) = old {
             new.reports_from = old.reports_from;
             new.interests = old.interests;
+            new.expiry = old.expiry;
             new.querier = old.querier.filter(|_| new.groups.is_none());
         }
         self.nodes.insert(node, new.into());
@@ -221,13 +223,14 @@ impl Bindings {
 
     pub fn poll(&mut self, shared: &mut Shared) {
         let now = shared.cx.time();
+        while let Some(&(expiry, node)) = self.expiries.first().filter(|(expiry, _)| *expiry <= now) {
+            log::info!("a binding of {node} has expired");
+            self.expiries.remove(&(expiry, node));
+            self.nodes.entry(node).and_modify(|away| away.bindings.retain(|binding| binding.expires > now));
+            self.settle(shared, node);
+        }
         while let Some(timer) = self.timers.pop_due(now) {
             match timer {
-                Timer::Expiry(node) => {
-                    log::info!("a binding of {node} has expired");
-                    self.nodes.entry(node).and_modify(|away| away.bindings.retain(|binding| binding.expires > now));
-                    self.settle(shared, node);
-                }
                 Timer::Announcement(node) => {
                     let Some((link, owner, left)) = self.announcements.remove(&node) else { continue };
                     if let Some(own) = shared.links.own_addresses(link) {
@@ -244,7 +247,7 @@ impl Bindings {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        self.timers.next()
+        earliest([self.timers.next(), self.expiries.first().map(|(expiry, _)| *expiry)])
     }
 
     pub fn intercepts_on(&self, node: IpAddr) -> Option<InterfaceId> {
@@ -298,12 +301,13 @@ impl Bindings {
         let ends = away.bindings.iter().filter_map(|binding| binding.own_address);
         away.reports_from = ends.filter(|_| away.groups.is_none()).collect();
         self.reporters.extend(away.reports_from.iter().map(|end| (*end, node)));
+        self.expiries.remove(&(away.expiry, node));
         if let Some(expiry) = earliest(away.bindings.iter().map(|binding| Some(binding.expires))) {
-            self.timers.set(Timer::Expiry(node), expiry);
+            away.expiry = expiry;
+            self.expiries.insert((expiry, node));
         } else {
             self.nodes.remove(&node);
             self.announcements.remove(&node);
-            self.timers.cancel(Timer::Expiry(node));
             self.timers.cancel(Timer::Query(node));
         }
     }

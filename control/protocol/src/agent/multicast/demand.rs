@@ -94,7 +94,7 @@ impl Demand {
                         demand.tree.merge(&filter);
                     }
                     demand.is_for_others = true;
-                    demand.copies.push((target, filter));
+                    demand.copies.push((*target, filter));
                 }
             }
         }

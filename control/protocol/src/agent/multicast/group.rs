@@ -139,7 +139,7 @@ impl Group {
             .filter(|_| !config.is_scoped(review.address))
             .flat_map(|pim| pim.flows(review.address))
             .collect();
-        let present = self.interests.iter().map(|(interest, sum)| (*interest, sum.filter(), sum.members()));
+        let present = self.interests.iter().map(|(interest, sum)| (interest.clone(), sum.filter(), sum.members()));
         let held = self.strategy.locality.absent().map(|(link, filter)| (Interest::Member(*link), filter.clone(), 0));
         let demand = Demand::of(config, review.address, present.chain(held), &self.subscribers, &self.yields, &flows);
         let inputs = Inputs {

@@ -7,7 +7,7 @@ use roamcast_wire::SourceFilter;
 use crate::InterfaceId;
 use crate::forwarding::Target;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Interest {
     /// A member on a link, served from the tree.
     Member(InterfaceId),
@@ -19,8 +19,8 @@ pub(crate) enum Interest {
     ScopedVisitor { home_agent: IpAddr, link: InterfaceId },
     /// A node of this agent's at a foreign agent that may subscribe.
     Away(IpAddr),
-    /// A copy that is owed without any subscription.
-    Copy(Target),
+    /// A copy that is owed without any subscription. Boxed, since it is four times the size of the others.
+    Copy(Box<Target>),
     /// A node that may ask for a replay, and whether the tree is to be joined for that.
     History { joins: bool },
 }

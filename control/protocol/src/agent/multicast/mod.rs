@@ -33,7 +33,8 @@ use crate::{Action, InterfaceId, Listeners, Rejection, Time};
 
 #[derive(Default)]
 pub(crate) struct Groups {
-    groups: BTreeMap<IpAddr, Group>,
+    /// Boxed, since about half of a map's slots stay empty.
+    groups: BTreeMap<IpAddr, Box<Group>>,
     /// Groups that are only routed through. Anyone can send to a group, so they count against PIM's limit instead.
     only_routed: BTreeSet<IpAddr>,
     changed: BTreeSet<IpAddr>,
@@ -76,7 +77,7 @@ impl Groups {
 
     pub fn note_routed(&mut self, group: IpAddr) {
         if let Entry::Vacant(place) = self.groups.entry(group) {
-            place.insert(Group::default());
+            place.insert(Box::default());
             self.only_routed.insert(group);
         }
         self.changed.insert(group);
@@ -103,7 +104,7 @@ impl Groups {
     /// Replaces one node's interests. The cost does not depend on how many others share them.
     pub fn replace(&mut self, held: &mut Interests, new: Interests) {
         for (group, interest, filter) in &new {
-            if self.groups.entry(*group).or_default().add(*interest, filter) {
+            if self.groups.entry(*group).or_default().add(interest.clone(), filter) {
                 self.changed.insert(*group);
             }
         }
@@ -130,7 +131,7 @@ impl Groups {
     }
 
     pub fn get(&self, group: IpAddr) -> Option<&Group> {
-        self.groups.get(&group)
+        self.groups.get(&group).map(Box::as_ref)
     }
 
     pub fn members(&self, group: IpAddr, link: InterfaceId) -> Option<&SourceFilter> {
@@ -176,7 +177,7 @@ impl Groups {
 
     /// Changes a group that exists; `change` says whether that may matter.
     pub fn update(&mut self, address: IpAddr, change: impl FnOnce(&mut Group) -> bool) {
-        if self.groups.get_mut(&address).is_some_and(change) {
+        if self.groups.get_mut(&address).is_some_and(|group| change(group)) {
             self.changed.insert(address);
         }
     }
@@ -212,7 +213,7 @@ impl Groups {
     }
 
     pub fn clear(&mut self) {
-        self.groups.values_mut().for_each(Group::abandon);
+        self.groups.values_mut().for_each(|group| group.abandon());
         self.changed.extend(self.groups.keys());
     }
 
@@ -285,7 +286,7 @@ impl Groups {
     }
 
     pub fn iter(&self) -> impl ExactSizeIterator<Item = (&IpAddr, &Group)> {
-        self.groups.iter()
+        self.groups.iter().map(|(address, group)| (address, group.as_ref()))
     }
 
     pub fn subscribed_by(&self, peer: IpAddr) -> impl Iterator<Item = IpAddr> {

@@ -176,12 +176,17 @@ pub struct Output {
     /// The hop's device when the list was made.
     pub ifindex: u32,
     pub hop: u32,
-    /// If not zero, only datagrams from this link's hop take the output.
+    /// If not zero, only datagrams from this link's hop take the output; but see [`Output::LISTENER`].
     pub only_from: u32,
     /// How many outputs from this one on share its device and its worker.
     pub run: u32,
     /// If set, the copy is first wrapped in a packet to this home address (RFC 5944 §4.4).
     pub node: Address,
+}
+
+impl Output {
+    /// Set in `only_from` if the output is one listener on that link, which takes all but the link's own datagrams.
+    pub const LISTENER: u32 = 1 << 31;
 }
 
 /// What the programs remember about a group. Times are on the monotonic clock.

@@ -147,7 +147,7 @@ fn feed<F: Frame>(packet: &Packet, delivery: &mut Delivery) -> Result<Feed, Stop
         {
             delivery.arrived_by = host.home_agent;
         }
-        return Ok(Feed::TREE);
+        return Ok(interface.feed);
     }
     if packet.is_on(Role::LINK) && !destination.is_scoped() {
         from_link::<F>(packet, delivery)

@@ -50,8 +50,8 @@ exported! {
         // The size of an entry must be a constant.
         let written = match len {
             ..=256 => write::<F, 256>(frame, ring, record, offset),
-            ..=1504 => write::<F, 1504>(frame, ring, record, offset),
-            ..=9216 => write::<F, 9216>(frame, ring, record, offset),
+            257..=1504 => write::<F, 1504>(frame, ring, record, offset),
+            1505..=9216 => write::<F, 9216>(frame, ring, record, offset),
             _ => write::<F, { 1 << 16 }>(frame, ring, record, offset),
         };
         if written.is_none() {

@@ -14,6 +14,9 @@ use crate::verdict::Stop;
 #[inline(always)]
 pub fn takes(output: &Output, source: Addr, arrived_by: u32, scope: u32) -> bool {
     let shared = !HAS_FOREIGN_AGENTS || output.node.is_none();
+    if output.only_from & Output::LISTENER != 0 {
+        return output.only_from != Output::LISTENER | arrived_by;
+    }
     let scoped = output.only_from != Hop::NONE;
     // A scoped datagram does go back to its source's foreign agent, which has not delivered it itself.
     let echo = if shared { output.hop == arrived_by && !scoped } else { same(from_map(&output.node), source) };

@@ -144,7 +144,7 @@ fn it_shows_an_outage_with_and_without_replay() -> Result<()> {
     assert!(std::fs::read_to_string(dir.path().join("outage.svg"))?.contains("replayed"));
     crate::other_software::assert_well_formed(
         &dir.path().join("demo.pcap"),
-        &["udp.payload[0] == ff && udp.payload[3] == 06"],
+        &["udp.payload[0] == 0xff && udp.payload[3] == 0x06"],
     )
 }
 

@@ -223,7 +223,8 @@ fn only_a_group_of_the_daemons_family_can_be_traced() {
 
 #[test]
 fn replay_is_off_by_default_and_has_bounds() {
-    let replay = |keys: &str| match load(format!("{NODE}{keys}")).map_err(|error| error.to_string())?.role {
+    let node = NODE.replace("replay =", "#");
+    let replay = |keys: &str| match load(format!("{node}{keys}")).map_err(|error| error.to_string())?.role {
         Role::Node(node) => Ok::<_, String>(node.replay.map(|replay| (replay.as_millis(), node.history_limit))),
         Role::Agent(_) => panic!("not a node"),
     };

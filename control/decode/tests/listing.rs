@@ -63,7 +63,8 @@ fn a_registration_shows_our_extensions_and_no_authenticator() {
         "lifetime": 60, "flags": ["simultaneous", "reverse_tunnel"], "id": "e900000080000000",
         "groups": [{ "group": "239.1.2.3", "filter": "only 198.18.9.9" }], "at_home": true,
         "forwarders": [{ "from_group": "239.1.2.3", "forwarder": "198.18.0.1" }],
-        "join": true, "expected_stay_ms": 5000, "udp_tunnel_request": { "forced": true }, "mobile_home_spi": 256,
+        "plain_host": true,
+            "join": true, "expected_stay_ms": 5000, "udp_tunnel_request": { "forced": true }, "mobile_home_spi": 256,
         "service": "shared", "other_services": [{ "from_group": "239.1.2.3", "service": "local" }],
         "challenge": "0707070707070707", "foreign_home_spi": 256,
     });

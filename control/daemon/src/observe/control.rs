@@ -21,7 +21,8 @@ use crate::provisioning::Order;
 
 pub type Row = serde_json::Map<String, serde_json::Value>;
 
-const MAX_REQUEST_BYTES: u64 = 4 << 20;
+const MAX_REQUEST_BYTES: u64 = 64;
+const MAX_ORDER_BYTES: u64 = 4 << 20;
 const RELOAD: &str = "reload";
 
 struct SocketFile(PathBuf);
@@ -58,15 +59,19 @@ pub(super) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<
 }
 
 async fn answer(mut stream: UnixStream, requests: mpsc::Sender<Request>) -> Result<()> {
-    let mut line = String::new();
-    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
-    tokio::time::timeout(TIMEOUT, reader.read_line(&mut line)).await??;
+    let line = tokio::time::timeout(TIMEOUT, read_request(&mut stream)).await??;
     let question = match line.trim() {
         RELOAD => Question::Reload,
         order if order.starts_with('{') => Question::Nodes(serde_json::from_str(order)?),
         name => Question::Show(Topic::named(name).context("unknown topic")?),
     };
     Ok(stream.write_all(&Request::make(&requests, question).await?).await?)
+}
+
+async fn read_request(stream: &mut UnixStream) -> io::Result<String> {
+    let (mut reader, mut line) = (BufReader::new(stream), String::new());
+    let limit = if reader.fill_buf().await?.starts_with(b"{") { MAX_ORDER_BYTES } else { MAX_REQUEST_BYTES };
+    reader.take(limit).read_line(&mut line).await.map(|_| line)
 }
 
 /// Asks the daemon with this address, or any; of several, the one in the caller's network namespace.

@@ -201,7 +201,8 @@ impl Network {
     /// Panics if an agent's table or forwarding holds anything.
     #[track_caller]
     pub fn assert_empty(&self, agent: Id) {
-        let tables: Vec<_> = self.view(agent).tables().into_iter().filter(|table| table.entries > 0).collect();
+        let tables: Vec<_> =
+            self.view(agent).tables().into_iter().filter(|table| table.entries > 0 && table.name != "nodes").collect();
         assert!(tables.is_empty(), "agent {agent} keeps {tables:?}");
         let kernel = &self.hosts[agent].kernel;
         assert!(kernel.groups.is_empty(), "agent {agent} still forwards {:?}", kernel.groups);

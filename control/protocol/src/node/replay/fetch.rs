@@ -93,8 +93,12 @@ impl Fetch {
 
     /// Leaves a holder that has fallen silent. Returns the open request if it is time to ask for it to continue.
     pub fn poll(&mut self, now: Time) -> Option<Timestamp> {
-        if self.open.as_ref().is_some_and(|open| open.expires <= now) {
-            self.leave_holder();
+        let is_at_home_agent = self.turn.is_multiple_of(self.holders.len());
+        match self.open.take_if(|open| open.expires <= now) {
+            // The home agent relays for the others, so if it is not heard they would not be. It gets a longer wait.
+            Some(_) if is_at_home_agent => self.turn += self.holders.len(),
+            Some(_) => self.leave_holder(),
+            None => {}
         }
         let open = self.open.as_mut().filter(|open| open.next_continue <= now)?;
         open.next_continue = now + CONTINUE_INTERVAL;

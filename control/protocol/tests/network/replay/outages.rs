@@ -298,3 +298,20 @@ fn a_node_at_home_keeps_its_history_alive_and_one_that_stops_leaves_nothing() {
     network.run(secs(300));
     [home, first].into_iter().for_each(|agent| network.assert_empty(agent));
 }
+
+/// As when the visited router has to repeat its neighbour solicitation.
+#[test]
+fn a_second_in_which_the_home_agent_is_not_heard_costs_nothing() {
+    let mut network = Broadcast::new(Family::V6, 1);
+    let [home, first, second] = network.with_agents(|config| config.strategy = Strategy::Bidirectional);
+    let node = network.member(home, guest_link(first), Some(REPLAY));
+    network.outage(node, ms(300), guest_link(second));
+    while !network.is_registered(node) {
+        network.send(ms(1));
+    }
+    network.faults = Faults { loss: 1.0, ..Faults::default() };
+    network.send(secs(1));
+    network.faults = Faults::default();
+    network.send(secs(3));
+    network.assert_whole(node);
+}

@@ -80,6 +80,7 @@ impl Endpoints {
             filter: SourceFilter::ANY,
             forward: true,
             callback: true,
+            for_site: false,
             lifetime: 300,
         })
     }

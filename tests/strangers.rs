@@ -241,6 +241,7 @@ fn tunnels_open_only_for_peers_and_what_was_asked_of_them(site: &Site) -> Result
         filter: SourceFilter::ANY,
         forward: true,
         callback: true,
+        for_site: false,
         lifetime: 300,
     };
     let subscription = |from: Ipv4Addr, to: Ipv4Addr, id| Message {

@@ -9,24 +9,25 @@ use std::time::Duration;
 
 use bytesize::ByteSize;
 use ipnet::IpNet;
-use roamcast_protocol::PimConfig;
 use roamcast_protocol::config::{AgentConfig, DEFAULT_MAX_SKEW, Limits, LinkRoles, NodeConfig};
+use roamcast_protocol::{InterfaceId, PimConfig};
 use roamcast_wire::Family;
 use roamcast_wire::auth::{Keys, Security};
 use toml::Spanned;
 
-use super::check::{Fault, duration, fault, millis, number, only_in, same_family, seconds};
+use super::check::{Fault, duration, fault, group_range, millis, number, only_in, same_family, seconds};
 use super::file::{self, File, Keyed};
 use super::model::{Config, DEFAULT_RUN_DIR, DataplaneConfig, Role, SpeedSource};
-use super::values::{InterfaceName, LinkRole, Number, Value};
-use super::{address, keys, routing};
+use super::values::{Delivery, InterfaceName, LinkRole, Number, Value};
+use super::{address, keys, routing, upstreams};
 
 /// Half of the dataplane's interface table, which keeps its probes short.
 const MAX_INTERFACES: usize = 512;
 /// A walking speed, in metres a second.
 const WALKING_SPEED: f64 = 2.0;
 const MAX_MTU: u32 = 65_535;
-const MAX_RANGES: usize = 32;
+/// The most listeners of a group that get a copy each, unless the link says otherwise.
+const UNICAST_LISTENERS: u32 = 16;
 const MAX_ENTRIES: u32 = 1 << 22;
 const LONGEST_REPLAY: Duration = seconds(60);
 
@@ -35,7 +36,9 @@ pub(super) fn build(file: File, dir: &Path) -> Result<Config, Fault> {
     let (role, interfaces) = match (&file.agent, &file.node) {
         (Some(table), None) => {
             let names = [&table.uplink].into_iter().chain(table.link.iter().map(|link| &link.interface));
-            (Role::Agent(Arc::new(agent(table, &file.limits, max_skew, dir)?)), interface_names(names)?)
+            let mut agent = agent(table, &file.limits, max_skew, dir)?;
+            let uplinks = upstreams::apply(table, &mut agent)?;
+            (Role::Agent(agent.into()), interface_names(names.chain(uplinks))?)
         }
         (None, Some(table)) => {
             let node = NodeConfig { max_skew, history_limit: history_limit(&file.limits)?, ..node(table, dir)? };
@@ -91,6 +94,22 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
     agent.nodes = keyring(&table.node, |node| &node.home_address, dir)?;
     agent.visitors = keyring(&table.visitor, |visitor| &visitor.home_address, dir)?;
     agent.peers = keyring(&table.peer, |peer| &peer.address, dir)?;
+    for (peer, ranges) in table.peer.iter().filter_map(|peer| Some((&peer.address, peer.groups.as_ref()?))) {
+        let allowed = agent.peer_groups.entry(peer.get_ref().0).or_default();
+        for (count, range) in ranges.iter().enumerate() {
+            same_family(family, range, range.get_ref().0.addr())?;
+            allowed.push(group_range(range, count)?);
+        }
+    }
+    for (id, link) in (1..).map(InterfaceId).zip(&table.link) {
+        match (link.delivery.map(|delivery| delivery.0), &link.unicast_listeners) {
+            (Some(Delivery::Unicast), most) => {
+                _ = agent.unicast.insert(id, number(most, UNICAST_LISTENERS, 1..=1024)? as usize)
+            }
+            (_, Some(most)) => return Err(fault(most, "this is for delivery = \"unicast\"; add that, or remove this")),
+            (_, None) => {}
+        }
+    }
     for (count, range) in table.scoped_groups.iter().enumerate() {
         agent.scoped.push(group_range(range, count)?);
     }
@@ -117,6 +136,7 @@ fn agent(table: &file::Agent, limits: &file::Limits, max_skew: Duration, dir: &P
         nodes: number(&limits.nodes, MAX_ENTRIES, (agent.nodes.len() as u32).max(1)..=MAX_ENTRIES)? as usize,
         groups: limit(&limits.groups, agent.limits.groups)?,
         visitors: limit(&limits.visitors, agent.limits.visitors)?,
+        listeners: limit(&limits.listeners, agent.limits.listeners)?,
         pending: limit(&limits.pending, agent.limits.pending)?,
         peers: limit(&limits.peers, agent.limits.peers)?,
         history: history_limit(limits)?,
@@ -136,19 +156,6 @@ fn history_limit(limits: &file::Limits) -> Result<usize, Fault> {
     let size = Some(value.get_ref().0).filter(|size| (least..=most).contains(size));
     let size = size.and_then(|size| usize::try_from(size.as_u64()).ok());
     size.ok_or_else(|| fault(value, format!("it is out of range; use a size from {least} to {most}")))
-}
-
-/// Checks a range of groups. `count` ranges of its kind come before it.
-fn group_range(range: &Value<IpNet>, count: usize) -> Result<IpNet, Fault> {
-    let net = range.get_ref().0;
-    let example = Family::of(net.addr()).pick("239.255.0.0/16", "ff05::/16");
-    if !net.network().is_multicast() || !net.broadcast().is_multicast() {
-        Err(fault(range, format!("{net} is not a range of groups; use one such as {example:?}")))
-    } else if count == MAX_RANGES {
-        Err(fault(range, format!("there are more than {MAX_RANGES} such ranges; merge some")))
-    } else {
-        Ok(net)
-    }
 }
 
 fn node(table: &file::Node, dir: &Path) -> Result<NodeConfig, Fault> {
@@ -203,9 +210,13 @@ fn speed_source(table: &Spanned<file::Speed>) -> Result<SpeedSource, Fault> {
 fn dataplane(file: &File, role: &Role, max_skew: Duration) -> Result<DataplaneConfig, Fault> {
     let (groups, hosts, hops) = match role {
         Role::Agent(agent) => {
-            let AgentConfig { limits, links, pim, .. } = agent.as_ref();
+            let AgentConfig { limits, links, pim, unicast, upstreams, .. } = agent.as_ref();
             // A visitor may have a scope beside its address.
-            let hops = 2 * limits.visitors + limits.peers + links.len();
+            let hops = 2 * limits.visitors
+                + limits.peers
+                + links.len()
+                + unicast.len() * limits.listeners
+                + 3 * upstreams.len();
             ((limits.groups + pim.map_or(0, |pim| pim.max_sources)) as u32, limits.visitors, hops)
         }
         Role::Node(node) => (number(&file.limits.groups, 512, 1..=MAX_ENTRIES)?, 1, 8 * node.interfaces),

@@ -6,10 +6,13 @@ use std::ops::{Range, RangeInclusive};
 use std::time::Duration;
 
 use humantime::format_duration;
+use ipnet::IpNet;
 use roamcast_wire::Family;
 use toml::Spanned;
 
 use crate::values::{Number, Real, Value};
+
+const MAX_RANGES: usize = 32;
 
 /// A mistake, and where in the text it is.
 pub struct Fault(pub Option<Range<usize>>, pub String);
@@ -72,4 +75,17 @@ pub const fn seconds(seconds: u64) -> Duration {
 
 pub const fn millis(millis: u64) -> Duration {
     Duration::from_millis(millis)
+}
+
+/// Checks a range of groups. `count` ranges of its kind come before it.
+pub fn group_range(range: &Value<IpNet>, count: usize) -> Result<IpNet, Fault> {
+    let net = range.get_ref().0;
+    let example = Family::of(net.addr()).pick("239.255.0.0/16", "ff05::/16");
+    if !net.network().is_multicast() || !net.broadcast().is_multicast() {
+        Err(fault(range, format!("{net} is not a range of groups; use one such as {example:?}")))
+    } else if count == MAX_RANGES {
+        Err(fault(range, format!("there are more than {MAX_RANGES} such ranges; merge some")))
+    } else {
+        Ok(net)
+    }
 }

@@ -14,7 +14,7 @@ use toml::Spanned;
 use super::cluster::Cluster;
 use super::model::Mode;
 use super::strategy::{Locality, Mma, Mom, Prediction, Predictive};
-use super::values::{HostOnLink, InterfaceName, LinkRole, Nai, Number, Preset, Routing, Secret, Text, Value};
+use super::values::{Delivery, HostOnLink, InterfaceName, LinkRole, Nai, Number, Preset, Routing, Secret, Text, Value};
 use crate::table;
 
 pub(super) struct Keying<'a> {
@@ -60,6 +60,7 @@ table!(
         nodes: Number,
         groups: Number,
         visitors: Number,
+        listeners: Number,
         pending: Number,
         peers: Number,
         flows: Number,
@@ -106,6 +107,8 @@ table!(Agent {
     visitor: Vec<Host>,
     #[serde(default)]
     peer: Vec<Peer>,
+    #[serde(default)]
+    upstream: Vec<Spanned<Upstream>>,
 });
 
 table!(#[derive(Default)] Replay {
@@ -120,7 +123,10 @@ table!(Range {
 
 table!(Link {
     interface: Value<InterfaceName>,
+    #[serde(default)]
     roles: Vec<Text<LinkRole>>,
+    delivery: Option<Text<Delivery>>,
+    unicast_listeners: Number,
     pim: Option<Spanned<bool>>,
 });
 
@@ -131,6 +137,14 @@ table!(keyed Host {
 
 table!(keyed Peer {
     address: Value<IpNet>,
+    groups: Option<Vec<Value<IpNet>>>,
+});
+
+table!(Upstream {
+    groups: Option<Spanned<Vec<Value<IpNet>>>>,
+    sources: Option<Spanned<Vec<Value<IpNet>>>>,
+    peers: Option<Spanned<Vec<Value<IpAddr>>>>,
+    interface: Option<Value<InterfaceName>>,
 });
 
 table!(keyed Node {

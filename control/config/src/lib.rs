@@ -15,6 +15,7 @@ mod routing;
 pub mod strategy;
 mod table;
 mod text;
+mod upstreams;
 pub mod values;
 
 use std::path::Path;

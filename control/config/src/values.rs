@@ -53,6 +53,12 @@ pub enum Preset {
 pub struct InterfaceName(pub String);
 
 #[derive(Clone, Copy, PartialEq)]
+pub enum Delivery {
+    Multicast,
+    Unicast,
+}
+
+#[derive(Clone, Copy, PartialEq)]
 pub enum LinkRole {
     Home,
     Foreign,
@@ -191,6 +197,7 @@ macro_rules! choices {
 
 choices! {
     Algorithm = "an algorithm" Algorithm::NAMES;
+    Delivery = "a way of delivery" [("multicast", Delivery::Multicast), ("unicast", Delivery::Unicast)];
     ForwarderChoice = "a way of selection" ForwarderChoice::NAMES;
     Joining = "a rule for joining" Joining::NAMES;
     LinkRole = "a role" [("home", LinkRole::Home), ("foreign", LinkRole::Foreign)];

@@ -137,7 +137,14 @@ impl Addresses {
         let from = self.foreign_agent;
         let to = self.home_agent;
         let records = vec![
-            peer::Record::Subscribe { group, filter: self.filter(), forward: true, callback: true, lifetime: 30 },
+            peer::Record::Subscribe {
+                group,
+                filter: self.filter(),
+                forward: true,
+                callback: true,
+                for_site: false,
+                lifetime: 30,
+            },
             peer::Record::Unsubscribe { group },
             peer::Record::Resign { group },
             peer::Record::Moved { home_address, id: ID, to: Some(from) },

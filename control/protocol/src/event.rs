@@ -25,6 +25,16 @@ pub struct Recorded {
     pub is_diverted: bool,
 }
 
+/// What shows that a host has come or gone.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Presence {
+    /// It has sent ARP, neighbour discovery or DHCP from this address.
+    Heard(IpAddr),
+    /// It has associated with the radio that has this index, or has left that.
+    Associated(u32),
+    Disassociated(u32),
+}
+
 #[derive(Clone, Debug)]
 pub enum Event {
     /// An interface's new state. With `None`, it is down or gone.
@@ -34,6 +44,8 @@ pub enum Event {
     Frame(InterfaceId, Frame),
     /// A router advertisement that another daemon on this host has sent on the interface.
     LocalRouter(InterfaceId, Advertisement),
+    /// A host on an agent's link has been noticed, other than by a frame that is read.
+    Host(InterfaceId, Mac, Presence),
     /// A frame that could not be read.
     Malformed(Error),
     /// A datagram to the state machine's own port, other than a registration that is read as a frame.

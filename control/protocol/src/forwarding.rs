@@ -17,6 +17,8 @@ pub const LANES: usize = 4;
 pub enum Feed {
     /// The multicast tree, through the uplink.
     Tree,
+    /// Another tree, through a further uplink.
+    Uplink(InterfaceId),
     /// Sources at home here: hosts on the links, nodes through their reverse tunnels, this host.
     Local,
     /// Sources that visit the links.
@@ -29,6 +31,17 @@ pub enum Feed {
     },
     /// On a node: the datagrams of [`crate::Action::Deliver`].
     Replay,
+}
+
+impl Feed {
+    /// The way back, for a feed that is told from others by that.
+    pub fn hop(self) -> Option<Hop> {
+        match self {
+            Self::Tunnel(tunnel) => Some(Hop::Tunnel(tunnel)),
+            Self::Uplink(uplink) => Some(Hop::Link(uplink)),
+            _ => None,
+        }
+    }
 }
 
 /// An output path for packets.
@@ -75,11 +88,13 @@ pub struct Target {
     pub node: Option<IpAddr>,
     /// Only datagrams of this link's scope.
     pub only_from: Option<InterfaceId>,
+    /// The hop is to one listener on a link, which hears that link's own datagrams without it.
+    pub is_listener: bool,
 }
 
 impl From<Hop> for Target {
     fn from(hop: Hop) -> Self {
-        Self { hop, node: None, only_from: None }
+        Self { hop, node: None, only_from: None, is_listener: false }
     }
 }
 

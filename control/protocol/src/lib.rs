@@ -23,7 +23,7 @@ mod time;
 pub mod view;
 
 pub use context::{Rejection, ReplayStats, Stats};
-pub use event::{Action, Event, Listeners, Recorded};
+pub use event::{Action, Event, Listeners, Presence, Recorded};
 pub use interface::{InterfaceId, InterfaceState, Route, Routes};
 pub use machine::StateMachine;
 pub use pim::PimConfig;

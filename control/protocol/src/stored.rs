@@ -3,7 +3,7 @@
 //! These types are a stored format. Add fields only with a default, and change none.
 
 use std::collections::BTreeSet;
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use roamcast_wire::{Memberships, SourceFilter};
 use serde::{Deserialize, Serialize};
@@ -58,6 +58,9 @@ pub enum Record {
 pub struct Session {
     pub accepted: Option<u64>,
     pub incarnation: Option<u64>,
+    /// Where the peer's messages come from, if a NAT has changed that.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub behind: Option<SocketAddr>,
 }
 
 /// Until when a querier of each older version counts as present. MLD's version 1 is IGMP's version 2.
@@ -134,6 +137,8 @@ pub struct Subscription {
     pub filter: Filter,
     pub forward: bool,
     pub callback: bool,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub for_site: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -167,6 +172,9 @@ pub struct Lane {
     pub index: u8,
     /// The peer that feeds the lane, or `None` for the tree.
     pub peer: Option<IpAddr>,
+    /// The further uplink that feeds the lane, in place of the tree.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uplink: Option<InterfaceId>,
     pub has_delivered: bool,
     pub is_flowing: bool,
 }
@@ -238,7 +246,10 @@ impl Record {
             | Self::Election(link, _)
             | Self::OlderQuerier(link, _)
             | Self::LocalRouter(link, ..) => *link = new(*link)?,
-            Self::Feeds(_, Some(feeds)) => feeds.yields.retain_mut(|(link, _)| renumber(link)),
+            Self::Feeds(_, Some(feeds)) => {
+                feeds.yields.retain_mut(|(link, _)| renumber(link));
+                feeds.lanes.retain_mut(|lane| lane.uplink.as_mut().is_none_or(renumber));
+            }
             Self::Attachments(attachments) => attachments.retain_mut(|(link, _)| renumber(link)),
             _ => {}
         }

@@ -22,6 +22,11 @@ pub trait View {
 
     fn groups(&self) -> Vec<Group>;
 
+    /// The hosts on an agent's links that have reported a group.
+    fn listeners(&self) -> Vec<Listener> {
+        Vec::new()
+    }
+
     fn peers(&self) -> Vec<Peer> {
         Vec::new()
     }
@@ -41,6 +46,16 @@ pub trait View {
     fn location(&self) -> Option<&'static str> {
         None
     }
+}
+
+#[derive(Clone, Debug)]
+pub struct Listener {
+    pub interface: InterfaceId,
+    pub group: IpAddr,
+    pub mac: Mac,
+    pub address: IpAddr,
+    pub sources: String,
+    pub expires_in: Duration,
 }
 
 #[derive(Clone, Debug)]

@@ -70,6 +70,16 @@ impl SourceFilter {
             fitting => fitting,
         }
     }
+
+    /// The sources that both filters admit.
+    pub fn intersection(&self, other: &Self) -> Self {
+        match (self, other) {
+            (Self::Exclude(own), Self::Exclude(others)) => Self::Exclude(own | others),
+            (Self::Include(listed), filter) | (filter, Self::Include(listed)) => {
+                Self::Include(listed.iter().copied().filter(|source| filter.admits(*source)).collect())
+            }
+        }
+    }
 }
 
 impl Default for SourceFilter {

@@ -19,6 +19,9 @@ const MLD_ALERT: [u8; 6] = [5, 2, 0, 0, 1, 0];
 /// Precedence "internetwork control" (RFC 9776 §4).
 const NETWORK_CONTROL: u8 = 0xc0;
 const ROUTED_TTL: u8 = 64;
+/// The ports of the servers.
+pub const DHCP_PORT: u16 = 67;
+pub const DHCPV6_PORT: u16 = 547;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Frame {
@@ -71,6 +74,15 @@ impl Frame {
             destination: Mac(ethernet.destination),
             content,
         }))
+    }
+
+    /// The addresses that a DHCP client's message comes from. `None` for any other frame.
+    pub fn dhcp_client(bytes: &[u8]) -> Option<(Mac, IpAddr)> {
+        let (ethernet, rest) = Ethernet2Header::from_slice(bytes).ok()?;
+        let packet = ip::parse(rest).ok().filter(|packet| packet.protocol == IpNumber::UDP && !packet.is_fragment)?;
+        let port = u16::from_be_bytes(*packet.payload.get(2..)?.first_chunk()?);
+        (port == Family::of(packet.source).pick(DHCP_PORT, DHCPV6_PORT))
+            .then_some((Mac(ethernet.source), packet.source))
     }
 
     pub fn emit(&self) -> Vec<u8> {

@@ -11,6 +11,7 @@ use crate::reader::{Error, Reader, put_tagged_ip};
 
 const FORWARD: u8 = 1;
 const NO_CALLBACK: u8 = 2;
+const FOR_SITE: u8 = 4;
 /// The most sources that a [`Record::HandOver`] has room for, in either family.
 pub const HANDED_SOURCES: usize = 12;
 
@@ -52,6 +53,8 @@ pub enum Record {
         forward: bool,
         /// The receiver is to resign when none of its nodes visits the sender.
         callback: bool,
+        /// The receiver is the sender's upstream. It passes on nothing from its own, and tunnels in UDP through a NAT.
+        for_site: bool,
         lifetime: u16,
     },
     Unsubscribe {
@@ -140,8 +143,10 @@ impl Record {
                 data.extend(filter::records(*group, filter).concat());
                 put_experimental(&mut out, subtype::HAND_OVER, &data);
             }
-            Self::Subscribe { group, filter, forward, callback, lifetime } => {
-                let flags = if *forward { FORWARD } else { 0 } | if *callback { 0 } else { NO_CALLBACK };
+            Self::Subscribe { group, filter, forward, callback, for_site, lifetime } => {
+                let flags = if *forward { FORWARD } else { 0 }
+                    | if *callback { 0 } else { NO_CALLBACK }
+                    | if *for_site { FOR_SITE } else { 0 };
                 for record in filter::records(*group, filter) {
                     put_experimental(
                         &mut out,
@@ -172,7 +177,8 @@ impl Record {
                 let (group, filter) = only_group(groups)?;
                 let forward = flags & FORWARD != 0;
                 let callback = flags & NO_CALLBACK == 0;
-                Self::Subscribe { group, filter, forward, callback, lifetime }
+                let for_site = flags & FOR_SITE != 0;
+                Self::Subscribe { group, filter, forward, callback, for_site, lifetime }
             }
             subtype::UNSUBSCRIBE => Self::Unsubscribe { group: data.tagged_ip("group")? },
             subtype::RESIGN => Self::Resign { group: data.tagged_ip("group")? },

@@ -133,7 +133,14 @@ fn records_that_hand_a_node_over() {
             "ff1114 04c612010a 04c6120001 4100ef010203",
         ),
         (
-            peer::Record::Subscribe { group: GROUP, filter, forward: true, callback: false, lifetime: 30 },
+            peer::Record::Subscribe {
+                group: GROUP,
+                filter,
+                forward: true,
+                callback: false,
+                for_site: false,
+                lifetime: 30,
+            },
             "ff0a10 03001e 4100ef010203",
         ),
     ] {
@@ -201,6 +208,7 @@ fn peer_update() {
             filter: SourceFilter::ANY,
             forward: true,
             callback: true,
+            for_site: false,
             lifetime: 30,
         },
         peer::Record::Resign { group: GROUP },
@@ -223,8 +231,14 @@ fn peer_update() {
 #[test]
 fn a_subscription_with_many_sources_spans_records() {
     let filter = SourceFilter::Include((0..=255).map(|n| IpAddr::from([10, 0, 0, n])).collect());
-    let subscribe =
-        |group| peer::Record::Subscribe { group, filter: filter.clone(), forward: false, callback: true, lifetime: 1 };
+    let subscribe = |group| peer::Record::Subscribe {
+        group,
+        filter: filter.clone(),
+        forward: false,
+        callback: true,
+        for_site: false,
+        lifetime: 1,
+    };
     let body = peer::Body::Update(vec![subscribe(GROUP), subscribe([232, 0, 0, 1].into())]);
     let message = peer::Message { from: GROUP, to: GROUP, incarnation: Timestamp(1), id: Timestamp(2), body };
     assert_eq!(peer::Message::parse(&message.emit(&security(Algorithm::HmacMd5))).unwrap().0, message);

@@ -11,6 +11,8 @@ pub(super) struct Blueprint {
     /// The settings, without the room for nodes.
     settings: DataplaneConfig,
     interfaces: Vec<String>,
+    /// How many of the interfaces are links, as against uplinks.
+    links: usize,
     standby_capacity: u32,
     /// Under PIM, the most sources.
     sources: Option<usize>,
@@ -23,6 +25,7 @@ impl Blueprint {
         Self {
             settings: DataplaneConfig { nodes: 0, ..config.dataplane },
             interfaces: config.interfaces.clone(),
+            links: config.agent().map_or(0, |agent| agent.links.len()),
             standby_capacity: standby::capacity(config),
             sources: config.agent().and_then(|agent| agent.pim).map(|pim| pim.max_sources),
             home_scope: match &config.role {

@@ -2,6 +2,7 @@
 
 use nix::libc;
 use roamcast_linux::netlink::POINT_TO_POINT;
+use roamcast_wire::link::{DHCP_PORT, DHCPV6_PORT};
 use roamcast_wire::{Family, PORT};
 use socket2::SockFilter;
 
@@ -40,7 +41,7 @@ enum Step {
     Return(u32),
 }
 
-/// IGMP, PIM, agent discovery, keepalive answers and registrations.
+/// IGMP, PIM, agent discovery, keepalive answers, DHCP clients and registrations.
 const IPV4: &[Step] = &[
     Half(20),
     IfAnySet(0x3fff, Reject, Next), // a fragment
@@ -60,6 +61,7 @@ const IPV4: &[Step] = &[
     HalfAfterHeader(14),
     IfEqual(PORT, Kind, Next),
     HalfAfterHeader(16),
+    IfEqual(DHCP_PORT, Accept, Next),
     IfEqual(PORT, Kind, Reject),
     At(Kind),
     ByteAfterHeader(22),
@@ -67,7 +69,7 @@ const IPV4: &[Step] = &[
     IfEqual(3, Accept, Reject), // reply
 ];
 
-/// MLD, PIM, neighbour discovery, Mobile IPv6 and relayed registrations.
+/// MLD, PIM, neighbour discovery, Mobile IPv6, DHCP clients and relayed registrations.
 const IPV6: &[Step] = &[
     Byte(20),
     IfEqual(17, Udp, Next),
@@ -92,6 +94,7 @@ const IPV6: &[Step] = &[
     Half(54),
     IfEqual(PORT, Kind, Next),
     Half(56),
+    IfEqual(DHCPV6_PORT, Accept, Next),
     IfEqual(PORT, Kind, Reject),
     At(Kind),
     Byte(65),

@@ -9,7 +9,7 @@ use roamcast_config::Role;
 use roamcast_linux::ip_socket::{IpSocket, Received};
 use roamcast_linux::packet_socket::PacketSocket;
 use roamcast_protocol::forwarding::Hop;
-use roamcast_protocol::{Event, InterfaceId};
+use roamcast_protocol::{Event, Presence};
 use roamcast_wire::ip::{self, View};
 use roamcast_wire::kind;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
@@ -70,8 +70,8 @@ impl Reader<'_> {
             }
             Input::Tap => self.drain(input, READ_BUDGET, |reader| reader.read_tap(buffer)),
             Input::Wifi => self.drain(input, READ_BUDGET, |reader| {
-                let associated = reader.io.sockets.wifi.as_ref().ok_or(io::ErrorKind::WouldBlock)?.receive()?;
-                reader.interfaces.follow_associations(reader.io, &associated);
+                let events = reader.io.sockets.wifi.receive()?;
+                reader.interfaces.follow_associations(reader.io, &events);
                 Ok(())
             }),
             // The ring itself is read before each poll of the state machine.
@@ -108,7 +108,10 @@ impl Reader<'_> {
         {
             match Frame::parse(bytes) {
                 Ok(Some(frame)) => self.io.events.push(Event::Frame(interface, frame)),
-                Ok(None) => {}
+                Ok(None) => {
+                    let client = Frame::dhcp_client(bytes);
+                    self.io.events.extend(client.map(|(mac, from)| Event::Host(interface, mac, Presence::Heard(from))));
+                }
                 Err(error) => self.io.events.push(Event::Malformed(error)),
             }
         }
@@ -123,7 +126,7 @@ impl Reader<'_> {
             .dataplane
             .ports
             .find(received.ifindex)
-            .is_some_and(|(interface, _)| interface != InterfaceId::UPLINK);
+            .is_some_and(|(interface, _)| self.io.config.agent().is_some_and(|agent| !agent.is_uplink(interface)));
         if let Some(inner) = ipv4::in_tunnel_data(data).filter(|_| received.to.is_ipv4()) {
             let to = (self.tunnel_end(received.to), self.io.sockets.udp.port()?);
             let packet = Packet::udp(received.from, to, data.to_vec());

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use roamcast_config::Role;
 use roamcast_linux::device;
-use roamcast_linux::netlink::Change;
+use roamcast_linux::netlink::{Change, WifiEvent};
 use roamcast_protocol::config::AgentConfig;
 use roamcast_protocol::forwarding::Hop;
-use roamcast_protocol::{Event, InterfaceId, InterfaceState};
+use roamcast_protocol::{Event, InterfaceId, InterfaceState, Presence};
 use roamcast_wire::Mac;
 
 use super::io::Io;
@@ -108,14 +108,23 @@ impl Interfaces {
         }
     }
 
-    /// Takes note of the interfaces, by index, that have associated with an access point. Their carrier need not have
+    /// Takes note of a node's associations, and of the stations of an agent's radios. A node's carrier need not have
     /// dropped, and the kernel may announce that it has as much as a second later.
-    pub fn follow_associations(&mut self, io: &mut Io, associated: &[u32]) {
-        for ifindex in associated {
+    pub fn follow_associations(&mut self, io: &mut Io, events: &[(u32, WifiEvent)]) {
+        for (ifindex, event) in events {
             // A bond or a bridge above the radio need not follow its carrier at all.
             let master = io.network.links.get(ifindex).and_then(|link| link.master);
             let ports = &io.dataplane.ports;
             let Some((id, _)) = ports.find(*ifindex).or_else(|| ports.find(master?)) else { continue };
+            let mut tell = |mac: [u8; 6], presence: Presence| io.events.push(Event::Host(id, Mac(mac), presence));
+            match *event {
+                WifiEvent::StationAdded(mac) => tell(mac, Presence::Associated(*ifindex)),
+                WifiEvent::StationRemoved(mac) => tell(mac, Presence::Disassociated(*ifindex)),
+                WifiEvent::Associated => {}
+            }
+            if *event != WifiEvent::Associated || io.home.is_none() {
+                continue;
+            }
             log::info!("{} has associated with an access point", io.dataplane.ports.name(id));
             *self.associations.entry(id).or_default() += 1;
             io.network.reload_links().unwrap_or_else(|error| log::error!("cannot read the links: {error}"));
@@ -212,7 +221,7 @@ pub(super) fn warn_of_omissions(io: &Io) {
     if let Some(problem) = missing_address(io, agent) {
         log::warn!("{problem}; waiting for it");
     }
-    for (_, port) in io.dataplane.ports.iter().skip(1) {
+    for (_, port) in io.dataplane.ports.iter().filter(|(id, _)| !agent.is_uplink(*id)) {
         if port.device.as_ref().is_some_and(|device| device.state.addresses.is_empty()) {
             log::warn!("link {} has no {} address; waiting for one", port.name, agent.family());
         }

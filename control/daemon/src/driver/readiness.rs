@@ -45,7 +45,7 @@ impl Readiness {
         let [notices, log, recordings] = dataplane.rings();
         // The inputs are read in this order, so that a link is known to be up before its frames are read.
         let links = [(Input::Netlink, sockets.monitor.as_fd())];
-        let wifi = sockets.wifi.iter().map(|monitor| (Input::Wifi, monitor.as_fd()));
+        let wifi = [(Input::Wifi, sockets.wifi.as_fd())];
         let inputs = [
             (Input::Notices, notices),
             (Input::Frames, sockets.frames.as_fd()),

@@ -14,8 +14,7 @@ use super::predecessor::Descriptors;
 
 pub(super) struct Sockets {
     pub monitor: Monitor,
-    /// Only a node has it.
-    pub wifi: Option<WifiMonitor>,
+    pub wifi: WifiMonitor,
     /// Receives control packets on any interface, and sends frames.
     ///
     /// It listens to every protocol, and so is served before the IP stack. A socket for IP is served
@@ -47,7 +46,7 @@ impl Sockets {
         packet_socket::enlarge_receive_buffer(&udp, 4 << 20)?;
         let mut sockets = Self {
             monitor: Monitor::open(family).context("cannot listen to netlink")?,
-            wifi: (!is_agent).then(WifiMonitor::open).transpose().context("cannot listen to generic netlink")?,
+            wifi: WifiMonitor::open().context("cannot listen to generic netlink")?,
             frames: packet_socket(packet_socket::ALL, &filter::control(family))?,
             arp: packet_socket(
                 if is_agent && family == Family::V4 { packet_socket::ARP } else { packet_socket::NONE },

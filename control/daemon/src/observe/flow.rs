@@ -23,6 +23,9 @@ pub(super) fn explain(
     let silence = |feed_route: &&FeedRoute| match feed_route.feed {
         Feed::Tree if !is_up(InterfaceId::UPLINK) => format!("{} is down", dataplane.ports.name(InterfaceId::UPLINK)),
         Feed::Tree => "the tree brings nothing".to_owned(),
+        Feed::Uplink(id) => {
+            format!("{} {}", dataplane.ports.name(id), if is_up(id) { "brings nothing" } else { "is down" })
+        }
         Feed::Tunnel(tunnel) if peers.get(&tunnel.remote) == Some(&false) => {
             format!("{} does not answer", tunnel.remote)
         }

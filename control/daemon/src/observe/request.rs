@@ -28,10 +28,11 @@ pub enum Topic {
     Neighbours,
     Counters,
     Replay,
+    Listeners,
 }
 
 impl Topic {
-    pub const NAMES: [(&str, Self); 8] = [
+    pub const NAMES: [(&str, Self); 9] = [
         ("status", Self::Status),
         ("bindings", Self::Bindings),
         ("visitors", Self::Visitors),
@@ -40,6 +41,7 @@ impl Topic {
         ("neighbours", Self::Neighbours),
         ("counters", Self::Counters),
         ("replay", Self::Replay),
+        ("listeners", Self::Listeners),
     ];
 
     pub fn named(name: &str) -> Option<Self> {

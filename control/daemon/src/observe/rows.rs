@@ -40,6 +40,19 @@ pub(super) fn of(state: &DaemonState<'_>, topic: Topic) -> Result<Vec<Value>> {
             state.view.visitors().into_iter().map(row).collect()
         }
         Topic::Groups => groups(state),
+        Topic::Listeners => {
+            let row = |own: view::Listener| {
+                json!({
+                    "interface": state.dataplane.ports.name(own.interface),
+                    "group": own.group,
+                    "mac": own.mac.to_string(),
+                    "address": own.address,
+                    "sources": own.sources,
+                    "expires_in_s": own.expires_in.as_secs(),
+                })
+            };
+            state.view.listeners().into_iter().map(row).collect()
+        }
         Topic::Peers => peers(state),
         Topic::Neighbours => {
             let row = |(link, address, left): (InterfaceId, IpAddr, Option<Duration>)| {
@@ -117,7 +130,7 @@ fn groups(state @ DaemonState { view, dataplane, activity, .. }: &DaemonState<'_
             .filter(|feed_route| is_remote(feed_route) || !route.iter().any(|other| is_remote(&other)))
             .collect();
         let feeds: BTreeSet<String> =
-            feed_routes.iter().map(|feed_route| feed_name(feed_route, &group.resigning)).collect();
+            feed_routes.iter().map(|feed_route| feed_name(dataplane, feed_route, &group.resigning)).collect();
         let targets: BTreeSet<&Target> =
             feed_routes.iter().flat_map(|feed_route| feed_route.outputs.iter()).map(|(target, _)| target).collect();
         let unsendable = || dataplane.groups.needs_tc(group.group).then(|| WHY_UNSENDABLE.to_owned());
@@ -156,9 +169,10 @@ fn groups(state @ DaemonState { view, dataplane, activity, .. }: &DaemonState<'_
     view.groups().into_iter().map(row).collect()
 }
 
-fn feed_name(feed_route: &FeedRoute, resigning: &[IpAddr]) -> String {
+fn feed_name(dataplane: &Dataplane, feed_route: &FeedRoute, resigning: &[IpAddr]) -> String {
     match feed_route.feed {
         Feed::Tree => "tree".to_owned(),
+        Feed::Uplink(uplink) => format!("tree on {}", dataplane.ports.name(uplink)),
         Feed::Local | Feed::Visitor => "local".to_owned(),
         Feed::Attachment { .. } | Feed::Replay => "link".to_owned(),
         Feed::Tunnel(tunnel) if resigning.contains(&tunnel.remote) => format!("{} (resigning)", tunnel.remote),
@@ -200,6 +214,7 @@ fn why_tc(Dataplane { ports, hops, .. }: &Dataplane, feed_route: &FeedRoute) -> 
             Ok(id) => id,
             Err(why) => return Some(why),
         },
+        Feed::Uplink(uplink) => uplink,
         _ => InterfaceId::UPLINK,
     };
     let blame = |id: InterfaceId, why: &Option<String>| why.as_ref().map(|why| format!("{}: {why}", ports.name(id)));

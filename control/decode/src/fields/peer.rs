@@ -20,12 +20,13 @@ pub(super) fn message(bytes: &[u8], fields: &mut Fields) -> Result<(), Error> {
 
 fn record(record: &Record) -> Value {
     match record {
-        Record::Subscribe { group, filter, forward, callback, lifetime } => json!({
+        Record::Subscribe { group, filter, forward, callback, for_site, lifetime } => json!({
             "record": "subscribe",
             "group": group,
             "filter": filter.to_string(),
             "forward": forward,
             "callback": callback,
+            "for_site": for_site.then_some(true),
             "lifetime": lifetime,
         }),
         Record::Unsubscribe { group } => json!({ "record": "unsubscribe", "group": group }),

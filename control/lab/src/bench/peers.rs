@@ -59,6 +59,7 @@ pub(super) fn subscription(from: IpAddr, groups: impl Iterator<Item = IpAddr>) -
         filter: SourceFilter::ANY,
         forward: true,
         callback: true,
+        for_site: false,
         lifetime: LIFETIME,
     };
     from_peer(from, now(), Body::Update(groups.map(subscribe).collect()))

@@ -18,5 +18,5 @@ pub use monitor::{Change, Monitor};
 pub use own::Own;
 pub use route::{Neighbour, Route};
 pub use socket::{Netlink, Vrf};
-pub use wifi::WifiMonitor;
+pub use wifi::{WifiEvent, WifiMonitor};
 pub use xdp::XdpFeatures;

@@ -1,4 +1,4 @@
-//! The kernel's announcements that a Wi-Fi interface has associated with an access point.
+//! The kernel's announcements of Wi-Fi associations: an interface's own, and those of its stations.
 
 use std::io;
 use std::os::fd::{AsFd, BorrowedFd};
@@ -15,10 +15,22 @@ use super::socket::{BUFFER, messages};
 const CONTROL: u16 = libc::GENL_ID_CTRL as u16;
 /// A command, a version and two spare bytes.
 const HEADER_LEN: usize = 4;
+const NL80211_CMD_NEW_STATION: u8 = 19;
+const NL80211_CMD_DEL_STATION: u8 = 20;
 const NL80211_CMD_CONNECT: u8 = 46;
 const NL80211_CMD_ROAM: u8 = 47;
 const NL80211_ATTR_IFINDEX: u16 = 3;
+const NL80211_ATTR_MAC: u16 = 6;
 const NL80211_ATTR_STATUS_CODE: u16 = 72;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum WifiEvent {
+    /// The interface has associated with an access point.
+    Associated,
+    /// A station with this address has come to the interface, or has left it.
+    StationAdded([u8; 6]),
+    StationRemoved([u8; 6]),
+}
 
 #[derive(Debug)]
 pub struct WifiMonitor(Socket);
@@ -40,11 +52,11 @@ impl WifiMonitor {
         Ok(Self(socket))
     }
 
-    /// The indices of the interfaces that have associated.
-    pub fn receive(&self) -> io::Result<Vec<u32>> {
+    /// The events, each with the index of its interface.
+    pub fn receive(&self) -> io::Result<Vec<(u32, WifiEvent)>> {
         let mut buffer = Vec::with_capacity(BUFFER);
         self.0.recv(&mut buffer, 0)?;
-        let mut associated = Vec::new();
+        let mut events = Vec::new();
         for message in messages(&buffer).filter_map(|bytes| NetlinkBuffer::new_checked(bytes).ok()) {
             let Some(([command, ..], attributes)) = message.payload().split_first_chunk::<HEADER_LEN>() else {
                 continue;
@@ -52,11 +64,11 @@ impl WifiMonitor {
             let attributes = Attributes(attributes);
             match (message.message_type(), *command) {
                 (CONTROL, _) => station_events(attributes).map_or(Ok(()), |group| self.0.add_membership(group))?,
-                (CONTROL.., NL80211_CMD_CONNECT | NL80211_CMD_ROAM) => associated.extend(interface(attributes)),
+                (CONTROL.., command) => events.extend(interface(attributes).zip(event(command, attributes))),
                 _ => {}
             }
         }
-        Ok(associated)
+        Ok(events)
     }
 }
 
@@ -73,6 +85,15 @@ fn station_events(family: Attributes<'_>) -> Option<u32> {
     let group =
         groups.find(|group| group.text(libc::CTRL_ATTR_MCAST_GRP_NAME as u16).is_some_and(|name| name == "mlme"))?;
     group.array(libc::CTRL_ATTR_MCAST_GRP_ID as u16).map(u32::from_ne_bytes)
+}
+
+fn event(command: u8, attributes: Attributes<'_>) -> Option<WifiEvent> {
+    match command {
+        NL80211_CMD_CONNECT | NL80211_CMD_ROAM => Some(WifiEvent::Associated),
+        NL80211_CMD_NEW_STATION => attributes.array(NL80211_ATTR_MAC).map(WifiEvent::StationAdded),
+        NL80211_CMD_DEL_STATION => attributes.array(NL80211_ATTR_MAC).map(WifiEvent::StationRemoved),
+        _ => None,
+    }
 }
 
 /// `None` for an attempt that has failed.

@@ -32,13 +32,13 @@ mod view;
 use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 
-use roamcast_wire::PORT;
 use roamcast_wire::discovery::{Discovery, MOBILITY_AGENTS};
 use roamcast_wire::kind;
 use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::nd::Neighbour;
 use roamcast_wire::peer::Record;
 use roamcast_wire::registration::Request;
+use roamcast_wire::{Mac, PORT};
 
 use self::foreign::{Foreign, HandedGroup, Sender};
 use self::home::{Home, LastHop, Origin, mobility_header, proxy_arp};
@@ -53,7 +53,7 @@ use crate::provisioned::Provisioned;
 use crate::stored::{self, Snapshot};
 use crate::time::earliest;
 use crate::view::View;
-use crate::{Action, Event, InterfaceId, Now, Rejection, StateMachine, Time};
+use crate::{Action, Event, InterfaceId, Now, Presence, Rejection, StateMachine, Time};
 
 pub struct Agent {
     shared: Shared,
@@ -67,6 +67,7 @@ impl Agent {
     }
 
     fn receive_frame(&mut self, interface: InterfaceId, frame: Frame) {
+        arrival(&frame).into_iter().for_each(|from| self.note_host(interface, frame.source, Presence::Heard(from)));
         let packet = match frame.content {
             Content::Arp(arp) => return proxy_arp::answer_arp(&self.home.bindings, &mut self.shared, interface, arp),
             Content::Ip(packet) => packet,
@@ -83,7 +84,7 @@ impl Agent {
                 links.note_neighbour(cx, interface, frame.source, packet.source, &advertisement);
             }
             Payload::Udp { source_port, destination_port: PORT, data }
-                if kind::of(&data) == Some(kind::REQUEST) && interface != InterfaceId::UPLINK =>
+                if kind::of(&data) == Some(kind::REQUEST) && !config.is_uplink(interface) =>
             {
                 let from = SocketAddr::new(packet.source, source_port);
                 let sender =
@@ -110,6 +111,14 @@ impl Agent {
                 message,
             ),
             Payload::Udp { .. } | Payload::MulticastRouter(_) | Payload::Neighbour(_) | Payload::Mobility(_) => {}
+        }
+    }
+
+    /// A roamcast visitor's groups are in its registration.
+    fn note_host(&mut self, link: InterfaceId, mac: Mac, presence: Presence) {
+        let Shared { cx, config, links, groups, .. } = &mut self.shared;
+        if !self.foreign.knows_mac(link, mac) || self.foreign.visitors.standard_at(link, mac).is_some() {
+            links.note_host(cx.time(), config, groups, (link, mac), presence);
         }
     }
 
@@ -162,17 +171,20 @@ impl Agent {
             Some(kind::EXPERIMENTAL) if kind::is_replay(data) => {
                 shared.replays.receive(&mut shared.cx, &shared.config, &shared.nodes, &shared.addresses, from, data)
             }
-            Some(kind::EXPERIMENTAL) => self.receive_peer_message(data),
+            Some(kind::EXPERIMENTAL) => self.receive_peer_message(from, data),
             _ => shared.cx.reject(Rejection::Malformed, format_args!("{from} sent no known kind of message")),
         }
     }
 
-    fn receive_peer_message(&mut self, data: &[u8]) {
+    fn receive_peer_message(&mut self, from: SocketAddr, data: &[u8]) {
         let shared = &mut self.shared;
-        let Some(received) = shared.peers.receive(&mut shared.cx, &shared.config, data) else { return };
+        let Some(received) = shared.peers.receive(&mut shared.cx, &shared.config, from, data) else { return };
         let peer = received.from;
         if received.restarted {
             shared.groups.forget(&mut shared.cx, peer);
+        }
+        if received.is_remapped {
+            shared.groups.follow(peer);
         }
         for record in received.records {
             match record {
@@ -193,6 +205,21 @@ impl Agent {
     }
 }
 
+/// The sender's address, if the frame is one that a host sends when it has come to a link.
+fn arrival(frame: &Frame) -> Option<IpAddr> {
+    match &frame.content {
+        Content::Arp(arp) => arp.is_request.then_some(arp.sender.1.into()),
+        Content::Ip(Packet { source, payload, .. }) => match payload {
+            // An IPv4 solicitation is a mobile node's.
+            Payload::Discovery(Discovery::Solicitation(_)) => source.is_ipv6().then_some(*source),
+            Payload::Neighbour(Neighbour::Solicitation { .. } | Neighbour::Advertisement { solicited: false, .. }) => {
+                Some(*source)
+            }
+            _ => None,
+        },
+    }
+}
+
 impl StateMachine for Agent {
     fn handle(&mut self, now: Now, event: Event) {
         self.shared.cx.now.advance(now);
@@ -208,6 +235,7 @@ impl StateMachine for Agent {
             }
             Event::Rejoin(interface) => links.rejoin(now.time, groups, interface),
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),
+            Event::Host(link, mac, presence) => self.note_host(link, mac, presence),
             Event::Malformed(error) => cx.reject(Rejection::Malformed, format_args!("{error}")),
             Event::Udp { from, to, data } => self.receive_datagram(from, to, &data),
             Event::Unreachable(address, code) => self.foreign.unreachable(&mut self.shared, address, code),

@@ -19,10 +19,10 @@ pub(super) fn receive(
 ) {
     let Shared { cx, config, links, groups, .. } = shared;
     // A visitor has no address on the link, and is known by its link-level address.
-    let no_address = config.family().unspecified();
+    let no_address = (mac, config.family().unspecified());
     match (message, foreign.visitors.standard_at(interface, mac)) {
-        (Message::Query(query), _) if interface == InterfaceId::UPLINK && config.pim.is_none() => {
-            groups.upstream.receive(cx, &query);
+        (Message::Query(query), _) if config.is_uplink(interface) && config.pim.is_none() => {
+            groups.reporter(interface).receive(cx, &query);
             if query.version != Version::V3 {
                 cx.touch(Key::OlderQuerier);
             }

@@ -3,12 +3,13 @@
 use std::net::IpAddr;
 
 use roamcast_wire::pim::{self, Hello};
-use roamcast_wire::{Family, Mac, Timestamp, peer};
+use roamcast_wire::{Family, Mac, Timestamp};
 
 use super::foreign::Foreign;
 use super::home::Home;
+use super::multicast::ANONYMOUS;
 use super::nodes::Nodes;
-use super::peer::LIFETIME;
+use super::peer;
 use super::routing;
 use super::shared::Shared;
 use crate::InterfaceId;
@@ -49,7 +50,9 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
         Key::Peer(peer) => Record::Peer(peer, peers.to_stored(peer)),
         Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.to_stored().collect()),
         Key::Election(link) => Record::Election(link, links.get(link)?.defers),
-        Key::OlderQuerier => Record::OlderQuerier(InterfaceId::UPLINK, groups.upstream.to_stored(cx)?),
+        Key::OlderQuerier => {
+            Record::OlderQuerier(InterfaceId::UPLINK, groups.reporters.get(&InterfaceId::UPLINK)?.to_stored(cx)?)
+        }
         Key::LocalRouter(link) => {
             let (message, until) = links.get(link)?.advertiser.local_router.to_stored(cx)?;
             Record::LocalRouter(link, message, until)
@@ -117,7 +120,7 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
             }
         }
         Record::Election(link, true) => links.defer(cx.time(), link),
-        Record::OlderQuerier(InterfaceId::UPLINK, known) => groups.upstream.restore(cx, known),
+        Record::OlderQuerier(InterfaceId::UPLINK, known) => groups.reporter(InterfaceId::UPLINK).restore(cx, known),
         Record::LocalRouter(link, message, until) => {
             links.get_mut(link).into_iter().for_each(|link| link.advertiser.local_router.restore(cx, &message, until))
         }
@@ -134,17 +137,16 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
         Record::Replay(node, Some(known)) if is_trusted(config, nodes, node, known.home_agent) => {
             replays.grants.restore(cx, config, groups, node, *known)
         }
-        Record::Subscription(peer, group, Some(Subscription { filter, forward, callback }))
+        Record::Subscription(peer, group, Some(Subscription { filter, forward, callback, for_site }))
             if config.peer(peer).is_some() =>
         {
-            let record =
-                peer::Record::Subscribe { group, filter: filter.into(), forward, callback, lifetime: LIFETIME };
-            groups.receive(cx, config, peer, record);
+            let subscription = peer::Subscription { filter: filter.into(), forward, callback, for_site };
+            groups.receive(cx, config, peer, subscription.to_record(group));
         }
         Record::Members(link, group, Some(filter)) => {
             // A restored group keeps its entry, even beyond the share that is open to new reports.
             groups.reserve(config, group);
-            let nobody: IpAddr = Family::of(group).unspecified();
+            let nobody = (ANONYMOUS, Family::of(group).unspecified());
             links.accept_membership(cx, config, groups, link, nobody, report([(group, filter.into())].into()));
         }
         Record::Feeds(group, Some(mut feeds)) => {

@@ -7,7 +7,7 @@ use super::home::Home;
 use super::peer::Reach;
 use super::shared::Shared;
 use crate::Stats;
-use crate::view::{Binding, Group, History, Peer, Routing, Table, View, Visitor, Warning};
+use crate::view::{Binding, Group, History, Listener, Peer, Routing, Table, View, Visitor, Warning};
 
 pub(super) struct AgentView<'a> {
     pub shared: &'a Shared,
@@ -50,6 +50,10 @@ impl View for AgentView<'_> {
 
     fn visitors(&self) -> Vec<Visitor> {
         self.foreign.visitors.view(self.shared.cx.time())
+    }
+
+    fn listeners(&self) -> Vec<Listener> {
+        self.shared.links.listeners(self.shared.cx.time())
     }
 
     fn groups(&self) -> Vec<Group> {

@@ -1,6 +1,7 @@
 //! The configuration of a state machine. The defaults here are the product's.
 
 mod strategy;
+pub mod upstream;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::{IpAddr, Ipv4Addr};
@@ -15,6 +16,7 @@ pub use self::strategy::{
     ForwarderChoice, Joining, LocalityConfig, MmaConfig, MomConfig, PredictionConfig, Redundancy, Selection,
     SourcePath, Strategy,
 };
+use self::upstream::{Upstream, Way};
 use crate::forwarding::{FeedRoute, sends_sources_home};
 use crate::{InterfaceId, PimConfig};
 
@@ -34,6 +36,12 @@ pub struct AgentConfig {
     /// The visitors that share a key with this agent, by home address.
     pub visitors: BTreeMap<IpAddr, Keys>,
     pub peers: BTreeMap<IpNet, Keys>,
+    /// The only groups that the peers of an entry in `peers` may subscribe to. With no such list they may to all.
+    pub peer_groups: BTreeMap<IpNet, Vec<IpNet>>,
+    /// The interfaces that they name follow the links in number.
+    pub upstreams: Vec<Upstream>,
+    /// The links that send a copy to each listener, and up to how many listeners of a group.
+    pub unicast: BTreeMap<InterfaceId, usize>,
     /// Groups that have meaning on one link alone.
     pub scoped: Vec<IpNet>,
     pub advertisement_interval: Duration,
@@ -93,6 +101,8 @@ pub struct Limits {
     pub nodes: usize,
     pub groups: usize,
     pub visitors: usize,
+    /// On each link, the most hosts that are remembered, and the most pairs of a host and a group.
+    pub listeners: usize,
     /// The most registrations that await their home agent's reply.
     pub pending: usize,
     pub peers: usize,
@@ -166,6 +176,9 @@ impl AgentConfig {
             names: BTreeMap::new(),
             visitors: BTreeMap::new(),
             peers: BTreeMap::new(),
+            peer_groups: BTreeMap::new(),
+            upstreams: Vec::new(),
+            unicast: BTreeMap::new(),
             scoped: vec![Family::of(address).link_groups()],
             advertisement_interval: Duration::from_secs(1),
             max_lifetime: 300,
@@ -191,12 +204,43 @@ impl AgentConfig {
 
     /// The association of the longest prefix that holds `address`.
     pub fn peer(&self, address: IpAddr) -> Option<&Keys> {
+        self.peer_entry(address).map(|(_, keys)| keys)
+    }
+
+    pub fn may_subscribe(&self, peer: IpAddr, group: IpAddr) -> bool {
+        let ranges = self.peer_entry(peer).and_then(|(prefix, _)| self.peer_groups.get(prefix));
+        ranges.is_none_or(|ranges| ranges.iter().any(|range| range.contains(&group)))
+    }
+
+    fn peer_entry(&self, address: IpAddr) -> Option<(&IpNet, &Keys)> {
         let host = IpNet::from(address);
         match self.peers.range(..=host).next_back()? {
             // Of nested prefixes, the longer sorts later.
-            (prefix, keys) if prefix.contains(&address) => Some(keys),
-            _ => std::iter::successors(Some(host), IpNet::supernet).find_map(|prefix| self.peers.get(&prefix)),
+            entry @ (prefix, _) if prefix.contains(&address) => Some(entry),
+            _ => {
+                std::iter::successors(Some(host), IpNet::supernet).find_map(|prefix| self.peers.get_key_value(&prefix))
+            }
         }
+    }
+
+    /// The feeds beside the uplink that a group has when all its sources are wanted.
+    pub fn most_feeds(&self, group: IpAddr) -> usize {
+        let feeds = |way: &Way| match way {
+            Way::Interface(uplink) => usize::from(*uplink != InterfaceId::UPLINK),
+            Way::Peers(peers) => peers.len(),
+        };
+        upstream::split(self.upstreams.iter(), group, &SourceFilter::ANY).into_keys().map(feeds).sum()
+    }
+
+    /// Whether the interface leads to a tree, as against being a link.
+    pub fn is_uplink(&self, interface: InterfaceId) -> bool {
+        interface == InterfaceId::UPLINK || interface.0 > self.links.len()
+    }
+
+    /// Whether some of these sources come by the uplink, so that a strategy has a say in them.
+    pub(crate) fn takes_uplink(&self, group: IpAddr, filter: &SourceFilter) -> bool {
+        self.upstreams.is_empty()
+            || upstream::split(self.upstreams.iter(), group, filter).contains_key(&Way::Interface(InterfaceId::UPLINK))
     }
 
     /// The strategy of the longest range that holds `group`.
@@ -288,7 +332,15 @@ impl Default for MembershipConfig {
 
 impl Default for Limits {
     fn default() -> Self {
-        Self { nodes: 1 << 22, groups: 4096, visitors: 4096, pending: 1024, peers: 2048, history: 64 << 20 }
+        Self {
+            nodes: 1 << 22,
+            groups: 4096,
+            visitors: 4096,
+            listeners: 4096,
+            pending: 1024,
+            peers: 2048,
+            history: 64 << 20,
+        }
     }
 }
 

@@ -8,7 +8,7 @@ mod sum;
 use std::net::IpAddr;
 
 use ipnet::IpNet;
-pub(crate) use querier::Querier;
+pub(crate) use querier::{Querier, records};
 pub(crate) use reporter::Reporter;
 use roamcast_wire::membership::{Message, Record, RecordKind};
 use roamcast_wire::{Family, Memberships, SourceFilter, ip};

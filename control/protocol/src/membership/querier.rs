@@ -25,6 +25,17 @@ enum Timer {
     SpecificQuery(IpAddr),
 }
 
+/// A report of any version as group records, and the version that it binds the querier to.
+pub(crate) fn records(message: Message) -> (Version, Vec<Record>) {
+    let old = |kind: RecordKind, group: IpAddr| vec![Record { kind, group, sources: BTreeSet::new() }];
+    match message {
+        Message::Query(_) => (Version::V3, Vec::new()),
+        Message::Report(records) => (Version::V3, records),
+        Message::Join(version, group) => (version, old(RecordKind::IsExclude, group)),
+        Message::Leave(group) => (Version::V3, old(RecordKind::ToInclude, group)),
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Querier {
     configured: MembershipConfig,
@@ -89,16 +100,11 @@ impl Querier {
         message: Message,
         mut has_room: impl FnMut(IpAddr) -> bool,
     ) -> usize {
-        let old = |kind: RecordKind, group: IpAddr| vec![Record { kind, group, sources: BTreeSet::new() }];
-        let (version, records) = match message {
-            Message::Query(query) => {
-                self.receive_query(now, own, from, query);
-                return 0;
-            }
-            Message::Report(records) => (Version::V3, records),
-            Message::Join(version, group) => (version, old(RecordKind::IsExclude, group)),
-            Message::Leave(group) => (Version::V3, old(RecordKind::ToInclude, group)),
-        };
+        if let Message::Query(query) = message {
+            self.receive_query(now, own, from, query);
+            return 0;
+        }
+        let (version, records) = records(message);
         let mut refused = 0;
         for record in records {
             let excludes = record.excludes();
@@ -147,6 +153,23 @@ impl Querier {
         if self.groups.get(&group).is_some_and(|listeners| !listeners.has_older_host(now)) {
             self.verify(now, group, member);
         }
+    }
+
+    /// Stops all but these sources at once, since nobody is known to want any other. The queries that a leave has
+    /// begun go on, and bring back a listener that was not known.
+    pub fn keep_only(&mut self, now: Time, group: IpAddr, sources: &BTreeSet<IpAddr>) {
+        let (renewed, is_asking) = (now + self.membership_interval(), self.pending.contains_key(&group));
+        let Some(listeners) = self.groups.get_mut(&group).filter(|own| is_asking && !own.has_older_host(now)) else {
+            return;
+        };
+        listeners.excluding_until = None;
+        let until = |source: &IpAddr| listeners.sources.get(source).copied().flatten().or(Some(renewed));
+        listeners.sources = sources.iter().map(|source| (*source, until(source))).collect();
+        self.refresh(now, group);
+    }
+
+    pub fn has(&self, group: IpAddr) -> bool {
+        self.groups.contains_key(&group)
     }
 
     /// Runs the timers and returns the queries to send.
@@ -275,7 +298,7 @@ impl Querier {
         Query { version, group, max_response, robustness, interval, ..Query::default() }
     }
 
-    fn membership_interval(&self) -> Duration {
+    pub fn membership_interval(&self) -> Duration {
         self.config.query_interval * self.config.robustness.into() + 2 * self.config.query_response_interval
     }
 

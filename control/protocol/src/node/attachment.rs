@@ -19,6 +19,8 @@ use crate::{Action, InterfaceId, Time};
 
 const ANNOUNCEMENTS: u8 = 3;
 const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
+/// How long a home agent gets to join the tree, before the node leaves the groups that it fell back to.
+const OVERLAP: Duration = Duration::from_secs(2);
 /// A point that leaves a request and its first retransmission unanswered has failed.
 const PATIENCE: Duration = Duration::from_secs(3);
 
@@ -64,6 +66,8 @@ pub(super) struct Attachment {
     pub tunnel_reporter: Reporter,
     /// The node cannot register, and asks for its groups as a plain host of the link does.
     pub has_fallen_back: bool,
+    /// After a fallback, until when the link's copies overlap with the tunnel's.
+    overlap_until: Option<Time>,
     pub watch: TunnelWatch,
     /// The home agent has shown that it does not support the list of groups.
     pub is_list_ignored: bool,
@@ -108,6 +112,7 @@ impl Attachment {
             link_reporter: Reporter::default(),
             tunnel_reporter: Reporter::default(),
             has_fallen_back: false,
+            overlap_until: None,
             watch: TunnelWatch::default(),
             is_list_ignored: false,
             has_called_for_tree: false,
@@ -150,7 +155,7 @@ impl Attachment {
     /// co-located address they would only bring the group a second time, unless they are how it is asked for.
     pub fn report(&mut self, now: Time, config: &NodeConfig, groups: &Memberships) {
         let is_on_link = match self.point {
-            _ if self.has_fallen_back => true,
+            _ if self.has_fallen_back || self.overlap_until.is_some() => true,
             // An IPv6 agent could not yet tell the reports from a fixed host's, and would join the tree.
             Point::Foreign { own: Some(_), .. } => self.is_bound(),
             Point::Colocated { .. } => config.receive == Some(MulticastPath::Local),
@@ -170,6 +175,18 @@ impl Attachment {
         }
         self.report(now, config, groups);
         self.link_reporter.repeat(now);
+    }
+
+    /// A registration has succeeded.
+    pub fn end_fallback(&mut self, now: Time) {
+        if std::mem::take(&mut self.has_fallen_back) {
+            self.overlap_until = Some(now + OVERLAP);
+        }
+    }
+
+    /// Returns whether the overlap has just ended, so that other reports are due.
+    pub fn ends_overlap(&mut self, now: Time) -> bool {
+        self.overlap_until.take_if(|until| *until <= now).is_some()
     }
 
     /// The source of reports on the link. Routers ignore one that is not of the link, but not none (RFC 9776 §4.2.14).
@@ -278,7 +295,7 @@ impl Attachment {
 
     pub fn deadline(&self) -> Option<Time> {
         let keepalive = self.keepalive.as_ref().map(Keepalive::deadline);
-        let reports = earliest([self.link_reporter.deadline(), self.tunnel_reporter.deadline()]);
+        let reports = earliest([self.link_reporter.deadline(), self.tunnel_reporter.deadline(), self.overlap_until]);
         earliest([self.next_announcement, reports, self.watch.deadline(), self.expires, keepalive, self.fails_at()])
     }
 }

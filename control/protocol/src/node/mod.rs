@@ -226,6 +226,9 @@ impl StateMachine for Node {
         self.attach();
         let at_home = self.attachments.is_at_home();
         for attachment in &mut self.attachments.list {
+            if attachment.ends_overlap(now.time) {
+                attachment.report(now.time, &self.config, &self.groups.joined());
+            }
             attachment.poll(&mut self.cx, &self.config, at_home, &self.groups.registered);
         }
         self.registration().send_requests();

@@ -225,7 +225,7 @@ impl Registration<'_> {
         attachment.trying_since = None;
         attachment.is_in_doubt = false;
         attachment.denial = None;
-        attachment.has_fallen_back = false;
+        attachment.end_fallback(now);
         attachment.has_reverse_tunnel = request.flags.contains(Flags::REVERSE_TUNNEL);
         if self.detectors.get_mut(attachment.interface.0).is_some_and(|detector| detector.confirm(self.cx)) {
             self.detectors.iter_mut().for_each(MoveDetector::forget_failures);

@@ -74,9 +74,9 @@ impl Ports {
     /// `no_queue` says why XDP's queue could not be set up, if it could not.
     pub(crate) fn new(config: &Config, tap: &Link, no_queue: Option<String>, programs: &mut Programs) -> Result<Self> {
         let port = |(index, name): (usize, &String)| {
-            let (role, feed, flags) = match config.role {
+            let (role, feed, flags) = match &config.role {
                 Role::Node(_) => (abi::Role::ROAMING, Feed::NONE, Interface::MUTE_ARP),
-                Role::Agent(_) if index == 0 => (abi::Role::UPLINK, Feed::TREE, 0),
+                Role::Agent(agent) if agent.is_uplink(InterfaceId(index)) => (abi::Role::UPLINK, Feed::TREE, 0),
                 Role::Agent(_) => (abi::Role::LINK, Feed::LOCAL, 0),
             };
             Port { name: name.clone(), device: None, entry: Interface { role, feed, flags, ..Interface::default() } }
@@ -198,7 +198,12 @@ impl Ports {
     }
 
     pub(crate) fn set_hop(&mut self, id: InterfaceId, hop: u32) {
-        self.ports[id.0].entry.hop = hop;
+        let entry = &mut self.ports[id.0].entry;
+        entry.hop = hop;
+        // A further uplink's feed is named after its hop, as a tunnel's is.
+        if entry.role == abi::Role::UPLINK && id != InterfaceId::UPLINK {
+            entry.feed = Feed::tunnel(hop);
+        }
     }
 
     /// Whether anything has changed since the last call.

@@ -6,6 +6,7 @@ use std::rc::Rc;
 use anyhow::{Context, Result};
 use aya::maps::{Array, MapData};
 use roamcast_abi::{self as abi, Output, Outputs};
+use roamcast_protocol::InterfaceId;
 use roamcast_protocol::forwarding::{Hop, Target};
 use roamcast_protocol::view::Table;
 
@@ -51,11 +52,15 @@ impl List {
                 continue;
             }
             let headroom = u32::from(hop.overhead) + target.node.map_or(0, |_| NESTING);
-            let scope = target.only_from.and_then(|link| hops.get(&Hop::Link(link)));
+            let link_hop = |link: InterfaceId| hops.get(&Hop::Link(link)).map_or(abi::Hop::NONE, |(index, _)| index);
+            let only_from = match target.hop {
+                Hop::Neighbour(link, _) if target.is_listener => Output::LISTENER | link_hop(link),
+                _ => target.only_from.map_or(abi::Hop::NONE, link_hop),
+            };
             let output = Output {
                 ifindex: hop.ifindex,
                 hop: index,
-                only_from: scope.map_or(abi::Hop::NONE, |(index, _)| index),
+                only_from,
                 run: 0,
                 node: target.node.map_or(abi::Address::NONE, Into::into),
             };

@@ -341,7 +341,7 @@ impl References {
         network: &mut Network,
     ) -> Result<()> {
         for feed_route in route {
-            let feed_hop = if let Feed::Tunnel(tunnel) = feed_route.feed { Some(Hop::Tunnel(tunnel)) } else { None };
+            let feed_hop = feed_route.feed.hop();
             for hop in feed_route.outputs.iter().map(|(target, _)| target.hop).chain(feed_hop) {
                 if let std::collections::btree_map::Entry::Vacant(entry) = self.hops.entry(hop) {
                     entry.insert(hops.acquire(hop, ports, network)?);
@@ -358,7 +358,9 @@ fn feed(feed: Feed, hops: &BTreeMap<Hop, u32>) -> Result<abi::Feed> {
         Feed::Local => abi::Feed::LOCAL,
         Feed::Visitor => abi::Feed::VISITOR,
         Feed::Replay => abi::Feed::REPLAY,
-        Feed::Tunnel(tunnel) => abi::Feed::tunnel(*hops.get(&Hop::Tunnel(tunnel)).context("a feed has no tunnel")?),
+        Feed::Tunnel(_) | Feed::Uplink(_) => {
+            abi::Feed::tunnel(*feed.hop().and_then(|hop| hops.get(&hop)).context("a feed has no hop")?)
+        }
         Feed::Attachment { index, home_side: false } => abi::Feed::attachment(index.into()),
         Feed::Attachment { index, home_side: true } => abi::Feed::attachment(index.into()).home_side(),
     })

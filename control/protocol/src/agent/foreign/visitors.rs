@@ -37,6 +37,8 @@ struct Visitor {
     /// The visitor has said since then that it cannot register, and receives as a plain host.
     has_fallen_back: bool,
     interests: Interests,
+    /// On a link that sends a copy to each listener, the interests that name the visitor.
+    copies: Interests,
 }
 
 impl Visitors {
@@ -74,16 +76,20 @@ impl Visitors {
             shared.cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
         // A standard node that returns before its registration here has run out is asked again too.
-        shared.links.admit_visitor(shared.cx.time(), link, mac, pending.told.groups.is_none());
+        shared.links.admit_visitor(shared.cx.time(), &shared.config, link, mac, pending.told.groups.is_none());
         if !self.is_served_at(link, mac) {
             // The node may have reported before registering, like a fixed host whose leave would be ignored.
+            if pending.told.groups.is_some() {
+                shared.links.forget_listener(link, mac);
+            }
             for group in pending.told.groups.iter().flat_map(|groups| groups.keys()) {
                 shared.links.verify_beside(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
             }
         }
         shared.arrivals.push(Arrival::new(node, link, mac, &interests));
         let standard = pending.told.groups.is_none();
-        let visitor = Visitor { request, link, mac, standard, has_fallen_back: false, interests };
+        let visitor =
+            Visitor { request, link, mac, standard, has_fallen_back: false, interests, copies: Interests::new() };
         let named = |group: IpAddr| pending.told.forwarders.get(group).flatten();
         self.insert(shared, visitor, shared.cx.after(seconds(request.lifetime)), named);
         true
@@ -136,7 +142,15 @@ impl Visitors {
                 .cx
                 .reject(Rejection::TableFull, format_args!("{home_address} has too many groups; see limits.groups"));
         }
-        let visitor = Visitor { request, link, mac: Mac(known.mac), standard, has_fallen_back: false, interests };
+        let visitor = Visitor {
+            request,
+            link,
+            mac: Mac(known.mac),
+            standard,
+            has_fallen_back: false,
+            interests,
+            copies: Interests::new(),
+        };
         self.insert(shared, visitor, expires, |_| None);
     }
 
@@ -158,9 +172,15 @@ impl Visitors {
         };
         if let Some(old) = self.visitors.remove(&node) {
             self.macs.remove(&(old.link, old.mac, node));
-            visitor.interests = old.interests;
+            (visitor.interests, visitor.copies) = (old.interests, old.copies);
         }
         shared.groups.replace(&mut visitor.interests, interests);
+        let listener = Interest::Listener(link, mac);
+        let global = visitor.interests.iter().filter(|(_, own, _)| {
+            shared.config.unicast.contains_key(&link) && !matches!(own, Interest::ScopedVisitor { .. })
+        });
+        let copies = global.map(|(group, _, filter)| (*group, listener.clone(), filter.clone())).collect();
+        shared.groups.replace(&mut visitor.copies, copies);
         shared.offer_forwarders(node, &visitor.interests, named, request.home_agent, selection);
         self.visitors.insert(node, visitor);
         self.macs.insert((link, mac, node));
@@ -279,6 +299,7 @@ impl Visitors {
         let mut groups: Vec<IpAddr> = visitor.interests.iter().map(|(group, ..)| *group).collect();
         shared.replays.grants.see_off(&mut shared.cx, &shared.config, &mut shared.groups, node);
         shared.groups.depart(&mut visitor.interests);
+        shared.groups.depart(&mut visitor.copies);
         groups.extend(self.snooped.hand_over(shared, node, to));
         // A fixed host of IGMP version 1 or 2 suppresses its reports while visitors send theirs.
         for group in groups.into_iter().filter(|group| group.is_multicast() && !shared.config.is_scoped(*group)) {

@@ -169,8 +169,7 @@ impl Away {
         for binding in &self.bindings {
             let ByScope { global, scoped } =
                 ByScope::of(shared.config.family(), &groups, &scope, binding.flags.contains(Flags::BROADCAST));
-            let own_copy =
-                Target { hop: binding.own_hop(), node: binding.is_nested().then_some(node), only_from: None };
+            let own_copy = Target { node: binding.is_nested().then_some(node), ..binding.own_hop().into() };
             let for_global = |group: IpAddr| match (binding.services.of(group), binding.hop) {
                 (None, _) => Some(Interest::Copy(own_copy.into())),
                 (Some(Service::Shared), Hop::Tunnel(_)) => Some(Interest::Away(binding.care_of)),

@@ -1,5 +1,6 @@
 //! One link that the agent is the router of, and its timers.
 
+use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use roamcast_wire::link::{Frame, Packet};
@@ -7,11 +8,13 @@ use roamcast_wire::membership::Message;
 use roamcast_wire::{Family, Mac, SourceFilter, ip, pim};
 
 use super::advertiser::Advertiser;
+use super::arrivals::{self, Arrivals};
 use super::mrd::MrdAdvertiser;
 use super::off_link::OffLinkHosts;
 use super::other_routers::OtherRouters;
 use super::solicited_nodes::SolicitedNodes;
-use crate::agent::multicast::Groups;
+use super::tracking::Tracking;
+use crate::agent::multicast::{ANONYMOUS, Groups, Interest, Interests};
 use crate::config::{AgentConfig, LinkRoles};
 use crate::context::Context;
 use crate::membership::Querier;
@@ -35,6 +38,10 @@ pub(crate) struct Link {
     mrd: MrdAdvertiser,
     pub(super) other_routers: OtherRouters,
     pub(super) off_link: OffLinkHosts,
+    pub(super) arrivals: Arrivals,
+    pub(super) tracking: Tracking,
+    /// If the link sends a copy to each listener, the interests that name them, by group.
+    copies: BTreeMap<IpAddr, Interests>,
 }
 
 impl Link {
@@ -52,6 +59,9 @@ impl Link {
             mrd: MrdAdvertiser::default(),
             other_routers: OtherRouters::default(),
             off_link: OffLinkHosts::default(),
+            arrivals: Arrivals::default(),
+            tracking: Tracking::default(),
+            copies: BTreeMap::new(),
         }
     }
 
@@ -95,6 +105,48 @@ impl Link {
         self.advertiser.stop();
     }
 
+    /// Stops at once what no listener of the group wants any more, after one has left.
+    pub(super) fn prune(&mut self, now: Time, group: IpAddr) {
+        if let SourceFilter::Include(sources) = self.tracking.of(group).map(|(_, filter)| filter).collect() {
+            self.querier.keep_only(now, group, &sources);
+        }
+    }
+
+    /// Ends the memberships of a host that has left the link.
+    pub(super) fn see_off(&mut self, now: Time, groups: &mut Groups, id: InterfaceId, mac: Mac) {
+        for (group, filter) in self.tracking.remove(|(_, own, _)| *own == mac) {
+            if self.tracking.of(group).next().is_none() {
+                groups.note_departure(group, id, &filter);
+            }
+            self.querier.verify(now, group, None);
+            self.prune(now, group);
+        }
+    }
+
+    /// Hands the changes of the link's members, and of its single listeners, to the groups.
+    fn settle(&mut self, cx: &mut Context, config: &AgentConfig, groups: &mut Groups, id: InterfaceId) {
+        while let Some(((group, mac, _), filter)) = self.tracking.pop_silent(cx.time()) {
+            // A host that has sent no leave is taken to have moved.
+            if mac != ANONYMOUS && self.tracking.of(group).next().is_none() {
+                groups.note_departure(group, id, &filter);
+            }
+        }
+        for (group, filter) in self.querier.changes() {
+            if !self.querier.has(group) {
+                self.tracking.clear(group);
+            }
+            groups.set_members(cx, id, group, filter);
+        }
+        for group in std::mem::take(&mut self.tracking.changed).into_iter().filter(|_| config.unicast.contains_key(&id))
+        {
+            let listeners = self.tracking.of(group);
+            let new = listeners.map(|((_, mac, _), filter)| (group, Interest::Listener(id, *mac), filter.clone()));
+            let mut held = self.copies.remove(&group).unwrap_or_default();
+            groups.replace(&mut held, new.collect());
+            self.copies.extend((!held.is_empty()).then_some((group, held)));
+        }
+    }
+
     pub(super) fn poll(&mut self, cx: &mut Context, config: &AgentConfig, groups: &mut Groups, id: InterfaceId) {
         self.advertiser.poll(cx, config, &self.state);
         self.off_link.poll(cx);
@@ -113,9 +165,12 @@ impl Link {
                 cx.send_frame(id, Frame::multicast(mac, packet));
             }
         }
-        for (group, filter) in self.querier.changes() {
-            groups.set_members(cx, id, group, filter);
+        while let Some(host) = self.arrivals.pop_due(cx.time()) {
+            let Some((mac, own)) = self.own_addresses() else { continue };
+            let query = Message::Query(self.querier.query(None, arrivals::RESPONSE_TIME));
+            cx.send_frame(id, Frame::unicast(mac, host, Packet::membership(own, query)));
         }
+        self.settle(cx, config, groups, id);
     }
 
     pub(super) fn deadline(&self) -> Option<Time> {
@@ -125,6 +180,8 @@ impl Link {
             self.solicited_nodes.reporter.deadline(),
             self.mrd.deadline(),
             self.off_link.deadline(),
+            self.arrivals.deadline(),
+            self.tracking.deadline(),
         ])
     }
 }

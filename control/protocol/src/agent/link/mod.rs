@@ -1,43 +1,39 @@
 //! An agent's interfaces: advertisements and membership on its links, and reports on its uplink.
 
 mod advertiser;
+mod arrivals;
 mod downstream;
 mod local_router;
 mod mrd;
 mod off_link;
 mod other_routers;
 mod solicited_nodes;
+mod tracking;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
-use std::time::Duration;
 
 use ipnet::IpNet;
 use roamcast_wire::discovery::Advertisement;
 use roamcast_wire::link::{Frame, Packet};
-use roamcast_wire::membership::{Message, Query};
+use roamcast_wire::membership::{Message, RecordKind, Version};
 use roamcast_wire::{Family, Mac};
 
 use self::downstream::Link;
 use self::other_routers::Yielding;
-use super::multicast::Groups;
+use super::multicast::{ANONYMOUS, Groups};
 use crate::config::{AgentConfig, LinkRoles};
 use crate::context::Context;
+use crate::membership::records;
 use crate::stored::Key;
-use crate::time::{Timers, earliest};
-use crate::view::Warning;
-use crate::{InterfaceId, InterfaceState, Rejection, Time};
-
-/// The time that a standard visitor gets to name its groups: the least that IGMP can express.
-const VISITOR_RESPONSE_TIME: Duration = Duration::from_millis(100);
-/// When it is asked, after it has registered. The first query may be lost, or come before the node's routes.
-const VISITOR_QUERIES: [Duration; 2] = [Duration::ZERO, Duration::from_millis(500)];
+use crate::time::earliest;
+use crate::view::{Listener, Warning};
+use crate::{InterfaceId, InterfaceState, Presence, Rejection, Time};
 
 pub(crate) struct Links {
-    uplink: Option<InterfaceState>,
+    /// A proxy's uplinks that are up.
+    uplinks: BTreeMap<InterfaceId, InterfaceState>,
     links: BTreeMap<InterfaceId, Link>,
-    /// The queries that are due to single visitors, numbered for each.
-    visitor_queries: Timers<(InterfaceId, Mac, usize)>,
 }
 
 impl Links {
@@ -46,7 +42,7 @@ impl Links {
         // Under PIM the uplink is a link like the others.
         let uplink = config.pim.map(|_| (InterfaceId::UPLINK, LinkRoles { home: false, foreign: false }));
         let links = (1..).map(InterfaceId).zip(config.links.iter().copied()).chain(uplink).map(link).collect();
-        Self { uplink: None, links, visitor_queries: Timers::default() }
+        Self { uplinks: BTreeMap::new(), links }
     }
 
     pub fn get(&self, id: InterfaceId) -> Option<&Link> {
@@ -91,8 +87,9 @@ impl Links {
         let state = state.filter(|state| !self.links.contains_key(&id) || state.link_address().is_some());
         match (self.links.get_mut(&id), state) {
             (None, state) => {
-                groups.upstream.restart(cx.time());
-                self.uplink = state;
+                groups.reporter(id).restart(cx.time());
+                self.uplinks.remove(&id);
+                self.uplinks.extend(state.map(|state| (id, state)));
             }
             (Some(link), Some(state)) => {
                 is_renumbered = !link.state.prefixes().eq(state.prefixes());
@@ -106,7 +103,7 @@ impl Links {
     /// Shows a snooping switch the port that leads to this agent: by reports upstream, and on a link by queries too.
     pub fn rejoin(&mut self, now: Time, groups: &mut Groups, id: InterfaceId) {
         match self.links.get_mut(&id) {
-            None => groups.upstream.repeat(now),
+            None => groups.reporter(id).repeat(now),
             Some(link) if link.is_up => {
                 link.querier.start(now);
                 link.solicited_nodes.reporter.repeat(now);
@@ -189,13 +186,15 @@ impl Links {
         message: Message,
     ) {
         let Some(link) = self.links.get_mut(&id) else { return };
+        // A host that has just come may answer from an address of its last link, or from none.
+        let is_answer = !matches!(message, Message::Query(_)) && link.arrivals.note_report(cx.time(), mac);
         // RFC 9776 §4.2.14 and §9.2, and RFC 9777 §5.2.14.
-        if link.is_neighbour(from) || from.is_ipv4() && from.is_unspecified() {
+        if link.is_neighbour(from) || from.is_ipv4() && from.is_unspecified() || is_answer {
             let wins = !from.is_unspecified() && link.address().is_some_and(|own| from < own);
             if wins && matches!(message, Message::Query(_)) {
                 link.other_querier = Some((mac, from));
             }
-            self.accept_membership(cx, config, groups, id, from, message);
+            self.accept_membership(cx, config, groups, id, (mac, from), message);
         } else if let Some(group) = message.joined().find(|group| !config.is_scoped(*group) && !from.is_unspecified()) {
             link.off_link.refuse(cx, mac, from, group);
         }
@@ -208,7 +207,7 @@ impl Links {
         config: &AgentConfig,
         groups: &mut Groups,
         id: InterfaceId,
-        from: IpAddr,
+        sender @ (mac, from): (Mac, IpAddr),
         mut message: Message,
     ) {
         let Some(link) = self.links.get_mut(&id) else { return };
@@ -226,17 +225,57 @@ impl Links {
                 true
             }
         };
-        let refused = link.querier.receive(cx.time(), own, from, message, has_room);
+        let now = cx.time();
+        let (version, records) = records(message.clone());
+        let refused = link.querier.receive(now, own, from, message, has_room);
+        // The report of an older host speaks for the others that hear it.
+        let sender = if version == Version::V3 { sender } else { (ANONYMOUS, from) };
+        // Restored members are known one by one once they have answered the first general query.
+        let lasts = match mac == ANONYMOUS && link.querier.is_elected() {
+            true => 2 * config.membership.query_response_interval,
+            false => link.querier.membership_interval(),
+        };
+        for record in &records {
+            if link.querier.has(record.group) {
+                link.tracking.receive(sender, record, now + lasts, config.limits.listeners);
+            }
+            if matches!(record.kind, RecordKind::ToInclude | RecordKind::Block) {
+                link.prune(now, record.group);
+            }
+        }
         if refused > 0 {
             cx.reject(Rejection::TableFull, format_args!("{from} joins {refused} groups too many; see limits.groups"));
         }
     }
 
     /// A node has registered on a link. One that is `standard` has not named its groups, and is asked for them.
-    pub fn admit_visitor(&mut self, now: Time, id: InterfaceId, mac: Mac, standard: bool) {
-        self.links.get_mut(&id).into_iter().for_each(|link| link.off_link.forget(mac));
-        for (number, delay) in VISITOR_QUERIES.into_iter().enumerate().filter(|_| standard) {
-            self.visitor_queries.set((id, mac, number), now + delay);
+    pub fn admit_visitor(&mut self, now: Time, config: &AgentConfig, id: InterfaceId, mac: Mac, standard: bool) {
+        let Some(link) = self.links.get_mut(&id) else { return };
+        link.off_link.forget(mac);
+        if standard {
+            link.arrivals.admit(now, config.limits.listeners, mac);
+        } else {
+            link.arrivals.forget(mac);
+        }
+    }
+
+    /// Forgets what a host has reported before it became a visitor, whose reports do not count.
+    pub fn forget_listener(&mut self, id: InterfaceId, mac: Mac) {
+        self.links.get_mut(&id).into_iter().for_each(|link| _ = link.tracking.remove(|(_, own, _)| *own == mac));
+    }
+
+    /// Takes in a sign that a plain host has come or gone.
+    pub fn note_host(
+        &mut self,
+        now: Time,
+        config: &AgentConfig,
+        groups: &mut Groups,
+        (id, mac): (InterfaceId, Mac),
+        presence: Presence,
+    ) {
+        let Some(link) = self.links.get_mut(&id).filter(|link| mac.0[0] & 1 == 0 && mac != link.mac()) else { return };
+        if link.arrivals.note(now, config.limits.listeners, mac, presence) {
+            link.see_off(now, groups, id, mac);
         }
     }
 
@@ -262,18 +301,14 @@ impl Links {
 
     pub fn poll(&mut self, cx: &mut Context, config: &AgentConfig, groups: &mut Groups) {
         self.links.iter_mut().for_each(|(id, link)| link.poll(cx, config, groups, *id));
-        while let Some((id, visitor, _)) = self.visitor_queries.pop_due(cx.time()) {
-            let Some((link, (mac, own))) = self.get(id).zip(self.own_addresses(id)) else { continue };
-            let query: Query = link.querier.query(None, VISITOR_RESPONSE_TIME);
-            cx.send_frame(id, Frame::unicast(mac, visitor, Packet::membership(own, Message::Query(query))));
-        }
     }
 
     pub fn report_upstream(&self, cx: &mut Context, family: Family, groups: &mut Groups) {
-        for report in groups.upstream.poll(cx) {
-            if let Some(uplink) = &self.uplink {
+        for (id, reporter) in &mut groups.reporters {
+            for report in reporter.poll(cx) {
+                let Some(uplink) = self.uplinks.get(id) else { continue };
                 let source = uplink.link_address().unwrap_or(family.unspecified());
-                cx.send_frame(InterfaceId::UPLINK, Frame::multicast(uplink.mac, Packet::membership(source, report)));
+                cx.send_frame(*id, Frame::multicast(uplink.mac, Packet::membership(source, report)));
             }
         }
     }
@@ -287,7 +322,20 @@ impl Links {
     }
 
     pub fn deadline(&self) -> Option<Time> {
-        earliest(self.links.values().map(Link::deadline).chain([self.visitor_queries.next()]))
+        earliest(self.links.values().map(Link::deadline))
+    }
+
+    pub fn listeners(&self, now: Time) -> Vec<Listener> {
+        let tracked = self.links.iter().flat_map(|(id, link)| link.tracking.iter().map(|listener| (*id, listener)));
+        let rows = tracked.map(|(interface, ((group, mac, address), filter, until))| Listener {
+            interface,
+            group,
+            mac,
+            address,
+            sources: filter.to_string(),
+            expires_in: until - now,
+        });
+        rows.collect()
     }
 
     pub fn warnings(&self, now: Time, config: &AgentConfig) -> Vec<Warning> {

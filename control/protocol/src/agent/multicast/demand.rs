@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 
-use roamcast_wire::{Mac, SourceFilter};
+use roamcast_wire::{Mac, PORT, SourceFilter};
 
 use super::feeds::{FeedId, Feeds};
-use super::interest::Interest;
+use super::interest::{ANONYMOUS, Interest};
 use super::subscribers::Subscribers;
+use crate::agent::peer::Peers;
 use crate::config::AgentConfig;
 use crate::forwarding::{Feed, FeedRole, FeedRoute, GroupRoute, Hop, Outputs, Recording, Target, Ttl, Tunnel};
 use crate::pim::Flow;
@@ -17,6 +18,8 @@ use crate::{InterfaceId, Listeners, Time};
 pub(crate) struct Demand {
     /// The sources wanted from the tree, regardless of the visitors.
     pub tree: SourceFilter,
+    /// The sources that sites want, beside those.
+    pub for_sites: SourceFilter,
     /// The sources that the visitors want and no other router forwards to them.
     pub visitors: SourceFilter,
     pub visitors_in_all: SourceFilter,
@@ -35,8 +38,11 @@ pub(crate) struct Demand {
     scoped: bool,
     recording: Recording,
     links: BTreeMap<InterfaceId, SourceFilter>,
-    /// Copies for other agents and for single nodes, in order.
+    /// The listeners on the links that send a copy to each.
+    listeners: BTreeMap<InterfaceId, Vec<(Mac, SourceFilter)>>,
+    /// Copies for foreign agents and for single nodes, in order.
     copies: Vec<(Target, SourceFilter)>,
+    site_copies: Vec<(Target, SourceFilter)>,
     /// The outputs for each home agent's own scope.
     home_scopes: BTreeMap<IpAddr, Vec<(Target, SourceFilter)>>,
 }
@@ -47,7 +53,7 @@ impl Demand {
         config: &AgentConfig,
         address: IpAddr,
         interests: impl Iterator<Item = (Interest, SourceFilter, usize)>,
-        subscribers: &Subscribers,
+        (subscribers, peers): (&Subscribers, &Peers),
         yields: &BTreeMap<(InterfaceId, IpAddr), Time>,
         flows: &[Flow],
     ) -> Self {
@@ -62,8 +68,17 @@ impl Demand {
             flow.routers.iter().for_each(|link| _ = demand.routers.entry(*link).or_default().insert(flow.source));
         }
         for (interest, filter, members) in interests {
+            let interest = match interest {
+                Interest::MomVisitor { link, .. } | Interest::Visitor { link, .. }
+                    if !config.takes_uplink(address, &filter) =>
+                {
+                    Interest::Member(link)
+                }
+                interest => interest,
+            };
             match interest {
                 Interest::Away(_) => {}
+                Interest::Listener(link, mac) => demand.listeners.entry(link).or_default().push((mac, filter)),
                 Interest::Member(_) if demand.scoped => {}
                 Interest::Member(link) => {
                     demand.tree.merge(&filter);
@@ -100,9 +115,17 @@ impl Demand {
         }
         if !demand.scoped && !subscribers.is_empty() {
             demand.is_for_others = true;
-            demand.tree.merge(&subscribers.wanted());
-            let tunnel = |peer: IpAddr| Target::from(Hop::Tunnel(Tunnel::between(config.address, peer)));
-            demand.copies.extend(subscribers.tunnels().map(|(peer, filter)| (tunnel(peer), filter.clone())));
+            let [for_visitors, for_sites] = subscribers.wanted();
+            demand.tree.merge(&for_visitors);
+            demand.for_sites = for_sites;
+            for (peer, subscription) in subscribers.tunnels() {
+                let tunnel = match peers.behind(peer).filter(|_| subscription.for_site) {
+                    Some(nat) => Tunnel { port: Some(nat.port()), ..Tunnel::between(config.address, nat.ip()) },
+                    None => Tunnel::between(config.address, peer),
+                };
+                let copies = if subscription.for_site { &mut demand.site_copies } else { &mut demand.copies };
+                copies.push((Hop::Tunnel(tunnel).into(), subscription.filter.clone()));
+            }
             demand.copies.sort_by_key(|(target, _)| *target);
             // A node may have a peer's address as its own care-of address.
             demand
@@ -119,9 +142,21 @@ impl Demand {
         self.links.entry(link).or_default().merge(unserved);
     }
 
-    /// `standby` is the provider that only stands by, and its term.
+    /// The outputs that bring these sources to a link: one for each listener, if they are known and few enough.
+    fn deliver(&self, config: &AgentConfig, link: InterfaceId, filter: &SourceFilter) -> Vec<(Target, SourceFilter)> {
+        let listeners = self.listeners.get(&link).map(Vec::as_slice).unwrap_or_default();
+        let are_few = config.unicast.get(&link).is_some_and(|most| listeners.len() <= *most);
+        if !are_few || listeners.iter().any(|(mac, _)| *mac == ANONYMOUS) {
+            return vec![(Hop::Link(link).into(), filter.clone())];
+        }
+        let target = |mac: Mac| Target { is_listener: true, ..Hop::Neighbour(link, mac).into() };
+        listeners.iter().map(|(mac, own)| (target(*mac), own.intersection(filter))).collect()
+    }
+
+    /// `standby` is the provider that only stands by, and its term. `is_site` says that the group has upstream peers.
     ///
-    /// What a tunnel brings goes to the links and never into another tunnel or the tree, so feeds cannot form a loop.
+    /// What a provider's tunnel brings goes to the links alone. A site passes it on to nodes and their foreign agents
+    /// too, but to no other site. So feeds cannot form a loop.
     pub fn route(
         self,
         config: &AgentConfig,
@@ -129,38 +164,46 @@ impl Demand {
         listeners: &Listeners,
         feeds: &Feeds,
         standby: Option<(IpAddr, u32)>,
+        is_site: bool,
     ) -> GroupRoute {
         let own = config.address;
         let is_router = config.pim.is_some();
         // What is routed to a link serves its members too, and a tunnel's copy would not get past the next router.
-        let for_members = |(link, mut filter): (InterfaceId, SourceFilter)| {
-            self.routers.get(&link).into_iter().flatten().for_each(|source| filter.block(*source));
-            (Hop::Link(link).into(), filter)
+        let for_members = |(link, filter): (&InterfaceId, &SourceFilter)| {
+            let mut filter = filter.clone();
+            self.routers.get(link).into_iter().flatten().for_each(|source| filter.block(*source));
+            self.deliver(config, *link, &filter)
         };
         let for_routers = |(link, sources): (&InterfaceId, &BTreeSet<IpAddr>)| {
             (Hop::Link(*link).into(), SourceFilter::Include(sources.clone()))
         };
-        let links: Outputs = self.links.into_iter().map(for_members).collect();
-        let all: Outputs =
-            links.iter().cloned().chain(self.copies).chain(self.routers.iter().map(for_routers)).collect();
-        let copies = || Outputs::from(&all[links.len()..]);
-        let has_listeners = |on_uplink: bool| {
-            let mut interfaces = listeners
-                .iter()
-                .filter(|(interface, _)| is_router || (**interface == Some(InterfaceId::UPLINK)) == on_uplink);
-            interfaces.any(|(_, groups)| groups.contains_key(&group))
+        let links: Outputs = self.links.iter().flat_map(for_members).collect();
+        let by_tunnel = links.len() + if is_site { self.copies.len() } else { 0 };
+        let others = self.copies.into_iter().chain(self.site_copies).chain(self.routers.iter().map(for_routers));
+        let all: Outputs = links.iter().cloned().chain(others).collect();
+        let tunnelled = if is_site { Outputs::from(&all[..by_tunnel]) } else { links.clone() };
+        let copies = || Outputs::from(&all[by_tunnel..]);
+        // The uplink that this host's own sockets may listen on, or with `None` any link.
+        let has_listeners = |uplink: Option<InterfaceId>| {
+            let is_meant =
+                |interface: Option<InterfaceId>| is_router || interface.filter(|id| config.is_uplink(*id)) == uplink;
+            listeners.iter().any(|(interface, groups)| is_meant(*interface) && groups.contains_key(&group))
+        };
+        let from_tree = |feed: Feed, uplink: InterfaceId| FeedRoute {
+            exclusive: if feeds.tunnel_mask() == 0 { Outputs::default() } else { copies() },
+            keep: has_listeners(Some(uplink)),
+            ..FeedRoute::new(feed, Ttl::Decrement, all.clone())
         };
 
         let mut route = GroupRoute::new();
         for (id, lane) in feeds.lanes() {
             let merged_with = feeds.mask() & !(1 << lane);
             let mut feed_route = match id {
-                FeedId::Tree => FeedRoute {
-                    exclusive: if merged_with == 0 { Outputs::default() } else { copies() },
-                    keep: has_listeners(true),
-                    ..FeedRoute::new(Feed::Tree, Ttl::Decrement, all.clone())
-                },
-                FeedId::Peer(peer) => FeedRoute::new(Feed::Tunnel(Tunnel::between(own, peer)), Ttl::One, links.clone()),
+                FeedId::Tree => from_tree(Feed::Tree, InterfaceId::UPLINK),
+                FeedId::Uplink(uplink) => from_tree(Feed::Uplink(uplink), uplink),
+                FeedId::Peer(peer) => {
+                    FeedRoute::new(Feed::Tunnel(Tunnel::between(own, peer)), Ttl::One, tunnelled.clone())
+                }
             };
             feed_route.lane = Some(lane);
             feed_route.merged_with = merged_with;
@@ -169,6 +212,16 @@ impl Demand {
                 Some(_) => FeedRole::Primary,
                 None => FeedRole::Deliver,
             };
+            // A site does not know whether it is behind a NAT, in which case its peer tunnels in UDP.
+            if let Feed::Tunnel(tunnel) = feed_route.feed
+                && is_site
+                && own.is_ipv4()
+            {
+                route.push(FeedRoute {
+                    feed: Feed::Tunnel(Tunnel { port: Some(PORT), ..tunnel }),
+                    ..feed_route.clone()
+                });
+            }
             route.push(feed_route);
         }
         for (home_agent, outputs) in self.home_scopes {
@@ -180,8 +233,8 @@ impl Demand {
                 (all.len() > links.len())
                     .then(|| FeedRoute { keep: true, ..FeedRoute::new(Feed::Local, Ttl::Keep, copies()) }),
             );
-        } else if feeds.mask() != 0 || !links.is_empty() {
-            let keep = has_listeners(false);
+        } else if feeds.mask() != 0 || !self.links.is_empty() {
+            let keep = has_listeners(None);
             // A visitor's datagrams enter the tree at its home agent, and so can return by any feed.
             if config.links.iter().any(|roles| roles.foreign) {
                 route.push(FeedRoute {

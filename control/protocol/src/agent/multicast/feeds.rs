@@ -4,7 +4,7 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use crate::forwarding::LANES;
-use crate::{Time, stored};
+use crate::{InterfaceId, Time, stored};
 
 pub(crate) const TREE_LANE: u8 = 0;
 /// The intervals at which traffic is measured: the one at the start of a handover, and the longest.
@@ -15,9 +15,11 @@ const HANDOVER_TIMEOUT: Duration = Duration::from_secs(3);
 /// A provider that brings nothing for this long, while another does, is taken to be broken.
 const SILENCE_TIMEOUT: Duration = Duration::from_secs(3);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum FeedId {
     Tree,
+    /// A further uplink.
+    Uplink(InterfaceId),
     Peer(IpAddr),
 }
 
@@ -26,11 +28,20 @@ pub(crate) struct Wanted<'a> {
     pub tree: bool,
     /// The providers, the primary first.
     pub providers: &'a [IpAddr],
+    /// The further uplinks and the upstream peers.
+    pub upstreams: &'a [FeedId],
     /// Only the first provider delivers.
     pub standby: bool,
     /// The tree serves the visitors.
     pub native: bool,
     pub has_visitors: bool,
+}
+
+impl Wanted<'_> {
+    /// Whether a feed that is no longer wanted has to wait for its successor.
+    fn needs_overlap(&self) -> bool {
+        self.has_visitors || !self.upstreams.is_empty()
+    }
 }
 
 #[derive(Default)]
@@ -72,13 +83,14 @@ impl Feeds {
     pub fn update(&mut self, now: Time, skew: Duration, wanted: &Wanted<'_>, is_reachable: impl Fn(IpAddr) -> bool) {
         let is_wanted = |id: FeedId| match id {
             FeedId::Tree => wanted.tree,
-            FeedId::Peer(peer) => wanted.providers.contains(&peer),
+            FeedId::Peer(peer) if wanted.providers.contains(&peer) => true,
+            _ => wanted.upstreams.contains(&id),
         };
         for lane in &mut self.lanes {
             match lane {
                 Lane::Active(feed) => feed.retiring = (!is_wanted(feed.id)).then(|| feed.retiring.unwrap_or(now)),
                 // With no feed left there is nothing to suppress, and the group may not outlive the lane.
-                Lane::Fading(until) if *until <= now || !(wanted.tree || wanted.has_visitors) => *lane = Lane::Free,
+                Lane::Fading(until) if *until <= now || !(wanted.tree || wanted.needs_overlap()) => *lane = Lane::Free,
                 _ => {}
             }
         }
@@ -87,19 +99,23 @@ impl Feeds {
             .filter(|(_, feed)| {
                 let is_dead = matches!(feed.id, FeedId::Peer(peer) if !is_reachable(peer));
                 feed.retiring.is_some_and(|since| {
-                    !wanted.has_visitors || is_dead || self.is_replaced(feed, since, now, skew, wanted)
+                    !wanted.needs_overlap() || is_dead || self.is_replaced(feed, since, now, skew, wanted)
                 })
             })
             .map(|(lane, _)| lane)
             .collect();
         for lane in released {
             self.lanes[usize::from(lane)] =
-                if wanted.tree || wanted.has_visitors { Lane::Fading(now + skew) } else { Lane::Free };
+                if wanted.tree || wanted.needs_overlap() { Lane::Fading(now + skew) } else { Lane::Free };
             self.latest = if lane == TREE_LANE { self.latest } else { lane };
         }
 
         let tree = wanted.tree.then_some(FeedId::Tree);
-        for id in tree.into_iter().chain(wanted.providers.iter().copied().map(FeedId::Peer)) {
+        for id in tree
+            .into_iter()
+            .chain(wanted.upstreams.iter().copied())
+            .chain(wanted.providers.iter().copied().map(FeedId::Peer))
+        {
             if !self.has(id)
                 && let Some(lane) = self.lane_for(id, wanted)
             {
@@ -127,6 +143,7 @@ impl Feeds {
         let lanes = self.active().map(|(index, feed)| stored::Lane {
             index,
             peer: if let FeedId::Peer(peer) = feed.id { Some(peer) } else { None },
+            uplink: if let FeedId::Uplink(uplink) = feed.id { Some(uplink) } else { None },
             has_delivered: feed.has_delivered,
             is_flowing: feed.flowing_since().is_some(),
         });
@@ -135,11 +152,11 @@ impl Feeds {
 
     /// Restores the lanes. The counts of the new dataplane start at zero.
     pub fn restore(&mut self, now: Time, lanes: &[stored::Lane]) {
-        for &stored::Lane { index, peer, has_delivered, is_flowing } in lanes {
-            let id = peer.map_or(FeedId::Tree, FeedId::Peer);
+        for &stored::Lane { index, peer, uplink, has_delivered, is_flowing } in lanes {
+            let id = peer.map(FeedId::Peer).or(uplink.map(FeedId::Uplink)).unwrap_or(FeedId::Tree);
             let traffic = Traffic { count: 0, heard: now, flowing_since: Some(now) };
             if let Some(lane) =
-                self.lanes.get_mut(usize::from(index)).filter(|_| peer.is_none() == (index == TREE_LANE))
+                self.lanes.get_mut(usize::from(index)).filter(|_| (id == FeedId::Tree) == (index == TREE_LANE))
             {
                 let traffic = is_flowing.then_some(traffic);
                 *lane = Lane::Active(Active { id, since: now, retiring: None, traffic, has_delivered });
@@ -219,7 +236,7 @@ impl Feeds {
     pub fn tunnels(&self) -> impl Iterator<Item = (IpAddr, bool)> {
         self.active().filter_map(|(_, feed)| match feed.id {
             FeedId::Peer(peer) => Some((peer, feed.retiring.is_some())),
-            FeedId::Tree => None,
+            FeedId::Tree | FeedId::Uplink(_) => None,
         })
     }
 
@@ -228,8 +245,10 @@ impl Feeds {
         (0..).zip(&self.lanes).filter(|(_, lane)| !matches!(lane, Lane::Free)).map(|(index, _)| 1 << index).sum()
     }
 
+    /// The lanes but those of the trees.
     pub fn tunnel_mask(&self) -> u8 {
-        self.mask() & !(1 << TREE_LANE)
+        let uplinks = self.lanes().filter(|(id, _)| matches!(id, FeedId::Uplink(_)));
+        uplinks.fold(self.mask() & !(1 << TREE_LANE), |mask, (_, lane)| mask & !(1 << lane))
     }
 
     pub fn deadline(&self) -> Option<Time> {
@@ -253,6 +272,8 @@ impl Feeds {
     fn successors(&self, now: Time, skew: Duration, wanted: &Wanted<'_>) -> impl Iterator<Item = &Active> {
         let delivering = self.active().map(|(_, feed)| feed).filter(|feed| match feed.id {
             FeedId::Tree => wanted.native,
+            id if wanted.upstreams.contains(&id) => true,
+            FeedId::Uplink(_) => false,
             FeedId::Peer(peer) if wanted.standby => wanted.providers.first() == Some(&peer),
             FeedId::Peer(peer) => wanted.providers.contains(&peer),
         });
@@ -268,13 +289,14 @@ impl Feeds {
         }
         let lanes = || (0..).zip(&self.lanes).filter(|(index, _)| *index != TREE_LANE);
         // The dataplane makes a lane warm up if another has just delivered. Reusing the latest lane avoids that.
-        if self.latest != TREE_LANE && self.tunnels().next().is_none() {
+        if self.latest != TREE_LANE && self.lanes().all(|(_, lane)| lane == TREE_LANE) {
             return Some(self.latest);
         } else if let Some((index, _)) = lanes().find(|(_, lane)| matches!(lane, Lane::Free)) {
             return Some(index);
         }
         // Beside a standby only the primary can replace a retiring feed, and so it takes a lane from another provider.
-        let stranded = !wanted.providers.iter().any(|peer| self.has(FeedId::Peer(*peer)))
+        let mut others = wanted.providers.iter().copied().map(FeedId::Peer).chain(wanted.upstreams.iter().copied());
+        let stranded = !others.any(|other| self.has(other))
             || wanted.standby && wanted.providers.first().copied().map(FeedId::Peer) == Some(id);
         let oldest = lanes().min_by_key(|(_, lane)| if let Lane::Active(feed) = lane { feed.retiring } else { None });
         oldest.filter(|_| stranded).map(|(index, _)| index)

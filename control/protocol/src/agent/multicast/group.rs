@@ -13,7 +13,8 @@ use super::strategy::mma::Mma;
 use super::strategy::mom::Mom;
 use super::strategy::{self, Choice, Inputs};
 use super::subscribers::Subscribers;
-use crate::agent::peer::Peers;
+use super::upstreams::{self, Parts};
+use crate::agent::peer::{Peers, Subscription};
 use crate::config::{AgentConfig, Redundancy, Strategy};
 use crate::context::Context;
 use crate::forwarding::{GroupRoute, LANES};
@@ -38,7 +39,9 @@ pub(crate) struct Group {
     feeds: Feeds,
     /// The peers that hold a subscription of this agent's.
     subscribed: BTreeSet<IpAddr>,
+    /// The sources that are requested from the uplink's tree, and from the other feeds of `[[agent.upstream]]`.
     upstream: SourceFilter,
+    parts: Parts,
     /// The tree serves the visitors, or has done and has no successor yet.
     bridging: bool,
     tree_use: TreeUse,
@@ -141,7 +144,14 @@ impl Group {
             .collect();
         let present = self.interests.iter().map(|(interest, sum)| (interest.clone(), sum.filter(), sum.members()));
         let held = self.strategy.locality.absent().map(|(link, filter)| (Interest::Member(*link), filter.clone(), 0));
-        let demand = Demand::of(config, review.address, present.chain(held), &self.subscribers, &self.yields, &flows);
+        let demand = Demand::of(
+            config,
+            review.address,
+            present.chain(held),
+            (&self.subscribers, review.peers),
+            &self.yields,
+            &flows,
+        );
         let inputs = Inputs {
             now,
             config,
@@ -152,11 +162,13 @@ impl Group {
             peers: review.peers,
         };
         let choice = self.strategy.choose(inputs, review.visits);
-        let tree = self.tree(now, config, &demand, &choice);
+        let tree = self.tree(now, config, review.peers, review.address, &demand, &choice);
+        let upstreams = Vec::from_iter(self.parts.keys().copied());
         let standby = config.mom.redundancy == Redundancy::Standby && review.strategy == Strategy::Mom;
         let wanted = Wanted {
             tree: !tree.is_none(),
             providers: &choice.providers,
+            upstreams: &upstreams,
             standby,
             native: choice.native,
             has_visitors: !demand.visitors.is_none(),
@@ -184,7 +196,7 @@ impl Group {
         self.subscribers.take_callbacks_due().into_iter().for_each(|peer| review.peers.resign(peer, review.address));
         self.tell_visitors(review, &demand, &choice);
 
-        let route = demand.route(config, review.address, review.listeners, &self.feeds, standby);
+        let route = demand.route(config, review.address, review.listeners, &self.feeds, standby, self.is_site());
         (route != self.route).then(|| {
             self.route.clone_from(&route);
             route
@@ -231,6 +243,13 @@ impl Group {
         &self.upstream
     }
 
+    /// The sources to report on an uplink.
+    pub fn reported(&self, uplink: InterfaceId) -> SourceFilter {
+        let part =
+            if uplink == InterfaceId::UPLINK { Some(&self.upstream) } else { self.parts.get(&FeedId::Uplink(uplink)) };
+        part.cloned().unwrap_or_default().bounded()
+    }
+
     pub fn is_measurement_due(&self, now: Time) -> bool {
         self.next_measurement().is_some_and(|due| due <= now)
     }
@@ -258,7 +277,7 @@ impl Group {
 
     pub fn view(&self, now: Time, config: &AgentConfig, group: IpAddr, pim: Option<&Pim>) -> view::Group {
         let filters: Vec<SourceFilter> =
-            self.interests.values().map(FilterSum::filter).chain([self.subscribers.wanted()]).collect();
+            self.interests.values().map(FilterSum::filter).chain(self.subscribers.wanted()).collect();
         let wanted: SourceFilter =
             filters.iter().chain(self.strategy.locality.absent().map(|(_, filter)| filter)).collect();
         let tunnels = |retiring: bool| {
@@ -291,13 +310,29 @@ impl Group {
         if let TreeUse::Lingering(until) = self.tree_use { Some(until) } else { None }
     }
 
-    /// The sources to request from the tree.
-    fn tree(&mut self, now: Time, config: &AgentConfig, demand: &Demand, choice: &Choice) -> SourceFilter {
+    fn is_site(&self) -> bool {
+        self.parts.keys().any(|feed| matches!(feed, FeedId::Peer(_)))
+    }
+
+    /// Works out the other upstreams' parts, and returns the sources to request from the uplink's tree.
+    fn tree(
+        &mut self,
+        now: Time,
+        config: &AgentConfig,
+        peers: &Peers,
+        group: IpAddr,
+        demand: &Demand,
+        choice: &Choice,
+    ) -> SourceFilter {
         let mut tree = demand.tree.clone();
         let joins = choice.joins || choice.falls_back;
         if joins {
             tree.merge(&demand.visitors_in_all);
         }
+        let mut parts = upstreams::divide(config, peers, group, &tree, &demand.for_sites);
+        tree = parts.remove(&FeedId::Tree).unwrap_or_default();
+        // A map that has been emptied keeps its memory.
+        self.parts = if parts.is_empty() { Parts::new() } else { parts };
         self.tree_use = match self.tree_use {
             _ if !tree.is_none() && (joins || demand.is_for_others) => TreeUse::Mobiles,
             TreeUse::Mobiles => TreeUse::Lingering(now + config.max_skew),
@@ -341,9 +376,12 @@ impl Group {
         }
         for peer in &peers {
             let forward = self.feeds.has(FeedId::Peer(*peer));
-            let filter = if forward { &demand.visitors } else { &demand.visitors_in_all };
-            let callback = review.strategy == Strategy::Mom;
-            review.peers.subscribe(*peer, review.address, filter.clone().bounded(), forward, callback);
+            let for_visitors = if forward { &demand.visitors } else { &demand.visitors_in_all };
+            let part = self.parts.get(&FeedId::Peer(*peer));
+            let filter = SourceFilter::from_iter(part.into_iter().chain([for_visitors])).bounded();
+            let callback = review.strategy == Strategy::Mom && part.is_none();
+            let subscription = Subscription { filter, forward, callback, for_site: self.is_site() };
+            review.peers.subscribe(*peer, review.address, subscription);
         }
         if self.subscribed != peers {
             self.subscribed = peers;

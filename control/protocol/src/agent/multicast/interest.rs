@@ -2,15 +2,20 @@
 
 use std::net::IpAddr;
 
-use roamcast_wire::SourceFilter;
+use roamcast_wire::{Mac, SourceFilter};
 
 use crate::InterfaceId;
 use crate::forwarding::Target;
+
+/// Stands for listeners that are not known one by one.
+pub(crate) const ANONYMOUS: Mac = Mac::BROADCAST;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Interest {
     /// A member on a link, served from the tree.
     Member(InterfaceId),
+    /// One of the members or visitors on a link that sends a copy to each. It is no reason for a feed.
+    Listener(InterfaceId, Mac),
     /// A visitor, whose home agent could provide the group.
     MomVisitor { home_agent: IpAddr, link: InterfaceId },
     /// A visitor that is served by a forwarder or the tree, and whether it calls for the tree.

@@ -9,6 +9,7 @@ mod group;
 mod interest;
 pub(crate) mod strategy;
 mod subscribers;
+mod upstreams;
 
 use std::collections::btree_map::Entry;
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,11 +19,11 @@ use roamcast_wire::peer::Record;
 use roamcast_wire::{Family, SourceFilter};
 
 use self::group::{Group, Review};
-pub(crate) use self::interest::{Interest, Interests};
+pub(crate) use self::interest::{ANONYMOUS, Interest, Interests};
 use self::strategy::locality::Visits;
-use self::subscribers::Subscription;
-use super::peer::Peers;
+use super::peer::{Peers, Subscription};
 use crate::config::AgentConfig;
+use crate::config::upstream::Way;
 use crate::context::Context;
 use crate::forwarding::{Feed, FeedRoute, Hop, Ttl, to};
 use crate::membership::Reporter;
@@ -48,8 +49,8 @@ pub(crate) struct Groups {
     /// The agent is home to some node.
     pub has_nodes: bool,
     visits: Visits,
-    /// Joins the tree when the agent is a proxy.
-    pub upstream: Reporter,
+    /// They join each uplink's tree when the agent is a proxy.
+    pub reporters: BTreeMap<InterfaceId, Reporter>,
     /// Joins the tree when the agent is a PIM router.
     pub pim: Option<Pim>,
     /// For each link, the groups whose visitors are yet to be told of another forwarder.
@@ -58,7 +59,17 @@ pub(crate) struct Groups {
 
 impl Groups {
     pub fn new(config: &AgentConfig) -> Self {
-        Self { pim: config.pim.map(|pim| Pim::new(pim).with_passive(config.passive.clone())), ..Self::default() }
+        let further =
+            config.upstreams.iter().filter_map(|rule| if let Way::Interface(id) = rule.way { Some(id) } else { None });
+        Self {
+            reporters: further.chain([InterfaceId::UPLINK]).map(|uplink| (uplink, Reporter::default())).collect(),
+            pim: config.pim.map(|pim| Pim::new(pim).with_passive(config.passive.clone())),
+            ..Self::default()
+        }
+    }
+
+    pub fn reporter(&mut self, uplink: InterfaceId) -> &mut Reporter {
+        self.reporters.entry(uplink).or_default()
     }
 
     pub fn has_room(&self, config: &AgentConfig, interests: &Interests) -> bool {
@@ -163,6 +174,9 @@ impl Groups {
         if filter.is_none() {
             return self.replace(&mut held, Interests::new());
         }
+        if held.is_empty() {
+            self.update(group, |group| group.strategy.locality.note_return(link));
+        }
         self.members.insert((group, link), filter.clone());
         self.replace(&mut held, vec![interest(filter)]);
     }
@@ -188,12 +202,18 @@ impl Groups {
             Record::Subscribe { group, .. } if Family::of(group) != config.family() => {
                 cx.reject(Rejection::Refused, format_args!("{peer} subscribes to {group}, which is of another family"));
             }
+            Record::Subscribe { group, .. } if !config.may_subscribe(peer, group) => {
+                cx.reject(
+                    Rejection::Refused,
+                    format_args!("{peer} subscribes to {group}, beyond its agent.peer's groups"),
+                );
+            }
             Record::Subscribe { group, .. } if !self.contains(group) && !self.reserve(config, group) => {
                 cx.reject(Rejection::TableFull, format_args!("{peer} subscribes to {group}, beyond limits.groups"));
             }
-            Record::Subscribe { group, filter, forward, callback, lifetime } => {
+            Record::Subscribe { group, filter, forward, callback, for_site, lifetime } => {
                 self.subscriptions.set((peer, group), cx.after(seconds(lifetime)));
-                let subscription = Subscription { filter, forward, callback };
+                let subscription = Subscription { filter, forward, callback, for_site };
                 if !self.get(group).is_some_and(|group| group.subscribers.has(peer, &subscription)) {
                     cx.touch(Key::Subscription(peer, group));
                 }
@@ -210,6 +230,11 @@ impl Groups {
         for group in self.subscribed_by(peer).collect::<Vec<_>>() {
             self.unsubscribe(cx, peer, group);
         }
+    }
+
+    /// Turns the tunnels of a peer to where a NAT shows it now.
+    pub fn follow(&mut self, peer: IpAddr) {
+        self.changed.extend(self.subscribed_by(peer).collect::<Vec<_>>());
     }
 
     pub fn clear(&mut self) {
@@ -256,8 +281,8 @@ impl Groups {
                 changes.push(Action::Group(Some(address), route));
                 cx.touch(Key::Feeds(address));
             }
-            if self.pim.is_none() {
-                self.upstream.set(cx.time(), address, group.upstream().clone());
+            for (uplink, reporter) in self.reporters.iter_mut().filter(|_| self.pim.is_none()) {
+                reporter.set(cx.time(), address, group.reported(*uplink));
             }
             cx.stats.tree_joins += u64::from(!was_joined && !group.upstream().is_none());
             cx.stats.tree_leaves += u64::from(was_joined && group.upstream().is_none());
@@ -280,7 +305,7 @@ impl Groups {
         earliest([
             self.timers.next(),
             self.subscriptions.next(),
-            self.upstream.deadline(),
+            earliest(self.reporters.values().map(Reporter::deadline)),
             self.pim.as_ref().and_then(Pim::deadline),
         ])
     }

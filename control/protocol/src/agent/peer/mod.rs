@@ -3,14 +3,14 @@
 mod session;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use roamcast_wire::peer::{Body, Message, Record};
 use roamcast_wire::{PORT, SourceFilter, Timestamp};
 
-pub(crate) use self::session::{LIFETIME, Reach};
-use self::session::{Peer, Topic};
+pub(crate) use self::session::Reach;
+use self::session::{LIFETIME, Peer, Topic};
 use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::stored::{Key, Session};
@@ -28,11 +28,29 @@ pub(crate) struct Peers {
     pub affected_groups: BTreeSet<IpAddr>,
 }
 
+/// What one agent asks of another for a group; see [`Record::Subscribe`].
+#[derive(Clone, PartialEq)]
+pub(crate) struct Subscription {
+    pub filter: SourceFilter,
+    pub forward: bool,
+    pub callback: bool,
+    pub for_site: bool,
+}
+
+impl Subscription {
+    pub fn to_record(&self, group: IpAddr) -> Record {
+        let Self { filter, forward, callback, for_site } = self.clone();
+        Record::Subscribe { group, filter, forward, callback, for_site, lifetime: LIFETIME }
+    }
+}
+
 /// A message received from a peer.
 pub(crate) struct Received {
     pub from: IpAddr,
     /// The peer has restarted since its previous message.
     pub restarted: bool,
+    /// The peer is behind another address or port of a NAT than before.
+    pub is_remapped: bool,
     pub records: Vec<Record>,
 }
 
@@ -46,12 +64,8 @@ impl Peers {
         self.peers.len() < config.limits.peers || self.peers.contains_key(&address)
     }
 
-    pub fn subscribe(&mut self, to: IpAddr, group: IpAddr, filter: SourceFilter, forward: bool, callback: bool) {
-        self.state(
-            to,
-            Topic::Subscription(group),
-            Record::Subscribe { group, filter, forward, callback, lifetime: LIFETIME },
-        );
+    pub fn subscribe(&mut self, to: IpAddr, group: IpAddr, subscription: Subscription) {
+        self.state(to, Topic::Subscription(group), subscription.to_record(group));
     }
 
     pub fn unsubscribe(&mut self, to: IpAddr, group: IpAddr) {
@@ -92,16 +106,24 @@ impl Peers {
     }
 
     /// `None` unless the message is authentic and new.
-    pub fn receive(&mut self, cx: &mut Context, config: &AgentConfig, bytes: &[u8]) -> Option<Received> {
+    pub fn receive(
+        &mut self,
+        cx: &mut Context,
+        config: &AgentConfig,
+        source: SocketAddr,
+        bytes: &[u8],
+    ) -> Option<Received> {
         let message = self.authenticate(cx, config, bytes)?;
         let from = message.from;
         let id = message.id;
         let now = cx.now;
+        let behind = Some(source).filter(|source| source.is_ipv4() && *source != (from, PORT).into());
+        let mut is_remapped = false;
         let records = match message.body {
             Body::Update(_) if !cx.is_fresh(id, config.replay_window) => {
                 cx.reject(Rejection::Replay, format_args!("a message from {from} is replayed, or the clocks differ"));
                 if cx.may_deny() {
-                    self.send(cx, config, from, id, Body::Resynchronise(now.wall));
+                    self.send(cx, config, (from, behind), id, Body::Resynchronise(now.wall));
                 }
                 return None;
             }
@@ -113,7 +135,8 @@ impl Peers {
                 }
                 peer.last_received = Some(id);
                 peer.heard(now.time);
-                self.send(cx, config, from, id, Body::Ack);
+                is_remapped = std::mem::replace(&mut peer.behind, behind) != behind;
+                self.send(cx, config, (from, behind), id, Body::Ack);
                 records
             }
             answer => {
@@ -134,7 +157,7 @@ impl Peers {
         self.touched.insert(from);
         let peer = self.peers.get_mut(&from)?;
         // A hello changes nothing, and so may be replayed.
-        if !records.is_empty() || peer.incarnation != Some(message.incarnation) {
+        if !records.is_empty() || is_remapped || peer.incarnation != Some(message.incarnation) {
             cx.touch(Key::Peer(from));
         }
         // Any other incarnation counts, since a clock may go back across a restart. The message is known to be fresh.
@@ -143,7 +166,7 @@ impl Peers {
             log::info!("peer {from} has restarted");
             peer.repeat_all();
         }
-        Some(Received { from, restarted, records })
+        Some(Received { from, restarted, is_remapped, records })
     }
 
     pub fn run_timers(&mut self, cx: &mut Context) {
@@ -164,7 +187,7 @@ impl Peers {
     pub fn transmit(&mut self, cx: &mut Context, config: &AgentConfig) {
         while let Some(address) = self.touched.pop_first() {
             while let Some((id, records)) = self.peers.get_mut(&address).and_then(|peer| peer.next_update(cx.now)) {
-                self.send(cx, config, address, id, Body::Update(records));
+                self.send(cx, config, (address, self.behind(address)), id, Body::Update(records));
             }
             if let Some(peer) = self.peers.get(&address) {
                 self.timers.set(address, peer.deadline());
@@ -185,6 +208,11 @@ impl Peers {
         self.reach(address) != Reach::Unreachable
     }
 
+    /// The address and port that a NAT shows the peer at.
+    pub fn behind(&self, address: IpAddr) -> Option<SocketAddr> {
+        self.peers.get(&address)?.behind
+    }
+
     pub fn rtt(&self, address: IpAddr) -> Option<Duration> {
         self.peers.get(&address)?.rtt
     }
@@ -198,14 +226,19 @@ impl Peers {
     }
 
     pub fn to_stored(&self, address: IpAddr) -> Option<Session> {
-        let Peer { last_received, incarnation, .. } = self.peers.get(&address)?;
-        Some(Session { accepted: last_received.map(|id| id.0), incarnation: incarnation.map(|id| id.0) })
+        let Peer { last_received, incarnation, behind, .. } = self.peers.get(&address)?;
+        Some(Session {
+            accepted: last_received.map(|id| id.0),
+            incarnation: incarnation.map(|id| id.0),
+            behind: *behind,
+        })
     }
 
     pub fn restore(&mut self, now: Time, address: IpAddr, known: Session) {
         let peer = self.peers.entry(address).or_insert_with(|| Peer::new(self.timeout));
         peer.last_received = known.accepted.map(Timestamp);
         peer.incarnation = known.incarnation.map(Timestamp);
+        peer.behind = known.behind;
         peer.heard(now);
         self.touched.insert(address);
     }
@@ -246,10 +279,17 @@ impl Peers {
         self.affected_groups.extend(peer.subscriptions());
     }
 
-    fn send(&self, cx: &mut Context, config: &AgentConfig, to: IpAddr, id: Timestamp, body: Body) {
+    fn send(
+        &self,
+        cx: &mut Context,
+        config: &AgentConfig,
+        (to, behind): (IpAddr, Option<SocketAddr>),
+        id: Timestamp,
+        body: Body,
+    ) {
         if let Some(keys) = config.peer(to) {
             let message = Message { from: config.address, to, incarnation: self.incarnation, id, body };
-            cx.send_udp(config.address, (to, PORT), message.emit(&keys.first));
+            cx.send_udp(config.address, behind.unwrap_or((to, PORT).into()), message.emit(&keys.first));
         }
     }
 }

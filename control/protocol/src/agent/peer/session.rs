@@ -5,7 +5,7 @@
 //! stands. So loss, repetition and reordering need no cases of their own.
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::net::IpAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use roamcast_wire::Timestamp;
@@ -56,6 +56,8 @@ pub(crate) struct Peer {
     rtt_samples: u32,
     pub last_received: Option<Timestamp>,
     pub incarnation: Option<Timestamp>,
+    /// Where its latest update has come from, if a NAT has changed that.
+    pub behind: Option<SocketAddr>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]

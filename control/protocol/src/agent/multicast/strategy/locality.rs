@@ -97,6 +97,13 @@ impl Locality {
         self.departed.entry(link).or_default().merge(filter);
     }
 
+    /// A plain host has joined on a link, which is then held no longer. Returns whether it was.
+    pub fn note_return(&mut self, link: InterfaceId) -> bool {
+        let was_held = self.hold.as_mut().is_some_and(|hold| hold.absent.remove(&link).is_some());
+        self.hold.take_if(|hold| hold.absent.is_empty());
+        was_held
+    }
+
     /// A hold begins when a member moves away and leaves no visitor behind, and ends when one comes. Returns whether a
     /// hold has just begun.
     pub fn review_hold(

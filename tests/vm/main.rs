@@ -29,8 +29,10 @@ mod point_to_point;
 #[expect(dead_code, reason = "shared with the ordinary scenarios")]
 mod support;
 
+mod air;
 mod bonds;
 mod frr;
+mod igmpproxy;
 mod kernel_tunnels;
 mod network;
 mod nics;

@@ -1,95 +1,14 @@
-//! A node with one radio, on Linux's own Wi-Fi stack: `mac80211_hwsim`, two hostapd access points with WPA2, and
-//! wpa_supplicant.
+//! A node with one radio, and a plain station, between two real access points.
 
 use roamcast_lab::site::node_config;
 
+use crate::air::Air;
 use crate::ffmpeg::Clip;
 use crate::support::*;
 
 scenarios!([(ipv4, "auto", V4)] every_picture_survives_ten_roams);
 scenarios!([(ipv6, "auto", V6)] a_roam_is_noticed_though_the_carrier_stays);
-
-const NETWORK: &str = "roamcast";
-const PASSPHRASE: &str = "only-for-the-lab";
-
-/// Three radios that hear each other: two access points, and the node's station.
-struct Air {
-    station: Host,
-    /// The access points' addresses.
-    bssids: Vec<String>,
-    control: String,
-    _processes: Vec<Process>,
-}
-
-impl Air {
-    /// Each access point is bridged to an agent's link. `prepare` is run on the station before it connects.
-    fn new(site: &Site, agents: [&Agent; 2], prepare: &str) -> Result<Self> {
-        let switches = &site.lab.switches;
-        let station = site.lab.host("station")?;
-        run_on_machine("modprobe -r mac80211_hwsim; modprobe mac80211_hwsim radios=3")?;
-        for (radio, host) in [(0, &station), (1, switches), (2, switches)] {
-            let resident = Process::spawn(&site.lab, "resident", host.command("sleep")?.arg("60"))?;
-            let phy = format!("$(cat /sys/class/net/wlan{radio}/phy80211/name)");
-            run_on_machine(&format!("iw phy {phy} set netns {}", resident.id()))?;
-        }
-
-        let mut processes = Vec::new();
-        let mut bssids = Vec::new();
-        for (agent, radio) in agents.into_iter().zip(["wlan1", "wlan2"]) {
-            let file = site.lab.dir().join(format!("{radio}.conf"));
-            let security = format!("wpa=2\nwpa_key_mgmt=WPA-PSK\nrsn_pairwise=CCMP\nwpa_passphrase={PASSPHRASE}");
-            let link = &agent.router.link.name;
-            std::fs::write(
-                &file,
-                format!("interface={radio}\nbridge={link}\nssid={NETWORK}\nhw_mode=g\nchannel=1\n{security}\n"),
-            )?;
-            let hostapd = Process::spawn(&site.lab, radio, switches.command("hostapd")?.arg(file))?;
-            wait_until("the access point is up", || {
-                Ok(execute(switches, &format!("iw dev {radio} info"))?.contains("ssid"))
-            })?;
-            bssids.push(switches.link(radio)?.mac.unwrap().to_string());
-            processes.push(hostapd);
-        }
-
-        execute(&station, prepare)?;
-        let control = site.lab.dir().join("supplicant").display().to_string();
-        let file = site.lab.dir().join("supplicant.conf");
-        let network = format!("network={{\nssid=\"{NETWORK}\"\npsk=\"{PASSPHRASE}\"\nscan_freq=2412\n}}");
-        std::fs::write(&file, format!("ctrl_interface={control}\n{network}\n"))?;
-        processes.push(Process::spawn(
-            &site.lab,
-            "supplicant",
-            station.command("wpa_supplicant")?.args(["-i", "wlan0", "-c"]).arg(file),
-        )?);
-        Ok(Self { station, bssids, control, _processes: processes })
-    }
-
-    fn ask(&self, command: &str) -> String {
-        execute(&self.station, &format!("wpa_cli -p {} -i wlan0 {command}", self.control)).unwrap_or_default()
-    }
-
-    /// The access point that the station is connected to, once it is.
-    fn access_point(&self) -> Result<usize> {
-        wait_for("the station is connected", || {
-            let status = self.ask("status");
-            let found = self.bssids.iter().position(|bssid| status.contains(&format!("bssid={bssid}")));
-            Ok(found.filter(|_| status.contains("wpa_state=COMPLETED")))
-        })
-    }
-
-    fn roam(&self) -> Result<usize> {
-        let next = 1 - self.access_point()?;
-        assert_eq!(self.ask(&format!("roam {}", self.bssids[next])).trim(), "OK");
-        wait_until("the station has roamed", || Ok(self.access_point()? == next))?;
-        Ok(next)
-    }
-}
-
-fn run_on_machine(line: &str) -> Result<()> {
-    let output = std::process::Command::new("sh").args(["-ec", line]).output()?;
-    anyhow::ensure!(output.status.success(), "{line}: {}", String::from_utf8_lossy(&output.stderr));
-    Ok(())
-}
+scenarios!([(ipv4, "auto", V4), (ipv6, "auto", V6)] a_plain_station_gets_copies_of_its_own_wherever_it_associates);
 
 /// Returns how often the carrier of the node's interface has come up meanwhile.
 fn roam_under_video(site: &Site, interface: &str, prepare: &str, roams: usize) -> Result<u32> {
@@ -98,7 +17,7 @@ fn roam_under_video(site: &Site, interface: &str, prepare: &str, roams: usize) -
     let [home, first, second] = agents(site, "advertisement-interval = \"1800s\"");
     let visited = [&first, &second];
     [&home, &first, &second].iter().try_for_each(|agent| agent.daemon.status().map(drop))?;
-    let air = Air::new(site, visited, prepare)?;
+    let air = Air::bridged(site, visited, prepare)?;
     let config = node_config(1, 10, 1, "replay = \"1s\"").replace("wlan0", interface);
     let node = Daemon::start(&site.lab, &air.station, &config)?;
     let await_registration =
@@ -132,5 +51,54 @@ fn a_roam_is_noticed_though_the_carrier_stays(site: &Site) -> Result<()> {
     let bond =
         "ip link add radio type bond mode active-backup miimon 0; ip link set wlan0 master radio; ip link set radio up";
     assert_eq!(roam_under_video(site, "radio", bond, 3)?, 0);
+    Ok(())
+}
+
+/// Each agent's link is its own radio. The station sends nothing after a roam, and keeps its first address.
+fn a_plain_station_gets_copies_of_its_own_wherever_it_associates(site: &Site) -> Result<()> {
+    let routers = [site.router(1)?, site.router(2)?];
+    let air = Air::new(site, routers.each_ref().map(|router| (&router.host, String::new())), "true")?;
+    let slow_leave = membership(site.lab.family, "last-member-interval = \"25s\"");
+    let agents = routers.each_ref().map(|router| {
+        let radio = format!("wlan{}", router.number);
+        router.host.add_address(&radio, &format!("198.19.{}.1/24", router.number)).unwrap();
+        let family = site.lab.family.pick("ipv4", "ipv6");
+        let link = format!("[[agent.link]]\ninterface = \"{radio}\"\ndelivery = \"unicast\"");
+        let config = format!("[agent]\nfamily = \"{family}\"\nuplink = \"eth0\"\n{slow_leave}\n{link}");
+        Daemon::start(&site.lab, &router.host, &config).unwrap()
+    });
+    agents.iter().try_for_each(|agent| agent.status().map(drop))?;
+    let mut at = air.access_point()?;
+    air.station.add_address("wlan0", &format!("198.19.{}.50/24", at + 1))?;
+    air.station.add_route("0.0.0.0/0", "wlan0", None)?;
+    let (receiver, stream) = (Receiver::open(&air.station, GROUP)?, Stream::start(&site.source, GROUP, 200)?);
+    let mac = air.station.link("wlan0")?.mac.unwrap();
+
+    for _ in 0..4 {
+        receiver.follow(&stream)?;
+        let capture = Capture::arriving(&air.station, "wlan0")?;
+        assert_flows(&receiver, &stream);
+        let is_data = |frame: &&[u8]| ip::parse(&frame[14..]).is_ok_and(|packet| packet.protocol.0 == 17);
+        let frames = capture.frames().clone();
+        let destinations =
+            Vec::from_iter(frames.iter().map(|frame| &frame.bytes[..]).filter(is_data).map(|frame| &frame[..6]));
+        assert!(destinations.len() >= 200 && destinations.iter().all(|to| *to == mac.0));
+        // An access point counts for a station only the frames that it sends to that one, and has acknowledged.
+        let dump = execute(&routers[at].host, &format!("iw dev wlan{} station get {mac}", at + 1))?;
+        let sent = dump.lines().find_map(|line| line.trim().strip_prefix("tx packets:")).unwrap();
+        assert!(sent.trim().parse::<usize>()? >= 200, "{dump}");
+
+        // A station that roams says nothing to its old access point, and one that disconnects does.
+        air.ask("disconnect");
+        wait_until("the group has stopped", || Ok(row(&agents[at], GROUP)?.is_null()))?;
+        air.ask("reconnect");
+        air.access_point()?;
+        receiver.follow(&stream)?;
+        let since = receiver.arrivals().len() - 1;
+        at = air.roam()?;
+        receiver.follow(&stream)?;
+        let numbers = Vec::from_iter(receiver.arrivals()[since..].iter().filter_map(|arrival| arrival.number()));
+        println!("a roam cost {} ms", 5 * numbers.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap());
+    }
     Ok(())
 }

@@ -29,7 +29,7 @@ pub fn run(scenario: Option<&str>) -> Result<()> {
 
 pub fn soak(rounds: u32, seed: u64) -> Result<()> {
     setup::test_tools()?;
-    let mut cargo = tests(&["--test", "scenarios", "soak::", "--", "--nocapture"]);
+    let mut cargo = tests(&["--test", "scenarios", "soak", "--", "--nocapture"]);
     shell::run(cargo.env("SOAK_ROUNDS", rounds.to_string()).env("SOAK_SEED", seed.to_string()))
 }
 

@@ -9,6 +9,7 @@ const AGENT: &str = include_str!("../../../deploy/examples/agent.toml");
 const NODE: &str = include_str!("../../../deploy/examples/node.toml");
 const AGENT_6: &str = include_str!("../../../deploy/examples/agent-ipv6.toml");
 const NODE_6: &str = include_str!("../../../deploy/examples/node-ipv6.toml");
+const SITE: &str = include_str!("../../../deploy/examples/site.toml");
 const PROXY: &str = include_str!("../../../deploy/examples/proxy.toml");
 const KEY: &str = "00112233445566778899aabbccddeeff";
 
@@ -53,10 +54,10 @@ fn only_an_agent_for_fixed_hosts_goes_without_an_address() {
     }
     let key = format!("spi = 256\nkey = \"hex:{KEY}\"");
     for (text, remedy) in [
-        (PROXY.replace("[]", "[\"foreign\"]"), "with a home or foreign link needs a fixed address"),
+        (format!("{PROXY}roles = [\"foreign\"]"), "with a home or foreign link needs a fixed address"),
         (format!("{PROXY}[[agent.node]]\nhome-address = \"198.18.1.10\"\n{key}"), "with nodes or visitors needs"),
         (format!("{PROXY}[[agent.peer]]\naddress = \"198.18.0.2\"\n{key}"), "with peers needs"),
-        (PROXY.replace("ipv4", "ipv6"), "is not IPv6"),
+        (PROXY.replace("[agent]", "[agent]\nfamily = \"ipv6\""), "is not IPv6"),
         (format!("{bare}address = \"198.18.0.1\"\nfamily = \"ipv6\""), "agent.address is IPv4"),
         (format!("{bare}address = \"0.0.0.0\""), "not a host's address"),
     ] {
@@ -238,4 +239,33 @@ fn replay_is_off_by_default_and_has_bounds() {
     let config = load(format!("{AGENT}[agent.replay]\nlongest = \"3s\"\nmbit-per-second = 50")).unwrap();
     let Role::Agent(agent) = config.role else { panic!("not an agent") };
     assert_eq!((agent.replay.longest.as_secs(), agent.replay.bits_per_second), (3, 50_000_000));
+}
+
+#[test]
+fn mistakes_in_upstreams_deliveries_and_clusters_are_named() {
+    let upstream = |keys: &str| format!("{SITE}[[agent.upstream]]\n{keys}");
+    let cluster = |keys: &str| format!("{SITE}[cluster]\n{keys}");
+    for (text, complaint) in [
+        (upstream(""), "either `peers` or `interface`"),
+        (upstream("interface = \"eth2\""), "has an upstream already"),
+        (upstream("interface = \"eth1\"\ngroups = [\"232.0.0.0/8\"]"), "used twice"),
+        (upstream("interface = \"eth2\"\ngroups = []"), "the list is empty"),
+        (upstream("interface = \"eth2\"\ngroups = [\"10.0.0.0/8\"]"), "not a range of groups"),
+        (upstream("interface = \"eth2\"\nsources = [\"232.0.0.0/8\"]"), "not of sources"),
+        (upstream("peers = [\"203.0.113.1\"]"), "shares no key"),
+        (upstream("peers = [\"198.18.0.3\", \"198.18.0.4\"]\nsources = [\"10.0.0.0/8\"]"), "more than 3 feeds"),
+        (SITE.replace("uplink =", "routing = \"pim-dm\"\nuplink ="), "under PIM"),
+        (SITE.replace("\"eth1\"", "\"eth1\"\nunicast-listeners = 4"), "this is for delivery"),
+        (cluster("name = \"a/b\"\netcd = [\"http://etcd:2379\"]"), "1 to 64 letters"),
+        (cluster("name = \"a\"\netcd = []"), "list the client URL"),
+        (cluster("name = \"a\"\netcd = [\"etcd:2379\"]"), "a URL with a port"),
+        (cluster("name = \"a\"\netcd = [\"https://etcd:2379\"]"), "add `ca-file`"),
+        (cluster("name = \"a\"\netcd = [\"https://etcd:2379\"]\ncert-file = \"a.crt\""), "needs both"),
+        (format!("{PROXY}[cluster]\nname = \"a\"\netcd = [\"http://etcd:2379\"]"), "with an agent.address"),
+    ] {
+        let error = load(text).unwrap_err().to_string();
+        assert!(error.contains(complaint), "{complaint}: {error}");
+    }
+    let config = load(upstream("interface = \"eth2\"\ngroups = [\"232.0.0.0/8\"]")).unwrap();
+    assert_eq!(config.interfaces, ["eth0", "eth1", "eth2"]);
 }

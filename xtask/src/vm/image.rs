@@ -83,6 +83,7 @@ pub fn pack(folder: &Path, kernel: &Kernel, software: &Software, suites: &Suites
     for program in PROGRAMS.iter().map(Path::new).chain(suites.programs()) {
         tree.add_program(program, program)?;
     }
+    tree.add_program(&software.igmpproxy, Path::new("/sbin/igmpproxy"))?;
     tree.add_program(&software.pimd, Path::new("/sbin/pimd"))?;
     tree.add_program(&software.wg, Path::new("/bin/wg"))?;
     for program in &software.wifi {

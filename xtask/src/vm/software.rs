@@ -65,6 +65,7 @@ pub struct Software {
     /// The package's files.
     pub frr: PathBuf,
     pub pimd: PathBuf,
+    pub igmpproxy: PathBuf,
     pub wg: PathBuf,
     /// hostapd, wpa_supplicant, wpa_cli and iw.
     pub wifi: Vec<PathBuf>,
@@ -146,7 +147,8 @@ pub fn fetch() -> Result<Software> {
         supplicant.join("sbin/wpa_cli"),
         unpacked("iw")?.join("sbin/iw"),
     ];
-    Ok(Software { frr: unpacked("frr")?, pimd: pimd.join("usr/sbin/pimd"), wg, wifi, pim_dm })
+    let igmpproxy = unpacked("igmpproxy")?.join("usr/sbin/igmpproxy");
+    Ok(Software { igmpproxy, frr: unpacked("frr")?, pimd: pimd.join("usr/sbin/pimd"), wg, wifi, pim_dm })
 }
 
 fn install_missing<'a>(packages: impl Iterator<Item = &'a str>) -> Result<()> {

@@ -74,8 +74,9 @@ impl Suites {
             let names: Vec<&str> = names.iter().filter(is_chosen).map(String::as_str).collect();
             let program = program.to_string_lossy().replace('\'', r"'\''");
             // One at a time, since each takes the same NICs.
-            (!names.is_empty())
-                .then(|| format!("suite '{program}' --color=never --test-threads=1 --exact {}\n", names.join(" ")))
+            (!names.is_empty()).then(|| {
+                format!("suite '{program}' --color=never --show-output --test-threads=1 --exact {}\n", names.join(" "))
+            })
         };
         Ok(self.tests.iter().filter_map(line).collect())
     }

@@ -10,7 +10,7 @@ use std::time::Duration;
 use ipnet::IpNet;
 use roamcast_wire::auth::{Keys, Security};
 use roamcast_wire::membership::Version;
-use roamcast_wire::{Family, ip};
+use roamcast_wire::{Family, SourceFilter, ip};
 
 pub use self::strategy::{
     ForwarderChoice, Joining, LocalityConfig, MmaConfig, MomConfig, PredictionConfig, Redundancy, Selection,

@@ -7,6 +7,7 @@ mod harness;
 mod journal;
 mod nearby;
 mod peers;
+mod plain_hosts;
 mod property;
 mod providers;
 mod queriers;

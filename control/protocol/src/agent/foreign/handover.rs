@@ -10,7 +10,7 @@ use roamcast_wire::SourceFilter;
 use roamcast_wire::membership::Message;
 use roamcast_wire::peer::HANDED_SOURCES;
 
-use crate::agent::multicast::{Interest, Interests};
+use crate::agent::multicast::{ANONYMOUS, Interest, Interests};
 use crate::agent::shared::Shared;
 use crate::config::Strategy;
 use crate::membership::{Querier, report};
@@ -59,7 +59,7 @@ impl SnoopedGroups {
         let &HandedGroup { group, ref filter, forwarder } = handed;
         let report = report([(group, filter.clone())].into());
         let Shared { cx, config, links, groups, .. } = shared;
-        links.accept_membership(cx, config, groups, link, config.family().unspecified(), report.clone());
+        links.accept_membership(cx, config, groups, link, (ANONYMOUS, config.family().unspecified()), report.clone());
         self.receive_report(shared, node, link, report);
         if let Some(member) = self.nodes.get(&node) {
             shared.offer_forwarders(

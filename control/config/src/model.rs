@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use roamcast_protocol::config::upstream::Way;
 use roamcast_protocol::config::{AgentConfig, NodeConfig};
 use roamcast_wire::Family;
 
@@ -108,6 +109,11 @@ impl Config {
         if needed > self.dataplane.nodes as usize || self.dataplane.nodes == 0 {
             self.dataplane.nodes = (needed + (needed / 2).max(SPARE_NODES)).min(agent.limits.nodes) as u32;
         }
+    }
+
+    /// Whether a tunnel in UDP may be one of several feeds.
+    pub fn merges_udp_tunnels(&self) -> bool {
+        self.agent().is_none_or(|agent| agent.upstreams.iter().any(|rule| matches!(rule.way, Way::Peers(_))))
     }
 
     pub fn hosts(&self) -> u32 {

@@ -36,7 +36,9 @@ pub struct Settings {
     /// Non-zero if the drops of the group `traced` are logged.
     pub is_tracing: u16,
     /// Non-zero in a cluster, where [`Fence`] applies.
-    pub is_fenced: u16,
+    pub is_fenced: u8,
+    /// Non-zero if tunnels in UDP may be merged with other feeds: on a node, and on an agent with upstream peers.
+    pub merges_udp_tunnels: u8,
     pub traced: Address,
 }
 

@@ -13,6 +13,7 @@ pub(super) struct Blueprint {
     interfaces: Vec<String>,
     /// How many of the interfaces are links, as against uplinks.
     links: usize,
+    merges_udp_tunnels: bool,
     standby_capacity: u32,
     /// Under PIM, the most sources.
     sources: Option<usize>,
@@ -26,6 +27,7 @@ impl Blueprint {
             settings: DataplaneConfig { nodes: 0, ..config.dataplane },
             interfaces: config.interfaces.clone(),
             links: config.agent().map_or(0, |agent| agent.links.len()),
+            merges_udp_tunnels: config.merges_udp_tunnels(),
             standby_capacity: standby::capacity(config),
             sources: config.agent().and_then(|agent| agent.pim).map(|pim| pim.max_sources),
             home_scope: match &config.role {

@@ -83,6 +83,7 @@ impl Programs {
             segmenter,
             is_tracing: limits.trace.is_some().into(),
             is_fenced: config.cluster.is_some().into(),
+            merges_udp_tunnels: config.merges_udp_tunnels().into(),
             traced: limits.trace.unwrap_or(family.unspecified()).into(),
         };
         let mut loader = EbpfLoader::new();

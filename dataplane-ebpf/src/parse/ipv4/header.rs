@@ -120,8 +120,8 @@ impl Ip {
     /// What a fingerprint takes of the header, and where the rest starts. It leaves out the options.
     #[inline(always)]
     pub fn identity<F: Frame>(&self, _: &F, _offset: usize) -> Identity {
-        // A node's UDP tunnel may have fragmented the datagram under a new identification, and its other binding not.
-        let id = if maps::settings().is_node != 0 && !self.is_fragment() { 0 } else { self.id };
+        // A UDP tunnel may have fragmented the datagram under a new identification, which no other feed has.
+        let id = if maps::settings().merges_udp_tunnels != 0 && !self.is_fragment() { 0 } else { self.id };
         Identity {
             fragment: u32::from(id) | u32::from(self.fragment & Self::MORE_AND_OFFSET) << 16,
             protocol: self.protocol,

@@ -189,12 +189,14 @@ impl Links {
         // A host that has just come may answer from an address of its last link, or from none.
         let is_answer = !matches!(message, Message::Query(_)) && link.arrivals.note_report(cx.time(), mac);
         // RFC 9776 §4.2.14 and §9.2, and RFC 9777 §5.2.14.
-        if link.is_neighbour(from) || from.is_ipv4() && from.is_unspecified() || is_answer {
+        if link.is_neighbour(from) || from.is_ipv4() && from.is_unspecified() {
             let wins = !from.is_unspecified() && link.address().is_some_and(|own| from < own);
             if wins && matches!(message, Message::Query(_)) {
                 link.other_querier = Some((mac, from));
             }
             self.accept_membership(cx, config, groups, id, (mac, from), message);
+        } else if is_answer {
+            self.accept_membership(cx, config, groups, id, (mac, config.family().unspecified()), message);
         } else if let Some(group) = message.joined().find(|group| !config.is_scoped(*group) && !from.is_unspecified()) {
             link.off_link.refuse(cx, mac, from, group);
         }

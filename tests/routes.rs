@@ -19,7 +19,7 @@ scenarios! {
 
 const DISTANT: Ipv4Addr = Ipv4Addr::new(198, 19, 9, 9);
 
-/// An agent for fixed hosts, with no address. `more` follows the keys of `[agent]`.
+/// An agent for plain hosts, with no address. `more` follows the keys of `[agent]`.
 pub fn start_plain(site: &Site, router: &Router, more: &str) -> Result<Daemon> {
     let family = site.lab.family.pick("ipv4", "ipv6");
     let config = format!(

@@ -25,7 +25,7 @@ fn filtering_node(site: &Site, home: [u8; 2], at: &Agent, more: &str) -> Result<
     Ok((host, daemon))
 }
 
-/// A fixed host of agent 3 on such an interface. The filter is a salted hash of 256 bits, as a NIC's may be, so
+/// A plain host of agent 3 on such an interface. The filter is a salted hash of 256 bits, as a NIC's may be, so
 /// about one in fifty lets the scopes' address through and is not used.
 fn filtering_host(site: &Site, green: &Agent) -> Result<Host> {
     let injector = Injector::on(&green.router.host, "eth1")?;

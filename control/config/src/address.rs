@@ -1,4 +1,4 @@
-//! An agent's own address, which one that serves only fixed hosts may go without.
+//! An agent's own address, which one that serves only plain hosts may go without.
 
 use std::net::IpAddr;
 

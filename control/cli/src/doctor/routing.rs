@@ -23,7 +23,8 @@ pub fn check(survey: &Survey) -> Vec<Finding> {
     if let Some(agent) = survey.agent() {
         let fixed = survey.config.as_ref().and_then(Config::fixed_address);
         findings.extend(fixed.map(|address| own_address(survey, address).of("address", address)));
-        let served = links.iter().filter(|link| link.name != survey.interfaces()[0]);
+        let names = survey.interfaces();
+        let served = links.iter().filter(|link| names[1..1 + agent.links.len()].contains(&link.name.as_str()));
         findings.extend(served.map(|link| link_address(survey, link, agent.family()).of("address", &link.name)));
     }
     for family in survey.family().map_or(vec![Family::V4, Family::V6], |family| vec![family]) {
@@ -60,6 +61,9 @@ fn own_address(survey: &Survey, address: IpAddr) -> Verdict {
     let holder = survey.addresses.iter().find(|(_, own)| own.addr() == address);
     match holder.and_then(|(ifindex, _)| survey.links.iter().find(|link| link.ifindex == *ifindex)) {
         Some(link) => Verdict::ok(format!("on {}", link.name)),
+        None if survey.config.as_ref().is_some_and(|config| config.cluster.is_some()) => {
+            Verdict::ok("on no interface, so this member of the cluster stands by")
+        }
         None => Verdict::fail("agent.address is on no interface", "add it with `ip address add`, or correct it"),
     }
 }

@@ -1,9 +1,12 @@
 //! What several checks go by: the configuration, the interfaces, and any running daemon.
 
+use std::net::IpAddr;
+
 use anyhow::{Context, Result, anyhow};
 use ipnet::IpNet;
 use roamcast_config::{Config, Role};
 use roamcast_daemon::observe::{self, Row, Topic};
+use roamcast_daemon::provisioning::Order;
 use roamcast_linux::netlink::{Link, Netlink};
 use roamcast_protocol::config::AgentConfig;
 use roamcast_wire::Family;
@@ -15,6 +18,8 @@ pub struct Survey {
     pub addresses: Vec<(u32, IpNet)>,
     /// The running daemon's `show status`, or why there is none.
     pub status: Result<Row>,
+    /// One of an agent's nodes: of its file, or else one that the running daemon has been given.
+    pub some_node: Option<IpAddr>,
 }
 
 impl Survey {
@@ -25,12 +30,21 @@ impl Survey {
             links: netlink.links().context("cannot read the interfaces")?,
             addresses: netlink.addresses().context("cannot read the addresses")?,
             status: Err(anyhow!("no daemon is running")),
+            some_node: None,
         };
         // Without its tap here, a daemon that answers is another network namespace's.
         if survey.config.as_ref().is_some_and(|config| survey.link(tap(config.family())).is_some()) {
             survey.status = survey.ask(Topic::Status).and_then(|mut rows| rows.pop().context("the daemon is silent"));
         }
+        survey.some_node =
+            survey.agent().and_then(|agent| agent.nodes.keys().next().copied().or_else(|| survey.provisioned_node()));
         Ok(survey)
+    }
+
+    fn provisioned_node(&self) -> Option<IpAddr> {
+        let config = self.config.as_ref().filter(|_| self.status.is_ok())?;
+        let rows = observe::order(&config.run_dir, Some(config.address()), &Order::List { after: None }).ok()?;
+        rows.first()?.get("home_address")?.as_str()?.parse().ok()
     }
 
     pub fn ask(&self, topic: Topic) -> Result<Vec<Row>> {

@@ -1,6 +1,6 @@
 //! `roamcast demo --approaches`: the four ways for a Mobile IPv6 node to receive and send, under PIM-DM.
 //!
-//! A sender on link 1 streams to fixed hosts on links 1 and 2, and to a receiver whose home is link 4. The
+//! A sender on link 1 streams to plain hosts on links 1 and 2, and to a receiver whose home is link 4. The
 //! sender moves to link 6 and back, the receiver to link 1 and back, and then the receiver to link 6.
 
 mod copies;

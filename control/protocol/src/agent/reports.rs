@@ -1,4 +1,4 @@
-//! Whose IGMP and MLD messages count: the upstream querier's, the visitors' and the fixed hosts'.
+//! Whose IGMP and MLD messages count: the upstream querier's, the visitors' and the plain hosts'.
 
 use std::net::IpAddr;
 

@@ -91,7 +91,7 @@ pub struct MembershipConfig {
     pub query_interval: Duration,
     pub query_response_interval: Duration,
     pub last_member_interval: Duration,
-    /// A proxy serves a link's fixed hosts only while it is the querier, as RFC 4605 §3 has it.
+    /// A proxy serves a link's plain hosts only while it is the querier, as RFC 4605 §3 has it.
     pub only_querier_forwards: bool,
 }
 

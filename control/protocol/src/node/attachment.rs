@@ -156,7 +156,7 @@ impl Attachment {
     pub fn report(&mut self, now: Time, config: &NodeConfig, groups: &Memberships) {
         let is_on_link = match self.point {
             _ if self.has_fallen_back || self.overlap_until.is_some() => true,
-            // An IPv6 agent could not yet tell the reports from a fixed host's, and would join the tree.
+            // An IPv6 agent could not yet tell the reports from a plain host's, and would join the tree.
             Point::Foreign { own: Some(_), .. } => self.is_bound(),
             Point::Colocated { .. } => config.receive == Some(MulticastPath::Local),
             Point::Home { .. } | Point::Foreign { .. } => true,

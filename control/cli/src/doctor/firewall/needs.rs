@@ -125,7 +125,7 @@ fn peers<'a>(survey: &'a Survey, agent: &AgentConfig, uplink: &'a Link) -> Vec<N
         route.and_then(|route| survey.links.iter().find(|link| link.ifindex == route.ifindex)).unwrap_or(uplink)
     };
     // An agent without nodes speaks first, so what it hears are replies.
-    let state = if agent.nodes.is_empty() { State::Established } else { State::New };
+    let state = if survey.some_node.is_none() { State::Established } else { State::New };
     let in_use =
         addresses(&survey.rows(Topic::Peers), "address").into_iter().filter(|peer| agent.peer(*peer).is_some());
     let mut needs = Vec::new();
@@ -157,7 +157,7 @@ fn peers<'a>(survey: &'a Survey, agent: &AgentConfig, uplink: &'a Link) -> Vec<N
 
 /// What passes between a home agent and nodes that may be anywhere.
 fn home_agent<'a>(survey: &'a Survey, agent: &AgentConfig, uplink: &'a Link) -> Vec<Need<'a>> {
-    let Some(node) = agent.nodes.keys().next() else { return Vec::new() };
+    let Some(node) = &survey.some_node else { return Vec::new() };
     let any = anywhere(agent.family());
     let own = IpNet::from(agent.address);
     let mut needs = Vec::new();
@@ -191,7 +191,7 @@ fn home_agent<'a>(survey: &'a Survey, agent: &AgentConfig, uplink: &'a Link) -> 
 
 /// What the tunnels need of the IP stack.
 fn tunnels<'a>(survey: &'a Survey, agent: &AgentConfig, uplink: &'a Link) -> Vec<Need<'a>> {
-    if agent.nodes.is_empty() && agent.peers.is_empty() {
+    if survey.some_node.is_none() && agent.peers.is_empty() {
         return Vec::new();
     }
     let family = agent.family();

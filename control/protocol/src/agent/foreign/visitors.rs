@@ -78,7 +78,7 @@ impl Visitors {
         // A standard node that returns before its registration here has run out is asked again too.
         shared.links.admit_visitor(shared.cx.time(), &shared.config, link, mac, pending.told.groups.is_none());
         if !self.is_served_at(link, mac) {
-            // The node may have reported before registering, like a fixed host whose leave would be ignored.
+            // The node may have reported before registering, like a plain host whose leave would be ignored.
             if pending.told.groups.is_some() {
                 shared.links.forget_listener(link, mac);
             }
@@ -301,7 +301,7 @@ impl Visitors {
         shared.groups.depart(&mut visitor.interests);
         shared.groups.depart(&mut visitor.copies);
         groups.extend(self.snooped.hand_over(shared, node, to));
-        // A fixed host of IGMP version 1 or 2 suppresses its reports while visitors send theirs.
+        // A plain host of IGMP version 1 or 2 suppresses its reports while visitors send theirs.
         for group in groups.into_iter().filter(|group| group.is_multicast() && !shared.config.is_scoped(*group)) {
             if !shared.groups.has_visitors_on(group, visitor.link) {
                 shared.links.verify(shared.cx.time(), visitor.link, group, None);

@@ -26,7 +26,7 @@ const ETHERNET_MTU: u32 = 1500;
 pub(crate) struct Advertiser {
     id: InterfaceId,
     roles: LinkRoles,
-    /// `None` while the link is down, and on one that has only fixed hosts.
+    /// `None` while the link is down, and on one that has only plain hosts.
     due: Option<Time>,
     /// The first advertisement waits until then for another daemon's.
     waits_until: Time,

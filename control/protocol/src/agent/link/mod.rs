@@ -175,7 +175,7 @@ impl Links {
         Some(now + if is_elected || has_precedence { silence } else { silence * 3 / 2 })
     }
 
-    /// Takes in a fixed host's or a router's message, if its source address is one that may send it.
+    /// Takes in a plain host's or a router's message, if its source address is one that may send it.
     pub fn receive_membership(
         &mut self,
         cx: &mut Context,

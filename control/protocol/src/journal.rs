@@ -40,6 +40,10 @@ pub fn entry(record: &Record) -> Vec<u8> {
     line(record)
 }
 
+pub fn entries(records: &[Record]) -> Vec<u8> {
+    Vec::from_iter(records.iter().map(entry)).concat()
+}
+
 /// Reads every intact record, for a state machine that has these interfaces.
 pub fn read(journal: &[u8], interfaces: &[String]) -> Result<Contents, TooNew> {
     let mut lines = journal.split_inclusive(|byte| *byte == b'\n');

@@ -55,7 +55,7 @@ impl NodeFile {
             DirBuilder::new().recursive(true).mode(0o700).create(&folder)?;
             let mut file = File::options().append(true).create(true).mode(0o600).open(&self.path)?;
             let length = file.metadata()?.len();
-            let lines = Vec::from_iter(changes.iter().flat_map(|change| journal::line(&NodeEntry::of(change))));
+            let lines = Vec::from_iter(changes.iter().map(|change| journal::line(&NodeEntry::of(change)))).concat();
             file.write_all(&lines).inspect_err(|_| _ = file.set_len(length))?;
             io::Result::Ok((file, length == 0))
         };

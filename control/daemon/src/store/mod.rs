@@ -116,7 +116,7 @@ impl Store {
         if records.is_empty() {
             return;
         }
-        let lines: Vec<u8> = records.iter().flat_map(journal::entry).collect();
+        let lines = journal::entries(records);
         self.room = self.room.saturating_sub(lines.len() as u64);
         self.is_dirty = true;
         if let Some(Err(error)) = self.file.as_mut().map(|file| file.write_all(&lines)) {

@@ -38,7 +38,7 @@ impl Rewrite {
         self.phase = match std::mem::replace(&mut self.phase, Phase::Done) {
             Phase::Copying(last) => {
                 let records = Vec::from_iter(machine.records_after(last).take(STEP));
-                self.file.write_all(&Vec::from_iter(records.iter().flat_map(journal::entry)))?;
+                self.file.write_all(&journal::entries(&records))?;
                 match records.last().filter(|_| records.len() == STEP) {
                     Some(last) => Phase::Copying(Some(last.key())),
                     None => Phase::Syncing(sync(&self.file)?),

@@ -16,7 +16,7 @@ fn the_first_format_is_read_whole() {
     let interfaces = names(["eth0", "eth1"]);
     let contents = journal::read(FORMAT_1, &interfaces).unwrap();
     assert_eq!((contents.damaged, contents.snapshot.records.len()), (vec![], 10));
-    let written: Vec<u8> = contents.snapshot.records.iter().flat_map(journal::entry).collect();
+    let written = journal::entries(&contents.snapshot.records);
     assert_eq!([journal::header(&interfaces, contents.snapshot.floor), written].concat(), FORMAT_1);
 }
 

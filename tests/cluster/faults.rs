@@ -22,6 +22,7 @@ scenarios! {
     a_second_provider_covers_a_takeover_and_a_captured_registration_is_refused,
     without_a_quorum_streams_and_handoffs_go_on_and_etcd_catches_up,
     two_holders_of_the_address_send_nothing_twice,
+    a_member_that_was_cut_off_learns_what_its_successor_accepted,
     a_soak_of_faults_ends_with_every_node_served,
 }
 
@@ -218,6 +219,27 @@ fn two_holders_of_the_address_send_nothing_twice(site: &Site) -> Result<()> {
     assert_served();
     [&member.receiver, &at_home].into_iter().for_each(assert_no_duplicate);
     Ok(())
+}
+
+fn a_member_that_was_cut_off_learns_what_its_successor_accepted(site: &Site) -> Result<()> {
+    let pair = Pair::start(site)?;
+    let (_foreign, member) = visit(site, 2)?;
+    let next = off_tree(site, 3)?;
+    let [earlier, later] = pair.await_calm()?;
+    Fault::CutOff.begin(earlier)?;
+    await_duty(&later.daemon, "serving")?;
+    member.node.move_to(&next)?;
+    let stored = || etcdctl(site, &pair, "get roamcast/campus/agents/198.18.0.1/node/198.18.1.10");
+    wait_until("etcd has the move", || Ok(stored().is_ok_and(|record| record.contains("198.18.0.3"))))?;
+
+    // Neither the successor nor the node is left to tell of it.
+    member.node.daemon.process.signal(Signal::SIGKILL)?;
+    later.daemon.stop()?;
+    wait_until("the successor has let go", || Ok(!later.holds_address()?))?;
+    Fault::CutOff.end(site, earlier)?;
+    wait_until("it has the move", || {
+        Ok(earlier.daemon.show("bindings")?.iter().any(|binding| binding["care_of"] == "198.18.0.3"))
+    })
 }
 
 fn a_soak_of_faults_ends_with_every_node_served(site: &Site) -> Result<()> {

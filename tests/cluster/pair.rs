@@ -69,11 +69,7 @@ impl Machine {
         let daemon = Daemon::start(lab, &host, &config)?;
         daemon.status()?;
 
-        // The binary may be in a directory that is not root's alone.
-        let file = text_in_family(lab.family, KEEPALIVED)
-            .replace("enable_script_security", "")
-            .replace("/usr/bin/roamcast", BINARY)
-            .replace("/etc/roamcast/roamcast.toml", daemon.config.to_str().unwrap());
+        let file = text_in_family(lab.family, KEEPALIVED);
         let path = |extension: &str| lab.dir().join(format!("{name}.{extension}"));
         fs::write(path("conf"), file)?;
         let mut command = host.command(program("keepalived"))?;

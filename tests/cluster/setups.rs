@@ -11,6 +11,7 @@ scenarios! {
     a_single_agents_nodes_and_bindings_move_into_a_cluster,
     one_standby_stands_in_for_either_of_two_agents,
     a_member_without_the_right_certificate_or_seal_says_so,
+    a_member_follows_an_etcd_that_has_been_restored,
 }
 
 /// A member that has no address of the cluster's, and no link.
@@ -96,10 +97,13 @@ fn one_standby_stands_in_for_either_of_two_agents(site: &Site) -> Result<()> {
 
 fn a_member_without_the_right_certificate_or_seal_says_so(site: &Site) -> Result<()> {
     let etcd = Etcd::start(&site.lab, &program("etcd"), &site.backbone, 1)?;
-    let (_host, member) = standby(site, &etcd.table())?;
+    let (host, member) = standby(site, &etcd.table())?;
     wait_until("it has etcd", || Ok(cluster(&member)?["etcd"] == "up"))?;
     member.node("add 198.18.1.30")?;
     let await_problem = |text: &str| wait_until(text, || Ok(member.status()?["problems"].to_string().contains(text)));
+
+    let is_ready = || execute(&host, "curl --silent --fail --noproxy 127.0.0.1 http://127.0.0.1:9434/ready").is_ok();
+    wait_until("it is ready", || Ok(is_ready()))?;
 
     std::fs::write(site.lab.dir().join("seal.key"), format!("hex:{}", "77".repeat(32)))?;
     member.restart(Signal::SIGTERM)?;
@@ -108,6 +112,26 @@ fn a_member_without_the_right_certificate_or_seal_says_so(site: &Site) -> Result
     member.edit(|file| file.replace("cert-file", "#").replace("key-file = \"roamcast", "#"))?;
     member.restart(Signal::SIGTERM)?;
     await_problem("no member of etcd works")?;
-    assert!(member.node("list").is_err());
+    assert!(member.node("list").is_err() && !is_ready());
     Ok(())
+}
+
+fn a_member_follows_an_etcd_that_has_been_restored(site: &Site) -> Result<()> {
+    let mut etcd = Etcd::start(&site.lab, &program("etcd"), &site.backbone, 1)?;
+    let (_host, member) = standby(site, &etcd.table())?;
+    let mut restart_etcd = |meanwhile: &str| {
+        wait_until("it has etcd", || Ok(cluster(&member)?["etcd"] == "up"))?;
+        etcd.members[0].process.signal(Signal::SIGKILL)?;
+        etcd.members[0].process.wait()?;
+        execute(&site.source, &format!("cd {}; {meanwhile}", site.lab.dir().display()))?;
+        wait_until("it has lost etcd", || Ok(cluster(&member)?["etcd"] != "up"))?;
+        etcd.members[0].resume(&site.lab)?;
+        wait_until("it has etcd again", || Ok(cluster(&member)?["etcd"] == "up"))
+    };
+    restart_etcd("cp -a etcd1.data copy")?;
+    let configured = member.node("list")?;
+    member.node("add 198.18.1.30")?;
+    member.node("add 198.18.1.31")?;
+    restart_etcd("rm -r etcd1.data; mv copy etcd1.data")?;
+    wait_until("it has the nodes that etcd has", || Ok(member.node("list")? == configured))
 }

@@ -10,7 +10,7 @@ scenarios!([(ipv4, "auto", V4)] roamcast_leaves_and_resumes_sooner);
 
 const RATE: u32 = 200;
 const ROUNDS: u8 = 3;
-const IGMPPROXY: &str = "phyint eth0 upstream\nphyint eth1 downstream\n";
+const IGMPPROXY: &str = "quickleave\nphyint eth0 upstream\nphyint eth1 downstream\n";
 const ROAMCAST: &str = "[agent]\nuplink = \"eth0\"\n[[agent.link]]\ninterface = \"eth1\"\n";
 
 fn roamcast_leaves_and_resumes_sooner(site: &Site) -> Result<()> {

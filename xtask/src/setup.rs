@@ -8,8 +8,9 @@ use anyhow::{Context, Result, ensure};
 use crate::shell;
 
 /// Programs that the scenarios run, and their Debian packages.
-const TEST_TOOLS: [(&str, &str); 17] = [
+const TEST_TOOLS: [(&str, &str); 18] = [
     ("conntrack", "conntrack"),
+    ("curl", "curl"),
     ("dnsmasq", "dnsmasq-base"),
     ("dpkg-shlibdeps", "dpkg-dev"),
     ("ethtool", "ethtool"),

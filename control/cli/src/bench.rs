@@ -227,6 +227,7 @@ fn describe_scales(scales: &[Scale]) -> String {
         "1,000 moves, ms",
         "handoff in a rewrite, ms",
         "adding a node, ms",
+        "a reload, ms",
     ];
     let line = |scale: &Scale| {
         let [memory, peak] = [scale.memory_bytes, scale.peak_memory_bytes].map(|bytes| json!(bytes / 1_000_000));
@@ -240,6 +241,7 @@ fn describe_scales(scales: &[Scale]) -> String {
             json!(scale.mass_handoff_ms),
             json!(scale.handoff_in_rewrite_ms),
             json!(scale.add_node_ms),
+            json!(scale.reload_ms),
         ]
     };
     table::render(header, &scales.iter().map(line).collect::<Vec<Vec<Value>>>())

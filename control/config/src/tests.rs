@@ -254,6 +254,12 @@ fn mistakes_in_upstreams_deliveries_and_clusters_are_named() {
         (upstream("interface = \"eth2\"\nsources = [\"232.0.0.0/8\"]"), "not of sources"),
         (upstream("peers = [\"203.0.113.1\"]"), "shares no key"),
         (upstream("peers = [\"198.18.0.3\", \"198.18.0.4\"]\nsources = [\"10.0.0.0/8\"]"), "more than 3 feeds"),
+        (
+            upstream(
+                "peers = [\"198.18.0.3\", \"198.18.0.4\", \"198.18.0.5\"]\ngroups = [\"232.1.0.0/16\"]\n[[agent.upstream]]\ninterface = \"eth2\"\ngroups = [\"232.0.0.0/8\"]",
+            ),
+            "more than 3 feeds",
+        ),
         (SITE.replace("uplink =", "routing = \"pim-dm\"\nuplink ="), "under PIM"),
         (SITE.replace("\"eth1\"", "\"eth1\"\nunicast-listeners = 4"), "this is for delivery"),
         (cluster("name = \"a/b\"\netcd = [\"http://etcd:2379\"]"), "1 to 64 letters"),

@@ -6,7 +6,8 @@ use std::convert::Infallible;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
+use futures_util::future::try_join;
 use tokio::time::timeout;
 
 use super::etcd::{Client, Compare, Operation};
@@ -26,17 +27,21 @@ pub(super) struct Claim {
     lease: Option<(i64, Instant)>,
     /// The address that etcd may have a claim to.
     made: Option<IpAddr>,
+    /// The revision of the last read.
+    revision: i64,
+    /// That revision has gone back, so etcd has been restored or built anew, and nothing read from it holds.
+    pub is_rewound: bool,
 }
 
 impl Claim {
     pub fn new(member: u64) -> Self {
-        Self { member: format!("{member:016x}"), lease: None, made: None }
+        Self { member: format!("{member:016x}"), lease: None, made: None, revision: 0, is_rewound: false }
     }
 
     /// What must hold for a write to count: the claim of this revision stands, and is the latest.
     pub fn guard(shared: &Shared, member: &str, address: IpAddr, revision: i64) -> [Compare; 2] {
-        let claims = shared.layout.claims(address);
-        [Compare::created_at(&format!("{claims}{member}"), revision), Compare::none_after(&claims, revision)]
+        let claim = format!("{}{member}", shared.layout.claims(address));
+        [Compare::created_at(&claim, revision), Compare::has_value(&latest_key(shared, address), member)]
     }
 
     pub fn member(&self) -> String {
@@ -78,21 +83,29 @@ impl Claim {
         }
         if wish != Wish::Withdraw && self.lease.is_none() {
             let lease = client.grant_lease(LEASE_SECONDS).await?;
-            let guard = Vec::from_iter((wish == Wish::Keep).then(|| Compare::none_after(&prefix, 0)));
+            let guard = Vec::from_iter((wish == Wish::Keep).then(|| Compare::is_empty(&prefix)));
             self.made = Some(address);
-            let is_made = client.write(&guard, [Operation::put(key.clone(), Vec::new(), lease)].into_iter()).await?;
+            let claim = Operation::put(key.clone(), Vec::new(), lease);
+            let latest = Operation::put(latest_key(shared, address), self.member().into(), 0);
+            let puts = std::iter::once(claim).chain((wish == Wish::Claim).then_some(latest));
+            let is_made = client.write(&guard, puts).await?;
             self.lease = is_made.then(|| (lease, Instant::now()));
         }
 
         let asked = shared.clock.now().time;
-        let (all, _) = client.read(&prefix).await?;
+        let ((all, revision), (latest, _)) =
+            try_join(client.read(&prefix), client.read(&shared.layout.latest(address))).await?;
+        self.is_rewound |= revision < std::mem::replace(&mut self.revision, revision);
+        ensure!(!self.is_rewound, "its revision has gone back, so all is read again");
+        // A member that was cut off learns by this of a successor that has come and gone meanwhile.
+        let is_latest = latest.iter().any(|latest| latest.value == self.member.as_bytes());
         let own = all.iter().find(|claim| claim.key == key.as_bytes()).map(|claim| claim.create_revision);
         let claims = match (own, all.len()) {
             (None, 0) => Claims::None,
             (None, _) => Claims::Others,
+            (Some(_), _) if !is_latest => Claims::Superseded,
             (Some(_), 1) => Claims::Sole,
-            (Some(own), _) if all.iter().all(|claim| claim.create_revision <= own) => Claims::Latest,
-            (Some(_), _) => Claims::Superseded,
+            (Some(_), _) => Claims::Latest,
         };
         self.lease.take_if(|_| own.is_none());
         shared.change(|state| {
@@ -107,4 +120,8 @@ impl Claim {
     fn key(&self, shared: &Shared, address: IpAddr) -> String {
         format!("{}{}", shared.layout.claims(address), self.member)
     }
+}
+
+fn latest_key(shared: &Shared, address: IpAddr) -> String {
+    format!("{}member", shared.layout.latest(address))
 }

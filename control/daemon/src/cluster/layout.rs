@@ -3,7 +3,8 @@
 //! | Key | Value |
 //! |---|---|
 //! | `nodes/HOME-ADDRESS` | A provisioned node as JSON, sealed: a nonce, then XChaCha20-Poly1305 |
-//! | `agents/ADDRESS/claims/MEMBER` | None. The key is under a lease, and the latest one created counts |
+//! | `agents/ADDRESS/claims/MEMBER` | None. The key is under a lease |
+//! | `agents/ADDRESS/latest/member` | The `MEMBER` whose claim counts. It outlasts that claim |
 //! | `agents/ADDRESS/KIND/...` | A record of that agent, as JSON |
 
 use std::net::IpAddr;
@@ -45,6 +46,11 @@ impl Layout {
 
     pub fn claims(&self, address: IpAddr) -> String {
         format!("{}claims/", self.agent(address))
+    }
+
+    /// The prefix of the one key that names the member that has claimed the address last.
+    pub fn latest(&self, address: IpAddr) -> String {
+        format!("{}latest/", self.agent(address))
     }
 
     pub fn write_node(&self, change: &Change) -> Result<Operation> {

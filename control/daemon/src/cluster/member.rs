@@ -22,6 +22,8 @@ use super::state::{Connection, News, Shared, State};
 use super::{duty, session};
 use crate::dataplane::Fence;
 
+const IMPORT_PAUSE: Duration = Duration::from_secs(2);
+
 pub(crate) struct Member {
     shared: Arc<Shared>,
     pub news: mpsc::UnboundedReceiver<News>,
@@ -148,9 +150,18 @@ impl Member {
 
     /// Has etcd store the changes. They come back as [`News::Nodes`] before the outcome does.
     pub fn provision(&self, changes: Vec<Change>) -> impl Future<Output = Result<()>> + use<> {
-        let (done, outcome) = oneshot::channel();
-        self.shared.change(|state| state.provisions.push((changes, done)));
-        async { outcome.await.context("the connection to etcd has failed; see whether the change was made")? }
+        provision(&self.shared, changes)
+    }
+
+    /// Like [`Member::provision`], but tries until etcd has taken the changes.
+    pub fn import_nodes(&self, changes: Vec<Change>) -> impl Future<Output = ()> + use<> {
+        let shared = Arc::clone(&self.shared);
+        async move {
+            while let Err(error) = provision(&shared, changes.clone()).await {
+                log::warn!("the provisioned nodes are not in etcd yet: {error:#}");
+                tokio::time::sleep(IMPORT_PAUSE).await;
+            }
+        }
     }
 
     /// Whether the nodes in etcd have been read.
@@ -213,4 +224,10 @@ impl Drop for Member {
         });
         self.threads.drain(..).for_each(|thread| _ = thread.join());
     }
+}
+
+fn provision(shared: &Shared, changes: Vec<Change>) -> impl Future<Output = Result<()>> + use<> {
+    let (done, outcome) = oneshot::channel();
+    shared.change(|state| state.provisions.push((changes, done)));
+    async { outcome.await.context("the connection to etcd has failed; see whether the change was made")? }
 }

@@ -78,8 +78,13 @@ impl Session<'_> {
     }
 
     fn disconnect(&mut self, connection: Connection) {
-        self.records.values_mut().chain([&mut self.nodes]).for_each(Follower::disconnect);
+        let is_rewound = std::mem::take(&mut self.claim.is_rewound);
+        for follower in self.records.values_mut().chain([&mut self.nodes]) {
+            follower.disconnect();
+            follower.revision.take_if(|_| is_rewound);
+        }
         self.shared.change(|state| {
+            state.read.retain(|_, _| !is_rewound);
             put_back(state, &mut self.writing);
             if let Connection::Down(why) = &connection {
                 state.provisions.drain(..).for_each(|(_, done)| _ = done.send(Err(anyhow!("{why}"))));

@@ -3,14 +3,17 @@
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 
+use futures_util::FutureExt;
 use roamcast_protocol::Event;
 use roamcast_protocol::provisioned::Change;
 use roamcast_protocol::stored::{Key, Record, Snapshot};
 use roamcast_wire::Family;
+use tokio::task::JoinHandle;
 
 use super::keeper::{Import, Keeper};
 use super::reload;
 use super::state::Driver;
+use super::systemd;
 use super::takeover::Programs;
 use crate::clock;
 use crate::cluster::{Duty, News};
@@ -61,6 +64,7 @@ pub(super) fn receive(driver: &mut Driver, news: News) {
 
 fn serve(driver: &mut Driver, address: IpAddr) {
     let Keeper::Cluster { member, .. } = &mut driver.keeper else { return };
+    systemd::announce_long_step();
     let snapshot = Snapshot { records: member.take_records(address), floor: member.floor };
     // A node's record outlasts the node, for its identification.
     let given: BTreeSet<Key> =
@@ -85,16 +89,12 @@ fn provision(driver: &mut Driver, mut changes: Vec<Change>, is_whole: bool) {
         let listed: BTreeSet<IpAddr> = changes.iter().map(|(node, _)| *node).collect();
         let unlisted = known.after(None).filter(|(node, _)| !listed.contains(node));
         if let Some(path) = import.nodes.take() {
-            let stored = member.provision(unlisted.map(|(node, own)| (node, Some(own.clone()))).collect());
-            tokio::spawn(async move {
-                match stored.await {
-                    Ok(()) => Import::finish(&path),
-                    Err(error) => log::error!("the nodes of {} are not in etcd: {error:#}", path.display()),
-                }
-            });
-        } else {
+            let stored = member.import_nodes(unlisted.map(|(node, own)| (node, Some(own.clone()))).collect());
+            import.storing = Some(tokio::spawn(stored.map(move |()| Import::finish(&path))));
+        } else if import.storing.as_ref().is_none_or(JoinHandle::is_finished) {
             changes.extend(unlisted.map(|(node, _)| (node, None)));
         }
+        changes.retain(|(node, own)| known.get(*node) != own.as_ref());
     }
     reload::make_room(driver, new).unwrap_or_else(|error| log::error!("{error:#}"));
     driver.machine.handle(driver.clock.now(), Event::Provision(changes));

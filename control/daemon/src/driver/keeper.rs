@@ -9,6 +9,7 @@ use roamcast_config::Config;
 use roamcast_protocol::provisioned::Provisioned;
 use roamcast_protocol::stored::{Record, Snapshot};
 use roamcast_protocol::{Action, StateMachine};
+use tokio::task::JoinHandle;
 
 use crate::cluster::{Member, News};
 use crate::dataplane::Dataplane;
@@ -26,6 +27,8 @@ pub(super) struct Import {
     pub address: IpAddr,
     pub store: Option<PathBuf>,
     pub nodes: Option<PathBuf>,
+    /// The task that writes the nodes to etcd.
+    pub storing: Option<JoinHandle<()>>,
 }
 
 impl Keeper {
@@ -55,7 +58,8 @@ impl Keeper {
         if store.is_some() {
             member.import(config.address(), open_store()?.1.records);
         }
-        let import = Import { address: config.address(), store, nodes: (!nodes.is_empty()).then_some(file.path) };
+        let path = (!nodes.is_empty()).then_some(file.path);
+        let import = Import { address: config.address(), store, nodes: path, storing: None };
         Ok((Self::Cluster { member, import }, Snapshot::default(), nodes))
     }
 
@@ -65,6 +69,11 @@ impl Keeper {
 
     pub fn member(&self) -> Option<&Member> {
         if let Self::Cluster { member, .. } = self { Some(member) } else { None }
+    }
+
+    /// A member knows its nodes once it has read them from etcd.
+    pub fn has_nodes(&self) -> bool {
+        self.member().is_none_or(Member::has_nodes)
     }
 
     pub fn is_standing_by(&self) -> bool {

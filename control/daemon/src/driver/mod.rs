@@ -24,12 +24,15 @@ mod slow_path;
 mod sockets;
 mod speed;
 mod state;
+mod systemd;
 mod takeover;
 mod tap_backlog;
 mod vrf;
 
 use std::path::Path;
 use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
@@ -77,7 +80,8 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
     let (requests_in, mut requests) = mpsc::channel(16);
     let backlog = old.tap.as_ref().map(TapBacklog::start).transpose().context("cannot read the tap")?;
     let kernel_state = KernelState::claim(&config, old.tap.take())?;
-    let servers = observe::serve(&config, requests_in)?;
+    let is_ready = Arc::new(AtomicBool::new(false));
+    let servers = observe::serve(&config, requests_in, Arc::clone(&is_ready))?;
     let mut driver = Driver::start(file, config, kernel_state, old)?;
     let mut ticks = tokio::time::interval(TICK);
     ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
@@ -88,7 +92,7 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
     }
     driver.io.tap_backlog.shrink_to_fit();
     log::info!("running as {}", driver.io.config.summary());
-    tell_systemd(NotifyState::Ready);
+    systemd::tell(NotifyState::Ready);
 
     let on_exit = loop {
         driver.flush();
@@ -96,23 +100,24 @@ async fn serve(file: &Path, config: Config, mut old: Descriptors) -> Result<()> 
         let deadline = driver.deadline().unwrap_or(Instant::now() + TICK);
         let readiness = Rc::clone(&driver.readiness);
         tokio::select! {
-                    () = readiness.wait() => readiness.serve(|input| driver.read(input, &mut buffer)),
-                    () = sleep_until(deadline.into()) => {}
-                    () = tokio::task::yield_now(), if is_busy => {}
-                    news = driver.keeper.next_news() => duty::receive(&mut driver, news),
-                    speed = driver.speed.next() => driver.io.events.push(Event::Speed(speed)),
-                    _ = ticks.tick() => {
-         driver.tick();
-         tell_systemd(NotifyState::Watchdog);
+            () = readiness.wait() => readiness.serve(|input| driver.read(input, &mut buffer)),
+            () = sleep_until(deadline.into()) => {}
+            () = tokio::task::yield_now(), if is_busy => {}
+            news = driver.keeper.next_news() => duty::receive(&mut driver, news),
+            speed = driver.speed.next() => driver.io.events.push(Event::Speed(speed)),
+            _ = ticks.tick() => {
+                driver.tick();
+                is_ready.store(driver.keeper.has_nodes(), Ordering::Relaxed);
+                systemd::tell(NotifyState::Watchdog);
+            }
+            Some(request) = requests.recv() => answer(&mut driver, request),
+            _ = hang_up.recv() => drop(reload::reload(&mut driver)),
+            _ = hand_over.recv() => break OnExit::Keep,
+            _ = terminate.recv() => break OnExit::Erase,
+            _ = interrupt.recv() => break OnExit::Erase,
         }
-                    Some(request) = requests.recv() => answer(&mut driver, request),
-                    _ = hang_up.recv() => drop(reload::reload(&mut driver)),
-                    _ = hand_over.recv() => break OnExit::Keep,
-                    _ = terminate.recv() => break OnExit::Erase,
-                    _ = interrupt.recv() => break OnExit::Erase,
-                }
     };
-    tell_systemd(NotifyState::Stopping);
+    systemd::tell(NotifyState::Stopping);
     drop(servers);
     driver.stop(on_exit);
     Ok(())
@@ -126,9 +131,4 @@ fn answer(driver: &mut Driver, request: Request) {
         Question::Nodes(_) => nodes::answer(driver, request),
         _ => observe::answer(request, &driver.state()),
     }
-}
-
-/// Notifies systemd. Does nothing where systemd does not listen.
-fn tell_systemd(state: NotifyState<'_>) {
-    sd_notify::notify(&[state]).unwrap_or_else(|error| log::debug!("cannot notify systemd: {error}"));
 }

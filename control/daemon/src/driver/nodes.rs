@@ -32,12 +32,8 @@ pub(super) fn answer(driver: &mut Driver, request: Request) {
 }
 
 fn carry_out(driver: &mut Driver, order: &Order) -> Result<(Vec<Value>, Storing)> {
-    let member = driver.keeper.member();
-    ensure!(
-        member.is_none_or(|member| member.has_nodes()),
-        "etcd has not answered yet, and so the nodes are not known"
-    );
-    let origin = if member.is_some() { "etcd" } else { "state-dir" };
+    ensure!(driver.keeper.has_nodes(), "etcd has not answered yet, and so the nodes are not known");
+    let origin = if driver.keeper.member().is_some() { "etcd" } else { "state-dir" };
     let agent = driver.io.config.agent().zip(driver.machine.provisioned());
     let (config, provisioned) = agent.context("that daemon is a node; ask its home agent")?;
     let roster = Roster { config, provisioned };

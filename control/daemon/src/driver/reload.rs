@@ -9,6 +9,7 @@ use super::advertiser::Advertiser;
 use super::readiness::{Input, Readiness};
 use super::speed::SpeedWatch;
 use super::state::Driver;
+use super::systemd;
 use super::takeover::Programs;
 use crate::dataplane::Dataplane;
 
@@ -58,6 +59,7 @@ fn read(driver: &Driver) -> Result<Config> {
 
 /// `more` nodes are about to be provisioned.
 fn apply(driver: &mut Driver, mut config: Config, more: usize) -> Result<()> {
+    systemd::announce_long_step();
     let provisioned = driver.provisioned();
     let nodes = config.agent().map_or(0, |agent| agent.nodes.len() + provisioned);
     let limit = config.agent().map_or(0, |agent| agent.limits.nodes);

@@ -10,6 +10,9 @@ mod request;
 mod rows;
 mod state;
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
 use anyhow::Result;
 use roamcast_config::Config;
 use tokio::sync::mpsc;
@@ -30,9 +33,13 @@ pub(crate) fn answer(request: Request, state: &DaemonState<'_>) {
 }
 
 /// Starts both servers. Dropping the result removes the control socket.
-pub(crate) fn serve(config: &Config, requests: mpsc::Sender<Request>) -> Result<impl Sized + use<>> {
+pub(crate) fn serve(
+    config: &Config,
+    requests: mpsc::Sender<Request>,
+    is_ready: Arc<AtomicBool>,
+) -> Result<impl Sized + use<>> {
     if let Some(address) = config.metrics {
-        http::serve(address, requests.clone())?;
+        http::serve(address, requests.clone(), is_ready)?;
     }
     control::serve(config, requests)
 }

@@ -46,10 +46,8 @@ impl Roster<'_> {
 
     pub fn remove(&self, nodes: &[IpAddr], spi: Option<u32>) -> Result<Vec<Change>> {
         let remove = |node: &IpAddr| {
-            let Some(old) = self.provisioned.get(*node) else {
-                ensure!(!self.config.nodes.contains_key(node), "{node} is in the configuration file; remove it there");
-                bail!("{node} is no node here");
-            };
+            ensure!(!self.config.nodes.contains_key(node), "{node} is in the configuration file; remove it there");
+            let old = self.provisioned.get(*node).with_context(|| format!("{node} is no node here"))?;
             let has = |spi: u32| old.keys.iter().any(|security| security.spi == spi);
             ensure!(spi.is_none_or(has), "{node} has no key with that SPI");
             let kept = old.keys.iter().find(|security| spi.is_some_and(|spi| security.spi != spi));

@@ -59,6 +59,8 @@ pub struct Scale {
     pub handoff_in_rewrite_ms: Option<f64>,
     /// The longest that `roamcast node add` took, from its start to its end.
     pub add_node_ms: f64,
+    /// `roamcast reload` of the same file, which builds every table from the records, as a takeover does.
+    pub reload_ms: f64,
 }
 
 /// A home agent, and the foreign agents of its nodes. There are ten nodes in each group.
@@ -130,6 +132,12 @@ impl HomeNetwork {
         Ok(longest)
     }
 
+    fn time_reload(&self) -> Result<Duration> {
+        let started = Instant::now();
+        ensure!(self.daemon.execute("reload")?.status.success(), "the reload has failed");
+        Ok(started.elapsed())
+    }
+
     fn time_additions(&self) -> Result<Duration> {
         (self.bindings..self.bindings + ADDED).try_fold(Duration::ZERO, |longest, n| {
             let started = Instant::now();
@@ -172,6 +180,7 @@ pub fn measure(networks: &[HomeNetwork]) -> Result<Vec<Scale>> {
     let scale = |((network, registrations), moves): ((&HomeNetwork, Vec<f64>), Vec<f64>)| {
         let [memory_bytes, peak_memory_bytes] = memory(network.daemon.process.id())?;
         let add_node = network.time_additions()?;
+        let reload = network.time_reload()?;
         let has_store = network.bindings > 0 && network.etcd.is_none();
         let in_rewrite = has_store.then(|| network.time_handoffs_in_rewrite()).transpose()?;
         Ok(Scale {
@@ -180,6 +189,7 @@ pub fn measure(networks: &[HomeNetwork]) -> Result<Vec<Scale>> {
             store: if network.etcd.is_some() { "etcd" } else { "embedded" },
             handoff_in_rewrite_ms: in_rewrite.map(|longest| longest.as_secs_f64() * 1000.0),
             add_node_ms: add_node.as_secs_f64() * 1000.0,
+            reload_ms: reload.as_secs_f64() * 1000.0,
             memory_bytes,
             peak_memory_bytes,
             registrations_per_second: (network.bindings > 0)

@@ -110,7 +110,10 @@ impl Agent {
                 packet.destination,
                 message,
             ),
-            Payload::Udp { .. } | Payload::MulticastRouter(_) | Payload::Neighbour(_) | Payload::Mobility(_) => {}
+            Payload::MulticastRouter(heard) => {
+                self.shared.links.hear_multicast_router(self.shared.cx.time(), interface, heard)
+            }
+            Payload::Udp { .. } | Payload::Neighbour(_) | Payload::Mobility(_) => {}
         }
     }
 

@@ -24,7 +24,7 @@ pub(super) fn receive(
         (Message::Query(query), _) if config.is_uplink(interface) && config.pim.is_none() => {
             groups.reporter(interface).receive(cx, &query);
             if query.version != Version::V3 {
-                cx.touch(Key::OlderQuerier);
+                cx.touch(Key::OlderQuerier(interface));
             }
         }
         (query @ Message::Query(_), _) => links.receive_membership(cx, config, groups, interface, sender, query),

@@ -86,7 +86,7 @@ impl Shared {
             let mut offered = named.filter(|agent| *agent != config.address && peers.has_room(config, *agent));
             unknown = offered.take_if(|agent| config.peer(*agent).is_none()).or(unknown);
             groups.update(*group, |group| {
-                group.strategy.mma.set_last_resort(home_agent);
+                group.strategy.note_home_agent(config, home_agent);
                 offered.is_some_and(|agent| group.strategy.mma.offer(cx.time(), selection, agent))
             });
         }

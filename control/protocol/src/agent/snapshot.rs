@@ -12,7 +12,6 @@ use super::nodes::Nodes;
 use super::peer;
 use super::routing;
 use super::shared::Shared;
-use crate::InterfaceId;
 use crate::config::AgentConfig;
 use crate::membership::report;
 use crate::stored::{Key, Record, Session, Snapshot, Subscription};
@@ -33,7 +32,7 @@ pub(super) fn keys(home: &Home, foreign: &Foreign, shared: &Shared, last: Option
         .chain(peers.iter().map(|(peer, _)| Key::Peer(*peer)))
         .chain([Key::Neighbours])
         .chain(links.ids().map(Key::Election))
-        .chain([Key::OlderQuerier])
+        .chain(groups.reporters.keys().copied().map(Key::OlderQuerier))
         .chain(links.ids().map(Key::LocalRouter))
         .chain(nodes)
         .chain(foreign.visitors.nodes().map(Key::Visitor))
@@ -50,9 +49,7 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
         Key::Peer(peer) => Record::Peer(peer, peers.to_stored(peer)),
         Key::Neighbours => Record::Neighbours(groups.pim.as_ref()?.to_stored().collect()),
         Key::Election(link) => Record::Election(link, links.get(link)?.defers),
-        Key::OlderQuerier => {
-            Record::OlderQuerier(InterfaceId::UPLINK, groups.reporters.get(&InterfaceId::UPLINK)?.to_stored(cx)?)
-        }
+        Key::OlderQuerier(uplink) => Record::OlderQuerier(uplink, groups.reporters.get(&uplink)?.to_stored(cx)?),
         Key::LocalRouter(link) => {
             let (message, until) = links.get(link)?.advertiser.local_router.to_stored(cx)?;
             Record::LocalRouter(link, message, until)
@@ -120,7 +117,7 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
             }
         }
         Record::Election(link, true) => links.defer(cx.time(), link),
-        Record::OlderQuerier(InterfaceId::UPLINK, known) => groups.reporter(InterfaceId::UPLINK).restore(cx, known),
+        Record::OlderQuerier(uplink, known) if config.is_uplink(uplink) => groups.reporter(uplink).restore(cx, known),
         Record::LocalRouter(link, message, until) => {
             links.get_mut(link).into_iter().for_each(|link| link.advertiser.local_router.restore(cx, &message, until))
         }

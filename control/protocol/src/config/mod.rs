@@ -229,7 +229,14 @@ impl AgentConfig {
             Way::Interface(uplink) => usize::from(*uplink != InterfaceId::UPLINK),
             Way::Peers(peers) => peers.len(),
         };
-        upstream::split(self.upstreams.iter(), group, &SourceFilter::ANY).into_keys().map(feeds).sum()
+        let mut ways = upstream::split(self.upstreams.iter(), group, &SourceFilter::ANY);
+        // The interfaces serve other sites, and stand in for peers that do not answer.
+        ways.extend(upstream::split(
+            self.upstreams.iter().filter(|rule| rule.is_interface()),
+            group,
+            &SourceFilter::ANY,
+        ));
+        ways.into_keys().map(feeds).sum()
     }
 
     /// Whether the interface leads to a tree, as against being a link.
@@ -237,10 +244,13 @@ impl AgentConfig {
         interface == InterfaceId::UPLINK || interface.0 > self.links.len()
     }
 
-    /// Whether some of these sources come by the uplink, so that a strategy has a say in them.
-    pub(crate) fn takes_uplink(&self, group: IpAddr, filter: &SourceFilter) -> bool {
-        self.upstreams.is_empty()
-            || upstream::split(self.upstreams.iter(), group, filter).contains_key(&Way::Interface(InterfaceId::UPLINK))
+    /// Divides sources into those that come by the uplink, in which a strategy has a say, and those of other upstreams.
+    pub(crate) fn divide_at_uplink(&self, group: IpAddr, filter: SourceFilter) -> [SourceFilter; 2] {
+        if self.upstreams.is_empty() {
+            return [filter, SourceFilter::NONE];
+        }
+        let mut parts = upstream::split(self.upstreams.iter(), group, &filter);
+        [parts.remove(&Way::Interface(InterfaceId::UPLINK)).unwrap_or_default(), parts.values().collect()]
     }
 
     /// The strategy of the longest range that holds `group`.

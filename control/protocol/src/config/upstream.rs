@@ -24,6 +24,12 @@ pub enum Way {
     Peers(Vec<IpAddr>),
 }
 
+impl Upstream {
+    pub(crate) fn is_interface(&self) -> bool {
+        matches!(self.way, Way::Interface(_))
+    }
+}
+
 static UPLINK: Way = Way::Interface(InterfaceId::UPLINK);
 
 /// The sources of a group that are to come by each way. The rule with the longest match of the group applies, and of

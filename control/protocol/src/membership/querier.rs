@@ -162,10 +162,16 @@ impl Querier {
         let Some(listeners) = self.groups.get_mut(&group).filter(|own| is_asking && !own.has_older_host(now)) else {
             return;
         };
-        listeners.excluding_until = None;
-        let until = |source: &IpAddr| listeners.sources.get(source).copied().flatten().or(Some(renewed));
-        listeners.sources = sources.iter().map(|source| (*source, until(source))).collect();
+        let for_unlisted = listeners.excluding_until.take().map(|_| renewed);
+        let kept = |source: &IpAddr| listeners.sources.get(source).copied().flatten().or(for_unlisted);
+        listeners.sources = sources.iter().filter_map(|source| Some((*source, Some(kept(source)?)))).collect();
         self.refresh(now, group);
+    }
+
+    /// How long after a start the hosts may take to answer, if they hear only the last of its queries.
+    pub fn startup_time(&self) -> Duration {
+        let MembershipConfig { query_interval, query_response_interval, robustness, .. } = self.config;
+        query_interval / 4 * robustness.saturating_sub(1).into() + 2 * query_response_interval
     }
 
     pub fn has(&self, group: IpAddr) -> bool {

@@ -19,9 +19,8 @@ const SILENCE: Duration = Duration::from_secs(1);
 /// The watch on one attachment's tunnel.
 #[derive(Default)]
 pub(super) struct TunnelWatch {
-    streams: BTreeMap<IpAddr, Stream>,
+    streams: BTreeMap<IpAddr, (Stream, Patience)>,
     next_measurement: Option<Time>,
-    patience: Patience,
 }
 
 #[derive(Clone, Copy)]
@@ -37,7 +36,7 @@ enum Stream {
 impl TunnelWatch {
     /// Begins again after a registration, by which the groups or their way may have changed.
     pub fn restart(&mut self, now: Time) {
-        self.streams.retain(|_, stream| !matches!(stream, Stream::OnLink));
+        self.streams.retain(|_, (stream, _)| !matches!(stream, Stream::OnLink));
         self.next_measurement.get_or_insert(now);
     }
 
@@ -51,7 +50,7 @@ impl TunnelWatch {
             return;
         }
         self.streams.retain(|group, _| groups.contains_key(group));
-        for group in groups.keys().filter(|group| !matches!(self.streams.get(group), Some(Stream::OnLink))) {
+        for group in groups.keys().filter(|group| !matches!(self.streams.get(group), Some((Stream::OnLink, _)))) {
             cx.act(Action::Measure(*group));
             self.next_measurement = Some(cx.after(Patience::WATCH));
         }
@@ -63,7 +62,7 @@ impl TunnelWatch {
             return false;
         }
         let counts @ [link, tunnel] = [0, 1].map(|side| counts[usize::from(2 * index + side)]);
-        let stream = self.streams.entry(group).or_insert(Stream::Quiet(counts));
+        let (stream, patience) = self.streams.entry(group).or_insert((Stream::Quiet(counts), Patience::default()));
         match *stream {
             Stream::Quiet([_, before]) | Stream::Tunnelled([_, before], _) if tunnel != before => {
                 *stream = Stream::Tunnelled(counts, now)
@@ -71,9 +70,9 @@ impl TunnelWatch {
             Stream::Quiet([before, _]) | Stream::Tunnelled([before, _], _) if link != before => {
                 *stream = Stream::OnLink
             }
-            Stream::Tunnelled(_, heard) if now - heard >= self.patience.wait(SILENCE) => {
+            Stream::Tunnelled(_, heard) if now - heard >= patience.wait(SILENCE) => {
                 *stream = Stream::Quiet(counts);
-                self.patience.note_pause();
+                patience.note_pause();
                 return true;
             }
             _ => {}

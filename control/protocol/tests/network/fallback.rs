@@ -94,6 +94,17 @@ fn the_home_agent_serves_while_the_foreign_agents_tree_brings_nothing() {
 }
 
 #[test]
+fn a_lost_tree_is_made_up_for_although_the_latest_visitors_home_agent_is_gone() {
+    let Visit { mut net, foreign, node, .. } = visit(Family::V4, 600, |config| config.strategy = Strategy::Remote);
+    let other = net.agent(|_| {});
+    net.visitor(other, foreign);
+    net.run(secs(5));
+    net.crash(other);
+    net.hosts[foreign].on_tree = false;
+    net.run_until(secs(3), |net| is_served(net, node));
+}
+
+#[test]
 fn a_source_that_keeps_pausing_soon_causes_no_more_joins() {
     let Visit { mut net, foreign, .. } = visit(Family::V4, 600, TUNNELLED[0]);
     let sources = net.sending.clone();

@@ -3,15 +3,16 @@
 use std::net::{IpAddr, Ipv4Addr};
 
 use roamcast_protocol::agent::Agent;
+use roamcast_protocol::config::upstream::{Upstream, Way};
 use roamcast_protocol::config::{AgentConfig, LinkRoles, Strategy};
 use roamcast_protocol::forwarding::{Feed, Hop};
-use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Now, Presence, StateMachine, Time};
+use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Now, Presence, Rejection, StateMachine, Time};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::{Message, Record, RecordKind, Version};
-use roamcast_wire::{Mac, Timestamp};
+use roamcast_wire::{Mac, SourceFilter, Timestamp};
 
 use crate::harness::{Id, Network, ms, secs};
-use crate::topology::{GROUP, SOURCES, guest_link, link_address};
+use crate::topology::{GROUP, SOURCES, address, guest_link, link_address};
 
 struct Link {
     net: Network,
@@ -137,6 +138,132 @@ fn each_listener_gets_a_copy_until_they_are_too_many_or_one_is_unknown() {
     link.tell(2, Presence::Disassociated(7));
     link.send(4, Message::Join(Version::V2, GROUP));
     assert_eq!((link.copies(), link.flows()), (vec![], [true, true]));
+}
+
+#[test]
+fn an_older_hosts_disassociation_stops_its_group_in_the_standards_time() {
+    let mut link = Link::new(|_| {});
+    link.send(1, Message::Join(Version::V2, GROUP));
+    link.tell(1, Presence::Disassociated(7));
+    link.net.run(ms(1900));
+    assert_eq!(link.flows(), [true, true]);
+    link.net.run(ms(200));
+    assert_eq!(link.flows(), [false, false]);
+}
+
+#[test]
+fn a_listener_that_misses_the_queries_after_anothers_departure_or_a_restart_keeps_its_stream() {
+    let another_goes: fn(&mut Link) = |link| link.tell(2, Presence::Disassociated(7));
+    let restarts: fn(&mut Link) = |link| link.net.resume(link.agent);
+    for event in [another_goes, restarts] {
+        let mut link = Link::new(|config| _ = config.unicast.insert(InterfaceId(2), 2));
+        (1..=2).for_each(|number| link.report(number, RecordKind::ToExclude, &[]));
+        event(&mut link);
+        for _ in 0..200 {
+            assert!(link.flows() == [true, true] || link.copies() == [host(1)]);
+            link.net.run(secs(1));
+        }
+    }
+}
+
+#[test]
+fn an_older_hosts_leave_takes_nothing_from_those_that_it_has_silenced() {
+    let mut link = Link::new(|config| _ = config.unicast.insert(InterfaceId(2), 4));
+    link.report(1, RecordKind::ToExclude, &[]);
+    link.send(2, Message::Join(Version::V2, GROUP));
+    link.send(2, Message::Leave(GROUP));
+    assert_eq!(link.flows(), [true, true]);
+}
+
+#[test]
+fn a_full_table_keeps_its_listeners_and_counts_the_others() {
+    let mut link = Link::new(|config| config.limits.listeners = 2);
+    [1, 2, 3, 1, 2].into_iter().for_each(|number| link.report(number, RecordKind::IsExclude, &[]));
+    let listeners = link.net.view(link.agent).listeners();
+    assert_eq!(Vec::from_iter(listeners.iter().map(|listener| listener.mac)), [host(1), host(2)]);
+    assert_eq!(link.net.rejected(link.agent, Rejection::TableFull), 1);
+}
+
+#[test]
+fn a_leave_brings_back_no_source_that_has_run_out() {
+    let mut link = Link::new(|_| {});
+    link.report(1, RecordKind::Allow, &SOURCES[..2]);
+    for _ in 0..3 {
+        link.net.run(secs(100));
+        link.report(1, RecordKind::IsInclude, &SOURCES[..1]);
+    }
+    link.report(2, RecordKind::Allow, &SOURCES[..1]);
+    link.report(2, RecordKind::Block, &SOURCES[..1]);
+    assert_eq!(link.flows(), [true, false]);
+}
+
+#[test]
+fn a_station_is_asked_until_it_has_had_time_to_authenticate() {
+    let mut link = Link::new(|_| {});
+    link.tell(1, Presence::Associated(7));
+    link.report(1, RecordKind::ToInclude, &[]);
+    let mut is_asked_within = |time| {
+        link.net.frames = Some(Vec::new());
+        link.net.run(time);
+        link.net.frames.iter().flatten().any(|(_, frame)| frame.destination == host(1))
+    };
+    assert_eq!([secs(3), secs(6), secs(100)].map(&mut is_asked_within), [true, true, false]);
+}
+
+/// Neither agent would see the other's unicast copies, and so neither would yield.
+#[test]
+fn a_link_with_a_second_agent_gets_multicast() {
+    for foreign in [false, true] {
+        let configure = |config: &mut AgentConfig| {
+            config.links.fill(LinkRoles { home: false, foreign });
+            config.unicast.insert(InterfaceId(2), 2);
+        };
+        let mut link = Link::new(configure);
+        link.report(1, RecordKind::ToExclude, &[]);
+        let (shared, other) = (guest_link(link.agent), link.net.agent(configure));
+        link.net.hosts[other].ports[2] = Some(shared);
+        link.net.set_addresses(other, 2, &[link_address(link.net.family, shared, 2)]);
+        link.net.run(secs(40));
+        assert_eq!((link.copies(), link.flows()), (vec![], [true, true]));
+        link.net.crash(other);
+        link.net.run(secs(61));
+        assert_eq!(link.copies(), [host(1)]);
+    }
+}
+
+fn from_peer(peer: Id, sources: &str) -> Upstream {
+    let way = Way::Peers(vec![address(peer).into()]);
+    Upstream { groups: "224.0.0.0/4".parse().unwrap(), sources: sources.parse().unwrap(), way }
+}
+
+#[test]
+fn locality_holds_the_tunnel_of_an_upstream_too() {
+    let mut link = Link::new(|config| {
+        config.strategy = Strategy::Locality;
+        config.upstreams.push(from_peer(1, "0.0.0.0/0"));
+    });
+    let peer = link.net.agent(|_| {});
+    link.net.sending.truncate(1);
+    link.report(1, RecordKind::ToExclude, &[]);
+    link.net.run(secs(3));
+    link.tell(1, Presence::Disassociated(7));
+    link.net.run(secs(3));
+    assert!(link.net.tunnels(peer, link.agent));
+    link.net.run(secs(600));
+    assert!(!link.net.tunnels(peer, link.agent));
+}
+
+#[test]
+fn a_visitor_gets_each_source_from_its_own_upstream() {
+    let mut net = Network::new(1);
+    let [peer, home] = net.agents();
+    let foreign = net.agent(|config| config.upstreams.push(from_peer(peer, &format!("{}/32", SOURCES[0]))));
+    let node = net.node(home, |_| {});
+    net.listen(node, GROUP, SourceFilter::Include(SOURCES[..2].iter().copied().collect()));
+    net.move_to(node, guest_link(foreign));
+    net.run(secs(5));
+    let asked_of = |agent: Id| net.hosts[agent].kernel.upstream[&GROUP].sources().iter().copied().collect::<Vec<_>>();
+    assert_eq!([asked_of(peer), asked_of(home)], [[SOURCES[0]], [SOURCES[1]]]);
 }
 
 #[test]

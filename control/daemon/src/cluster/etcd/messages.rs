@@ -70,14 +70,14 @@ pub struct Operation {
 
 #[derive(Clone, Message)]
 pub struct Compare {
-    #[prost(int32, tag = "1")]
-    pub result: i32,
     #[prost(int32, tag = "2")]
     pub target: i32,
     #[prost(bytes = "vec", tag = "3")]
     pub key: Vec<u8>,
     #[prost(int64, optional, tag = "5")]
     pub create_revision: Option<i64>,
+    #[prost(bytes = "vec", optional, tag = "7")]
+    pub value: Option<Vec<u8>>,
     #[prost(bytes = "vec", tag = "64")]
     pub range_end: Vec<u8>,
 }
@@ -165,19 +165,21 @@ impl Operation {
     }
 }
 
+/// Each tests for equality, which is the default.
 impl Compare {
-    const EQUAL: i32 = 0;
-    const LESS: i32 = 2;
     const CREATE_REVISION: i32 = 1;
+    const VALUE: i32 = 3;
 
     pub fn created_at(key: &str, revision: i64) -> Self {
-        let (result, target) = (Self::EQUAL, Self::CREATE_REVISION);
-        Self { result, target, key: key.into(), create_revision: Some(revision), range_end: Vec::new() }
+        Self { target: Self::CREATE_REVISION, key: key.into(), create_revision: Some(revision), ..Self::default() }
     }
 
-    /// Holds if no key with the prefix was created after the revision. For revision zero, that means none exists.
-    pub fn none_after(prefix: &str, revision: i64) -> Self {
-        Self { result: Self::LESS, range_end: end_of(prefix), ..Self::created_at(prefix, revision + 1) }
+    pub fn has_value(key: &str, value: &str) -> Self {
+        Self { target: Self::VALUE, key: key.into(), value: Some(value.into()), ..Self::default() }
+    }
+
+    pub fn is_empty(prefix: &str) -> Self {
+        Self { range_end: end_of(prefix), ..Self::created_at(prefix, 0) }
     }
 }
 

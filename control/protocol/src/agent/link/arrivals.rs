@@ -7,17 +7,20 @@ use std::net::IpAddr;
 use std::time::Duration;
 
 use roamcast_wire::Mac;
+use roamcast_wire::membership::{Message, Record, RecordKind};
 
 use crate::time::Timers;
 use crate::{Presence, RateLimit, Time};
 
 /// The time that a host gets to name its groups: the least that IGMP can express.
 pub(super) const RESPONSE_TIME: Duration = Duration::from_millis(100);
-/// The pauses between the queries to a host that does not answer. It may not be ready for the first.
-const PAUSES: [Duration; 2] = [Duration::from_millis(150), Duration::from_millis(350)];
+/// The pauses between the queries to a host that does not answer, in milliseconds. It may not be ready for the first.
+const PAUSES: &[u64] = &[150, 350];
+/// A station that has associated hears nothing until it has authenticated, which can take seconds.
+const STATION_PAUSES: &[u64] = &[150, 150, 200, 500, 1000, 2000, 4000];
 /// A host that is heard from the same address is asked no more often than this.
 const INTERVAL: Duration = Duration::from_secs(5);
-/// For so long after the first query, a report is an answer to it.
+/// For so long after a query, a report is an answer to it.
 const ANSWER_TIME: Duration = Duration::from_secs(1);
 
 pub(super) struct Arrivals {
@@ -35,8 +38,8 @@ struct Host {
     addresses: [Option<IpAddr>; 4],
     /// The radio that it has associated with last.
     radio: Option<u32>,
-    /// The queries of the present series that have been sent.
-    sent: usize,
+    /// The pauses that the present series of queries has left.
+    pauses: &'static [u64],
 }
 
 impl Default for Arrivals {
@@ -72,7 +75,7 @@ impl Arrivals {
                     host.addresses.rotate_right(1);
                     host.addresses[0] = Some(address);
                 }
-                Presence::Associated(radio) => host.radio = Some(radio),
+                Presence::Associated(radio) => (host.radio, host.pauses) = (Some(radio), STATION_PAUSES),
                 _ => {}
             }
         }
@@ -85,8 +88,12 @@ impl Arrivals {
     }
 
     /// Takes note of a host's report. Returns whether it answers a query to that host alone.
-    pub fn note_report(&mut self, now: Time, mac: Mac) -> bool {
-        self.queries.cancel(mac);
+    pub fn note_report(&mut self, now: Time, mac: Mac, report: &Message) -> bool {
+        // A report of a change says nothing of the host's other groups.
+        let is_state = |record: &Record| matches!(record.kind, RecordKind::IsInclude | RecordKind::IsExclude);
+        if !matches!(report, Message::Report(records) if !records.iter().any(is_state)) {
+            self.queries.cancel(mac);
+        }
         self.asked.get(mac).is_some_and(|asked| now - asked < ANSWER_TIME)
     }
 
@@ -100,8 +107,10 @@ impl Arrivals {
     pub fn pop_due(&mut self, now: Time) -> Option<Mac> {
         let mac = self.queries.pop_due(now)?;
         let host = self.hosts.get_mut(&mac)?;
-        PAUSES.get(host.sent).into_iter().for_each(|pause| self.queries.set(mac, now + *pause));
-        host.sent += 1;
+        if let Some(pause) = host.pauses.split_off_first() {
+            self.queries.set(mac, now + Duration::from_millis(*pause));
+        }
+        self.asked.set(mac, now);
         Some(mac)
     }
 
@@ -116,7 +125,7 @@ impl Arrivals {
         self.asked.set(mac, now);
         self.queries.set(mac, now);
         let host = self.hosts.entry(mac).or_default();
-        host.sent = 0;
+        host.pauses = PAUSES;
         host
     }
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 
 use roamcast_wire::link::{Frame, Packet};
-use roamcast_wire::membership::Message;
+use roamcast_wire::membership::{Message, Record, RecordKind, Version};
 use roamcast_wire::{Family, Mac, SourceFilter, ip, pim};
 
 use super::advertiser::Advertiser;
@@ -42,6 +42,8 @@ pub(crate) struct Link {
     pub(super) tracking: Tracking,
     /// If the link sends a copy to each listener, the interests that name them, by group.
     copies: BTreeMap<IpAddr, Interests>,
+    /// As of the last poll, the link sends no such copies, since another router would not see them and forward too.
+    is_shared: bool,
 }
 
 impl Link {
@@ -62,6 +64,7 @@ impl Link {
             arrivals: Arrivals::default(),
             tracking: Tracking::default(),
             copies: BTreeMap::new(),
+            is_shared: false,
         }
     }
 
@@ -105,8 +108,38 @@ impl Link {
         self.advertiser.stop();
     }
 
+    /// Tracks the sender of a record that the querier has taken in. Returns false if there is no room for it.
+    pub(super) fn track(
+        &mut self,
+        now: Time,
+        config: &AgentConfig,
+        sender @ (mac, _): (Mac, IpAddr),
+        version: Version,
+        record: &Record,
+    ) -> bool {
+        if !self.querier.has(record.group) {
+            return true;
+        }
+        let until = now + self.querier.membership_interval();
+        if mac == ANONYMOUS {
+            // Restored members are known one by one once they have answered the queries of the start.
+            let known = if self.querier.is_elected() { now + self.querier.startup_time() } else { until };
+            self.tracking.note_anonymous(record.group, known);
+            return true;
+        }
+        let fits = self.tracking.receive(sender, record, until, config.limits.listeners);
+        // The report of an older host speaks for the others that hear it.
+        if !fits || version != Version::V3 && record.joins() {
+            self.tracking.note_anonymous(record.group, until);
+        }
+        if matches!(record.kind, RecordKind::ToInclude | RecordKind::Block) {
+            self.prune(now, record.group);
+        }
+        fits
+    }
+
     /// Stops at once what no listener of the group wants any more, after one has left.
-    pub(super) fn prune(&mut self, now: Time, group: IpAddr) {
+    fn prune(&mut self, now: Time, group: IpAddr) {
         if let SourceFilter::Include(sources) = self.tracking.of(group).map(|(_, filter)| filter).collect() {
             self.querier.keep_only(now, group, &sources);
         }
@@ -115,21 +148,32 @@ impl Link {
     /// Ends the memberships of a host that has left the link.
     pub(super) fn see_off(&mut self, now: Time, groups: &mut Groups, id: InterfaceId, mac: Mac) {
         for (group, filter) in self.tracking.remove(|(_, own, _)| *own == mac) {
-            if self.tracking.of(group).next().is_none() {
+            let others = self.tracking.known(group);
+            if others.is_none() {
                 groups.note_departure(group, id, &filter);
             }
-            self.querier.verify(now, group, None);
-            self.prune(now, group);
+            // A query would put the others at the risk of missing it.
+            if !others.covers(&filter) {
+                self.querier.verify(now, group, None);
+                self.prune(now, group);
+            }
         }
     }
 
     /// Hands the changes of the link's members, and of its single listeners, to the groups.
     fn settle(&mut self, cx: &mut Context, config: &AgentConfig, groups: &mut Groups, id: InterfaceId) {
         while let Some(((group, mac, _), filter)) = self.tracking.pop_silent(cx.time()) {
-            // A host that has sent no leave is taken to have moved.
-            if mac != ANONYMOUS && self.tracking.of(group).next().is_none() {
+            if mac != ANONYMOUS && self.tracking.known(group).is_none() {
+                // A host that has sent no leave is taken to have moved.
                 groups.note_departure(group, id, &filter);
+            } else if self.tracking.of(group).next().is_none() && self.querier.has(group) {
+                // No restored member has answered, and they count for as long as the querier has them.
+                self.tracking.note_anonymous(group, cx.after(self.querier.membership_interval()));
             }
+        }
+        let is_shared = config.unicast.contains_key(&id) && cx.time() < self.other_routers.present_until;
+        if std::mem::replace(&mut self.is_shared, is_shared) != is_shared {
+            self.tracking.change_all();
         }
         for (group, filter) in self.querier.changes() {
             if !self.querier.has(group) {
@@ -140,7 +184,8 @@ impl Link {
         for group in std::mem::take(&mut self.tracking.changed).into_iter().filter(|_| config.unicast.contains_key(&id))
         {
             let listeners = self.tracking.of(group);
-            let new = listeners.map(|((_, mac, _), filter)| (group, Interest::Listener(id, *mac), filter.clone()));
+            let listener = |mac: Mac| Interest::Listener(id, if is_shared { ANONYMOUS } else { mac });
+            let new = listeners.map(|((_, mac, _), filter)| (group, listener(*mac), filter.clone()));
             let mut held = self.copies.remove(&group).unwrap_or_default();
             groups.replace(&mut held, new.collect());
             self.copies.extend((!held.is_empty()).then_some((group, held)));
@@ -182,6 +227,7 @@ impl Link {
             self.off_link.deadline(),
             self.arrivals.deadline(),
             self.tracking.deadline(),
+            self.is_shared.then_some(self.other_routers.present_until),
         ])
     }
 }

@@ -16,12 +16,12 @@ use std::net::IpAddr;
 use ipnet::IpNet;
 use roamcast_wire::discovery::Advertisement;
 use roamcast_wire::link::{Frame, Packet};
-use roamcast_wire::membership::{Message, RecordKind, Version};
+use roamcast_wire::membership::Message;
 use roamcast_wire::{Family, Mac};
 
 use self::downstream::Link;
 use self::other_routers::Yielding;
-use super::multicast::{ANONYMOUS, Groups};
+use super::multicast::Groups;
 use crate::config::{AgentConfig, LinkRoles};
 use crate::context::Context;
 use crate::membership::records;
@@ -151,6 +151,10 @@ impl Links {
         link.other_routers.hear(cx.time(), mac, heard, has_precedence);
     }
 
+    pub fn hear_multicast_router(&mut self, now: Time, id: InterfaceId, heard: roamcast_wire::mrd::Advertisement) {
+        self.links.get_mut(&id).into_iter().for_each(|link| link.other_routers.hear_multicast_router(now, heard));
+    }
+
     /// Whether this agent yields a group on a link to another forwarder. It does unless the other is known to yield.
     pub fn yields_to(&self, now: Time, id: InterfaceId, other: Mac) -> bool {
         self.get(id).is_some_and(|link| !link.other_routers.will_yield(now, other))
@@ -187,7 +191,7 @@ impl Links {
     ) {
         let Some(link) = self.links.get_mut(&id) else { return };
         // A host that has just come may answer from an address of its last link, or from none.
-        let is_answer = !matches!(message, Message::Query(_)) && link.arrivals.note_report(cx.time(), mac);
+        let is_answer = !matches!(message, Message::Query(_)) && link.arrivals.note_report(cx.time(), mac, &message);
         // RFC 9776 §4.2.14 and §9.2, and RFC 9777 §5.2.14.
         if link.is_neighbour(from) || from.is_ipv4() && from.is_unspecified() {
             let wins = !from.is_unspecified() && link.address().is_some_and(|own| from < own);
@@ -209,7 +213,7 @@ impl Links {
         config: &AgentConfig,
         groups: &mut Groups,
         id: InterfaceId,
-        sender @ (mac, from): (Mac, IpAddr),
+        sender @ (_, from): (Mac, IpAddr),
         mut message: Message,
     ) {
         let Some(link) = self.links.get_mut(&id) else { return };
@@ -230,20 +234,9 @@ impl Links {
         let now = cx.time();
         let (version, records) = records(message.clone());
         let refused = link.querier.receive(now, own, from, message, has_room);
-        // The report of an older host speaks for the others that hear it.
-        let sender = if version == Version::V3 { sender } else { (ANONYMOUS, from) };
-        // Restored members are known one by one once they have answered the first general query.
-        let lasts = match mac == ANONYMOUS && link.querier.is_elected() {
-            true => 2 * config.membership.query_response_interval,
-            false => link.querier.membership_interval(),
-        };
-        for record in &records {
-            if link.querier.has(record.group) {
-                link.tracking.receive(sender, record, now + lasts, config.limits.listeners);
-            }
-            if matches!(record.kind, RecordKind::ToInclude | RecordKind::Block) {
-                link.prune(now, record.group);
-            }
+        let untracked = records.iter().filter(|record| !link.track(now, config, sender, version, record)).count();
+        if untracked > 0 {
+            cx.reject(Rejection::TableFull, format_args!("{from} is served, but not tracked; see limits.listeners"));
         }
         if refused > 0 {
             cx.reject(Rejection::TableFull, format_args!("{from} joins {refused} groups too many; see limits.groups"));

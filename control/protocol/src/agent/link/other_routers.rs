@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use std::net::IpAddr;
 use std::time::Duration;
 
-use roamcast_wire::Mac;
 use roamcast_wire::discovery::Advertisement;
+use roamcast_wire::{Mac, mrd};
 
 use crate::Time;
 use crate::time::seconds;
@@ -29,6 +29,8 @@ pub(super) struct OtherRouters {
     yielding: BTreeMap<Mac, Time>,
     /// What other routers have forwarded, by group and source.
     flows: BTreeMap<(IpAddr, IpAddr), Seen>,
+    /// Until when another agent or multicast router is known to be on the link.
+    pub present_until: Time,
 }
 
 #[derive(Clone, Copy)]
@@ -53,10 +55,16 @@ impl OtherRouters {
             return;
         }
         self.yielding.retain(|known, until| *until > now && *known != mac);
+        let lifetime = seconds(heard.lifetime).min(heard.interval.map_or(Duration::MAX, |interval| 3 * interval));
+        self.present_until = self.present_until.max(now + lifetime);
         if has_precedence && self.yielding.len() < MAX_AGENTS {
-            let lifetime = seconds(heard.lifetime).min(heard.interval.map_or(Duration::MAX, |interval| 3 * interval));
             self.yielding.insert(mac, now + lifetime);
         }
+    }
+
+    /// An agent without roles is known only by this, which it sends while it is not the querier (RFC 4286).
+    pub fn hear_multicast_router(&mut self, now: Time, heard: mrd::Advertisement) {
+        self.present_until = self.present_until.max(now + 3 * Duration::from_secs(heard.interval.into()));
     }
 
     pub fn will_yield(&self, now: Time, other: Mac) -> bool {

@@ -25,8 +25,8 @@ pub(super) struct Tracking {
 }
 
 impl Tracking {
-    /// Applies a host's record, which holds until `until`. A listener that does not fit in `limit` is anonymous.
-    pub fn receive(&mut self, (mac, address): (Mac, IpAddr), record: &Record, until: Time, limit: usize) {
+    /// Applies a host's record, which holds until `until`. Returns false for a new listener beyond `limit`.
+    pub fn receive(&mut self, (mac, address): (Mac, IpAddr), record: &Record, until: Time, limit: usize) -> bool {
         let Record { kind, group, sources } = record;
         let nobody = Family::of(*group).unspecified();
         // The host may have reported before it had an address.
@@ -42,16 +42,27 @@ impl Tracking {
             RecordKind::IsInclude | RecordKind::ToInclude | RecordKind::Allow => filter.merge(&listed),
             RecordKind::Block => sources.iter().for_each(|source| filter.block(*source)),
         }
-        if filter.is_none() {
-            return;
+        let fits = old.is_some() || self.filters.len() < limit;
+        if fits && !filter.is_none() {
+            self.insert((*group, mac, address), filter.bounded(), until);
+            return true;
         }
-        let (listener, filter) = match mac != ANONYMOUS && self.filters.len() < limit {
-            true => ((*group, mac, address), filter.bounded()),
-            false => ((*group, ANONYMOUS, nobody), SourceFilter::ANY),
-        };
-        self.filters.insert(listener, filter);
-        self.expiries.set(listener, until);
-        self.changed.insert(*group);
+        filter.is_none()
+    }
+
+    /// Notes that a group may have listeners that are not known one by one, at least until then.
+    pub fn note_anonymous(&mut self, group: IpAddr, until: Time) {
+        let listener = (group, ANONYMOUS, Family::of(group).unspecified());
+        self.insert(listener, SourceFilter::ANY, self.expiries.get(listener).map_or(until, |old| old.max(until)));
+    }
+
+    /// The sources that the known listeners of a group want.
+    pub fn known(&self, group: IpAddr) -> SourceFilter {
+        self.of(group).filter(|((_, mac, _), _)| *mac != ANONYMOUS).map(|(_, filter)| filter).collect()
+    }
+
+    pub fn change_all(&mut self) {
+        self.changed.extend(self.filters.keys().map(|(group, ..)| *group));
     }
 
     /// Forgets the listeners that `which` picks, and returns their groups and filters.
@@ -84,6 +95,12 @@ impl Tracking {
 
     pub fn deadline(&self) -> Option<Time> {
         self.expiries.next()
+    }
+
+    fn insert(&mut self, listener: Listener, filter: SourceFilter, until: Time) {
+        self.filters.insert(listener, filter);
+        self.expiries.set(listener, until);
+        self.changed.insert(listener.0);
     }
 
     fn take(&mut self, listener: Listener) -> Option<SourceFilter> {

@@ -67,15 +67,16 @@ impl Demand {
             demand.tree.merge(&SourceFilter::Include([flow.source].into()));
             flow.routers.iter().for_each(|link| _ = demand.routers.entry(*link).or_default().insert(flow.source));
         }
-        for (interest, filter, members) in interests {
-            let interest = match interest {
-                Interest::MomVisitor { link, .. } | Interest::Visitor { link, .. }
-                    if !config.takes_uplink(address, &filter) =>
-                {
-                    Interest::Member(link)
-                }
-                interest => interest,
-            };
+        // A visitor gets the sources of another upstream as a plain host does.
+        let divide = |(interest, filter, members): (Interest, SourceFilter, usize)| match interest {
+            Interest::MomVisitor { link, .. } | Interest::Visitor { link, .. } => {
+                let [own, others] = config.divide_at_uplink(address, filter);
+                [(interest, own), (Interest::Member(link), others)]
+                    .map(|(interest, filter)| (!filter.is_none()).then_some((interest, filter, members)))
+            }
+            _ => [Some((interest, filter, members)), None],
+        };
+        for (interest, filter, members) in interests.flat_map(divide).flatten() {
             match interest {
                 Interest::Away(_) => {}
                 Interest::Listener(link, mac) => demand.listeners.entry(link).or_default().push((mac, filter)),

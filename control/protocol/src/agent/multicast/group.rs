@@ -6,7 +6,7 @@ use std::net::IpAddr;
 use roamcast_wire::SourceFilter;
 
 use super::demand::Demand;
-use super::feeds::{FAST_MEASUREMENT, FeedId, Feeds, SLOW_MEASUREMENT, TREE_LANE, Wanted};
+use super::feeds::{FAST_MEASUREMENT, FeedId, Feeds, SLOW_MEASUREMENT, Wanted};
 use super::interest::Interest;
 use super::strategy::locality::{Locality, Visits};
 use super::strategy::mma::Mma;
@@ -113,7 +113,10 @@ impl Group {
     }
 
     pub fn measured(&mut self, now: Time, config: &AgentConfig, counts: [u64; LANES]) -> bool {
-        self.strategy.locality.hold.iter_mut().for_each(|hold| hold.measured(now, counts[usize::from(TREE_LANE)]));
+        if self.strategy.locality.hold.is_some() {
+            let count = self.upstream_lanes().map(|lane| counts[usize::from(lane)]).max().unwrap_or_default();
+            self.strategy.locality.hold.iter_mut().for_each(|hold| hold.measured(now, count));
+        }
         self.feeds.measured(now, config.mom.native_timeout, counts);
         self.measurement = Measurement::Taken;
         true
@@ -133,7 +136,8 @@ impl Group {
         let config = review.config;
         self.yields.retain(|_, until| *until > now);
         let is_visited = self.interests.keys().any(|interest| matches!(interest, Interest::Visitor { .. }));
-        if self.strategy.locality.review_hold(now, config, review.address, is_visited, &self.feeds, review.visits) {
+        let is_on_tree = self.upstream_lanes().next().is_some();
+        if self.strategy.locality.review_hold(now, config, review.address, is_visited, is_on_tree, review.visits) {
             self.measurement = Measurement::Off;
         }
         let flows: Vec<Flow> = review
@@ -308,6 +312,12 @@ impl Group {
 
     fn lingers_until(&self) -> Option<Time> {
         if let TreeUse::Lingering(until) = self.tree_use { Some(until) } else { None }
+    }
+
+    /// The lanes of the uplink's tree and of the other upstreams.
+    fn upstream_lanes(&self) -> impl Iterator<Item = u8> {
+        let lanes = self.feeds.lanes();
+        lanes.filter(|(id, _)| *id == FeedId::Tree || self.parts.contains_key(id)).map(|(_, lane)| lane)
     }
 
     fn is_site(&self) -> bool {

@@ -12,7 +12,7 @@ use super::feeds::FeedId;
 use crate::InterfaceId;
 use crate::agent::peer::{Peers, Reach};
 use crate::config::AgentConfig;
-use crate::config::upstream::{Upstream, Way, split};
+use crate::config::upstream::{Way, split};
 
 /// The sources to ask each feed for. [`FeedId::Tree`] is the uplink's.
 pub(super) type Parts = BTreeMap<FeedId, SourceFilter>;
@@ -24,8 +24,8 @@ pub(super) fn divide(
     own: &SourceFilter,
     for_sites: &SourceFilter,
 ) -> Parts {
-    let is_interface = |rule: &&Upstream| matches!(rule.way, Way::Interface(_));
-    let by_interfaces = |filter: &SourceFilter| split(config.upstreams.iter().filter(is_interface), group, filter);
+    let by_interfaces =
+        |filter: &SourceFilter| split(config.upstreams.iter().filter(|rule| rule.is_interface()), group, filter);
     let mut ways =
         Vec::from_iter(split(config.upstreams.iter(), group, own).into_iter().chain(by_interfaces(for_sites)));
     let mut parts = Parts::new();

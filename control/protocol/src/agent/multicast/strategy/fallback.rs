@@ -1,6 +1,6 @@
 //! What every strategy does when the feeds that it has chosen for the visitors are lost.
 //!
-//! Lost providers are made up for by the tree, and a lost tree by a visitor's home agent. The lost feeds stay
+//! Lost providers are made up for by the tree, and a lost tree by the visitors' home agents. The lost feeds stay
 //! requested, so the fallback ends when one of them delivers again, by the same overlap as any change of feeds.
 
 use std::net::IpAddr;
@@ -20,6 +20,8 @@ pub(crate) struct Fallback {
     patience: Patience,
     /// The tree has been joined as a fallback, and has not been left since.
     pub has_joined: bool,
+    /// The last two other agents that visitors have had as their home agent.
+    home_agents: [Option<IpAddr>; 2],
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -32,14 +34,20 @@ enum State {
 }
 
 impl Fallback {
+    pub fn note_home_agent(&mut self, agent: IpAddr) {
+        if self.home_agents[0] != Some(agent) {
+            self.home_agents = [Some(agent), self.home_agents[0]];
+        }
+    }
+
     /// Adds to `choice` whatever else can bring the group, if its own feeds are lost.
-    pub fn complete(&mut self, inputs: Inputs<'_>, home_agent: Option<IpAddr>, choice: &mut Choice) {
-        let Inputs { now, config, demand, feeds, peers, .. } = inputs;
+    pub fn complete(&mut self, inputs: Inputs<'_>, choice: &mut Choice) {
+        let Inputs { now, demand, feeds, peers, .. } = inputs;
         self.has_joined &= feeds.has(FeedId::Tree);
         let tree = (choice.joins || choice.native).then_some(FeedId::Tree);
         let chosen: Vec<FeedId> = choice.providers.iter().copied().map(FeedId::Peer).chain(tree).collect();
         if demand.visitors.is_none() || chosen.is_empty() {
-            *self = Self::default();
+            *self = Self { home_agents: self.home_agents, ..Self::default() };
             return;
         }
         let wait = self.patience.wait(SILENCE);
@@ -63,10 +71,10 @@ impl Fallback {
 
         choice.falls_back = tree.is_none();
         self.has_joined |= choice.falls_back;
-        let is_further = |agent: &IpAddr| *agent != config.address && !choice.providers.contains(agent);
-        let provider = home_agent.filter(is_further);
-        choice.providers.extend(provider);
-        let mut others = provider.map(FeedId::Peer).into_iter().chain(choice.falls_back.then_some(FeedId::Tree));
+        let further = self.home_agents.map(|agent| agent.filter(|agent| !choice.providers.contains(agent)));
+        choice.providers.extend(further.into_iter().flatten());
+        let mut others =
+            further.into_iter().flatten().map(FeedId::Peer).chain(choice.falls_back.then_some(FeedId::Tree));
         self.state = match self.state {
             State::Trying if others.any(|id| feeds.is_flowing(id)) => State::Delivering,
             State::Unneeded => State::Trying,

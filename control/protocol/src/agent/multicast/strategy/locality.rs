@@ -16,7 +16,7 @@ use roamcast_wire::SourceFilter;
 
 use super::choice::Inputs;
 use super::mma::{Bridge, Join, Rule};
-use crate::agent::multicast::feeds::{FAST_MEASUREMENT, FeedId, Feeds};
+use crate::agent::multicast::feeds::{FAST_MEASUREMENT, FeedId};
 use crate::config::{AgentConfig, LocalityConfig, Strategy};
 use crate::time::Timers;
 use crate::{InterfaceId, Time};
@@ -112,7 +112,7 @@ impl Locality {
         config: &AgentConfig,
         group: IpAddr,
         is_visited: bool,
-        feeds: &Feeds,
+        is_on_tree: bool,
         visits: &mut Visits,
     ) -> bool {
         let departed = std::mem::take(&mut self.departed);
@@ -120,10 +120,8 @@ impl Locality {
         if let Some(hold) = self.hold.take_if(is_over).filter(|hold| hold.rate > 0.0) {
             visits.groups.entry(group).and_modify(|periods| periods.rate = hold.rate);
         }
-        let begins = config.strategy_of(group) == Strategy::Locality
-            && !departed.is_empty()
-            && !is_visited
-            && feeds.has(FeedId::Tree);
+        let begins =
+            config.strategy_of(group) == Strategy::Locality && !departed.is_empty() && !is_visited && is_on_tree;
         if begins {
             let mut absent = self.hold.take().map(|hold| hold.absent).unwrap_or_default();
             departed.iter().for_each(|(link, filter)| absent.entry(*link).or_default().merge(filter));

@@ -108,10 +108,6 @@ impl Mma {
         self.joined = joined.then_some(now);
     }
 
-    pub fn last_resort(&self) -> Option<IpAddr> {
-        self.last_resort
-    }
-
     pub fn set_last_resort(&mut self, home_agent: IpAddr) {
         self.last_resort = Some(home_agent);
     }

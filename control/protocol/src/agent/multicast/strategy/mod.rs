@@ -31,9 +31,17 @@ pub(crate) struct State {
 }
 
 impl State {
+    /// Takes note of a visitor's home agent, which is asked where there is no other way.
+    pub fn note_home_agent(&mut self, config: &AgentConfig, agent: IpAddr) {
+        self.mma.set_last_resort(agent);
+        if agent != config.address {
+            self.fallback.note_home_agent(agent);
+        }
+    }
+
     pub fn choose(&mut self, inputs: Inputs<'_>, visits: &mut locality::Visits) -> Choice {
         let mut choice = self.choose_by_paper(inputs, visits);
-        self.fallback.complete(inputs, self.mma.last_resort(), &mut choice);
+        self.fallback.complete(inputs, &mut choice);
         choice
     }
 

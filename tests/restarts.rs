@@ -345,8 +345,9 @@ fn cleanup_removes_what_a_dead_daemon_left(site: &Site) -> Result<()> {
         assert_eq!(state(&home.router.host)?, before);
     }
     wait_until("nothing is tunnelled", || {
-        let before = receiver.arrivals().len();
-        stream.run_for(200).map(|_| receiver.arrivals().len() == before)
+        let tunnelled = || foreign.daemon.counter("peer_received_packets_total", &[]);
+        let before = tunnelled()?;
+        stream.run_for(200).and_then(|_| Ok(tunnelled()? == before))
     })?;
     assert!(node.daemon.execute("cleanup")?.status.success());
     let left = state(&node.host)?;

@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr};
 use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::upstream::{Upstream, Way};
 use roamcast_protocol::config::{AgentConfig, LinkRoles, Strategy};
-use roamcast_protocol::forwarding::{Feed, Hop};
+use roamcast_protocol::forwarding::{Feed, Hop, Tunnel};
 use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, Now, Presence, Rejection, StateMachine, Time};
 use roamcast_wire::link::{Frame, Packet};
 use roamcast_wire::membership::{Message, Record, RecordKind, Version};
@@ -223,8 +223,11 @@ fn a_link_with_a_second_agent_gets_multicast() {
         let (shared, other) = (guest_link(link.agent), link.net.agent(configure));
         link.net.hosts[other].ports[2] = Some(shared);
         link.net.set_addresses(other, 2, &[link_address(link.net.family, shared, 2)]);
-        link.net.run(secs(40));
-        assert_eq!((link.copies(), link.flows()), (vec![], [true, true]));
+        for _ in 0..100 {
+            link.net.run(secs(3));
+            link.report(1, RecordKind::IsExclude, &[]);
+            assert_eq!((link.copies(), link.flows()), (vec![], [true, true]));
+        }
         link.net.crash(other);
         link.net.run(secs(61));
         assert_eq!(link.copies(), [host(1)]);
@@ -247,7 +250,7 @@ fn locality_holds_the_tunnel_of_an_upstream_too() {
     link.report(1, RecordKind::ToExclude, &[]);
     link.net.run(secs(3));
     link.tell(1, Presence::Disassociated(7));
-    link.net.run(secs(3));
+    link.net.run(secs(1));
     assert!(link.net.tunnels(peer, link.agent));
     link.net.run(secs(600));
     assert!(!link.net.tunnels(peer, link.agent));
@@ -262,8 +265,9 @@ fn a_visitor_gets_each_source_from_its_own_upstream() {
     net.listen(node, GROUP, SourceFilter::Include(SOURCES[..2].iter().copied().collect()));
     net.move_to(node, guest_link(foreign));
     net.run(secs(5));
-    let asked_of = |agent: Id| net.hosts[agent].kernel.upstream[&GROUP].sources().iter().copied().collect::<Vec<_>>();
-    assert_eq!([asked_of(peer), asked_of(home)], [[SOURCES[0]], [SOURCES[1]]]);
+    let feed = |agent: Id| Feed::Tunnel(Tunnel::between(address(foreign).into(), address(agent).into()));
+    let brings = |agent: Id| [0, 1].map(|source| net.brings(foreign, feed(agent), GROUP, SOURCES[source]));
+    assert_eq!([brings(peer), brings(home)], [[true, false], [false, true]]);
 }
 
 #[test]

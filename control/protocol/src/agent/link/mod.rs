@@ -12,6 +12,7 @@ mod tracking;
 
 use std::collections::BTreeMap;
 use std::net::IpAddr;
+use std::time::Duration;
 
 use ipnet::IpNet;
 use roamcast_wire::discovery::Advertisement;
@@ -195,8 +196,13 @@ impl Links {
         // RFC 9776 §4.2.14 and §9.2, and RFC 9777 §5.2.14.
         if link.is_neighbour(from) || from.is_ipv4() && from.is_unspecified() {
             let wins = !from.is_unspecified() && link.address().is_some_and(|own| from < own);
-            if wins && matches!(message, Message::Query(_)) {
-                link.other_querier = Some((mac, from));
+            match message {
+                Message::Query(_) if wins => link.other_querier = Some((mac, from)),
+                // A router that has just started shows itself otherwise once it has heard the next query.
+                Message::Query(_) if !from.is_unspecified() => {
+                    link.other_routers.note_present(cx.after(config.membership.query_interval + Duration::from_secs(1)))
+                }
+                _ => {}
             }
             self.accept_membership(cx, config, groups, id, (mac, from), message);
         } else if is_answer {

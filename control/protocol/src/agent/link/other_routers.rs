@@ -56,7 +56,7 @@ impl OtherRouters {
         }
         self.yielding.retain(|known, until| *until > now && *known != mac);
         let lifetime = seconds(heard.lifetime).min(heard.interval.map_or(Duration::MAX, |interval| 3 * interval));
-        self.present_until = self.present_until.max(now + lifetime);
+        self.note_present(now + lifetime);
         if has_precedence && self.yielding.len() < MAX_AGENTS {
             self.yielding.insert(mac, now + lifetime);
         }
@@ -64,7 +64,11 @@ impl OtherRouters {
 
     /// An agent without roles is known only by this, which it sends while it is not the querier (RFC 4286).
     pub fn hear_multicast_router(&mut self, now: Time, heard: mrd::Advertisement) {
-        self.present_until = self.present_until.max(now + 3 * Duration::from_secs(heard.interval.into()));
+        self.note_present(now + 3 * Duration::from_secs(heard.interval.into()));
+    }
+
+    pub fn note_present(&mut self, until: Time) {
+        self.present_until = self.present_until.max(until);
     }
 
     pub fn will_yield(&self, now: Time, other: Mac) -> bool {

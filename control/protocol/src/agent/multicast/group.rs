@@ -388,7 +388,9 @@ impl Group {
             let forward = self.feeds.has(FeedId::Peer(*peer));
             let for_visitors = if forward { &demand.visitors } else { &demand.visitors_in_all };
             let part = self.parts.get(&FeedId::Peer(*peer));
-            let filter = SourceFilter::from_iter(part.into_iter().chain([for_visitors])).bounded();
+            let serves_visitors = part.is_none() || choice.providers.contains(peer) || choice.ready.contains(peer);
+            let filter =
+                SourceFilter::from_iter(part.into_iter().chain(serves_visitors.then_some(for_visitors))).bounded();
             let callback = review.strategy == Strategy::Mom && part.is_none();
             let subscription = Subscription { filter, forward, callback, for_site: self.is_site() };
             review.peers.subscribe(*peer, review.address, subscription);

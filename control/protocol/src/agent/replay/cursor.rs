@@ -39,13 +39,18 @@ impl Cursor {
     /// `began` is when the request came. `None` while a datagram that the node has had may still arrive here.
     pub fn new(now: Time, began: Time, start: &Start, history: &History, max_skew: Duration) -> Option<Self> {
         let earliest = moment(began, start.earliest);
-        let floor = history.first_after(earliest);
+        let mut floor = history.first_after(earliest);
         let mut has_gap = history.complete_since > moment(began, start.stopped).max(earliest);
         let mut sources = BTreeMap::new();
         for place in &start.places {
             let at = moment(began, place.at);
             let first = match search(now, history, place, at, max_skew) {
                 _ if place.runs.is_empty() => u64::MAX,
+                // `earliest` is late by the request's delay, but the node's own clock tells if a place is recent enough.
+                Search::Found(number) if place.at >= start.earliest => {
+                    floor = floor.min(number);
+                    number
+                }
                 Search::Found(number) => number,
                 Search::TooEarly => return None,
                 Search::Missing => {

@@ -39,6 +39,21 @@ fn every_strategy_loses_nothing_and_catches_up_within_the_outages_length() {
 }
 
 #[test]
+fn a_request_that_is_slow_to_arrive_costs_nothing_even_just_after_a_join() {
+    let mut network = Broadcast::new(Family::V4, 1);
+    let [home, foreign] = network.with_agents(|_| {});
+    let node = network.node(home, |config| config.replay = Some(REPLAY));
+    network.move_to(node, home_link(home));
+    network.send(secs(1));
+    network.listen(node, crate::topology::GROUP, roamcast_wire::SourceFilter::ANY);
+    network.send(ms(60));
+    network.hosts[home].distance = ms(100);
+    network.outage(node, ms(300), guest_link(foreign));
+    network.send(secs(2));
+    network.assert_whole(node);
+}
+
+#[test]
 fn so_does_a_node_that_receives_locally_in_ipv6() {
     let mut network = Broadcast::new(Family::V6, 1);
     let [home, first, second] = network.with_agents(|_| {});

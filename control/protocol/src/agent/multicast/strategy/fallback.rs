@@ -20,7 +20,7 @@ pub(crate) struct Fallback {
     patience: Patience,
     /// The tree has been joined as a fallback, and has not been left since.
     pub has_joined: bool,
-    /// The last two other agents that visitors have had as their home agent.
+    /// The last two other agents that visitors have had as their home agent. The earlier stands in for the latest.
     home_agents: [Option<IpAddr>; 2],
 }
 
@@ -71,7 +71,9 @@ impl Fallback {
 
         choice.falls_back = tree.is_none();
         self.has_joined |= choice.falls_back;
-        let further = self.home_agents.map(|agent| agent.filter(|agent| !choice.providers.contains(agent)));
+        let [latest, earlier] = self.home_agents;
+        let earlier = earlier.filter(|_| latest.map(FeedId::Peer).is_some_and(is_overdue));
+        let further = [latest, earlier].map(|agent| agent.filter(|agent| !choice.providers.contains(agent)));
         choice.providers.extend(further.into_iter().flatten());
         let mut others =
             further.into_iter().flatten().map(FeedId::Peer).chain(choice.falls_back.then_some(FeedId::Tree));

@@ -56,7 +56,8 @@ fn links_nodes_and_peers_come_and_go(site: &Site) -> Result<()> {
     let peers = text_in_family(site.lab.family, "198.18.0.0/26");
     reload(&foreign.daemon, |file| file.replace(&peers, "198.18.0.9"));
     assert!(foreign.daemon.show("visitors")?.is_empty() && foreign.daemon.show("peers")?.is_empty());
-    assert_eq!(foreign.daemon.counter("table_entries", &["flows"])?, 1);
+    // The node may be a plain host of the link by now, and so have the tree as its feed.
+    assert!(!row(&foreign.daemon, GROUP)?["feeds"].to_string().contains(&home.daemon.status()?["address"].to_string()));
     assert_eq!([&home, &foreign].map(|agent| agent.daemon.counter("program_loads_total", &[]).unwrap()), [0, 2]);
     Ok(())
 }

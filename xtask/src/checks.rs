@@ -3,7 +3,8 @@
 use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
+use serde_json::Value;
 
 use crate::{ebpf, setup, shell};
 
@@ -24,7 +25,34 @@ pub fn run(scenario: Option<&str>) -> Result<()> {
     shell::run(shell::cargo().arg("clippy").args(everything).args(["--", "--deny", "warnings"]))?;
     ebpf::lint(&toolchain)?;
     ebpf::verify(&toolchain)?;
-    run_tests(&mut tests(&[]))
+    shell::run(&mut tests(&["--no-run"]))?;
+
+    // The tests without a kernel only compute, and so take the time in which the scenarios wait.
+    let mut others = tests(&["--lib", "--bins", "--quiet"]);
+    others.args(test_targets()?.iter().filter(|name| *name != "scenarios").flat_map(|name| ["--test", name]));
+    let run_others = || {
+        // This lowers the priority of the thread alone, and of the programs that it starts.
+        rustix::process::nice(19)?;
+        run_tests(&mut others).and(run_tests(&mut tests(&["--doc", "--quiet"])))
+    };
+    let (scenarios, others) = std::thread::scope(|scope| {
+        let others = scope.spawn(run_others);
+        (run_tests(&mut tests(&["--test", "scenarios"])), others.join())
+    });
+    let outcomes = [scenarios, others.unwrap_or_else(|panic| std::panic::resume_unwind(panic))];
+    let failures = Vec::from_iter(outcomes.into_iter().filter_map(|outcome| Some(outcome.err()?.to_string())));
+    ensure!(failures.is_empty(), "{}", failures.join("\n"));
+    Ok(())
+}
+
+/// The integration tests that `cargo test` runs.
+fn test_targets() -> Result<Vec<String>> {
+    let metadata = shell::output(shell::cargo().args(["metadata", "--no-deps", "--format-version", "1"]));
+    let metadata: Value = serde_json::from_str(&metadata.context("cargo metadata has failed")?)?;
+    let packages = metadata["packages"].as_array().into_iter().flatten();
+    let targets = packages.filter_map(|package| package["targets"].as_array()).flatten();
+    let tests = targets.filter(|target| target["kind"][0] == "test" && target["test"] == true);
+    Ok(tests.filter_map(|target| target["name"].as_str().map(str::to_owned)).collect())
 }
 
 pub fn soak(rounds: u32, seed: u64) -> Result<()> {

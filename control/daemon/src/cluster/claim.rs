@@ -27,15 +27,13 @@ pub(super) struct Claim {
     lease: Option<(i64, Instant)>,
     /// The address that etcd may have a claim to.
     made: Option<IpAddr>,
-    /// The revision of the last read.
-    revision: i64,
-    /// That revision has gone back, so etcd has been restored or built anew, and nothing read from it holds.
+    /// etcd's revision has gone back, so it has been restored or built anew, and nothing read from it holds.
     pub is_rewound: bool,
 }
 
 impl Claim {
     pub fn new(member: u64) -> Self {
-        Self { member: format!("{member:016x}"), lease: None, made: None, revision: 0, is_rewound: false }
+        Self { member: format!("{member:016x}"), lease: None, made: None, is_rewound: false }
     }
 
     /// What must hold for a write to count: the claim of this revision stands, and is the latest.
@@ -92,10 +90,10 @@ impl Claim {
             self.lease = is_made.then(|| (lease, Instant::now()));
         }
 
-        let asked = shared.clock.now().time;
+        let (asked, known) = (shared.clock.now().time, shared.lock().revision);
         let ((all, revision), (latest, _)) =
             try_join(client.read(&prefix), client.read(&shared.layout.latest(address))).await?;
-        self.is_rewound |= revision < std::mem::replace(&mut self.revision, revision);
+        self.is_rewound |= revision < known;
         ensure!(!self.is_rewound, "its revision has gone back, so all is read again");
         // A member that was cut off learns by this of a successor that has come and gone meanwhile.
         let is_latest = latest.iter().any(|latest| latest.value == self.member.as_bytes());
@@ -109,6 +107,7 @@ impl Claim {
         };
         self.lease.take_if(|_| own.is_none());
         shared.change(|state| {
+            state.note_revision(Some(revision));
             if (state.holder.duty.address(), state.holder.wish()) == (duty.address(), wish) {
                 state.holder.note_claims(shared.clock.now().time, asked, claims);
                 state.claim = own.filter(|_| claims != Claims::Superseded);

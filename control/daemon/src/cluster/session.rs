@@ -84,7 +84,9 @@ impl Session<'_> {
             follower.revision.take_if(|_| is_rewound);
         }
         self.shared.change(|state| {
-            state.read.retain(|_, _| !is_rewound);
+            if is_rewound {
+                (state.revision, state.read) = Default::default();
+            }
             put_back(state, &mut self.writing);
             if let Connection::Down(why) = &connection {
                 state.provisions.drain(..).for_each(|(_, done)| _ = done.send(Err(anyhow!("{why}"))));
@@ -127,6 +129,7 @@ async fn follow_nodes(shared: &Shared, client: &Client, follower: &mut Follower)
             change.ok()
         };
         let changes = read(follower, &update, one).await;
+        shared.lock().note_revision(follower.revision);
         shared.tell(News::Nodes { changes, is_whole: update.is_whole });
         shared.change(|state| state.has_nodes = true);
     }
@@ -150,6 +153,7 @@ async fn follow_records(shared: &Shared, client: &Client, address: IpAddr, own: 
             update = own.next(client) => {
                 let update = update?;
                 let changes = read(own, &update, Layout::read_record).await;
+                shared.lock().note_revision(own.revision);
                 shared.tell(News::Records { address, changes, is_whole: update.is_whole });
                 shared.change(|state| state.read.extend(own.revision.map(|revision| (address, revision))));
             }

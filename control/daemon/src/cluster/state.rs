@@ -37,6 +37,8 @@ pub(super) struct State {
     pub claim: Option<i64>,
     /// The revision up to which each address's records have been handed to the event loop.
     pub read: BTreeMap<IpAddr, i64>,
+    /// The highest revision that etcd has told of.
+    pub revision: i64,
     pub has_nodes: bool,
     /// The event loop has merged all that etcd had before the claim, so that nothing later is overwritten.
     pub may_write: bool,
@@ -118,6 +120,10 @@ impl Shared {
 }
 
 impl State {
+    pub fn note_revision(&mut self, revision: Option<i64>) {
+        self.revision = self.revision.max(revision.unwrap_or_default());
+    }
+
     /// Whether the records of the claimed address have been read up to the claim.
     pub fn is_informed(&self) -> bool {
         let read = self.holder.duty.address().and_then(|address| self.read.get(&address));

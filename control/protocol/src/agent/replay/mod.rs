@@ -112,6 +112,12 @@ impl Replays {
             }
             cx.touch(Key::Replay(message.node));
             let is_relayed = start.holder != config.address;
+            // A holder that the node has left would go on sending.
+            if let Some(left) = self.sessions.get(&subject).filter(|own| own.is_relayed() && own.holder != start.holder)
+            {
+                let stop = Message { replay: left.id, body: Body::Stop(message.replay), ..message };
+                send(cx, config, nodes, (left.holder, PORT).into(), &stop);
+            }
             self.close(cx, subject);
             if !has_group || is_relayed && !(is_home && config.peer(start.holder).is_some()) {
                 send(cx, config, nodes, requester, &Message { body: Body::Denied, ..message });

@@ -12,6 +12,8 @@ use crate::{Datagram, Time};
 
 /// What an agent has for its first answer, besides four round trips to the home agent.
 const ANSWER_TIME: Duration = Duration::from_millis(50);
+/// That time doubles with each round of the holders.
+const MAX_DOUBLINGS: usize = 3;
 /// An agent that has answered sends a part at least twice in this time.
 const SILENCE: Duration = Duration::from_millis(500);
 const CONTINUE_INTERVAL: Duration = REPLAY_TIMEOUT.checked_div(4).unwrap();
@@ -60,7 +62,7 @@ impl Fetch {
     }
 
     pub fn begin(&mut self, now: Time, id: Timestamp) {
-        let expires = now + (4 * self.round_trip + ANSWER_TIME) * (1 << (self.turn / self.holders.len()).min(3));
+        let expires = now + (4 * self.round_trip + ANSWER_TIME) * (1 << self.doublings());
         let next_continue = now + CONTINUE_INTERVAL;
         self.open =
             Some(Open { id, began: now, parts: Parts::default(), clock: Time::default(), expires, next_continue });
@@ -97,12 +99,18 @@ impl Fetch {
         match self.open.take_if(|open| open.expires <= now) {
             // The home agent relays for the others, so if it is not heard they would not be. It gets a longer wait.
             Some(_) if is_at_home_agent => self.turn += self.holders.len(),
+            // Another holder may only be slow. It is asked again before the node settles for a replay with a gap.
+            Some(_) if self.doublings() < MAX_DOUBLINGS => (self.turn, self.failures) = (self.turn + 1, 0),
             Some(_) => self.leave_holder(),
             None => {}
         }
         let open = self.open.as_mut().filter(|open| open.next_continue <= now)?;
         open.next_continue = now + CONTINUE_INTERVAL;
         Some(open.id)
+    }
+
+    fn doublings(&self) -> usize {
+        (self.turn / self.holders.len()).min(MAX_DOUBLINGS)
     }
 
     pub fn deadline(&self) -> Option<Time> {

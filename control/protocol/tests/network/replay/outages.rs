@@ -330,3 +330,17 @@ fn a_second_in_which_the_home_agent_is_not_heard_costs_nothing() {
     network.send(secs(3));
     network.assert_whole(node);
 }
+
+#[test]
+fn a_previous_agent_that_is_slow_to_answer_is_asked_again() {
+    let mut network = Broadcast::new(Family::V4, 1);
+    let [home, first, second] = network.with_agents(|config| config.strategy = Strategy::Remote);
+    let node = network.member(home, guest_link(first), Some(REPLAY));
+    network.plug(node, 0, None);
+    network.send(ms(100));
+    network.resume(home);
+    network.hosts[first].distance = ms(60);
+    network.outage(node, ms(300), guest_link(second));
+    network.send(secs(2));
+    network.assert_whole(node);
+}

@@ -12,7 +12,7 @@ use crate::{Datagram, Time};
 
 /// What an agent has for its first answer, besides four round trips to the home agent.
 const ANSWER_TIME: Duration = Duration::from_millis(50);
-/// That time doubles with each round of the holders.
+/// That time doubles with each round at the home agent. Other holders get the longest from the second round on.
 const MAX_DOUBLINGS: usize = 3;
 /// An agent that has answered sends a part at least twice in this time.
 const SILENCE: Duration = Duration::from_millis(500);
@@ -95,10 +95,9 @@ impl Fetch {
 
     /// Leaves a holder that has fallen silent. Returns the open request if it is time to ask for it to continue.
     pub fn poll(&mut self, now: Time) -> Option<Timestamp> {
-        let is_at_home_agent = self.turn.is_multiple_of(self.holders.len());
         match self.open.take_if(|open| open.expires <= now) {
             // The home agent relays for the others, so if it is not heard they would not be. It gets a longer wait.
-            Some(_) if is_at_home_agent => self.turn += self.holders.len(),
+            Some(_) if self.is_at_home_agent() => self.turn += self.holders.len(),
             // Another holder may only be slow. It is asked again before the node settles for a replay with a gap.
             Some(_) if self.doublings() < MAX_DOUBLINGS => (self.turn, self.failures) = (self.turn + 1, 0),
             Some(_) => self.leave_holder(),
@@ -109,8 +108,13 @@ impl Fetch {
         Some(open.id)
     }
 
+    fn is_at_home_agent(&self) -> bool {
+        self.turn.is_multiple_of(self.holders.len())
+    }
+
     fn doublings(&self) -> usize {
-        (self.turn / self.holders.len()).min(MAX_DOUBLINGS)
+        let round = self.turn / self.holders.len();
+        if round == 0 || self.is_at_home_agent() { round.min(MAX_DOUBLINGS) } else { MAX_DOUBLINGS }
     }
 
     pub fn deadline(&self) -> Option<Time> {

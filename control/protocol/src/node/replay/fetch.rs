@@ -62,7 +62,7 @@ impl Fetch {
     }
 
     pub fn begin(&mut self, now: Time, id: Timestamp) {
-        let expires = now + (4 * self.round_trip + ANSWER_TIME) * (1 << self.doublings());
+        let expires = now + 4 * self.round_trip + ANSWER_TIME * (1 << self.doublings());
         let next_continue = now + CONTINUE_INTERVAL;
         self.open =
             Some(Open { id, began: now, parts: Parts::default(), clock: Time::default(), expires, next_continue });

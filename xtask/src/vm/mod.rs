@@ -90,7 +90,8 @@ fn boot(emulator: &Emulator, machine: Machine, kernel: &Kernel, image: &Path) ->
             (&["-accel", "tcg,thread=single"], &format!("{POISONED} {FAR_ENDS} ROAMCAST_LAB_DEADLINE_S=120"))
         }
     };
-    qemu.args(processors).args(["-m", "2G"]);
+    // QEMU 7.2 may leave the flags corrupt after `cmpxchg16b`, which crashes the kernel in its allocator.
+    qemu.args(processors).args(["-cpu", "qemu64,-cx16", "-m", "2G"]);
     let nics = add_nics(&mut qemu);
     qemu.args(["-smp", "2", "-nodefaults", "-nic", "none", "-display", "none", "-no-reboot"]);
     qemu.args(["-serial", "stdio", "-serial"]).arg(format!("file:{}", verdict.display()));

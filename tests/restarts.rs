@@ -8,6 +8,7 @@ use roamcast_wire::registration::{Code, Request};
 use crate::colocated::lease;
 use crate::observing::get;
 use crate::packets::*;
+use crate::routes::start_plain;
 use crate::strangers::plain;
 use crate::support::*;
 
@@ -23,6 +24,7 @@ scenarios! {
     cleanup_works_there_too,
     an_upgrade_with_other_maps_leaves_no_gap,
     a_replacement_loses_nothing_on_the_slow_path_either,
+    a_daemon_in_another_namespace_is_not_replaced,
     what_another_version_has_pinned_stops_no_start,
     a_node_in_a_udp_tunnel_keeps_its_port,
     a_replay_is_still_refused,
@@ -352,5 +354,17 @@ fn cleanup_removes_what_a_dead_daemon_left(site: &Site) -> Result<()> {
     assert!(node.daemon.execute("cleanup")?.status.success());
     let left = state(&node.host)?;
     assert!(!left.contains("198.18") && !left.contains("01:01:01") && !left.contains("bpf"), "{left}");
+    Ok(())
+}
+
+fn a_daemon_in_another_namespace_is_not_replaced(site: &Site) -> Result<()> {
+    let [here, there] = [site.router(1)?, site.router(2)?];
+    let daemon = start_plain(site, &there, "")?;
+    let before = daemon.status()?["pid"].clone();
+    let mut command = here.host.daemon_command(BINARY)?;
+    let stranger = Process::spawn(&site.lab, "stranger", command.args(["run", "--replace", "-c"]).arg(&daemon.config))?;
+    assert!(!stranger.wait()?.success());
+    assert!(stranger.output().contains("in another network namespace"), "{}", stranger.output());
+    assert_eq!(daemon.status()?["pid"], before);
     Ok(())
 }

@@ -92,8 +92,9 @@ impl Daemon {
     pub fn start(lab: &Lab, host: &Host, config: &str) -> Result<Self> {
         let path = lab.dir().join(format!("{}.toml", host.name));
         let config = text_in_family(host.family, config);
-        // A cluster's members have one address, and so cannot be told apart in one run-dir.
-        let run_dir = if config.contains("[cluster]") { &host.name } else { "run" };
+        // From outside their namespaces, daemons in one run-dir are told apart by address alone.
+        let lacks_address = config.contains("[agent]") && !config.contains("\naddress");
+        let run_dir = if lacks_address || config.contains("[cluster]") { &host.name } else { "run" };
         fs::write(&path, format!("run-dir = \"{run_dir}\"\nstate-dir = \"{}.state\"\n{config}", host.name))?;
         startup::await_turn(&log_path(lab, &host.name));
         let process =

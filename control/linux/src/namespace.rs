@@ -71,6 +71,11 @@ pub fn current_id() -> io::Result<u64> {
     Ok(fs::metadata(CURRENT)?.ino())
 }
 
+/// That number for the network namespace of a process.
+pub fn id_of(pid: i32) -> io::Result<u64> {
+    Ok(fs::metadata(format!("/proc/{pid}/ns/net"))?.ino())
+}
+
 fn on_thread<T: Send>(task: impl FnOnce() -> T + Send) -> T {
     std::thread::scope(|scope| scope.spawn(task).join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
 }

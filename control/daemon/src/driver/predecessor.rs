@@ -6,9 +6,10 @@
 use std::fs::{self, File};
 use std::os::fd::{AsFd, OwnedFd};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use nix::poll::{PollFd, PollFlags, poll};
 use roamcast_config::Config;
+use roamcast_linux::namespace;
 use roamcast_wire::ip;
 use rustix::process::{Pid, PidfdFlags, PidfdGetfdFlags, Signal, pidfd_getfd, pidfd_open, pidfd_send_signal};
 use socket2::{Domain, Protocol, SockRef, Type};
@@ -18,6 +19,8 @@ use crate::observe::{self, Topic};
 
 /// How long the old process gets to exit, in milliseconds.
 const EXIT_TIMEOUT: u16 = 30_000;
+const NEEDS_ROOT: &str =
+    "cannot take the running daemon's tap and sockets, which needs root and the same PID namespace";
 
 #[derive(Default)]
 pub(super) struct Descriptors {
@@ -32,8 +35,12 @@ pub(super) fn replace(config: &Config) -> Result<Descriptors> {
     let pid = status.get("pid").and_then(|pid| Pid::from_raw(pid.as_i64()?.try_into().ok()?));
     let pid = pid.context("the running daemon does not tell its process id")?;
     let process = pidfd_open(pid, PidfdFlags::empty()).context("cannot find the running daemon's process")?;
-    let descriptors = copy_descriptors(config, pid, &process)
-        .context("cannot take the running daemon's tap and sockets, which needs root and the same PID namespace")?;
+    // A file with no address, or with a cluster's, also fits daemons in other namespaces.
+    ensure!(
+        namespace::id_of(pid.as_raw_nonzero().get()).context(NEEDS_ROOT)? == namespace::current_id()?,
+        "the running daemon is in another network namespace"
+    );
+    let descriptors = copy_descriptors(config, pid, &process).context(NEEDS_ROOT)?;
     pidfd_send_signal(&process, Signal::USR2).context("cannot signal the running daemon")?;
     let ended = poll(&mut [PollFd::new(process.as_fd(), PollFlags::POLLIN)], EXIT_TIMEOUT)?;
     (ended > 0).then_some(descriptors).context("the running daemon does not end")
@@ -64,7 +71,7 @@ fn copy_descriptors(config: &Config, pid: Pid, process: &OwnedFd) -> Result<Desc
             _ => {}
         }
     }
-    anyhow::ensure!(found.tap.is_some(), "process {} has no tap", pid.as_raw_nonzero());
+    ensure!(found.tap.is_some(), "process {} has no tap", pid.as_raw_nonzero());
     Ok(found)
 }
 

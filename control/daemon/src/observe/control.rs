@@ -123,9 +123,10 @@ fn exchange(run_dir: &Path, address: Option<IpAddr>, request: &str) -> Result<Ve
             run_dir.display()
         ),
         _ => bail!(
-            "{} daemons share {}; choose one with -c, or run this in its network namespace",
+            "{} daemons share {}; {}run this in the network namespace of the one you mean",
             live.len(),
-            run_dir.display()
+            run_dir.display(),
+            if address.is_some() { "the file fits each, so " } else { "choose one with -c, or " }
         ),
     };
     let mut answer = Vec::new();

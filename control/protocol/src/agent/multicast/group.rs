@@ -165,7 +165,12 @@ impl Group {
             upstream: &self.upstream,
             peers: review.peers,
         };
+        let stored = self.strategy.mma.to_stored();
         let choice = self.strategy.choose(inputs, review.visits);
+        // A join for the visitors changes no route where the tree is a feed already.
+        if self.strategy.mma.to_stored() != stored {
+            review.cx.touch(stored::Key::Feeds(review.address));
+        }
         let tree = self.tree(now, config, review.peers, review.address, &demand, &choice);
         let upstreams = Vec::from_iter(self.parts.keys().copied());
         let standby = config.mom.redundancy == Redundancy::Standby && review.strategy == Strategy::Mom;

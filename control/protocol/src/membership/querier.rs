@@ -16,10 +16,15 @@ use crate::time::Timers;
 
 /// A host of version 1 takes up to this long to answer, whatever the query says.
 const V1_RESPONSE_TIME: Duration = Duration::from_secs(10);
+/// A link that has sent no report this long after it came up is queried again (RFC 6636 §4.4).
+const SILENCE: Duration = Duration::from_secs(1);
+/// A link with many listeners is not silent, so few answer that query.
+const RESPONSE_AFTER_SILENCE: Duration = Duration::from_millis(400);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Timer {
     GeneralQuery,
+    Silence,
     OtherQuerier,
     Expiry(IpAddr),
     SpecificQuery(IpAddr),
@@ -70,7 +75,14 @@ impl Querier {
         Self { serves_unelected, ..self }
     }
 
-    /// Begins to query, as after a link has come up.
+    /// Begins to query a link that has come up. A switch's port may forward later than it has carrier, and then loses
+    /// the first query and the hosts' own reports.
+    pub fn start_on_link(&mut self, now: Time) {
+        self.start(now);
+        self.timers.set(Timer::Silence, now + SILENCE);
+    }
+
+    /// Begins to query.
     pub fn start(&mut self, now: Time) {
         self.startup_queries = self.configured.robustness;
         self.take_over(now);
@@ -81,6 +93,7 @@ impl Querier {
         if self.is_elected() {
             self.changed.extend(self.groups.keys());
             self.timers.cancel(Timer::GeneralQuery);
+            self.timers.cancel(Timer::Silence);
         }
         let silence =
             self.config.query_interval * self.config.robustness.into() + self.config.query_response_interval / 2;
@@ -104,6 +117,7 @@ impl Querier {
             self.receive_query(now, own, from, query);
             return 0;
         }
+        self.timers.cancel(Timer::Silence);
         let (version, records) = records(message);
         let mut refused = 0;
         for record in records {
@@ -189,6 +203,7 @@ impl Querier {
                     self.timers.set(Timer::GeneralQuery, now + interval);
                     queries.push(self.query(None, self.config.query_response_interval));
                 }
+                Timer::Silence => queries.push(self.query(None, RESPONSE_AFTER_SILENCE)),
                 Timer::OtherQuerier => self.take_over(now),
                 Timer::Expiry(group) => self.refresh(now, group),
                 Timer::SpecificQuery(group) => queries.extend(self.specific_queries(now, group)),

@@ -112,6 +112,20 @@ fn the_lowest_address_queries_and_another_takes_over_when_it_dies() {
 }
 
 #[test]
+fn a_link_that_stays_silent_is_queried_again_once() {
+    for (is_answered, further) in [(false, vec![Duration::from_millis(400)]), (true, vec![])] {
+        let mut querier = Querier::new(MembershipConfig::default());
+        querier.start_on_link(at(0));
+        assert_eq!(querier.poll(at(0)).len(), 1);
+        if is_answered {
+            hear(&mut querier, 0, 10, report(IsExclude, &[]));
+        }
+        assert_eq!(Vec::from_iter(querier.poll(at(1)).iter().map(|query| query.max_response)), further);
+        assert_eq!(querier.poll(at(30)), []);
+    }
+}
+
+#[test]
 fn a_full_table_refuses_the_new_and_keeps_the_old() {
     let mut querier = querier();
     hear(&mut querier, 1, 10, report(Allow, &[1]));

@@ -94,7 +94,7 @@ impl Link {
         self.advertiser.start(now, config.family(), &self.state, &state);
         self.state = state;
         self.is_up = true;
-        self.querier.start(now);
+        self.querier.start_on_link(now);
         self.mrd = MrdAdvertiser::default();
         if is_ipv6_pim_router(config) {
             // For the switches that do not support MRD.

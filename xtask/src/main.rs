@@ -93,5 +93,7 @@ fn run_roamcast(command: &str, args: &[OsString]) -> Result<()> {
     }
     let mut cargo = shell::cargo();
     cargo.args(["run", "--release", "--locked", "--package", "roamcast", "--", command]).args(args);
+    // `bench --controller` looks for etcd on the path.
+    cargo.env("PATH", shell::path_with(&servers::program_dirs(&setup::tools_dir()))?);
     Err(cargo.exec()).context("cannot run cargo")
 }

@@ -2,7 +2,7 @@
 //! them would start their services.
 
 use std::fs;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 
@@ -31,11 +31,14 @@ pub const LIBRARIES: [&str; 8] = [
     "libsystemd0",
 ];
 
+/// Where the programs are once they are unpacked.
+pub fn program_dirs(tools: &Path) -> [PathBuf; 2] {
+    ["usr/bin", "usr/sbin"].map(|dir| tools.join(dir))
+}
+
 pub fn unpack(tools: &Path) -> Result<()> {
     for (program, package) in PROGRAMS {
-        if shell::find(program).is_some()
-            || ["usr/bin", "usr/sbin"].iter().any(|dir| tools.join(dir).join(program).exists())
-        {
+        if shell::find(program).is_some() || program_dirs(tools).iter().any(|dir| dir.join(program).exists()) {
             continue;
         }
         ensure!(shell::find("apt-get").is_some(), "put {program} on the path, or run this on Debian");

@@ -120,7 +120,7 @@ fn has_nightly() -> bool {
     shell::find("bpf-linker").is_some() && shell::output(&mut rustup).is_some_and(|list| list.contains("rust-src"))
 }
 
-fn tools_dir() -> PathBuf {
+pub fn tools_dir() -> PathBuf {
     shell::target_dir().join("tools")
 }
 

@@ -20,6 +20,14 @@ pub(crate) struct Suspensions {
     total: Duration,
 }
 
+/// Turns the BPF programs' times of arrival into a state machine's, which histories are sorted and searched by.
+#[derive(Default)]
+pub(crate) struct Arrivals {
+    /// The same moment in the state machine's time and in that of the programs, but for the time between reading them.
+    now: (Time, Duration),
+    latest: Time,
+}
+
 pub(crate) fn wall() -> Timestamp {
     Timestamp::from_unix(std::time::UNIX_EPOCH.elapsed().unwrap_or_default())
 }
@@ -57,6 +65,19 @@ impl Suspensions {
     }
 }
 
+impl Arrivals {
+    pub fn follow(&mut self, clock: Clock) {
+        self.now = (Time(clock.elapsed()), read(ClockId::CLOCK_MONOTONIC));
+    }
+
+    /// The result never goes backwards, though the clocks may be read far apart, and CPUs record out of turn.
+    pub fn next(&mut self, at: Duration) -> Time {
+        let (now, monotonic) = self.now;
+        self.latest = self.latest.max(now.before(monotonic.saturating_sub(at)));
+        self.latest
+    }
+}
+
 /// Linux has both clocks, so the call cannot fail.
 fn read(clock: ClockId) -> Duration {
     clock_gettime(clock).map(Duration::from).unwrap_or_default()
@@ -74,5 +95,16 @@ mod tests {
             suspensions.count
         });
         assert_eq!(counts, [0, 0, 0, 1, 1, 1, 2]);
+    }
+
+    #[test]
+    fn a_delay_between_reading_the_clocks_puts_no_arrival_before_an_earlier_one() {
+        let ms = Duration::from_millis;
+        let mut arrivals = Arrivals::default();
+        let times = [(100, 1100, 1098), (101, 1106, 1099), (110, 1110, 1107)].map(|(now, monotonic, at)| {
+            arrivals.now = (Time(ms(now)), ms(monotonic));
+            arrivals.next(ms(at)).0
+        });
+        assert_eq!(times, [98, 98, 107].map(ms));
     }
 }

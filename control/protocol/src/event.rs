@@ -71,7 +71,7 @@ pub enum Event {
     Speed(Option<f64>),
     /// The answer to [`Action::Measure`]: how many datagrams each lane has brought.
     Traffic(IpAddr, [u64; LANES]),
-    /// What the dataplane has recorded, in order.
+    /// What the dataplane has recorded, in order. The times never go backwards, also from one such event to the next.
     Recorded(Vec<Recorded>),
     /// The dataplane has had no room to record this many datagrams, and has only forwarded them.
     Unrecorded(u64),

@@ -9,12 +9,12 @@ use aya_obj::generated::bpf_map_type;
 use nix::sys::epoll::{Epoll, EpollCreateFlags, EpollEvent, EpollFlags, EpollTimeout};
 use nix::time::ClockId;
 use roamcast_abi::{Record, Recorder as Word};
-use roamcast_protocol::{Datagram, Event, Recorded, Time};
+use roamcast_protocol::{Datagram, Event, Recorded};
 use roamcast_wire::reassembly::Reassembly;
 
 use super::maps::inner_maps::InnerMaps;
 use super::programs::Programs;
-use crate::clock::Clock;
+use crate::clock::{Arrivals, Clock};
 
 /// How long the programs go on diverting datagrams to a controller that has stopped reading them.
 const LEASE: Duration = Duration::from_millis(1500);
@@ -26,6 +26,7 @@ pub(crate) struct Recorder {
     /// Stands for the ring among the descriptors that the event loop waits on, from before there is one.
     epoll: Epoll,
     words: Array<MapData, u64>,
+    arrivals: Arrivals,
     reassembly: Reassembly,
     unrecorded: u64,
     /// The diverted datagrams that have been read, and those that the programs know to be dealt with.
@@ -40,6 +41,7 @@ impl Recorder {
             ring: None,
             epoll: Epoll::new(EpollCreateFlags::EPOLL_CLOEXEC)?,
             words: programs.take("RECORDER")?,
+            arrivals: Arrivals::default(),
             reassembly: Reassembly::default(),
             unrecorded: 0,
             diverted: 0,
@@ -64,8 +66,7 @@ impl Recorder {
     /// Puts what has been recorded before the other `events`, since it may have waited longer. It takes no more than a ring's worth, however fast that fills.
     pub fn read(&mut self, clock: Clock, events: &mut Vec<Event>) {
         let Some(ring) = &mut self.ring else { return };
-        let now = Time(clock.elapsed());
-        let monotonic = ClockId::CLOCK_MONOTONIC.now().map_or(Duration::ZERO, Duration::from);
+        self.arrivals.follow(clock);
         let mut recorded = Vec::new();
         let mut bytes = 0;
         while bytes < Record::RING_BYTES as usize
@@ -73,7 +74,7 @@ impl Recorder {
         {
             bytes += entry.len();
             let Some((record, packet)) = Record::read(&entry) else { continue };
-            let at = now.before(monotonic.saturating_sub(Duration::from_nanos(record.at_ns)));
+            let at = self.arrivals.next(Duration::from_nanos(record.at_ns));
             self.diverted += u64::from(record.is_diverted != 0);
             let Some((packet, is_diverted)) = self.reassembly.push(at.0, packet, record.is_diverted != 0) else {
                 continue;

@@ -1,11 +1,13 @@
 //! `roamcast node`.
 
+mod import;
+
 use std::fs;
 use std::io::{self, Read, Write};
 use std::net::IpAddr;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail};
 use clap::builder::PossibleValuesParser;
 use roamcast_config::nodes::{KeyEntry, NodeEntry};
 use roamcast_daemon::observe::{self, Row};
@@ -16,7 +18,6 @@ use serde_json::{Value, json};
 use crate::{show, table};
 
 const DEFAULT_SPI: u32 = 256;
-const COLUMNS: [&str; 5] = ["home-address", "key", "spi", "algorithm", "nai"];
 const MAX_KEY_FILE_BYTES: u64 = 1 << 20;
 
 #[derive(clap::Args)]
@@ -132,27 +133,7 @@ impl Add {
     /// Reads and checks the whole file, so that a mistake in it adds nothing.
     fn read_csv(&self, path: &Path) -> Result<Vec<NodeEntry>> {
         let input: Box<dyn Read> = if path == "-" { Box::new(io::stdin()) } else { Box::new(fs::File::open(path)?) };
-        let mut reader = csv::ReaderBuilder::new().trim(csv::Trim::All).from_reader(input);
-        let header: Vec<String> =
-            reader.headers()?.iter().map(|name| name.to_lowercase().replace(['_', ' '], "-")).collect();
-        let [home_address, key, spi, algorithm, nai] = COLUMNS.map(|name| header.iter().position(|own| own == name));
-        // The line is not quoted, since it may hold a key.
-        ensure!(
-            home_address.is_some() && key.is_some() && header.iter().all(|name| COLUMNS.contains(&name.as_str())),
-            "the first line must name the columns, separated by commas: home-address, key, and any of spi, algorithm and nai"
-        );
-        let entry = |record: csv::Result<csv::StringRecord>| {
-            let record = record?;
-            let field = |column: Option<usize>| record.get(column?).filter(|text| !text.is_empty());
-            let read = || {
-                let node =
-                    field(home_address).and_then(|text| text.parse().ok()).context("home-address is no address")?;
-                let spi = field(spi).map(str::parse).transpose().context("spi is no number")?;
-                self.entry(node, field(key).unwrap_or_default(), spi, field(algorithm), field(nai))
-            };
-            read().with_context(|| format!("line {}", record.position().map_or(0, csv::Position::line)))
-        };
-        reader.records().map(entry).collect()
+        import::read(input, |line| self.entry(line.home_address, line.key, line.spi, line.algorithm, line.nai))
     }
 
     /// Without an SPI or an algorithm, the command line's holds.

@@ -23,8 +23,9 @@ pub(crate) struct Suspensions {
 /// Turns the BPF programs' times of arrival into a state machine's, which histories are sorted and searched by.
 #[derive(Default)]
 pub(crate) struct Arrivals {
-    /// The same moment in the state machine's time and in that of the programs, but for the time between reading them.
-    now: (Time, Duration),
+    now: Time,
+    /// The programs' clock, `CLOCK_MONOTONIC`, as read just after `now`.
+    monotonic: Duration,
     latest: Time,
 }
 
@@ -67,13 +68,13 @@ impl Suspensions {
 
 impl Arrivals {
     pub fn follow(&mut self, clock: Clock) {
-        self.now = (Time(clock.elapsed()), read(ClockId::CLOCK_MONOTONIC));
+        self.now = Time(clock.elapsed());
+        self.monotonic = read(ClockId::CLOCK_MONOTONIC);
     }
 
     /// The result never goes backwards, though the clocks may be read far apart, and CPUs record out of turn.
     pub fn next(&mut self, at: Duration) -> Time {
-        let (now, monotonic) = self.now;
-        self.latest = self.latest.max(now.before(monotonic.saturating_sub(at)));
+        self.latest = self.latest.max(self.now.before(self.monotonic.saturating_sub(at)));
         self.latest
     }
 }
@@ -102,7 +103,7 @@ mod tests {
         let ms = Duration::from_millis;
         let mut arrivals = Arrivals::default();
         let times = [(100, 1100, 1098), (101, 1106, 1099), (110, 1110, 1107)].map(|(now, monotonic, at)| {
-            arrivals.now = (Time(ms(now)), ms(monotonic));
+            (arrivals.now, arrivals.monotonic) = (Time(ms(now)), ms(monotonic));
             arrivals.next(ms(at)).0
         });
         assert_eq!(times, [98, 98, 107].map(ms));

@@ -2,12 +2,14 @@
 
 use std::process::Command;
 
+use crate::endpoints::take_turn_to_fan_out;
 use crate::support::*;
 
 /// The frame's bytes and the frames in a poll, in the order of the rows.
 const WORKLOADS: [(u32, u32); 6] = [(64, 64), (1358, 64), (1400, 64), (1514, 64), (64, 1), (1514, 1)];
 
 fn quick(arguments: &[&str], paths: &[&str]) -> Result<Vec<Value>> {
+    let _turn = take_turn_to_fan_out();
     let output = Command::new(BINARY).args(["bench", "--quick", "--json"]).args(arguments).output()?;
     assert!(output.status.success(), "{output:?}");
     let rows: Vec<Value> = serde_json::from_slice(&output.stdout)?;
@@ -50,6 +52,7 @@ fn full_polls_overflow_bare_alone_and_a_lossy_baseline_gives_no_ratio() -> Resul
 
 #[test]
 fn a_history_is_set_against_none_and_only_its_own_group_is_recorded() -> Result<()> {
+    let _turn = take_turn_to_fan_out();
     let arguments = ["bench", "--quick", "--json", "--case", "replay", "--path", "tc"];
     let output = Command::new(BINARY).args(arguments).output()?;
     assert!(output.status.success(), "{output:?}");

@@ -2,6 +2,7 @@
 
 use std::net::UdpSocket;
 use std::ops::Range;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use roamcast_lab::site::Router;
 use roamcast_lab::topology::Port;
@@ -25,6 +26,16 @@ pub struct Endpoints {
     host: Host,
     socket: UdpSocket,
     agent: IpAddr,
+    _turn: MutexGuard<'static, ()>,
+}
+
+/// Lets one scenario at a time fill rings with copies.
+///
+/// A veth's ring is emptied by a softirq, whose budget of 300 frames a CPU shares among the devices of all namespaces.
+/// With two fan-outs on one CPU, a ring gets less of that than a worker puts into it.
+pub fn take_turn_to_fan_out() -> MutexGuard<'static, ()> {
+    static TURN: Mutex<()> = Mutex::new(());
+    TURN.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 pub fn endpoint(number: u16) -> Ipv4Addr {
@@ -57,7 +68,8 @@ impl Endpoints {
         // Otherwise IPv6 would answer the tunnels with errors.
         execute(&host, &text_in_family(host.family, &format!("ip route add blackhole {ENDPOINTS}")))?;
         agent.daemon.status()?;
-        Ok(Self { socket: sender(&site.source)?, agent: in_family(host.family, agent.router.address), host, port })
+        let (socket, agent) = (sender(&site.source)?, in_family(host.family, agent.router.address));
+        Ok(Self { port, host, socket, agent, _turn: take_turn_to_fan_out() })
     }
 
     /// Subscribes the endpoints, and waits until the group has their tunnels too.

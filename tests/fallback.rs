@@ -6,6 +6,7 @@ scenarios! {
     [(xdp, "xdp", V4), (tc_ipv6, "tc", V6)]
     the_tree_stands_in_for_the_only_provider_and_gives_way_again_without_loss,
     a_node_with_a_tunnel_of_its_own_receives_as_a_plain_host_while_its_home_agent_is_gone,
+    a_home_agents_daemon_may_be_away_across_a_renewal,
 }
 
 fn the_tree_stands_in_for_the_only_provider_and_gives_way_again_without_loss(site: &Site) -> Result<()> {
@@ -35,5 +36,32 @@ fn outlast_the_home_agent(site: &Site, strategy: &str) -> Result<()> {
     wait_until("the node is registered", || Ok(member.node.daemon.status()?["location"] == "away"))?;
     wait_until("the tree is left", || Ok(!is_on_tree()?))?;
     assert_whole(&member.receiver, &stream, first);
+    Ok(())
+}
+
+/// Its programs go on forwarding, so the tree comes beside two tunnels that flow.
+fn a_home_agents_daemon_may_be_away_across_a_renewal(site: &Site) -> Result<()> {
+    let [home, other, foreign] = agents(site, "");
+    let member = Member::new(site.node(1, 10, 1, "lifetime = \"12s\"")?)?;
+    member.node.move_to(&foreign)?;
+    let neighbour = Member::at(site, &other, 10, &foreign)?;
+    let _lag = impair_tree(site, &other, None, || Some(Duration::from_millis(30)))?;
+    let (unicast, from_node) = (SocketAddrV4::new(member.node.address, 6000), group(2));
+    let [direct, afar] = [Receiver::bind(&member.node.host, unicast)?, Receiver::open(&site.source, from_node)?];
+    let streams = [(&site.source, GROUP), (&site.source, unicast), (&member.node.host, from_node)]
+        .map(|(from, to)| Stream::start(from, to, 500).unwrap());
+    await_feeds(&foreign, &["198.18.0.1", "198.18.0.2"])?;
+    let flows = [(&member.receiver, 0), (&neighbour.receiver, 0), (&direct, 1), (&afar, 2)]
+        .map(|(receiver, index)| (receiver, &streams[index], receiver.follow(&streams[index]).unwrap()));
+    let tree_changes = |change| foreign.daemon.counter("tree_changes_total", &[change]);
+    let is_on_tree = || anyhow::Ok(tree_changes("join")? > tree_changes("leave")?);
+    wait_until("the tunnels alone serve", || Ok(!is_on_tree()?))?;
+
+    home.daemon.process.signal(nix::sys::signal::Signal::SIGKILL)?;
+    wait_until("the node has fallen back", is_on_tree)?;
+    streams[0].run_for(500)?;
+    home.daemon.process.wait().and_then(|_| home.daemon.resume())?;
+    wait_until("the tree is left", || Ok(!is_on_tree()?))?;
+    flows.into_iter().for_each(|(receiver, stream, first)| assert_whole(receiver, stream, first));
     Ok(())
 }

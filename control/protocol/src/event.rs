@@ -67,6 +67,8 @@ pub enum Event {
     Listeners(Listeners),
     /// Nodes are added to an agent, changed or removed.
     Provision(Vec<crate::provisioned::Change>),
+    /// Records that the serving member of a cluster has changed, for an agent that stands by.
+    Follow(Vec<crate::stored::Record>),
     /// A node's speed, in the unit of its threshold, or `None` once that is no longer known.
     Speed(Option<f64>),
     /// The answer to [`Action::Measure`]: how many datagrams each lane has brought.

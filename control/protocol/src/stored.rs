@@ -3,7 +3,7 @@
 //! These types are a stored format. Add fields only with a default, and change none.
 
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr};
 
 use roamcast_wire::{Memberships, SourceFilter};
 use serde::{Deserialize, Serialize};
@@ -27,6 +27,12 @@ pub enum Key {
     Replay(IpAddr),
     Feeds(IpAddr),
     Attachments,
+}
+
+impl Key {
+    /// The bounds of the nodes' keys, which are most of a large agent's.
+    pub const FIRST_NODE: Self = Self::Node(IpAddr::V4(Ipv4Addr::UNSPECIFIED));
+    pub const LAST_NODE: Self = Self::Node(IpAddr::V6(Ipv6Addr::from_bits(u128::MAX)));
 }
 
 /// The latest value of a key. `None` means that the key has no state. Times are NTP timestamps.

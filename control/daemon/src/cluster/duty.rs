@@ -37,7 +37,7 @@ fn decide(shared: &Shared, has_traffic: bool) {
     let (old, is_informed, held) = (state.holder.duty, state.is_informed(), state.held.clone());
     state.holder.decide(now, &held, is_informed);
     let duty = state.holder.duty;
-    let open_for = if state.holder.may_forward(now) && !state.is_stopping { FENCE } else { Duration::ZERO };
+    let open_for = if state.may_forward(now) { FENCE } else { Duration::ZERO };
     if let Some(address) = duty.address().or(old.address()) {
         state.fences.iter_mut().for_each(|fence| fence.open(address, open_for));
     }

@@ -78,7 +78,7 @@ impl Member {
     pub fn add_fence(&self, mut fence: Fence) {
         let mut state = self.shared.lock();
         if let Some(address) = state.holder.duty.address() {
-            let is_open = state.holder.may_forward(self.shared.clock.now().time);
+            let is_open = state.may_forward(self.shared.clock.now().time);
             fence.open(address, if is_open { FENCE } else { Duration::ZERO });
         }
         state.fences.push(fence);
@@ -90,13 +90,18 @@ impl Member {
         fences.drain(..fences.len().saturating_sub(1));
     }
 
-    /// Takes in the records of a single agent's store.
-    pub fn import(&mut self, address: IpAddr, records: Vec<Record>) {
-        self.mirrors.entry(address).or_default().import(records);
+    pub fn mirror(&mut self, address: IpAddr) -> &mut Mirror {
+        self.mirrors.entry(address).or_default()
     }
 
-    pub fn follow(&mut self, address: IpAddr, changes: Vec<(Key, Option<Record>)>, is_whole: bool) {
-        self.mirrors.entry(address).or_default().follow(changes, is_whole);
+    /// The address that the dataplane's tables are to be for: the one that the host holds, or else `agent.address`.
+    pub fn wanted_address(&self) -> Option<IpAddr> {
+        self.duty.address().or(self.shared.config.addresses.first().copied())
+    }
+
+    /// Says which address the dataplane's tables are for. The fence opens for no other.
+    pub fn set_prepared(&self, address: Option<IpAddr>) {
+        self.shared.lock().prepared = address;
     }
 
     /// Whether etcd has told of records that the serving state machine has not been given.
@@ -106,21 +111,26 @@ impl Member {
 
     /// Keeps what a state machine knows, before it is replaced.
     pub fn absorb(&mut self, address: IpAddr, machine: &dyn StateMachine) {
-        self.mirrors.entry(address).or_default().absorb(machine.records());
+        self.mirror(address).absorb(machine.records());
         self.outbox.clear();
     }
 
-    /// The records to serve an address with.
-    pub fn take_records(&mut self, address: IpAddr) -> Vec<Record> {
-        let (records, unsaved) = self.mirrors.remove(&address).unwrap_or_default().into_records();
-        self.save(unsaved);
-        records
+    /// The records to serve an address with. Those that etcd lacks are written.
+    pub fn take_mirror(&mut self, address: IpAddr) -> Mirror {
+        let mirror = self.mirrors.remove(&address).unwrap_or_default();
+        self.save(mirror.unsaved());
+        mirror
     }
 
-    /// Deletes the records that a new state machine has not restored, since they have run out.
-    pub fn delete_unused(&mut self, mut given: BTreeSet<Key>, machine: &dyn StateMachine) {
-        machine.records().for_each(|record| _ = given.remove(&record.key()));
-        self.enqueue(given.into_iter().map(|key| (key, None)).collect());
+    /// Deletes the records that a state machine has not taken over, since they have run out. A node's record outlasts
+    /// the node, for its identification.
+    pub fn delete_unused(&mut self, given: &Mirror, machine: &dyn StateMachine) {
+        let mut unused: BTreeSet<Key> = given.records_but_nodes().map(Record::key).collect();
+        let before_nodes = machine.records().take_while(|record| record.key() < Key::FIRST_NODE);
+        before_nodes
+            .chain(machine.records_after(Some(Key::LAST_NODE)))
+            .for_each(|record| _ = unused.remove(&record.key()));
+        self.enqueue(unused.into_iter().map(|key| (key, None)).collect());
     }
 
     pub fn start_writing(&self) {

@@ -19,4 +19,5 @@ mod state;
 
 pub(crate) use self::holder::Duty;
 pub(crate) use self::member::{Member, Status};
+pub(crate) use self::mirror::Mirror;
 pub(crate) use self::state::News;

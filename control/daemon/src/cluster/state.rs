@@ -6,6 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 use roamcast_config::ClusterConfig;
+use roamcast_protocol::Time;
 use roamcast_protocol::provisioned::Change;
 use roamcast_protocol::stored::{Key, Record};
 use tokio::sync::{mpsc, oneshot, watch};
@@ -31,6 +32,8 @@ pub(super) struct State {
     /// The cluster's addresses that the host has.
     pub held: Vec<IpAddr>,
     pub uplink: Option<u32>,
+    /// The address that the dataplane's tables are for.
+    pub prepared: Option<IpAddr>,
     /// The fences of the programs that may be attached.
     pub fences: Vec<Fence>,
     /// The revision of this member's claim, while that is the latest.
@@ -122,6 +125,10 @@ impl Shared {
 impl State {
     pub fn note_revision(&mut self, revision: Option<i64>) {
         self.revision = self.revision.max(revision.unwrap_or_default());
+    }
+
+    pub fn may_forward(&self, now: Time) -> bool {
+        self.holder.may_forward(now) && self.holder.duty.address() == self.prepared && !self.is_stopping
     }
 
     /// Whether the records of the claimed address have been read up to the claim.

@@ -21,6 +21,8 @@ use crate::network::{Network, NextHop};
 
 pub(crate) struct Hops {
     pub(super) own_address: IpAddr,
+    /// A member of a cluster has its tunnels ready before its host has their address.
+    is_member: bool,
     own_port: u16,
     tunnel_mtu: u32,
     indices: BTreeMap<Hop, u32>,
@@ -55,6 +57,7 @@ impl Hops {
     pub(super) fn new(config: &Config, own_port: u16, programs: &mut Programs) -> Result<Self> {
         Ok(Self {
             own_address: config.address(),
+            is_member: config.cluster.is_some(),
             own_port,
             tunnel_mtu: config.dataplane.tunnel_mtu,
             indices: BTreeMap::new(),
@@ -237,11 +240,13 @@ impl Hops {
             Some(id) => state(id).map(|state| state.ifindex),
             None => Some(0),
         };
+        let is_to_come = self.is_member && !network.has_address(tunnel.local);
+        let from = if is_to_come { Family::of(tunnel.local).unspecified() } else { tunnel.local };
         // A route into the tap would lead the tunnel into a tunnel.
         let next_hop = via
             .and_then(|via| match tunnel.gateway {
                 Some(router) => network.given_hop(tunnel.remote, via, router),
-                None => network.next_hop(tunnel.local, tunnel.remote, via),
+                None => network.next_hop(from, tunnel.remote, via),
             })
             .filter(|next| next.ifindex != ports.tap().ifindex);
         let fallback = fallback.filter(|old| network.links.get(&old.ifindex).is_some_and(|link| link.running));

@@ -5,8 +5,9 @@ use std::net::IpAddr;
 
 use futures_util::FutureExt;
 use roamcast_protocol::Event;
+use roamcast_protocol::agent::is_followed;
 use roamcast_protocol::provisioned::Change;
-use roamcast_protocol::stored::{Key, Record, Snapshot};
+use roamcast_protocol::stored::{Key, Snapshot};
 use roamcast_wire::Family;
 use tokio::task::JoinHandle;
 
@@ -16,7 +17,7 @@ use super::state::Driver;
 use super::systemd;
 use super::takeover::Programs;
 use crate::clock;
-use crate::cluster::{Duty, News};
+use crate::cluster::{Duty, Mirror, News};
 
 pub(super) fn receive_all(driver: &mut Driver) {
     while let Keeper::Cluster { member, .. } = &mut driver.keeper
@@ -30,7 +31,15 @@ pub(super) fn receive(driver: &mut Driver, news: News) {
     let Keeper::Cluster { member, import } = &mut driver.keeper else { return };
     match news {
         News::Nodes { changes, is_whole } => provision(driver, changes, is_whole),
-        News::Records { address, changes, is_whole } => member.follow(address, changes, is_whole),
+        News::Records { address, changes, is_whole } => {
+            if is_whole {
+                systemd::announce_long_step();
+            }
+            let records = member.mirror(address).follow(changes, is_whole);
+            if member.served().is_none() && address == driver.io.config.address() {
+                driver.machine.handle(driver.clock.now(), Event::Follow(records));
+            }
+        }
         News::Saved(ticket) => {
             let is_imported = member.note_saved(ticket) && member.served() == Some(import.address);
             import.store.take_if(|_| is_imported).into_iter().for_each(|path| Import::finish(&path));
@@ -38,43 +47,66 @@ pub(super) fn receive(driver: &mut Driver, news: News) {
         News::Informed => {
             // The member began to serve without etcd, which knows of registrations that it does not.
             if let Some(address) = member.served().filter(|_| member.has_unmerged()) {
+                systemd::announce_long_step();
                 member.absorb(address, &*driver.machine);
-                serve(driver, address);
+                let (mirror, floor) = (member.take_mirror(address), member.floor);
+                driver.restart(Snapshot { records: mirror.records().cloned().collect(), floor }, Programs::Kept);
+                discard(driver, mirror);
             }
             driver.keeper.member().into_iter().for_each(|member| member.start_writing());
         }
-        News::Duty(duty) => {
-            let served = member.served();
-            member.duty = duty;
-            match duty.address() {
-                Some(address) => log::info!("{} {address}", duty.name()),
-                None => log::info!("{}", duty.name()),
-            }
-            if let Duty::Serving(address) = duty {
-                member.takeovers += 1;
-                member.floor = Some(clock::wall().0);
-                serve(driver, address);
-            } else if let Some(address) = served {
-                member.absorb(address, &*driver.machine);
-                driver.restart(Snapshot::default(), Programs::Kept);
-            }
-        }
+        News::Duty(duty) => change(driver, duty),
     }
 }
 
-fn serve(driver: &mut Driver, address: IpAddr) {
+fn change(driver: &mut Driver, duty: Duty) {
     let Keeper::Cluster { member, .. } = &mut driver.keeper else { return };
+    let served = member.served();
+    member.duty = duty;
+    match duty.address() {
+        Some(address) => log::info!("{} {address}", duty.name()),
+        None => log::info!("{}", duty.name()),
+    }
+    if let Duty::Serving(address) = duty {
+        return take_over(driver, address);
+    }
+    served.into_iter().for_each(|address| member.absorb(address, &*driver.machine));
+    if let Some(wanted) = member.wanted_address().filter(|to| served.is_some() || *to != driver.io.config.address()) {
+        stand_by(driver, wanted);
+    }
+}
+
+/// Builds the tables of an address from its records.
+fn stand_by(driver: &mut Driver, address: IpAddr) {
     systemd::announce_long_step();
-    let snapshot = Snapshot { records: member.take_records(address), floor: member.floor };
-    // A node's record outlasts the node, for its identification.
-    let given: BTreeSet<Key> =
-        snapshot.records.iter().map(Record::key).filter(|key| !matches!(key, Key::Node(_))).collect();
+    driver.keeper.member().into_iter().for_each(|member| member.set_prepared(None));
     driver.io.config.serve(address);
     driver.io.dataplane.set_address(address, &mut driver.io.network);
-    driver.restart(snapshot, Programs::Kept);
+    driver.restart(Snapshot::default(), Programs::Kept);
+}
+
+/// Has the standby serve the address that it has followed.
+fn take_over(driver: &mut Driver, address: IpAddr) {
+    let Keeper::Cluster { member, .. } = &mut driver.keeper else { return };
+    member.takeovers += 1;
+    member.floor = Some(clock::wall().0);
+    let mirror = member.take_mirror(address);
+    let records = mirror.records_but_nodes().filter(|record| !is_followed(record.key())).cloned().collect();
+    driver.io.dataplane.sources.clear();
+    driver.machine.restore(driver.clock.now(), Snapshot { records, floor: member.floor });
+    driver.flush();
+    discard(driver, mirror);
+}
+
+/// Frees the records that the state machine has taken over. A million take a while, so another thread does that.
+fn discard(driver: &mut Driver, mirror: Mirror) {
     if let Keeper::Cluster { member, .. } = &mut driver.keeper {
-        member.delete_unused(given, &*driver.machine);
+        member.delete_unused(&mirror, &*driver.machine);
     }
+    tokio::task::spawn_blocking(|| {
+        drop(mirror);
+        roamcast_linux::return_free_memory();
+    });
 }
 
 /// With `is_whole`, etcd has no other nodes.
@@ -96,6 +128,12 @@ fn provision(driver: &mut Driver, mut changes: Vec<Change>, is_whole: bool) {
         }
         changes.retain(|(node, own)| known.get(*node) != own.as_ref());
     }
+    // A node's first binding may be read before the node is.
+    let is_standby = member.served().is_none();
+    let mirror = member.mirror(driver.io.config.address());
+    let added = changes.iter().filter(|(node, _)| is_standby && known.get(*node).is_none());
+    let early = added.filter_map(|(node, _)| mirror.get(Key::Node(*node))).cloned().collect();
     reload::make_room(driver, new).unwrap_or_else(|error| log::error!("{error:#}"));
     driver.machine.handle(driver.clock.now(), Event::Provision(changes));
+    driver.machine.handle(driver.clock.now(), Event::Follow(early));
 }

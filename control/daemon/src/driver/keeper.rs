@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
 use roamcast_config::Config;
+use roamcast_protocol::agent::is_followed;
 use roamcast_protocol::provisioned::Provisioned;
 use roamcast_protocol::stored::{Record, Snapshot};
 use roamcast_protocol::{Action, StateMachine};
@@ -56,7 +57,7 @@ impl Keeper {
         let store = Some(store::stem(config)?.with_added_extension("store")).filter(|path| path.exists());
         let mut member = Member::start(cluster)?;
         if store.is_some() {
-            member.import(config.address(), open_store()?.1.records);
+            member.mirror(config.address()).import(open_store()?.1.records);
         }
         let path = (!nodes.is_empty()).then_some(file.path);
         let import = Import { address: config.address(), store, nodes: path, storing: None };
@@ -78,6 +79,14 @@ impl Keeper {
 
     pub fn is_standing_by(&self) -> bool {
         self.member().is_some_and(|member| member.served().is_none())
+    }
+
+    /// What a new standby for this address starts from. `None` unless this is a member that stands by.
+    pub fn records_to_follow(&mut self, address: IpAddr) -> Option<Vec<Record>> {
+        let Self::Cluster { member, .. } = self else { return None };
+        let is_standby = member.served().is_none();
+        is_standby
+            .then(|| member.mirror(address).records().filter(|record| is_followed(record.key())).cloned().collect())
     }
 
     /// See [`Snapshot::floor`].

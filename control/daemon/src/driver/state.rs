@@ -9,12 +9,12 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, bail};
 use roamcast_config::{Config, Role};
-use roamcast_protocol::agent::{Agent, Standby};
+use roamcast_protocol::agent::Agent;
 use roamcast_protocol::config::NodeConfig;
 use roamcast_protocol::node::Node;
 use roamcast_protocol::provisioned::Provisioned;
 use roamcast_protocol::stored::Snapshot;
-use roamcast_protocol::{InterfaceId, Now, StateMachine};
+use roamcast_protocol::{Event, InterfaceId, Now, StateMachine};
 
 use super::actions;
 use super::advertiser::Advertiser;
@@ -196,12 +196,15 @@ impl Driver {
         self.begin_takeover(snapshot, programs);
     }
 
-    /// Gives a new state machine the interfaces and its predecessor's records.
+    /// Gives a new state machine the interfaces and its predecessor's records, or a standby those of its cluster.
     fn begin_takeover(&mut self, snapshot: Snapshot, programs: Programs) {
         let is_any_up = self.interfaces.start(&mut self.io);
         self.deliver_events();
         self.takeover = Some(Takeover::new(programs, self.io.home.is_some() && is_any_up));
-        self.machine.restore(self.clock.now(), snapshot);
+        match self.keeper.records_to_follow(self.io.config.address()) {
+            Some(records) => self.machine.handle(self.clock.now(), Event::Follow(records)),
+            None => self.machine.restore(self.clock.now(), snapshot),
+        }
         self.keeper.begin(&*self.machine, &self.io.config.interfaces);
         self.flush();
         interfaces::warn_of_omissions(&self.io);
@@ -219,7 +222,10 @@ impl Driver {
         io.dataplane.activate(io.config.family(), &io.kernel_state.hooks);
         io.kernel_state.note_maps();
         self.interfaces.follow(io);
-        self.keeper.member().into_iter().for_each(|member| member.drop_old_fences());
+        if let Some(member) = self.keeper.member() {
+            member.drop_old_fences();
+            member.set_prepared(Some(io.config.address()));
+        }
         if io.home.is_some() {
             actions::set_routes(io, None, routes);
         } else if !is_in_place && let Err(error) = io.dataplane.remove_stale_routes(io.config.family(), &mut io.network)
@@ -266,11 +272,10 @@ impl Driver {
     }
 }
 
-/// A member of a cluster that serves no address gets a state machine that does nothing.
 fn machine(io: &Io, keeper: &Keeper, now: Now, nodes: Provisioned) -> Box<dyn StateMachine> {
     let seed = RandomState::new().hash_one(());
     let mut machine: Box<dyn StateMachine> = match &io.config.role {
-        Role::Agent(agent) if keeper.is_standing_by() => Box::new(Standby(Agent::new(Arc::clone(agent), now, seed))),
+        Role::Agent(agent) if keeper.is_standing_by() => Box::new(Agent::standby(Arc::clone(agent), now, seed)),
         Role::Agent(agent) => Box::new(Agent::new(Arc::clone(agent), now, seed)),
         Role::Node(node) => Box::new(Node::new(NodeConfig::clone(node), io.kernel_state.notes.port, now, seed)),
     };

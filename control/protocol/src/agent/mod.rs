@@ -4,7 +4,7 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | [`snapshot`], [`view`] | The state as it is stored, and as `roamcast show` has it |
+//! | [`snapshot`], [`view`], [`standby`] | The state as it is stored, as `roamcast show` has it, and while another serves |
 //! | [`reports`] | Whose IGMP and MLD counts |
 //! | [`home`], [`foreign`], [`routing`] | Registrations become bindings and visitors; PIM's state becomes routes |
 //! | [`shared`] | The tables below, as one argument |
@@ -44,7 +44,7 @@ use self::foreign::{Foreign, HandedGroup, Sender};
 use self::home::{Home, LastHop, Origin, mobility_header, proxy_arp};
 pub(crate) use self::multicast::strategy::prediction::Predictor;
 use self::shared::Shared;
-pub use self::standby::Standby;
+pub use self::standby::is_followed;
 use self::view::AgentView;
 use crate::config::AgentConfig;
 use crate::forwarding::HostRoute;
@@ -59,11 +59,18 @@ pub struct Agent {
     shared: Shared,
     home: Home,
     foreign: Foreign,
+    is_standby: bool,
 }
 
 impl Agent {
     pub fn new(config: impl Into<Arc<AgentConfig>>, now: Now, seed: u64) -> Self {
-        Self { shared: Shared::new(config.into(), now, seed), home: Home::default(), foreign: Foreign::default() }
+        let shared = Shared::new(config.into(), now, seed);
+        Self { shared, home: Home::default(), foreign: Foreign::default(), is_standby: false }
+    }
+
+    /// An agent that sends nothing and takes in [`Event::Follow`], until [`StateMachine::restore`] has it serve.
+    pub fn standby(config: impl Into<Arc<AgentConfig>>, now: Now, seed: u64) -> Self {
+        Self { is_standby: true, ..Self::new(config, now, seed) }
     }
 
     fn receive_frame(&mut self, interface: InterfaceId, frame: Frame) {
@@ -200,6 +207,15 @@ impl Agent {
         }
     }
 
+    /// The new forwarding of the nodes whose binding or visit has changed.
+    fn host_changes(&mut self) -> Vec<Action> {
+        let (hosts, now) = (std::mem::take(&mut self.shared.changed_hosts), self.shared.cx.time());
+        for node in hosts.iter().filter(|node| node.is_ipv6()) {
+            self.shared.links.set_proxied(now, *node, self.home.bindings.intercepts_on(*node));
+        }
+        hosts.into_iter().map(|node| Action::Host(node, self.host_route(node))).collect()
+    }
+
     fn host_route(&self, node: IpAddr) -> HostRoute {
         let mut route = HostRoute::default();
         self.home.bindings.route(node, &mut route);
@@ -225,6 +241,9 @@ fn arrival(frame: &Frame) -> Option<IpAddr> {
 
 impl StateMachine for Agent {
     fn handle(&mut self, now: Now, event: Event) {
+        if self.is_standby && !standby::heeds(&event) {
+            return;
+        }
         self.shared.cx.now.advance(now);
         let Shared { cx, config, nodes, links, groups, addresses, replays, .. } = &mut self.shared;
         groups.has_nodes = nodes.len() > 0;
@@ -234,7 +253,9 @@ impl StateMachine for Agent {
                 if links.set_state(cx, config, groups, interface, state.clone()) {
                     self.home.bindings.find_home_links(&mut self.shared);
                 }
-                routing::set_interface(&mut self.shared, interface, state.as_ref());
+                if !self.is_standby {
+                    routing::set_interface(&mut self.shared, interface, state.as_ref());
+                }
             }
             Event::Rejoin(interface) => links.rejoin(now.time, groups, interface),
             Event::Frame(interface, frame) => self.receive_frame(interface, frame),
@@ -253,6 +274,11 @@ impl StateMachine for Agent {
                     if !self.shared.nodes.contains(node) {
                         self.home.dismiss(&mut self.shared, node);
                     }
+                }
+            }
+            Event::Follow(records) => {
+                for record in records {
+                    snapshot::adopt(&mut self.home, &mut self.foreign, &mut self.shared, record);
                 }
             }
             Event::Traffic(group, counts) => groups.update(group, |group| group.measured(now.time, config, counts)),
@@ -279,15 +305,15 @@ impl StateMachine for Agent {
 
     fn poll(&mut self, now: Now) -> Vec<Action> {
         self.shared.cx.now.advance(now);
+        self.home.bindings.expire(&mut self.shared);
+        if self.is_standby {
+            self.home.bindings.cancel_announcements();
+            return self.host_changes().into_iter().chain(standby::poll(&mut self.shared)).collect();
+        }
         self.home.bindings.poll(&mut self.shared);
         self.home.returns.poll(&mut self.shared);
         self.foreign.poll(&mut self.shared);
-        let hosts = std::mem::take(&mut self.shared.changed_hosts);
-        for node in hosts.iter().filter(|node| node.is_ipv6()) {
-            self.shared.links.set_proxied(now.time, *node, self.home.bindings.intercepts_on(*node));
-        }
-        let mut changes: Vec<Action> =
-            hosts.into_iter().map(|node| Action::Host(node, self.host_route(node))).collect();
+        let mut changes = self.host_changes();
 
         let Shared { cx, config, nodes, links, groups, peers, replays, .. } = &mut self.shared;
         replays.grants.poll(cx, groups);
@@ -303,6 +329,9 @@ impl StateMachine for Agent {
     }
 
     fn deadline(&self) -> Option<Time> {
+        if self.is_standby {
+            return standby::deadline(&self.home, &self.shared);
+        }
         let Shared { links, groups, peers, replays, .. } = &self.shared;
         earliest([
             self.home.bindings.deadline(),
@@ -325,6 +354,9 @@ impl StateMachine for Agent {
 
     fn restore(&mut self, now: Now, snapshot: Snapshot) {
         self.shared.cx.now.advance(now);
+        if std::mem::take(&mut self.is_standby) {
+            standby::take_over(&mut self.home, &mut self.shared);
+        }
         snapshot::restore(&mut self.home, &mut self.foreign, &mut self.shared, snapshot);
     }
 

@@ -70,7 +70,7 @@ pub(super) fn record(home: &Home, foreign: &Foreign, shared: &Shared, key: Key) 
 
 pub(super) fn restore(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, snapshot: Snapshot) {
     shared.cx.floor = snapshot.floor.map(Timestamp);
-    keep_time(shared, &snapshot.records);
+    keep_time(home, shared, &snapshot.records);
     let is_unbroken = snapshot.records.iter().any(|record| matches!(record, Record::Incarnation(_)));
     snapshot.records.into_iter().for_each(|record| adopt(home, foreign, shared, record));
     if !is_unbroken {
@@ -80,21 +80,22 @@ pub(super) fn restore(home: &mut Home, foreign: &mut Foreign, shared: &mut Share
 }
 
 /// Goes on from the predecessor's clock if this one is far behind it, as [`crate::Now::advance`] does.
-fn keep_time(shared: &mut Shared, records: &[Record]) {
+fn keep_time(home: &Home, shared: &mut Shared, records: &[Record]) {
     let Shared { cx, config, .. } = shared;
     let accepted = records.iter().filter_map(|record| match record {
         Record::Node(_, id, _) | Record::Peer(_, Some(Session { accepted: Some(id), .. })) => Some(Timestamp(*id)),
         _ => None,
     });
     let now = cx.now.wall;
-    let latest = accepted.max_by_key(|id| id.since(now));
+    let latest = accepted.chain(home.accepted.values().copied()).max_by_key(|id| id.since(now));
     if let Some(latest) = latest.filter(|id| id.is_after(now) && !id.is_within(config.replay_window, now)) {
         log::warn!("the clock has gone back by {} s; timestamps go on from where they were", latest.since(now) >> 32);
         cx.now.wall = latest;
     }
 }
 
-fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Record) {
+/// Takes in a record. That of a node or a subscription replaces what the agent has.
+pub(super) fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Record) {
     let Shared { cx, config, nodes, links, groups, peers, replays, .. } = shared;
     match record {
         // The incarnation is kept so that the peers keep their subscriptions.
@@ -123,7 +124,10 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
         }
         Record::Node(node, accepted, away) if nodes.contains(node) => {
             home.accepted.insert(node, Timestamp(accepted));
-            away.into_iter().for_each(|away| home.bindings.restore(shared, node, *away));
+            match away {
+                Some(away) => home.bindings.restore(shared, node, *away),
+                None => _ = home.bindings.end(shared, node, Timestamp(accepted), |_| true),
+            }
         }
         Record::Visitor(node, Some(visit))
             if is_trusted(config, nodes, node, visit.home_agent)
@@ -140,6 +144,7 @@ fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared, record: Re
             let subscription = peer::Subscription { filter: filter.into(), forward, callback, for_site };
             groups.receive(cx, config, peer, subscription.to_record(group));
         }
+        Record::Subscription(peer, group, None) => groups.unsubscribe(cx, peer, group),
         Record::Members(link, group, Some(filter)) => {
             // A restored group keeps its entry, even beyond the share that is open to new reports.
             groups.reserve(config, group);

@@ -154,6 +154,11 @@ impl Away {
         Self { bindings, home_link, at_home: known.at_home, groups, ..Self::default() }
     }
 
+    /// The link on which this agent answers for the node's address.
+    pub fn intercepted_on(&self) -> Option<InterfaceId> {
+        self.home_link.filter(|_| !self.at_home)
+    }
+
     pub fn memberships(&self) -> Memberships {
         self.groups
             .clone()

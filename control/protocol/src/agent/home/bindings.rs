@@ -5,11 +5,12 @@ use std::net::{IpAddr, Ipv6Addr};
 use std::time::Duration;
 
 use roamcast_wire::extension::Extensions;
-use roamcast_wire::link::{Frame, Packet};
+use roamcast_wire::link::Packet;
 use roamcast_wire::membership::{Message, Query};
 use roamcast_wire::registration::{Flags, Request};
 use roamcast_wire::{Mac, Timestamp, ip};
 
+use super::announcements::Announcements;
 use super::away::{Away, Binding};
 use crate::agent::shared::Shared;
 use crate::config::AgentConfig;
@@ -22,8 +23,6 @@ use crate::{Action, InterfaceId, Rejection, Time, view};
 
 /// The most simultaneous bindings of one node. A third replaces the oldest, since the node has left it.
 const MAX_BINDINGS: usize = 2;
-const ANNOUNCEMENTS: u8 = 3;
-const ANNOUNCEMENT_INTERVAL: Duration = Duration::from_millis(200);
 /// When a standard node is asked for its groups: once the reply has reached it, or later if its agent asks first.
 const FIRST_QUERY_DELAY: Duration = Duration::from_millis(100);
 const VISITORS_QUERY_DELAY: Duration = Duration::from_secs(5);
@@ -36,19 +35,13 @@ const TUNNEL_QUERIER: IpAddr = IpAddr::V6(Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0
 pub(crate) struct Bindings {
     /// The nodes by home address. Boxed, since about half of a map's slots stay empty.
     nodes: BTreeMap<IpAddr, Box<Away>>,
-    /// Announcements still to send: the link, the address's owner, and how many.
-    announcements: BTreeMap<IpAddr, (InterfaceId, Option<Mac>, u8)>,
+    announcements: Announcements,
     /// The IPv6 nodes that may tunnel MLD, by care-of address. The MLD source address does not identify a node.
     reporters: BTreeMap<IpAddr, IpAddr>,
     /// Every node by its expiry. [`Timers`] would hold each twice.
     expiries: BTreeSet<(Time, IpAddr)>,
-    timers: Timers<Timer>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Timer {
-    Announcement(IpAddr),
-    Query(IpAddr),
+    /// When each standard node's querier is next due.
+    queries: Timers<IpAddr>,
 }
 
 impl Bindings {
@@ -85,16 +78,16 @@ impl Bindings {
         let old = self.nodes.remove(&node);
         if old.is_none() && new.groups.is_none() {
             let delay = if has_roamcast_agent { VISITORS_QUERY_DELAY } else { FIRST_QUERY_DELAY };
-            self.timers.set(Timer::Query(node), shared.cx.after(delay));
+            self.queries.set(node, shared.cx.after(delay));
         }
         if let Some(link) = home_link.filter(|_| !new.at_home && old.as_ref().is_none_or(|old| old.at_home)) {
-            self.announce(shared, node, link, None);
+            self.announcements.start(shared.cx.time(), node, link, None);
             for (group, filter) in new.groups.iter().flatten().filter(|(group, _)| !shared.config.is_scoped(*group)) {
                 shared.groups.note_departure(*group, link, filter);
                 shared.links.verify(shared.cx.time(), link, *group, node.is_ipv4().then_some(node));
             }
         } else if new.at_home {
-            self.announcements.remove(&node);
+            self.announcements.cancel(node);
         }
         if let Some(old) = old {
             new.reports_from = old.reports_from;
@@ -117,7 +110,7 @@ impl Bindings {
         // RFC 5944 §4.6 asks for this even if the binding has expired. ARP caches may still point to this agent.
         let is_due = !self.has(node) && (node.is_ipv4() || has_ended);
         if let Some((link, mac)) = at_home.filter(|_| is_due) {
-            self.announce(shared, node, link, Some(mac));
+            self.announcements.start(shared.cx.time(), node, link, Some(mac));
         }
     }
 
@@ -132,10 +125,11 @@ impl Bindings {
 
     /// Tells the home links of every node that is away. Their hosts may know another machine as its home agent.
     pub fn announce_all(&mut self, shared: &Shared) {
-        let intercepted = self.nodes.keys().filter_map(|node| Some((*node, self.intercepts_on(*node)?)));
-        for (node, link) in intercepted.collect::<Vec<_>>() {
-            self.announce(shared, node, link, None);
-        }
+        self.announcements.start_all(shared.cx.time(), shared.config.family().unspecified());
+    }
+
+    pub fn cancel_announcements(&mut self) {
+        self.announcements = Announcements::default();
     }
 
     pub fn has(&self, node: IpAddr) -> bool {
@@ -185,7 +179,7 @@ impl Bindings {
         if querier.receive(cx.time(), config.address, node, message, |group| groups.reserve(config, group)) > 0 {
             cx.reject(Rejection::TableFull, format_args!("{node} joins too many groups; see limits.groups"));
         }
-        self.timers.set(Timer::Query(node), cx.time());
+        self.queries.set(node, cx.time());
     }
 
     pub fn to_stored(&self, cx: &Context, config: &AgentConfig, node: IpAddr) -> Option<Box<stored::AwayNode>> {
@@ -198,6 +192,9 @@ impl Bindings {
         if !shared.groups.has_room(&shared.config, &away.interests(shared, node)) {
             away.groups.iter_mut().for_each(|groups| groups.retain(|(group, _)| shared.groups.contains(*group)));
             shared.cx.reject(Rejection::TableFull, format_args!("{node} has too many groups; see limits.groups"));
+        }
+        if let Some(old) = self.nodes.remove(&node) {
+            (away.reports_from, away.interests, away.expiry) = (old.reports_from, old.interests, old.expiry);
         }
         self.nodes.insert(node, away.into());
         if let Some(groups) = reported {
@@ -212,16 +209,26 @@ impl Bindings {
         for (node, away) in &mut self.nodes {
             let link = shared.links.find(*node).map(|(link, _)| link);
             if std::mem::replace(&mut away.home_link, link) != link {
-                moved.push((*node, link.filter(|_| !away.at_home)));
+                moved.push((*node, away.intercepted_on()));
             }
         }
         for (node, intercepted_on) in moved {
-            intercepted_on.into_iter().for_each(|link| self.announce(shared, node, link, None));
+            intercepted_on.into_iter().for_each(|link| self.announcements.start(shared.cx.time(), node, link, None));
             self.settle(shared, node);
         }
     }
 
-    pub fn poll(&mut self, shared: &mut Shared) {
+    /// Takes each standard node's groups as just reported, and asks for them after `delay`.
+    pub fn renew_reports(&mut self, shared: &mut Shared, delay: Duration) {
+        for node in Vec::from_iter(self.queries.keys_from(shared.config.family().unspecified())) {
+            if let Some(querier) = self.nodes.get_mut(&node).and_then(|away| away.querier.take()) {
+                self.receive_report(shared, node, report(querier.memberships()));
+            }
+            self.queries.set(node, shared.cx.after(delay));
+        }
+    }
+
+    pub fn expire(&mut self, shared: &mut Shared) {
         let now = shared.cx.time();
         while let Some(&(expiry, node)) = self.expiries.first().filter(|(expiry, _)| *expiry <= now) {
             log::info!("a binding of {node} has expired");
@@ -229,29 +236,27 @@ impl Bindings {
             self.nodes.entry(node).and_modify(|away| away.bindings.retain(|binding| binding.expires > now));
             self.settle(shared, node);
         }
-        while let Some(timer) = self.timers.pop_due(now) {
-            match timer {
-                Timer::Announcement(node) => {
-                    let Some((link, owner, left)) = self.announcements.remove(&node) else { continue };
-                    if let Some(own) = shared.links.own_addresses(link) {
-                        shared.cx.send_frame(link, Frame::announcement(own, owner.unwrap_or(own.0), node));
-                    }
-                    if left > 1 {
-                        self.announcements.insert(node, (link, owner, left - 1));
-                        self.timers.set(timer, now + ANNOUNCEMENT_INTERVAL);
-                    }
-                }
-                Timer::Query(node) => self.query(shared, node),
-            }
+    }
+
+    /// Sends the announcements and the queries that are due.
+    pub fn poll(&mut self, shared: &mut Shared) {
+        let nodes_from = |first: IpAddr| self.nodes.range(first..).map(|(node, away)| (*node, away.intercepted_on()));
+        self.announcements.poll(shared, nodes_from);
+        while let Some(node) = self.queries.pop_due(shared.cx.time()) {
+            self.query(shared, node);
         }
     }
 
+    pub fn next_expiry(&self) -> Option<Time> {
+        self.expiries.first().map(|(expiry, _)| *expiry)
+    }
+
     pub fn deadline(&self) -> Option<Time> {
-        earliest([self.timers.next(), self.expiries.first().map(|(expiry, _)| *expiry)])
+        earliest([self.announcements.deadline(), self.queries.next(), self.next_expiry()])
     }
 
     pub fn intercepts_on(&self, node: IpAddr) -> Option<InterfaceId> {
-        self.nodes.get(&node).filter(|away| !away.at_home)?.home_link
+        self.nodes.get(&node)?.intercepted_on()
     }
 
     pub fn is_bound_to(&self, node: IpAddr, address: IpAddr) -> bool {
@@ -307,15 +312,9 @@ impl Bindings {
             self.expiries.insert((expiry, node));
         } else {
             self.nodes.remove(&node);
-            self.announcements.remove(&node);
-            self.timers.cancel(Timer::Query(node));
+            self.announcements.cancel(node);
+            self.queries.cancel(node);
         }
-    }
-
-    /// Tells the home link that the address is at `owner`, or with `None` at this agent.
-    fn announce(&mut self, shared: &Shared, node: IpAddr, link: InterfaceId, owner: Option<Mac>) {
-        self.announcements.insert(node, (link, owner, ANNOUNCEMENTS));
-        self.timers.set(Timer::Announcement(node), shared.cx.time());
     }
 
     fn query(&mut self, shared: &mut Shared, node: IpAddr) {
@@ -333,7 +332,7 @@ impl Bindings {
             }
         }
         let next = away.querier.as_ref().and_then(|querier| querier.deadline());
-        self.timers.set(Timer::Query(node), next.unwrap_or(shared.cx.after(timers.query_interval)));
+        self.queries.set(node, next.unwrap_or(shared.cx.after(timers.query_interval)));
         if away.querier.as_mut().is_some_and(|querier| !querier.changes().is_empty()) {
             self.settle(shared, node);
         }

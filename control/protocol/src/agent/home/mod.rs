@@ -1,6 +1,7 @@
 //! The home agent. [`registration`] checks and answers each [`request`], [`tunnel`] settles how the node is reached,
 //! and [`bindings`] holds the nodes that are [`away`].
 
+mod announcements;
 mod away;
 mod bindings;
 pub(super) mod mobility_header;

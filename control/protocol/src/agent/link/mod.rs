@@ -113,6 +113,16 @@ impl Links {
         }
     }
 
+    /// Starts the links that are up as if they had just come up, and returns their states.
+    pub fn restart(&mut self, now: Time, config: &AgentConfig) -> Vec<(InterfaceId, InterfaceState)> {
+        let restart = |(id, link): (&InterfaceId, &mut Link)| {
+            let state = std::mem::take(&mut link.state);
+            link.start(now, config, state.clone());
+            (*id, state)
+        };
+        self.links.iter_mut().filter(|(_, link)| link.is_up).map(restart).collect()
+    }
+
     /// Goes on where a predecessor has stopped.
     pub fn resume(&mut self, now: Time) {
         self.links.values_mut().for_each(|link| link.advertiser.resume(now));

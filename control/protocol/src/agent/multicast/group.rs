@@ -263,6 +263,10 @@ impl Group {
         self.next_measurement().is_some_and(|due| due <= now)
     }
 
+    pub fn has_providers(&self) -> bool {
+        !self.subscribed.is_empty()
+    }
+
     pub fn has_visitors_on(&self, link: InterfaceId) -> bool {
         let is_there = |interest: &Interest| matches!(interest, Interest::MomVisitor { link: on, .. } | Interest::Visitor { link: on, .. } if *on == link);
         self.interests.keys().any(is_there)

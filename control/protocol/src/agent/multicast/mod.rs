@@ -44,6 +44,8 @@ pub(crate) struct Groups {
     members: BTreeMap<(IpAddr, InterfaceId), SourceFilter>,
     /// When each subscription here runs out, by peer and group.
     subscriptions: Timers<(IpAddr, IpAddr)>,
+    /// No subscription runs out before this.
+    pub subscriptions_kept_until: Time,
     listeners: Listeners,
     has_default_route: bool,
     /// The agent is home to some node.
@@ -237,6 +239,15 @@ impl Groups {
         self.changed.extend(self.subscribed_by(peer).collect::<Vec<_>>());
     }
 
+    /// Asks the uplinks and the upstream peers for every group, as if they had never been asked.
+    pub fn repeat_requests(&mut self, cx: &mut Context) {
+        self.reporters.values_mut().for_each(|reporter| reporter.restart(cx.time()));
+        for (address, group) in &self.groups {
+            cx.stats.tree_joins += u64::from(!group.upstream().is_none());
+            self.changed.extend(group.has_providers().then_some(address));
+        }
+    }
+
     pub fn clear(&mut self) {
         self.groups.values_mut().for_each(|group| group.abandon());
         self.changed.extend(self.groups.keys());
@@ -253,7 +264,9 @@ impl Groups {
                 vec![FeedRoute { keep: true, ..FeedRoute::new(Feed::Local, Ttl::Decrement, uplink) }],
             ));
         }
-        while let Some((peer, group)) = self.subscriptions.pop_due(cx.time()) {
+        while cx.time() >= self.subscriptions_kept_until
+            && let Some((peer, group)) = self.subscriptions.pop_due(cx.time())
+        {
             self.unsubscribe(cx, peer, group);
         }
         while let Some(address) = self.timers.pop_due(cx.time()) {
@@ -304,7 +317,7 @@ impl Groups {
     pub fn deadline(&self) -> Option<Time> {
         earliest([
             self.timers.next(),
-            self.subscriptions.next(),
+            self.subscriptions.next().map(|next| next.max(self.subscriptions_kept_until)),
             earliest(self.reporters.values().map(Reporter::deadline)),
             self.pim.as_ref().and_then(Pim::deadline),
         ])
@@ -319,7 +332,7 @@ impl Groups {
         self.subscriptions.keys_from(first).take_while(move |(other, _)| *other == peer).map(|(_, group)| group)
     }
 
-    fn unsubscribe(&mut self, cx: &mut Context, peer: IpAddr, group: IpAddr) {
+    pub fn unsubscribe(&mut self, cx: &mut Context, peer: IpAddr, group: IpAddr) {
         cx.touch(Key::Subscription(peer, group));
         self.subscriptions.cancel((peer, group));
         self.update(group, |group| group.subscribers.unsubscribe(peer));

@@ -9,8 +9,8 @@ use std::time::Duration;
 use roamcast_wire::peer::{Body, Message, Record};
 use roamcast_wire::{PORT, SourceFilter, Timestamp};
 
-pub(crate) use self::session::Reach;
-use self::session::{LIFETIME, Peer, Topic};
+pub(crate) use self::session::{LIFETIME, Reach};
+use self::session::{Peer, Topic};
 use crate::config::AgentConfig;
 use crate::context::Context;
 use crate::stored::{Key, Session};

@@ -15,13 +15,13 @@ use crate::support::*;
 scenarios! {
     [(xdp, "xdp", V4), (tc_ipv6, "tc", V6)]
     the_standby_takes_over_from_a_member_that_is_killed_frozen_or_cut_off,
+    two_holders_send_nothing_twice_whichever_of_them_reaches_etcd,
 }
 
 scenarios! {
     [(xdp, "xdp", V4)]
     a_second_provider_covers_a_takeover_and_a_captured_registration_is_refused,
     without_a_quorum_streams_and_handoffs_go_on_and_etcd_catches_up,
-    two_holders_of_the_address_send_nothing_twice,
     a_member_that_was_cut_off_learns_what_its_successor_accepted,
     a_soak_of_faults_ends_with_every_node_served,
 }
@@ -73,6 +73,10 @@ fn the_standby_takes_over_from_a_member_that_is_killed_frozen_or_cut_off(site: &
 
     for fault in Fault::ALL {
         let [active, standby] = pair.await_calm()?;
+        wait_until("the standby has the binding", || Ok(standby.daemon.show("bindings")?.len() == 1))?;
+        let tunnelled = standby.daemon.counter("peer_sent_packets_total", &[])?;
+        stream.run_for(100)?;
+        assert_eq!(standby.daemon.counter("peer_sent_packets_total", &[])?, tunnelled);
         fault.begin(active)?;
         wait_until("the address has moved", || standby.holds_address())?;
         let moved = Instant::now();
@@ -195,7 +199,7 @@ fn etcdctl(site: &Site, pair: &Pair, arguments: &str) -> Result<String> {
     execute(&site.source, &format!("cd {dir}; no_proxy='*' NO_PROXY='*' {} {options} {arguments}", program.display()))
 }
 
-fn two_holders_of_the_address_send_nothing_twice(site: &Site) -> Result<()> {
+fn two_holders_send_nothing_twice_whichever_of_them_reaches_etcd(site: &Site) -> Result<()> {
     let pair = Pair::start(site)?;
     let (_foreign, member) = visit(site, 2)?;
     let fixed = site.lab.host("fixed")?;
@@ -206,17 +210,29 @@ fn two_holders_of_the_address_send_nothing_twice(site: &Site) -> Result<()> {
     let assert_served = || [&member.receiver, &at_home].map(|receiver| assert_flows(receiver, &stream));
     assert_served();
 
-    let [earlier, later] = pair.await_calm()?;
-    [earlier, later].iter().try_for_each(|machine| machine.deafen(true))?;
-    await_duty(&later.daemon, "serving")?;
-    await_duty(&earlier.daemon, "yielding")?;
-    assert!(earlier.holds_address()? && later.holds_address()?);
-    assert!(health(&earlier.host)?.contains("another member holds"));
-    assert_served();
+    for blocked in [[false, false], [true, false], [false, true], [true, true]] {
+        let machines @ [earlier, later] = pair.await_calm()?;
+        println!("of the earlier and the later holder, {blocked:?} are kept from etcd");
+        let partition = |is_cut: bool| {
+            machines.iter().zip(blocked).try_for_each(|(machine, is_blocked)| {
+                is_blocked.then(|| machine.block_etcd(is_cut)).transpose()?;
+                machine.deafen(is_cut)
+            })
+        };
+        partition(true)?;
+        await_duty(&later.daemon, "serving")?;
+        await_duty(&earlier.daemon, "yielding")?;
+        assert!(earlier.holds_address()? && later.holds_address()?);
+        assert!(health(&earlier.host)?.contains("another member holds"));
+        assert_served();
+        // Longer than a member waits for etcd before it serves what it holds.
+        stream.run_for(2500)?;
+        assert_eq!(cluster(&earlier.daemon)?["duty"], "yielding");
 
-    [earlier, later].iter().try_for_each(|machine| machine.deafen(false))?;
-    pair.await_calm()?;
-    assert_served();
+        partition(false)?;
+        pair.await_calm()?;
+        assert_served();
+    }
     [&member.receiver, &at_home].into_iter().for_each(assert_no_duplicate);
     Ok(())
 }
@@ -237,8 +253,9 @@ fn a_member_that_was_cut_off_learns_what_its_successor_accepted(site: &Site) -> 
     later.daemon.stop()?;
     wait_until("the successor has let go", || Ok(!later.holds_address()?))?;
     Fault::CutOff.end(site, earlier)?;
-    wait_until("it has the move", || {
-        Ok(earlier.daemon.show("bindings")?.iter().any(|binding| binding["care_of"] == "198.18.0.3"))
+    wait_until("it serves, and has the move", || {
+        Ok(cluster(&earlier.daemon)?["duty"] == "serving"
+            && earlier.daemon.show("bindings")?.iter().any(|binding| binding["care_of"] == "198.18.0.3"))
     })
 }
 

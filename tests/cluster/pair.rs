@@ -84,6 +84,13 @@ impl Machine {
         Ok(self.host.netlink().addresses()?.iter().any(|(_, own)| own.addr() == address))
     }
 
+    /// Keeps this member from etcd, or lets it through again.
+    pub fn block_etcd(&self, is_blocked: bool) -> Result<()> {
+        let rule = "add table inet alone; add chain inet alone output { type filter hook output priority 0; }; \
+                    add rule inet alone output tcp dport 2379 drop";
+        execute(&self.host, &format!("nft '{}'", if is_blocked { rule } else { "delete table inet alone" })).map(drop)
+    }
+
     /// Keeps the other member's VRRP from this one, or lets it through again.
     pub fn deafen(&self, is_deaf: bool) -> Result<()> {
         let rule = "add table inet deaf; add chain inet deaf input { type filter hook input priority 0; }; \

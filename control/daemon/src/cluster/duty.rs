@@ -28,7 +28,7 @@ pub(super) fn run(shared: &Shared, mut netlink: Netlink) {
     }
 }
 
-fn decide(shared: &Shared, has_traffic: bool) {
+pub(super) fn decide(shared: &Shared, has_traffic: bool) {
     let mut state = shared.lock();
     let now = shared.clock.now().time;
     if has_traffic {

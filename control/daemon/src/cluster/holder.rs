@@ -1,7 +1,8 @@
 //! Whether a member serves an address that its host holds. It has no I/O.
 //!
 //! keepalived decides who holds an address. If it lets two members hold one, each has a claim in etcd, and the member
-//! whose claim came later serves. A member that cannot ask etcd serves what it holds, unless it has been cut off.
+//! whose claim came later serves. A member that cannot ask etcd serves what it holds, unless it has been cut off or has
+//! heard a [`super::rival`].
 
 use std::net::IpAddr;
 use std::time::Duration;
@@ -54,6 +55,7 @@ pub(super) enum Wish {
 #[derive(Default)]
 pub(super) struct Holder {
     pub duty: Duty,
+    pub has_rival: bool,
     since: Time,
     /// What etcd has said last, and when it was asked.
     claims: Option<(Claims, Time)>,
@@ -110,7 +112,10 @@ impl Holder {
         let duty = match self.duty {
             Duty::StandingBy => held.first().copied().map_or(Duty::StandingBy, Duty::Claiming),
             duty if duty.address().is_some_and(|address| !held.contains(&address)) => Duty::StandingBy,
-            Duty::Claiming(address) | Duty::Serving(address) if is_outranked => Duty::Yielding(address),
+            Duty::Claiming(address) | Duty::Serving(address) if is_outranked || self.has_rival => {
+                Duty::Yielding(address)
+            }
+            Duty::Yielding(_) if self.has_rival => self.duty,
             Duty::Claiming(address) => match claims {
                 Some(Claims::Sole) if is_informed => Duty::Serving(address),
                 Some(Claims::Latest) if is_informed && has_waited => Duty::Serving(address),
@@ -227,6 +232,17 @@ mod tests {
         assert!(!member.run(1500, None, true).contains(&true));
         assert!(!member.run(5000, Some(Claims::Others), true).contains(&true));
         assert_eq!(member.holder.duty, Duty::Yielding(ADDRESS));
+    }
+
+    #[test]
+    fn a_holder_yields_to_a_rival_whatever_etcd_says() {
+        for claims in [Some(Claims::Sole), Some(Claims::None), None] {
+            let mut member = Member::serving();
+            member.holder.has_rival = true;
+            assert!(!member.run(5000, claims, true).contains(&true));
+            member.holder.has_rival = false;
+            assert_eq!(member.run(3000, None, true).last(), Some(&true));
+        }
     }
 
     #[test]

@@ -3,6 +3,7 @@
 //! | Part | Job | Thread |
 //! |---|---|---|
 //! | [`member`], [`mirror`], [`outbox`] | The records to take over with; messages that wait for etcd | The event loop |
+//! | [`rival`] | Whether another host on the uplink has got the address too | The event loop |
 //! | [`holder`], [`duty`] | Whether to serve an address that the host holds; the dataplane's fence | Its own |
 //! | [`session`], [`claim`] | Reads and writes [`etcd`], whose keys are in [`layout`] | Its own |
 
@@ -14,6 +15,7 @@ mod layout;
 mod member;
 mod mirror;
 mod outbox;
+mod rival;
 mod session;
 mod state;
 

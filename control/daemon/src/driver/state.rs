@@ -14,7 +14,7 @@ use roamcast_protocol::config::NodeConfig;
 use roamcast_protocol::node::Node;
 use roamcast_protocol::provisioned::Provisioned;
 use roamcast_protocol::stored::Snapshot;
-use roamcast_protocol::{Event, InterfaceId, Now, StateMachine};
+use roamcast_protocol::{Event, Now, StateMachine};
 
 use super::actions;
 use super::advertiser::Advertiser;
@@ -128,6 +128,7 @@ impl Driver {
     }
 
     fn deliver_events(&mut self) {
+        self.keeper.hear(&self.io);
         self.io.events.drain(..).for_each(|event| self.machine.handle(self.clock.now(), event));
     }
 
@@ -150,12 +151,7 @@ impl Driver {
                 self.complete_takeover();
             }
             if self.io.events.is_empty() {
-                if let Some(member) = self.keeper.member() {
-                    member.follow_host(
-                        |address| self.io.network.has_address(address),
-                        self.io.ifindex(InterfaceId::UPLINK),
-                    );
-                }
+                self.keeper.follow_host(&self.io);
                 return self.io.dataplane.recorder.settle();
             }
         }

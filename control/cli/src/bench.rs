@@ -228,6 +228,7 @@ fn describe_scales(scales: &[Scale]) -> String {
         "handoff in a rewrite, ms",
         "adding a node, ms",
         "a reload, ms",
+        "a takeover, ms",
     ];
     let line = |scale: &Scale| {
         let [memory, peak] = [scale.memory_bytes, scale.peak_memory_bytes].map(|bytes| json!(bytes / 1_000_000));
@@ -242,6 +243,7 @@ fn describe_scales(scales: &[Scale]) -> String {
             json!(scale.handoff_in_rewrite_ms),
             json!(scale.add_node_ms),
             json!(scale.reload_ms),
+            json!(scale.takeover_ms),
         ]
     };
     table::render(header, &scales.iter().map(line).collect::<Vec<Vec<Value>>>())

@@ -16,6 +16,7 @@ pub mod scale;
 mod search;
 mod setup;
 mod statistics;
+mod takeover;
 mod test_bed;
 mod trial;
 

@@ -19,11 +19,12 @@ use serde_json::Value;
 use super::network::{AGENT, FIRST_GROUP, PROVIDERS};
 use super::peers;
 use super::statistics::median;
+use super::takeover::Standby;
 use crate::etcd::Etcd;
 use crate::plan::nth;
 use crate::process::Daemon;
 use crate::site::{NODE_KEY, NODE_SPI, PEER_KEY, PEER_SPI, key};
-use crate::topology::{Host, Lab, Switch};
+use crate::topology::{Host, Lab, Segment, Switch};
 use crate::wait::{is_interrupted, wait_until};
 use crate::worker::Worker;
 
@@ -40,6 +41,7 @@ const WINDOW: u32 = 500;
 const FEW: u32 = 50;
 /// The nodes that are added one by one.
 const ADDED: u32 = 20;
+const GROUPS_PER_UPDATE: usize = 50;
 
 #[derive(Clone, Debug, Serialize)]
 pub struct Scale {
@@ -59,8 +61,10 @@ pub struct Scale {
     pub handoff_in_rewrite_ms: Option<f64>,
     /// The longest that `roamcast node add` took, from its start to its end.
     pub add_node_ms: f64,
-    /// `roamcast reload` of the same file, which builds every table from the records, as a takeover does.
+    /// `roamcast reload` of the same file, which builds every table from the records.
     pub reload_ms: f64,
+    /// In a cluster, from the address moving to a standby until that has joined and tunnelled the last group.
+    pub takeover_ms: Option<f64>,
 }
 
 /// A home agent, and the foreign agents of its nodes. There are ten nodes in each group.
@@ -69,9 +73,10 @@ pub struct HomeNetwork {
     socket: UdpSocket,
     _foreign_agents: Vec<Worker>,
     daemon: Daemon,
-    etcd: Option<Etcd>,
+    config: String,
+    etcd: Option<(Etcd, Segment)>,
     _hosts: [Host; 2],
-    _lab: Lab,
+    lab: Lab,
 }
 
 impl HomeNetwork {
@@ -90,7 +95,7 @@ impl HomeNetwork {
             (bindings / 10).max(4096),
             bindings + ADDED,
             key(PEER_SPI, PEER_KEY),
-            etcd.as_ref().map(Etcd::table).unwrap_or_default(),
+            etcd.as_ref().map(|(etcd, _)| etcd.table()).unwrap_or_default(),
         );
         let daemon = Daemon::start(&lab, &agent, &config)?;
         let is_serving = |cluster: &Value| cluster.is_null() || cluster["duty"] == "serving" && cluster["etcd"] == "up";
@@ -105,9 +110,10 @@ impl HomeNetwork {
             socket: peers::open(&others, (PROVIDERS[0], 0).into(), Duration::from_secs(10))?,
             _foreign_agents: PROVIDERS.iter().map(answer).collect::<Result<_>>()?,
             daemon,
+            config,
             etcd,
             _hosts: [agent, others],
-            _lab: lab,
+            lab,
         };
         for first in (0..bindings.saturating_sub(TIMED)).step_by(WINDOW as usize) {
             register(&network.socket, first..first + WINDOW, PROVIDERS[0])?;
@@ -138,6 +144,18 @@ impl HomeNetwork {
         Ok(started.elapsed())
     }
 
+    /// Subscribes a foreign agent to every group, and has a standby take over. This ends the agent.
+    fn time_takeover(&self, etcd: &Segment) -> Result<Duration> {
+        let groups = Vec::from_iter((0..self.bindings / 10).map(|n| nth(FIRST_GROUP.into(), n)));
+        for some in groups.chunks(GROUPS_PER_UPDATE) {
+            let update = peers::subscription(PROVIDERS[0].into(), some.iter().copied());
+            self.socket.send_to(&update, (AGENT, PORT))?;
+            self.socket.recv(&mut [0; 2048]).context("a subscription got no answer")?;
+        }
+        let standby = Standby::start(&self.lab, &self.config, etcd, self.bindings)?;
+        standby.time_takeover(&self.daemon, *groups.last().context("there are no groups")?)
+    }
+
     fn time_additions(&self) -> Result<Duration> {
         (self.bindings..self.bindings + ADDED).try_fold(Duration::ZERO, |longest, n| {
             let started = Instant::now();
@@ -148,10 +166,10 @@ impl HomeNetwork {
 }
 
 /// Starts three members of etcd, on a network of their own beside the agent's uplink.
-fn connect_etcd(lab: &Lab, agent: &Host, program: &Path) -> Result<Etcd> {
+fn connect_etcd(lab: &Lab, agent: &Host, program: &Path) -> Result<(Etcd, Segment)> {
     let segment = lab.segment("etcd", Switch::Plain)?;
     lab.connect(agent, "eth1", "198.18.0.206/29", &segment)?;
-    Etcd::start(lab, program, &segment, 3)
+    Ok((Etcd::start(lab, program, &segment, 3)?, segment))
 }
 
 fn node_key() -> String {
@@ -183,6 +201,7 @@ pub fn measure(networks: &[HomeNetwork]) -> Result<Vec<Scale>> {
         let reload = network.time_reload()?;
         let has_store = network.bindings > 0 && network.etcd.is_none();
         let in_rewrite = has_store.then(|| network.time_handoffs_in_rewrite()).transpose()?;
+        let takeover = network.etcd.as_ref().map(|(_, segment)| network.time_takeover(segment)).transpose()?;
         Ok(Scale {
             bindings: network.bindings,
             groups: network.bindings / 10,
@@ -190,6 +209,7 @@ pub fn measure(networks: &[HomeNetwork]) -> Result<Vec<Scale>> {
             handoff_in_rewrite_ms: in_rewrite.map(|longest| longest.as_secs_f64() * 1000.0),
             add_node_ms: add_node.as_secs_f64() * 1000.0,
             reload_ms: reload.as_secs_f64() * 1000.0,
+            takeover_ms: takeover.map(|took| took.as_secs_f64() * 1000.0),
             memory_bytes,
             peak_memory_bytes,
             registrations_per_second: (network.bindings > 0)

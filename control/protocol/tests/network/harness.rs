@@ -90,7 +90,7 @@ pub struct Host {
     machine: Option<Box<dyn StateMachine>>,
     deadline: Option<Duration>,
     /// The latest of each that its machine has given out.
-    stored: BTreeMap<Key, Record>,
+    pub stored: BTreeMap<Key, Record>,
 }
 
 /// What a machine has set up, all of which a crash loses.
@@ -194,8 +194,15 @@ impl Network {
             machine.handle(now, Event::Interface(InterfaceId(port), interface_state(self.family, id, host, port)));
         }
         machine.restore(now, snapshot);
-        host.stored = machine.records().map(|record| (record.key(), record)).collect();
-        host.machine = Some(machine);
+        self.replace(id, machine, Vec::new());
+    }
+
+    /// With a machine that has asked for this forwarding so far.
+    pub fn replace(&mut self, id: Id, machine: Box<dyn StateMachine>, forwarding: Vec<Action>) {
+        self.crash(id);
+        forwarding.into_iter().for_each(|action| self.perform(id, action));
+        self.hosts[id].stored = machine.records().map(|record| (record.key(), record)).collect();
+        self.hosts[id].machine = Some(machine);
         self.announce_sockets(id);
     }
 
@@ -429,7 +436,7 @@ impl Network {
         self.queue.insert((self.now + delay, self.sent), (to, event));
     }
 
-    fn clocks(&self, id: Id) -> Now {
+    pub fn clocks(&self, id: Id) -> Now {
         let start = secs(WALL_CLOCK_START.saturating_add_signed(self.hosts[id].clock_offset));
         Now { time: Time(self.now), wall: Timestamp::from_unix(start + self.now) }
     }

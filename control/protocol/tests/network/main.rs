@@ -17,6 +17,7 @@ mod reports;
 mod routers;
 mod selection;
 mod standard;
+mod standby;
 mod takeover;
 mod topology;
 mod traffic;

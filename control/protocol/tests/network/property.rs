@@ -15,6 +15,7 @@ use roamcast_wire::{Family, SourceFilter};
 
 use crate::bystander::{Bystander, Kind, advertisement, query};
 use crate::harness::{Faults, Id, Network, Role, ms, secs};
+use crate::standby::Standby;
 use crate::topology::{Link, group, guest_link, home_link, in_family, link_address, link_local, mac, on_link};
 
 const HOMES: Range<Id> = 0..4;
@@ -74,6 +75,7 @@ fn check_in(family: Family, strategy: Option<Strategy>, seed: u64) {
     let mut rng = Rng::with_seed(seed);
     let mut net = build(family, &mut rng, strategy, mom);
 
+    let mut standby = Standby::new(&net, HOMES.start);
     net.faults = Faults { loss: 0.3 * rng.f64(), repetition: 0.3 * rng.f64(), jitter: ms(rng.u64(..300)) };
     for _ in 0..STEPS {
         disturb(&mut rng, &mut net);
@@ -85,6 +87,7 @@ fn check_in(family: Family, strategy: Option<Strategy>, seed: u64) {
         net.run(ms(rng.u64(1..longest)));
         assert_no_loop(&net);
         assert_no_stray_route(&net);
+        standby.follow(&net);
     }
 
     net.faults = Faults::default();
@@ -102,6 +105,13 @@ fn check_in(family: Family, strategy: Option<Strategy>, seed: u64) {
         assert_no_loop(&net);
         net.run(ms(700));
     }
+
+    // A standby has followed all of that, and has the same unicast forwarding.
+    let hosts = net.hosts[HOMES.start].kernel.hosts.clone();
+    standby.take_over(&mut net);
+    assert_eq!(net.hosts[HOMES.start].kernel.hosts, hosts);
+    net.run(QUIET);
+    assert_members_served(&net);
 
     // A successor forwards before it has heard from anyone.
     for agent in AGENTS {

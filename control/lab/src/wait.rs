@@ -10,7 +10,7 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 const INTERVAL: Duration = Duration::from_millis(5);
 
-/// An emulated machine that runs in real time sets a longer one.
+/// An emulated machine that does not count instructions sets a longer one.
 static DEADLINE: LazyLock<Duration> = LazyLock::new(|| {
     Duration::from_secs(std::env::var("ROAMCAST_LAB_DEADLINE_S").ok().and_then(|text| text.parse().ok()).unwrap_or(20))
 });

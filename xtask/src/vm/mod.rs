@@ -21,6 +21,9 @@ const TIME_LIMIT: &str = "60m";
 const UNHARDENED: &str = "mitigations=off norandmaps init_on_alloc=0";
 /// Freed memory is overwritten, and checked when it is next used. A finding taints the kernel, which `init` reports.
 const POISONED: &str = "slub_debug=FZP page_poison=1";
+/// The kernel is told that its cycle counter runs at 40 GHz, so its clock takes about 15 seconds for one. In real time
+/// the emulated processors cannot keep up with the streams, and feeds come to lag by more than `max-skew`.
+const SLOW_CLOCK: &str = "tsc_early_khz=40000000 tsc=reliable clocksource=tsc";
 /// The first processor sends to a NIC with one queue. The NIC at the far end must be emptied in that one's turn.
 const FAR_ENDS: &str = "irqaffinity=0";
 /// As many as five routers have interfaces, and two to replace some.
@@ -81,14 +84,21 @@ fn boot(emulator: &Emulator, machine: Machine, kernel: &Kernel, image: &Path) ->
     let verdict = image.with_file_name("verdict");
     fs::write(&verdict, "")?;
     let mut qemu = shell::command("timeout");
-    emulator.append_to(qemu.args(["--foreground", TIME_LIMIT]));
+    qemu.args(["--foreground", TIME_LIMIT]);
+    if machine == Machine::Parallel {
+        // QEMU's first thread empties the NICs' rings. On the processors' CPU and before them, it cannot fall behind.
+        qemu.args(["taskset", "--cpu-list", &nix::sched::sched_getcpu()?.to_string()]);
+        qemu.args(["chrt", "--reset-on-fork", "--fifo", "1"]);
+    }
+    emulator.append_to(&mut qemu);
     let (processors, parameters): (&[&str], &str) = match machine {
         // With such a clock, processors take turns and stall each other. The second is only there to steer a queue to.
         Machine::Counted => (&["-accel", "tcg", "-icount", "shift=0,sleep=off"], "maxcpus=1"),
         // With a thread for each, QEMU 7.2 may run kernel code that has just been patched, and so crash the kernel.
-        Machine::Parallel => {
-            (&["-accel", "tcg,thread=single"], &format!("{POISONED} {FAR_ENDS} ROAMCAST_LAB_DEADLINE_S=120"))
-        }
+        Machine::Parallel => (
+            &["-accel", "tcg,thread=single"],
+            &format!("{POISONED} {SLOW_CLOCK} {FAR_ENDS} ROAMCAST_LAB_DEADLINE_S=120"),
+        ),
     };
     // QEMU 7.2 may leave the flags corrupt after `cmpxchg16b`, which crashes the kernel in its allocator.
     qemu.args(processors).args(["-cpu", "qemu64,-cx16", "-m", "2G"]);

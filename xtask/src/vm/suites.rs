@@ -19,7 +19,7 @@ pub enum Machine {
     /// One processor, whose clock counts instructions and skips the time in which it idles. So the scenarios keep their
     /// rates and deadlines, however slow the emulation or busy the host.
     Counted,
-    /// Two processors in real time, with the kernel's memory poisoning on.
+    /// Two processors and a slow clock, with the kernel's memory poisoning on.
     Parallel,
 }
 

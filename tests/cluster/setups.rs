@@ -14,6 +14,11 @@ scenarios! {
     a_member_follows_an_etcd_that_has_been_restored,
 }
 
+scenarios! {
+    [(xdp, "xdp", V4), (tc_ipv6, "tc", V6)]
+    a_daemon_that_starts_as_a_second_holder_yields_only_to_one_that_runs,
+}
+
 /// A member that has no address of the cluster's, and no link.
 fn standby(site: &Site, table: &str) -> Result<(Host, Daemon)> {
     let host = site.lab.host("standby")?;
@@ -134,4 +139,28 @@ fn a_member_follows_an_etcd_that_has_been_restored(site: &Site) -> Result<()> {
     member.node("add 198.18.1.31")?;
     restart_etcd("rm -r etcd1.data; mv copy etcd1.data")?;
     wait_until("it has the nodes that etcd has", || Ok(member.node("list")? == configured))
+}
+
+/// No keepalived announces the second holder, and the first has lost etcd, so only a probe can tell.
+fn a_daemon_that_starts_as_a_second_holder_yields_only_to_one_that_runs(site: &Site) -> Result<()> {
+    let etcd = Etcd::start(&site.lab, &program("etcd"), &site.backbone, 1)?;
+    let router = site.router(1)?;
+    let first = Daemon::start(&site.lab, &router.host, &(site.agent_config(1, "") + &etcd.table()))?;
+    await_duty(&first, "serving")?;
+    let chain = "chain out { type filter hook output priority 0; tcp dport 2379 drop; }";
+    execute(&router.host, &format!("nft 'table inet alone {{ {chain}; }}'"))?;
+
+    let host = site.lab.host("second")?;
+    site.lab.connect(&host, "eth0", "198.18.0.12/24", &site.backbone)?;
+    host.add_address("eth0", "198.18.0.1/24")?;
+    host.add_route("198.18.0.201/32", "eth0", None)?;
+    let second = Daemon::start(&site.lab, &host, &(site.agent_config(1, "") + &etcd.table()))?;
+    await_duty(&second, "yielding")?;
+    // Longer than the first one's claim lasts.
+    Stream::start(&site.source, GROUP, 100)?.run_for(400)?;
+    assert_eq!([&cluster(&first)?["duty"], &cluster(&second)?["duty"]], ["serving", "yielding"]);
+
+    // Its host keeps the address, and its kernel goes on answering.
+    first.process.signal(Signal::SIGKILL)?;
+    await_duty(&second, "serving")
 }

@@ -9,6 +9,7 @@ mod clock;
 mod cluster;
 mod dataplane;
 mod driver;
+mod filter;
 mod kernel_state;
 mod network;
 pub mod observe;

@@ -12,16 +12,14 @@ use roamcast_linux::netlink::Netlink;
 use roamcast_protocol::provisioned::Change;
 use roamcast_protocol::stored::{Key, Record};
 use roamcast_protocol::{Action, StateMachine};
-use roamcast_wire::Mac;
-use roamcast_wire::link::Frame;
 use tokio::sync::{mpsc, oneshot};
 
 use super::holder::{Duty, FENCE};
 use super::layout::is_shared;
 use super::mirror::Mirror;
 use super::outbox::Outbox;
-use super::rival::RivalWatch;
 use super::state::{Connection, News, Shared, State};
+use super::uplink::Uplink;
 use super::{duty, session};
 use crate::dataplane::Fence;
 
@@ -39,7 +37,6 @@ pub(crate) struct Member {
     pub floor: Option<u64>,
     mirrors: BTreeMap<IpAddr, Mirror>,
     outbox: Outbox,
-    rivals: RivalWatch,
     ticket: u64,
 }
 
@@ -63,8 +60,8 @@ impl Member {
             named("fence").spawn(move || duty::run(&for_duty, netlink))?,
             named("etcd").spawn(move || runtime.block_on(session::run(&for_session, number)))?,
         ];
-        let (duty, takeovers, floor, mirrors, outbox, rivals, ticket) = Default::default();
-        Ok(Self { shared, news, threads, duty, takeovers, floor, mirrors, outbox, rivals, ticket })
+        let (duty, takeovers, floor, mirrors, outbox, ticket) = Default::default();
+        Ok(Self { shared, news, threads, duty, takeovers, floor, mirrors, outbox, ticket })
     }
 
     pub fn served(&self) -> Option<IpAddr> {
@@ -72,33 +69,10 @@ impl Member {
     }
 
     /// Says which addresses the host has, and which device is the uplink.
-    pub fn follow_host(&self, has_address: impl Fn(IpAddr) -> bool, uplink: Option<u32>) {
+    pub fn follow_host(&self, has_address: impl Fn(IpAddr) -> bool, uplink: Option<Uplink>) {
         let mut state = self.shared.lock();
         state.held = self.shared.config.addresses.iter().copied().filter(|address| has_address(*address)).collect();
         state.uplink = uplink;
-    }
-
-    /// Takes in another host's frame on the uplink.
-    pub fn hear(&mut self, frame: &Frame) {
-        if let Some(address) = self.shared.lock().holder.duty.address() {
-            self.rivals.hear(self.shared.clock.now().time, address, frame);
-        }
-    }
-
-    /// Yields to a rival, and returns the probe that is due for it. `own` gives the uplink's addresses.
-    pub fn watch_rival(&mut self, own: impl FnOnce() -> Option<(Mac, IpAddr)>) -> Option<Frame> {
-        let held = self.shared.lock().holder.duty.address();
-        if held.is_none() {
-            self.rivals = RivalWatch::default();
-        }
-        let held = held.filter(|_| self.rivals.has_rival());
-        let probe = held.and_then(|address| self.rivals.poll(self.shared.clock.now().time, address, own()));
-        let has_rival = self.rivals.has_rival();
-        if std::mem::replace(&mut self.shared.lock().holder.has_rival, has_rival) != has_rival {
-            // The rival may begin to forward before the fence's thread next wakes.
-            duty::decide(&self.shared, false);
-        }
-        probe
     }
 
     /// Keeps the fence of new programs too. It is set before they can be attached.
@@ -182,8 +156,7 @@ impl Member {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let probe = self.rivals.deadline().map(|due| self.shared.clock.instant(due));
-        self.outbox.deadline().into_iter().chain(probe).min()
+        self.outbox.deadline()
     }
 
     /// Has etcd store the changes. They come back as [`News::Nodes`] before the outcome does.

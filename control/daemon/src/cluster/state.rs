@@ -13,6 +13,7 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::holder::{Duty, Holder};
 use super::layout::Layout;
+use super::uplink::Uplink;
 use crate::clock::Clock;
 use crate::dataplane::Fence;
 
@@ -31,7 +32,7 @@ pub(super) struct State {
     pub holder: Holder,
     /// The cluster's addresses that the host has.
     pub held: Vec<IpAddr>,
-    pub uplink: Option<u32>,
+    pub uplink: Option<Uplink>,
     /// The address that the dataplane's tables are for.
     pub prepared: Option<IpAddr>,
     /// The fences of the programs that may be attached.

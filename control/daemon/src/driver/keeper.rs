@@ -9,12 +9,11 @@ use roamcast_config::Config;
 use roamcast_protocol::agent::is_followed;
 use roamcast_protocol::provisioned::Provisioned;
 use roamcast_protocol::stored::{Record, Snapshot};
-use roamcast_protocol::{Action, Event, InterfaceId, StateMachine};
+use roamcast_protocol::{Action, InterfaceId, StateMachine};
 use tokio::task::JoinHandle;
 
-use super::frames;
 use super::io::Io;
-use crate::cluster::{Member, News};
+use crate::cluster::{Member, News, Uplink};
 use crate::dataplane::Dataplane;
 use crate::provisioning::NodeFile;
 use crate::store::{self, Store};
@@ -103,30 +102,15 @@ impl Keeper {
         self.member().map_or(Ok(()), |member| dataplane.fence.try_clone().map(|fence| member.add_fence(fence)))
     }
 
-    /// Shows a member the frames that have come on the uplink, among which may be a rival's.
-    pub fn hear(&mut self, io: &Io) {
+    /// Tells a member of its host's addresses.
+    pub fn follow_host(&self, io: &Io) {
         let Self::Cluster { member, .. } = self else { return };
-        let own = io.dataplane.ports.device(InterfaceId::UPLINK).map(|device| device.state.mac);
-        for event in &io.events {
-            if let Event::Frame(InterfaceId::UPLINK, frame) = event
-                && Some(frame.source) != own
-            {
-                member.hear(frame);
-            }
-        }
-    }
-
-    /// Tells a member of its host's addresses, and sends its probes.
-    pub fn follow_host(&mut self, io: &Io) {
-        let Self::Cluster { member, .. } = self else { return };
-        let ifindex = io.ifindex(InterfaceId::UPLINK);
-        member.follow_host(|address| io.network.has_address(address), ifindex);
-        let uplink = ifindex.and_then(|ifindex| io.network.links.get(&ifindex));
-        let own = || io.network.interface_state(uplink?).and_then(|state| Some((state.mac, state.link_address()?)));
-        if let Some((probe, uplink)) = member.watch_rival(own).zip(uplink) {
-            frames::send(&io.sockets.frames, uplink, probe)
-                .unwrap_or_else(|error| log::debug!("cannot probe: {error}"));
-        }
+        let uplink = io.ifindex(InterfaceId::UPLINK).map(|ifindex| {
+            let link = io.network.links.get(&ifindex).filter(|link| link.mac.is_some());
+            let state = link.and_then(|link| io.network.interface_state(link));
+            Uplink { ifindex, own: state.and_then(|state| Some((state.mac, state.link_address()?))) }
+        });
+        member.follow_host(|address| io.network.has_address(address), uplink);
     }
 
     /// Starts to keep a new state machine's records.

@@ -6,7 +6,6 @@
 mod actions;
 mod advertiser;
 mod duty;
-mod filter;
 mod frames;
 mod home_interface;
 mod inputs;

@@ -9,8 +9,8 @@ use roamcast_linux::packet_socket::{self, PacketSocket};
 use roamcast_wire::{Family, PORT};
 use socket2::SockFilter;
 
-use super::filter;
 use super::predecessor::Descriptors;
+use crate::filter;
 
 pub(super) struct Sockets {
     pub monitor: Monitor,

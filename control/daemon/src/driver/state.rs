@@ -128,7 +128,6 @@ impl Driver {
     }
 
     fn deliver_events(&mut self) {
-        self.keeper.hear(&self.io);
         self.io.events.drain(..).for_each(|event| self.machine.handle(self.clock.now(), event));
     }
 

@@ -103,7 +103,11 @@ pub(super) fn adopt(home: &mut Home, foreign: &mut Foreign, shared: &mut Shared,
             peers.incarnation = Timestamp(incarnation);
             links.resume(cx.time());
         }
-        Record::Peer(peer, Some(known)) if config.peer(peer).is_some() => peers.restore(cx.time(), peer, known),
+        Record::Peer(peer, Some(known)) if config.peer(peer).is_some() => {
+            peers.restore(cx.time(), peer, known);
+            // A standby has made the peer's tunnels without knowing of the NAT.
+            known.behind.inspect(|_| groups.follow(peer));
+        }
         Record::Neighbours(neighbours) => {
             for neighbour in neighbours {
                 let hello = Hello {

@@ -1,17 +1,19 @@
 //! The member of a cluster that follows an agent's records, and takes its place.
 
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 
 use roamcast_protocol::agent::{Agent, is_followed};
 use roamcast_protocol::config::TunnelMembership::{GroupList, Mld};
 use roamcast_protocol::config::{AgentConfig, Strategy};
-use roamcast_protocol::stored::{Key, Record, Snapshot};
+use roamcast_protocol::forwarding::{Hop, Tunnel};
+use roamcast_protocol::stored::{Filter, Key, Record, Session, Snapshot, Subscription};
 use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, StateMachine};
 use roamcast_wire::link::Content;
 use roamcast_wire::{Family, SourceFilter};
 
 use crate::harness::{Id, Network, Role, ms, secs};
-use crate::topology::{group, guest_link, in_family, interface_state};
+use crate::topology::{address, group, guest_link, in_family, interface_state};
 
 pub struct Standby {
     of: Id,
@@ -125,4 +127,21 @@ fn it_tells_the_home_link_where_the_nodes_are() {
     let announcements =
         net.frames.iter().flatten().filter(|(id, frame)| *id == home && matches!(frame.content, Content::Arp(_)));
     assert_eq!(announcements.count(), 3 * 3);
+}
+
+#[test]
+fn a_sites_tunnel_leads_to_its_nat() {
+    let mut net = Network::new(1);
+    let [home, site] = net.agents();
+    let (peer, nat) = (address(site).into(), SocketAddr::from(([203, 0, 113, 7], 4000)));
+    let subscription =
+        Subscription { filter: Filter::Except([].into()), forward: true, callback: false, for_site: true };
+    let records = [
+        Record::Peer(peer, Some(Session { accepted: None, incarnation: None, behind: Some(nat) })),
+        Record::Subscription(peer, group(1), Some(subscription)),
+    ];
+    net.hosts[home].stored.extend(records.map(|record| (record.key(), record)));
+    Standby::new(&net, home).take_over(&mut net);
+    let tunnel = Tunnel { port: Some(nat.port()), ..Tunnel::between(address(home).into(), nat.ip()) };
+    assert!(net.targets(home, group(1)).any(|target| target.hop == Hop::Tunnel(tunnel)));
 }

@@ -1,4 +1,4 @@
-//! Which frames the controller's packet socket gets, in classic BPF.
+//! Which frames the controller's packet sockets get, in classic BPF.
 
 use nix::libc;
 use roamcast_linux::netlink::POINT_TO_POINT;
@@ -102,7 +102,19 @@ const IPV6: &[Step] = &[
     IfEqual(5, Accept, Reject), // reply
 ];
 
-pub(super) fn control(family: Family) -> Vec<SockFilter> {
+/// Neighbour solicitations and advertisements.
+const NEIGHBOUR_DISCOVERY: &[Step] =
+    &[Byte(20), IfEqual(58, Next, Reject), Byte(54), IfEqual(135, Accept, Next), IfEqual(136, Accept, Reject)];
+
+pub(crate) fn control(family: Family) -> Vec<SockFilter> {
+    of(family, family.pick(IPV4, IPV6))
+}
+
+pub(crate) fn neighbour_discovery() -> Vec<SockFilter> {
+    of(Family::V6, NEIGHBOUR_DISCOVERY)
+}
+
+fn of(family: Family, checks: &[Step]) -> Vec<SockFilter> {
     let start = [
         Fact(libc::SKF_AD_PROTOCOL),
         IfEqual(family.ether_type().0, Next, Reject),
@@ -114,7 +126,7 @@ pub(super) fn control(family: Family) -> Vec<SockFilter> {
         Fact(libc::SKF_AD_HATYPE),
     ];
     let framings = POINT_TO_POINT.map(|kind| IfEqual(kind, PointToPoint, Next));
-    let checks = [family.pick(IPV4, IPV6), &[At(Accept), Return(u32::MAX), At(Reject), Return(0)]].concat();
+    let checks = [checks, &[At(Accept), Return(u32::MAX), At(Reject), Return(0)]].concat();
     assemble(&[&start[..], &framings, &checks, &[At(PointToPoint)], &checks].concat())
 }
 

@@ -6,7 +6,7 @@ use std::os::unix::net::UnixStream;
 use std::time::Instant;
 
 use roamcast_wire::Mac;
-use roamcast_wire::link::{Frame, Packet};
+use roamcast_wire::link::{Content, Frame, Packet, Payload};
 use roamcast_wire::membership::{Message, Version};
 
 use crate::observing::get;
@@ -18,6 +18,7 @@ use crate::support::*;
 scenarios! {
     [(xdp, "xdp", V4)]
     a_good_node_hands_off_through_a_flood,
+    a_flood_of_new_hosts_costs_bounded_state_and_queries,
     clients_are_held_to_limits,
 }
 
@@ -56,6 +57,31 @@ fn a_good_node_hands_off_through_a_flood(site: &Site) -> Result<()> {
     for agent in [&home, &foreign] {
         assert!((agent.daemon.process.output().lines().count() as u64) < 50 + 2 * seconds);
     }
+    Ok(())
+}
+
+fn a_flood_of_new_hosts_costs_bounded_state_and_queries(site: &Site) -> Result<()> {
+    let [agent] = agents(site, "[limits]\nlisteners = 100");
+    let (Puppet { injector, capture, .. }, began) = (Puppet::at(site, &agent)?, Instant::now());
+    let mut rng = fastrand::Rng::with_seed(1);
+    let flood = Stream::paced(5000, None, move |_| {
+        let [a, b, c, d] = rng.u32(..).to_be_bytes();
+        let (mac, address) = (Mac([2, 0, a, b, c, d]), IpAddr::from([198, 18, 1, 100 + d % 100]));
+        let _ = injector.frame(&Frame::announcement((mac, address), mac, address).emit());
+    });
+    flood.run_for(5000)?;
+    let before = resident_kib(&agent.daemon);
+    flood.run_for(15_000)?;
+    assert!(resident_kib(&agent.daemon) < before + 1024);
+
+    let sent = flood.stop();
+    let is_query = |frame: &&Frame| {
+        matches!(frame.content, Content::Ip(Packet { payload: Payload::Membership(Message::Query(_)), .. }))
+    };
+    let queries = control_frames(&capture).iter().filter(is_query).count() as f64;
+    // Two hundred hosts at once and as many a second, each asked three times.
+    let most = 3.0 * 200.0 * (1.0 + began.elapsed().as_secs_f64());
+    assert!((200.0..most).contains(&queries), "{queries} queries for {sent} hosts");
     Ok(())
 }
 

@@ -8,6 +8,7 @@ scenarios! {
     [(xdp, "xdp", V4), (tc_ipv6, "tc", V6)]
     a_host_is_asked_where_it_arrives_and_its_leave_stops_the_group,
     each_listener_gets_a_copy_of_its_own_up_to_a_number,
+    locality_holds_the_tree_for_a_host_that_has_fallen_silent,
 }
 
 /// Without the mechanisms under test, a move would cost 125 s and a leave 50 s.
@@ -85,4 +86,27 @@ fn each_listener_gets_a_copy_of_its_own_up_to_a_number(site: &Site) -> Result<()
     wait_until("the agent has the group", || Ok(!row(&agent.daemon, group(2))?.is_null()))?;
     assert_flows(&local, &Stream::start(&idle, group(2), 1000)?);
     Ok(())
+}
+
+fn locality_holds_the_tree_for_a_host_that_has_fallen_silent(site: &Site) -> Result<()> {
+    let timers = ["query-interval = \"1s\"", "query-response-interval = \"200ms\""];
+    let timers = timers.map(|key| membership(site.lab.family, key)).join("\n");
+    let agent = site.agent(1, &format!("strategy = \"locality\"\nlocality.tree-change-cost = 100000\n{timers}"))?;
+    agent.daemon.status()?;
+    let host = site.lab.host("phone")?;
+    let port = site.lab.connect(&host, "wlan0", "198.18.1.50/24", &agent.router.link)?;
+    host.add_route("0.0.0.0/0", "wlan0", Some("198.18.1.1"))?;
+    let (receiver, stream) = (Receiver::open(&host, GROUP)?, Stream::start(&site.source, GROUP, 500)?);
+    assert_flows(&receiver, &stream);
+    let is_held = || anyhow::Ok(row(&agent.daemon, GROUP)?["held_for_s"].is_number());
+
+    port.divert(None)?;
+    wait_until("the tree is held", is_held)?;
+    port.divert(Some(&agent.router.link))?;
+    wait_until("the host is a member again", || Ok(!is_held()?))?;
+    assert_flows(&receiver, &stream);
+    assert_eq!(agent.daemon.counter("tree_changes_total", &[])?, 1);
+
+    drop(receiver);
+    wait_until("a leave is not held", || Ok(row(&agent.daemon, GROUP)?.is_null()))
 }

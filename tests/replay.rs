@@ -3,8 +3,11 @@
 use nix::sys::signal::Signal;
 use roamcast_lab::topology::Segment;
 use roamcast_lab::traffic::Arrival;
+use roamcast_wire::auth::{Between, Security};
+use roamcast_wire::replay::{Body, Message, Start};
 use roamcast_wire::{PORT, kind};
 
+use crate::packets::{node_security, now, peer_security};
 use crate::support::*;
 
 once_more_in_ipv6! {
@@ -25,6 +28,7 @@ scenarios! {
     a_longer_outage_gets_the_latest_part_and_is_counted,
     the_limit_shortens_the_history_and_spares_the_stream,
     a_frozen_controller_does_not_hold_the_stream_up,
+    only_the_node_gets_a_replay_of_its_own_groups_at_its_own_address,
 }
 
 const RATE: u32 = 1667;
@@ -267,4 +271,36 @@ fn a_frozen_controller_does_not_hold_the_stream_up(site: &Site) -> Result<()> {
     home.daemon.process.signal(Signal::SIGCONT)?;
     assert!(home.daemon.counter("history_missed_packets_total", &["unrecorded"])? > 0);
     Ok(())
+}
+
+/// The requests come from the source's host, which is not the node.
+fn only_the_node_gets_a_replay_of_its_own_groups_at_its_own_address(site: &Site) -> Result<()> {
+    let [home, foreign] = agents(site, "");
+    let roamer = Roamer::at(site, &home, &foreign, REPLAY)?;
+    let socket = Receiver::bind(&site.source, SocketAddrV4::new(SOURCE, 0))?;
+    let request = |group: SocketAddrV4, security: Security| {
+        let holder = home.router.address.into();
+        let start =
+            Start { holder, earliest: -1_000_000, stopped: 0, only_whole: false, other_sources: true, places: vec![] };
+        let (node, group) = (roamer.member.node.address.into(), (*group.ip()).into());
+        Message { replay: now(), node, group, body: Body::Start(start) }.emit(&security, Between::MobileHome)
+    };
+    let send = |request: &[u8]| socket.socket.send_to(request, (home.router.address, PORT));
+    let assert_refused = |request: &[u8], reason: &str| {
+        let rejected = || home.daemon.counter("rejected_messages_total", &[reason]);
+        let before = rejected()?;
+        send(request)?;
+        wait_until(&format!("it is rejected for {reason}"), || Ok(rejected()? > before))
+    };
+    let before = replayed(&home.daemon)?;
+    assert_refused(&request(GROUP, peer_security()), "authentication")?;
+    assert_refused(&request(group(2), node_security()), "refused")?;
+    assert_eq!(replayed(&home.daemon)?, before);
+
+    let genuine = request(GROUP, node_security());
+    send(&genuine)?;
+    wait_until("the history is replayed", || Ok(replayed(&home.daemon)? >= before + 100))?;
+    assert_refused(&genuine, "replay")?;
+    assert_eq!(socket.arrivals().len(), 0);
+    roamer.assert_unbroken()
 }

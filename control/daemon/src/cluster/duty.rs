@@ -46,8 +46,10 @@ impl Neighbours {
         let uplink = shared.lock().uplink;
         let wanted = uplink.and_then(|uplink| Some((Family::of(uplink.own?.1), uplink.ifindex)));
         self.socket.take_if(|socket| Some(socket.ifindex) != wanted.map(|(_, ifindex)| ifindex));
-        self.socket =
-            self.socket.take().or_else(|| wanted.and_then(|(family, on)| NeighbourSocket::open(family, on).ok()));
+        if let (None, Some((family, ifindex))) = (&self.socket, wanted) {
+            let socket = NeighbourSocket::open(family, ifindex);
+            self.socket = socket.inspect_err(|error| log::debug!("cannot listen on the uplink: {error}")).ok();
+        }
         let frames = self.socket.as_ref().map(|socket| socket.receive(INTERVAL)).unwrap_or_else(|| {
             std::thread::sleep(INTERVAL);
             Vec::new()

@@ -69,6 +69,8 @@ pub enum Event {
     Provision(Vec<crate::provisioned::Change>),
     /// Records that the serving member of a cluster has changed, for an agent that stands by.
     Follow(Vec<crate::stored::Record>),
+    /// A standby is about to serve, and joins its groups while it waits for its predecessor to stop.
+    Claim,
     /// A node's speed, in the unit of its threshold, or `None` once that is no longer known.
     Speed(Option<f64>),
     /// The answer to [`Action::Measure`]: how many datagrams each lane has brought.

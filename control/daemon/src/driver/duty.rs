@@ -74,6 +74,10 @@ fn change(driver: &mut Driver, duty: Duty) {
     if let Some(wanted) = member.wanted_address().filter(|to| served.is_some() || *to != driver.io.config.address()) {
         stand_by(driver, wanted);
     }
+    if matches!(duty, Duty::Claiming(_)) {
+        driver.machine.handle(driver.clock.now(), Event::Claim);
+        driver.flush();
+    }
 }
 
 /// Builds the tables of an address from its records.

@@ -281,6 +281,7 @@ impl StateMachine for Agent {
                     snapshot::adopt(&mut self.home, &mut self.foreign, &mut self.shared, record);
                 }
             }
+            Event::Claim => standby::join(&mut self.shared),
             Event::Traffic(group, counts) => groups.update(group, |group| group.measured(now.time, config, counts)),
             Event::Recorded(recorded) => replays.record(cx, config, recorded),
             Event::Unrecorded(count) => replays.note_unrecorded(cx, count),

@@ -1,7 +1,7 @@
 //! A member of a cluster that serves no address. It follows the serving member's bindings and subscriptions, and keeps
 //! their forwarding ready, so that a takeover does not take longer with their number.
 //!
-//! It sends nothing. What would run out for want of an answer is kept until the agent serves.
+//! It sends nothing before [`Event::Claim`]. What would run out for want of an answer is kept until the agent serves.
 
 use std::time::Duration;
 
@@ -22,14 +22,26 @@ pub fn is_followed(key: Key) -> bool {
 pub(super) fn heeds(event: &Event) -> bool {
     matches!(
         event,
-        Event::Follow(_) | Event::Provision(_) | Event::Interface(..) | Event::Listeners(_) | Event::Traffic(..)
+        Event::Follow(_)
+            | Event::Claim
+            | Event::Provision(_)
+            | Event::Interface(..)
+            | Event::Listeners(_)
+            | Event::Traffic(..)
     )
 }
 
-/// Returns the groups' new forwarding.
+/// Reports every group on the uplinks, once.
+pub(super) fn join(Shared { cx, config, links, groups, .. }: &mut Shared) {
+    groups.reporters.values_mut().for_each(|reporter| reporter.restart(cx.time()));
+    links.report_upstream(cx, config.family(), groups);
+}
+
+/// Returns the reports of [`join`], and the groups' new forwarding.
 pub(super) fn poll(shared: &mut Shared) -> Vec<Action> {
     keep_subscriptions(shared);
-    let mut actions = routing::review_groups(shared);
+    let mut actions = shared.cx.drain_after(Vec::new());
+    actions.extend(routing::review_groups(shared));
     let Shared { cx, config, links, groups, peers, .. } = shared;
     links.report_upstream(cx, config.family(), groups);
     actions.extend(cx.drain_after(Vec::new()).into_iter().filter(|action| matches!(action, Action::Measure(_))));

@@ -12,7 +12,7 @@ use roamcast_protocol::{Action, Event, InterfaceId, InterfaceState, StateMachine
 use roamcast_wire::link::Content;
 use roamcast_wire::{Family, SourceFilter};
 
-use crate::harness::{Id, Network, Role, ms, secs};
+use crate::harness::{Id, Kernel, Network, Role, ms, secs};
 use crate::topology::{address, group, guest_link, in_family, interface_state};
 
 pub struct Standby {
@@ -144,4 +144,20 @@ fn a_sites_tunnel_leads_to_its_nat() {
     Standby::new(&net, home).take_over(&mut net);
     let tunnel = Tunnel { port: Some(nat.port()), ..Tunnel::between(address(home).into(), nat.ip()) };
     assert!(net.targets(home, group(1)).any(|target| target.hop == Hop::Tunnel(tunnel)));
+}
+
+#[test]
+fn it_joins_its_groups_when_it_claims_the_address() {
+    let mut net = Network::new(1);
+    let [home, foreign] = net.agents();
+    let (node, mut standby) = (net.visitor(home, foreign), Standby::new(&net, home));
+    net.listen(node, group(1), SourceFilter::ANY);
+    net.run_checking(secs(5), |net| standby.follow(net));
+    standby.agent.handle(net.clocks(home), Event::Claim);
+    let mut router = Kernel::default();
+    for action in standby.agent.poll(net.clocks(home)) {
+        let Action::Frame(InterfaceId::UPLINK, frame) = action else { panic!("a standby does {action:?}") };
+        router.note_report(frame);
+    }
+    assert_eq!(router.upstream, [(group(1), SourceFilter::ANY)].into());
 }

@@ -46,7 +46,9 @@ fn stops<const N: usize>(site: &Site, keys: [&str; N]) -> [Stop; N] {
     std::array::from_fn(|index| {
         let router = site.router(index as u8 + 1).unwrap();
         let upstream = SlowUpstream::insert(site, &router, GRAFT).unwrap();
-        let keys = format!("{}\n{}", membership(site.lab.family, "last-member-interval = \"100ms\""), keys[index]);
+        let quick_leave = membership(site.lab.family, "last-member-interval = \"100ms\"");
+        let patience = if keys[index].contains("peer-timeout") { "" } else { PATIENT };
+        let keys = format!("{quick_leave}\n{patience}\n{}", keys[index]);
         Stop { agent: site.start(router, &keys).unwrap(), upstream }
     })
 }

@@ -37,9 +37,6 @@ on_both_paths! {
     cleanup_removes_what_a_dead_daemon_left,
 }
 
-/// A peer that takes longer than `peer-timeout` to start is replaced, which is a failure and no restart.
-const PATIENT: &str = "peer-timeout = \"10s\"";
-
 /// Two providers, whose feeds are merged, and traffic of every kind in both directions.
 fn killing_each_role_loses_nothing(site: &Site) -> Result<()> {
     let [home, other, foreign] = agents(site, "");

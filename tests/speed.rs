@@ -17,7 +17,7 @@ fn await_log(daemon: &Daemon, text: &str) -> Result<()> {
 
 /// The node moves while it is fast, and then `slow_down` is called.
 fn assert_joins_only_when_slow(site: &Site, member: &Member, slow_down: impl FnOnce() -> Result<()>) -> Result<()> {
-    let [home, foreign] = agents(site, AGENTS);
+    let [home, foreign] = agents(site, &format!("{PATIENT}\n{AGENTS}"));
     await_log(&member.node.daemon, "the speed is known")?;
     home.daemon.status()?;
     member.node.move_to(&home)?;

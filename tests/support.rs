@@ -23,6 +23,9 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_roamcast");
 pub const GROUP: SocketAddrV4 = group(1);
 /// For an agent that has one provider forward each group.
 pub const ONE_PROVIDER: &str = "mom.providers = 1";
+/// For a scenario in which no peer fails. One that answers late, since it restarts or waits for a CPU, would be taken
+/// for lost, and its subscribers would join the tree.
+pub const PATIENT: &str = "peer-timeout = \"10s\"";
 
 /// Of any feed in the scenarios.
 const LONGEST_LAG: Duration = Duration::from_millis(160);

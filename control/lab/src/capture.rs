@@ -2,11 +2,13 @@
 
 use std::fs::File;
 use std::io::BufWriter;
+use std::os::fd::AsFd;
 use std::path::Path;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
+use nix::poll::{PollFd, PollFlags, ppoll};
 use pcap_file::pcap::{PcapPacket, PcapWriter};
 use roamcast_linux::packet_socket::{self, PacketSocket, Received};
 
@@ -15,10 +17,18 @@ use crate::worker::{POLL, Worker};
 
 /// It stops there, so that a capture left running cannot fill the memory.
 const MAX_FRAMES: usize = 1 << 20;
+const FRAMES_AT_ONCE: usize = 256;
 
 pub struct Capture {
-    frames: Arc<Mutex<Vec<Captured>>>,
+    reader: Arc<Reader>,
     _worker: Worker,
+}
+
+struct Reader {
+    socket: PacketSocket,
+    wanted: Box<dyn Fn(&Received) -> bool + Send + Sync>,
+    frames: Mutex<Vec<Captured>>,
+    buffer: Mutex<Vec<u8>>,
 }
 
 #[derive(Clone, Debug)]
@@ -50,8 +60,9 @@ impl Capture {
         Self::on(host, host.link(interface)?.ifindex, |frame| !frame.outgoing)
     }
 
+    /// All that have passed so far, however late the capture's own thread is.
     pub fn frames(&self) -> MutexGuard<'_, Vec<Captured>> {
-        self.frames.lock().unwrap_or_else(PoisonError::into_inner)
+        self.reader.read(MAX_FRAMES)
     }
 
     pub fn save(&self, path: &Path) -> Result<()> {
@@ -63,20 +74,33 @@ impl Capture {
         Ok(writer.flush()?)
     }
 
-    fn on(host: &Host, ifindex: u32, wanted: impl Fn(&Received) -> bool + Send + 'static) -> Result<Self> {
+    fn on(host: &Host, ifindex: u32, wanted: impl Fn(&Received) -> bool + Send + Sync + 'static) -> Result<Self> {
         let socket = listen(host, ifindex)?;
-        let frames = Arc::<Mutex<Vec<Captured>>>::default();
-        let (log, mut buffer) = (Arc::clone(&frames), vec![0; usize::from(u16::MAX)]);
+        socket.socket().set_nonblocking(true)?;
+        let buffer = Mutex::new(vec![0; usize::from(u16::MAX)]);
+        let reader = Arc::new(Reader { socket, wanted: Box::new(wanted), frames: Mutex::default(), buffer });
+        let own = Arc::clone(&reader);
         let worker = Worker::spawn(None, move || {
-            let Some(frame) = socket.receive(&mut buffer).ok().filter(&wanted) else {
-                return true;
-            };
-            let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-            let mut frames = log.lock().unwrap_or_else(PoisonError::into_inner);
-            frames.push(Captured { since_epoch, ifindex: frame.ifindex, bytes: buffer[..frame.len].to_vec() });
-            frames.len() < MAX_FRAMES
+            let _ = ppoll(&mut [PollFd::new(own.socket.as_fd(), PollFlags::POLLIN)], Some(POLL.into()), None);
+            own.read(FRAMES_AT_ONCE).len() < MAX_FRAMES
         });
-        Ok(Self { frames, _worker: worker })
+        Ok(Self { reader, _worker: worker })
+    }
+}
+
+impl Reader {
+    /// Adds up to this many of the frames that wait in the socket.
+    fn read(&self, most: usize) -> MutexGuard<'_, Vec<Captured>> {
+        let mut frames = self.frames.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut buffer = self.buffer.lock().unwrap_or_else(PoisonError::into_inner);
+        for _ in 0..most.min(MAX_FRAMES.saturating_sub(frames.len())) {
+            let Ok(frame) = self.socket.receive(&mut buffer) else { break };
+            if (self.wanted)(&frame) {
+                let since_epoch = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
+                frames.push(Captured { since_epoch, ifindex: frame.ifindex, bytes: buffer[..frame.len].to_vec() });
+            }
+        }
+        frames
     }
 }
 

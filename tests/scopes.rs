@@ -26,7 +26,7 @@ fn filtering_node(site: &Site, home: [u8; 2], at: &Agent, more: &str) -> Result<
 }
 
 /// A plain host of agent 3 on such an interface. The filter is a salted hash of 256 bits, as a NIC's may be, so
-/// about one in fifty lets the scopes' address through and is not used.
+/// about one in fifty lets a scope's address through and is not used.
 fn filtering_host(site: &Site, green: &Agent) -> Result<Host> {
     let injector = Injector::on(&green.router.host, "eth1")?;
     wait_for("a filter tells the addresses apart", || {
@@ -37,7 +37,9 @@ fn filtering_host(site: &Site, green: &Agent) -> Result<Host> {
         let [probed, _other] = [Receiver::open(&local, LINK_LOCAL)?, Receiver::open(&local, SITE_LOCAL)?];
         let probe = |payload: &[u8]| udp(Ipv4Addr::new(198, 18, 3, 1), LINK_LOCAL, payload, |_| {});
         wait_until("the probes have come", || {
-            injector.packet(Mac::of_scope(green.router.address.into()), &probe(b"leak"))?;
+            for home_agent in [1, 17].map(|last| IpAddr::from([198, 18, 0, last])) {
+                injector.packet(Mac::of_scope(home_agent), &probe(b"leak"))?;
+            }
             injector.multicast(&probe(b"fine"))?;
             Ok(probed.arrivals().len() > 2)
         })?;

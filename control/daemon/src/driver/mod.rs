@@ -1,7 +1,7 @@
 //! The event loop: sockets and netlink in, the state machine in the middle, maps and messages out.
 //!
-//! The loop's [`state`] has the everyday work. A [`reload`] and a change of [`duty`] in a cluster replace the state
-//! machine by a [`takeover`], and [`nodes`] are provisioned without one.
+//! The loop's [`state`] has the everyday work. A [`reload`] replaces the state machine by a [`takeover`], and so does
+//! the end of a cluster member's [`duty`]. A standby begins to serve, and [`nodes`] are provisioned, without one.
 
 mod actions;
 mod advertiser;

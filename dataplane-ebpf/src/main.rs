@@ -59,7 +59,7 @@ pub fn roamcast_requeue(ctx: XdpContext) -> u32 {
 #[xdp(map = "devmap")]
 #[inline(always)]
 pub fn roamcast_copy(ctx: XdpContext) -> u32 {
-    tx::broadcast::finish_copy(&ctx)
+    trace::flush(tx::broadcast::finish_copy(&ctx))
 }
 
 /// Runs for each frame that is redirected at once to a device whose refusals are counted.
@@ -83,19 +83,19 @@ macro_rules! programs {
         #[xdp]
         #[inline(always)]
         pub fn $xdp(ctx: XdpContext) -> u32 {
-            xdp::ingress(&ctx)
+            trace::flush(xdp::ingress(&ctx))
         }
 
         #[classifier]
         #[inline(always)]
         pub fn $ingress(ctx: TcContext) -> i32 {
-            tc::action(&ctx, tc::ingress(&ctx))
+            trace::flush(tc::action(&ctx, tc::ingress(&ctx)) as u32) as i32
         }
 
         #[classifier]
         #[inline(always)]
         pub fn $egress(ctx: TcContext) -> i32 {
-            tc::egress(&ctx)
+            trace::flush(tc::egress(&ctx) as u32) as i32
         }
     };
 }

@@ -105,7 +105,8 @@ pub fn cluster(daemon: &Daemon) -> Result<Value> {
 
 #[track_caller]
 pub fn await_duty(daemon: &Daemon, duty: &str) -> Result<()> {
-    wait_until(&format!("a member is {duty}"), || Ok(cluster(daemon)?["duty"] == duty))
+    let awaited = wait_until(&format!("a member is {duty}"), || Ok(cluster(daemon)?["duty"] == duty));
+    awaited.map_err(|error| anyhow::anyhow!("{error}; it is {}", cluster(daemon).unwrap_or_default()))
 }
 
 /// A node of the cluster's at a foreign agent, which has no tree to fall back to.

@@ -60,12 +60,11 @@ impl Neighbours {
             (state.holder.duty.address(), state.held.is_empty())
         };
         self.knows_order |= uplink.is_some() && holds_none;
-        let own = uplink.and_then(|uplink| uplink.own);
+        let (own, now) = (uplink.and_then(|uplink| uplink.own), shared.clock.now().time);
         let (Some(socket), Some(address), Some((mac, link_address))) = (&self.socket, address, own) else {
-            self.rivals = RivalWatch::default();
-            return;
+            return self.rivals.stand_by(now, &shared.config.addresses, &frames);
         };
-        let (own, now) = (Holding { address, mac, link_address }, shared.clock.now().time);
+        let own = Holding { address, mac, link_address };
         if !std::mem::replace(&mut self.knows_order, true) {
             socket.send(&own.probe(None));
         }

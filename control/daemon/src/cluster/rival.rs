@@ -39,6 +39,7 @@ struct Rival {
 }
 
 /// What a frame says of an address.
+#[derive(PartialEq)]
 enum Sign {
     Announcement,
     Probe,
@@ -57,12 +58,19 @@ impl RivalWatch {
             Sign::Probe => {
                 // Of two holders that wait for each other, the one with the higher link-level address serves.
                 self.rival.take_if(|rival| rival.mac == mac && mac < own.mac);
-                self.prober = Some((mac, now + PROBE_INTERVAL * PROBES));
+                self.note_prober(now, mac);
                 let answer = Frame::announcement((own.mac, own.link_address), own.mac, own.address);
                 return self.rival.is_none().then_some(Frame { destination: mac, ..answer });
             }
         }
         None
+    }
+
+    /// Takes in frames while this member knows of no address of its own. A probe can come before the kernel's news of one.
+    pub fn stand_by(&mut self, now: Time, addresses: &[IpAddr], frames: &[Frame]) {
+        let is_probe = |frame: &&Frame| addresses.iter().any(|address| sign(frame, *address) == Some(Sign::Probe));
+        self.rival = None;
+        frames.iter().filter(is_probe).for_each(|probe| self.note_prober(now, probe.source));
     }
 
     /// Returns the probe that is due.
@@ -76,6 +84,10 @@ impl RivalWatch {
 
     pub fn has_rival(&self) -> bool {
         self.rival.is_some()
+    }
+
+    fn note_prober(&mut self, now: Time, mac: Mac) {
+        self.prober = Some((mac, now + PROBE_INTERVAL * PROBES));
     }
 
     fn deadline(&self) -> Option<Time> {
@@ -179,6 +191,19 @@ mod tests {
                 assert_eq!(pair.run(50, true), yielding);
                 assert_eq!(pair.run(5, false), yielding);
                 assert_eq!(pair.run(1, false), [false, false]);
+            }
+        }
+    }
+
+    #[test]
+    fn the_later_holder_serves_if_the_first_probe_comes_before_it_knows_of_its_address() {
+        for later in [0, 1] {
+            for mut pair in Pair::in_both_families() {
+                pair.announce(later);
+                let probe = pair.watches[1 - later].poll(pair.now, pair.holdings[1 - later]).unwrap();
+                pair.watches[later].stand_by(pair.now, &[pair.holdings[later].address], &[probe]);
+                pair.announce(1 - later);
+                assert_eq!(pair.run(50, true), [later != 0, later != 1]);
             }
         }
     }

@@ -48,7 +48,8 @@ fn carry(host: &Host, from: &str, to: &str, cpu: Option<usize>, mut fate: Fate) 
     let to = host.link(to)?.ifindex;
     let (mut delayed, mut buffer) = (VecDeque::<(Instant, Vec<u8>)>::new(), vec![0; 1 << 16]);
     socket.socket().set_nonblocking(true)?;
-    Ok(Worker::spawn(cpu, move || {
+    // A wait for a CPU would add to the delay, and could exceed `max-skew`.
+    Ok(Worker::spawn_urgent(cpu, move || {
         while let Some((_, frame)) = delayed.pop_front_if(|(due, _)| *due <= Instant::now()) {
             let _ = socket.send(to, &frame);
         }

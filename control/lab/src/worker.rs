@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 /// How long a worker may block before it looks whether to stop.
 pub(crate) const POLL: Duration = Duration::from_millis(20);
 
+const URGENT_NICENESS: i32 = -15;
+
 pub(crate) struct Worker {
     stop: Arc<AtomicBool>,
     thread: Option<JoinHandle<()>>,
@@ -15,11 +17,25 @@ pub(crate) struct Worker {
 
 impl Worker {
     /// Calls `step` for as long as it returns true, on the given CPU if there is one of that number.
-    pub fn spawn(cpu: Option<usize>, mut step: impl FnMut() -> bool + Send + 'static) -> Self {
+    pub fn spawn(cpu: Option<usize>, step: impl FnMut() -> bool + Send + 'static) -> Self {
+        Self::start(move || cpu.into_iter().for_each(pin), step)
+    }
+
+    /// The same for light work that must not wait for a CPU, so that it has a higher priority where that is allowed.
+    pub fn spawn_urgent(cpu: Option<usize>, step: impl FnMut() -> bool + Send + 'static) -> Self {
+        let prepare = move || {
+            cpu.into_iter().for_each(pin);
+            // On Linux this is the calling thread's alone.
+            let _ = rustix::process::setpriority_process(None, URGENT_NICENESS);
+        };
+        Self::start(prepare, step)
+    }
+
+    fn start(prepare: impl FnOnce() + Send + 'static, mut step: impl FnMut() -> bool + Send + 'static) -> Self {
         let stop = Arc::new(AtomicBool::new(false));
         let stopped = Arc::clone(&stop);
         let thread = thread::spawn(move || {
-            cpu.into_iter().for_each(pin);
+            prepare();
             while !stopped.load(Ordering::Relaxed) && step() {}
         });
         Self { stop, thread: Some(thread) }

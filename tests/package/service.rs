@@ -2,6 +2,7 @@
 
 use std::os::unix::net::UnixDatagram;
 use std::process::Command;
+use std::sync::mpsc;
 
 use anyhow::Context;
 
@@ -13,21 +14,21 @@ const NOTIFY_SOCKET: &str = "/run/notify";
 pub struct Service<'a> {
     machine: &'a Machine,
     units: String,
-    notices: UnixDatagram,
+    socket: UnixDatagram,
+    notices: mpsc::Receiver<String>,
 }
 
 impl<'a> Service<'a> {
     pub fn prepare(machine: &'a Machine, site: &Site) -> Result<Self> {
         let units = machine.execute("cd /usr/lib/systemd/system; cat roamcast.service run-roamcast-bpf.mount")?;
         let path = site.lab.dir().join("notify");
-        let notices = UnixDatagram::bind(&path)?;
+        let socket = UnixDatagram::bind(&path)?;
         // The service's user may be unable to reach the lab's folder.
         machine.execute(&format!(
             "touch {NOTIFY_SOCKET}; mount --bind '{}' {NOTIFY_SOCKET}; chmod 777 {NOTIFY_SOCKET}",
             path.display()
         ))?;
-        notices.set_nonblocking(true)?;
-        let service = Self { machine, units, notices };
+        let service = Self { machine, units, notices: read_notices(socket.try_clone()?), socket };
         let [kind, options, what, place, user] =
             ["Type", "Options", "What", "Where", "User"].map(|key| service.get(key));
         machine.execute(&format!("mkdir -p {place}; mount -t {kind} -o {options} {what} {place}"))?;
@@ -56,7 +57,7 @@ impl<'a> Service<'a> {
 
     /// Returns once the daemon says that it is ready.
     pub fn start(&self, site: &Site) -> Result<Process> {
-        while self.notices.recv(&mut []).is_ok() {}
+        self.notices.try_iter().for_each(drop);
         let mut command = self.command(&format!("{} --log-format json", self.get("ExecStart")))?;
         command.env("NOTIFY_SOCKET", NOTIFY_SOCKET).env("WATCHDOG_USEC", "1000000");
         let process = Process::spawn(&site.lab, "service", &mut command)?;
@@ -65,10 +66,25 @@ impl<'a> Service<'a> {
     }
 
     pub fn await_notice(&self, notice: &str) -> Result<()> {
-        let mut buffer = [0; 1024];
-        wait_until(&format!("the daemon says {notice}"), || {
-            let len = self.notices.recv(&mut buffer).unwrap_or(0);
-            Ok(str::from_utf8(&buffer[..len])?.lines().any(|line| line == notice))
-        })
+        let is_it = |said: String| said.lines().any(|line| line == notice);
+        wait_until(&format!("the daemon says {notice}"), || Ok(self.notices.try_iter().any(is_it)))
     }
+}
+
+impl Drop for Service<'_> {
+    fn drop(&mut self) {
+        let _ = self.socket.shutdown(std::net::Shutdown::Read);
+    }
+}
+
+/// Reads all the time, as systemd does, since the daemon waits once the socket holds ten.
+fn read_notices(socket: UnixDatagram) -> mpsc::Receiver<String> {
+    let (sender, notices) = mpsc::channel();
+    std::thread::spawn(move || {
+        let mut buffer = [0; 1024];
+        while let Ok(len @ 1..) = socket.recv(&mut buffer) {
+            let _ = sender.send(String::from_utf8_lossy(&buffer[..len]).into_owned());
+        }
+    });
+    notices
 }

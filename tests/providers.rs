@@ -55,13 +55,14 @@ impl Pair {
     }
 }
 
-/// The tree reaches the second provider a tenth of a second after the first, and on another CPU. The stream may be
-/// slower than `per_second`, so the lag, every wait and every check count datagrams.
-fn cut_each(site: &Site, per_second: u32) -> Result<()> {
+/// The tree reaches the second provider `lag` datagrams after the first, and on another CPU. The stream may be
+/// slower than `per_second`, so every wait and every check count datagrams too.
+fn cut_each(site: &Site, per_second: u32, lag: u32) -> Result<()> {
     site.lab.use_two_queues();
-    // A slower stream makes the lag longer.
+    // A slower stream makes the lag last longer.
+    let skew_seconds = (8 * lag).div_ceil(per_second);
     let router = site.router(3)?;
-    let config = format!("dataplane.max-skew = \"1s\"\n{}", site.agent_config(3, ""));
+    let config = format!("dataplane.max-skew = \"{skew_seconds}s\"\n{}", site.agent_config(3, PATIENT));
     let foreign = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };
     let [first_home, second_home] = agents(site, "");
     let pair = Pair::of(site, [first_home, second_home, foreign])?;
@@ -78,13 +79,13 @@ fn cut_each(site: &Site, per_second: u32) -> Result<()> {
         let packet = datagram(family, SOURCE, GROUP, payload, Shape::default());
         let _ = early.multicast(&packet);
         between.push_back(packet);
-        between.drain(..between.len().saturating_sub(per_second as usize / 10)).for_each(|packet| late.send(packet));
+        between.drain(..between.len().saturating_sub(lag as usize)).for_each(|packet| late.send(packet));
     });
     let first = member.receiver.follow(&stream)?;
     for home in homes {
-        pair.settle(&stream, per_second)?;
+        pair.settle(&stream, per_second.max(2 * lag))?;
         home.router.uplink.unplug()?;
-        stream.run_for(per_second / 2)?;
+        stream.run_for(lag + per_second / 2)?;
         home.router.uplink.plug(&site.backbone)?;
     }
 
@@ -97,14 +98,14 @@ fn cut_each(site: &Site, per_second: u32) -> Result<()> {
 }
 
 fn cutting_either_provider_loses_nothing(site: &Site) -> Result<()> {
-    cut_each(site, 1000)
+    cut_each(site, 1000, 100)
 }
 
 fn so_it_is_with_thousands_of_datagrams_between_the_feeds(site: &Site) -> Result<()> {
-    // Each run keeps the first CPU busy. Side by side they would slow each other until the lag exceeded `max-skew`.
+    // Each run takes much of the first CPU. Side by side they would slow each other until the lag exceeded `max-skew`.
     static FIRST_CPU: Mutex<()> = Mutex::new(());
     let _alone = FIRST_CPU.lock().unwrap_or_else(PoisonError::into_inner);
-    cut_each(site, 20_000)
+    cut_each(site, 4000, 2000)
 }
 
 /// With no lag, so that the two feeds race on two CPUs.

@@ -66,6 +66,7 @@ impl<const N: usize> Tour<N> {
     /// Returns the wait from link up to the stream. After it, `datagrams` must arrive, once each.
     #[track_caller]
     fn visit(&self, stop: usize, datagrams: u32) -> Duration {
+        self.member.node.leave().unwrap();
         let link_up = self.member.node.ports[0].plug(&self.stops[stop].agent.router.link).unwrap();
         let (first, wait) = resumption(&self.member.receiver, link_up);
         println!("at stop {stop}, the stream resumed after {wait:?}");
@@ -177,12 +178,14 @@ fn a_node_roams_between_strategies(site: &Site) -> Result<()> {
 fn each_range_has_its_own_strategy(site: &Site) -> Result<()> {
     let range = |groups: &str, name: &str| format!("[[agent.range]]\ngroups = \"{groups}\"\nstrategy = \"{name}\"\n");
     let ranges = range("239.1.1.2/31", "bidirectional") + &range("239.1.1.3", "remote") + &range("239.1.1.4", "mma");
-    let [home, visited] = [site.agent(1, "")?, site.agent(2, &ranges)?];
+    let [home, visited] = [site.agent(1, "")?, site.agent(2, &format!("{PATIENT}\n{ranges}"))?];
     let node = site.node(1, 10, 1, "")?;
     node.move_to(&home)?;
     let receivers = [1, 2, 3, 4].map(|n| Receiver::open(&node.host, group(n)).unwrap());
     wait_until("the home agent has the groups", || Ok(home.daemon.show("groups")?.len() == 4))?;
     let streams = [1, 2, 3, 4].map(|n| Stream::start(&site.source, group(n), RATE).unwrap());
+    visited.daemon.status()?;
+    node.leave()?;
     node.move_to(&visited)?;
     receivers.iter().zip(&streams).for_each(|(receiver, stream)| assert_flows(receiver, stream));
 

@@ -156,7 +156,7 @@ fn a_colocated_node_loses_nothing(site: &Site) -> Result<()> {
 }
 
 fn the_previous_agent_stands_in_for_a_home_agent_that_has_restarted(site: &Site) -> Result<()> {
-    let [home, first, second] = agents(site, "");
+    let [home, first, second] = agents(site, PATIENT);
     let roamer = Roamer::at(site, &home, &first, "replay = \"10s\"")?;
     second.daemon.status()?;
     roamer.lose_link(OUTAGE)?;

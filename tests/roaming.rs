@@ -45,7 +45,7 @@ fn a_stream_and_a_connection_follow_a_node(site: &Site) -> Result<()> {
 }
 
 fn one_copy_serves_all_visitors_and_outlasts_its_providers_last_node(site: &Site) -> Result<()> {
-    let [home, other_home, foreign] = agents(site, ONE_PROVIDER);
+    let [home, other_home, foreign] = agents(site, &format!("{PATIENT}\n{ONE_PROVIDER}"));
     let leaver = Member::at(site, &home, 10, &foreign)?;
     let stayers = [Member::at(site, &other_home, 10, &foreign)?, Member::at(site, &other_home, 11, &foreign)?];
     let on_link = Capture::start(&site.lab, Some(&foreign.router.downlink))?;

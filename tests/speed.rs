@@ -23,6 +23,8 @@ fn assert_joins_only_when_slow(site: &Site, member: &Member, slow_down: impl FnO
     member.node.move_to(&home)?;
     let stream = Stream::start(&site.source, GROUP, 1000)?;
     member.receiver.follow(&stream)?;
+    foreign.daemon.status()?;
+    member.node.leave()?;
     member.node.move_to(&foreign)?;
     let first = member.receiver.follow(&stream)?;
     await_feeds(&foreign, &["198.18.0.1"])?;

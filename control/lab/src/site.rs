@@ -148,6 +148,13 @@ impl Node {
         Ok(up)
     }
 
+    /// Unplugs the first interface, and waits until the node knows. A node that is replugged sooner may repeat a report on
+    /// the next link before it registers there, which the agent takes for a plain host's.
+    pub fn leave(&self) -> Result<()> {
+        self.ports[0].unplug()?;
+        wait_until(&format!("{} is searching", self.host.name), || Ok(self.daemon.status()?["location"] == "searching"))
+    }
+
     pub fn handoffs(&self) -> Result<u64> {
         self.daemon.counter("handoff_seconds_count", &[])
     }

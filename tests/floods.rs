@@ -40,7 +40,9 @@ fn a_good_node_hands_off_through_a_flood(site: &Site) -> Result<()> {
     });
     let stream = Stream::start(&site.source, GROUP, 500)?;
     let memory = || [&home, &foreign].map(|agent| resident_kib(&agent.daemon));
-    flood.run_for(6000)?;
+    let groups = || anyhow::Ok(foreign.daemon.status()?["groups"].as_u64().unwrap());
+    wait_until("reports have filled their share of the groups", || Ok(groups()? >= 4096 / 8 * 7))?;
+    flood.run_for(2000)?;
     let before = memory();
     for place in [&foreign, &home, &foreign] {
         member.node.move_to(place)?;
@@ -53,7 +55,7 @@ fn a_good_node_hands_off_through_a_flood(site: &Site) -> Result<()> {
     let refused = home.daemon.counter("rejected_messages_total", &["authentication"])?;
     let answered = home.daemon.counter("registrations_total", &["131"])?;
     assert!(refused > sent / 2 && answered < refused / 4, "{sent} sent, {refused} refused, {answered} answered");
-    assert!(foreign.daemon.status()?["groups"].as_u64().is_some_and(|groups| (1000..=4096).contains(&groups)));
+    assert!(groups()? <= 4096);
     for agent in [&home, &foreign] {
         assert!((agent.daemon.process.output().lines().count() as u64) < 50 + 2 * seconds);
     }

@@ -89,13 +89,13 @@ macro_rules! programs {
         #[classifier]
         #[inline(always)]
         pub fn $ingress(ctx: TcContext) -> i32 {
-            trace::flush(tc::action(&ctx, tc::ingress(&ctx)) as u32) as i32
+            trace::flush(tc::action(&ctx, tc::ingress(&ctx)))
         }
 
         #[classifier]
         #[inline(always)]
         pub fn $egress(ctx: TcContext) -> i32 {
-            trace::flush(tc::egress(&ctx) as u32) as i32
+            trace::flush(tc::egress(&ctx))
         }
     };
 }

@@ -44,8 +44,11 @@ pub fn drop(header: &Ip, ifindex: u32, stop: Stop) {
 
 /// Ends each program that can call [`drop`], and hands its `action` on.
 #[inline(always)]
-pub fn flush(action: u32) -> u32 {
-    if maps::settings().is_tracing != 0 { roamcast_log_drop(action) } else { action }
+pub fn flush<T>(action: T) -> T {
+    if maps::settings().is_tracing != 0 {
+        roamcast_log_drop();
+    }
+    action
 }
 
 /// Half of what two healthy feeds bring is a spare copy, which must cost no call.
@@ -95,10 +98,9 @@ fn note_for_log(header: &Ip, ifindex: u32, reason: u32) {
     }
 }
 
-/// Returns `action`, which would otherwise take room on the caller's stack.
 #[unsafe(no_mangle)]
 #[inline(never)]
-extern "C" fn roamcast_log_drop(action: u32) -> u32 {
+extern "C" fn roamcast_log_drop() -> u32 {
     // Before Linux 6.8 the verifier checks this function even if nothing calls it.
     if maps::settings().is_tracing != 0
         && let Some(note) = maps::own(&TRACE_NOTE, 0).filter(|note| note.is_due != 0)
@@ -109,5 +111,5 @@ extern "C" fn roamcast_log_drop(action: u32) -> u32 {
         // The controller puts this into words.
         info!((), target: "trace", "{} {} {:x}", note.reason, note.ifindex, header.as_slice());
     }
-    opaque(action as usize) as u32
+    0
 }

@@ -123,7 +123,22 @@ pub fn assert_whole(receiver: &Receiver, stream: &Stream, first: u32) {
     };
     wait_until("the stream has run on", has_caught_up).unwrap();
     let reception = receiver.reception(first..last);
-    assert!(last > first && reception == Reception::default(), "of {first}..{last}: {reception:?}");
+    assert!(
+        last > first && reception == Reception::default(),
+        "of {first}..{last} at {:?}: {reception:?} {}",
+        receiver.socket.local_addr().unwrap(),
+        first_duplicate(receiver).unwrap_or_default()
+    );
+}
+
+/// A copy that is later than `max-skew` shows a stalled feed, and no fault of the merging.
+fn first_duplicate(receiver: &Receiver) -> Option<String> {
+    let mut seen = std::collections::BTreeMap::new();
+    receiver.arrivals().iter().find_map(|arrival| {
+        let (number, sent) = (arrival.number()?, arrival.sent()?);
+        let first = seen.insert(number, arrival.at)?;
+        Some(format!("{number} was read {:?} and {:?} after it was sent", first - sent, arrival.at - sent))
+    })
 }
 
 /// Lets the stream arrive, and checks that the next datagrams all do, once each.

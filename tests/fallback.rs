@@ -41,7 +41,7 @@ fn outlast_the_home_agent(site: &Site, strategy: &str) -> Result<()> {
 
 /// Its programs go on forwarding, so the tree comes beside two tunnels that flow.
 fn a_home_agents_daemon_may_be_away_across_a_renewal(site: &Site) -> Result<()> {
-    let [home, other, foreign] = agents(site, "");
+    let ([home, other], foreign) = (agents(site, ""), merging_agent(site, 3, 1, "")?);
     let member = Member::new(site.node(1, 10, 1, "lifetime = \"12s\"")?)?;
     member.node.move_to(&foreign)?;
     let neighbour = Member::at(site, &other, 10, &foreign)?;

@@ -60,10 +60,7 @@ impl Pair {
 fn cut_each(site: &Site, per_second: u32, lag: u32) -> Result<()> {
     site.lab.use_two_queues();
     // A slower stream makes the lag last longer.
-    let skew_seconds = (8 * lag).div_ceil(per_second);
-    let router = site.router(3)?;
-    let config = format!("dataplane.max-skew = \"{skew_seconds}s\"\n{}", site.agent_config(3, PATIENT));
-    let foreign = Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router };
+    let foreign = merging_agent(site, 3, (8 * lag).div_ceil(per_second), PATIENT)?;
     let [first_home, second_home] = agents(site, "");
     let pair = Pair::of(site, [first_home, second_home, foreign])?;
     // The second node only keeps its home agent a provider, which its registration does without it.
@@ -242,7 +239,8 @@ fn the_home_agent_with_most_visitors_provides(site: &Site) -> Result<()> {
 }
 
 fn the_nearest_home_agent_provides(site: &Site) -> Result<()> {
-    let [far, near, foreign] = agents(site, "[agent.mom]\nproviders = 1\nselection = \"rtt\"");
+    let keys = "[agent.mom]\nproviders = 1\nselection = \"rtt\"";
+    let ([far, near], foreign) = (agents(site, keys), merging_agent(site, 3, 1, keys)?);
     let slow = || Box::new(|_: &[u8]| Some(Duration::from_millis(40)));
     let _wire = Wire::insert(&site.lab, &far.router.uplink, &site.backbone, None, slow(), slow())?;
     let (oldest, stream) = (Member::at(site, &far, 10, &foreign)?, Stream::start(&site.source, GROUP, 1000)?);

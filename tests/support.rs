@@ -48,6 +48,14 @@ pub fn agents<const N: usize>(site: &Site, more: &str) -> [Agent; N] {
     std::array::from_fn(|index| site.agent(index as u8 + 1, more).unwrap())
 }
 
+/// An agent that merges a feed which comes by a thread of the lab's. Such a thread can stall for some tenths of a
+/// second on a busy host, which the default `max-skew` does not allow for.
+pub fn merging_agent(site: &Site, number: u8, skew_seconds: u32, more: &str) -> Result<Agent> {
+    let router = site.router(number)?;
+    let config = format!("dataplane.max-skew = \"{skew_seconds}s\"\n{}", site.agent_config(number, more));
+    Ok(Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router })
+}
+
 /// A node with a socket in [`GROUP`].
 pub struct Member {
     pub receiver: Receiver,

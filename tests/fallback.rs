@@ -42,7 +42,8 @@ fn outlast_the_home_agent(site: &Site, strategy: &str) -> Result<()> {
 /// Its programs go on forwarding, so the tree comes beside two tunnels that flow.
 fn a_home_agents_daemon_may_be_away_across_a_renewal(site: &Site) -> Result<()> {
     let ([home, other], foreign) = (agents(site, ""), merging_agent(site, 3, 1, "")?);
-    let member = Member::new(site.node(1, 10, 1, "lifetime = \"12s\"")?)?;
+    // The node renews after 8 s and tries again 1, 3 and 7 s later, which leaves the daemon 6 s to start.
+    let member = Member::new(site.node(1, 10, 1, "lifetime = \"16s\"")?)?;
     member.node.move_to(&foreign)?;
     let neighbour = Member::at(site, &other, 10, &foreign)?;
     let _lag = impair_tree(site, &other, None, || Some(Duration::from_millis(30)))?;
@@ -58,8 +59,8 @@ fn a_home_agents_daemon_may_be_away_across_a_renewal(site: &Site) -> Result<()> 
     wait_until("the tunnels alone serve", || Ok(!is_on_tree()?))?;
 
     home.daemon.process.signal(nix::sys::signal::Signal::SIGKILL)?;
-    wait_until("the node has fallen back", is_on_tree)?;
-    streams[0].run_for(500)?;
+    let has_fallen_back = || member.node.daemon.process.output().contains("receiving as a plain host");
+    wait_until("the renewal has failed", || Ok(has_fallen_back() && is_on_tree()?))?;
     home.daemon.process.wait().and_then(|_| home.daemon.resume())?;
     wait_until("the tree is left", || Ok(!is_on_tree()?))?;
     flows.into_iter().for_each(|(receiver, stream, first)| assert_whole(receiver, stream, first));

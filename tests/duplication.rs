@@ -18,7 +18,7 @@ once_more_in_ipv6! {
 
 fn tunnels_rest_while_the_agent_is_on_the_tree(site: &Site) -> Result<()> {
     let keys = membership(site.lab.family, "last-member-interval = \"100ms\"");
-    let (home, foreign) = (site.agent(1, &keys)?, merging_agent(site, 2, 1, &keys)?);
+    let (home, foreign) = (site.agent(1, &keys)?, merging_agent(site, 2, "1s", &keys)?);
     let _wire = impair_tree(site, &foreign, None, || Some(Duration::from_millis(60)))?;
     let (Member { receiver, node }, fixed) =
         (Member::at(site, &home, 10, &foreign)?, site.fixed_host(&foreign.router, 50)?);

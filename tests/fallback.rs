@@ -41,7 +41,7 @@ fn outlast_the_home_agent(site: &Site, strategy: &str) -> Result<()> {
 
 /// Its programs go on forwarding, so the tree comes beside two tunnels that flow.
 fn a_home_agents_daemon_may_be_away_across_a_renewal(site: &Site) -> Result<()> {
-    let ([home, other], foreign) = (agents(site, ""), merging_agent(site, 3, 1, "")?);
+    let ([home, other], foreign) = (agents(site, ""), merging_agent(site, 3, "1s", "")?);
     // The node renews after 8 s and tries again 1, 3 and 7 s later, which leaves the daemon 6 s to start.
     let member = Member::new(site.node(1, 10, 1, "lifetime = \"16s\"")?)?;
     member.node.move_to(&foreign)?;

@@ -20,10 +20,7 @@ struct Feeds {
 
 impl Feeds {
     fn new(site: &Site) -> Result<Self> {
-        let agents: [Agent; 3] = agents(site, "");
-        agents[2].daemon.edit(|file| format!("dataplane.max-skew = \"10s\"\n{file}"))?;
-        agents[2].daemon.restart(nix::sys::signal::Signal::SIGTERM)?;
-        let pair = Pair::of(site, agents)?;
+        let pair = Pair::of(site, [site.agent(1, "")?, site.agent(2, "")?, merging_agent(site, 3, "10s", "")?])?;
         let injector = Injector::on(&site.lab.switches, &pair.foreign.router.uplink.name)?;
         Ok(Self { uplink: mac(&pair.foreign.router.host, "eth0"), pair, injector, family: site.lab.family })
     }

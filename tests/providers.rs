@@ -60,7 +60,7 @@ impl Pair {
 fn cut_each(site: &Site, per_second: u32, lag: u32) -> Result<()> {
     site.lab.use_two_queues();
     // A slower stream makes the lag last longer.
-    let foreign = merging_agent(site, 3, (8 * lag).div_ceil(per_second), PATIENT)?;
+    let foreign = merging_agent(site, 3, &format!("{}s", (8 * lag).div_ceil(per_second)), PATIENT)?;
     let [first_home, second_home] = agents(site, "");
     let pair = Pair::of(site, [first_home, second_home, foreign])?;
     // The second node only keeps its home agent a provider, which its registration does without it.
@@ -180,11 +180,9 @@ fn a_standby_loses_what_the_formula_says(site: &Site) -> Result<()> {
 
 /// Also: a cache that covers the timeout loses nothing, and a third home agent becomes the standby.
 fn a_pause_is_no_failure(site: &Site) -> Result<()> {
-    let agents =
-        agents(site, "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"150ms\"\nstandby-cache = 400");
-    // What the wire held is released only within this of its arrival, however busy the machine is.
-    agents[2].daemon.edit(|file| format!("dataplane.max-skew = \"500ms\"\n{file}"))?;
-    agents[2].daemon.restart(nix::sys::signal::Signal::SIGTERM)?;
+    let keys = "[agent.mom]\nredundancy = \"standby\"\nstandby-timeout = \"150ms\"\nstandby-cache = 400";
+    // What the wire held is released only within `max-skew` of its arrival, however busy the machine is.
+    let agents = [site.agent(1, keys)?, site.agent(2, keys)?, merging_agent(site, 3, "500ms", keys)?];
     // The standby is ahead, so that each burst reaches it first. The wire comes before the join, or the tree would
     // lose the primary for a moment.
     let _wire = impair_tree(site, &agents[0], None, || Some(Duration::from_millis(10)))?;
@@ -240,7 +238,7 @@ fn the_home_agent_with_most_visitors_provides(site: &Site) -> Result<()> {
 
 fn the_nearest_home_agent_provides(site: &Site) -> Result<()> {
     let keys = "[agent.mom]\nproviders = 1\nselection = \"rtt\"";
-    let ([far, near], foreign) = (agents(site, keys), merging_agent(site, 3, 1, keys)?);
+    let ([far, near], foreign) = (agents(site, keys), merging_agent(site, 3, "1s", keys)?);
     let slow = || Box::new(|_: &[u8]| Some(Duration::from_millis(40)));
     let _wire = Wire::insert(&site.lab, &far.router.uplink, &site.backbone, None, slow(), slow())?;
     let (oldest, stream) = (Member::at(site, &far, 10, &foreign)?, Stream::start(&site.source, GROUP, 1000)?);

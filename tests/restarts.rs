@@ -39,7 +39,7 @@ on_both_paths! {
 
 /// Two providers, whose feeds are merged, and traffic of every kind in both directions.
 fn killing_each_role_loses_nothing(site: &Site) -> Result<()> {
-    let ([home, other], foreign) = (agents(site, ""), merging_agent(site, 3, 1, "")?);
+    let ([home, other], foreign) = (agents(site, ""), merging_agent(site, 3, "1s", "")?);
     let members = [Member::at(site, &home, 10, &foreign)?, Member::at(site, &other, 10, &foreign)?];
     let (node, fixed) = (&members[0].node, site.fixed_host(&foreign.router, 50)?);
     let _lag = impair_tree(site, &other, None, || Some(Duration::from_millis(30)))?;

@@ -86,7 +86,7 @@ fn one_copy_serves_all_visitors_and_outlasts_its_providers_last_node(site: &Site
 
 fn a_resigned_provider_forwards_until_its_successor_delivers(site: &Site) -> Result<()> {
     use std::sync::atomic::{AtomicBool, Ordering};
-    let ([home, other_home], foreign) = (agents(site, ONE_PROVIDER), merging_agent(site, 3, 1, ONE_PROVIDER)?);
+    let ([home, other_home], foreign) = (agents(site, ONE_PROVIDER), merging_agent(site, 3, "1s", ONE_PROVIDER)?);
     let grafted = std::sync::Arc::new(AtomicBool::new(false));
     let is_grafted = grafted.clone();
     let _wire = impair_tree(site, &other_home, None, move || {

@@ -23,7 +23,7 @@ pub const BINARY: &str = env!("CARGO_BIN_EXE_roamcast");
 pub const GROUP: SocketAddrV4 = group(1);
 /// For an agent that has one provider forward each group.
 pub const ONE_PROVIDER: &str = "mom.providers = 1";
-/// For a scenario in which no peer fails. One that answers late, since it restarts or waits for a CPU, would be taken
+/// For a scenario that gives no peer up. One that answers late, since it restarts or waits for a CPU, would be taken
 /// for lost, and its subscribers would join the tree.
 pub const PATIENT: &str = "peer-timeout = \"10s\"";
 
@@ -48,11 +48,11 @@ pub fn agents<const N: usize>(site: &Site, more: &str) -> [Agent; N] {
     std::array::from_fn(|index| site.agent(index as u8 + 1, more).unwrap())
 }
 
-/// An agent that merges a feed which comes by a thread of the lab's. Such a thread can stall for some tenths of a
-/// second on a busy host, which the default `max-skew` does not allow for.
-pub fn merging_agent(site: &Site, number: u8, skew_seconds: u32, more: &str) -> Result<Agent> {
+/// An agent with its own `max-skew`. A feed that comes by a thread of the lab's needs more than the default, since such a
+/// thread can stall for some tenths of a second on a busy host.
+pub fn merging_agent(site: &Site, number: u8, max_skew: &str, more: &str) -> Result<Agent> {
     let router = site.router(number)?;
-    let config = format!("dataplane.max-skew = \"{skew_seconds}s\"\n{}", site.agent_config(number, more));
+    let config = format!("dataplane.max-skew = \"{max_skew}\"\n{}", site.agent_config(number, more));
     Ok(Agent { daemon: Daemon::start(&site.lab, &router.host, &config)?, router })
 }
 
